@@ -1,0 +1,289 @@
+"""``df.mbal``. It holds no state, and hands every call to the model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+
+from mbpandas.design.build import build
+from mbpandas.design.extras import given_weights
+from mbpandas.design.factors import caller_names
+from mbpandas.design.frame import Frame
+from mbpandas.errors import BalancingError, check_keywords
+from mbpandas.model import (
+    DATA_ARGUMENTS,
+    FIT_ARGUMENTS,
+    Estimand,
+    LossName,
+    MahalanobisBalancing,
+    MethodName,
+    Variable,
+)
+from mbpandas.options import focal_arm
+from mbpandas.report.balance import balance_table
+from mbpandas.results import BalancingResults
+from mbpandas.sample import Array
+
+
+def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, Any], ...]:
+    """Return the options that describe the data, and those that describe the fit."""
+    check_keywords(options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in excluded))
+    return tuple(
+        {name: options[name] for name in options if name in names}
+        for names in (DATA_ARGUMENTS, FIT_ARGUMENTS)
+    )
+
+
+@pd.api.extensions.register_dataframe_accessor("mbal")
+class BalancingAccessor:
+    """Mahalanobis balancing on a DataFrame, as ``df.mbal``. The frame is never changed."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
+    def fit(
+        self,
+        formula: str | None = None,
+        *,
+        treatment: Variable | None = None,
+        covariates: str | Iterable[Hashable] | None = None,
+        outcome: Variable | None = None,
+        estimand: Estimand = "ATE",
+        treated: Any = None,
+        reference: Any = None,
+        target: pd.DataFrame | pd.Series | Mapping[Any, Any] | None = None,
+        degree: int = 1,
+        interactions: bool = False,
+        sample_weight: Variable | None = None,
+        cluster: Variable | None = None,
+        by: Variable | None = None,
+        missing: Literal["drop", "raise", "indicator"] = "drop",
+        method: MethodName = "mb",
+        metric: Literal["diagonal", "full"] | Array | pd.DataFrame = "diagonal",
+        loss: LossName = "entropy",
+        delta: float | Iterable[float] | None = None,
+        max_gmim: float | None = None,
+        n_columns: int | None = None,
+        n_landmarks: int | None = None,
+        tolerance: float | None = None,
+        augment: bool = False,
+        cov_type: Literal["HC0", "HC2", "HC3"] = "HC3",
+    ) -> BalancingResults:
+        """Weight the arms to balance the covariates, and estimate the treatment's effect.
+
+        Parameters
+        ----------
+        formula : str, optional
+            ``"treatment ~ covariates"`` in patsy's syntax; ``.`` means all other columns.
+            A formula is Python code, so never take one from an untrusted source.
+        treatment, covariates : optional
+            The same in two parts. ``covariates`` is a formula, or a list of column names,
+            which are never evaluated.
+        outcome : str, optional
+            A column or an expression. Without it the fit gives weights and diagnostics.
+        estimand : {"ATE", "ATT", "ATC"}, default "ATE"
+            The effect in all rows, in the treated, or in the controls.
+        treated, reference : label, optional
+            The treated (focal) arm, and the arm that contrasts are against.
+        target : DataFrame, mapping or boolean Series, optional
+            Another population: its rows, its means of the basis columns, or a subgroup.
+        degree : int, default 1
+            Also balance powers of the non-binary columns, up to this one.
+        interactions : bool, default False
+            Also balance pairwise products.
+        sample_weight, cluster, by : column name, optional
+            Sampling weights; clusters for standard errors and the bootstrap; strata to
+            balance one by one and pool by their share of the target.
+        missing : {"drop", "raise", "indicator"}, default "drop"
+            ``"indicator"`` fills covariates with their median and balances a 0/1 flag too.
+        method : str, default "mb"
+            ``"mb"``, ``"kernel"`` or ``"hd"``; to compare, ``"ebal"``, ``"mdabw"``,
+            ``"cbps"``, ``"ipw"`` or ``"unadjusted"``.
+        metric : {"diagonal", "full"} or matrix, default "diagonal"
+            How imbalance is measured. A matrix W must be positive definite.
+        loss : {"entropy", "quadratic", "empirical_likelihood"}, default "entropy"
+            How uneven weights are penalised.
+        delta : float or sequence of float, optional
+            The slack δ; 1e-6 by default, and 0 for exact balance. Of a grid, each arm
+            takes the value with the least GMIM.
+        max_gmim : float, optional
+            In place of ``delta``: the most even weights whose GMIM in each arm is this.
+        n_columns : int, optional
+            For ``"hd"``, how many columns to balance. By default, up to the kink.
+        n_landmarks : int, optional
+            For ``"kernel"``. By default every row up to 2,000 rows, and 500 above that.
+        tolerance : float, optional
+            For ``"mdabw"``, the gap allowed in each column, in standard deviations.
+        augment : bool, default False
+            Correct the remaining imbalance with a ridge regression of the outcome.
+        cov_type : {"HC0", "HC2", "HC3"}, default "HC3"
+            All allow for the weights being estimated.
+
+        Returns
+        -------
+        BalancingResults
+
+        Raises
+        ------
+        InfeasibleError
+            If exact balance, or the bound on GMIM, cannot be reached.
+        BalancingError
+            If the data or the arguments do not allow a fit.
+
+        Warns
+        -----
+        DataWarning
+            If rows or columns were dropped, or something in them looks wrong.
+        BalanceWarning
+            If balance was not reached, or very few effective rows are left.
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> formula = "treat ~ age + educ + race + married + nodegree + re74 + re75"
+        >>> round(load_lalonde().mbal.fit(formula, outcome="re78", estimand="ATT").effect)
+        1273
+        """
+        model = MahalanobisBalancing.from_formula(
+            formula,
+            self._frame,
+            treatment=treatment,
+            covariates=covariates,
+            outcome=outcome,
+            estimand=estimand,
+            treated=treated,
+            reference=reference,
+            target=target,
+            degree=degree,
+            interactions=interactions,
+            sample_weight=sample_weight,
+            cluster=cluster,
+            by=by,
+            missing=missing,
+        )
+        return model.fit(
+            method=method,
+            metric=metric,
+            loss=loss,
+            delta=delta,
+            max_gmim=max_gmim,
+            n_columns=n_columns,
+            n_landmarks=n_landmarks,
+            tolerance=tolerance,
+            augment=augment,
+            cov_type=cov_type,
+        )
+
+    def reweight(
+        self,
+        covariates: str | Iterable[Hashable],
+        *,
+        target: pd.DataFrame | pd.Series | Mapping[Any, Any],
+        **options: Any,
+    ) -> BalancingResults:
+        """Weight one sample, which has no treatment, to resemble a target population.
+
+        Parameters
+        ----------
+        covariates : str or list
+            A formula's right side, or column names.
+        target : DataFrame, mapping or boolean Series
+            The population's rows, its means of the basis columns, or a subgroup.
+        **options
+            As in `fit`, apart from those that concern a treatment.
+
+        Returns
+        -------
+        BalancingResults
+            With ``outcome=``, its one parameter is the outcome's ``"mean"`` in the target.
+        """
+        data, fit = _split(
+            options, ("formula", "treatment", "treated", "reference", "estimand")
+        )
+        if target is None:
+            raise BalancingError(
+                "reweight() needs a target=: a DataFrame, or a mapping of means."
+            )
+        data |= {"covariates": covariates, "target": target, "one_sample": True}
+        model = MahalanobisBalancing._of(build(self._frame, caller_names(), **data), "ATE")
+        return model.fit(**fit)
+
+    def balance_table(
+        self,
+        formula: str | None = None,
+        weights: Variable | None = None,
+        *,
+        estimand: Estimand = "ATE",
+        sd: str = "pooled",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Tabulate the balance of the raw data, or under anyone's weights.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in `fit`.
+        weights : column name, Series or array, optional
+            The final weights, sampling weights included, on any scale. Rows whose weight is
+            missing are left out. Without weights the table has no "after" columns.
+        estimand : {"ATE", "ATT", "ATC"}, default "ATE"
+            Names the target of the TASMD.
+        sd : {"pooled", "all", "treated", "control", "target"}, default "pooled"
+            The standard deviation that differences are divided by.
+        **options
+            ``treatment``, ``covariates``, ``treated``, ``reference``, ``target``,
+            ``degree``, ``interactions``, ``sample_weight`` and ``missing``, as in `fit`.
+
+        Returns
+        -------
+        Table
+            As `BalancingResults.balance_table`.
+        """
+        data = _split(options, ("outcome", "cluster", "by", *FIT_ARGUMENTS))[0]
+        # The weights travel as the outcome does: aligned, masked and sorted with the rows.
+        carried = None if weights is None else given_weights(Frame(self._frame), weights)
+        model = MahalanobisBalancing.from_formula(
+            formula, self._frame, outcome=carried, estimand=estimand, **data
+        )
+        design = model._design
+        return balance_table(
+            design, focal_arm(design, model.estimand), design.sample.outcome, sd
+        )
+
+    def compare(
+        self,
+        formula: str | None = None,
+        *,
+        methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Fit several methods to the same data, and tabulate them side by side.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in `fit`.
+        methods : list of str, or mapping, optional
+            Method names, with ``"mb2"`` for the full metric; or row labels, each mapped to
+            its arguments of `fit`. By default the comparators, ``"mb"`` and ``"mb2"``.
+        alpha : float, default 0.05
+            The intervals cover with probability ``1 - alpha``.
+        **options
+            As in `fit`. A method's option, such as ``delta``, goes to those that take it.
+
+        Returns
+        -------
+        Table
+            One row a method: ``estimate``, ``se``, ``lower``, ``upper``, ``gmim`` (in the
+            diagonal metric for all), ``mim``, ``max_smd``, each arm's ``ess``, and a
+            ``status``. A method that is infeasible says so there, and the others still run.
+        """
+        data, fit = _split(options, ("method",))
+        estimand = fit.pop("estimand", "ATE")
+        model = MahalanobisBalancing.from_formula(
+            formula, self._frame, estimand=estimand, **data
+        )
+        return model.compare(methods, alpha=alpha, **fit)

@@ -1,0 +1,177 @@
+"""Terms to the basis matrix, written once, column by column, in the sample's row order."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design import text
+from mbpandas.design.columns import Labels
+from mbpandas.design.evaluate import evaluate
+from mbpandas.design.factors import Factor
+from mbpandas.design.request import Roles
+from mbpandas.design.table import Table
+from mbpandas.errors import BalancingError
+from mbpandas.limits import check_size
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The columns to balance. Their true values are ``values + origin``."""
+
+    values: Array  # (rows, K) column-major
+    names: tuple[str, ...]
+    origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
+    families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
+
+
+@dataclass(frozen=True, eq=False)
+class _Coding:
+    """A factor as columns: a matrix, or the codes and which of them get a dummy."""
+
+    names: list[str]
+    values: Array
+    codes: list[int] | None = None
+
+    def write(self, column: int, order: Array, out: Array) -> None:
+        if self.codes is not None:  # These are in row order already.
+            np.equal(self.values, self.codes[column], out=out, casting="unsafe")
+        elif self.values.dtype == out.dtype:
+            np.take(self.values[:, column], order, out=out, mode="clip")
+        else:
+            out[:] = self.values[:, column].take(order)
+
+
+def assemble(roles: Roles, table: Table, order: Array) -> tuple[Basis, list[str]]:
+    """Return the basis on the table's rows ``order``, and notes on doubtful columns."""
+    notes: list[str] = []
+    codings, computed = {}, 0
+    check_size("The basis", len(roles.terms), len(order))
+    for factor in roles.factors:
+        codings[factor] = _code(factor, table, order, notes)
+        computed += len(codings[factor][0].names)
+        check_size("The basis", computed, len(order))
+    terms = [[codings[factor][len(term) > 1] for factor in term] for term in roles.terms]
+    terms += [[_Coding([name], mask[:, None])] for name, mask in table.indicators]
+    width = sum(math.prod(len(coding.names) for coding in term) for term in terms)
+    check_size("The basis", width, len(order))
+
+    values = np.empty((len(order), width), order="F")
+    scratch = np.empty(len(order))
+    names: list[str] = []
+    families: list[str | None] = []
+    for term in terms:
+        dummies = len(term) == 1 and len(term[0].codes or ()) > 1
+        for picks in product(*(range(len(coding.names)) for coding in term)):
+            out = values[:, len(names)]
+            term[0].write(picks[0], order, out)
+            for coding, pick in zip(term[1:], picks[1:], strict=True):
+                coding.write(pick, order, scratch)
+                with np.errstate(all="ignore"):
+                    out *= scratch
+            names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
+            families.append(term[0].names[0] if dummies else None)
+    return Basis(values, tuple(names), _shift(values), tuple(families)), notes
+
+
+def _code(
+    factor: Factor, table: Table, order: Array, notes: list[str]
+) -> tuple[_Coding, _Coding]:
+    """Return a factor's columns as a main effect, and within an interaction."""
+    value, name = evaluate(factor, table, with_target=True), factor.name
+    column = value.column
+    if isinstance(column, pd.Series):
+        example = "days" if column.dtype.kind == "m" else "year"
+        raise BalancingError(
+            f"{name!r} holds dates or times. Use a number such as {name}.dt.{example}, or "
+            "leave it out."
+        )
+    if not isinstance(column, Labels):
+        matrix = column[:, None] if column.ndim == 1 else column
+        return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2
+    labels = column.used()
+    notes += text.check_covariate(name, labels)
+    levels, codes = labels.levels, labels.codes[order]
+    one = text.positive_level(levels, text.YES_NO)
+    if one is not None and not labels.wrapped:
+        return (_Coding([name], codes, [one]),) * 2
+    every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))
+    if labels.contrast is not None:
+        return _contrasted(name, labels, every)
+    if len(levels) == 2:
+        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1]), every
+    return every, every
+
+
+def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Coding]:
+    """Follow the contrast given in C(). A mere choice of reference drops no level."""
+    from patsy.contrasts import Treatment, code_contrast_matrix
+
+    check_size(name, len(labels.levels), len(labels.codes))
+    try:
+        contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
+    except Exception as error:  # The contrast can be the user's own class.
+        raise BalancingError(f"The contrast in {name} cannot be used: {error}") from error
+    dummies = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
+    if dummies and len(labels.levels) != 2:
+        return every, every
+    names = [name + suffix for suffix in contrast.column_suffixes]
+    coding = _Coding(names, contrast.matrix[labels.codes])
+    return coding, every if dummies else coding
+
+
+def _shift(values: Array) -> Array:
+    """Subtract its first value from each column that lies far from zero for its spread."""
+    some = values[:: max(len(values) // 100, 1)]
+    with np.errstate(all="ignore"):
+        far = np.isfinite(some[0]) & (np.abs(some[0]) > 100 * np.ptp(some, axis=0))
+    origin = np.where(far, some[0], 0.0)
+    for column in np.flatnonzero(far):
+        values[:, column] -= origin[column]
+    return origin
+
+
+def is_binary(column: Array) -> bool:
+    """Tell whether a column has at most two values."""
+    for part in column[:50], column:
+        if not ((part == part.min()) | (part == part.max())).all():
+            return False
+    return True
+
+
+def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:
+    """Add powers and pairwise products of the columns, centred at the sample's means."""
+    rows, width = basis.values.shape
+    names, families = basis.names, basis.families
+    curved = [j for j in range(width) if degree > 1 and not is_binary(basis.values[:, j])]
+    count = width + len(curved) * (degree - 1)
+    if interactions:
+        sizes = pd.Series(families).value_counts()
+        count += math.comb(width, 2) - sum(math.comb(size, 2) for size in sizes)
+    check_size("The basis, with degree= and interactions=,", count, rows)
+
+    values = np.empty((rows, count), order="F")
+    values[:, :width] = basis.values
+    centred = basis.values - base @ basis.values[: len(base)] / base.sum()
+    added: list[str] = []
+    with np.errstate(all="ignore"):
+        for power, j in product(range(2, degree + 1), curved):
+            np.power(centred[:, j], power, out=values[:, width + len(added)])
+            added.append(f"{names[j]}^{power}")
+        for j, k in combinations(range(width if interactions else 0), 2):
+            # Two levels of one factor never occur together.
+            if families[j] is None or families[j] != families[k]:
+                np.multiply(centred[:, j], centred[:, k], out=values[:, width + len(added)])
+                added.append(f"{names[j]}:{names[k]}")
+    return replace(
+        basis,
+        values=values,
+        names=(*names, *added),
+        origin=np.append(basis.origin, _shift(values[:, width:])),
+        families=(*families, *[None] * len(added)),
+    )

@@ -1,0 +1,174 @@
+"""Plain columns: whatever the dtype was, each becomes numbers, labels or times.
+
+Numbers are a NumPy array with NaN for missing values. It may be the frame's own memory,
+so nothing writes to it. Times stay a Series, for the sake of ``x.dt.year``.
+"""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import BalancingError
+from mbpandas.sample import Array, Rows
+
+# str.strip() removes no-break spaces, but not these.
+INVISIBLE = "\u200b\ufeff"
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column of categories."""
+
+    codes: Array  # positions in levels, or -1 for missing
+    levels: tuple[Any, ...]
+    declared: bool = False  # by its dtype or by C(), and so not just text
+    ordered: bool = False
+    wrapped: bool = False  # in C()
+    contrast: Any = None
+
+    def recoded(self, levels: Sequence[Any]) -> Labels:
+        """Return the same rows under other levels. Rows of a lost level become missing."""
+        position = {level: code for code, level in enumerate(levels)}
+        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        return replace(self, codes=lookup[self.codes], levels=tuple(levels))
+
+    def counts(self) -> Array:
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def used(self) -> Labels:
+        """Drop the levels that no row has."""
+        kept = [level for level, n in zip(self.levels, self.counts(), strict=True) if n]
+        return self if len(kept) == len(self.levels) else self.recoded(kept)
+
+
+Column: TypeAlias = Array | Labels | pd.Series
+
+
+def plain(name: str, series: pd.Series) -> Column:
+    """Return a Series as numbers, labels or times."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = _labels(series.array.codes, series.array.categories.tolist(), sort=False)
+        return replace(labels, declared=True, ordered=bool(dtype.ordered))
+    if dtype.kind in "biuf":
+        if isinstance(dtype, np.dtype):
+            return series.to_numpy()
+        if dtype.kind == "b" and not series.hasnans:
+            return series.to_numpy(dtype=bool)
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if dtype.kind == "c":
+        raise BalancingError(f"{name!r} holds complex numbers. Use their real part.")
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return series.reset_index(drop=True)
+    codes, values = _factorize(name, series)
+    present = [value for value in map(_clean, values) if value is not None]
+    if all(map(_is_number, present)):
+        lookup = [float(value) if _is_number(value) else np.nan for value in values]
+        return np.array([*lookup, np.nan])[codes]
+    if all(isinstance(value, datetime.date | datetime.timedelta) for value in present):
+        return pd.Series(pd.array([*map(_time, values), None]).take(codes))
+    return _labels(codes, values, sort=True)
+
+
+def _factorize(name: str, series: pd.Series) -> tuple[Array, list[Any]]:
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise BalancingError(
+            f"{name!r} holds lists or other containers. Give each row one number or label."
+        ) from None
+    return codes, values.tolist()
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | Decimal | np.bool_)
+
+
+def _time(value: Any) -> Any:
+    if isinstance(value, datetime.timedelta):
+        return pd.Timedelta(value)
+    return pd.Timestamp(value) if isinstance(value, datetime.date) else None
+
+
+def _clean(value: Any) -> Any:
+    """Return a value as a label: no spaces around it, 1 for 1.0, and None for a blank."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        return value.strip().strip(INVISIBLE).strip() or None
+    if isinstance(value, float | Decimal) and float(value).is_integer():
+        return int(value)
+    return None if value is pd.NA or value != value else value
+
+
+def _labels(codes: Array, values: list[Any], sort: bool) -> Labels:
+    cleaned = [_clean(value) for value in values]
+    if any(isinstance(value, str) for value in cleaned):
+        cleaned = [None if value is None else str(value) for value in cleaned]
+    levels = [value for value in dict.fromkeys(cleaned) if value is not None]
+    if sort:
+        levels.sort(key=None if all(map(_is_number, levels)) else str)
+    return Labels(codes, tuple(cleaned)).recoded(levels)
+
+
+def as_labels(name: str, values: Any) -> Labels:
+    """Read any column as categories. Long integer identifiers keep all their digits."""
+    if isinstance(values, Labels):
+        return values
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    column = plain(name, series) if isinstance(series.dtype, pd.CategoricalDtype) else None
+    return column if isinstance(column, Labels) else _labels(*_factorize(name, series), True)
+
+
+def as_series(column: Column) -> pd.Series:
+    """Return a column as expressions see it: a copy, with every number a float64."""
+    if isinstance(column, pd.Series):
+        return column.copy()
+    if not isinstance(column, Labels):
+        return pd.Series(column.astype(float), copy=False)
+    levels = pd.Index(column.levels, dtype=object)
+    if column.declared:
+        return pd.Series(pd.Categorical.from_codes(column.codes, levels, column.ordered))
+    return pd.Series(levels.to_numpy()[column.codes], dtype=object)
+
+
+def take(column: Column, rows: Rows) -> Column:
+    """Pick rows by position."""
+    if isinstance(column, Labels):
+        return replace(column, codes=column.codes[rows])
+    if isinstance(column, pd.Series):
+        return column.iloc[rows].reset_index(drop=True)
+    return column[rows]
+
+
+def missing_rows(column: Column) -> Array | None:
+    """Return a mask of the missing values, or None if there are none."""
+    if isinstance(column, Labels):
+        mask = column.codes < 0
+    elif isinstance(column, pd.Series):
+        mask = column.isna().to_numpy()
+    elif column.dtype.kind == "f" and np.isnan(column.min(initial=0)):
+        mask = np.isnan(column)
+    else:
+        return None
+    return mask if mask.any() else None
+
+
+def stacked(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Put a target's column below the sample's, keeping a categorical one categorical."""
+    if isinstance(first.dtype, pd.CategoricalDtype):
+        known = first.cat.categories.tolist()
+        levels = list(dict.fromkeys([*known, *second.dropna().unique().tolist()]))
+        dtype = pd.CategoricalDtype(pd.Index(levels, dtype=object), first.cat.ordered)
+        first, second = first.astype(object).astype(dtype), second.astype(object).astype(dtype)
+    elif first.dtype != second.dtype:
+        first, second = first.astype(object), second.astype(object)
+    return pd.concat([first, second], ignore_index=True)

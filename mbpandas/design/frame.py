@@ -1,0 +1,176 @@
+"""Finding columns in the user's frame, and explaining why one is not there."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import BalancingError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Values that were passed in place of a column name. It acts as their label."""
+
+    name: str
+    values: pd.Series
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Frame:
+    """Read-only access to a DataFrame's columns."""
+
+    def __init__(self, data: Any, title: str = "the frame") -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise BalancingError(f"data must be a DataFrame, not {type(data).__name__}.")
+        self.data, self.title = data, title
+        self.counts = Counter(data.columns.tolist())
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[Hashable]]:
+        # Python reads the µ of a name as μ, and the label 0 is written Q("0").
+        spellings: dict[str, list[Hashable]] = {}
+        for label in self.counts:
+            spellings.setdefault(_normal(label), []).append(label)
+        return spellings
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """Return the label that ``name`` spells, or None."""
+        if name in self.counts:
+            return name
+        matches = self._spellings.get(_normal(name), [])
+        return matches[0] if len(matches) == 1 else None
+
+    def label(self, name: Any) -> Hashable:
+        """Return the label that ``name`` spells, or explain that there is none."""
+        if not isinstance(name, Hashable):
+            raise BalancingError(f"Expected a column name, not a {type(name).__name__}.")
+        found = self.find(name)
+        if found is None:
+            raise self.unknown(name)
+        return found
+
+    def source(self, role: str, value: Any) -> Hashable:
+        """Return the label for an argument that is a column name, a Series or an array."""
+        if isinstance(value, Hashable):
+            return self.label(value)
+        values = aligned(role, value, self.data.index)
+        return Given(role if values.name is None else str(values.name), values)
+
+    def series(self, label: Hashable) -> pd.Series:
+        if isinstance(label, Given):
+            return label.values
+        label = self.label(label)
+        if self.counts[label] > 1:
+            raise BalancingError(
+                f"{self.counts[label]} columns of {self.title} are named {label!r}. "
+                "Rename or drop the duplicated ones."
+            )
+        return self.data[label]
+
+    def unknown(self, name: Hashable) -> BalancingError:
+        return BalancingError(
+            f"There is no column {name!r} in {self.title}. {self._hint(name)}"
+        )
+
+    def _hint(self, name: Hashable) -> str:
+        names, wanted = [str(label) for label in self.counts], _loose(name)
+        if same := [n for n in names if _loose(n) == wanted]:
+            return (
+                f"Did you mean {listing(same)}? It differs in letter case, or in spaces or "
+                "marks around it; df.columns.str.strip() removes spaces."
+            )
+        if name in self.data.index.names:
+            return "It is in the index: use df.reset_index()."
+        for mark, called in (";", "semicolons"), ("\t", "tabs"), ("|", "bars"):
+            if any(mark in n and wanted in map(_loose, n.split(mark)) for n in names):
+                return (
+                    f"The header is one piece, separated by {called}. Read the file with "
+                    f"pd.read_csv(..., sep={mark!r}), and decimal=',' if it has decimal commas."
+                )
+        top = self.data.head(10)
+        cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy().ravel()]
+        if any(wanted in map(_loose, c.split(";")) for c in cells if isinstance(c, str)):
+            return (
+                "The name is in one of the first rows, so there seems to be a title above "
+                "the header. Read the file with pd.read_csv(..., skiprows=...)."
+            )
+        loose = {_loose(n): n for n in names}
+        if near := difflib.get_close_matches(wanted, loose):
+            return f"Did you mean {listing(loose[n] for n in near)}?"
+        return f"Its columns are {listing(names, 12)}."
+
+
+def _normal(name: Hashable) -> str:
+    return unicodedata.normalize("NFKC", str(name))
+
+
+def _loose(name: Hashable) -> str:
+    # A byte-order mark shows as ï»¿ when it is read in another encoding.
+    return _normal(name).removeprefix("ï»¿").strip(" \t\ufeff\u200b\"'").casefold()
+
+
+def aligned(role: str, values: Any, index: pd.Index) -> pd.Series:
+    """Return values in the order of ``index``: a Series by label, an array by position."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return align_rows(role, values, index)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asanyarray(values)[:, 0]
+    if np.shape(values) != (len(index),):
+        raise BalancingError(
+            f"{role} must hold one value for each of the {len(index):,} rows, but its shape "
+            f"is {np.shape(values)}."
+        )
+    return pd.Series(values, index=index)
+
+
+def align_rows(role: str, values: Any, index: pd.Index) -> Any:
+    """Reorder a Series or DataFrame to ``index``. Labels that it lacks become missing."""
+    if values.index.equals(index):
+        return values
+    comparable = index.is_unique and values.index.is_unique
+    if comparable and index.nlevels == values.index.nlevels and index.isin(values.index).any():
+        return values.reindex(index)
+    raise BalancingError(
+        f"The index of {role} does not match the frame's. Give it the same index, or pass "
+        "an array in the frame's row order."
+    )
+
+
+def first_rows(index: pd.Index, positions: Any) -> str:
+    """Name the first of some rows by their index labels."""
+    rest = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
+    return f"row{'s' * (len(positions) > 1)} {listing(index[positions[:5]].tolist())}{rest}"
+
+
+def frame_of_arrays(
+    exog: Any, endog: Any, treatment: Any
+) -> tuple[pd.DataFrame, pd.Series | None, pd.Series]:
+    """Return covariates as a frame, with the outcome and the treatment on its index."""
+    if not isinstance(exog, pd.DataFrame | pd.Series):
+        if np.ndim(exog) not in (1, 2):
+            raise BalancingError(
+                f"exog must be rows by columns, not of shape {np.shape(exog)}."
+            )
+        exog = pd.DataFrame(exog, copy=False)
+        exog.columns = [f"x{j + 1}" for j in range(exog.shape[1])]
+        labelled = [v for v in (treatment, endog) if isinstance(v, pd.Series | pd.DataFrame)]
+        if labelled and len(labelled[0]) == len(exog):
+            exog.index = labelled[0].index
+    data = exog.to_frame() if isinstance(exog, pd.Series) else exog
+    outcome = None if endog is None else aligned("endog", endog, data.index)
+    if outcome is not None and outcome.name is None:
+        outcome = outcome.rename("y")
+    return data, outcome, aligned("treatment", treatment, data.index)

@@ -1,0 +1,49 @@
+"""Clusters and strata: their codes, and whether they leave enough to work with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mbpandas.design import text
+from mbpandas.design.columns import Labels
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array, Sample
+
+
+def cluster_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Array:
+    """Return each sample row's cluster."""
+    codes = labels.codes[order]
+    # Within one cluster an arm's residuals sum to zero, and its variance would vanish.
+    for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
+        if np.ptp(codes[rows]) == 0:
+            raise BalancingError(
+                f"Clustering needs at least two clusters in each arm, but all "
+                f"{len(codes[rows]):,} rows of {arm} have {name} = "
+                f"{labels.levels[codes[rows][0]]!r}."
+            )
+    return codes
+
+
+def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sample:
+    """Return the sample with its strata, each of which must hold every arm."""
+    if twins := text.case_twins(labels.levels):
+        raise BalancingError(
+            f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make them "
+            "agree, as with .str.lower()."
+        )
+    codes, names = labels.codes[order], tuple(f"{name} = {level}" for level in labels.levels)
+    counts = np.array([np.bincount(codes[rows], minlength=len(names)) for rows in sample.arms])
+    if (short := np.flatnonzero(counts.min(axis=0) < 2)).size:
+        pairs = zip(sample.arm_names, counts[:, short[0]], strict=True)
+        held = " and ".join(f"{counted(n, 'row')} of {arm}" for arm, n in pairs)
+        others = f" The same goes for {listing(names[j] for j in short[1:])}." * (
+            len(short) > 1
+        )
+        raise BalancingError(
+            f"Each stratum needs at least 2 rows of each arm, but {names[short[0]]} has "
+            f"{held}.{others} Merge or drop such strata."
+        )
+    outside = sample.outside and replace(sample.outside, stratum=labels.codes[len(order) :])
+    return replace(sample, stratum=codes, stratum_names=names, outside=outside)

@@ -1,0 +1,110 @@
+"""The treatment's values to arms, and which of them is treated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design import text
+from mbpandas.design.columns import Column, Labels, as_labels
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The arms' labels. With two, the control arm comes first and the treated second."""
+
+    labels: tuple[Any, ...]
+    treated: int | None = None  # None where the user did not say and nothing shows it
+    reference: int | None = None
+
+
+def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[Arms, Array]:
+    """Return the arms, and each row's position among them."""
+    labels = treatment_labels(name, column)
+    _check(name, labels, numeric=not isinstance(column, Labels))
+    levels = labels.levels
+    focal = _position("treated", treated, name, levels)
+    against = _position("reference", reference, name, levels)
+    if focal is not None and focal == against:
+        raise BalancingError(f"treated= and reference= both name {levels[focal]!r}.")
+    if len(levels) > 2:
+        return Arms(levels, focal, against), labels.codes
+    if focal is None:
+        focal = text.positive_level(levels, text.TREATED) if against is None else 1 - against
+    if focal is None:
+        raise BalancingError(
+            f"It is not evident which value of {name!r} is the treated one: {_counts(labels)}. "
+            f"Say so with treated={levels[1]!r} or treated={levels[0]!r}."
+        )
+    if focal == 0:
+        labels = labels.recoded(levels[::-1])
+    return Arms(labels.levels, 1, 0), labels.codes
+
+
+def treatment_labels(name: str, column: Column) -> Labels:
+    """Return the treatment as labels, with no unused level."""
+    if isinstance(column, np.ndarray):
+        if column.ndim != 1:
+            raise BalancingError(f"The treatment {name!r} must be one column.")
+        ones = column == 1
+        if 0 < (count := np.count_nonzero(ones)) == np.count_nonzero(column) < len(column):
+            return Labels(ones.view(np.int8), (False, True) if column.dtype == bool else (0, 1))
+        if not np.isfinite(column).all():
+            count = np.count_nonzero(~np.isfinite(column))
+            raise BalancingError(
+                f"The treatment {name!r} is infinite or undefined in {counted(count, 'row')}."
+            )
+    return as_labels(name, column).used()
+
+
+def _counts(labels: Labels) -> str:
+    counts = labels.counts()
+    common = np.argsort(-counts, kind="stable")
+    return listing(
+        (f"{labels.levels[j]!r} ({counted(counts[j], 'row')})" for j in common), 8, False
+    )
+
+
+def _check(name: str, labels: Labels, numeric: bool) -> None:
+    levels = labels.levels
+    if twins := text.case_twins(levels):
+        raise BalancingError(
+            f"Labels of the treatment {name!r} differ only in letter case: "
+            f"{listing(twins, 8)}. Make them agree, as with .str.lower()."
+        )
+    if len(levels) == 1:
+        raise BalancingError(
+            f"The treatment {name!r} has one arm only, {_counts(labels)}. It needs two."
+        )
+    words = {str(level).lower() for level in levels}
+    stray = any(words > set(pair) for pair in text.YES_NO) or words & text.PLACEHOLDERS
+    if (
+        len(levels) > 2
+        and not labels.declared
+        and (numeric or stray or text.number_like(levels))
+    ):
+        raise BalancingError(
+            f"The treatment {name!r} has {len(levels):,} values: {_counts(labels)}. Fix a "
+            f"stray value, cut a dose with an expression such as I({name} > 0), or write "
+            f"C({name}) for several arms."
+        )
+    if (counts := labels.counts()).min() < 2:
+        raise BalancingError(
+            f"The arm {levels[counts.argmin()]!r} of {name!r} has 1 row, and each arm needs at "
+            f"least 2. The counts are {_counts(labels)}."
+        )
+
+
+def _position(role: str, label: Any, name: str, levels: tuple[Any, ...]) -> int | None:
+    if label is None:
+        return None
+    for position, level in enumerate(levels):
+        if np.ndim(label) == 0 and (label == level or str(label).strip() == str(level)):
+            return position
+    raise BalancingError(
+        f"{role}={label!r} is not a value of {name!r}, which has {listing(levels, 10)}."
+    )

@@ -1,0 +1,1 @@
+"""Weights to estimates: influence functions, augmentation and the bootstrap."""

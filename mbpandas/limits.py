@@ -1,0 +1,92 @@
+"""Size limits, checked before anything large is allocated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from mbpandas.errors import BalancingError, check_count
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The largest problem that a fit accepts.
+
+    Attributes
+    ----------
+    max_columns : int
+        Columns of the basis, and terms of an expanded formula.
+    max_bytes : int
+        Memory of the basis, at 8 bytes a value.
+    max_formula_length : int
+        Characters of a formula.
+    """
+
+    max_columns: int = 20_000
+    max_bytes: int = 8 * 2**30
+    max_formula_length: int = 500_000
+
+
+_limits = Limits()
+
+
+@dataclass(frozen=True)
+class _Restore:
+    previous: Limits
+
+    def __enter__(self) -> Limits:
+        return _limits
+
+    def __exit__(self, *exception: object) -> None:
+        global _limits
+        _limits = self.previous
+
+
+def get_limits() -> Limits:
+    """Return the limits now in force."""
+    return _limits
+
+
+def set_limits(
+    *,
+    max_columns: int | None = None,
+    max_bytes: int | None = None,
+    max_formula_length: int | None = None,
+) -> _Restore:
+    """Change the size limits for this process, or for one ``with`` block.
+
+    Parameters
+    ----------
+    max_columns, max_bytes, max_formula_length : int, optional
+        See `Limits`. A limit that is not given keeps its value.
+
+    Returns
+    -------
+    context manager
+        Restores the earlier limits on exit.
+    """
+    global _limits
+    given = {
+        "max_columns": max_columns,
+        "max_bytes": max_bytes,
+        "max_formula_length": max_formula_length,
+    }
+    changes = {k: check_count(k, v) for k, v in given.items() if v is not None}
+    previous, _limits = _limits, replace(_limits, **changes)
+    return _Restore(previous)
+
+
+def check_size(what: str, columns: int, rows: int = 0) -> None:
+    """Refuse a matrix that would pass the limits."""
+    if columns > _limits.max_columns:
+        raise BalancingError(
+            f"{what} would have {columns:,} columns, past the limit of "
+            f"{_limits.max_columns:,}. Ask for fewer, or raise the limit with "
+            "mbpandas.set_limits(max_columns=...)."
+        )
+    if 8 * rows * columns > _limits.max_bytes:
+        raise BalancingError(
+            f"{what} would have {rows:,} rows and {columns:,} columns and take "
+            f"{8 * rows * columns / 2**30:.3g} GiB of memory, past the limit of "
+            f"{_limits.max_bytes / 2**30:.3g} GiB. Ask for fewer columns, or raise "
+            "the limit with mbpandas.set_limits(max_bytes=...)."
+        )

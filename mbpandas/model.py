@@ -1,0 +1,209 @@
+"""The statsmodels-style model: it checks the data once, and can be fitted many ways."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import Design, build
+from mbpandas.design.factors import caller_names
+from mbpandas.design.frame import frame_of_arrays
+from mbpandas.errors import BalancingError, DataWarning, check_choice, check_keywords, warn
+from mbpandas.options import ESTIMANDS, check_options
+from mbpandas.report.advice import concerns
+from mbpandas.results import BalancingResults
+from mbpandas.sample import Array
+from mbpandas.weighting.fit import fit_weights
+
+Variable: TypeAlias = Hashable | pd.Series | Array
+Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ate", "att", "atc"]
+MethodName: TypeAlias = Literal[
+    "mb", "kernel", "hd", "ebal", "mdabw", "cbps", "ipw", "unadjusted"
+]
+LossName: TypeAlias = Literal["entropy", "quadratic", "empirical_likelihood"]
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "one_sample"]
+
+
+DATA_ARGUMENTS, FIT_ARGUMENTS = _keywords(build), _keywords(check_options)
+
+
+class MahalanobisBalancing:
+    """A treatment, covariates to balance and, if there is one, an outcome.
+
+    Parameters
+    ----------
+    endog : array_like or None
+        The outcome.
+    treatment : array_like
+        Each row's arm.
+    exog : array_like or DataFrame
+        The covariates, one a column, with no intercept.
+    estimand : {"ATE", "ATT", "ATC"}, default "ATE"
+        The default for `fit`.
+    **data_options
+        ``treated``, ``reference``, ``target``, ``degree``, ``interactions`` and
+        ``missing`` as in `BalancingAccessor.fit`; ``sample_weight``, ``cluster`` and
+        ``by`` as arrays.
+
+    See Also
+    --------
+    from_formula : The same from a DataFrame and a formula.
+    """
+
+    _design: Design
+    estimand: str
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        exog: Any,
+        *,
+        estimand: Estimand = "ATE",
+        **data_options: Any,
+    ) -> None:
+        named = ("formula", "treatment", "covariates", "outcome")
+        check_keywords(data_options, [name for name in DATA_ARGUMENTS if name not in named])
+        data, outcome, arms = frame_of_arrays(exog, endog, treatment)
+        given = {"treatment": arms, "covariates": list(data.columns), "outcome": outcome}
+        self._adopt(build(data, {}, **given, **data_options), estimand)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | None,
+        data: pd.DataFrame,
+        *,
+        estimand: Estimand = "ATE",
+        eval_env: Mapping[str, Any] | None = None,
+        **data_options: Any,
+    ) -> MahalanobisBalancing:
+        """Build the model from a DataFrame.
+
+        Parameters
+        ----------
+        formula : str or None
+            ``"treatment ~ covariates"``, or None with ``treatment=`` and ``covariates=``.
+        data : DataFrame
+            It is read once and never changed.
+        estimand : {"ATE", "ATT", "ATC"}, default "ATE"
+            The default for `fit`.
+        eval_env : mapping, optional
+            The functions and constants that the formula may use. By default, those
+            visible on the calling line.
+        **data_options
+            ``treatment``, ``covariates``, ``outcome``, ``treated``, ``reference``,
+            ``target``, ``degree``, ``interactions``, ``sample_weight``, ``cluster``,
+            ``by`` and ``missing``, as in `BalancingAccessor.fit`.
+        """
+        if misplaced := [name for name in data_options if name in FIT_ARGUMENTS]:
+            raise BalancingError(f"{misplaced[0]}= goes to fit(), not to from_formula().")
+        check_keywords(data_options, DATA_ARGUMENTS)
+        caller = caller_names() if eval_env is None else eval_env
+        return cls._of(build(data, caller, formula=formula, **data_options), estimand)
+
+    @classmethod
+    def _of(cls, design: Design, estimand: str, quiet: bool = False) -> MahalanobisBalancing:
+        model = cls.__new__(cls)
+        model._adopt(design, estimand, quiet)
+        return model
+
+    def _adopt(self, design: Design, estimand: str, quiet: bool = False) -> None:
+        self._design, self.estimand = design, check_choice("estimand", estimand, ESTIMANDS)
+        for note in () if quiet else design.notes:
+            warn(note, DataWarning)
+
+    @property
+    def endog_names(self) -> str | None:
+        """The outcome's name."""
+        return self._design.roles.get("outcome")
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the basis columns."""
+        return list(self._design.names)
+
+    @property
+    def basis(self) -> pd.DataFrame:
+        """A copy of the columns that are balanced, on the rows in use, in the frame's order."""
+        design = self._design
+        order = np.argsort(design.rows)
+        values = design.sample.basis[order] + design.origin
+        return pd.DataFrame(values, design.index[design.rows[order]], self.exog_names)
+
+    @property
+    def exog(self) -> Array:
+        """`basis` as an array."""
+        return self.basis.to_numpy()
+
+    @property
+    def endog(self) -> Array | None:
+        """The outcome on the rows of `basis`."""
+        outcome = self._design.sample.outcome
+        return None if outcome is None else outcome[np.argsort(self._design.rows)]
+
+    def fit(
+        self,
+        *,
+        estimand: Estimand | None = None,
+        method: MethodName = "mb",
+        metric: Literal["diagonal", "full"] | Array | pd.DataFrame = "diagonal",
+        loss: LossName = "entropy",
+        delta: float | Iterable[float] | None = None,
+        max_gmim: float | None = None,
+        n_columns: int | None = None,
+        n_landmarks: int | None = None,
+        tolerance: float | None = None,
+        augment: bool = False,
+        cov_type: Literal["HC0", "HC2", "HC3"] = "HC3",
+    ) -> BalancingResults:
+        """Find the weights. The arguments are described in `BalancingAccessor.fit`.
+
+        Returns
+        -------
+        BalancingResults
+        """
+        results = self._fit_quietly(
+            estimand=estimand or self.estimand,
+            method=method,
+            metric=metric,
+            loss=loss,
+            delta=delta,
+            max_gmim=max_gmim,
+            n_columns=n_columns,
+            n_landmarks=n_landmarks,
+            tolerance=tolerance,
+            augment=augment,
+            cov_type=cov_type,
+        )
+        for category, message in concerns(self._design, results._weighting, augment):
+            warn(message, category)
+        return results
+
+    def _fit_quietly(self, **arguments: Any) -> BalancingResults:
+        options = check_options(self._design, **{"estimand": self.estimand} | arguments)
+        weighting = fit_weights(self._design.sample, options.focal, options.settings)
+        return BalancingResults(self, options, weighting)
+
+    def compare(
+        self,
+        methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+        *,
+        alpha: float = 0.05,
+        **fit_options: Any,
+    ) -> pd.DataFrame:
+        """Fit several methods. See `BalancingAccessor.compare`."""
+        from mbpandas.comparison import compare
+
+        return compare(self, methods, alpha, fit_options)
+
+    def _with(self, design: Design) -> MahalanobisBalancing:
+        return self._of(design, self.estimand, quiet=True)

@@ -1,0 +1,58 @@
+"""Run seeded tasks through joblib, in order, with a progress bar."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import BalancingError, check_flag
+
+# Left to itself, the bar appears only once a run has taken this many seconds.
+PATIENCE = 2.0
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    """Return a fresh seed sequence for None, a whole number or a generator."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        return np.random.SeedSequence(None if seed is None else int(seed))
+    raise BalancingError(
+        f"seed= must be a whole number of at least 0 or a NumPy Generator, not {seed!r}."
+    )
+
+
+def run_tasks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Sequence[Any],
+    sizes: Sequence[int],
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Any]:
+    """Return ``function(shared, task)`` for each task, which counts ``size`` on the bar.
+
+    ``n_jobs=None`` follows `joblib.parallel_config`. Every call is handed the same
+    ``shared`` object, which is what lets Dask send it to each worker once.
+    """
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise BalancingError(
+            f"n_jobs= must be a number of processes, or -1 for all cores, not {n_jobs!r}."
+        )
+    hidden = progress is not None and not check_flag("progress", progress)
+    calls = (delayed(function)(shared, task) for task in tasks)
+    results = []
+    delay = 0 if progress else PATIENCE
+    with tqdm(total=sum(sizes), desc=label, disable=hidden, delay=delay) as bar:
+        finished = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        for result, size in zip(finished, sizes, strict=True):
+            results.append(result)
+            bar.update(size)
+    return results

@@ -1,0 +1,57 @@
+"""The reported parameters, as named combinations of the arms' means."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.treatment import Arms
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The contrasts between arms come first, then the means."""
+
+    names: tuple[str, ...]
+    matrix: Array  # (P, arms)
+    contrasts: int
+
+    @property
+    def headline(self) -> range:
+        """The contrasts, or the one mean of a sample without a treatment."""
+        return range(max(self.contrasts, 1))
+
+
+def parameters_of(arms: Arms, estimand: str) -> Parameters:
+    """Name the parameters as ``statsmodels.treatment`` does."""
+    labels, means = arms.labels, np.eye(len(arms.labels))
+    if len(labels) == 1:
+        return Parameters(("mean",), means, 0)
+    if len(labels) == 2:
+        return Parameters((estimand, "POM0", "POM1"), np.vstack([[-1, 1], means]), 1)
+    reference = int(arms.treated == 0) if arms.reference is None else arms.reference
+    others = [arm for arm in range(len(labels)) if arm != reference]
+    names = [f"{estimand}[{labels[arm]} vs {labels[reference]}]" for arm in others]
+    matrix = np.vstack([means[others] - means[reference], means])
+    return Parameters((*names, *(f"POM[{label}]" for label in labels)), matrix, len(others))
+
+
+def arm_suffixes(arms: Arms) -> list[str]:
+    """Return what tells the arms apart in column names: ess0 and ess1, or ess[label]."""
+    if len(arms.labels) > 2:
+        return [f"[{label}]" for label in arms.labels]
+    return ["0", "1"] if len(arms.labels) == 2 else [""]
+
+
+def hypothesis_tester(names: tuple[str, ...], params: Array, cov: Array) -> Any:
+    """Return a statsmodels result whose t_test and wald_test work on these parameters."""
+    from statsmodels.base.model import LikelihoodModelResults
+
+    data = SimpleNamespace(cov_names=list(names), param_names=list(names), xnames=list(names))
+    tester = LikelihoodModelResults(SimpleNamespace(data=data), params, cov, use_t=False)
+    tester.df_resid = np.inf
+    return tester

@@ -1,0 +1,1 @@
+"""Balance tables, summaries and plots. Nothing here changes a fit."""

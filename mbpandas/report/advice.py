@@ -1,0 +1,164 @@
+"""What went wrong with a fit and what to try. Warnings and summaries share these words."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import Design
+from mbpandas.errors import BalanceWarning, DataWarning, listing
+from mbpandas.report.names import arm_titles
+from mbpandas.weighting.fit import Weighting
+from mbpandas.weighting.imbalance import effective_size
+from mbpandas.weighting.methods import METHODS
+from mbpandas.weighting.problem import DEFAULT_DELTA
+
+FEW_ROWS = 10
+FEW_CLUSTERS = 30
+# A bias, or a shift of the replicates, of this many standard errors starts to cost coverage.
+LARGE_BIAS = 0.25
+
+
+def concerns(
+    design: Design, weighting: Weighting, augment: bool
+) -> list[tuple[type[Warning], str]]:
+    """Return the warnings that a fit deserves."""
+    found: list[tuple[type[Warning], str | None]] = [
+        (DataWarning, _stuck(design, weighting)),
+        (BalanceWarning, _unsolved(weighting)),
+        (BalanceWarning, _unbalanced(design, weighting, augment)),
+        (BalanceWarning, _few_rows(design, weighting)),
+    ]
+    return [(category, message) for category, message in found if message]
+
+
+def _stuck(design: Design, weighting: Weighting) -> str | None:
+    cases = [
+        f"{listing(design.names[j] for j in np.flatnonzero(stuck))} in {name}"
+        for part in weighting.parts
+        for name, stuck in zip(
+            part.weighting.plain.arm_names, part.weighting.imbalance.stuck, strict=True
+        )
+        if stuck.any()
+    ]
+    if not cases:
+        return None
+    return (
+        f"Impossible to balance: {listing(cases, 4, False)}. The arm has one value there, as "
+        "when it lacks a level, and the target's mean is another. Merge rare levels, or drop "
+        "the target's rows that have no counterpart."
+    )
+
+
+def _unsolved(weighting: Weighting) -> str | None:
+    arms = [
+        name
+        for part in weighting.parts
+        for name, solution in zip(
+            part.weighting.plain.arm_names, part.weighting.solution, strict=True
+        )
+        if not solution.converged
+    ]
+    if not arms:
+        return None
+    return (
+        f"The solver did not converge for {listing(arms, quote=False)}, so the weights are not "
+        "the method's solution. Try a larger delta=, or method='mb'."
+    )
+
+
+def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | None:
+    names = design.sample.stratum_names
+    places = [("", weighting.imbalance)]
+    places += [
+        (f" where {n}", s.weighting.imbalance)
+        for n, s in zip(names, weighting.strata, strict=True)
+    ]
+    failed = [(place, imbalance) for place, imbalance in places if not imbalance.balanced]
+    if not failed:
+        return None
+    place, imbalance = failed[0]
+    gaps, titles = np.abs(imbalance.gaps), arm_titles(design)
+    largest = gaps.max(axis=0)
+    worst = [
+        f"{design.names[j]!r} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
+        for j in np.argsort(-largest, kind="stable")[:3]
+        if largest[j] >= 0.005
+    ]
+    others = listing((place.removeprefix(" where ") for place, _ in failed[1:]), quote=False)
+    return (
+        f"Balance was not reached{place}: GMIM is {imbalance.judged:.3g}, above the limit of "
+        f"{imbalance.limit:.3g}. {f'It fails where {others} too. ' if others else ''}The worst "
+        f"columns, in standard deviations from the target: {', '.join(worst)}. "
+        f"Try {_remedies(design, weighting, augment)}."
+    )
+
+
+def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
+    settings, remedies = weighting.settings, []
+    options = METHODS[settings.method].options
+    if "delta" not in options:
+        remedies.append("method='mb'")
+    elif settings.max_gmim:
+        remedies.append("a smaller max_gmim=")
+    elif min(settings.deltas) > DEFAULT_DELTA:
+        remedies.append("a smaller delta=")
+    elif "metric" not in options:
+        remedies.append("method='mb', which balances these columns directly")
+    if not augment and design.sample.outcome is not None:
+        remedies.append("augment=True, which corrects for what is left")
+    if design.plain_pair and weighting.plain.focal is None:
+        # The arm that lies farther from the whole sample is better left as the target.
+        estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
+        remedies.append(f"estimand={estimand!r}, if that effect will do")
+    fewer = "fewer terms" if len(design.names) > 1 else ""
+    remedies += filter(None, [fewer, "dropping rows that have no counterpart"])
+    return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
+
+
+def _few_rows(design: Design, weighting: Weighting) -> str | None:
+    cases = []
+    for title, rows in zip(arm_titles(design), design.sample.arms, strict=True):
+        size, count = effective_size(weighting.weights[rows]), rows.stop - rows.start
+        if size < min(FEW_ROWS, count / 2):
+            cases.append(f"{size:.1f} of {count:,} for {title}")
+    if not cases:
+        return None
+    tunable = "delta" in METHODS[weighting.settings.method].options
+    return (
+        f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
+        "on a handful of rows, and its interval is rough. "
+        + ("path() shows what a larger delta= would trade." if tunable else "Try fewer terms.")
+    )
+
+
+def few_clusters(design: Design) -> list[str]:
+    """Return a note if there are too few clusters for normal intervals."""
+    cluster = design.sample.cluster
+    if cluster is None or (count := cluster.max() + 1) >= FEW_CLUSTERS:
+        return []
+    return [f"With only {count} clusters, the intervals are likely too narrow."]
+
+
+def failed_replicates(failed: int, reps: int) -> str:
+    """Explain replicates that had no solution."""
+    return (
+        f"{failed:,} of {reps:,} bootstrap replicates had no solution and were left out, which "
+        "tends to understate the uncertainty. method='mb' with the default delta always has "
+        "one."
+    )
+
+
+def shifted_replicates(shifts: pd.Series, reps: int) -> str | None:
+    """Explain replicates whose mean is off the estimate by more than chance allows."""
+    sizes = shifts.abs().fillna(0)
+    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(reps)):
+        return None
+    return (
+        f"The replicates of {sizes.idxmax()} are shifted from the estimate by "
+        f"{shifts[sizes.idxmax()]:.2f} standard errors, as happens under poor overlap. "
+        "Intervals from their quantiles then cover badly. Use method='normal', or the analytic "
+        "interval with augment=True."
+    )

@@ -1,0 +1,79 @@
+"""Make any name or label appear literally in LaTeX, Markdown and CSV."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    # After a row's \\, a bracket or a star would be read as an argument.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "−": "$-$",
+    "∞": r"$\infty$",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_LATEX |= {
+    letter: "$o$" if name == "o" else f"$\\{name}$"
+    for letter, name in zip("αβγδεζηθικλμνξοπρςστυφχψω", _GREEK.split(), strict=True)
+}
+_LATEX |= {letter: "$\\" + _LATEX[letter.lower()][2:].capitalize() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+# What pdflatex sets with no package loaded: these signs, and letters with these accents.
+_SIGNS = "¡£§©®°±²³µ¶·¹¼½¾¿×÷¢¥€–—‘’“”…‰™ßæÆœŒøØłŁı"
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
+
+
+def one_line(text: str) -> str:
+    """Replace line breaks and other control characters, which would break a table."""
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+
+
+def latex(text: str, unicode: bool = False) -> str:
+    """Escape for LaTeX. Unless ``unicode``, what pdflatex cannot set becomes its code."""
+
+    def sign(character: str) -> str:
+        if character in _LATEX:
+            return _LATEX[character]
+        if character.isascii() or character in _SIGNS or unicode:
+            return character
+        letter, *marks = list(unicodedata.normalize("NFD", character))
+        if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+        return " " if character.isspace() else f"{{[}}U+{ord(character):04X}{{]}}"
+
+    escaped = "".join(map(sign, unicodedata.normalize("NFC", one_line(text))))
+    return re.sub(r"-(?=-)", "-{}", escaped)  # Two hyphens would join into a dash.
+
+
+def markdown(text: str) -> str:
+    """Escape what could start a cell, emphasis, code, a link, HTML or mathematics."""
+    text = re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", one_line(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def inert(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula, by the usual leading apostrophe."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

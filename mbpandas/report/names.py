@@ -1,0 +1,43 @@
+"""How reports refer to the arms and the target."""
+
+from __future__ import annotations
+
+from mbpandas.design.build import Design
+from mbpandas.errors import counted
+
+
+def arm_titles(design: Design) -> list[str]:
+    """Return 'treat = 0' and so on."""
+    treatment = design.roles.get("treatment")
+    return [f"{treatment} = {label}" if treatment else "sample" for label in design.arms.labels]
+
+
+def arm_headers(design: Design) -> list[str]:
+    """Return the short forms that follow 'Mean' or 'ESS' in a header."""
+    labels = design.arms.labels
+    return (
+        [f" {label}" for label in labels]
+        if len(labels) > 2
+        else [" 0", " 1"]
+        if len(labels) == 2
+        else [""]
+    )
+
+
+def arm_key(design: Design) -> list[str]:
+    """Return the note that explains 0 and 1 in headers, if there are two arms."""
+    if len(design.arms.labels) != 2:
+        return []
+    control, treated = arm_titles(design)
+    return [f"0 is the control arm ({control}) and 1 the treated arm ({treated})."]
+
+
+def target_title(design: Design, focal: int | None) -> str:
+    """Describe the population that the weights aim at."""
+    sample = design.sample
+    if sample.outside is not None:
+        rows = counted(len(sample.outside.base), "row")
+        return "given means" if sample.outside.means_only else f"another frame, {rows}"
+    if sample.subgroup is not None:
+        return f"a subgroup, {counted(int(sample.subgroup.sum()), 'row')}"
+    return "all rows" if focal is None else arm_titles(design)[focal]

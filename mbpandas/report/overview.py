@@ -1,0 +1,111 @@
+"""Tables with one row a fit: methods compared, the δ path, and a simulation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from mbpandas.design.build import Design
+from mbpandas.options import Options
+from mbpandas.parameters import arm_suffixes
+from mbpandas.report import names
+from mbpandas.report.table import Field, Layout, Table
+
+
+def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:
+    """Return the fields of each effect, with the contrast that it belongs to."""
+    headers = {
+        "estimate": "Estimate",
+        "se": "SE",
+        "lower": f"[{alpha / 2:g}",
+        "upper": f"{1 - alpha / 2:g}]",
+    }
+    suffixes = [c.removeprefix("estimate") for c in columns if c.startswith("estimate")]
+    return [
+        (
+            suffix[1:-1],
+            [
+                Field(key + suffix, text, "scaled", f"se{suffix}")
+                for key, text in headers.items()
+            ],
+        )
+        for suffix in suffixes
+    ]
+
+
+def _size_fields(design: Design) -> list[Field]:
+    arms = zip(arm_suffixes(design.arms), names.arm_headers(design), strict=True)
+    return [Field(f"ess{suffix}", f"ESS{header}", "tenths") for suffix, header in arms]
+
+
+def comparison_table(
+    design: Design,
+    rows: dict[str, dict[str, Any]],
+    failures: dict[str, str],
+    fitted: list[Options],
+    alpha: float,
+) -> Table:
+    """Lay out methods side by side."""
+    columns = max((list(row) for row in rows.values()), key=len)
+    if not fitted:
+        columns = ["estimate", "se", "lower", "upper"] * (design.sample.outcome is not None) + [
+            "gmim",
+            "status",
+        ]
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), columns)
+    balance = [Field("gmim", "GMIM"), Field("mim", "MIM"), Field("max_smd", "Max SMD")]
+    balance += [*_size_fields(design), Field("status", "Status")]
+    panels = [(c or "Effect", tuple(fields)) for c, fields in _estimate_fields(columns, alpha)]
+    estimands = "/".join(dict.fromkeys(options.estimand for options in fitted)) or "Effect"
+    title = "Balance by method"
+    notes = [
+        *names.arm_key(design),
+        "GMIM is the squared distance from the target, in the diagonal metric for every "
+        "method. MIM is the squared Mahalanobis distance between the arms. SMD is a difference "
+        "in means over the root of the average of the arms' variances before balancing. ESS is "
+        "the effective sample size.",
+    ]
+    if outcome := design.roles.get("outcome"):
+        title = f"{estimands} on {outcome}, by method"
+        kinds = "/".join(dict.fromkeys(options.cov_type for options in fitted))
+        clustered = (
+            f", clustered by {design.roles['cluster']}" if "cluster" in design.roles else ""
+        )
+        notes += [f"Standard errors are {kinds}{clustered}."] * bool(kinds)
+    notes += [f"{label}: {message}" for label, message in failures.items()]
+    return Table._of(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
+
+
+def path_table(design: Design, rows: list[dict[str, float]], alpha: float) -> Table:
+    """Lay out fits along δ."""
+    frame = pd.DataFrame(rows)
+    delta = Field("delta", "delta", "general")
+    first = [delta, Field("gmim", "GMIM", "general"), Field("ess", "Least ESS", "tenths")]
+    first += _size_fields(design) if len(design.arms.labels) > 1 else []
+    effects = _estimate_fields(frame.columns, alpha)
+    panels = [("", (*first, *(effects.pop()[1] if len(effects) == 1 else ())))]
+    panels += [
+        ("", (Field("delta", f"delta: {c}", "general"), *fields)) for c, fields in effects
+    ]
+    notes = (*names.arm_key(design), "Least ESS is that of the smallest reweighted arm.")
+    return Table._of(frame, Layout("The path along delta", tuple(panels), notes))
+
+
+def simulation_table(rows: dict[str, dict[str, float]]) -> Table:
+    """Lay out how each method did over many runs."""
+    fields = (
+        Field("runs", "Runs", "whole"),
+        Field("failed", "Failed", "whole"),
+        Field("bias", "Bias", "scaled", "sd"),
+        Field("bias_mcse", "MCSE", "scaled", "sd"),
+        Field("sd", "SD", "scaled", "sd"),
+        Field("rmse", "RMSE", "scaled", "sd"),
+        Field("rmse_mcse", "MCSE", "scaled", "sd"),
+        Field("coverage", "Coverage"),
+        Field("coverage_mcse", "MCSE"),
+        Field("se_over_sd", "SE/SD"),
+    )
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"))
+    note = "MCSE is the Monte Carlo error of the figure on its left. Failed fits are left out."
+    return Table._of(frame, Layout("Monte Carlo results", (("Method", fields),), (note,)))

@@ -1,0 +1,93 @@
+"""The checked arrays that the design stage hands to all later stages.
+
+Rows are sorted by arm and matrices are column-major, so an arm is a slice that BLAS
+reads in place. No later stage needs a second copy of the basis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Rows: TypeAlias = slice | Array
+
+
+def take_rows(matrix: Array, rows: Rows) -> Array:
+    """Pick rows of a column-major matrix, and keep it column-major."""
+    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+
+
+def arm_slices(sizes: Any) -> tuple[slice, ...]:
+    """Return the slice of each arm, given the arms' row counts."""
+    return tuple(slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))]))
+
+
+def _pick(values: Array | None, rows: Rows) -> Array | None:
+    return None if values is None else values[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Outside:
+    """A target population that is no part of the sample.
+
+    Published means are a population of one row, which has no sampling error.
+    """
+
+    basis: Array  # (m, K)
+    base: Array  # (m,) sampling weights
+    stratum: Array | None = None
+    means_only: bool = False
+
+    def take(self, rows: Rows) -> Outside:
+        """Return one stratum's rows as a population without strata."""
+        return Outside(take_rows(self.basis, rows), self.base[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows of one analysis."""
+
+    basis: Array  # (n, K)
+    arms: tuple[slice, ...]
+    arm_names: tuple[str, ...]  # for messages
+    base: Array  # (n,) positive sampling weights with mean 1
+    outcome: Array | None = None
+    cluster: Array | None = None  # (n,) codes from 0 to G - 1
+    stratum: Array | None = None  # (n,) codes into stratum_names
+    stratum_names: tuple[str, ...] = ()
+    subgroup: Array | None = None  # (n,) booleans that pick the target
+    outside: Outside | None = None
+
+    def stratum_rows(self, code: int) -> tuple[Array, Rows]:
+        """Return a stratum's positions in the sample and in the outside target."""
+        rows = np.flatnonzero(self.stratum == code)
+        if self.outside is None:
+            return rows, slice(None)
+        return rows, np.flatnonzero(self.outside.stratum == code)
+
+    def within(self, code: int) -> Sample:
+        """Return one stratum as a sample of its own."""
+        rows, outside_rows = self.stratum_rows(code)
+        ends = np.searchsorted(rows, [arm.stop for arm in self.arms])
+        cluster = _pick(self.cluster, rows)
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        where = self.stratum_names[code]
+        return replace(
+            self,
+            basis=take_rows(self.basis, rows),
+            arms=arm_slices(np.diff(ends, prepend=0)),
+            arm_names=tuple(f"{name} where {where}" for name in self.arm_names),
+            base=self.base[rows] / self.base[rows].mean(),
+            outcome=_pick(self.outcome, rows),
+            cluster=cluster,
+            stratum=None,
+            stratum_names=(),
+            subgroup=_pick(self.subgroup, rows),
+            outside=self.outside and self.outside.take(outside_rows),
+        )

@@ -1,0 +1,1 @@
+"""Arrays to weights: the metric, the losses, the solver, and one module a method."""

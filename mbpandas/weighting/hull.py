@@ -1,0 +1,23 @@
+"""How near the target any weights on an arm can come."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
+
+
+def nearest_gap(points: Points) -> Array:
+    """Return the point of the rows' convex hull that is nearest the target.
+
+    Its squared length is the least attainable GMIM. The non-negative u that minimises
+    ‖Σ u_i z_i‖² + (Σ u_i - 1)² is a multiple of the best weights.
+    """
+    from scipy.optimize import nnls
+
+    rows, columns = points.shape
+    system = np.vstack([points.dense().T, np.ones(rows)])
+    goal = np.append(np.zeros(columns), 1.0)
+    mixture, _ = nnls(system, goal, maxiter=30 * (rows + columns))
+    return points.total(mixture / mixture.sum())

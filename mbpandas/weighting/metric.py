@@ -1,0 +1,71 @@
+"""The metric W, held as a root R with R'R = W.
+
+It derives from S, the plain average of the arms' covariance matrices.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points, positive_spectrum, row_blocks
+
+# The correlation matrix counts as singular below this share of its largest eigenvalue.
+SINGULAR = 1e-11
+
+
+def column_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return weighted means, and mean squares about them. Weights must sum to 1."""
+    means = weights @ values
+    squares = np.zeros(len(means))
+    for block in row_blocks(len(values), len(means), values=100_000):
+        deviations = values[block] - means
+        deviations *= deviations
+        squares += weights[block] @ deviations
+    # A constant column's mean is off by rounding, which must not pass for spread.
+    squares[squares <= (1e-12 * means) ** 2] = 0.0
+    return means, squares
+
+
+def unbiased(weights: Array) -> float:
+    """Return n / (n - 1), with n the effective size of weights that sum to 1."""
+    spare = 1 - weights @ weights
+    return 1 / spare if spare > 0 else 0.0
+
+
+def arm_moments(values: Array, arms: tuple[slice, ...], base: Array) -> tuple[Array, Array]:
+    """Return each arm's column means and variances, both (arms, K)."""
+    means, variances = np.empty((2, len(arms), values.shape[1]))
+    for arm, rows in enumerate(arms):
+        shares = base[rows] / base[rows].sum()
+        means[arm], squares = column_moments(values[rows], shares)
+        variances[arm] = squares * unbiased(shares)
+    return means, variances
+
+
+def diagonal_root(means: Array, variances: Array) -> Array:
+    """Return diag(S)^(-1/2).
+
+    Within a stratum a column can be constant in every arm. Where the arms then differ,
+    their distance is its unit, so that the imbalance shows. Otherwise it drops out.
+    """
+    spread, distance = np.sqrt(variances.mean(axis=0)), np.ptp(means, axis=0)
+    distance[distance <= 1e-12 * np.abs(means).max(axis=0)] = np.inf
+    return 1 / np.where(spread > 0, spread, distance)
+
+
+def full_root(values: Array, arms: tuple[slice, ...], base: Array, scale: Array) -> Array:
+    """Return an (r, K) root of the pseudo-inverse of S, by way of the correlations."""
+    centred, weights = [], []
+    for rows in arms:
+        shares = base[rows] / base[rows].sum()
+        centred.append(Points(values[rows], shares @ values[rows], scale))
+        weights.append(shares * unbiased(shares) / len(arms))
+    if values.shape[1] <= values.shape[0]:
+        grams = [points.gram(w) for points, w in zip(centred, weights, strict=True)]
+        eigenvalues, axes = positive_spectrum(np.sum(grams, axis=0))
+    else:
+        stacked = Points.of(np.vstack([points.dense() for points in centred]))
+        eigenvalues, axes = stacked.spectrum(np.concatenate(weights))
+    kept = eigenvalues > SINGULAR * eigenvalues.max(initial=0)
+    return (axes[:, kept] / np.sqrt(eigenvalues[kept])).T * scale

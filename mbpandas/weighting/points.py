@@ -1,0 +1,116 @@
+"""Standardised rows z = (x - center) * scale, and every pass that is made over them.
+
+z is never stored. Each pass is a sum over row blocks of the raw values: a block stays
+in cache between its uses, BLAS threads share it, and the scratch memory is one block.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array, Rows, take_rows
+
+# About 3 MB: large enough for BLAS to use its threads, small enough to stay in cache.
+BLOCK_VALUES = 400_000
+# Eigenvalues below this share of the largest are rounding noise.
+RANK_TOLERANCE = 1e-13
+
+
+def row_blocks(rows: int, columns: int, values: int = BLOCK_VALUES) -> list[slice]:
+    """Cut the rows of a matrix into blocks of about ``values`` numbers."""
+    step = max(values // max(columns, 1), 256)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """n points in K dimensions."""
+
+    values: Array  # (n, K)
+    center: Array  # (K,)
+    scale: Array  # (K,)
+
+    @classmethod
+    def of(cls, z: Array) -> Points:
+        """Wrap rows that are standardised already."""
+        return cls(z, np.zeros(z.shape[1]), np.ones(z.shape[1]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    def blocks(self) -> list[slice]:
+        return row_blocks(*self.shape)
+
+    def take(self, rows: Rows) -> Points:
+        return Points(take_rows(self.values, rows), self.center, self.scale)
+
+    def select(self, columns: Array | None) -> Points:
+        """Keep the given columns, or all of them for None."""
+        if columns is None:
+            return self
+        return Points(self.values[:, columns], self.center[columns], self.scale[columns])
+
+    def centred(self, weights: Array) -> Points:
+        """Return the points about their own mean, for weights that sum to 1."""
+        return Points(self.values, weights @ self.values, self.scale)
+
+    def dense(self) -> Array:
+        return (self.values - self.center) * self.scale
+
+    def scores(self, theta: Array) -> Array:
+        """Return z_i'θ for each row."""
+        slope = theta * self.scale
+        scores = self.values @ slope
+        scores -= self.center @ slope
+        return scores
+
+    def total(self, weights: Array) -> Array:
+        """Return Σ w_i z_i."""
+        return (weights @ self.values - weights.sum() * self.center) * self.scale
+
+    def project(self, axes: Array) -> Array:
+        """Return z_i'V for each row, column-major."""
+        scaled = axes.T * self.scale
+        projected = scaled @ self.values.T
+        projected -= (scaled @ self.center)[:, None]
+        return projected.T
+
+    def gram(self, weights: Array) -> Array:
+        """Return Σ w_i z_i z_i'."""
+        gram = np.zeros((self.shape[1],) * 2)
+        for block in self.blocks():
+            rows = self.values[block] - self.center
+            rows *= np.sqrt(weights[block])[:, None]
+            gram += rows.T @ rows
+        return gram * self.scale * self.scale[:, None]
+
+    def squared_lengths(self, axes: Array) -> Array:
+        """Return ‖V'z_i‖² for each row."""
+        lengths = np.empty(self.shape[0])
+        for block in self.blocks():
+            projected = self.take(block).project(axes)
+            np.einsum("ij,ij->i", projected, projected, out=lengths[block])
+        return lengths
+
+    def spectrum(self, weights: Array) -> tuple[Array, Array]:
+        """Return the positive eigenvalues (r,) and the axes (K, r) of `gram`.
+
+        With K > n the work is done in n dimensions, so nothing K by K is formed.
+        """
+        rows, columns = self.shape
+        if columns <= rows:
+            return positive_spectrum(self.gram(weights))
+        weighted = self.dense() * np.sqrt(weights)[:, None]
+        eigenvalues, left = positive_spectrum(weighted @ weighted.T)
+        return eigenvalues, weighted.T @ (left / np.sqrt(eigenvalues))
+
+
+def positive_spectrum(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenpairs of a positive semi-definite matrix, less its null space."""
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    # Points are standardised, so a matrix far below 1 throughout is noise as well.
+    kept = eigenvalues > RANK_TOLERANCE * max(eigenvalues.max(initial=0), 1e-10)
+    return eigenvalues[kept], axes[:, kept]

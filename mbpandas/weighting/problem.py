@@ -1,0 +1,162 @@
+"""What a weighting method is given, and what it gives back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.sample import Array, Sample, arm_slices, take_rows
+from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
+from mbpandas.weighting.points import Points
+
+DEFAULT_DELTA = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The checked options of a weighting method."""
+
+    method: str = "mb"
+    metric: str | Array = "diagonal"
+    loss: str = "entropy"
+    deltas: tuple[float, ...] = (DEFAULT_DELTA,)
+    max_gmim: float | None = None
+    n_columns: int | None = None
+    n_landmarks: int | None = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One stratum: its arms, their target, and a metric that is diagonal in `features`."""
+
+    features: Array  # (n, K)
+    scale: Array  # (K,)
+    arms: tuple[slice, ...]
+    arm_names: tuple[str, ...]
+    base: Array  # (n,)
+    focal: int | None  # the arm that is its own target
+    outside: Array | None  # (m, K) the target's rows, if not the sample's
+    target_base: Array  # weights on the target's rows; zero for other sample rows
+    target: Array  # (K,) their mean
+
+    @property
+    def reweighted(self) -> list[int]:
+        return [arm for arm in range(len(self.arms)) if arm != self.focal]
+
+    def points(self, arm: int) -> Points:
+        return Points(self.features[self.arms[arm]], self.target, self.scale)
+
+    def all_points(self) -> Points:
+        return Points(self.features, self.target, self.scale)
+
+    def target_points(self) -> Points:
+        rows = self.features if self.outside is None else self.outside
+        return Points(rows, self.target, self.scale)
+
+    def shares(self, arm: int) -> Array:
+        """Return an arm's sampling weights, scaled to sum to 1."""
+        base = self.base[self.arms[arm]]
+        return base / base.sum()
+
+    def with_features(self, features: Array, outside: Array | None, scale: Array) -> Problem:
+        """Return the same rows in other coordinates."""
+        target = _mean(features if outside is None else outside, self.target_base)
+        return replace(self, features=features, outside=outside, scale=scale, target=target)
+
+    def resampled(self, counts: Array, target_counts: Array) -> tuple[Problem, Array]:
+        """Return a bootstrap replicate in the same metric, and the rows that it holds."""
+        rows = np.flatnonzero(counts)
+        features, base = take_rows(self.features, rows), (self.base * counts)[rows]
+        target_base = self.target_base * target_counts
+        if self.outside is None:
+            target_base = target_base[rows]
+        replicate = replace(
+            self,
+            arms=arm_slices(np.count_nonzero(counts[arm]) for arm in self.arms),
+            base=base * (len(counts) / base.sum()),
+            target_base=target_base,
+        )
+        return replicate.with_features(features, self.outside, self.scale), rows
+
+
+def _mean(rows: Array, weights: Array) -> Array:
+    return weights @ rows / weights.sum()
+
+
+def target_weights(sample: Sample, focal: int | None) -> Array:
+    """Return the target's sampling weights, on the outside rows or on the sample's."""
+    if sample.outside is not None:
+        return sample.outside.base
+    if sample.subgroup is not None:
+        return sample.base * sample.subgroup
+    if focal is None:
+        return sample.base
+    weights = np.zeros(len(sample.base))
+    weights[sample.arms[focal]] = sample.base[sample.arms[focal]]
+    return weights
+
+
+def pose(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
+    """Return the problem on the user's columns under the diagonal metric.
+
+    The second value marks, as (arms, K), the columns that are constant in an arm.
+    """
+    means, variances = arm_moments(sample.basis, sample.arms, sample.base)
+    outside = None if sample.outside is None else sample.outside.basis
+    target_base = target_weights(sample, focal)
+    target = _mean(sample.basis if outside is None else outside, target_base)
+    spread = variances.mean(axis=0)
+    if outside is not None and not spread.all():
+        # A level that only the target has is measured by its spread there.
+        theirs = column_moments(outside, target_base / target_base.sum())[1]
+        spread = np.where(spread > 0, spread, theirs)
+    problem = Problem(
+        features=sample.basis,
+        scale=diagonal_root(np.vstack([means, target]), spread[None]),
+        arms=sample.arms,
+        arm_names=sample.arm_names,
+        base=sample.base,
+        focal=focal,
+        outside=outside,
+        target_base=target_base,
+        target=target,
+    )
+    return problem, variances == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """How weights that were solved for balance answer a change in the data."""
+
+    slopes: Array  # ∂p_i/∂η_i before normalising; p itself for entropy
+    ridge: float  # λ in g = -λθ
+    columns: Array | None = None  # the constraints that bind; None for all
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    """The same for weights from a propensity score. Arrays cover all arms."""
+
+    design: Array  # (n, r) of full rank, with an intercept
+    score: Array  # q_i times the estimating equation's residual
+    curvature: Array  # minus its derivative in the log-odds
+    log_slopes: Array  # ∂log(weight)/∂(log-odds)
+
+
+@dataclass(frozen=True, eq=False)
+class ArmWeights:
+    """One arm's solution."""
+
+    weights: Array  # sum to 1, sampling weights included
+    sensitivity: Calibration | Propensity | None = None  # None if not estimated
+    theta: Array | None = None  # (K,) dual parameters
+    delta: float = math.nan
+    converged: bool = True
+    selected: Array | None = None  # the columns balanced, where not all are
+    tolerance: float = math.nan
+
+
+Solution = tuple[ArmWeights, ...]
