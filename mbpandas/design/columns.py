@@ -155,11 +155,16 @@ def missing_rows(column: Column) -> Array | None:
         mask = column.codes < 0
     elif isinstance(column, pd.Series):
         mask = column.isna().to_numpy()
-    elif column.dtype.kind == "f" and np.isnan(column.min(initial=0)):
+    elif column.dtype.kind == "f" and _has_nan(column):
         mask = np.isnan(column)
     else:
         return None
     return mask if mask.any() else None
+
+
+def _has_nan(values: Array) -> bool:
+    with np.errstate(all="ignore"):  # A dot product is the quickest pass there is.
+        return bool(np.isnan(values @ values if values.ndim == 1 else values.sum()))
 
 
 def stacked(first: pd.Series, second: pd.Series) -> pd.Series:

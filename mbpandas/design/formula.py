@@ -21,10 +21,7 @@ EFFORT = 25
 
 
 def split(formula: Any) -> tuple[str | None, Any]:
-    """Return the code left of the tilde, if there is any, and the tree on its right."""
-    from patsy import PatsyError
-    from patsy.parse_formula import parse_formula
-
+    """Return the code left of the tilde, if there is any, and the tree or names on its right."""
     if not isinstance(formula, str):
         raise BalancingError(
             f"A formula is text, such as 'treat ~ age + educ', not a {type(formula).__name__}."
@@ -34,6 +31,16 @@ def split(formula: Any) -> tuple[str | None, Any]:
             f"The formula has {len(formula):,} characters, past the limit of {most:,}. Pass a "
             "list as covariates=, or use mbpandas.set_limits(max_formula_length=...)."
         )
+    # The commonest formula needs no parser, which on hundreds of terms is slow.
+    treatment, _, covariates = formula.partition("~")
+    names = tuple(name.strip() for name in (treatment, *covariates.split("+")))
+    return (names[0], names[1:]) if all(map(str.isidentifier, names)) else _parse(formula)
+
+
+def _parse(formula: str) -> tuple[str | None, Any]:
+    from patsy import PatsyError
+    from patsy.parse_formula import parse_formula
+
     try:
         *left, right = parse_formula(quote_backticks(formula)).args
     except Exception as error:  # The tokenizer raises errors of several kinds.
@@ -52,6 +59,8 @@ def split(formula: Any) -> tuple[str | None, Any]:
 
 def expand(tree: Any, read: Callable[[str], list[Factor]]) -> list[Term]:
     """Return the terms, main effects first. ``read`` gives the factors of a name or '.'."""
+    if isinstance(tree, tuple):
+        return list(_collect((factor,) for name in tree for factor in read(name)).values())
     pending, values = [(tree, False)], []
     while pending:
         node, ready = pending.pop()

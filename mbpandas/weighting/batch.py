@@ -50,8 +50,8 @@ def solve_batch(
     theta = np.tile(start, (size, 1))
     with np.errstate(all="ignore"):
         state = _State.at(theta, sums.at_start(bases, shifts), shifts, radius)
-        hessian = sums.hessians(state, shifts, radius)
-        step, length = _steps(hessian, state.gradient), np.ones(size)
+        inverse = np.empty((size, 0, 0)) if sums.exact else sums.inverses(state, radius)
+        step, length = sums.steps(state, inverse, shifts, radius), np.ones(size)
         for _ in range(MAX_STEPS):
             theta = state.theta + length[:, None] * step
             trial = _State.at(theta, sums.at(theta, bases, shifts), shifts, radius)
@@ -77,13 +77,11 @@ def solve_batch(
             if not going.all():
                 live, bases, shifts = live[going], bases[going], shifts[going]
                 state, earlier = state.take(going), earlier.take(going)
-                hessian, length = hessian[going], length[going]
-            if sums.exact:
-                hessian = sums.hessians(state, shifts, radius)
-            else:
+                inverse, length = inverse[going], length[going]
+            if not sums.exact:
                 moved = state.theta - earlier.theta
-                hessian = bfgs_update(hessian, moved, state.gradient - earlier.gradient)
-            step = _steps(hessian, state.gradient)
+                inverse = bfgs_update(inverse, moved, state.gradient - earlier.gradient)
+            step = sums.steps(state, inverse, shifts, radius)
     return batch
 
 
@@ -155,20 +153,31 @@ class _Sums:
             sums += weights @ self.table[:, block].T
         return sums
 
-    def hessians(self, state: _State, shifts: Array, radius: float) -> Array:
+    def inverses(self, state: _State, radius: float) -> Array:
+        """Return the inverse of one shared Hessian, scaled to each replicate's mass."""
+        mass, length = state.sums[:, 1], _lengths(state.theta[:1])[0]
+        bend, unit = radius / (length * np.median(mass)), self.start / length
+        hessian = self.shared - bend * np.outer(unit, unit) + (bend + 1e-10) * np.eye(len(unit))
+        return np.linalg.inv(hessian) / mass[:, None, None]
+
+    def steps(self, state: _State, inverses: Array, shifts: Array, radius: float) -> Array:
+        gradients = state.gradient[..., None]
+        if not self.exact:
+            return -(inverses @ gradients)[..., 0]
+        try:
+            return -np.linalg.solve(self._hessians(state, shifts, radius), gradients)[..., 0]
+        except np.linalg.LinAlgError:
+            return np.full_like(state.gradient, np.nan)
+
+    def _hessians(self, state: _State, shifts: Array, radius: float) -> Array:
         columns, mass = shifts.shape[1], state.sums[:, 1]
         lengths = _lengths(state.theta)
-        bend = radius / lengths
-        unit = state.theta / lengths[:, None]
-        if self.exact:
-            # Σ w (z - m)(z - m)' and the penalty's -uu', as one product of rank 3.
-            half = state.sums[:, 2 : columns + 2] - mass[:, None] * shifts / 2
-            left = np.stack([half, shifts, bend[:, None] * unit], axis=2)
-            hessians = state.sums[:, self.pair]
-            hessians -= left @ np.stack([shifts, half, unit], axis=1)
-        else:
-            hessians = mass[:, None, None] * self.shared
-            hessians -= (bend[:, None] * unit)[:, :, None] * unit[:, None, :]
+        bend, unit = radius / lengths, state.theta / lengths[:, None]
+        # Σ w (z - m)(z - m)' and the penalty's -uu', as one product of rank 3.
+        half = state.sums[:, 2 : columns + 2] - mass[:, None] * shifts / 2
+        left = np.stack([half, shifts, bend[:, None] * unit], axis=2)
+        hessians = state.sums[:, self.pair]
+        hessians -= left @ np.stack([shifts, half, unit], axis=1)
         diagonal = np.einsum("bii->bi", hessians)
         diagonal += (bend + 1e-12 * mass)[:, None]
         return hessians
@@ -176,10 +185,3 @@ class _Sums:
 
 def _lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-
-
-def _steps(hessians: Array, gradients: Array) -> Array:
-    try:
-        return -np.linalg.solve(hessians, gradients[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        return np.full_like(gradients, np.nan)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mbpandas.sample import Array
 from mbpandas.weighting.losses import Loss
-from mbpandas.weighting.points import Points
+from mbpandas.weighting.points import Points, row_blocks
 
 
 def norm(vector: Array) -> float:
@@ -53,11 +53,11 @@ class Dual:
         points = self.points
         weights = np.empty(points.shape[0])
         slope = theta * points.scale
-        offset = points.center @ slope
+        offset, length = points.center @ slope, norm(theta)
         value, mass, top, moment = 0.0, 0.0, -math.inf, np.zeros(len(theta))
         for block in points.blocks():
             rows, base = points.values[block], self.base[block]
-            eta = rows @ slope
+            eta = rows @ slope if length else np.zeros(len(base))
             eta -= offset
             conjugate, weights[block] = self.loss.conjugate(eta)
             weighted = base * weights[block]
@@ -66,7 +66,7 @@ class Dual:
             moment += weighted @ rows
             top = max(top, eta.max())
         gradient = (moment - mass * points.center) * points.scale
-        if length := norm(theta):
+        if length:
             value += self.radius * length
             gradient += self.radius / length * theta
         if self.linear is not None:
@@ -74,17 +74,13 @@ class Dual:
             gradient += self.linear
         return Iterate(theta, value, gradient, weights, mass, top)
 
-    def hessian(self, point: Iterate, sample_size: float = math.inf) -> Array:
-        """Return the Hessian, or an estimate from ``sample_size`` effective rows."""
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
+        """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
         curvature = self.base * self.loss.slope(point.weights)
-        total, stride = curvature.sum(), 1
-        if len(curvature) >= 2 * sample_size and total > 0:
-            shares = curvature / total
-            stride = max(int(1 / (shares @ shares) / sample_size), 1)
-        rows = slice(None, None, stride)
-        hessian = self.points.take(rows).gram(curvature[rows])
-        if stride > 1 and (seen := curvature[rows].sum()) > 0:
-            hessian *= total / seen
+        if sample_size is None:
+            hessian = self.points.gram(curvature)
+        else:
+            hessian = _sketch(self.points, curvature, sample_size)
         if self.radius and (length := norm(point.theta)):
             unit, bend = point.theta / length, self.radius / length
             hessian -= bend * unit * unit[:, None]
@@ -94,3 +90,16 @@ class Dual:
     def refuted_by(self, point: Iterate) -> bool:
         """Tell whether θ separates the target from all rows, so no balance is exact."""
         return self.radius == 0 and point.top_score < -1e-6 * (1 + norm(point.theta))
+
+
+def _sketch(points: Points, weights: Array, size: int) -> Array:
+    """Estimate Σ w_i z_i z_i' from evenly spaced blocks of rows."""
+    total = weights.sum()
+    stride = max(int(total**2 / max(weights @ weights, 1e-300) / size), 1)
+    blocks = row_blocks(len(weights), 1, values=size // 8)[::stride]
+    seen = sum(weights[block].sum() for block in blocks)
+    gram = points.gram(weights, blocks, rough=True) * (total / max(seen, 1e-300))
+    # A rare level can be absent from the blocks, and single precision blurs a null space.
+    floor = 0.05 * total * (stride > 1)
+    np.fill_diagonal(gram, np.maximum(gram.diagonal() * (1 + 1e-5), floor))
+    return gram

@@ -17,6 +17,16 @@ SINGULAR = 1e-11
 def column_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return weighted means, and mean squares about them. Weights must sum to 1."""
     means = weights @ values
+    if len(values) > 2_000 and weights.min() == weights.max():
+        # One pass does, unless subtracting the squared mean would cancel many digits.
+        squares = weights[0] * np.array([column @ column for column in values.T]) - means**2
+        for j in np.flatnonzero(squares <= 1e-3 * means**2):
+            squares[j] = _squares(values[:, j : j + 1], weights, means[j : j + 1])[0]
+        return means, squares
+    return means, _squares(values, weights, means)
+
+
+def _squares(values: Array, weights: Array, means: Array) -> Array:
     squares = np.zeros(len(means))
     for block in row_blocks(len(values), len(means), values=100_000):
         deviations = values[block] - means
@@ -24,7 +34,7 @@ def column_moments(values: Array, weights: Array) -> tuple[Array, Array]:
         squares += weights[block] @ deviations
     # A constant column's mean is off by rounding, which must not pass for spread.
     squares[squares <= (1e-12 * means) ** 2] = 0.0
-    return means, squares
+    return squares
 
 
 def unbiased(weights: Array) -> float:

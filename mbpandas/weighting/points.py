@@ -12,15 +12,18 @@ import numpy as np
 
 from mbpandas.sample import Array, Rows, take_rows
 
-# About 3 MB: large enough for BLAS to use its threads, small enough to stay in cache.
-BLOCK_VALUES = 400_000
+# About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
+BLOCK_VALUES = 480_000
+# Above this many multiplications a Hessian costs more than a few extra passes.
+COSTLY = 5_000_000
 # Eigenvalues below this share of the largest are rounding noise.
 RANK_TOLERANCE = 1e-13
 
 
 def row_blocks(rows: int, columns: int, values: int = BLOCK_VALUES) -> list[slice]:
     """Cut the rows of a matrix into blocks of about ``values`` numbers."""
-    step = max(values // max(columns, 1), 256)
+    count = max(rows // max(values // max(columns, 1), 256), 1)
+    step = max(-(-rows // count), 1)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
@@ -40,6 +43,11 @@ class Points:
     @property
     def shape(self) -> tuple[int, int]:
         return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def costly(self) -> bool:
+        """Whether K² work a row is dear enough for short cuts to pay."""
+        return self.shape[0] * self.shape[1] ** 2 > COSTLY
 
     def blocks(self) -> list[slice]:
         return row_blocks(*self.shape)
@@ -78,14 +86,20 @@ class Points:
         projected -= (scaled @ self.center)[:, None]
         return projected.T
 
-    def gram(self, weights: Array) -> Array:
-        """Return Σ w_i z_i z_i'."""
-        gram = np.zeros((self.shape[1],) * 2)
-        for block in self.blocks():
-            rows = self.values[block] - self.center
-            rows *= np.sqrt(weights[block])[:, None]
-            gram += rows.T @ rows
-        return gram * self.scale * self.scale[:, None]
+    def gram(
+        self, weights: Array, blocks: list[slice] | None = None, rough: bool = False
+    ) -> Array:
+        """Return Σ w_i z_i z_i', over some blocks or all. ``rough`` is in single precision."""
+        usual_units = rough and np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
+        dtype, unit = np.float32 if usual_units else np.float64, weights.max() or 1.0
+        blocks, columns = blocks or self.blocks(), self.shape[1]
+        gram, buffer = np.zeros((columns, columns)), np.empty((columns, blocks[0].stop), dtype)
+        for block in blocks:
+            values = self.values[block].T
+            rows = np.subtract(values, self.center[:, None], out=buffer[:, : values.shape[1]])
+            rows *= np.sqrt(weights[block] / unit, dtype=dtype)
+            gram += rows @ rows.T
+        return gram * (unit * self.scale) * self.scale[:, None]
 
     def squared_lengths(self, axes: Array) -> Array:
         """Return ‖V'z_i‖² for each row."""

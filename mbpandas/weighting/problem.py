@@ -107,7 +107,10 @@ def pose(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
     means, variances = arm_moments(sample.basis, sample.arms, sample.base)
     outside = None if sample.outside is None else sample.outside.basis
     target_base = target_weights(sample, focal)
-    target = _mean(sample.basis if outside is None else outside, target_base)
+    if outside is None and sample.subgroup is None:  # The arms' means save a pass.
+        target = _mean(means, np.array([target_base[rows].sum() for rows in sample.arms]))
+    else:
+        target = _mean(sample.basis if outside is None else outside, target_base)
     spread = variances.mean(axis=0)
     if outside is not None and not spread.all():
         # A level that only the target has is measured by its spread there.

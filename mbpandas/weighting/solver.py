@@ -7,7 +7,6 @@ row, so the answer is the same; when progress slows, full Newton takes over.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,16 +15,14 @@ from mbpandas.sample import Array
 from mbpandas.weighting.dual import Dual, Iterate, norm
 from mbpandas.weighting.points import Points
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-9
 # When rounding stops the descent, an error this small still counts as converged.
 ACCEPTABLE = 1e-7
 MAX_STEPS = 500
 ARMIJO = 1e-4
 # Keeps the Hessian invertible under collinear columns, at the size of its rounding.
-DAMPING = 1e-14
-# Above this many multiplications a Hessian costs more than a few extra passes.
-COSTLY_HESSIAN = 5_000_000
-SUBSAMPLED_HESSIANS = 2
+DAMPINGS = (1e-14, 1e-10, 1e-6)
+SKETCHES = 2
 
 
 def solve(dual: Dual, start: Array | None = None) -> Iterate:
@@ -53,44 +50,46 @@ def converged(point: Iterate) -> bool:
 
 
 def _descend(dual: Dual, point: Iterate) -> Iterate:
-    rows, columns = dual.points.shape
-    costly = rows * columns**2 > COSTLY_HESSIAN
-    hessian, refreshes = None, 0
+    if dual.points.costly:
+        for _ in range(SKETCHES):
+            point = _quasi_newton(dual, point)
     for _ in range(MAX_STEPS):
-        if point.error <= TOLERANCE or dual.refuted_by(point):
+        if _finished(dual, point):
             break
-        exact = hessian is None and (not costly or refreshes >= SUBSAMPLED_HESSIANS)
-        if hessian is None:
-            hessian = dual.hessian(point, math.inf if exact else _sample_size(dual))
-            refreshes += 1
-        moved = _line_search(dual, point, _newton_step(hessian, point.gradient))
-        if moved is None:
-            if exact:
-                break
-            hessian = None
-            continue
-        if exact and converged(point) and moved.error >= point.error:
-            break  # Rounding, not the distance left, now sets the error.
-        if costly and moved.error < 0.4 * point.error:
-            step, change = moved.theta - point.theta, moved.gradient - point.gradient
-            hessian = bfgs_update(hessian, step, change)
-        else:
-            hessian = None
+        moved = _line_search(dual, point, _newton_step(dual.hessian(point), point.gradient))
+        # Past this point rounding, not the distance left, sets the error.
+        if moved is None or (converged(point) and moved.error >= point.error):
+            break
         point = moved
     return point
 
 
-def _sample_size(dual: Dual) -> int:
-    return (
-        10_000 + 100 * dual.points.shape[1]
-        if dual.points.shape[1] < 100
-        else 10 * dual.points.shape[1]
-    )
+def _finished(dual: Dual, point: Iterate) -> bool:
+    return point.error <= TOLERANCE or dual.refuted_by(point)
+
+
+def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
+    """Descend with one sketched Hessian and its BFGS updates, while that goes quickly."""
+    if _finished(dual, point):
+        return point
+    hessian = dual.hessian(point, 10_000 + 100 * len(point.theta))
+    inverse, slow = np.linalg.inv(_damped(hessian, point.gradient, 1e-10)), 0
+    while slow < 2 and not _finished(dual, point):
+        moved = _line_search(dual, point, -inverse @ point.gradient)
+        if moved is None:
+            break
+        slow += not moved.error < 0.4 * point.error
+        inverse = bfgs_update(
+            inverse, moved.theta - point.theta, moved.gradient - point.gradient
+        )
+        point = moved
+    return point
 
 
 def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
     """Step off the penalty's kink. Descent never leads back to it."""
-    hessian, gradient = dual.hessian(origin, _sample_size(dual)), origin.gradient
+    gradient = origin.gradient
+    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.points.costly else None)
     surplus = gradient * (1 - dual.radius / norm(gradient))
     steepest = -surplus * (gradient @ gradient) / (gradient @ hessian @ gradient + 1e-300)
     bend = dual.radius / max(norm(steepest), 1e-300)
@@ -101,18 +100,21 @@ def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
     return origin
 
 
-def _newton_step(hessian: Array, gradient: Array) -> Array:
+def _damped(hessian: Array, gradient: Array, damping: float) -> Array:
     damped = hessian.copy()
-    size = max(hessian.trace(), 1e-6 * norm(gradient))
-    for damping in DAMPING, 1e-10, 1e-6:
-        damped.flat[:: len(gradient) + 1] += damping * size
+    damped.flat[:: len(gradient) + 1] += damping * max(hessian.trace(), 1e-6 * norm(gradient))
+    return damped
+
+
+def _newton_step(hessian: Array, gradient: Array) -> Array:
+    for damping in DAMPINGS:
         try:
-            step = np.linalg.solve(damped, -gradient)
+            step = np.linalg.solve(_damped(hessian, gradient, damping), -gradient)
         except np.linalg.LinAlgError:
             continue
         if step @ gradient < 0:
             return step
-    return -gradient / size
+    return -gradient / max(hessian.trace(), norm(gradient))
 
 
 def _line_search(dual: Dual, point: Iterate, step: Array) -> Iterate | None:
@@ -151,14 +153,14 @@ def _extend(dual: Dual, point: Iterate, step: Array) -> Iterate:
     return point
 
 
-def bfgs_update(hessian: Array, step: Array, change: Array) -> Array:
-    """Make a Hessian, or a stack of them, agree with the last change of gradient."""
-    predicted = (hessian @ step[..., None])[..., 0]
-    for sign, vector in (1, change), (-1, predicted):
-        curvature = (vector * step).sum(axis=-1, keepdims=True)
-        scaled = sign * vector / np.where(curvature > 0, curvature, np.inf)
-        hessian = hessian + scaled[..., :, None] * vector[..., None, :]
-    return hessian
+def bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
+    """Make an inverse Hessian, or a stack of them, agree with the last change of gradient."""
+    predicted = (inverse @ change[..., None])[..., 0]
+    curvature = (step * change).sum(axis=-1, keepdims=True)
+    rate = 1 / np.where(curvature > 0, curvature, np.inf)
+    stretch = 1 + rate * (predicted * change).sum(axis=-1, keepdims=True)
+    half = rate * (stretch * step / 2 - predicted)
+    return inverse + np.stack([step, half], axis=-1) @ np.stack([half, step], axis=-2)
 
 
 def _solve_in_row_space(dual: Dual, start: Array | None) -> Iterate:

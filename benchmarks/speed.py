@@ -1,0 +1,275 @@
+"""Time mbpandas against the PyPI peers, and print the table in docs/performance.md.
+
+Ours is the whole ``df.mbal.fit(formula, outcome=...)`` with ``bse`` read. A peer's is
+the weights alone, on a ready array, and the faster peer counts. All take turns in one
+process, and the figures are ratios of medians.
+"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from peers import PEERS, difference
+from record import hardware, markdown
+
+import mbpandas
+from mbpandas.datasets import load_lalonde, simulate
+
+LALONDE = "treat ~ age + educ + race + married + nodegree + re74 + re75"
+# A loop of like fits is timed on some of its replicates, and scaled up.
+PEER_LOOP = {1000: 1000, 200: 20}
+PAUSE = 0.25
+
+
+def generate(rows, columns, seed=0):
+    """Return standard normal X with P(T = 1) = logistic(ΣX / √K), and its formula."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((columns, rows)).T
+    index = x.sum(axis=1) / np.sqrt(columns)
+    names = [f"x{j}" for j in range(columns)]
+    frame = pd.DataFrame(x, columns=names, copy=False)
+    treat = (rng.logistic(size=rows) < index).astype(int)
+    frame = frame.assign(treat=treat, y=index + treat + rng.standard_normal(rows))
+    return frame, "treat ~ " + " + ".join(names)
+
+
+def arrays(frame):
+    covariates = frame.drop(columns=["treat", "y"]).to_numpy(dtype=float)
+    return covariates, frame["treat"].to_numpy(), frame["y"].to_numpy()
+
+
+def fit(frame, formula, outcome="y", **options):
+    results = frame.mbal.fit(formula, outcome=outcome, **options)
+    assert results.bse.iloc[0] > 0
+    return results
+
+
+def medians(rounds, *calls):
+    """Run the calls in turn, after one round to warm up, and return their median times."""
+    times = [[] for _ in calls]
+    for _ in range(rounds + 1):
+        for call, record in zip(calls, times, strict=True):
+            # NumPy and SciPy each bring a BLAS, whose threads spin on after a call. A pause
+            # keeps one contestant's from slowing the next.
+            time.sleep(PAUSE if record and record[-1] > 0.02 else 0)
+            start = time.perf_counter()
+            call()
+            record.append(time.perf_counter() - start)
+    return [statistics.median(record[1:]) for record in times]
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def seconds(value):
+    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def faster_than_peers(work, ours, peers, goal):
+    name, best = min(zip(PEERS, peers, strict=True), key=lambda pair: pair[1])
+    ratio = best / ours
+    return [
+        work,
+        seconds(ours),
+        f"{seconds(best)} ({name})",
+        f"{ratio:.1f}× faster",
+        f"≥ {goal}×",
+        ratio >= goal,
+    ]
+
+
+def at_most(work, ours, other, ratio, goal):
+    return [work, ours, other, f"{ratio:.2f}×", f"≤ {goal}×", ratio <= goal]
+
+
+def check_agreement(effect, x, treat, y, estimand):
+    for name, weigh in PEERS.items():
+        theirs = difference(weigh(x, treat, estimand), treat, y)
+        assert abs(theirs - effect) <= 1e-3 * abs(effect), (name, theirs, effect)
+
+
+def large_fits():
+    for rows, columns, goal in (1_000_000, 20, 5), (100_000, 50, 5), (20_000, 300, 2.5):
+        frame, formula = generate(rows, columns)
+        x, treat, y = arrays(frame)
+        check_agreement(fit(frame, formula).effect, x, treat, y, "ATE")
+        peers = [partial(weigh, x, treat, "ATE") for weigh in PEERS.values()]
+        ours, floor, *theirs = medians(
+            9, partial(fit, frame, formula), partial(copy_and_gram, x), *peers
+        )
+        work = f"{rows:,} × {columns}"
+        yield faster_than_peers(work, ours, theirs, goal)
+        yield [
+            f"{work}, beside one copy and one X'X",
+            seconds(ours),
+            seconds(floor),
+            f"{ours / floor:.1f}×",
+            "",
+            None,
+        ]
+
+
+def copy_and_gram(x):
+    copy = x.copy(order="K")
+    return copy.T @ copy
+
+
+def peer_loop(weigh, x, treat, estimand, reps):
+    rng = np.random.default_rng(0)
+    for _ in range(reps):
+        rows = rng.integers(len(treat), size=len(treat))
+        weigh(x[rows], treat[rows], estimand)
+
+
+def bootstraps():
+    lalonde = load_lalonde()
+    dummies = pd.get_dummies(lalonde.rename(columns={"re78": "y"}), drop_first=True)
+    large, formula = generate(100_000, 20)
+    for work, frame, ready, text, outcome, estimand, reps, goal in (
+        ("1,000 replicates, LaLonde ATT", lalonde, dummies, LALONDE, "re78", "ATT", 1000, 10),
+        ("200 replicates, 100,000 × 20", large, large, formula, "y", "ATE", 200, 15),
+    ):
+        x, treat, y = arrays(ready)
+        refit = partial(fit, frame, text, outcome, estimand=estimand)
+        check_agreement(refit().effect, x, treat, y, estimand)
+
+        def ours(refit=refit, reps=reps):
+            boot = refit().bootstrap(reps, seed=0, n_jobs=1, progress=False)
+            assert boot.n_failed == 0 and boot.bse.iloc[0] > 0
+
+        loops = [
+            partial(peer_loop, w, x, treat, estimand, PEER_LOOP[reps]) for w in PEERS.values()
+        ]
+        own, *theirs = medians(3, ours, *loops)
+        yield faster_than_peers(work, own, [t * reps / PEER_LOOP[reps] for t in theirs], goal)
+
+
+def small_fit():
+    frame = load_lalonde()
+    ours, ols = medians(
+        101,
+        lambda: fit(frame, LALONDE, "re78", estimand="ATT"),
+        lambda: smf.ols(LALONDE.replace("treat ~", "re78 ~ treat +"), frame).fit(),
+    )
+    yield at_most(
+        "One LaLonde fit", seconds(ours), f"{seconds(ols)} (`smf.ols`)", ours / ols, 2
+    )
+
+
+def text_column():
+    frame, _ = generate(1_000_000, 10)
+    levels = np.array([f"state {j}" for j in range(50)])
+    frame["state"] = levels[np.random.default_rng(1).integers(50, size=len(frame))]
+    ready = pd.get_dummies(frame, dtype=float)
+    assert np.isclose(fit(frame, "treat ~ .").effect, fit(ready, "treat ~ .").effect)
+    text, dummies = medians(5, lambda: fit(frame, "treat ~ ."), lambda: fit(ready, "treat ~ ."))
+    work = "1,000,000 rows, 10 numbers and 50 text levels"
+    yield at_most(
+        work, seconds(text), f"{seconds(dummies)} (ready dummies)", text / dummies, 1.5
+    )
+
+
+def scaling():
+    small, large = (partial(fit, *generate(rows, 20)) for rows in (1_000_000, 10_000_000))
+    peak, large_peak, basis = peak_bytes(small), peak_bytes(large), 8 * 20 * 1_000_000
+    work = "Extra peak memory, 1,000,000 × 20"
+    yield at_most(
+        work, f"{peak / 1e6:,.0f} MB", f"{basis / 1e6:.0f} MB (the basis)", peak / basis, 2.5
+    )
+    short, long = medians(5, small, large)
+    yield at_most(
+        "10,000,000 × 20, time",
+        seconds(long),
+        f"{seconds(short)} (1,000,000)",
+        long / short,
+        12,
+    )
+    sizes = f"{large_peak / 1e6:,.0f} MB", f"{peak / 1e6:,.0f} MB (1,000,000)"
+    yield at_most("10,000,000 × 20, memory", *sizes, large_peak / peak, 12)
+
+
+def imports():
+    def load(module):
+        subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+
+    ours, pandas = medians(11, partial(load, "mbpandas"), partial(load, "pandas"))
+    yield at_most(
+        "`import mbpandas`", seconds(ours), f"{seconds(pandas)} (pandas)", ours / pandas, 2
+    )
+
+
+def hard_cases():
+    poor = simulate("C", n=200_000, seed=0)
+    x, treat, y = arrays(poor)
+    refit = partial(fit, poor, poor.attrs["formula"])
+    check_agreement(refit().effect, x, treat, y, "ATE")
+    ours, *theirs = medians(3, refit, *(partial(w, x, treat, "ATE") for w in PEERS.values()))
+    yield [*faster_than_peers("Scenario C, 200,000 rows", ours, theirs, 1)[:4], "", None]
+
+    apart = poor.assign(**{f"x{j}": poor[f"x{j}"] + 3 * poor["treat"] for j in range(1, 11)})
+    refit = partial(fit, apart, poor.attrs["formula"])
+    with warnings.catch_warnings(action="ignore", category=mbpandas.BalanceWarning):
+        assert refit().converged and not refit().balanced
+        work = "The same, with the target outside the hull"
+        yield [work, seconds(*medians(3, refit)), "peers have no solution", "", "", None]
+    results = fit(*generate(1_000_000, 20))
+    yield [
+        "`balance_table()`, 1,000,000 × 20",
+        seconds(*medians(3, results.balance_table)),
+        "",
+        "",
+        "",
+        None,
+    ]
+
+
+def wide_memory():
+    frame, formula = generate(100_000, 20)
+    wide = simulate("F", p=5000, seed=0)
+    for work, call in (
+        ("Kernel fit, 100,000 × 20", partial(fit, frame, formula, method="kernel")),
+        ("`hd` fit, 200 × 5,000", partial(fit, wide, "treat ~ .", method="hd", augment=True)),
+    ):
+        with warnings.catch_warnings(action="ignore", category=mbpandas.BalanceWarning):
+            peak, (took,) = peak_bytes(call), medians(1, call)
+        yield [work, f"{seconds(took)}, {peak / 1e6:,.0f} MB", "", "", "≤ 3 GB", peak <= 3e9]
+
+
+GROUPS = [
+    large_fits,
+    bootstraps,
+    small_fit,
+    text_column,
+    scaling,
+    imports,
+    hard_cases,
+    wide_memory,
+]
+
+
+def main():
+    names = {group.__name__: group for group in GROUPS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=list(names))
+    rows = [row for name in parser.parse_args().only for row in names[name]()]
+    verdicts = {True: "yes", False: "NO", None: ""}
+    header = ["Work", "mbpandas", "Compared with", "Ratio", "Goal", "Met"]
+    print(markdown(header, [[*row[:5], verdicts[row[5]]] for row in rows]))
+    print(f"\n{hardware('ebal', 'empirical-calibration')}")
+
+
+if __name__ == "__main__":
+    main()
