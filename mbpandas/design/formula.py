@@ -21,7 +21,7 @@ EFFORT = 25
 
 
 def split(formula: Any) -> tuple[str | None, Any]:
-    """Return the code left of the tilde, if there is any, and the tree or names on its right."""
+    """Return the code left of the tilde, or None, and the tree or names on its right."""
     if not isinstance(formula, str):
         raise BalancingError(
             f"A formula is text, such as 'treat ~ age + educ', not a {type(formula).__name__}."
