@@ -75,11 +75,11 @@ def set_limits(
     return _Restore(previous)
 
 
-def check_size(what: str, columns: int, rows: int = 0) -> None:
+def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -> None:
     """Refuse a matrix that would pass the limits."""
     if columns > _limits.max_columns:
         raise BalancingError(
-            f"{what} would have {columns:,} columns, past the limit of "
+            f"{what} would have {'at least ' * at_least}{columns:,} columns, past the limit of "
             f"{_limits.max_columns:,}. Ask for fewer, or raise the limit with "
             "mbpandas.set_limits(max_columns=...)."
         )

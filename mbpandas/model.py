@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from mbpandas.design.factors import caller_names
 from mbpandas.design.frame import frame_of_arrays
 from mbpandas.errors import BalancingError, DataWarning, check_choice, check_keywords, warn
 from mbpandas.options import ESTIMANDS, check_options
+from mbpandas.parameters import parameters_of
 from mbpandas.report.advice import concerns
 from mbpandas.results import BalancingResults
 from mbpandas.sample import Array
@@ -132,6 +134,13 @@ class MahalanobisBalancing:
         return list(self._design.names)
 
     @property
+    def data(self) -> SimpleNamespace:
+        """Holds ``param_names``, where statsmodels' table makers look for them."""
+        return SimpleNamespace(
+            param_names=list(parameters_of(self._design.arms, self.estimand).names)
+        )
+
+    @property
     def basis(self) -> pd.DataFrame:
         """A copy of the columns that are balanced, on the rows in use, in the frame's order."""
         design = self._design
@@ -191,7 +200,9 @@ class MahalanobisBalancing:
     def _fit_quietly(self, **arguments: Any) -> BalancingResults:
         options = check_options(self._design, **{"estimand": self.estimand} | arguments)
         weighting = fit_weights(self._design.sample, options.focal, options.settings)
-        return BalancingResults(self, options, weighting)
+        same = options.estimand == self.estimand
+        model = self if same else self._of(self._design, options.estimand, quiet=True)
+        return BalancingResults(model, options, weighting)
 
     def compare(
         self,

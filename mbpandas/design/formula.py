@@ -84,14 +84,19 @@ def expand(tree: Any, read: Callable[[str], list[Factor]]) -> list[Term]:
     return sorted(values[0].values(), key=len)
 
 
+def _check(terms: int) -> None:
+    # A term has one column or more, and counting stops at the first excess.
+    check_size("The formula's basis", terms, at_least=True)
+
+
 def _collect(terms: Iterable[Term]) -> Terms:
     collected: Terms = {}
     most = get_limits().max_columns
     for term in terms:
         collected.setdefault(frozenset(term), term)
-        if len(collected) > EFFORT * most:
+        if len(collected) > most:
             break
-    check_size("The formula's basis", len(collected))
+    _check(len(collected))
     return collected
 
 
@@ -108,7 +113,7 @@ def _combine(operator: str, left: Terms, right: Terms) -> Terms:
         right = right | _products(left, right)
     for key, term in right.items():
         left.setdefault(key, term)
-    check_size("The formula's basis", len(left))
+    _check(len(left))
     return left
 
 
@@ -120,7 +125,7 @@ def _products(left: Terms, right: Terms) -> Terms:
     count = len(left) * len(right)
     distinct = _factors(left).keys().isdisjoint(_factors(right))
     if distinct or count > EFFORT * get_limits().max_columns:
-        check_size("The formula's basis", count)
+        _check(count)
     return _collect(tuple(dict.fromkeys(a + b)) for a in left.values() for b in right.values())
 
 
@@ -141,7 +146,7 @@ def _power(terms: Terms, exponent: Any) -> Terms:
     if sum(map(len, terms)) == len(_factors(terms)):
         # Stopping at order 20 keeps an absurd count short enough to print.
         count = sum(math.comb(len(terms), k) for k in range(1, min(order, 20) + 1))
-        check_size("The formula's basis", count)
+        _check(count)
     result, newest = dict(terms), terms
     for _ in range(order - 1):
         newest = {k: t for k, t in _products(newest, terms).items() if k not in result}

@@ -1,0 +1,44 @@
+# Every target sets up the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+# A requirement that narrows pandas, such as PANDAS='pandas==2.2.*'. Give it its own VENV.
+PANDAS ?= pandas
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench coverage replicate notebooks
+
+demo: $(VENV)/has-core
+	$(BIN)/python tutorials/quickstart.py
+
+# Two test processes with one BLAS thread each are quicker than one with many.
+test: $(VENV)/has-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS=--write puts the figures of the next three into the docs.
+bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+coverage: $(VENV)/has-core
+	$(BIN)/python benchmarks/coverage_study.py $(ARGS)
+
+replicate: $(VENV)/has-core
+	$(BIN)/python benchmarks/replicate.py $(ARGS)
+
+notebooks: $(VENV)/has-test
+	$(BIN)/python tutorials/execute.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-core: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet '$(PANDAS)' -e .
+	touch $@
+
+$(VENV)/has-%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet '$(PANDAS)' -e '.[$*]'
+	touch $@
