@@ -60,10 +60,15 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
 
 
+def quoted(name: str) -> str:
+    """Put a name in quotes as it stands, unless it hides characters that need showing."""
+    return f"'{name}'" if name.isprintable() else repr(name)
+
+
 def listing(items: Iterable[Any], most: int = 5, quote: bool = True) -> str:
     """Join the first few items for a message, and count the rest."""
     items = list(items)
-    shown = [repr(x) if quote and isinstance(x, str) else str(x) for x in items[:most]]
+    shown = [quoted(x) if quote and isinstance(x, str) else str(x) for x in items[:most]]
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(shown) + rest
 

@@ -339,7 +339,13 @@ class BalancingResults(Estimates):
         """Draw each arm's weights, as multiples of the arm's average."""
         return plots.plot_weights(self._design, self._weighting.weights, ax)
 
-    def plot_distribution(self, column: str | pd.Series, *, ax: Axes | None = None) -> Figure:
+    def plot_distribution(
+        self,
+        column: str | pd.Series,
+        *,
+        ax: Axes | None = None,
+        data: pd.DataFrame | None = None,
+    ) -> Figure:
         """Draw a covariate's distribution in each arm, before and after weighting.
 
         Parameters
@@ -348,8 +354,10 @@ class BalancingResults(Estimates):
             A basis column, a factor such as ``"race"``, an expression in basis columns, or
             a Series of other values.
         ax : matplotlib Axes, optional
+        data : DataFrame, optional
+            The frame, if ``column`` is not in the basis.
         """
-        title, columns = named_columns(self._design, column, caller_names())
+        title, columns = named_columns(self._design, column, data, caller_names())
         return plots.plot_distribution(
             self._design, self._weighting.weights, title, columns, ax
         )

@@ -78,7 +78,7 @@ def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, An
 
 
 def named_columns(
-    design: Design, column: Any, caller: Mapping[str, Any]
+    design: Design, column: Any, data: Any, caller: Mapping[str, Any]
 ) -> tuple[str, dict[str, Array]]:
     """Return a covariate's name and values: one column, or the dummies of a factor."""
     if isinstance(column, pd.Series):
@@ -97,7 +97,7 @@ def named_columns(
     if picks:
         found = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}
     else:
-        basis = extra_columns(design, column, None, caller)
+        basis = extra_columns(design, column, data, caller)
         found = dict(zip(basis.names, (basis.values + basis.origin).T, strict=True))
     if len(found) > 1 and not all(np.isin(values, (0, 1)).all() for values in found.values()):
         raise BalancingError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design
-from mbpandas.errors import BalanceWarning, DataWarning, listing
+from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.report.names import arm_titles
 from mbpandas.weighting.fit import Weighting
 from mbpandas.weighting.imbalance import effective_size
@@ -83,7 +83,7 @@ def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | No
     gaps, titles = np.abs(imbalance.gaps), arm_titles(design)
     largest = gaps.max(axis=0)
     worst = [
-        f"{design.names[j]!r} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
+        f"{quoted(design.names[j])} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
         for j in np.argsort(-largest, kind="stable")[:3]
         if largest[j] >= 0.005
     ]
@@ -105,7 +105,7 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("a smaller max_gmim=")
     elif min(settings.deltas) > DEFAULT_DELTA:
         remedies.append("a smaller delta=")
-    elif "metric" not in options:
+    elif METHODS[settings.method].expand:
         remedies.append("method='mb', which balances these columns directly")
     if not augment and design.sample.outcome is not None:
         remedies.append("augment=True, which corrects for what is left")

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from mbpandas.report import escape
 from mbpandas.report.cells import Cell, Number
+from mbpandas.report.latex import typeset
 
 LEAST_WIDTH = 78
 
@@ -105,7 +106,7 @@ class Summary:
         return "\n".join([*parts, "</div>"])
 
     def as_latex(
-        self, *, label: str | None = None, longtable: bool = False, unicode: bool = False
+        self, *, label: str | None = None, longtable: bool | None = None, unicode: bool = False
     ) -> str:
         """Return a LaTeX table, which needs the booktabs package.
 
@@ -113,42 +114,14 @@ class Summary:
         ----------
         label : str, optional
             For ``\\ref``.
-        longtable : bool, default False
-            Let the table run over pages. This needs the longtable package too.
+        longtable : bool, optional
+            Let the table run over pages, which needs the longtable package too. By
+            default it does so only if it would not fit on one.
         unicode : bool, default False
             Keep every character, for XeLaTeX or LuaLaTeX. By default one that pdflatex
             cannot set is written as its code point.
         """
-        caption = rf"\caption{{{escape.latex(self.title, unicode)}}}"
-        caption += rf"\label{{{label}}}" if label else ""
-        lines = (
-            [r"\begingroup"] if longtable else [r"\begin{table}[htbp]", caption, r"\smallskip"]
-        )
-        crowded = max(len(grid.aligns) for grid in self.grids) > 7
-        lines += [r"\footnotesize" if crowded else r"\small", r"\setlength{\tabcolsep}{2pt}"]
-        if longtable:
-            lines.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}")
-        for position, grid in enumerate(self.grids):
-            rows = [
-                " & ".join(_latex(c, unicode) for c in line) + r" \\" for line in grid.lines
-            ]
-            head, body = ([rows[0], r"\midrule"], rows[1:]) if grid.header else ([], rows)
-            aligns = grid.aligns.replace("rl", r"r@{\qquad}l")
-            columns = rf"{{@{{\extracolsep{{\fill}}}}{aligns}@{{}}}}"
-            if longtable:
-                start = [caption + r"\\"] if position == 0 else []
-                lines += [r"\addtocounter{table}{-1}"] * (position > 0)
-                lines += [rf"\begin{{longtable}}{columns}", *start, r"\toprule", *head]
-                lines += [r"\endfirsthead", r"\toprule", *head, r"\endhead"]
-                lines += [*body, r"\bottomrule", r"\end{longtable}"]
-            else:
-                lines.append(rf"\noindent\begin{{tabular*}}{{\linewidth}}{columns}")
-                lines += [r"\toprule"] * (position == 0) + head + body
-                lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
-        lines += [
-            rf"\noindent{{\footnotesize {escape.latex(n, unicode)}\par}}" for n in self.notes
-        ]
-        return "\n".join([*lines, r"\endgroup" if longtable else r"\end{table}"])
+        return typeset(self, label, longtable, unicode)
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""
@@ -225,12 +198,3 @@ def _html_row(row: Sequence[Cell], aligns: str, header: bool = False) -> str:
         for cell, side in zip(row, aligns, strict=True)
     )
     return f"<tr>{''.join(cells)}</tr>"
-
-
-def _latex(cell: Cell, unicode: bool) -> str:
-    if not isinstance(cell, Number):
-        return escape.latex(cell, unicode)
-    digits, _, exponent = cell.text.partition("e")
-    if exponent:
-        return rf"${digits}\times10^{{{int(exponent)}}}$"
-    return cell.text.replace("-", "$-$")

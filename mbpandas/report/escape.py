@@ -14,7 +14,6 @@ _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
     "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
     # After a row's \\, a bracket or a star would be read as an argument.
     "[": "{[}",
     "]": "{]}",

@@ -75,9 +75,6 @@ def _values(table: pd.DataFrame, stat: str, stage: str, signed: bool) -> Array:
 
 def _name_worst(ax: Any, after: Array, names: list[str]) -> None:
     worst = np.argsort(-np.abs(after), kind="stable")[:WORST_NAMED]
-    lines = ["Worst after weighting", *(f"{names[j]}   {after[j]:z.2f}" for j in worst)]
-    box = {"facecolor": "white", "edgecolor": "#CCCCCC", "alpha": 0.9}
-    options = {"ha": "right", "va": "bottom", "fontsize": "small", "linespacing": 1.4}
-    canvas.literal(
-        ax.text(0.97, 0.03, "\n".join(lines), transform=ax.transAxes, bbox=box, **options)
-    )
+    lines = ["Worst after weighting", *(f"{after[j]:z.2f}   {names[j]}" for j in worst)]
+    options = {"va": "top", "fontsize": "small", "linespacing": 1.4}
+    canvas.literal(ax.text(1.02, 1.0, "\n".join(lines), transform=ax.transAxes, **options))

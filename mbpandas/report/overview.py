@@ -25,10 +25,7 @@ def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]
     return [
         (
             suffix[1:-1],
-            [
-                Field(key + suffix, text, "scaled", f"se{suffix}")
-                for key, text in headers.items()
-            ],
+            [Field(key + suffix, text, "even", f"se{suffix}") for key, text in headers.items()],
         )
         for suffix in suffixes
     ]
@@ -97,11 +94,11 @@ def simulation_table(rows: dict[str, dict[str, float]]) -> Table:
     fields = (
         Field("runs", "Runs", "whole"),
         Field("failed", "Failed", "whole"),
-        Field("bias", "Bias", "scaled", "sd"),
-        Field("bias_mcse", "MCSE", "scaled", "sd"),
-        Field("sd", "SD", "scaled", "sd"),
-        Field("rmse", "RMSE", "scaled", "sd"),
-        Field("rmse_mcse", "MCSE", "scaled", "sd"),
+        Field("bias", "Bias", "even", "sd"),
+        Field("bias_mcse", "MCSE", "even", "sd"),
+        Field("sd", "SD", "even", "sd"),
+        Field("rmse", "RMSE", "even", "sd"),
+        Field("rmse_mcse", "MCSE", "even", "sd"),
         Field("coverage", "Coverage"),
         Field("coverage_mcse", "MCSE"),
         Field("se_over_sd", "SE/SD"),

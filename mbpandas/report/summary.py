@@ -115,7 +115,8 @@ def _evidence(results: BalancingResults) -> Facts:
         ("Basis columns", whole(len(design.names))),
         ("Balance", _verdict(results)),
         ("GMIM", general(results.gmim)),
-        ("MD before, MIM after", f"{general(results.md)}, {general(results.mim)}"),
+        ("MD (before)", general(results.md)),
+        ("MIM (after)", general(results.mim)),
     ]
     if design.sample.outcome is not None:
         facts.append(("Covariance", results.cov_type))
@@ -233,10 +234,11 @@ def _method_notes(results: BalancingResults) -> list[str]:
 
 
 def _glossary(results: BalancingResults) -> str:
+    between = "the arms" if results._parameters.contrasts else "the sample and the target"
     note = (
         "GMIM is the squared distance of the weighted means from the target's; the limit for "
-        f"balance is {results._weighting.imbalance.limit:.3g}. Gaps are in pooled standard "
-        "deviations."
+        f"balance is {results._weighting.imbalance.limit:.3g}. MD and MIM are squared "
+        f"Mahalanobis distances between {between}. Gaps are in pooled standard deviations."
     )
     if results._design.sample.outcome is None or not results._parameters.contrasts:
         return note

@@ -16,11 +16,15 @@ from mbpandas.report.document import Grid, Summary, write_csv
 
 @dataclass(frozen=True)
 class Field:
-    """How one column is shown. ``unit`` names the column that sets its decimals."""
+    """How one column is shown.
+
+    ``unit`` names the column that sets the decimals: row by row for the style "scaled",
+    and by its least value for "even".
+    """
 
     column: str
     header: str
-    style: Literal["fixed", "tenths", "whole", "general", "scaled"] = "fixed"
+    style: Literal["fixed", "tenths", "whole", "general", "scaled", "even"] = "fixed"
     unit: str | None = None
 
 
@@ -72,6 +76,8 @@ class Table(pd.DataFrame):
             units = np.full(len(self), np.nan)
             if field.unit in self.columns:
                 units = self[field.unit].to_numpy(dtype=float, na_value=np.nan)
+            if field.style == "even":
+                units = np.full(len(self), units[units > 0].min(initial=np.inf))
             values = self.iloc[:, position].tolist()
             columns.append(
                 [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
@@ -125,6 +131,6 @@ def _cell(value: Any, style: str, unit: float) -> Cell:
             return cells.fixed(number, 1)
         case "whole":
             return cells.whole(number)
-        case "scaled":
+        case "scaled" | "even":
             return cells.scaled(number, unit)
     return cells.general(number)

@@ -95,7 +95,7 @@ def test_latex(reports, longtable):
     for report, names in reports:
         text = report.as_latex(longtable=longtable)
         assert r"\toprule" in text and all(escape.latex(name) in text for name in names)
-        bare = re.sub(r"\\[^a-zA-Z]", "", text)
+        bare = re.sub(r"\\[^a-zA-Z]", "", text.partition("\n")[2])  # Less the opening comment.
         assert not set("%#_<>|") & set(bare)
         assert bare.count("{") == bare.count("}") and bare.count("$") % 2 == 0
 
