@@ -40,6 +40,10 @@ def run_bootstrap(
     """Draw the replicates, and report any that failed."""
     reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
     cluster, augment = results._design.sample.cluster, results._options.augment
+    if cluster is not None and not cluster.any():
+        raise BalancingError(
+            "These rows are a single cluster, so there is nothing to resample."
+        )
     job = Job(results._weighting, results._outcome, cluster, augment, kind)
     means = replicate_means(job, reps, seed_sequence(seed), n_jobs, progress)
     solved = ~np.isnan(means[:, 0])

@@ -35,14 +35,17 @@ METHOD_OPTIONS = {option for method in METHODS.values() for option in method.opt
 def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return each row's arguments of fit(). Shared ones go to the methods that take them."""
     if not isinstance(methods, Mapping):
-        names = [methods] if isinstance(methods, str) else methods
-        methods = {
-            n: NAMED[n] for n in (check_choice("methods", name, NAMED) for name in names)
-        }
+        names = methods if np.iterable(methods) and not isinstance(methods, str) else [methods]
+        methods = {n: n for n in (check_choice("methods", name, NAMED) for name in names)}
     if not methods:
         raise BalancingError("methods= is empty. Name at least one.")
     rows, taken = {}, set[str]()
-    for label, own in methods.items():
+    for label, given in methods.items():
+        own = (
+            given
+            if isinstance(given, Mapping)
+            else NAMED[check_choice("methods", given, NAMED)]
+        )
         check_keywords(own, FIT_ARGUMENTS)
         options = METHODS[check_choice("method", own.get("method", "mb"), METHODS)].options
         passed = {k: v for k, v in shared.items() if k in options or k not in METHOD_OPTIONS}

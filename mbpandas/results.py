@@ -13,11 +13,18 @@ import pandas as pd
 from mbpandas.bootstrap_results import BootstrapResults, run_bootstrap
 from mbpandas.design.extras import extra_columns, named_columns, with_outcome
 from mbpandas.design.factors import caller_names
-from mbpandas.errors import BalancingError, InfeasibleError, check_alpha, check_flag
+from mbpandas.errors import (
+    BalancingError,
+    DataWarning,
+    InfeasibleError,
+    check_alpha,
+    check_flag,
+    warn,
+)
 from mbpandas.estimates import Estimates
 from mbpandas.options import check_deltas
 from mbpandas.parameters import arm_suffixes
-from mbpandas.report import balance, love, overview, plots, summary
+from mbpandas.report import advice, balance, love, overview, plots, summary
 from mbpandas.report.document import Summary
 from mbpandas.report.table import Table
 from mbpandas.weighting import hd
@@ -231,6 +238,8 @@ class BalancingResults(Estimates):
         if augment is not None:
             options = replace(options, augment=check_flag("augment", augment))
         model = self.model._with(with_outcome(self._design, y))
+        if note := advice.constant_outcome(model._design):
+            warn(note, DataWarning)
         return BalancingResults(model, options, self._weighting)
 
     def bootstrap(

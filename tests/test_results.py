@@ -174,3 +174,21 @@ def test_heavy_libraries_wait_for_first_use():
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip()
         == "set()"
     )
+
+
+def test_matched_pairs_of_clusters():
+    rng, village = np.random.default_rng(0), np.repeat(np.arange(60), 20)
+    frame = pd.DataFrame({"village": village, "pair": village // 2, "t": village % 2})
+    frame = frame.assign(
+        x=np.resize([0, 1], 1200), y=rng.normal(size=60)[village] + rng.normal(size=1200)
+    )
+    with refused("single cluster", "cluster='pair'"):
+        frame.mbal.fit("t ~ x", outcome="y", by="pair", cluster="village")
+    res = frame.mbal.fit("t ~ x", outcome="y", by="pair", cluster="pair", cov_type="HC0")
+    effects = frame.groupby(["pair", "t"]).y.mean().unstack().diff(axis=1)[1]
+    assert_allclose([res.effect, res.bse["ATE"]], [effects.mean(), effects.sem()])
+    assert res.strata[0].bse.isna().all() and "single cluster" in str(res.strata[0].summary())
+    with refused("single cluster"):
+        res.strata[0].bootstrap()
+    coarse = frame.mbal.fit("t ~ x", outcome="y", by=frame.pair // 2, cluster="village")
+    assert "only 2 clusters in an arm of a stratum" in str(coarse.summary())

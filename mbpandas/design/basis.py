@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ class Basis:
     names: tuple[str, ...]
     origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
     families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
+    references: dict[str, Any] = field(default_factory=dict)  # the level that a pair leaves out
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class _Coding:
     names: list[str]
     values: Array
     codes: list[int] | None = None
+    reference: Any = None
 
     def write(self, column: int, order: Array, out: Array) -> None:
         if self.codes is not None:  # These are in row order already.
@@ -76,7 +79,8 @@ def assemble(roles: Roles, table: Table, order: Array) -> tuple[Basis, list[str]
                     out *= scratch
             names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
             families.append(term[0].names[0] if dummies else None)
-    return Basis(values, tuple(names), _shift(values), tuple(families)), notes
+    references = {main.names[0]: main.reference for main, _ in codings.values()}
+    return Basis(values, tuple(names), _shift(values), tuple(families), references), notes
 
 
 def _code(
@@ -104,7 +108,7 @@ def _code(
     if labels.contrast is not None:
         return _contrasted(name, labels, every)
     if len(levels) == 2:
-        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1]), every
+        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), every
     return every, every
 
 

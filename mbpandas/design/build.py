@@ -241,12 +241,10 @@ def _loss_notes(roles: Roles, table: Table, losses: Losses) -> list[str]:
         if roles.treatment and len(losses.incomplete):
             note += f" By arm: {_losses_by_arm(roles.treatment, table, losses)}."
         notes.append(note)
-    if table.indicators:
-        filled = listing(
-            (f"{name} {mask.sum():,}" for name, mask in table.indicators), 10, False
-        )
+    if table.filled:
+        filled = listing((f"{name} {count:,}" for name, count in table.filled), 10, False)
         notes.append(
-            f"Filled missing covariates with their medians, and flagged them: {filled}."
+            f"Kept and flagged missing covariates, with medians in place of numbers: {filled}."
         )
     return notes
 

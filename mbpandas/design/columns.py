@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -103,7 +104,8 @@ def _clean(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        return value.strip().strip(INVISIBLE).strip() or None
+        # An accent can be stored with its letter or after it. Either way it is one label.
+        return unicodedata.normalize("NFC", value).strip().strip(INVISIBLE).strip() or None
     if isinstance(value, float | Decimal) and float(value).is_integer():
         return int(value)
     return None if value is pd.NA or value != value else value

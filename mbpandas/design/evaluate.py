@@ -52,15 +52,19 @@ def evaluate(factor: Factor, table: Table, with_target: bool = False) -> Value:
         )
     value = longer[0] if longer else value
     if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
-        raise not_finite(factor.name, table, mask)
+        raise BalancingError(
+            f"{factor.name} is undefined in {table.name_rows(np.flatnonzero(mask))}. Make its "
+            "bins or its map cover every value."
+        )
     return value
 
 
 def not_finite(name: str, table: Table, mask: Array) -> BalancingError:
     """Return the error for a term that is infinite or undefined in some rows."""
+    hint = " log1p(x), unlike log(x), allows zeros." if "log(" in name else ""
     return BalancingError(
         f"{name} is infinite or undefined in {table.name_rows(np.flatnonzero(mask))}. Correct "
-        "or drop those rows, or change the term: log1p(x), unlike log(x), allows zeros."
+        f"or drop those rows, or change the term.{hint}"
     )
 
 
@@ -119,6 +123,8 @@ def _cause(error: Exception, factor: Factor, table: Table) -> str:
             and text.number_like(column.levels)
         ):
             message += " " + text.conversion_advice(str(label), column.levels)
+    if {"&", "|"} & set(factor.name):
+        message += " Put each comparison in parentheses, as in (a > 1) & (b > 2)."
     if "outermost knots" in message:
         message = (
             "some of the target's values lie outside the sample's range. Give bs() a "

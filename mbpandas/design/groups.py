@@ -45,5 +45,28 @@ def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sa
             f"Each stratum needs at least 2 rows of each arm, but {names[short[0]]} has "
             f"{held}.{others} Merge or drop such strata."
         )
+    if sample.cluster is not None:
+        _check_clusters(name, names, codes, sample.cluster, sample)
     outside = sample.outside and replace(sample.outside, stratum=labels.codes[len(order) :])
     return replace(sample, stratum=codes, stratum_names=names, outside=outside)
+
+
+def _check_clusters(
+    name: str, names: tuple[str, ...], codes: Array, cluster: Array, sample: Sample
+) -> None:
+    """Refuse an arm that is one cluster of a larger stratum: its variance would be lost."""
+    spread = clusters_per_stratum(codes, cluster, slice(None)) > 1
+    for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
+        for code in np.flatnonzero(spread & (clusters_per_stratum(codes, cluster, rows) == 1)):
+            raise BalancingError(
+                f"Where {names[code]}, {arm} is a single cluster, so its variance cannot be "
+                f"estimated. For matched pairs of clusters use cluster={name!r}. Otherwise "
+                "merge strata, or leave out by=."
+            )
+
+
+def clusters_per_stratum(stratum: Array, cluster: Array, rows: slice) -> Array:
+    """Count the clusters that some rows have in each stratum."""
+    count = int(cluster.max()) + 1
+    pairs = np.unique(stratum[rows].astype(np.int64) * count + cluster[rows])
+    return np.bincount(pairs // count, minlength=stratum.max() + 1)

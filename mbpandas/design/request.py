@@ -85,6 +85,8 @@ def resolve(
     response = variable("outcome", outcome)
     given = {"sample_weight": sample_weight, "cluster": cluster, "by": by}
     weight, clusters, strata = (_one_column(frame, *item) for item in given.items())
+    if response is not None and strata is not None and response.columns == (strata,):
+        raise BalancingError(f"by={str(strata)!r} is the outcome. Stratify on a covariate.")
     taken = [*_columns([treated_by, response]), weight, clusters, strata]
     dotted: list[Hashable] = []
 

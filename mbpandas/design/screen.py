@@ -52,7 +52,8 @@ def screen(
                 values[:size, j] + basis.origin[j], outcome
             ):
                 raise BalancingError(
-                    f"The covariate {names[j]!r} copies the outcome. Leave it out."
+                    f"The covariate {names[j]!r} copies the outcome or the weights. Leave it "
+                    "out."
                 )
 
     copies = _copies(basis, prints, set(constant))

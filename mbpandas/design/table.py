@@ -21,6 +21,7 @@ from mbpandas.design.columns import (
     stacked,
     take,
 )
+from mbpandas.design.factors import placeholder
 from mbpandas.design.frame import Frame, Given, first_rows
 from mbpandas.design.request import Roles
 from mbpandas.errors import BalancingError, counted, listing
@@ -41,6 +42,7 @@ class Table:
     weights: Array | None = None
     groups: tuple[Labels | None, Labels | None] = (None, None)  # cluster and by
     indicators: tuple[tuple[str, Array], ...] = ()
+    filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
 
     def name_rows(self, positions: Array) -> str:
         """Name rows of the table for a message."""
@@ -112,7 +114,7 @@ def read_table(
     losses = Losses(
         zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
     )
-    return _filled(table, [c for c in columns if c in fillable]), losses
+    return _filled(table, roles, [c for c in columns if c in fillable]), losses
 
 
 def _in_target(label: Hashable) -> Hashable:
@@ -201,9 +203,9 @@ def _checked(weights: Array, name: str, table: Table) -> Array:
     return weights
 
 
-def _filled(table: Table, labels: list[Hashable]) -> Table:
+def _filled(table: Table, roles: Roles, labels: list[Hashable]) -> Table:
     """Fill numbers with the sample's median and flag them. Labels get a level of their own."""
-    columns, indicators = dict(table.columns), []
+    columns, indicators, filled = dict(table.columns), [], []
     for label in labels:
         column = columns[label]
         if (mask := missing_rows(column)) is None:
@@ -211,16 +213,34 @@ def _filled(table: Table, labels: list[Hashable]) -> Table:
         seen = np.flatnonzero(~mask[: len(table.rows)])
         if not seen.size:
             raise BalancingError(f"{str(label)!r} is missing in every row. Leave it out.")
-        if isinstance(column, Labels):
-            level = MISSING_LEVEL
-            while level in column.levels:
-                level = f"({level})"
-            codes = np.where(mask, len(column.levels), column.codes)
-            columns[label] = replace(column, codes=codes, levels=(*column.levels, level))
-            continue
-        if isinstance(column, pd.Series):
-            columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])
-        else:
+        filled.append((str(label), int(mask.sum())))
+        alone = {
+            term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
+        }
+        if (
+            f"C({placeholder(0)})" in alone
+            and len(alone) == 1
+            and isinstance(column, np.ndarray)
+        ):
+            median = np.quantile(
+                column[seen].astype(float), 0.5, method="lower"
+            )  # A real level.
+            columns[label] = np.where(mask, median, column)
+        elif isinstance(column, np.ndarray):
             columns[label] = np.where(mask, np.median(column[seen].astype(float)), column)
+        elif isinstance(column, Labels):
+            columns[label] = _with_missing_level(column, mask)
+            if alone & {None, f"C({placeholder(0)})"}:
+                continue  # That level's dummy is the flag.
+        else:
+            columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])
         indicators.append((f"{label}[{MISSING_LEVEL}]", mask))
-    return replace(table, columns=columns, indicators=tuple(indicators))
+    return replace(table, columns=columns, indicators=tuple(indicators), filled=tuple(filled))
+
+
+def _with_missing_level(labels: Labels, mask: Array) -> Labels:
+    level = MISSING_LEVEL
+    while level in labels.levels:
+        level = f"({level})"
+    codes = np.where(mask, len(labels.levels), labels.codes)
+    return replace(labels, codes=codes, levels=(*labels.levels, level))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mbpandas.design.basis import Basis
 from mbpandas.design.frame import Frame, aligned, first_rows
+from mbpandas.design.text import YES_NO
 from mbpandas.errors import BalancingError, listing
 from mbpandas.sample import Array
 
@@ -101,16 +102,26 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
 
 
 def _complete_shares(means: Array, unknown: dict[str, float], basis: Basis) -> None:
-    """Let a factor's shares leave out one level, or give both levels of a pair."""
+    """Let a factor's shares leave out one level, and a pair be given by either or both."""
     for j, name in enumerate(basis.names):
         factor, paired, _ = name.partition("[T.")
-        others = [other for other in unknown if _key(other).startswith(_key(factor) + "[")]
-        if (
-            paired
-            and len(others) == 1
-            and abs(means[j] + unknown[others[0]] - 1) <= SHARE_SLACK
-        ):
-            means[j] /= means[j] + unknown.pop(others[0])
+        prefix = _key(factor) + "["
+        given = {
+            other: _key(other)[len(prefix) : -1]
+            for other in unknown
+            if _key(other).startswith(prefix)
+        }
+        readings = [] if np.isnan(means[j]) else [means[j]]
+        for other, level in given.items():
+            if paired and level == _key(basis.references.get(name)):
+                readings.append(1 - unknown.pop(other))
+            elif not paired and (
+                sides := [pair.index(level.lower()) for pair in YES_NO if level.lower() in pair]
+            ):
+                readings.append(unknown.pop(other) if sides[0] else 1 - unknown.pop(other))
+        if readings and np.ptp(readings) > SHARE_SLACK:
+            raise BalancingError(f"The target shares of {factor!r} do not add up to 1.")
+        means[j] = np.mean(readings) if readings else np.nan
     for family in filter(None, dict.fromkeys(basis.families)):
         levels = np.flatnonzero([member == family for member in basis.families])
         shares = means[levels]

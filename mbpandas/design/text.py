@@ -60,7 +60,9 @@ def case_twins(levels: Sequence[Any]) -> list[Any]:
 
 def conversion_advice(name: str, levels: Sequence[Any]) -> str:
     """Show sample values, the ones that block conversion first, and how to convert."""
-    examples = sorted(map(str, levels), key=lambda v: bool(re.fullmatch(r"-?\d+\.?\d*", v)))
+    examples = sorted(
+        map(str, levels), key=lambda v: bool(re.fullmatch(r"-?[0-9]+\.?[0-9]*", v))
+    )
     return (
         f"{name!r} holds text such as {listing(examples[:4])}. Convert it with pd.to_numeric, "
         "or read the file with pd.read_csv(..., decimal=..., thousands=..., na_values=...)."

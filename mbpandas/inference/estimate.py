@@ -21,6 +21,11 @@ class Estimate:
     outside: Array  # (arms, m) of an outside target's rows; m = 0 without one
 
 
+def is_constant(outcome: Array) -> bool:
+    """Spot an outcome whose effect and error would be rounding, and their ratio huge."""
+    return bool(outcome[0] == outcome[-1] and outcome.min() == outcome.max())
+
+
 def estimate_means(
     weighting: Weighting, outcome: Array, cov_type: str, augment: bool
 ) -> Estimate:
@@ -29,6 +34,8 @@ def estimate_means(
     arms, inside = len(problem.arms), problem.outside is None
     means, influence = np.zeros(arms), np.zeros((arms, len(outcome)))
     outside = np.zeros((arms, 0 if inside else len(problem.target_base)))
+    if is_constant(outcome):
+        return Estimate(means + outcome[0], influence, outside)
     on_target = influence if inside else outside
     target_shares = problem.target_base / problem.target_base.sum()
 
@@ -44,15 +51,18 @@ def estimate_means(
     if weighting.strata:
         on_target -= means[:, None] * target_shares
 
+    slopes = {}
     for arm, solution in enumerate(weighting.solution):
         rule = augmented_mean if augment and arm != problem.focal else weighted_mean
         found = rule(problem, arm, solution, outcome, POWERS[cov_type])
         means[arm] = found.mean
         influence[arm, found.rows] += found.direct
         if found.target_slope is not None:
-            moved = problem.target_points().scores(found.target_slope)
-            moved *= target_shares
-            on_target[arm] += moved
+            slopes[arm] = found.target_slope
+    target = problem.target_points()
+    for block in target.blocks():  # All arms in one pass, and only where the target is.
+        for arm, slope in slopes.items() if target_shares[block].any() else ():
+            on_target[arm, block] += target.take(block).scores(slope) * target_shares[block]
     return Estimate(means, influence, outside)
 
 
@@ -77,7 +87,7 @@ def estimate_bias(weighting: Weighting, outcome: Array) -> Array:
     bias = np.zeros(len(weighting.plain.arms))
     for part in weighting.parts:
         problem, y = part.weighting.problem, outcome[part.rows]
-        for arm in problem.reweighted:
+        for arm in () if is_constant(y) else problem.reweighted:
             solution = part.weighting.solution[arm]
             gap = problem.points(arm).total(solution.weights)
             bias[arm] += part.share * remaining_bias(problem, arm, gap, y, solution.selected)

@@ -30,7 +30,12 @@ class Influence:
 
 def inflated(terms: Array, leverage: Array, power: float) -> Array:
     """Undo the shrinking of residuals toward zero at rows of high leverage."""
-    return terms / np.maximum(1 - leverage, LEAST_SPARE) ** power if power else terms
+    if not power:
+        return terms
+    spare = 1 - leverage
+    np.maximum(spare, LEAST_SPARE, out=spare)
+    spare **= power
+    return np.divide(terms, spare, out=spare)
 
 
 def widened(slope: Array, columns: Array | None, width: int) -> Array:

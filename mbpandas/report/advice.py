@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design
+from mbpandas.design.groups import clusters_per_stratum
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
+from mbpandas.inference.estimate import is_constant
 from mbpandas.report.names import arm_titles
 from mbpandas.weighting.fit import Weighting
 from mbpandas.weighting.imbalance import effective_size
@@ -26,12 +28,24 @@ def concerns(
 ) -> list[tuple[type[Warning], str]]:
     """Return the warnings that a fit deserves."""
     found: list[tuple[type[Warning], str | None]] = [
+        (DataWarning, constant_outcome(design)),
         (DataWarning, _stuck(design, weighting)),
         (BalanceWarning, _unsolved(weighting)),
         (BalanceWarning, _unbalanced(design, weighting, augment)),
         (BalanceWarning, _few_rows(design, weighting)),
     ]
     return [(category, message) for category, message in found if message]
+
+
+def constant_outcome(design: Design) -> str | None:
+    """Point out an outcome that has one value."""
+    outcome = design.sample.outcome
+    if outcome is None or not is_constant(outcome):
+        return None
+    return (
+        f"The outcome {quoted(design.roles['outcome'])} is {outcome[0]:g} in every row, so "
+        "there is no effect to estimate."
+    )
 
 
 def _stuck(design: Design, weighting: Weighting) -> str | None:
@@ -63,9 +77,11 @@ def _unsolved(weighting: Weighting) -> str | None:
     ]
     if not arms:
         return None
+    options = METHODS[weighting.settings.method].options
+    remedy = "a larger delta=" if "delta" in options else "method='mb'"
     return (
         f"The solver did not converge for {listing(arms, quote=False)}, so the weights are not "
-        "the method's solution. Try a larger delta=, or method='mb'."
+        f"the method's solution. Try {remedy}."
     )
 
 
@@ -87,12 +103,14 @@ def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | No
         for j in np.argsort(-largest, kind="stable")[:3]
         if largest[j] >= 0.005
     ]
+    metric = "" if imbalance.judged == imbalance.gmim.sum() else " in the diagonal metric"
     others = listing((place.removeprefix(" where ") for place, _ in failed[1:]), quote=False)
     return (
-        f"Balance was not reached{place}: GMIM is {imbalance.judged:.3g}, above the limit of "
-        f"{imbalance.limit:.3g}. {f'It fails where {others} too. ' if others else ''}The worst "
-        f"columns, in standard deviations from the target: {', '.join(worst)}. "
-        f"Try {_remedies(design, weighting, augment)}."
+        f"Balance was not reached{place}: GMIM{metric} is {imbalance.judged:.3g}, above the "
+        f"limit of {imbalance.limit:.3g}. "
+        f"{f'It fails where {others} too. ' if others else ''}The worst columns, in standard "
+        f"deviations from the target: {', '.join(worst)}. Try "
+        f"{_remedies(design, weighting, augment)}."
     )
 
 
@@ -107,8 +125,10 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("a smaller delta=")
     elif METHODS[settings.method].expand:
         remedies.append("method='mb', which balances these columns directly")
+    if weighting.root is not None:
+        remedies.append("metric='diagonal'")
     if not augment and design.sample.outcome is not None:
-        remedies.append("augment=True, which corrects for what is left")
+        remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
@@ -136,10 +156,22 @@ def _few_rows(design: Design, weighting: Weighting) -> str | None:
 
 def few_clusters(design: Design) -> list[str]:
     """Return a note if there are too few clusters for normal intervals."""
-    cluster = design.sample.cluster
-    if cluster is None or (count := cluster.max() + 1) >= FEW_CLUSTERS:
+    sample, cluster = design.sample, design.sample.cluster
+    if cluster is None:
         return []
-    return [f"With only {count} clusters, the intervals are likely too narrow."]
+    if (count := cluster.max() + 1) == 1:
+        return [
+            "These rows are a single cluster, so they have no standard errors of their own."
+        ]
+    if count < FEW_CLUSTERS:
+        return [f"With only {count} clusters, the intervals are likely too narrow."]
+    stratum = np.zeros(len(cluster), int) if sample.stratum is None else sample.stratum
+    counts = np.array([clusters_per_stratum(stratum, cluster, rows) for rows in sample.arms])
+    # A stratum within one cluster loses nothing: its error shows between the strata.
+    if (least := counts[counts > 1].min(initial=FEW_ROWS)) < FEW_ROWS:
+        place = "an arm" if sample.stratum is None else "an arm of a stratum"
+        return [f"With only {least} clusters in {place}, the intervals are likely too narrow."]
+    return []
 
 
 def failed_replicates(failed: int, reps: int) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from mbpandas.errors import BalancingError
 from mbpandas.report.escape import one_line
 
 # Okabe and Ito's palette, safe for colour-blind readers. Shapes repeat the distinction.
@@ -21,6 +22,8 @@ def look(position: int) -> tuple[str, str]:
 
 def axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
     """Return the user's Axes, or new ones."""
+    if ax is not None and not hasattr(ax, "plot"):
+        raise BalancingError(f"ax= must be one matplotlib Axes, not a {type(ax).__name__}.")
     return panels(1, height, width)[0] if ax is None else ax
 
 

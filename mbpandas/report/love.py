@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.errors import check_choice, check_count, check_flag
+from mbpandas.errors import BalancingError, check_choice, check_count, check_flag
 from mbpandas.report import canvas
 from mbpandas.sample import Array
 
@@ -27,6 +27,11 @@ def plot_balance(
     stat = check_choice("stat", stat, STATISTICS)
     signed = not check_flag("absolute", absolute) and stat == "smd"
     before, after = (_values(table, stat, stage, signed) for stage in ("before", "after"))
+    limits = [] if threshold is None else np.ravel(threshold).tolist()
+    if not all(isinstance(limit, int | float) for limit in limits):
+        raise BalancingError(
+            f"threshold= must be a number, several, or None, not {threshold!r}."
+        )
     rows = np.arange(len(table))
     if top is not None:
         rows = np.argsort(-np.maximum(abs(before), abs(after)), kind="stable")[
@@ -47,7 +52,6 @@ def plot_balance(
     )
     handles += ax.plot(after, ranks, "D", ms=0.85 * size, color=blue, label="After weighting")
     ax.axvline(0, color=canvas.GUIDE, lw=0.8, zorder=1)
-    limits = [] if threshold is None else list(np.atleast_1d(threshold))
     guides = [
         ax.axvline(x, color=canvas.GUIDE, lw=0.8, ls="--", zorder=1)
         for x in limits + [-x for x in limits] * signed

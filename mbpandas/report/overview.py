@@ -10,6 +10,7 @@ from mbpandas.design.build import Design
 from mbpandas.options import Options
 from mbpandas.parameters import arm_suffixes
 from mbpandas.report import names
+from mbpandas.report.advice import few_clusters
 from mbpandas.report.table import Field, Layout, Table
 
 
@@ -70,6 +71,7 @@ def comparison_table(
             f", clustered by {design.roles['cluster']}" if "cluster" in design.roles else ""
         )
         notes += [f"Standard errors are {kinds}{clustered}."] * bool(kinds)
+    notes += few_clusters(design) if outcome else []
     notes += [f"{label}: {message}" for label, message in failures.items()]
     return Table._of(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
 

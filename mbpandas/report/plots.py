@@ -128,7 +128,7 @@ def plot_path(design: Design, path: pd.DataFrame, fitted: dict[str, float], ax: 
     pair = (
         canvas.panels(1 + bool(effects), 5.8 if effects else 4.0)
         if ax is None
-        else list(np.ravel(ax))
+        else [canvas.axes(one) for one in np.ravel(ax)]
     )
     shared = bool(effects) and len(pair) == 1
     upper, lower = pair[0], pair[0].twinx() if shared else pair[-1]

@@ -31,11 +31,15 @@ class Iterate:
     weights: Array  # w_i, without the base weights
     mass: float  # Σ q_i w_i
     top_score: float  # the largest θ'z_i
+    radius: float
 
     @property
     def error(self) -> float:
-        """The gradient relative to the weights' sum, which bad overlap makes tiny."""
-        return norm(self.gradient) / self.mass if self.mass > 0 else math.inf
+        """The error of the gap g: in standard deviations, or relative to g if that is larger.
+
+        The gradient alone would not do, since bad overlap makes the weights' sum tiny.
+        """
+        return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +76,7 @@ class Dual:
         if self.linear is not None:
             value += self.linear @ theta
             gradient += self.linear
-        return Iterate(theta, value, gradient, weights, mass, top)
+        return Iterate(theta, value, gradient, weights, mass, top, self.radius)
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""

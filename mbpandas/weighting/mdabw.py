@@ -1,8 +1,8 @@
 """Minimal-dispersion approximately balancing weights.
 
 They minimise Σ q_i (w_i - 1)², with mean 1 and |g_k| ≤ tolerance in every column. The
-dual has an ℓ1 penalty. L-BFGS-B finds which constraints bind and on which side; with
-those fixed the dual is smooth, and Newton's method finishes it exactly.
+dual has an ℓ1 penalty. L-BFGS-B finds roughly which constraints bind and on which side;
+with those fixed the dual is smooth, and an active-set Newton method finishes it exactly.
 """
 
 from __future__ import annotations
@@ -12,15 +12,15 @@ import numpy as np
 from mbpandas.errors import InfeasibleError
 from mbpandas.sample import Array
 from mbpandas.weighting import mb
-from mbpandas.weighting.dual import Dual, Iterate, norm
+from mbpandas.weighting.dual import Dual, norm
 from mbpandas.weighting.hull import nearest_gap
 from mbpandas.weighting.losses import LOSSES
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Settings
-from mbpandas.weighting.solver import converged, solve
+from mbpandas.weighting.solver import ARMIJO, TOLERANCE, newton_step
 
-TOLERANCES = (1e-4, 1e-3, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
-MAX_ROUNDS = 20
+USUAL_TOLERANCES = (1e-4, 1e-3, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+MAX_STEPS = 2_000
 
 
 def weigh_arm(
@@ -28,7 +28,7 @@ def weigh_arm(
 ) -> ArmWeights:
     """Balance one arm to the given tolerance, or to the least feasible usual one."""
     points, shares = problem.points(arm), problem.shares(arm)
-    allowed = TOLERANCES if settings.tolerance is None else (settings.tolerance,)
+    allowed = USUAL_TOLERANCES if settings.tolerance is None else (settings.tolerance,)
     tolerance = _least_feasible(problem, arm, allowed)
     design = np.column_stack([np.ones(len(shares)), points.dense()])
     theta, solved = _finish(design, shares, tolerance, _sketch(design, shares, tolerance))
@@ -78,9 +78,9 @@ def _least_largest_gap(points: Points) -> float:
     return float(program.fun)
 
 
-def _dual(design: Array, shares: Array, bounds: Array) -> Dual:
-    """Return the smooth dual for Σ p_i = 1 and g = -bounds."""
-    linear = np.append(-1.0, bounds)
+def _dual(design: Array, shares: Array) -> Dual:
+    """Return the dual less its ℓ1 penalty. Its gradient is (Σ p_i - 1, g)."""
+    linear = np.append(-1.0, np.zeros(design.shape[1] - 1))
     return Dual(Points.of(design), shares, LOSSES["quadratic"], linear=linear)
 
 
@@ -89,7 +89,7 @@ def _sketch(design: Array, shares: Array, tolerance: float) -> Array:
     from scipy.optimize import minimize
 
     columns = design.shape[1] - 1
-    smooth = _dual(design, shares, np.zeros(columns))
+    smooth = _dual(design, shares)
 
     def join(parts: Array) -> Array:
         return np.append(parts[0], parts[1 : columns + 1] - parts[columns + 1 :])
@@ -111,24 +111,32 @@ def _sketch(design: Array, shares: Array, tolerance: float) -> Array:
     return join(found.x)
 
 
-def _finish(
-    design: Array, shares: Array, tolerance: float, sketch: Array
-) -> tuple[Array, bool]:
-    """Correct the set of binding constraints until the optimality conditions hold."""
-    signs = np.sign(sketch[1:])
-    for _ in range(MAX_ROUNDS):
-        kept = np.append(True, signs != 0)
-        dual = _dual(design[:, kept], shares, tolerance * signs[signs != 0])
-        point: Iterate = solve(dual, sketch[kept])
-        if not converged(point):
-            break
-        theta = np.zeros(len(sketch))
-        theta[kept] = point.theta
-        gap = (shares * point.weights) @ design[:, 1:]
-        wrong_side = theta[1:] * signs < 0
-        violated = (np.abs(gap) > tolerance + 1e-9) & (signs == 0)
-        if not (wrong_side.any() or violated.any()):
-            return theta, True
-        signs = np.where(violated, -np.sign(gap), np.where(wrong_side, 0, signs))
-    gradient = _dual(design, shares, np.zeros(len(signs))).at(sketch).gradient
-    return sketch, bool(np.abs(gradient[1:]).max() <= tolerance + 1e-6)
+def _finish(design: Array, shares: Array, tolerance: float, theta: Array) -> tuple[Array, bool]:
+    """Take Newton steps on the binding constraints, letting one in or out at a time."""
+    smooth = _dual(design, shares)
+    point = smooth.at(theta)
+    for _ in range(MAX_STEPS):
+        signs = np.append(0, np.sign(point.theta[1:]))
+        binding = np.append(True, signs[1:] != 0)
+        if norm((point.gradient + tolerance * signs)[binding]) <= TOLERANCE:
+            excess = np.where(binding, 0, np.abs(point.gradient) - tolerance)
+            if excess[worst := excess.argmax()] <= 2 * TOLERANCE:
+                return point.theta, True
+            signs[worst], binding[worst] = -np.sign(point.gradient[worst]), True
+        gradient, step = point.gradient + tolerance * signs, np.zeros(len(signs))
+        hessian = Points.of(design[:, binding]).gram(shares * (point.weights > 0))
+        step[binding] = newton_step(hessian, gradient[binding])
+        # All levels of a factor cannot bind at once. The step then runs far along a
+        # direction without curvature, and the first sign that it changes ends it.
+        reach = np.divide(
+            -point.theta, step, np.full(len(step), np.inf), where=step * signs < 0
+        )
+        length = min(1.0, reach.min())
+        for _ in range(80):
+            trial = smooth.at(np.where(reach <= length, 0.0, point.theta + length * step))
+            change = trial.value - point.value + tolerance * length * (signs @ step)
+            if change <= ARMIJO * length * (gradient @ step) + 1e-14 * (1 + norm(trial.theta)):
+                break
+            length /= 2
+        point = trial
+    return point.theta, False

@@ -14,6 +14,8 @@ from mbpandas.sample import Array, Rows, take_rows
 
 # About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
 BLOCK_VALUES = 480_000
+# About 1 MB. Fresh memory is slow to touch, so scratch space is small, and is reused.
+SCRATCH_VALUES = 120_000
 # Above this many multiplications a Hessian costs more than a few extra passes.
 COSTLY = 5_000_000
 # Eigenvalues below this share of the largest are rounding noise.
@@ -51,6 +53,11 @@ class Points:
 
     def blocks(self) -> list[slice]:
         return row_blocks(*self.shape)
+
+    def scratch_blocks(self) -> list[slice]:
+        """Return blocks for a pass that writes a copy of each: small, unless K is large."""
+        rows, columns = self.shape
+        return row_blocks(rows, columns, min(max(SCRATCH_VALUES, 16 * columns**2), 2_000_000))
 
     def take(self, rows: Rows) -> Points:
         return Points(take_rows(self.values, rows), self.center, self.scale)
@@ -92,7 +99,7 @@ class Points:
         """Return Σ w_i z_i z_i', over some blocks or all. ``rough`` is in single precision."""
         usual_units = rough and np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
         dtype, unit = np.float32 if usual_units else np.float64, weights.max() or 1.0
-        blocks, columns = blocks or self.blocks(), self.shape[1]
+        blocks, columns = blocks or self.scratch_blocks(), self.shape[1]
         gram, buffer = np.zeros((columns, columns)), np.empty((columns, blocks[0].stop), dtype)
         for block in blocks:
             values = self.values[block].T
@@ -103,10 +110,14 @@ class Points:
 
     def squared_lengths(self, axes: Array) -> Array:
         """Return ‖V'z_i‖² for each row."""
-        lengths = np.empty(self.shape[0])
-        for block in self.blocks():
-            projected = self.take(block).project(axes)
-            np.einsum("ij,ij->i", projected, projected, out=lengths[block])
+        blocks, scaled = self.scratch_blocks(), axes.T * self.scale
+        lengths, buffer = np.empty(self.shape[0]), np.empty((len(scaled), blocks[0].stop))
+        offset = (scaled @ self.center)[:, None]
+        for block in blocks:
+            values = self.values[block].T
+            projected = np.matmul(scaled, values, out=buffer[:, : values.shape[1]])
+            projected -= offset
+            np.einsum("ij,ij->j", projected, projected, out=lengths[block])
         return lengths
 
     def spectrum(self, weights: Array) -> tuple[Array, Array]:

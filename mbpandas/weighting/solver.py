@@ -56,7 +56,7 @@ def _descend(dual: Dual, point: Iterate) -> Iterate:
     for _ in range(MAX_STEPS):
         if _finished(dual, point):
             break
-        moved = _line_search(dual, point, _newton_step(dual.hessian(point), point.gradient))
+        moved = _line_search(dual, point, newton_step(dual.hessian(point), point.gradient))
         # Past this point rounding, not the distance left, sets the error.
         if moved is None or (converged(point) and moved.error >= point.error):
             break
@@ -93,7 +93,7 @@ def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
     surplus = gradient * (1 - dual.radius / norm(gradient))
     steepest = -surplus * (gradient @ gradient) / (gradient @ hessian @ gradient + 1e-300)
     bend = dual.radius / max(norm(steepest), 1e-300)
-    for step in _newton_step(hessian + bend * np.eye(len(gradient)), surplus), steepest:
+    for step in newton_step(hessian + bend * np.eye(len(gradient)), surplus), steepest:
         along = replace(origin, gradient=gradient + dual.radius * step / norm(step))
         if moved := _line_search(dual, along, step):
             return moved
@@ -106,7 +106,8 @@ def _damped(hessian: Array, gradient: Array, damping: float) -> Array:
     return damped
 
 
-def _newton_step(hessian: Array, gradient: Array) -> Array:
+def newton_step(hessian: Array, gradient: Array) -> Array:
+    """Return a step that descends, even where the Hessian is singular."""
     for damping in DAMPINGS:
         try:
             step = np.linalg.solve(_damped(hessian, gradient, damping), -gradient)

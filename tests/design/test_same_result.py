@@ -286,3 +286,8 @@ def test_two_parts_and_arrays(df, clean):
         (df.re78[::-1], df.treat, df[COVARIATES]),
     ):
         assert_same_fit(mbpandas.MahalanobisBalancing(*arguments).fit(estimand="ATT"), clean)
+
+
+def test_an_accent_stored_two_ways_is_one_label(df, clean):
+    spelled = np.resize(["blanc\u00e9", "blance\u0301"], len(df))
+    assert_same_fit(fit(df.assign(race=df.race.mask(df.race == "white", spelled))), clean)

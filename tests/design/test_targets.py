@@ -111,3 +111,22 @@ def test_several_arms_need_their_roles_named(df):
 def test_targets_that_are_refused(df, formula, options, phrase):
     with refused(phrase):
         fit(df, formula, **options)
+
+
+@pytest.mark.parametrize(
+    ("labels", "shares"),
+    [
+        ("fm", {"f": 0.6}),
+        ("fm", {"m": 0.4}),
+        ("fm", {"f": 0.6, "m": 0.4}),
+        (["no", "yes"], {"yes": 0.4, "no": 0.6}),
+    ],
+    ids=str,
+)
+def test_a_pair_is_given_by_either_level_or_both(df, labels, shares):
+    frame = df.assign(k=[labels[v] for v in df.married])
+    assert_allclose(
+        frame.mbal.reweight("k", target={"k": shares}).weights @ df.married, 0.4, rtol=1e-5
+    )
+    with refused("'k[other]', which the basis lacks"):
+        frame.mbal.reweight("k", target={"k": {"other": 0.4}})

@@ -35,7 +35,7 @@ def test_a_missing_value_in_an_unused_column_costs_nothing(df, clean):
 def test_indicators_keep_rows_that_lack_only_covariates(df):
     gaps = df.index % 9 == 0
     frame = df.assign(age=df.age.mask(gaps), race=df.race.mask(df.index % 7 == 0))
-    res = noted(frame, FORMULA, "medians", "age[missing] 69", missing="indicator")
+    res = noted(frame, FORMULA, "medians", "age 69, race 88", missing="indicator")
     by_hand = frame.assign(
         age=frame.age.fillna(frame.age.median()), race=frame.race.fillna("x"), flag=gaps
     )
@@ -100,3 +100,31 @@ def test_doubtful_text(df):
         "'row'",
         "numbers the rows",
     )
+
+
+def test_missing_text_inside_an_expression_is_flagged(df):
+    gaps = df.index % 5 == 0
+    res = noted(
+        df.assign(race=df.race.mask(gaps)),
+        'treat ~ I(race != "white")',
+        "race 123",
+        missing="indicator",
+    )
+    assert_allclose(res.model.basis["race[missing]"], gaps)
+
+
+def test_filling_invents_no_level(df):
+    frame = df.assign(k=np.resize([2, 3, np.nan, 2, 3, np.nan], 614))
+    assert noted(frame, "treat ~ C(k)", "k 204", missing="indicator").model.exog_names == [
+        "C(k)[T.3]",
+        "k[missing]",
+    ]
+
+
+@pytest.mark.parametrize("options", [{}, {"augment": True}, {"by": "married"}], ids=str)
+def test_a_constant_outcome_has_no_significant_effect(df, options):
+    res = noted(df.assign(re78=3.3), "treat ~ age + educ", "3.3 in every row", **options)
+    assert list(res.params) == [0, 3.3, 3.3] and not res.bse.any() and not res.bias.any()
+    assert np.isnan(res.pvalues.iloc[0]) and not res.bootstrap(5).replicates["ATT"].any()
+    with warned(DataWarning, "in every row"):
+        assert np.isnan(res.estimate(df.age > 0).contrast("risk_ratio")["pvalue"].iloc[0])

@@ -144,7 +144,7 @@ def test_compare_goes_on_past_an_infeasible_method():
 
 def test_compare_with_several_arms_or_own_labels(df):
     assert "estimate[white vs black]" in df.mbal.compare("race ~ age", outcome="re78").as_csv()
-    table = df.mbal.compare(FORMULA, methods={"loose": {"delta": 100}, "tight": {}})
+    table = df.mbal.compare(FORMULA, methods={"loose": {"delta": 100}, "tight": "mb"})
     assert table.loc["loose", "gmim"] > table.loc["tight", "gmim"] and "estimate" not in table
 
 

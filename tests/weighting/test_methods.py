@@ -202,3 +202,26 @@ def test_every_method_is_a_full_citizen(method, options):
     assert res.balance_table().notna().all().all()
     if method != "kernel":  # With a column for each row, HC3 is far on the safe side.
         assert 0.5 < boot.bse.iloc[0] / res.bse.iloc[0] < 1.6
+
+
+@pytest.mark.parametrize("formula", ["treat ~ race", FORMULA, FORMULA + " + race:age"])
+def test_mdabw_with_all_levels_of_a_factor(df, formula):
+    with lenient():
+        res = fit(df, formula, estimand="ATE", method="mdabw", tolerance=0.05)
+        assert (
+            fit(df, formula, estimand="ATE", method="mdabw").bootstrap(15, seed=0).n_failed == 0
+        )
+    basis = res.model.basis
+    spread = np.sqrt(basis.groupby(df.treat).var().mean())
+    for arm in 0, 1:
+        gaps = (res.weights[df.treat == arm] @ basis[df.treat == arm] - basis.mean()) / spread
+        theta = res.dual_params[arm]
+        assert gaps.abs().max() <= 0.05 + 1e-8
+        assert_allclose(gaps[theta != 0], -0.05 * np.sign(theta[theta != 0]), atol=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["entropy", "quadratic", "empirical_likelihood"])
+def test_a_target_thousands_of_deviations_away(df, loss):
+    with lenient():
+        res = df.mbal.reweight("age + re74", target={"age": 27, "re74": 1e7}, loss=loss)
+    assert res.converged and res.weights.idxmax() == df.re74.idxmax()
