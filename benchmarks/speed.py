@@ -6,6 +6,7 @@ process, and the figures are ratios of medians.
 """
 
 import argparse
+import random
 import statistics
 import subprocess
 import sys
@@ -18,7 +19,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from peers import PEERS, difference
-from record import hardware, markdown
+from record import hardware, markdown, publish
 
 import mbpandas
 from mbpandas.datasets import load_lalonde, simulate
@@ -55,8 +56,10 @@ def fit(frame, formula, outcome="y", **options):
 def medians(rounds, *calls):
     """Run the calls in turn, after one round to warm up, and return their median times."""
     times = [[] for _ in calls]
+    turns, rng = list(zip(calls, times, strict=True)), random.Random(0)
     for _ in range(rounds + 1):
-        for call, record in zip(calls, times, strict=True):
+        rng.shuffle(turns)  # What ran just before matters, so nobody keeps one place.
+        for call, record in turns:
             # NumPy and SciPy each bring a BLAS, whose threads spin on after a call. A pause
             # keeps one contestant's from slowing the next.
             time.sleep(PAUSE if record and record[-1] > 0.02 else 0)
@@ -108,7 +111,10 @@ def large_fits():
         check_agreement(fit(frame, formula).effect, x, treat, y, "ATE")
         peers = [partial(weigh, x, treat, "ATE") for weigh in PEERS.values()]
         ours, floor, *theirs = medians(
-            9, partial(fit, frame, formula), partial(copy_and_gram, x), *peers
+            7 if rows > 100_000 else 15,
+            partial(fit, frame, formula),
+            partial(copy_and_gram, x),
+            *peers,
         )
         work = f"{rows:,} × {columns}"
         yield faster_than_peers(work, ours, theirs, goal)
@@ -264,11 +270,15 @@ def main():
     names = {group.__name__: group for group in GROUPS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=list(names))
-    rows = [row for name in parser.parse_args().only for row in names[name]()]
+    parser.add_argument("--write", action="store_true", help="update the docs page")
+    arguments = parser.parse_args()
+    rows = [row for name in arguments.only for row in names[name]()]
     verdicts = {True: "yes", False: "NO", None: ""}
     header = ["Work", "mbpandas", "Compared with", "Ratio", "Goal", "Met"]
-    print(markdown(header, [[*row[:5], verdicts[row[5]]] for row in rows]))
-    print(f"\n{hardware('ebal', 'empirical-calibration')}")
+    table = markdown(header, [[*row[:5], verdicts[row[5]]] for row in rows])
+    print(text := f"{table}\n\n{hardware('ebal', 'empirical-calibration')}")
+    if arguments.write:
+        publish("performance.md", "speed", text)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,12 @@ def _calibrated(
     residuals *= weights
     if not power:
         return residuals, beta
-    leverage = shares + slopes * about_mean.squared_lengths(half_inverse)
+    # Five digits of a small leverage are plenty, if the axes do not magnify the rounding.
+    rough = points.costly and eigenvalues.max(initial=0) < 1e4 * eigenvalues.min(initial=np.inf)
+    leverage = shares + slopes * about_mean.squared_lengths(half_inverse, rough)
+    if rough and (high := np.flatnonzero(leverage > 0.3)).size:
+        lengths = about_mean.take(high).squared_lengths(half_inverse)
+        leverage[high] = shares[high] + slopes[high] * lengths
     return inflated(residuals, leverage, power), beta
 
 

@@ -99,8 +99,8 @@ class Dual:
 def _sketch(points: Points, weights: Array, size: int) -> Array:
     """Estimate Σ w_i z_i z_i' from evenly spaced blocks of rows."""
     total = weights.sum()
-    stride = max(int(total**2 / max(weights @ weights, 1e-300) / size), 1)
-    blocks = row_blocks(len(weights), 1, values=size // 8)[::stride]
+    stride = max(round(total**2 / max(weights @ weights, 1e-300) / size), 1)
+    blocks = row_blocks(len(weights), 1, values=size // 5)[::stride]
     seen = sum(weights[block].sum() for block in blocks)
     gram = points.gram(weights, blocks, rough=True) * (total / max(seen, 1e-300))
     # A rare level can be absent from the blocks, and single precision blurs a null space.

@@ -6,6 +6,7 @@ in cache between its uses, BLAS threads share it, and the scratch memory is one 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,8 @@ from mbpandas.sample import Array, Rows, take_rows
 
 # About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
 BLOCK_VALUES = 480_000
-# About 1 MB. Fresh memory is slow to touch, so scratch space is small, and is reused.
-SCRATCH_VALUES = 120_000
+# NumPy broadcasts slowly over fewer rows than this.
+SCRATCH_ROWS = 8_192
 # Above this many multiplications a Hessian costs more than a few extra passes.
 COSTLY = 5_000_000
 # Eigenvalues below this share of the largest are rounding noise.
@@ -55,9 +56,9 @@ class Points:
         return row_blocks(*self.shape)
 
     def scratch_blocks(self) -> list[slice]:
-        """Return blocks for a pass that writes a copy of each: small, unless K is large."""
+        """Return blocks for a pass that writes a copy of each into one reused buffer."""
         rows, columns = self.shape
-        return row_blocks(rows, columns, min(max(SCRATCH_VALUES, 16 * columns**2), 2_000_000))
+        return row_blocks(rows, columns, min(SCRATCH_ROWS * columns, 4 * BLOCK_VALUES))
 
     def take(self, rows: Rows) -> Points:
         return Points(take_rows(self.values, rows), self.center, self.scale)
@@ -97,28 +98,45 @@ class Points:
         self, weights: Array, blocks: list[slice] | None = None, rough: bool = False
     ) -> Array:
         """Return Σ w_i z_i z_i', over some blocks or all. ``rough`` is in single precision."""
-        usual_units = rough and np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
-        dtype, unit = np.float32 if usual_units else np.float64, weights.max() or 1.0
-        blocks, columns = blocks or self.scratch_blocks(), self.shape[1]
-        gram, buffer = np.zeros((columns, columns)), np.empty((columns, blocks[0].stop), dtype)
-        for block in blocks:
-            values = self.values[block].T
-            rows = np.subtract(values, self.center[:, None], out=buffer[:, : values.shape[1]])
-            rows *= np.sqrt(weights[block] / unit, dtype=dtype)
+        unit, gram = weights.max() or 1.0, np.zeros((self.shape[1],) * 2)
+        for block, rows in self._deviations(
+            blocks or self.scratch_blocks(), self._precision(rough)
+        ):
+            rows *= np.sqrt(weights[block] / unit, dtype=rows.dtype)
             gram += rows @ rows.T
         return gram * (unit * self.scale) * self.scale[:, None]
 
-    def squared_lengths(self, axes: Array) -> Array:
-        """Return ‖V'z_i‖² for each row."""
-        blocks, scaled = self.scratch_blocks(), axes.T * self.scale
-        lengths, buffer = np.empty(self.shape[0]), np.empty((len(scaled), blocks[0].stop))
-        offset = (scaled @ self.center)[:, None]
+    def squared_lengths(self, axes: Array, rough: bool = False) -> Array:
+        """Return ‖V'z_i‖² for each row. ``rough`` is in single precision."""
+        blocks, dtype = self.scratch_blocks(), self._precision(rough)
+        scaled = (axes.T * self.scale).astype(dtype)
+        lengths, buffer = (
+            np.empty(self.shape[0]),
+            np.empty((len(scaled), blocks[0].stop), dtype),
+        )
+        for block, rows in self._deviations(blocks, dtype):
+            projected = np.matmul(scaled, rows, out=buffer[:, : rows.shape[1]])
+            lengths[block] = np.einsum("ij,ij->j", projected, projected)
+        return lengths
+
+    def _precision(self, rough: bool) -> type:
+        """Grant single precision only to columns of usual size that lie near zero."""
+        if not rough or np.any(np.abs(self.center * self.scale) > 10):
+            return np.float64
+        usual = np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
+        return np.float32 if usual else np.float64
+
+    def _deviations(self, blocks: list[slice], dtype: type) -> Iterator[tuple[slice, Array]]:
+        """Yield each block's x - center, as (K, rows)."""
+        buffer: Array = np.empty((self.shape[1], blocks[0].stop), dtype)
+        center: Array = self.center[:, None].astype(dtype)
         for block in blocks:
             values = self.values[block].T
-            projected = np.matmul(scaled, values, out=buffer[:, : values.shape[1]])
-            projected -= offset
-            np.einsum("ij,ij->j", projected, projected, out=lengths[block])
-        return lengths
+            rows = buffer[:, : values.shape[1]]
+            if values.dtype != dtype:  # Converting first is quicker than while subtracting.
+                rows[:] = values
+                values = rows
+            yield block, np.subtract(values, center, out=rows)
 
     def spectrum(self, weights: Array) -> tuple[Array, Array]:
         """Return the positive eigenvalues (r,) and the axes (K, r) of `gram`.

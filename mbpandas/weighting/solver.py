@@ -72,7 +72,9 @@ def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
     """Descend with one sketched Hessian and its BFGS updates, while that goes quickly."""
     if _finished(dual, point):
         return point
-    hessian = dual.hessian(point, 10_000 + 100 * len(point.theta))
+    # A larger sketch saves passes. This size about evens the cost of the two.
+    rows, columns = dual.points.shape
+    hessian = dual.hessian(point, 10_000 + 100 * columns + rows // 25)
     inverse, slow = np.linalg.inv(_damped(hessian, point.gradient, 1e-10)), 0
     while slow < 2 and not _finished(dual, point):
         moved = _line_search(dual, point, -inverse @ point.gradient)
