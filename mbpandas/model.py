@@ -109,6 +109,8 @@ class MahalanobisBalancing:
         if misplaced := [name for name in data_options if name in FIT_ARGUMENTS]:
             raise BalancingError(f"{misplaced[0]}= goes to fit(), not to from_formula().")
         check_keywords(data_options, DATA_ARGUMENTS)
+        if not isinstance(eval_env, Mapping | None):
+            raise BalancingError("eval_env= must map names to values, as locals() does.")
         caller = caller_names() if eval_env is None else eval_env
         return cls._of(build(data, caller, formula=formula, **data_options), estimand)
 

@@ -82,7 +82,8 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
             unknown[str(name)] = float(value)
         else:
             means[position] = value
-    _complete_shares(means, unknown, basis)
+    _read_pairs(means, unknown, basis)
+    _complete_shares(means, basis)
     lacking = [name for name, mean in zip(basis.names, means, strict=True) if np.isnan(mean)]
     if unknown or lacking:
         faults = [f"has no mean for {listing(lacking, 10)}"] * bool(lacking)
@@ -101,27 +102,26 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
     return means - basis.origin
 
 
-def _complete_shares(means: Array, unknown: dict[str, float], basis: Basis) -> None:
-    """Let a factor's shares leave out one level, and a pair be given by either or both."""
+def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
+    """Let the one column of a two-level factor be given by either level, or by both."""
     for j, name in enumerate(basis.names):
         factor, paired, _ = name.partition("[T.")
-        prefix = _key(factor) + "["
-        given = {
-            other: _key(other)[len(prefix) : -1]
-            for other in unknown
-            if _key(other).startswith(prefix)
-        }
+        # What each level's name stands for: the column's 0, or its 1.
+        sides = {word: side for pair in YES_NO for side, word in enumerate(pair)}
+        if paired:
+            sides = {_key(basis.references.get(name)).lower(): 0}
+        spelled = {f"{_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
         readings = [] if np.isnan(means[j]) else [means[j]]
-        for other, level in given.items():
-            if paired and level == _key(basis.references.get(name)):
-                readings.append(1 - unknown.pop(other))
-            elif not paired and (
-                sides := [pair.index(level.lower()) for pair in YES_NO if level.lower() in pair]
-            ):
-                readings.append(unknown.pop(other) if sides[0] else 1 - unknown.pop(other))
+        for other in [other for other in unknown if _key(other).lower() in spelled]:
+            share = unknown.pop(other)
+            readings.append(share if spelled[_key(other).lower()] else 1 - share)
         if readings and np.ptp(readings) > SHARE_SLACK:
             raise BalancingError(f"The target shares of {factor!r} do not add up to 1.")
         means[j] = np.mean(readings) if readings else np.nan
+
+
+def _complete_shares(means: Array, basis: Basis) -> None:
+    """Let a factor's shares leave out one level, and make them add up to exactly 1."""
     for family in filter(None, dict.fromkeys(basis.families)):
         levels = np.flatnonzero([member == family for member in basis.families])
         shares = means[levels]

@@ -55,7 +55,11 @@ def typeset(report: Summary, label: str | None, longtable: bool | None, unicode:
 def _characters(grid: Grid) -> int:
     lines = [[max(_halves(text), key=len) for text in grid.header]] if grid.header else []
     columns = zip(*lines, *grid.rows, strict=True)
-    return sum(1 + max(len(str(cell)) for cell in column) for column in columns)
+    return sum(1 + max(_length(str(cell)) for cell in column) for column in columns)
+
+
+def _length(text: str) -> int:
+    return len(text) + 8 * escape.latex(text).count("U+")  # A code point takes more room.
 
 
 def _halves(header: str) -> list[str]:

@@ -109,7 +109,7 @@ class Points:
     def squared_lengths(self, axes: Array, rough: bool = False) -> Array:
         """Return ‖V'z_i‖² for each row. ``rough`` is in single precision."""
         blocks, dtype = self.scratch_blocks(), self._precision(rough)
-        scaled = (axes.T * self.scale).astype(dtype)
+        scaled: Array = (axes.T * self.scale).astype(dtype)
         lengths, buffer = (
             np.empty(self.shape[0]),
             np.empty((len(scaled), blocks[0].stop), dtype),
