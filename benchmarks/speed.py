@@ -27,7 +27,7 @@ from mbpandas.datasets import load_lalonde, simulate
 LALONDE = "treat ~ age + educ + race + married + nodegree + re74 + re75"
 # A loop of like fits is timed on some of its replicates, and scaled up.
 PEER_LOOP = {1000: 1000, 200: 20}
-PAUSE = 0.25
+PAUSE, SHORT = 0.25, 1.5  # seconds
 
 
 def generate(rows, columns, seed=0):
@@ -60,9 +60,11 @@ def medians(rounds, *calls):
     for _ in range(rounds + 1):
         rng.shuffle(turns)  # What ran just before matters, so nobody keeps one place.
         for call, record in turns:
-            # NumPy and SciPy each bring a BLAS, whose threads spin on after a call. A pause
-            # keeps one contestant's from slowing the next.
-            time.sleep(PAUSE if record and record[-1] > 0.02 else 0)
+            # A short call would suffer from the last contestant's BLAS threads, which spin
+            # on for a while. So each waits for them, and then warms up with a call of its own.
+            if record and record[-1] < SHORT:
+                time.sleep(PAUSE)
+                call()
             start = time.perf_counter()
             call()
             record.append(time.perf_counter() - start)
@@ -166,7 +168,7 @@ def bootstraps():
 def small_fit():
     frame = load_lalonde()
     ours, ols = medians(
-        101,
+        31,
         lambda: fit(frame, LALONDE, "re78", estimand="ATT"),
         lambda: smf.ols(LALONDE.replace("treat ~", "re78 ~ treat +"), frame).fit(),
     )
