@@ -80,7 +80,7 @@ def peak_bytes(call):
 
 
 def seconds(value):
-    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
+    return f"{value:.2f} s" if value >= 0.9995 else f"{1000 * value:.3g} ms"
 
 
 def faster_than_peers(work, ours, peers, goal):
