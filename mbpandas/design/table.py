@@ -29,6 +29,7 @@ from mbpandas.sample import Array
 
 MISSING = ("drop", "raise", "indicator")
 MISSING_LEVEL = "missing"
+AS_LEVELS = f"C({placeholder(0)})"  # the code of a factor that is just C(column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,20 +218,18 @@ def _filled(table: Table, roles: Roles, labels: list[Hashable]) -> Table:
         alone = {
             term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
         }
-        if (
-            f"C({placeholder(0)})" in alone
-            and len(alone) == 1
-            and isinstance(column, np.ndarray)
-        ):
-            median = np.quantile(
-                column[seen].astype(float), 0.5, method="lower"
-            )  # A real level.
+        if isinstance(column, np.ndarray):
+            values = column[seen].astype(float)
+            # A median between two levels would be a level that no row has.
+            median = (
+                np.quantile(values, 0.5, method="lower")
+                if alone == {AS_LEVELS}
+                else np.median(values)
+            )
             columns[label] = np.where(mask, median, column)
-        elif isinstance(column, np.ndarray):
-            columns[label] = np.where(mask, np.median(column[seen].astype(float)), column)
         elif isinstance(column, Labels):
             columns[label] = _with_missing_level(column, mask)
-            if alone & {None, f"C({placeholder(0)})"}:
+            if alone & {None, AS_LEVELS}:
                 continue  # That level's dummy is the flag.
         else:
             columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])

@@ -61,7 +61,9 @@ def estimate_means(
             slopes[arm] = found.target_slope
     target = problem.target_points()
     for block in target.blocks():  # All arms in one pass, and only where the target is.
-        for arm, slope in slopes.items() if target_shares[block].any() else ():
+        if not target_shares[block].any():
+            continue
+        for arm, slope in slopes.items():
             on_target[arm, block] += target.take(block).scores(slope) * target_shares[block]
     return Estimate(means, influence, outside)
 
@@ -87,7 +89,9 @@ def estimate_bias(weighting: Weighting, outcome: Array) -> Array:
     bias = np.zeros(len(weighting.plain.arms))
     for part in weighting.parts:
         problem, y = part.weighting.problem, outcome[part.rows]
-        for arm in () if is_constant(y) else problem.reweighted:
+        if is_constant(y):
+            continue
+        for arm in problem.reweighted:
             solution = part.weighting.solution[arm]
             gap = problem.points(arm).total(solution.weights)
             bias[arm] += part.share * remaining_bias(problem, arm, gap, y, solution.selected)

@@ -19,6 +19,7 @@ from mbpandas.weighting.problem import DEFAULT_DELTA
 
 FEW_ROWS = 10
 FEW_CLUSTERS = 30
+FEW_IN_AN_ARM = 10  # clusters
 # A bias, or a shift of the replicates, of this many standard errors starts to cost coverage.
 LARGE_BIAS = 0.25
 
@@ -168,7 +169,7 @@ def few_clusters(design: Design) -> list[str]:
     stratum = np.zeros(len(cluster), int) if sample.stratum is None else sample.stratum
     counts = np.array([clusters_per_stratum(stratum, cluster, rows) for rows in sample.arms])
     # A stratum within one cluster loses nothing: its error shows between the strata.
-    if (least := counts[counts > 1].min(initial=FEW_ROWS)) < FEW_ROWS:
+    if (least := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) < FEW_IN_AN_ARM:
         place = "an arm" if sample.stratum is None else "an arm of a stratum"
         return [f"With only {least} clusters in {place}, the intervals are likely too narrow."]
     return []

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from mbpandas.sample import Array
+
 
 @dataclass(frozen=True)
 class Number:
@@ -38,6 +40,11 @@ def general(value: float, digits: int = 3) -> Number:
     if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e9:
         return fixed(value, 0)
     return Number(value, "" if math.isnan(value) else f"{value:z.{digits}g}")
+
+
+def least_unit(values: Array) -> float:
+    """Return the least positive value, whose decimals then suit a whole column."""
+    return float(values[values > 0].min(initial=math.inf))
 
 
 def scaled(value: float, unit: float, digits: int = 4) -> Number:

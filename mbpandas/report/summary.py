@@ -10,7 +10,7 @@ import numpy as np
 from mbpandas.errors import listing
 from mbpandas.inference import intervals
 from mbpandas.report import advice, names
-from mbpandas.report.cells import Cell, fixed, general, scaled, whole
+from mbpandas.report.cells import Cell, fixed, general, least_unit, scaled, whole
 from mbpandas.report.document import Grid, Summary
 from mbpandas.sample import Array
 from mbpandas.weighting.mb import gmim
@@ -130,14 +130,10 @@ def _evidence(results: BalancingResults) -> Facts:
     return facts
 
 
-def _unit(errors: Array) -> float:
-    return float(errors[errors > 0].min(initial=np.inf))
-
-
 def _coefficients(
     results: BalancingResults, errors: Array, limits: Array, alpha: float, tests: bool
 ) -> Grid:
-    values, unit = results._values, _unit(errors)
+    values, unit = results._values, least_unit(errors)
     z = intervals.z_values(values, errors)
     rows: list[list[Cell]] = []
     for j, (name, p) in enumerate(
@@ -183,7 +179,7 @@ def _strata(results: BalancingResults) -> Grid:
         strict=True,
     ):
         figures = [
-            scaled(v[j], _unit(results._errors))
+            scaled(v[j], least_unit(results._errors))
             for j in shown
             for v in (own._values, own._errors)
         ]
@@ -197,7 +193,7 @@ def _bias_notes(results: BalancingResults) -> list[str]:
     bias, errors = results._bias[shown], results._errors[shown]
     sizes = np.abs(bias) / np.where(errors > 0, errors, np.inf)
     j = int(sizes.argmax())
-    amount = f"{scaled(bias[j], _unit(errors))} ({sizes[j]:.2f} standard errors)"
+    amount = f"{scaled(bias[j], least_unit(errors))} ({sizes[j]:.2f} standard errors)"
     name = results._parameters.names[j]
     if results._options.augment:
         return [f"Augmentation took an estimated bias of {amount} off the {name}."]

@@ -77,7 +77,7 @@ class Table(pd.DataFrame):
             if field.unit in self.columns:
                 units = self[field.unit].to_numpy(dtype=float, na_value=np.nan)
             if field.style == "even":
-                units = np.full(len(self), units[units > 0].min(initial=np.inf))
+                units = np.full(len(self), cells.least_unit(units))
             values = self.iloc[:, position].tolist()
             columns.append(
                 [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]

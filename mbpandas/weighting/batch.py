@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.sample import Array
+from mbpandas.weighting.dual import norm
 from mbpandas.weighting.losses import MAX_EXPONENT
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.solver import ARMIJO, bfgs_update
@@ -155,7 +156,7 @@ class _Sums:
 
     def inverses(self, state: _State, radius: float) -> Array:
         """Return the inverse of one shared Hessian, scaled to each replicate's mass."""
-        mass, length = state.sums[:, 1], _lengths(state.theta[:1])[0]
+        mass, length = state.sums[:, 1], norm(self.start)
         bend, unit = radius / (length * np.median(mass)), self.start / length
         hessian = self.shared - bend * np.outer(unit, unit) + (bend + 1e-10) * np.eye(len(unit))
         return np.linalg.inv(hessian) / mass[:, None, None]
