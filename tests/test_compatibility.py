@@ -1,0 +1,82 @@
+"""What was released stays: every public name and argument, and each method's estimates.
+
+``reference/released.json`` was written from commit d8374e8, and is never regenerated.
+"""
+
+import importlib
+import inspect
+from functools import reduce
+
+import pytest
+from numpy.testing import assert_allclose
+
+import mbpandas
+from tests.common import FORMULA, fit, lenient, reference, toy
+
+RELEASED = reference("released")
+
+
+def look_up(path):
+    module, _, members = path.partition(":")
+    return reduce(getattr, members.split("."), importlib.import_module(module))
+
+
+def test_every_name_can_be_imported():
+    assert set(RELEASED["exported"]) <= set(mbpandas.__all__)
+    for path in RELEASED["names"]:
+        look_up(path)
+
+
+def test_objects_keep_their_attributes(clean):
+    objects = [
+        clean,
+        clean.model,
+        clean.summary(),
+        clean.bootstrap(5, seed=0),
+        mbpandas.monte_carlo("A", 2, seed=0),
+        mbpandas.get_limits(),
+        mbpandas.InfeasibleError(""),
+    ]
+    assert [type(o).__name__ for o in objects] == list(RELEASED["attributes"])
+    for found, names in zip(objects, RELEASED["attributes"].values(), strict=True):
+        assert set(names) <= set(dir(found))
+
+
+@pytest.mark.parametrize("path", RELEASED["signatures"])
+def test_every_call_still_binds(path):
+    now = inspect.signature(look_up(path)).parameters
+    released = RELEASED["signatures"][path]
+    for position, (name, kind, default) in enumerate(released):
+        assert now[name].kind.name == kind
+        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == name
+        assert default is None or repr(now[name].default) == default
+    for name in now.keys() - {name for name, _, _ in released}:
+        assert now[name].default is not now[name].empty
+
+
+def test_arguments_that_pass_through_keywords():
+    frame = toy().assign(cl=lambda d: d.index % 40)
+    data = {"outcome": "y", "degree": 1, "interactions": False, "missing": "drop"}
+    data |= {"sample_weight": "s", "cluster": "cl", "by": "g", "target": frame.x0 > -1}
+    arms = {"treatment": "treat", "covariates": ["x0"], "treated": 1, "reference": 0}
+    options = {"metric": "full", "loss": "quadratic", "delta": 0.1, "max_gmim": None}
+    options |= {"augment": True, "cov_type": "HC2"}
+    with lenient():
+        expected = frame.mbal.fit(**data, **arms, **options)
+        model = mbpandas.MahalanobisBalancing.from_formula(None, frame, **data, **arms)
+        assert model.fit(**options).effect == expected.effect
+        assert frame.mbal.reweight(["x0"], **data, **options).nobs == 120
+        table = frame.mbal.compare(methods=["mb"], **data, **arms, **options)
+        sizes = {"n_columns": 1, "n_landmarks": 5, "tolerance": 0.1}
+        others = frame.mbal.compare(methods=["hd", "kernel", "mdabw"], **arms, **sizes)
+    assert table.loc["mb", "se"] == expected.bse["ATE"] and len(others) == 3
+
+
+@pytest.mark.parametrize("case", RELEASED["estimates"], ids=lambda c: str(c["options"]))
+def test_estimates_on_lalonde(df, case):
+    with lenient():
+        for cov_type, errors in case["bse"].items():
+            res = fit(df, FORMULA, cov_type=cov_type, **case["options"])
+            assert_allclose(res.params, case["params"], rtol=1e-6)
+            assert_allclose(res.bse, errors, rtol=1e-5)
+    assert_allclose(res.arms["ess"], case["ess"], rtol=1e-6)
