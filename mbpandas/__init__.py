@@ -2,14 +2,14 @@
 
 from mbpandas import datasets
 from mbpandas.accessor import BalancingAccessor
-from mbpandas.bootstrap_results import BootstrapResults
 from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, InfeasibleError
 from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
-from mbpandas.report.document import Summary
-from mbpandas.report.table import Table
-from mbpandas.results import BalancingResults
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.formats.table import Table
+from mbpandas.results.balancing import BalancingResults
+from mbpandas.results.bootstrap import BootstrapResults
 
 __version__ = "0.1.0"
 

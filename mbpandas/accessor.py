@@ -8,10 +8,11 @@ from typing import Any, Literal
 import pandas as pd
 
 from mbpandas.design.build import build
-from mbpandas.design.extras import given_weights
-from mbpandas.design.factors import caller_names
-from mbpandas.design.frame import Frame
+from mbpandas.design.column_lookup import Frame
+from mbpandas.design.formulas.factors import caller_names
+from mbpandas.design.later_values import given_weights
 from mbpandas.errors import BalancingError, check_keywords
+from mbpandas.fitting.options import focal_arm
 from mbpandas.model import (
     DATA_ARGUMENTS,
     FIT_ARGUMENTS,
@@ -21,9 +22,8 @@ from mbpandas.model import (
     MethodName,
     Variable,
 )
-from mbpandas.options import focal_arm
-from mbpandas.report.balance import balance_table
-from mbpandas.results import BalancingResults
+from mbpandas.report.balance_table import balance_table
+from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
 
 

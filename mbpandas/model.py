@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design, build
-from mbpandas.design.factors import caller_names
-from mbpandas.design.frame import frame_of_arrays
+from mbpandas.design.column_lookup import frame_of_arrays
+from mbpandas.design.formulas.factors import caller_names
 from mbpandas.errors import BalancingError, DataWarning, check_choice, check_keywords, warn
-from mbpandas.options import ESTIMANDS, check_options
-from mbpandas.parameters import parameters_of
+from mbpandas.fitting.options import ESTIMANDS, check_options
+from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.advice import concerns
-from mbpandas.results import BalancingResults
+from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
-from mbpandas.weighting.fit import fit_weights
+from mbpandas.weighting.whole_sample import fit_weights
 
 Variable: TypeAlias = Hashable | pd.Series | Array
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ate", "att", "atc"]
@@ -214,7 +214,7 @@ class MahalanobisBalancing:
         **fit_options: Any,
     ) -> pd.DataFrame:
         """Fit several methods. See `BalancingAccessor.compare`."""
-        from mbpandas.comparison import compare
+        from mbpandas.fitting.comparison import compare
 
         return compare(self, methods, alpha, fit_options)
 

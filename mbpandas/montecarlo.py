@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.comparison import plan
 from mbpandas.datasets import simulate
 from mbpandas.errors import (
     BalanceWarning,
@@ -22,11 +21,12 @@ from mbpandas.errors import (
     check_count,
     check_keywords,
 )
+from mbpandas.fitting.comparison import plan
 from mbpandas.model import DATA_ARGUMENTS, FIT_ARGUMENTS, MahalanobisBalancing
 from mbpandas.parallel import run_tasks, seed_sequence
+from mbpandas.report.formats.table import Table
 from mbpandas.report.overview import simulation_table
-from mbpandas.report.table import Table
-from mbpandas.results import BalancingResults
+from mbpandas.results.balancing import BalancingResults
 
 RUNS_PER_TASK = 10
 FIGURES = ("estimate", "se", "lower", "upper", "gmim", "ess")

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design import text
-from mbpandas.design.columns import Labels
-from mbpandas.design.evaluate import evaluate
-from mbpandas.design.factors import Factor
-from mbpandas.design.request import Roles
-from mbpandas.design.table import Table
+from mbpandas.design import text_kinds
+from mbpandas.design.complete_rows import RowTable
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.plain_columns import Labels
+from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size
 from mbpandas.sample import Array
@@ -50,7 +50,7 @@ class _Coding:
             out[:] = self.values[:, column].take(order)
 
 
-def assemble(roles: Roles, table: Table, order: Array) -> tuple[Basis, list[str]]:
+def assemble(roles: Roles, table: RowTable, order: Array) -> tuple[Basis, list[str]]:
     """Return the basis on the table's rows ``order``, and notes on doubtful columns."""
     notes: list[str] = []
     codings, computed = {}, 0
@@ -84,7 +84,7 @@ def assemble(roles: Roles, table: Table, order: Array) -> tuple[Basis, list[str]
 
 
 def _code(
-    factor: Factor, table: Table, order: Array, notes: list[str]
+    factor: Factor, table: RowTable, order: Array, notes: list[str]
 ) -> tuple[_Coding, _Coding]:
     """Return a factor's columns as a main effect, and within an interaction."""
     value, name = evaluate(factor, table, with_target=True), factor.name
@@ -99,9 +99,9 @@ def _code(
         matrix = column[:, None] if column.ndim == 1 else column
         return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2
     labels = column.used()
-    notes += text.check_covariate(name, labels)
+    notes += text_kinds.check_covariate(name, labels)
     levels, codes = labels.levels, labels.codes[order]
-    one = text.positive_level(levels, text.YES_NO)
+    one = text_kinds.positive_level(levels, text_kinds.YES_NO)
     if one is not None and not labels.wrapped:
         return (_Coding([name], codes, [one]),) * 2
     every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))

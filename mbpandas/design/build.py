@@ -14,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis import Basis, assemble, expanded
-from mbpandas.design.columns import Labels, missing_rows, take
-from mbpandas.design.evaluate import evaluate, not_finite
-from mbpandas.design.factors import Factor
-from mbpandas.design.frame import Frame
+from mbpandas.design.column_lookup import Frame
+from mbpandas.design.complete_rows import MISSING, Losses, RowTable, read_table, require_numbers
+from mbpandas.design.formulas.evaluate import evaluate, not_finite
+from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.groups import cluster_codes, stratum_codes
-from mbpandas.design.request import Roles, resolve
+from mbpandas.design.plain_columns import Labels, missing_rows, take
+from mbpandas.design.roles import Roles, resolve
 from mbpandas.design.screen import SAFE, screen
-from mbpandas.design.table import MISSING, Losses, Table, read_table, require_numbers
 from mbpandas.design.target import Target, basis_means, read_target, subgroup_rows
 from mbpandas.design.treatment import Arms, read_arms, treatment_labels
 from mbpandas.errors import (
@@ -152,7 +152,7 @@ def build(
 
 
 def _arms(
-    factor: Factor | None, table: Table, treated: Any, reference: Any
+    factor: Factor | None, table: RowTable, treated: Any, reference: Any
 ) -> tuple[Arms, Array]:
     if factor is not None:
         return read_arms(factor.name, evaluate(factor, table).column, treated, reference)
@@ -162,7 +162,7 @@ def _arms(
 
 
 def _sample(
-    roles: Roles, table: Table, goal: Target, arms: Arms, codes: Array, order: Array
+    roles: Roles, table: RowTable, goal: Target, arms: Arms, codes: Array, order: Array
 ) -> Sample:
     """Return the sample, as yet without its basis."""
     size, empty = len(order), np.empty((0, 0))
@@ -196,7 +196,7 @@ def _unit_mean(weights: Array) -> Array:
     return weights / weights.mean()
 
 
-def checked_outcome(name: str, column: Any, table: Table) -> Array:
+def checked_outcome(name: str, column: Any, table: RowTable) -> Array:
     """Return an outcome as finite floats."""
     values = require_numbers("The outcome", name, column)
     if not max(values.max(), -values.min()) < SAFE[1]:
@@ -206,7 +206,7 @@ def checked_outcome(name: str, column: Any, table: Table) -> Array:
 
 def _basis(
     roles: Roles,
-    table: Table,
+    table: RowTable,
     goal: Target,
     sample: Sample,
     order: Array,
@@ -229,7 +229,7 @@ def _basis(
     return basis, notes + dropped + dropped_later
 
 
-def _loss_notes(roles: Roles, table: Table, losses: Losses) -> list[str]:
+def _loss_notes(roles: Roles, table: RowTable, losses: Losses) -> list[str]:
     notes = []
     if losses.by_column:
         lost = [f"{len(losses.incomplete):,} of {len(table.index):,} rows"] * bool(
@@ -249,7 +249,7 @@ def _loss_notes(roles: Roles, table: Table, losses: Losses) -> list[str]:
     return notes
 
 
-def _losses_by_arm(treatment: Factor, table: Table, losses: Losses) -> str:
+def _losses_by_arm(treatment: Factor, table: RowTable, losses: Losses) -> str:
     rows = losses.incomplete
     for label in treatment.columns:
         if (mask := missing_rows(take(losses.whole[label], rows))) is not None:
@@ -257,7 +257,7 @@ def _losses_by_arm(treatment: Factor, table: Table, losses: Losses) -> str:
     # The kept rows go along, so that an expression such as I(x > x.median()) can work.
     both = np.append(rows, table.rows)
     columns = {label: take(losses.whole[label], both) for label in treatment.columns}
-    column = evaluate(treatment, Table(table.index, both, None, columns)).column
+    column = evaluate(treatment, RowTable(table.index, both, None, columns)).column
     labels = treatment_labels(treatment.name, column)
     counts = Labels(labels.codes[: len(rows)], labels.levels).counts()
     parts = [

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.design import text
-from mbpandas.design.columns import Labels
+from mbpandas.design import text_kinds
+from mbpandas.design.plain_columns import Labels
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array, Sample
 
@@ -28,7 +28,7 @@ def cluster_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Ar
 
 def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sample:
     """Return the sample with its strata, each of which must hold every arm."""
-    if twins := text.case_twins(labels.levels):
+    if twins := text_kinds.case_twins(labels.levels):
         raise BalancingError(
             f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make them "
             "agree, as with .str.lower()."

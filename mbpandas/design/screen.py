@@ -11,8 +11,8 @@ from collections import Counter
 import numpy as np
 
 from mbpandas.design.basis import Basis
-from mbpandas.design.evaluate import not_finite
-from mbpandas.design.table import Table
+from mbpandas.design.complete_rows import RowTable
+from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 
@@ -24,7 +24,7 @@ SAFE = (1e-140, 1e140)
 
 
 def screen(
-    basis: Basis, table: Table, order: Array, arms: tuple[slice, ...], outcome: Array | None
+    basis: Basis, table: RowTable, order: Array, arms: tuple[slice, ...], outcome: Array | None
 ) -> tuple[Basis, list[str]]:
     """Return the basis less its constant and duplicated columns, with notes on them."""
     values, names, size = basis.values, basis.names, arms[-1].stop
@@ -74,7 +74,7 @@ def screen(
     return _keep(basis, kept), notes
 
 
-def _check_finite(basis: Basis, sizes: Array, table: Table, order: Array) -> None:
+def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> None:
     for j in np.flatnonzero(~((sizes == 0) | ((sizes > SAFE[0]) & (sizes < SAFE[1])))):
         bad = ~np.isfinite(basis.values[:, j])
         if bad.any():

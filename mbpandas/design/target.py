@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis import Basis
-from mbpandas.design.frame import Frame, aligned, first_rows
-from mbpandas.design.text import YES_NO
+from mbpandas.design.column_lookup import Frame, aligned, first_rows
+from mbpandas.design.text_kinds import YES_NO
 from mbpandas.errors import BalancingError, listing
 from mbpandas.sample import Array
 

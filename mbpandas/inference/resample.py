@@ -8,7 +8,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows
-from mbpandas.weighting.fit import Weighting
+from mbpandas.weighting.whole_sample import Weighting
 
 MAX_REDRAWS = 500
 

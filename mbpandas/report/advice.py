@@ -10,12 +10,12 @@ import pandas as pd
 from mbpandas.design.build import Design
 from mbpandas.design.groups import clusters_per_stratum
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
-from mbpandas.inference.estimate import is_constant
+from mbpandas.inference.means import is_constant
 from mbpandas.report.names import arm_titles
-from mbpandas.weighting.fit import Weighting
 from mbpandas.weighting.imbalance import effective_size
-from mbpandas.weighting.methods import METHODS
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
+from mbpandas.weighting.whole_sample import Weighting
 
 FEW_ROWS = 10
 FEW_CLUSTERS = 30

@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from mbpandas.design.build import Design
-from mbpandas.options import Options
-from mbpandas.parameters import arm_suffixes
+from mbpandas.fitting.options import Options
+from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.report import names
 from mbpandas.report.advice import few_clusters
-from mbpandas.report.table import Field, Layout, Table
+from mbpandas.report.formats.table import Field, Layout, Table
 
 
 def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:

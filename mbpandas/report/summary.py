@@ -10,15 +10,15 @@ import numpy as np
 from mbpandas.errors import listing
 from mbpandas.inference import intervals
 from mbpandas.report import advice, names
-from mbpandas.report.cells import Cell, fixed, general, least_unit, scaled, whole
-from mbpandas.report.document import Grid, Summary
+from mbpandas.report.formats.cells import Cell, fixed, general, least_unit, scaled, whole
+from mbpandas.report.formats.document import Grid, Summary
 from mbpandas.sample import Array
-from mbpandas.weighting.mb import gmim
-from mbpandas.weighting.methods import METHODS
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.methods.mb import gmim
 
 if TYPE_CHECKING:
-    from mbpandas.bootstrap_results import BootstrapResults
-    from mbpandas.results import BalancingResults
+    from mbpandas.results.balancing import BalancingResults
+    from mbpandas.results.bootstrap import BootstrapResults
 
 Facts = list[tuple[str, Cell]]
 

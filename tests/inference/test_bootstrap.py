@@ -8,7 +8,7 @@ from scipy import stats
 
 import mbpandas
 from mbpandas.datasets import simulate
-from mbpandas.inference.bootstrap import Job, means_for_counts
+from mbpandas.inference.replicates import Job, means_for_counts
 from mbpandas.inference.resample import draw
 from tests.common import TOY, fit, lenient, refused, toy, warned
 
@@ -61,7 +61,7 @@ def test_batches_agree_with_the_solver(monkeypatch, augment, rows, columns, shif
         )
     counts = counts_of(res, 12)
     together = means_for_counts(job_of(res), *counts)
-    monkeypatch.setattr("mbpandas.weighting.batch.suits", lambda *_: False)
+    monkeypatch.setattr("mbpandas.weighting.solver.batch.suits", lambda *_: False)
     assert_allclose(together, means_for_counts(job_of(res), *counts), rtol=1e-5, atol=1e-6)
 
 

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import mbpandas
 from mbpandas.datasets import simulate
-from mbpandas.weighting.methods import METHODS
+from mbpandas.weighting.methods.catalogue import METHODS
 from tests.common import FORMULA, TOY, assert_same_fit, fit, lenient, reference, refused, toy
 
 NUMBERS = ["age", "educ", "re74", "re75"]

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mbpandas.weighting.dual import Dual
-from mbpandas.weighting.hull import nearest_gap
-from mbpandas.weighting.losses import LOSSES
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.solver import converged, solve
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.hull import nearest_gap
+from mbpandas.weighting.solver.losses import LOSSES
+from mbpandas.weighting.solver.newton import converged, solve
 
 WEIGHT_AT = {
     "entropy": lambda eta: np.exp(eta - 1),

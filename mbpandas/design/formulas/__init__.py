@@ -1,0 +1,1 @@
+"""The formula language: its terms, its factors, and their values on some rows."""

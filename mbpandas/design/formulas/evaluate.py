@@ -1,0 +1,133 @@
+"""Evaluate a factor on a table's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design import text_kinds
+from mbpandas.design.complete_rows import RowTable
+from mbpandas.design.formulas.factors import Factor, placeholder
+from mbpandas.design.plain_columns import Column, Labels, as_series, missing_rows, plain, take
+from mbpandas.errors import BalancingError
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A factor's rows. Numbers can be a matrix, whose columns then have suffixes."""
+
+    column: Column
+    suffixes: tuple[str, ...] = ("",)
+
+
+def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Value:
+    """Evaluate on the sample, and on the target's rows with what the sample taught."""
+    size = len(table.rows)
+    total = size + (
+        len(table.target_index) if with_target and table.target_index is not None else 0
+    )
+    if factor.code is None:
+        return Value(take(table.columns[factor.columns[0]], slice(total)))
+    for label in factor.as_numbers:
+        column = table.columns[label]
+        if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):
+            advice = text_kinds.conversion_advice(str(label), column.levels)
+            raise BalancingError(f"{factor.name} needs numbers, but {advice}")
+    try:
+        with np.errstate(all="ignore"):  # What is not finite is reported with its rows.
+            value, *longer = _run(factor, table, sorted({size, total}))
+    except Exception as error:  # The expression is the user's code, and can raise anything.
+        raise BalancingError(
+            f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
+        ) from error
+    if longer and not _same(value.column, take(longer[0].column, slice(size))):
+        raise BalancingError(
+            f"{factor.name} depends on the other rows, so it would mean something else in the "
+            "target. Use fixed numbers, or center(), standardize(), poly(), bs() or cr(), "
+            "which carry the sample's values over."
+        )
+    value = longer[0] if longer else value
+    if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
+        raise BalancingError(
+            f"{factor.name} is undefined in {table.name_rows(np.flatnonzero(mask))}. Make its "
+            "bins or its map cover every value."
+        )
+    return value
+
+
+def not_finite(name: str, table: RowTable, mask: Array) -> BalancingError:
+    """Return the error for a term that is infinite or undefined in some rows."""
+    hint = " log1p(x), unlike log(x), allows zeros." if "log(" in name else ""
+    return BalancingError(
+        f"{name} is infinite or undefined in {table.name_rows(np.flatnonzero(mask))}. Correct "
+        f"or drop those rows, or change the term.{hint}"
+    )
+
+
+def _run(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
+    from patsy import EvalEnvironment, EvalFactor
+
+    def data(size: int) -> dict[str, pd.Series]:
+        columns = (take(table.columns[label], slice(size)) for label in factor.columns)
+        return {placeholder(j): as_series(column) for j, column in enumerate(columns)}
+
+    expression = EvalFactor(factor.code)
+    state: dict[str, Any] = {}
+    for step in range(
+        expression.memorize_passes_needed(state, EvalEnvironment([factor.namespace]))
+    ):
+        expression.memorize_chunk(state, step, data(sizes[0]))
+        expression.memorize_finish(state, step)
+    return [_value(factor.name, expression.eval(state, data(size)), size) for size in sizes]
+
+
+def _value(name: str, result: Any, size: int) -> Value:
+    if isinstance(result, Labels):
+        return Value(result)
+    if np.shape(result)[:1] != (size,) or np.ndim(result) > 2:
+        raise BalancingError("it does not give one value for each row")
+    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(
+        pd.RangeIndex(size)
+    ):
+        result = result.loc[np.arange(size)]  # A groupby or a sort has reordered it.
+    if np.ndim(result) == 1:
+        return Value(plain(name, pd.Series(result)))
+    matrix = pd.DataFrame(result)
+    values = np.asfortranarray(matrix.to_numpy(dtype=float))
+    if matrix.shape[1] == 1:
+        return Value(values[:, 0])
+    return Value(values, tuple(f"[{label}]" for label in matrix.columns))
+
+
+def _same(first: Column, second: Column) -> bool:
+    if isinstance(first, Labels) or isinstance(second, Labels):
+        return as_series(first).astype(object).equals(as_series(second).astype(object))
+    if isinstance(first, pd.Series):
+        return True  # Times are refused later, with better advice.
+    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-14, True)
+
+
+def _cause(error: Exception, factor: Factor, table: RowTable) -> str:
+    cause = error.__cause__ or error
+    message = str(getattr(cause, "message", cause)).rstrip(".") + "."
+    for position, label in enumerate(factor.columns):
+        message = message.replace(placeholder(position), str(label))
+        column = table.columns[label]
+        if (
+            isinstance(column, Labels)
+            and not column.declared
+            and text_kinds.number_like(column.levels)
+        ):
+            message += " " + text_kinds.conversion_advice(str(label), column.levels)
+    if {"&", "|"} & set(factor.name):
+        message += " Put each comparison in parentheses, as in (a > 1) & (b > 2)."
+    if "outermost knots" in message:
+        message = (
+            "some of the target's values lie outside the sample's range. Give bs() a "
+            "lower_bound= and an upper_bound= that cover both, or use cr()."
+        )
+    return message

@@ -1,0 +1,119 @@
+"""Values that arrive after a design is built: another outcome, or more columns to check."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis import Basis, assemble
+from mbpandas.design.build import Design, checked_outcome
+from mbpandas.design.column_lookup import Frame, align_rows, aligned, first_rows
+from mbpandas.design.complete_rows import RowTable, numbers_of, read_table
+from mbpandas.design.formulas.evaluate import not_finite
+from mbpandas.design.plain_columns import missing_rows, plain, take
+from mbpandas.design.roles import resolve
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array
+
+
+def with_outcome(design: Design, values: Any) -> Design:
+    """Return the design with another outcome, which no row in use may lack."""
+    if isinstance(values, str):
+        raise BalancingError(
+            f"Results do not keep the frame. Pass the column itself, as in df[{values!r}]."
+        )
+    series = aligned("the outcome", values, design.index)
+    name = "y" if series.name is None else str(series.name)
+    column = take(plain(name, series), design.rows)
+    if (mask := missing_rows(column)) is not None:
+        raise BalancingError(
+            f"{name!r} is missing in {first_rows(design.index, np.sort(design.rows[mask]))}, "
+            f"and without those rows the weights no longer balance. Fit with outcome={name!r}."
+        )
+    outcome = checked_outcome(name, column, RowTable(design.index, design.rows, None, {}))
+    sample = replace(design.sample, outcome=outcome)
+    return replace(design, sample=sample, roles=design.roles | {"outcome": name})
+
+
+def given_weights(frame: Frame, weights: Any) -> pd.Series:
+    """Return someone else's weights as non-negative floats, NaN where they are missing."""
+    label = frame.source("weights", weights)
+    values = numbers_of("The weights", str(label), frame.series(label))
+    if (bad := (values < 0) | np.isinf(values)).any():
+        rows = first_rows(frame.data.index, np.flatnonzero(bad))
+        raise BalancingError(f"The weights {str(label)!r} are negative or infinite in {rows}.")
+    return pd.Series(values, frame.data.index, name=str(label))
+
+
+def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, Any]) -> Basis:
+    """Evaluate ``extra`` on the design's rows. Without ``data`` it sees the basis columns."""
+    if isinstance(extra, pd.Series):
+        extra = extra.to_frame("extra" if extra.name is None else extra.name)
+    if isinstance(extra, pd.DataFrame):
+        data, extra = extra, list(extra.columns)
+    if data is None:
+        frame: Frame = _Retained(_basis_frame(design), "the fit's basis")
+    else:
+        frame = Frame(align_rows("data", Frame(data).data, design.index).iloc[design.rows])
+    unused = dict.fromkeys(
+        ["formula", "treatment", "outcome", "sample_weight", "cluster", "by"]
+    )
+    roles = resolve(frame, caller, covariates=extra, one_sample=True, **unused)
+    for label in roles.covariate_columns:
+        if (mask := missing_rows(plain(str(label), frame.series(label)))) is not None:
+            raise BalancingError(
+                f"{str(label)!r} is missing in {counted(mask.sum(), 'row')} of the fit. Fill "
+                "it first, and check its .isna() as a column of its own."
+            )
+    table = read_table(frame, roles, None, "raise")[0]
+    basis = assemble(roles, table, np.arange(len(design.rows)))[0]
+    finite: Array = np.isfinite(basis.values)
+    for j in np.flatnonzero(~finite.all(axis=0)):
+        raise not_finite(f"The term {basis.names[j]!r}", table, ~finite[:, j])
+    return basis
+
+
+def named_columns(
+    design: Design, column: Any, data: Any, caller: Mapping[str, Any]
+) -> tuple[str, dict[str, Array]]:
+    """Return a covariate's name and values: one column, or the dummies of a factor."""
+    if isinstance(column, pd.Series):
+        title, picks = str(column.name), []
+    elif isinstance(column, str):
+        title = column
+        picks = [j for j, name in enumerate(design.names) if name == title] or [
+            j
+            for j, name in enumerate(design.names)
+            if name.startswith(f"{title}[") and "]:" not in name
+        ]
+    else:
+        raise BalancingError(
+            f"Give a column's name or a Series, not a {type(column).__name__}."
+        )
+    if picks:
+        found = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}
+    else:
+        basis = extra_columns(design, column, data, caller)
+        found = dict(zip(basis.names, (basis.values + basis.origin).T, strict=True))
+    if len(found) > 1 and not all(np.isin(values, (0, 1)).all() for values in found.values()):
+        raise BalancingError(
+            f"{title!r} stands for several columns. Pick one: {listing(found)}."
+        )
+    return title, found
+
+
+def _basis_frame(design: Design) -> pd.DataFrame:
+    values = design.sample.basis + design.origin
+    return pd.DataFrame(values, design.index[design.rows], list(design.names), copy=False)
+
+
+class _Retained(Frame):
+    def unknown(self, name: Any) -> BalancingError:
+        return BalancingError(
+            f"There is no column {name!r} in {self.title}, and results do not keep the frame. "
+            f"Pass the frame as data=df, or the values themselves, as in df[{name!r}]."
+        )

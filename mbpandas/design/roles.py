@@ -1,0 +1,170 @@
+"""What the user asked for, resolved against the frame's columns but not yet evaluated."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.column_lookup import Frame, Given
+from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.formulas.terms import Term, expand, split
+from mbpandas.errors import BalancingError, listing
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The part that each column plays."""
+
+    treatment: Factor | None
+    terms: list[Term]
+    outcome: Factor | None
+    weight: Hashable | None
+    cluster: Hashable | None
+    by: Hashable | None
+    notes: tuple[str, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def covariate_columns(self) -> list[Hashable]:
+        return _columns(self.factors)
+
+    @property
+    def response_columns(self) -> list[Hashable]:
+        """The columns of the treatment and the outcome."""
+        return _columns([self.treatment, self.outcome])
+
+
+def _columns(factors: Iterable[Factor | None]) -> list[Hashable]:
+    return list(dict.fromkeys(label for f in factors if f for label in f.columns))
+
+
+def resolve(
+    frame: Frame,
+    caller: Mapping[str, Any],
+    *,
+    formula: Any,
+    treatment: Any,
+    covariates: Any,
+    outcome: Any,
+    sample_weight: Any,
+    cluster: Any,
+    by: Any,
+    one_sample: bool,
+) -> Roles:
+    """Find the columns behind every argument."""
+
+    def variable(role: str, value: Any) -> Factor | None:
+        if isinstance(value, str):
+            return parse_factor(value, frame, caller)
+        return None if value is None else Factor.of(frame.source(role, value))
+
+    left, right = _sides(formula, covariates)
+    if left is not None and (one_sample or treatment is not None):
+        raise BalancingError(
+            f"The formula names a treatment, {left!r}, "
+            + (
+                "but reweighting one sample takes none."
+                if one_sample
+                else "and so does treatment=."
+            )
+        )
+    if left is None and treatment is None and not one_sample:
+        raise BalancingError(
+            "Name the treatment: write the formula as 'treat ~ age + educ', or give treatment=."
+        )
+    treated_by = variable("treatment", treatment if left is None else left)
+    response = variable("outcome", outcome)
+    given = {"sample_weight": sample_weight, "cluster": cluster, "by": by}
+    weight, clusters, strata = (_one_column(frame, *item) for item in given.items())
+    if response is not None and strata is not None and response.columns == (strata,):
+        raise BalancingError(f"by={str(strata)!r} is the outcome. Stratify on a covariate.")
+    taken = [*_columns([treated_by, response]), weight, clusters, strata]
+    dotted: list[Hashable] = []
+
+    @cache
+    def read(code: str) -> list[Factor]:
+        if code != ".":
+            return [parse_factor(code, frame, caller)]
+        skipped = {frame.find(c.name) if isinstance(c, Given) else c for c in taken}
+        dotted.extend(label for label in frame.counts if label not in skipped)
+        return [Factor.of(label) for label in dotted]
+
+    if isinstance(right, list):
+        terms: list[Term] = [(Factor.of(c),) for c in dict.fromkeys(map(frame.label, right))]
+    else:
+        terms = expand(right, read)
+    if not terms:
+        raise BalancingError("There are no covariates to balance. Name at least one.")
+    used = set(_columns(factor for term in terms for factor in term))
+    _check_apart(used, treated_by, response)
+    notes = _row_numbers(frame, [label for label in dotted if label in used])
+    return Roles(treated_by, terms, response, weight, clusters, strata, notes)
+
+
+def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
+    """Return the formula's treatment, and a tree or a list for the covariates."""
+    if (formula is None) == (covariates is None):
+        raise BalancingError(
+            "Give either a formula such as 'treat ~ age + educ', or treatment= and covariates=."
+        )
+    if formula is not None or isinstance(covariates, str):
+        return split(covariates if formula is None else formula)
+    if not isinstance(covariates, Iterable) or getattr(covariates, "ndim", 1) > 1:
+        raise BalancingError("covariates= must be a formula or a list of column names.")
+    # A set has no order of its own, and the output should not change between runs.
+    return None, sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
+
+
+def _one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
+    if isinstance(value, list) and len(value) != len(frame.data):
+        if len(value) != 1:
+            raise BalancingError(
+                f"{role}= takes one column, not {listing(value)}. To cross several, add "
+                "df.groupby([...]).ngroup() as a column."
+            )
+        value = value[0]
+    return None if value is None else frame.source(role, value)
+
+
+def _check_apart(used: set[Hashable], treatment: Factor | None, outcome: Factor | None) -> None:
+    for role, factor in ("treatment", treatment), ("outcome", outcome):
+        # A gain score such as I(after - before) may share a column with the covariates.
+        if factor and used.issuperset(factor.columns):
+            raise BalancingError(
+                f"The {role}, {factor.name!r}, is among the covariates. Remove "
+                f"{listing(map(str, factor.columns))} from them."
+            )
+    if treatment and treatment == outcome:
+        raise BalancingError(f"{treatment.name!r} is both the treatment and the outcome.")
+
+
+def _row_numbers(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
+    """Catch the row numbers that '.' sweeps in from a saved index."""
+    notes = []
+    for label in dotted:
+        if re.fullmatch(r"Unnamed: \d+", str(label)):
+            raise BalancingError(
+                f"'.' takes in {label!r}, a column without a header, such as a saved index. "
+                f"Read the file with index_col=0, or write '. - `{label}`'."
+            )
+        series = frame.series(label)
+        if (
+            isinstance(series.dtype, np.dtype)
+            and series.dtype.kind in "iu"
+            and len(series) > 20
+        ):
+            values = series.to_numpy()
+            if (np.diff(values[:20]) == 1).all() and (np.diff(values) == 1).all():
+                notes.append(
+                    f"'.' takes in {label!r}, which only numbers the rows. To leave it out, "
+                    f"write '. - {label}'."
+                )
+    return tuple(notes)

@@ -1,0 +1,1 @@
+"""Checked options, the frozen `Fit`, and whatever refits. Nothing here formats text."""

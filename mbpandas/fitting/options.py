@@ -1,0 +1,173 @@
+"""The arguments of a fit, checked against each other and against the design."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import Design
+from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
+from mbpandas.inference.influence import POWERS
+from mbpandas.sample import Array
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
+from mbpandas.weighting.solver.losses import LOSSES
+
+ESTIMANDS = ("ATE", "ATT", "ATC")
+# Below this, the weights' sum would underflow where the target is outside the hull.
+LEAST_DELTA = 1e-200
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What to estimate, and how."""
+
+    estimand: str
+    focal: int | None  # the arm that is its own target
+    settings: Settings
+    augment: bool
+    cov_type: str
+
+
+def check_options(
+    design: Design,
+    *,
+    estimand: Any = "ATE",
+    method: Any = "mb",
+    metric: Any = "diagonal",
+    loss: Any = "entropy",
+    delta: Any = None,
+    max_gmim: Any = None,
+    n_columns: Any = None,
+    n_landmarks: Any = None,
+    tolerance: Any = None,
+    augment: Any = False,
+    cov_type: Any = "HC3",
+) -> Options:
+    """Return the checked options. An argument that does not apply is an error."""
+    estimand = check_choice("estimand", estimand, ESTIMANDS)
+    method, loss = check_choice("method", method, METHODS), check_choice("loss", loss, LOSSES)
+    metric = _metric(metric, design.names)
+    given = {
+        "metric": not isinstance(metric, str) or metric != "diagonal",
+        "loss": loss != "entropy",
+        "delta": delta is not None,
+        "max_gmim": max_gmim is not None,
+        "n_columns": n_columns is not None,
+        "n_landmarks": n_landmarks is not None,
+        "tolerance": tolerance is not None,
+    }
+    for name in given:
+        if given[name] and name not in METHODS[method].options:
+            takers = [other for other in METHODS if name in METHODS[other].options]
+            raise BalancingError(
+                f"{name}= does not apply to method={method!r}. It goes with {listing(takers)}."
+            )
+    if given["delta"] and given["max_gmim"]:
+        raise BalancingError("Give delta= or max_gmim=, not both: each sets how near to come.")
+    if given["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
+        raise BalancingError(f"n_columns={n_columns}, but the basis has {len(design.names)}.")
+    if check_flag("augment", augment) and design.sample.outcome is None:
+        raise BalancingError("augment=True corrects an outcome's mean, so it needs outcome=.")
+    _check_propensity(design, method)
+    settings = Settings(
+        method,
+        metric,
+        loss,
+        (DEFAULT_DELTA,) if delta is None else check_deltas("delta", delta),
+        None if max_gmim is None else _size("max_gmim", max_gmim),
+        n_columns,
+        None if n_landmarks is None else check_count("n_landmarks", n_landmarks, 2),
+        None if tolerance is None else _size("tolerance", tolerance, zero=False),
+    )
+    cov_type = check_choice("cov_type", cov_type, POWERS)
+    return Options(estimand, focal_arm(design, estimand), settings, bool(augment), cov_type)
+
+
+def focal_arm(design: Design, estimand: str) -> int | None:
+    """Return the arm that the estimand makes its own target, if any."""
+    arms = design.arms
+    several = len(arms.labels) > 2
+    if several and arms.treated is not None and estimand != "ATT":
+        raise BalancingError(
+            f"With several arms, treated= names the ATT's focal arm, and does not apply to the "
+            f"{estimand}. Use reference= to choose what the contrasts are against."
+        )
+    if estimand == "ATE":
+        return None
+    if design.has_target:
+        raise BalancingError(
+            f"estimand={estimand!r} and target= each name a population. Give only one of them."
+        )
+    role, focal = (
+        ("treated", arms.treated) if estimand == "ATT" else ("reference", arms.reference)
+    )
+    if focal is None:
+        raise BalancingError(
+            f"With several arms the {estimand} needs {role}=, one of "
+            f"{listing(arms.labels, 10)}."
+        )
+    return focal
+
+
+def _check_propensity(design: Design, method: str) -> None:
+    if METHODS[method].propensity and not design.plain_pair:
+        raise BalancingError(
+            f"method={method!r} models the odds between two arms, so it takes neither more "
+            "arms nor target=. Use method='mb' or 'ebal'."
+        )
+
+
+def _size(name: str, value: Any, zero: bool = True) -> float:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (number and math.isfinite(value) and (value > 0 or (zero and value == 0))):
+        least = "of at least 0" if zero else "above 0"
+        raise BalancingError(f"{name}= must be a finite number {least}, not {value!r}.")
+    return float(value)
+
+
+def check_deltas(name: str, value: Any) -> tuple[float, ...]:
+    """Return one δ or a grid of them, largest first."""
+    grid = np.iterable(value) and not isinstance(value, str)
+    deltas = sorted(
+        {_size(name, delta) for delta in (value if grid else [value])}, reverse=True
+    )
+    if not deltas:
+        raise BalancingError(f"{name}= is an empty grid. Give at least one value.")
+    if any(0 < delta < LEAST_DELTA for delta in deltas):
+        raise BalancingError(
+            f"{name}= must be 0, for exact balance, or at least {LEAST_DELTA}."
+        )
+    return tuple(deltas)
+
+
+def _metric(metric: Any, names: tuple[str, ...]) -> str | Array:
+    if isinstance(metric, str):
+        return check_choice("metric", metric, ("diagonal", "full"))
+    wanted = (
+        f"metric= must be 'diagonal', 'full', or a {len(names)} by {len(names)} matrix over "
+        f"the basis columns {listing(names, 20)}"
+    )
+    if isinstance(metric, pd.DataFrame) and not isinstance(metric.columns, pd.RangeIndex):
+        if not set(names) <= set(metric.index) & set(metric.columns):
+            raise BalancingError(f"{wanted}, but its labels are {listing(metric.columns, 20)}.")
+        metric = metric.loc[list(names), list(names)]
+    try:
+        matrix = np.array(metric, dtype=float)
+    except (TypeError, ValueError):
+        raise BalancingError(f"{wanted}.") from None
+    if matrix.shape != (len(names),) * 2:
+        raise BalancingError(f"{wanted}, but its shape is {matrix.shape}.")
+    faulty = BalancingError("The matrix given as metric= must be symmetric positive definite.")
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        raise faulty
+    units = np.sqrt(np.diag(matrix))
+    scaled = matrix / units / units[:, None]
+    if np.abs(scaled - scaled.T).max() > 1e-7 or np.linalg.eigvalsh(scaled)[0] < 1e-13:
+        raise faulty
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,151 @@
+"""Bootstrap replicates of the arms' means.
+
+The basis and the metric stay as fitted. All else that depends on the sample is redone:
+the target's mean, the strata's shares, the choice of δ, columns or tolerance, the
+weights, and the augmentation with its penalty. Batches have a size and a seed that
+depend on the data alone, so the replicates do not depend on who computes them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.inference.augment import remaining_bias
+from mbpandas.inference.means import is_constant
+from mbpandas.inference.resample import draw
+from mbpandas.parallel import run_tasks
+from mbpandas.sample import Array
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.solver import batch
+from mbpandas.weighting.whole_sample import Weighting
+
+# A batch's largest array holds about this many numbers, whatever `reps` is.
+BATCH_VALUES = 4_000_000
+LARGEST_BATCH = 250
+# Replicates solved one by one are slow, so small batches keep all workers busy.
+SERIAL_BATCH = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs."""
+
+    weighting: Weighting
+    outcome: Array
+    cluster: Array | None
+    augment: bool
+    kind: str
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend ships an argument once only if it looks large.
+        return 10_000 + self.weighting.plain.features.nbytes
+
+
+def replicate_means(
+    job: Job, reps: int, seed: np.random.SeedSequence, n_jobs: int | None, progress: bool | None
+) -> Array:
+    """Return (reps, arms) means. A replicate that failed is a row of NaN."""
+    if is_constant(job.outcome):
+        return np.full((reps, len(job.weighting.plain.arms)), job.outcome[0])
+    size = _batch_size(job.weighting)
+    sizes = [min(size, reps - start) for start in range(0, reps, size)]
+    tasks = list(zip(seed.spawn(len(sizes)), sizes, strict=True))
+    batches = run_tasks(_run_batch, job, tasks, sizes, n_jobs, progress, "Bootstrap")
+    means = np.concatenate(batches)
+    means[np.isnan(means).any(axis=1)] = np.nan
+    return means
+
+
+def _batch_size(weighting: Weighting) -> int:
+    pooled, parts = weighting.plain, weighting.parts
+    columns = max(len(part.weighting.problem.scale) for part in parts)
+    widest = max(len(pooled.base), len(pooled.target_base))
+    if not any(_batches_suit(part.weighting) for part in parts):
+        return min(max(BATCH_VALUES // widest, 1), SERIAL_BATCH)
+    return min(max(BATCH_VALUES // max(widest, columns**2), 1), LARGEST_BATCH)
+
+
+def _batches_suit(weighting: Weighting) -> bool:
+    settings, problem = weighting.settings, weighting.problem
+    one_dual = len(settings.deltas) == 1 and settings.max_gmim is None
+    if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
+        return False
+    thetas = {arm: weighting.solution[arm].theta for arm in problem.reweighted}
+    return all(
+        theta is not None and batch.suits(problem.points(arm), theta)
+        for arm, theta in thetas.items()
+    )
+
+
+def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
+    seed, size = task
+    rng = np.random.default_rng(seed)
+    return means_for_counts(job, *draw(rng, size, job.kind, job.weighting, job.cluster))
+
+
+def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
+    """Refit for each row of ``counts``, and return the means as (B, arms)."""
+    target_base = job.weighting.plain.target_base
+    weighted, masses = [], []
+    for part in job.weighting.parts:
+        weighting, outcome = part.weighting, job.outcome[part.rows]
+        drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
+        means = np.full((len(counts), len(weighting.solution)), np.nan)
+        if _batches_suit(weighting):
+            means = _together(weighting, outcome, drawn, on_target, job.augment)
+        for b in np.flatnonzero(np.isnan(means).any(axis=1)):
+            means[b] = _alone(weighting, outcome, drawn[b], on_target[b], job.augment)
+        masses.append((on_target @ target_base[part.target_rows])[:, None])
+        weighted.append(masses[-1] * means)
+    return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
+
+
+def _alone(
+    weighting: Weighting, outcome: Array, counts: Array, target_counts: Array, augment: bool
+) -> Array | float:
+    problem, rows = weighting.problem.resampled(counts, target_counts)
+    settings, outcome = weighting.settings, outcome[rows]
+    try:
+        solution = METHODS[settings.method].weigh(problem, settings, weighting.solution)
+    except BalancingError:
+        return math.nan
+    if not all(arm.converged for arm in solution):
+        return math.nan
+    arms = zip(solution, problem.arms, strict=True)
+    means = np.array([found.weights @ outcome[arm] for found, arm in arms])
+    for arm in problem.reweighted if augment else ():
+        gap = problem.points(arm).total(solution[arm].weights)
+        means[arm] -= remaining_bias(problem, arm, gap, outcome, solution[arm].selected)
+    return means
+
+
+def _together(
+    weighting: Weighting, outcome: Array, counts: Array, target_counts: Array, augment: bool
+) -> Array:
+    """Solve the replicates as one batch. Those left unsolved hold NaN."""
+    problem = weighting.problem
+    target = problem.target_points().dense() * problem.target_base[:, None]
+    shifts = target_counts @ target / (target_counts @ problem.target_base)[:, None]
+    rescale = len(problem.base) / (counts @ problem.base)
+    means = np.empty((len(counts), len(problem.arms)))
+    gaps = {}
+    for arm, (rows, fitted) in enumerate(zip(problem.arms, weighting.solution, strict=True)):
+        bases = counts[:, rows] * problem.base[rows]
+        if fitted.theta is None:
+            means[:, arm] = bases @ outcome[rows] / bases.sum(axis=1)
+            continue
+        bases *= rescale[:, None]
+        radius = math.sqrt(fitted.delta)
+        found = batch.solve_batch(
+            problem.points(arm), outcome[rows], bases, shifts, radius, fitted.theta
+        )
+        means[:, arm], gaps[arm] = np.where(found.solved, found.means, np.nan), found.gaps
+    for b in np.flatnonzero(~np.isnan(means).any(axis=1)) if augment else ():
+        replicate, kept = problem.resampled(counts[b], target_counts[b])
+        for arm, gap in gaps.items():
+            means[b, arm] -= remaining_bias(replicate, arm, gap[b], outcome[kept])
+    return means

@@ -1,0 +1,1 @@
+"""Text, HTML, LaTeX, Markdown and CSV. Nothing here knows of balancing."""

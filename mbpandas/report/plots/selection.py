@@ -1,0 +1,40 @@
+"""The curve on which ``method="hd"`` finds its kink."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.build import Design
+from mbpandas.report.plots import canvas
+from mbpandas.report.plots.canvas import arm_labels
+from mbpandas.sample import Array
+
+
+def plot_selection(
+    design: Design, curves: dict[int, tuple[Array, Array, int]], kink: float, ax: Any
+) -> Any:
+    """Draw GMIM / j for each arm, and mark the number of columns that it kept."""
+    ax, handles = canvas.axes(ax), []
+    for arm, (counts, values, chosen) in curves.items():
+        colour, marker = canvas.look(arm)
+        label = f"{arm_labels(design)[arm]}: {chosen:,} kept"
+        at = [int(np.searchsorted(counts, chosen))]
+        handles += ax.plot(
+            counts,
+            np.maximum(values, 1e-16),
+            color=colour,
+            marker=marker,
+            markevery=at,
+            label=label,
+        )
+    handles.append(
+        ax.axhline(kink, color=canvas.GUIDE, lw=0.8, ls="--", label="Kink threshold")
+    )
+    ax.set_yscale("log")
+    if len(design.names) > 200:
+        ax.set_xscale("log")
+    return canvas.finish(
+        ax, "Columns balanced, most imbalanced first", "GMIM per column", handles, 3
+    )

@@ -1,0 +1,83 @@
+"""What closer balance costs in effective rows, along the δ path."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import Design
+from mbpandas.fitting.parameters import arm_suffixes
+from mbpandas.report.plots import canvas
+from mbpandas.report.plots.canvas import arm_labels
+from mbpandas.sample import Array
+
+
+def plot_path(design: Design, path: pd.DataFrame, fitted: dict[str, float], ax: Any) -> Any:
+    """Draw effective rows, and the estimate if there is one, against GMIM."""
+    effects = [c.removeprefix("estimate") for c in path.columns if c.startswith("estimate")]
+    pair = (
+        canvas.panels(1 + bool(effects), 5.8 if effects else 4.0)
+        if ax is None
+        else [canvas.axes(one) for one in np.ravel(ax)]
+    )
+    shared = bool(effects) and len(pair) == 1
+    upper, lower = pair[0], pair[0].twinx() if shared else pair[-1]
+    floor = 1e-12  # Exact balance has no place on a logarithmic scale.
+    x, sizes, estimates = np.maximum(path["gmim"].to_numpy(), floor), [], []
+    for arm, (suffix, title) in enumerate(
+        zip(arm_suffixes(design.arms), arm_labels(design), strict=True)
+    ):
+        colour, marker = canvas.look(arm)
+        sizes += upper.plot(
+            x, path[f"ess{suffix}"], color=colour, marker=marker, ms=4, label=title
+        )
+    for position, suffix in enumerate(effects):
+        colour, marker = canvas.look(len(sizes) + position)
+        label = f"{canvas.shortened(suffix[1:-1]) or 'Estimate'}, with 95% interval"
+        estimates += lower.plot(
+            x, path[f"estimate{suffix}"], color=colour, marker=marker, ms=4, label=label
+        )
+        lower.fill_between(
+            x, path[f"lower{suffix}"], path[f"upper{suffix}"], color=colour, alpha=0.15, lw=0
+        )
+    for panel in pair:
+        own = panel.axvline(
+            max(fitted["gmim"], floor), color=canvas.GUIDE, lw=0.8, ls="--", label="This fit"
+        )
+        panel.set_xscale("log")
+    _mark_deltas(upper, x, path["delta"].to_numpy())
+    upper.set_ylim(0, 1.18 * upper.get_ylim()[1])
+    title, stacked = "GMIM (lower is better balance)", bool(effects) and not shared
+    if effects:
+        outcome = canvas.shortened(design.roles["outcome"])
+        side = f"Effect on {outcome}" if len(design.arms.labels) > 1 else f"Mean of {outcome}"
+        canvas.finish(lower, title, side, estimates if stacked else ())
+    return canvas.finish(
+        upper, "" if stacked else title, "Effective rows", [*sizes, own, *estimates * shared], 3
+    )
+
+
+def _mark_deltas(ax: Any, x: Array, deltas: Array) -> None:
+    """Name δ along the top, at points that lie far enough apart to be read."""
+    logs, last = np.log(x), np.inf
+    room = (np.nanmax(logs) - np.nanmin(logs)) / 6
+    for position, delta in zip(logs[::-1], deltas[::-1], strict=True):
+        if abs(position - last) > room:
+            options = {
+                "ha": "center",
+                "va": "top",
+                "fontsize": "x-small",
+                "color": canvas.GUIDE,
+            }
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(
+                np.exp(position),
+                0.99,
+                f"δ={delta:g}",
+                transform=ax.get_xaxis_transform(),
+                bbox=box,
+                **options,
+            )
+            last = position

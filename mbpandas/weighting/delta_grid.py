@@ -1,0 +1,27 @@
+"""The grid of δ that spans a fit's path, from uniform weights to the default."""
+
+from __future__ import annotations
+
+import math
+
+from mbpandas.weighting.methods.mb import idle_radius
+from mbpandas.weighting.problem import DEFAULT_DELTA
+from mbpandas.weighting.solver.losses import LOSSES
+from mbpandas.weighting.whole_sample import Weighting
+
+# Most of the path is travelled within this many decades of its start.
+DENSE_DECADES = 4
+
+
+def usual_grid(weighting: Weighting) -> list[float]:
+    """Return δ in falling order: two a decade at first, then one."""
+    loss, radius = LOSSES[weighting.settings.loss], math.sqrt(DEFAULT_DELTA)
+    for part in weighting.parts:
+        problem = part.weighting.problem
+        for arm in problem.reweighted:
+            points = problem.points(arm).select(part.weighting.solution[arm].selected)
+            radius = max(radius, idle_radius(points, problem.base[problem.arms[arm]], loss))
+    top, bottom = math.ceil(2 * math.log10(radius)), round(math.log10(DEFAULT_DELTA))
+    grid = [float(f"1e{power}") for power in range(bottom, top + 1)]
+    grid += [float(f"3e{power}") for power in range(max(top - DENSE_DECADES, bottom), top)]
+    return sorted(grid, reverse=True)

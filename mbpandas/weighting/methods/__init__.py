@@ -1,0 +1,1 @@
+"""One module a weighting method, and the catalogue that lists them."""

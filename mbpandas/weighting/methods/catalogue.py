@@ -1,0 +1,68 @@
+"""The table of weighting methods. A new method is one module and one line here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mbpandas.sample import Array
+from mbpandas.weighting.methods import cbps, ebal, hd, ipw, kernel, mb, mdabw
+from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution
+
+Weigh = Callable[[Problem, Settings, Solution | None], Solution]
+WeighArm = Callable[[Problem, int, Settings, Array | None], ArmWeights]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to weight, and what it can be combined with."""
+
+    title: str
+    weigh: Weigh
+    options: tuple[str, ...] = ()  # the arguments of fit() that apply
+    expand: Callable[[Problem, Settings], Problem] | None = None  # makes its own basis
+    plain_dual: bool = False  # one dual on all columns: replicates can be batched
+    propensity: bool = False  # models two arms, so takes no other target
+
+
+def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:
+    def weigh(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+        return tuple(
+            ArmWeights(problem.shares(arm))
+            if arm == problem.focal
+            else weigh_arm(problem, arm, settings, start[arm].theta if start else None)
+            for arm in range(len(problem.arms))
+        )
+
+    return weigh
+
+
+def _unadjusted(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+    return tuple(ArmWeights(problem.shares(arm)) for arm in range(len(problem.arms)))
+
+
+_PATH = ("loss", "delta", "max_gmim")
+_BALANCE = _arm_by_arm(mb.weigh_arm)
+
+METHODS = {
+    "mb": Method("Mahalanobis balancing", _BALANCE, ("metric", *_PATH), plain_dual=True),
+    "kernel": Method(
+        "Kernel Mahalanobis balancing",
+        _BALANCE,
+        ("n_landmarks", *_PATH),
+        expand=kernel.expand,
+        plain_dual=True,
+    ),
+    "hd": Method(
+        "High-dimensional Mahalanobis balancing",
+        _arm_by_arm(hd.weigh_arm),
+        ("n_columns", *_PATH),
+    ),
+    "ebal": Method("Entropy balancing", _arm_by_arm(ebal.weigh_arm), plain_dual=True),
+    "mdabw": Method(
+        "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), ("tolerance",)
+    ),
+    "cbps": Method("Covariate balancing propensity score", cbps.weigh, propensity=True),
+    "ipw": Method("Inverse probability weighting", ipw.weigh, propensity=True),
+    "unadjusted": Method("Unadjusted comparison", _unadjusted),
+}

@@ -1,0 +1,33 @@
+"""The just-identified covariate balancing propensity score."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.weighting.methods import ebal, propensity
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.losses import LOSSES
+from mbpandas.weighting.solver.newton import converged, solve
+
+
+def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
+    """Find the logistic score whose inverse weights give two arms equal totals."""
+    if problem.focal is not None:
+        # For the ATT and ATC these equations are those of entropy balancing.
+        own = ArmWeights(problem.shares(problem.focal))
+        other = ebal.weigh_arm(problem, 1 - problem.focal, settings)
+        return (other, own) if problem.focal else (own, other)
+
+    # With u = -x for the treated and x for the controls, the equations are
+    # Σ q (1 + exp(θ'u)) u = 0: an entropy dual, whose exp(η - 1) the factor e undoes.
+    design, treated = propensity.logit_design(problem)
+    sign = np.where(treated, -1.0, 1.0)
+    signed = design * sign[:, None]
+    linear = problem.base @ signed
+    point = solve(Dual(Points.of(signed), np.e * problem.base, LOSSES["entropy"], 0, linear))
+    if not converged(point):
+        raise propensity.separated("cbps")
+    odds = propensity.odds_against(design @ point.theta, treated)
+    return propensity.inverse_weights(problem, design, treated, odds, -sign * (1 + odds), odds)

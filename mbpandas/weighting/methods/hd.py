@@ -1,0 +1,84 @@
+"""High-dimensional balancing: each arm balances only the most imbalanced columns.
+
+The paper reads the number to keep off a kink in GMIM / j, by eye. The kink is where
+exact balance stops being feasible, so bisection finds it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.methods import mb
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Settings
+
+KINK = 1e-6
+PROBE = Settings()
+
+
+def rank_columns(problem: Problem) -> Array:
+    """Order the columns by ASMD, largest first.
+
+    The range of the arms' and the target's means is the ASMD for two arms, and
+    extends it to more arms and to other targets.
+    """
+    arms = range(len(problem.arms))
+    gaps = [problem.points(arm).total(problem.shares(arm)) for arm in arms]
+    spread = np.ptp([*gaps, np.zeros_like(problem.target)], axis=0)
+    return np.argsort(-spread, kind="stable")
+
+
+def gmim_per_column(problem: Problem, arm: int, columns: Array) -> float:
+    """Return GMIM / j after balancing an arm on the j given columns."""
+    points = problem.points(arm).select(columns)
+    return mb.gmim(points, _balance(problem, arm, points, PROBE).weights) / len(columns)
+
+
+def selection_curve(problem: Problem, arm: int, chosen: int) -> tuple[Array, Array]:
+    """Return counts j and GMIM / j: every j up to well past ``chosen``, then fewer."""
+    ranking = rank_columns(problem)
+    dense = min(max(2 * chosen, 100), len(ranking))
+    sparse = np.geomspace(dense, len(ranking), 20).round().astype(int)
+    counts = np.union1d(np.arange(1, dense + 1), sparse)
+    return counts, np.array([gmim_per_column(problem, arm, ranking[:j]) for j in counts])
+
+
+def weigh_arm(
+    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+) -> ArmWeights:
+    """Select columns for one arm, and balance it on them."""
+    ranking = rank_columns(problem)
+    selected = ranking[: settings.n_columns or _kink(problem, arm, ranking)]
+    solution = _balance(problem, arm, problem.points(arm).select(selected), settings)
+    theta = np.zeros(len(ranking))
+    theta[selected] = solution.theta
+    sensitivity = solution.sensitivity
+    if isinstance(sensitivity, Calibration):
+        sensitivity = replace(sensitivity, columns=selected)
+    return replace(solution, theta=theta, sensitivity=sensitivity, selected=selected)
+
+
+def _balance(problem: Problem, arm: int, points: Points, settings: Settings) -> ArmWeights:
+    base = problem.base[problem.arms[arm]]
+    return mb.balance(points, base, settings, problem.arm_names[arm])
+
+
+def _kink(problem: Problem, arm: int, ranking: Array) -> int:
+    """Return the length of the longest prefix that balances, and at least 1."""
+
+    def balances(count: int) -> bool:
+        return gmim_per_column(problem, arm, ranking[:count]) < KINK
+
+    # Doubling first keeps the solves small, since the kink tends to come early.
+    good, bad = 1, min(16, len(ranking))
+    while balances(bad):
+        if bad == len(ranking):
+            return bad
+        good, bad = bad, min(2 * bad, len(ranking))
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        good, bad = (middle, bad) if balances(middle) else (good, middle)
+    return good

@@ -1,0 +1,1 @@
+"""The dual problem, and how it is minimised."""

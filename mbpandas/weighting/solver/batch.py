@@ -1,0 +1,188 @@
+"""Many bootstrap replicates of one arm's entropy dual, advanced together.
+
+A replicate is the same problem with other base weights and a slightly moved target, so
+the scores and gradients of a whole batch are one matrix product each. This is only a
+short cut: a replicate that it does not bring to the optimality conditions is left to
+`newton.solve`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points, row_blocks
+from mbpandas.weighting.solver.dual import norm
+from mbpandas.weighting.solver.losses import MAX_EXPONENT
+from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update
+
+# Far below the Monte Carlo error of any bootstrap.
+TOLERANCE = 1e-8
+MAX_STEPS = 60
+MAX_COLUMNS = 400
+# Up to this many row-wise products, each replicate gets its exact Hessian.
+EXACT_HESSIANS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The solutions of B replicates."""
+
+    solved: Array  # (B,)
+    means: Array  # (B,) weighted means of the outcome
+    gaps: Array  # (B, K) weighted means of z, about each replicate's own target
+
+
+def suits(points: Points, theta: Array) -> bool:
+    """Tell whether batches pay: θ is off the kink and the Hessians are small."""
+    return bool(theta.any()) and points.shape[1] <= min(points.shape[0], MAX_COLUMNS)
+
+
+def solve_batch(
+    points: Points, outcome: Array, bases: Array, shifts: Array, radius: float, start: Array
+) -> Batch:
+    """Solve for base weights (B, n) and targets moved by ``shifts`` (B, K)."""
+    size, columns = shifts.shape
+    sums = _Sums(points, outcome, start, bases.mean(axis=0))
+    batch = Batch(np.zeros(size, bool), np.zeros(size), np.zeros((size, columns)))
+    live = np.arange(size)
+    theta = np.tile(start, (size, 1))
+    with np.errstate(all="ignore"):
+        state = _State.at(theta, sums.at_start(bases, shifts), shifts, radius)
+        inverse = np.empty((size, 0, 0)) if sums.exact else sums.inverses(state, radius)
+        step, length = sums.steps(state, inverse, shifts, radius), np.ones(size)
+        for _ in range(MAX_STEPS):
+            theta = state.theta + length[:, None] * step
+            trial = _State.at(theta, sums.at(theta, bases, shifts), shifts, radius)
+            slope = length * (state.gradient * step).sum(axis=1)
+            change = trial.value - state.value
+            noise = 1e-13 * state.value
+            lower = (change <= ARMIJO * slope) | (
+                (np.abs(change) <= noise) & (trial.error < state.error)
+            )
+            earlier, state = state, state.where(lower, trial)
+            length = np.where(lower, 1.0, length * np.where(change < -10 * slope, 0.5, 0.1))
+
+            done = state.error <= TOLERANCE
+            mass = state.sums[done, 1]
+            batch.solved[live[done]] = True
+            batch.means[live[done]] = state.sums[done, 0] / mass
+            batch.gaps[live[done]] = (
+                state.sums[done, 2 : columns + 2] / mass[:, None] - shifts[done]
+            )
+            going = ~done & (length > 1e-12)
+            if not going.any():
+                break
+            if not going.all():
+                live, bases, shifts = live[going], bases[going], shifts[going]
+                state, earlier = state.take(going), earlier.take(going)
+                inverse, length = inverse[going], length[going]
+            if not sums.exact:
+                moved = state.theta - earlier.theta
+                inverse = bfgs_update(inverse, moved, state.gradient - earlier.gradient)
+            step = sums.steps(state, inverse, shifts, radius)
+    return batch
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """The objective of each replicate that is still being solved."""
+
+    theta: Array
+    sums: Array
+    value: Array
+    gradient: Array
+    error: Array
+
+    @classmethod
+    def at(cls, theta: Array, sums: Array, shifts: Array, radius: float) -> _State:
+        mass, lengths = sums[:, 1], _lengths(theta)
+        gradient = sums[:, 2 : theta.shape[1] + 2] - mass[:, None] * shifts
+        gradient += (radius / lengths)[:, None] * theta
+        return cls(theta, sums, mass + radius * lengths, gradient, _lengths(gradient) / mass)
+
+    def take(self, rows: Array) -> _State:
+        return _State(*(values[rows] for values in vars(self).values()))
+
+    def where(self, chosen: Array, other: _State) -> _State:
+        if chosen.all():
+            return other
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return _State(*(np.where(chosen, new.T, old.T).T for new, old in pairs))
+
+
+class _Sums:
+    """Weighted sums of [y, 1, z] and, for exact Hessians, of the products z_j z_k."""
+
+    def __init__(self, points: Points, outcome: Array, start: Array, base: Array) -> None:
+        rows, columns = points.shape
+        first, second = np.triu_indices(columns)
+        self.exact = rows * len(first) <= EXACT_HESSIANS
+        self.table = np.empty((2 + columns + self.exact * len(first), rows))
+        self.table[0], self.table[1] = outcome, 1.0
+        z = self.table[2 : columns + 2]
+        np.subtract(points.values.T, points.center[:, None], out=z)
+        z *= points.scale[:, None]
+        self.start, self.start_weights = start, np.exp(start @ z - 1)
+        if self.exact:
+            np.multiply(z[first], z[second], out=self.table[columns + 2 :])
+            self.pair = np.empty((columns, columns), int)
+            self.pair[first, second] = self.pair[second, first] = np.arange(len(first))
+            self.pair += columns + 2
+        else:
+            weights = base * self.start_weights
+            self.shared = points.gram(weights / weights.sum())
+
+    def at_start(self, bases: Array, shifts: Array) -> Array:
+        """All replicates start at one θ, so they share their exponentials."""
+        sums = bases @ (self.table * self.start_weights).T
+        return sums * np.exp(-shifts @ self.start)[:, None]
+
+    def at(self, theta: Array, bases: Array, shifts: Array) -> Array:
+        size, columns = theta.shape
+        line = np.column_stack([-1 - (theta * shifts).sum(axis=1), theta])
+        sums = np.zeros((size, len(self.table)))
+        for block in row_blocks(bases.shape[1], size, values=100_000):
+            weights = line @ self.table[1 : columns + 2, block]
+            # An infinite weight on a row that was not drawn would give 0 * inf.
+            if not weights.max() <= MAX_EXPONENT:
+                np.minimum(weights, MAX_EXPONENT, out=weights)
+            np.exp(weights, out=weights)
+            weights *= bases[:, block]
+            sums += weights @ self.table[:, block].T
+        return sums
+
+    def inverses(self, state: _State, radius: float) -> Array:
+        """Return the inverse of one shared Hessian, scaled to each replicate's mass."""
+        mass, length = state.sums[:, 1], norm(self.start)
+        bend, unit = radius / (length * np.median(mass)), self.start / length
+        hessian = self.shared - bend * np.outer(unit, unit) + (bend + 1e-10) * np.eye(len(unit))
+        return np.linalg.inv(hessian) / mass[:, None, None]
+
+    def steps(self, state: _State, inverses: Array, shifts: Array, radius: float) -> Array:
+        gradients = state.gradient[..., None]
+        if not self.exact:
+            return -(inverses @ gradients)[..., 0]
+        try:
+            return -np.linalg.solve(self._hessians(state, shifts, radius), gradients)[..., 0]
+        except np.linalg.LinAlgError:
+            return np.full_like(state.gradient, np.nan)
+
+    def _hessians(self, state: _State, shifts: Array, radius: float) -> Array:
+        columns, mass = shifts.shape[1], state.sums[:, 1]
+        lengths = _lengths(state.theta)
+        bend, unit = radius / lengths, state.theta / lengths[:, None]
+        # Σ w (z - m)(z - m)' and the penalty's -uu', as one product of rank 3.
+        half = state.sums[:, 2 : columns + 2] - mass[:, None] * shifts / 2
+        left = np.stack([half, shifts, bend[:, None] * unit], axis=2)
+        hessians = state.sums[:, self.pair]
+        hessians -= left @ np.stack([shifts, half, unit], axis=1)
+        diagonal = np.einsum("bii->bi", hessians)
+        diagonal += (bend + 1e-12 * mass)[:, None]
+        return hessians
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))

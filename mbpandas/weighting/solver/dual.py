@@ -1,0 +1,109 @@
+"""The dual objective  Σ q_i f*(θ'z_i) + radius ‖θ‖ + linear'θ  and its derivatives.
+
+Mahalanobis balancing has radius √δ and no linear term. The linear term serves the
+comparators whose estimating equations have the same shape.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points, row_blocks
+from mbpandas.weighting.solver.losses import Loss
+
+
+def norm(vector: Array) -> float:
+    """Return the Euclidean length, without the overhead of `numpy.linalg.norm`."""
+    return math.sqrt(vector @ vector)
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The objective at one θ."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    weights: Array  # w_i, without the base weights
+    mass: float  # Σ q_i w_i
+    top_score: float  # the largest θ'z_i
+    radius: float
+
+    @property
+    def error(self) -> float:
+        """The error of the gap g: in standard deviations, or relative to g if that is larger.
+
+        The gradient alone would not do, since bad overlap makes the weights' sum tiny.
+        """
+        return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """One arm's problem."""
+
+    points: Points
+    base: Array  # q, all positive
+    loss: Loss
+    radius: float = 0.0
+    linear: Array | None = None
+
+    def at(self, theta: Array) -> Iterate:
+        """Evaluate in one pass. At θ = 0 the gradient leaves out the penalty's kink."""
+        points = self.points
+        weights = np.empty(points.shape[0])
+        slope = theta * points.scale
+        offset, length = points.center @ slope, norm(theta)
+        value, mass, top, moment = 0.0, 0.0, -math.inf, np.zeros(len(theta))
+        for block in points.blocks():
+            rows, base = points.values[block], self.base[block]
+            eta = rows @ slope if length else np.zeros(len(base))
+            eta -= offset
+            conjugate, weights[block] = self.loss.conjugate(eta)
+            weighted = base * weights[block]
+            value += base @ conjugate
+            mass += weighted.sum()
+            moment += weighted @ rows
+            top = max(top, eta.max())
+        gradient = (moment - mass * points.center) * points.scale
+        if length:
+            value += self.radius * length
+            gradient += self.radius / length * theta
+        if self.linear is not None:
+            value += self.linear @ theta
+            gradient += self.linear
+        return Iterate(theta, value, gradient, weights, mass, top, self.radius)
+
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
+        """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
+        curvature = self.base * self.loss.slope(point.weights)
+        if sample_size is None:
+            hessian = self.points.gram(curvature)
+        else:
+            hessian = _sketch(self.points, curvature, sample_size)
+        if self.radius and (length := norm(point.theta)):
+            unit, bend = point.theta / length, self.radius / length
+            hessian -= bend * unit * unit[:, None]
+            hessian.flat[:: len(unit) + 1] += bend
+        return hessian
+
+    def refuted_by(self, point: Iterate) -> bool:
+        """Tell whether θ separates the target from all rows, so no balance is exact."""
+        return self.radius == 0 and point.top_score < -1e-6 * (1 + norm(point.theta))
+
+
+def _sketch(points: Points, weights: Array, size: int) -> Array:
+    """Estimate Σ w_i z_i z_i' from evenly spaced blocks of rows."""
+    total = weights.sum()
+    stride = max(round(total**2 / max(weights @ weights, 1e-300) / size), 1)
+    blocks = row_blocks(len(weights), 1, values=size // 5)[::stride]
+    seen = sum(weights[block].sum() for block in blocks)
+    gram = points.gram(weights, blocks, rough=True) * (total / max(seen, 1e-300))
+    # A rare level can be absent from the blocks, and single precision blurs a null space.
+    floor = 0.05 * total * (stride > 1)
+    np.fill_diagonal(gram, np.maximum(gram.diagonal() * (1 + 1e-5), floor))
+    return gram

@@ -1,0 +1,113 @@
+"""Weight a whole sample: each stratum on its own, pooled by its share of the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.sample import Array, Rows, Sample
+from mbpandas.weighting.imbalance import Imbalance, measure
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.metric import full_root
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution, pose
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Where one stratum lies in the sample, and its own weighting."""
+
+    rows: Rows
+    target_rows: Rows  # positions in the pooled problem's target_base
+    share: float
+    weighting: Weighting
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """A sample's weights, with all that inference and reports need of them."""
+
+    settings: Settings
+    plain: Problem  # the user's columns under the diagonal metric
+    problem: Problem  # the coordinates that the method worked in
+    root: Array | None  # of a metric that is not diagonal
+    solution: Solution
+    weights: Array  # (n,) summing to 1 in each arm
+    imbalance: Imbalance
+    strata: tuple[Stratum, ...] = ()  # if any, they hold the solutions
+
+    @property
+    def parts(self) -> tuple[Stratum, ...]:
+        """The strata, or else the whole sample as one."""
+        return self.strata or (Stratum(slice(None), slice(None), 1.0, self),)
+
+    def solutions(self, arm: int) -> list[ArmWeights]:
+        """Return an arm's solution in each stratum."""
+        return [part.weighting.solution[arm] for part in self.parts]
+
+    def dual_parameters(self, arm: int) -> Array | None:
+        """Return (W^½)'θ, the slopes of an arm's score on the columns that it balanced."""
+        theta = self.solution[arm].theta
+        if theta is None:
+            return (
+                np.zeros(len(self.problem.scale if self.root is None else self.root.T))
+                if arm == self.plain.focal
+                else None
+            )
+        return theta * self.problem.scale if self.root is None else theta @ self.root
+
+
+def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weighting:
+    """Weight every arm of ``sample`` but ``focal`` toward the target."""
+    plain, constant = pose(sample, focal)
+    root = _root(plain, settings.metric)
+    solution: Solution = ()
+    problem, strata = plain, _fit_strata(sample, plain, settings)
+    if strata:
+        weights = np.empty(len(sample.base))
+        for stratum in strata:
+            weights[stratum.rows] = stratum.share * stratum.weighting.weights
+    else:
+        problem = _working_problem(plain, root, settings)
+        solution = METHODS[settings.method].weigh(problem, settings, None)
+        weights = np.concatenate([arm.weights for arm in solution])
+    imbalance = measure(plain, weights, constant, root, isinstance(settings.metric, str))
+    return Weighting(settings, plain, problem, root, solution, weights, imbalance, strata)
+
+
+def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[Stratum, ...]:
+    strata = []
+    for code, name in enumerate(sample.stratum_names):
+        rows, outside_rows = sample.stratum_rows(code)
+        target_rows = rows if sample.outside is None else outside_rows
+        share = pooled.target_base[target_rows].sum() / pooled.target_base.sum()
+        if share == 0:
+            raise BalancingError(
+                f"The target has no rows where {name}. Drop that stratum from the data."
+            )
+        weighting = fit_weights(sample.within(code), pooled.focal, settings)
+        strata.append(Stratum(rows, target_rows, float(share), weighting))
+    return tuple(strata)
+
+
+def _root(plain: Problem, metric: str | Array) -> Array | None:
+    if not isinstance(metric, str):
+        return np.linalg.cholesky(metric).T
+    if metric == "full":
+        return full_root(plain.features, plain.arms, plain.base, plain.scale)
+    return None
+
+
+def _working_problem(plain: Problem, root: Array | None, settings: Settings) -> Problem:
+    if expand := METHODS[settings.method].expand:
+        return expand(plain, settings)
+    if root is None:
+        return plain
+
+    def whiten(rows: Array) -> Array:
+        return Points(rows, plain.target, np.ones(root.shape[1])).project(root.T)
+
+    outside = None if plain.outside is None else whiten(plain.outside)
+    return plain.with_features(whiten(plain.features), outside, np.ones(len(root)))
