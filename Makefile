@@ -18,6 +18,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # ARGS=--write puts the figures of the next three into the docs.
 bench: $(VENV)/has-bench

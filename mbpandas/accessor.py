@@ -21,6 +21,7 @@ from mbpandas.model import (
     MahalanobisBalancing,
     MethodName,
     Variable,
+    model_of,
 )
 from mbpandas.report.balance_table import balance_table
 from mbpandas.results.balancing import BalancingResults
@@ -207,8 +208,8 @@ class BalancingAccessor:
                 "reweight() needs a target=: a DataFrame, or a mapping of means."
             )
         data |= {"covariates": covariates, "target": target, "one_sample": True}
-        model = MahalanobisBalancing._of(build(self._frame, caller_names(), **data), "ATE")
-        return model.fit(**fit)
+        design = build(self._frame, caller_names(), **data)
+        return model_of(design, "ATE", quiet=False).fit(**fit)
 
     def balance_table(
         self,
@@ -244,13 +245,9 @@ class BalancingAccessor:
         data = _split(options, ("outcome", "cluster", "by", *FIT_ARGUMENTS))[0]
         # The weights travel as the outcome does: aligned, masked and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)
-        model = MahalanobisBalancing.from_formula(
-            formula, self._frame, outcome=carried, estimand=estimand, **data
-        )
-        design = model._design
-        return balance_table(
-            design, focal_arm(design, model.estimand), design.sample.outcome, sd
-        )
+        design = build(self._frame, caller_names(), formula=formula, outcome=carried, **data)
+        focal = focal_arm(design, model_of(design, estimand, quiet=False).estimand)
+        return balance_table(design, focal, design.sample.outcome, sd)
 
     def compare(
         self,

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Literal, TypeAlias
 
@@ -13,13 +12,22 @@ import pandas as pd
 from mbpandas.design.build import Design, build
 from mbpandas.design.column_lookup import frame_of_arrays
 from mbpandas.design.formulas.factors import caller_names
-from mbpandas.errors import BalancingError, DataWarning, check_choice, check_keywords, warn
-from mbpandas.fitting.options import ESTIMANDS, check_options
+from mbpandas.errors import (
+    BalancingError,
+    DataWarning,
+    check_alpha,
+    check_choice,
+    check_keywords,
+    warn,
+)
+from mbpandas.fitting.comparison import compared_fits
+from mbpandas.fitting.fit import fit_design
+from mbpandas.fitting.options import DATA_ARGUMENTS, ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.advice import concerns
+from mbpandas.report.overview import comparison_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
-from mbpandas.weighting.whole_sample import fit_weights
 
 Variable: TypeAlias = Hashable | pd.Series | Array
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ate", "att", "atc"]
@@ -27,14 +35,6 @@ MethodName: TypeAlias = Literal[
     "mb", "kernel", "hd", "ebal", "mdabw", "cbps", "ipw", "unadjusted"
 ]
 LossName: TypeAlias = Literal["entropy", "quadratic", "empirical_likelihood"]
-
-
-def _keywords(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "one_sample"]
-
-
-DATA_ARGUMENTS, FIT_ARGUMENTS = _keywords(build), _keywords(check_options)
 
 
 class MahalanobisBalancing:
@@ -112,12 +112,8 @@ class MahalanobisBalancing:
         if not isinstance(eval_env, Mapping | None):
             raise BalancingError("eval_env= must map names to values, as locals() does.")
         caller = caller_names() if eval_env is None else eval_env
-        return cls._of(build(data, caller, formula=formula, **data_options), estimand)
-
-    @classmethod
-    def _of(cls, design: Design, estimand: str, quiet: bool = False) -> MahalanobisBalancing:
         model = cls.__new__(cls)
-        model._adopt(design, estimand, quiet)
+        model._adopt(build(data, caller, formula=formula, **data_options), estimand)
         return model
 
     def _adopt(self, design: Design, estimand: str, quiet: bool = False) -> None:
@@ -182,7 +178,8 @@ class MahalanobisBalancing:
         -------
         BalancingResults
         """
-        results = self._fit_quietly(
+        fit = fit_design(
+            self._design,
             estimand=estimand or self.estimand,
             method=method,
             metric=metric,
@@ -195,16 +192,9 @@ class MahalanobisBalancing:
             augment=augment,
             cov_type=cov_type,
         )
-        for category, message in concerns(self._design, results._weighting, augment):
+        for category, message in concerns(fit):
             warn(message, category)
-        return results
-
-    def _fit_quietly(self, **arguments: Any) -> BalancingResults:
-        options = check_options(self._design, **{"estimand": self.estimand} | arguments)
-        weighting = fit_weights(self._design.sample, options.focal, options.settings)
-        same = options.estimand == self.estimand
-        model = self if same else self._of(self._design, options.estimand, quiet=True)
-        return BalancingResults(model, options, weighting)
+        return BalancingResults(fit, self if fit.options.estimand == self.estimand else None)
 
     def compare(
         self,
@@ -214,9 +204,12 @@ class MahalanobisBalancing:
         **fit_options: Any,
     ) -> pd.DataFrame:
         """Fit several methods. See `BalancingAccessor.compare`."""
-        from mbpandas.fitting.comparison import compare
+        fits = compared_fits(self._design, self.estimand, methods, fit_options)
+        return comparison_table(self._design, fits, check_alpha(alpha))
 
-        return compare(self, methods, alpha, fit_options)
 
-    def _with(self, design: Design) -> MahalanobisBalancing:
-        return self._of(design, self.estimand, quiet=True)
+def model_of(design: Design, estimand: str, quiet: bool = True) -> MahalanobisBalancing:
+    """Return the model of a design that is built already."""
+    model = MahalanobisBalancing.__new__(MahalanobisBalancing)
+    model._adopt(design, estimand, quiet)
+    return model

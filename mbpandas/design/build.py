@@ -18,7 +18,7 @@ from mbpandas.design.column_lookup import Frame
 from mbpandas.design.complete_rows import MISSING, Losses, RowTable, read_table, require_numbers
 from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor
-from mbpandas.design.groups import cluster_codes, stratum_codes
+from mbpandas.design.groups import check_clusters, stratum_codes
 from mbpandas.design.plain_columns import Labels, missing_rows, take
 from mbpandas.design.roles import Roles, resolve
 from mbpandas.design.screen import SAFE, screen
@@ -184,11 +184,12 @@ def _sample(
         )
         sample = replace(sample, outside=Outside(empty, _unit_mean(weights)))
     cluster, by = table.groups
+    if by:
+        sample = stratum_codes(str(roles.by), by, order, sample)
     if cluster:
-        sample = replace(
-            sample, cluster=cluster_codes(str(roles.cluster), cluster, order, sample)
-        )
-    return stratum_codes(str(roles.by), by, order, sample) if by else sample
+        sample = replace(sample, cluster=cluster.codes[order])
+        check_clusters(sample, str(roles.cluster), cluster, str(roles.by))
+    return sample
 
 
 def _unit_mean(weights: Array) -> Array:

@@ -5,25 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design import text_kinds
 from mbpandas.design.plain_columns import Labels
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array, Sample
-
-
-def cluster_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Array:
-    """Return each sample row's cluster."""
-    codes = labels.codes[order]
-    # Within one cluster an arm's residuals sum to zero, and its variance would vanish.
-    for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
-        if np.ptp(codes[rows]) == 0:
-            raise BalancingError(
-                f"Clustering needs at least two clusters in each arm, but all "
-                f"{len(codes[rows]):,} rows of {arm} have {name} = "
-                f"{labels.levels[codes[rows][0]]!r}."
-            )
-    return codes
 
 
 def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sample:
@@ -45,28 +32,40 @@ def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sa
             f"Each stratum needs at least 2 rows of each arm, but {names[short[0]]} has "
             f"{held}.{others} Merge or drop such strata."
         )
-    if sample.cluster is not None:
-        _check_clusters(name, names, codes, sample.cluster, sample)
     outside = sample.outside and replace(sample.outside, stratum=labels.codes[len(order) :])
     return replace(sample, stratum=codes, stratum_names=names, outside=outside)
 
 
-def _check_clusters(
-    name: str, names: tuple[str, ...], codes: Array, cluster: Array, sample: Sample
-) -> None:
-    """Refuse an arm that is one cluster of a larger stratum: its variance would be lost."""
-    spread = clusters_per_stratum(codes, cluster, slice(None)) > 1
-    for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
-        for code in np.flatnonzero(spread & (clusters_per_stratum(codes, cluster, rows) == 1)):
-            raise BalancingError(
-                f"Where {names[code]}, {arm} is a single cluster, so its variance cannot be "
-                f"estimated. For matched pairs of clusters use cluster={name!r}. Otherwise "
-                "merge strata, or leave out by=."
-            )
+def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
+    """Refuse an arm that is one cluster, in the whole sample or in a larger stratum.
+
+    Within one cluster an arm's residuals sum to zero, and its variance would vanish.
+    """
+    cluster = sample.cluster
+    if cluster is None:
+        return
+    for stratum in np.zeros(len(cluster), np.int8), sample.stratum:
+        if stratum is None:
+            break
+        whole = stratum is not sample.stratum
+        # A stratum within one cluster loses nothing: its error shows between the strata.
+        checked = whole | (clusters_per_stratum(stratum, cluster, slice(None)) > 1)
+        for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
+            single = clusters_per_stratum(stratum, cluster, rows) == 1
+            for code in np.flatnonzero(checked & single):
+                raise BalancingError(
+                    f"Clustering needs at least two clusters in each arm, but all "
+                    f"{len(cluster[rows]):,} rows of {arm} have {name} = "
+                    f"{labels.levels[cluster[rows][0]]!r}."
+                    if whole
+                    else f"Where {sample.stratum_names[code]}, {arm} is a single cluster, so "
+                    "its variance cannot be estimated. For matched pairs of clusters use "
+                    f"cluster={by!r}. Otherwise merge strata, or leave out by=."
+                )
 
 
 def clusters_per_stratum(stratum: Array, cluster: Array, rows: slice) -> Array:
     """Count the clusters that some rows have in each stratum."""
     count = int(cluster.max()) + 1
-    pairs = np.unique(stratum[rows].astype(np.int64) * count + cluster[rows])
+    pairs = pd.unique(stratum[rows].astype(np.int64) * count + cluster[rows])
     return np.bincount(pairs // count, minlength=stratum.max() + 1)

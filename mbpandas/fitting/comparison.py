@@ -1,29 +1,17 @@
-"""Several methods on one design, one row each."""
+"""Several methods on one design."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from mbpandas.errors import (
-    BalancingError,
-    InfeasibleError,
-    check_alpha,
-    check_choice,
-    check_keywords,
-)
-from mbpandas.fitting.parameters import arm_suffixes
-from mbpandas.model import FIT_ARGUMENTS
-from mbpandas.report.balance_table import largest_smd
-from mbpandas.report.overview import comparison_table
+from mbpandas.design.build import Design
+from mbpandas.errors import BalancingError, InfeasibleError, check_choice, check_keywords
+from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.weighting.methods.catalogue import METHODS
-
-if TYPE_CHECKING:
-    from mbpandas.model import MahalanobisBalancing
-    from mbpandas.report.formats.table import Table
-    from mbpandas.results.balancing import BalancingResults
 
 NAMED = {name: {"method": name} for name in METHODS} | {
     "mb2": {"method": "mb", "metric": "full"}
@@ -56,38 +44,17 @@ def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return rows
 
 
-def compare(
-    model: MahalanobisBalancing, methods: Any, alpha: float, shared: dict[str, Any]
-) -> Table:
-    """Fit each method, and keep going past those that are infeasible."""
+def compared_fits(
+    design: Design, estimand: str, methods: Any, shared: dict[str, Any]
+) -> Iterator[tuple[str, Fit | InfeasibleError]]:
+    """Yield each label with its fit, and keep going past those that are infeasible."""
     check_keywords(shared, (name for name in FIT_ARGUMENTS if name != "method"))
-    design, alpha = model._design, check_alpha(alpha)
     if methods is None:
         methods = [
             m for m in USUAL if design.plain_pair or not METHODS[NAMED[m]["method"]].propensity
         ]
-    rows: dict[str, dict[str, Any]] = {}
-    failures, fitted = {}, []
     for label, arguments in plan(methods, shared).items():
         try:
-            results = model._fit_quietly(**arguments)
+            yield label, fit_design(design, **{"estimand": estimand} | arguments)
         except InfeasibleError as error:
-            rows[label], failures[label] = {"status": "infeasible"}, str(error)
-        else:
-            rows[label] = _row(results, alpha)
-            fitted.append(results._options)
-    return comparison_table(design, rows, failures, fitted, alpha)
-
-
-def _row(results: BalancingResults, alpha: float) -> dict[str, Any]:
-    design, weighting = results.model._design, results._weighting
-    status = "balanced" if results.balanced else "not balanced"
-    sizes = zip(arm_suffixes(design.arms), results.arms["ess"], strict=True)
-    return {
-        **results._headline(alpha),
-        "gmim": float(np.sum(weighting.imbalance.gaps**2)),
-        "mim": results.mim,
-        "max_smd": largest_smd(design, weighting.plain.focal, weighting.weights),
-        **{f"ess{suffix}": size for suffix, size in sizes},
-        "status": status if results.converged else "not converged",
-    }
+            yield label, error

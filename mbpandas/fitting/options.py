@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design
+from mbpandas.design.build import Design, build
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.inference.influence import POWERS
 from mbpandas.sample import Array
@@ -171,3 +173,11 @@ def _metric(metric: Any, names: tuple[str, ...]) -> str | Array:
     if np.abs(scaled - scaled.T).max() > 1e-7 or np.linalg.eigvalsh(scaled)[0] < 1e-13:
         raise faulty
     return (matrix + matrix.T) / 2
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "one_sample"]
+
+
+DATA_ARGUMENTS, FIT_ARGUMENTS = _keywords(build), _keywords(check_options)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -45,13 +43,3 @@ def arm_suffixes(arms: Arms) -> list[str]:
     if len(arms.labels) > 2:
         return [f"[{label}]" for label in arms.labels]
     return ["0", "1"] if len(arms.labels) == 2 else [""]
-
-
-def hypothesis_tester(names: tuple[str, ...], params: Array, cov: Array) -> Any:
-    """Return a statsmodels result whose t_test and wald_test work on these parameters."""
-    from statsmodels.base.model import LikelihoodModelResults
-
-    data = SimpleNamespace(cov_names=list(names), param_names=list(names), xnames=list(names))
-    tester = LikelihoodModelResults(SimpleNamespace(data=data), params, cov, use_t=False)
-    tester.df_resid = np.inf
-    return tester

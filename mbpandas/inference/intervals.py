@@ -36,12 +36,10 @@ def acceleration(influence: Array) -> Array:
     return (influence**3).sum(axis=1) / np.where(spread > 0, spread, np.inf)
 
 
-def bootstrap_limits(
+def quantile_limits(
     method: str, estimates: Array, replicates: Array, accelerations: Array, alpha: float
 ) -> Array:
     """Return (P, 2) limits from (B, P) replicates."""
-    if method == "normal":
-        return normal_limits(estimates, replicates.std(axis=0, ddof=1), alpha)
     if method == "bca":
         each = zip(estimates, replicates.T, accelerations, strict=True)
         return np.array([_bca(*parameter, alpha) for parameter in each])

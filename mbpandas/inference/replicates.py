@@ -15,7 +15,6 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.inference.augment import remaining_bias
-from mbpandas.inference.means import is_constant
 from mbpandas.inference.resample import draw
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
@@ -49,8 +48,6 @@ def replicate_means(
     job: Job, reps: int, seed: np.random.SeedSequence, n_jobs: int | None, progress: bool | None
 ) -> Array:
     """Return (reps, arms) means. A replicate that failed is a row of NaN."""
-    if is_constant(job.outcome):
-        return np.full((reps, len(job.weighting.plain.arms)), job.outcome[0])
     size = _batch_size(job.weighting)
     sizes = [min(size, reps - start) for start in range(0, reps, size)]
     tasks = list(zip(seed.spawn(len(sizes)), sizes, strict=True))

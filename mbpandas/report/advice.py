@@ -9,8 +9,9 @@ import pandas as pd
 
 from mbpandas.design.build import Design
 from mbpandas.design.groups import clusters_per_stratum
-from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
-from mbpandas.inference.means import is_constant
+from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, listing, quoted, warn
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.resampled import Resampled
 from mbpandas.report.names import arm_titles
 from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -24,12 +25,11 @@ FEW_IN_AN_ARM = 10  # clusters
 LARGE_BIAS = 0.25
 
 
-def concerns(
-    design: Design, weighting: Weighting, augment: bool
-) -> list[tuple[type[Warning], str]]:
+def concerns(fit: Fit) -> list[tuple[type[Warning], str]]:
     """Return the warnings that a fit deserves."""
+    design, weighting, augment = fit.design, fit.weighting, fit.options.augment
     found: list[tuple[type[Warning], str | None]] = [
-        (DataWarning, constant_outcome(design)),
+        (DataWarning, constant_outcome(fit)),
         (DataWarning, _stuck(design, weighting)),
         (BalanceWarning, _unsolved(weighting)),
         (BalanceWarning, _unbalanced(design, weighting, augment)),
@@ -38,14 +38,13 @@ def concerns(
     return [(category, message) for category, message in found if message]
 
 
-def constant_outcome(design: Design) -> str | None:
+def constant_outcome(fit: Fit) -> str | None:
     """Point out an outcome that has one value."""
-    outcome = design.sample.outcome
-    if outcome is None or not is_constant(outcome):
+    if fit.constant is None:
         return None
     return (
-        f"The outcome {quoted(design.roles['outcome'])} is {outcome[0]:g} in every row, so "
-        "there is no effect to estimate."
+        f"The outcome {quoted(fit.design.roles['outcome'])} is {fit.constant:g} in every row, "
+        "so there is no effect to estimate."
     )
 
 
@@ -175,8 +174,11 @@ def few_clusters(design: Design) -> list[str]:
     return []
 
 
-def failed_replicates(failed: int, reps: int) -> str:
+def failed_replicates(resampled: Resampled) -> str | None:
     """Explain replicates that had no solution."""
+    if not (failed := resampled.failed):
+        return None
+    reps = resampled.reps
     return (
         f"{failed:,} of {reps:,} bootstrap replicates had no solution and were left out, which "
         "tends to understate the uncertainty. method='mb' with the default delta always has "
@@ -184,10 +186,19 @@ def failed_replicates(failed: int, reps: int) -> str:
     )
 
 
-def shifted_replicates(shifts: pd.Series, reps: int) -> str | None:
+def report_failures(resampled: Resampled) -> None:
+    """Warn of replicates that had no solution, or refuse if too few are left."""
+    if note := failed_replicates(resampled):
+        if len(resampled.values) < 2:
+            raise BalancingError(note)
+        warn(note, BalanceWarning)
+
+
+def shifted_replicates(resampled: Resampled) -> str | None:
     """Explain replicates whose mean is off the estimate by more than chance allows."""
-    sizes = shifts.abs().fillna(0)
-    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(reps)):
+    shifts = pd.Series(resampled.shift, resampled.estimates.names)
+    sizes = shifts.iloc[list(resampled.fit.parameters.headline)].abs().fillna(0)
+    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(resampled.values))):
         return None
     return (
         f"The replicates of {sizes.idxmax()} are shifted from the estimate by "

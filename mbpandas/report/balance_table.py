@@ -11,10 +11,12 @@ import pandas as pd
 from mbpandas.design.basis import Basis
 from mbpandas.design.build import Design
 from mbpandas.errors import BalancingError, check_choice, listing
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.report import balance_statistics, names
 from mbpandas.report.balance_statistics import Moments, between, moments, standardised
-from mbpandas.report.formats.table import Field, Layout, Table
+from mbpandas.report.formats.cells import TwoLines
+from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.problem import target_weights
@@ -155,13 +157,14 @@ def balance_table(
     ] * bool(added)
     panels = [_panel(design, "Unweighted" if weights is None else "Before", "before")]
     panels += [_panel(design, "After", "after")] * (weights is not None)
-    return Table._of(
+    return laid_out(
         frame.rename_axis("column"), Layout("Covariate balance", tuple(panels), tuple(notes))
     )
 
 
-def largest_smd(design: Design, focal: int | None, weights: Array) -> float:
+def largest_smd(fit: Fit) -> float:
     """Return the largest absolute ``smd_after`` of the default table."""
+    design, focal, weights = fit.design, fit.options.focal, fit.weighting.weights
     sample = design.sample
     outside = sample.outside.basis if sample.outside else None
     columns = _describe(design, focal, sample.basis, outside, "pooled")
@@ -174,9 +177,12 @@ def _panel(design: Design, corner: str, stage: str) -> tuple[str, tuple[Field, .
     first = [Field("sd", "SD", "scaled", "sd"), Field("mean_target", "Target", "scaled", "sd")]
     return corner, (
         *first,
-        *(Field(f"mean{s}_{stage}", f"Mean{header}", "scaled", "sd") for s, header in arms),
+        *(
+            Field(f"mean{s}_{stage}", TwoLines(f"Mean{header}"), "scaled", "sd")
+            for s, header in arms
+        ),
         Field(f"smd_{stage}", "SMD"),
-        *(Field(f"tasmd{s}_{stage}", f"TASMD{header}") for s, header in arms),
+        *(Field(f"tasmd{s}_{stage}", TwoLines(f"TASMD{header}")) for s, header in arms),
         Field(f"var_ratio_{stage}", "VR"),
         Field(f"ks_{stage}", "KS"),
     )

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design
-from mbpandas.fitting.options import Options
+from mbpandas.errors import InfeasibleError
+from mbpandas.fitting.effects import effect_cells
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.inspection import arm_figures
 from mbpandas.fitting.parameters import arm_suffixes
+from mbpandas.fitting.simulation import performance
 from mbpandas.report import names
 from mbpandas.report.advice import few_clusters
-from mbpandas.report.formats.table import Field, Layout, Table
+from mbpandas.report.balance_table import largest_smd
+from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 
 
 def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:
@@ -37,14 +44,35 @@ def _size_fields(design: Design) -> list[Field]:
     return [Field(f"ess{suffix}", f"ESS{header}", "tenths") for suffix, header in arms]
 
 
+def _sizes(fit: Fit) -> dict[str, float]:
+    sizes = zip(arm_suffixes(fit.design.arms), arm_figures(fit)["ess"], strict=True)
+    return {f"ess{suffix}": size for suffix, size in sizes}
+
+
+def _comparison_row(fit: Fit, alpha: float) -> dict[str, Any]:
+    status = "balanced" if fit.balanced else "not balanced"
+    return {
+        **effect_cells(fit, alpha),
+        "gmim": float(np.sum(fit.weighting.imbalance.gaps**2)),
+        "mim": fit.distances[1],
+        "max_smd": largest_smd(fit),
+        **_sizes(fit),
+        "status": status if fit.converged else "not converged",
+    }
+
+
 def comparison_table(
-    design: Design,
-    rows: dict[str, dict[str, Any]],
-    failures: dict[str, str],
-    fitted: list[Options],
-    alpha: float,
+    design: Design, fits: Iterable[tuple[str, Fit | InfeasibleError]], alpha: float
 ) -> Table:
     """Lay out methods side by side."""
+    rows: dict[str, dict[str, Any]] = {}
+    failures, fitted = {}, []
+    for label, fit in fits:
+        if isinstance(fit, InfeasibleError):
+            rows[label], failures[label] = {"status": "infeasible"}, str(fit)
+        else:
+            rows[label] = _comparison_row(fit, alpha)
+            fitted.append(fit.options)
     columns = max((list(row) for row in rows.values()), key=len)
     if not fitted:
         columns = ["estimate", "se", "lower", "upper"] * (design.sample.outcome is not None) + [
@@ -73,12 +101,21 @@ def comparison_table(
         notes += [f"Standard errors are {kinds}{clustered}."] * bool(kinds)
     notes += few_clusters(design) if outcome else []
     notes += [f"{label}: {message}" for label, message in failures.items()]
-    return Table._of(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
+    return laid_out(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
 
 
-def path_table(design: Design, rows: list[dict[str, float]], alpha: float) -> Table:
+def path_row(fit: Fit, alpha: float) -> dict[str, float]:
+    """Return what the path shows of one fit."""
+    sizes = _sizes(fit)
+    least = np.array([*sizes.values()])[fit.weighting.plain.reweighted].min()
+    return {"gmim": fit.gmim, "ess": least, **sizes, **effect_cells(fit, alpha)}
+
+
+def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: float) -> Table:
     """Lay out fits along δ."""
-    frame = pd.DataFrame(rows)
+    frame = pd.DataFrame(
+        [{"delta": delta} | (path_row(fit, alpha) if fit else {}) for delta, fit in fits]
+    )
     delta = Field("delta", "delta", "general")
     first = [delta, Field("gmim", "GMIM", "general"), Field("ess", "Least ESS", "tenths")]
     first += _size_fields(design) if len(design.arms.labels) > 1 else []
@@ -88,11 +125,12 @@ def path_table(design: Design, rows: list[dict[str, float]], alpha: float) -> Ta
         ("", (Field("delta", f"delta: {c}", "general"), *fields)) for c, fields in effects
     ]
     notes = (*names.arm_key(design), "Least ESS is that of the smallest reweighted arm.")
-    return Table._of(frame, Layout("The path along delta", tuple(panels), notes))
+    return laid_out(frame, Layout("The path along delta", tuple(panels), notes))
 
 
-def simulation_table(rows: dict[str, dict[str, float]]) -> Table:
+def simulation_table(runs: pd.DataFrame) -> Table:
     """Lay out how each method did over many runs."""
+    rows = {str(name): performance(own) for name, own in runs.groupby("method", sort=False)}
     fields = (
         Field("runs", "Runs", "whole"),
         Field("failed", "Failed", "whole"),
@@ -107,4 +145,4 @@ def simulation_table(rows: dict[str, dict[str, float]]) -> Table:
     )
     frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"))
     note = "MCSE is the Monte Carlo error of the figure on its left. Failed fits are left out."
-    return Table._of(frame, Layout("Monte Carlo results", (("Method", fields),), (note,)))
+    return laid_out(frame, Layout("Monte Carlo results", (("Method", fields),), (note,)))

@@ -15,13 +15,17 @@ from tests.common import TOY, fit, lenient, refused, toy, warned
 
 def job_of(res, kind="pairs"):
     return Job(
-        res._weighting, res._outcome, res._design.sample.cluster, res._options.augment, kind
+        res._fit.weighting,
+        res._fit.outcome,
+        res._fit.design.sample.cluster,
+        res._fit.options.augment,
+        kind,
     )
 
 
 def counts_of(res, size, kind="pairs"):
     return draw(
-        np.random.default_rng(0), size, kind, res._weighting, res._design.sample.cluster
+        np.random.default_rng(0), size, kind, res._fit.weighting, res._fit.design.sample.cluster
     )
 
 
@@ -47,7 +51,7 @@ def test_a_replicate_is_a_fit_with_other_sampling_weights(kind, options):
         for drawn, means in zip(
             counts, means_for_counts(job_of(res), counts, target_counts), strict=True
         ):
-            weights = frame.s * drawn[np.argsort(res._design.rows)]
+            weights = frame.s * drawn[np.argsort(res._fit.design.rows)]
             again = frame.mbal.fit(TOY, outcome="y", sample_weight=weights, **options)
             assert_allclose(means, again.params.iloc[1:], rtol=1e-6)
 

@@ -1,8 +1,9 @@
-"""Numbers as table cells."""
+"""Numbers as table cells, and grids of them."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -21,6 +22,27 @@ class Number:
 
 
 Cell: TypeAlias = str | Number
+
+
+class TwoLines(str):
+    """A header that a narrow page may break at its first space."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells. One without a header holds pairs of a name and a value."""
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[Cell]]
+
+    @property
+    def lines(self) -> list[Sequence[Cell]]:
+        return [*self.rows] if self.header is None else [self.header, *self.rows]
+
+    @property
+    def aligns(self) -> str:
+        count = len(self.lines[0])
+        return "lr" * (count // 2) if self.header is None else "l" + "r" * (count - 1)
 
 
 def fixed(value: float, decimals: int = 3) -> Number:

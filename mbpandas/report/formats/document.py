@@ -12,27 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mbpandas.report.formats import escape
-from mbpandas.report.formats.cells import Cell, Number
+from mbpandas.report.formats.cells import Cell, Grid, Number
 from mbpandas.report.formats.latex import typeset
 
 LEAST_WIDTH = 78
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Rows of cells. One without a header holds pairs of a name and a value."""
-
-    header: Sequence[str] | None
-    rows: Sequence[Sequence[Cell]]
-
-    @property
-    def lines(self) -> list[Sequence[Cell]]:
-        return [*self.rows] if self.header is None else [self.header, *self.rows]
-
-    @property
-    def aligns(self) -> str:
-        count = len(self.lines[0])
-        return "lr" * (count // 2) if self.header is None else "l" + "r" * (count - 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,7 +104,7 @@ class Summary:
             Keep every character, for XeLaTeX or LuaLaTeX. By default one that pdflatex
             cannot set is written as its code point.
         """
-        return typeset(self, label, longtable, unicode)
+        return typeset(self.title, self.grids, self.notes, label, longtable, unicode)
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""

@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 from mbpandas.report.formats import escape
-from mbpandas.report.formats.cells import Cell, Number
-
-if TYPE_CHECKING:
-    from mbpandas.report.formats.document import Grid, Summary
+from mbpandas.report.formats.cells import Cell, Grid, Number, TwoLines
 
 # Each font size, with the characters across and the lines down that a page holds of it.
 SIZES = ((r"\small", 76, 38), (r"\footnotesize", 82, 44), (r"\scriptsize", 10**6, 54))
 
 
-def typeset(report: Summary, label: str | None, longtable: bool | None, unicode: bool) -> str:
+def typeset(
+    title: str,
+    grids: Sequence[Grid],
+    notes: Sequence[str],
+    label: str | None,
+    longtable: bool | None,
+    unicode: bool,
+) -> str:
     """Return the LaTeX source."""
-    height = sum(len(grid.lines) for grid in report.grids)
+    height = sum(len(grid.lines) for grid in grids)
     if longtable is None:
         longtable = height > SIZES[-1][2]
-    width = max(map(_characters, report.grids))
+    width = max(map(_characters, grids))
     fitting = (
         s for s, across, down in SIZES if width <= across and (longtable or height <= down)
     )
-    caption = rf"\caption{{{escape.latex(report.title, unicode)}}}"
+    caption = rf"\caption{{{escape.latex(title, unicode)}}}"
     caption += rf"\label{{{label}}}" if label else ""
 
     lines = [rf"% Needs \usepackage{{booktabs{',longtable' * longtable}}}"]
     lines += [r"\begingroup"] if longtable else [r"\begin{table}[htbp]", caption, r"\smallskip"]
     lines += [next(fitting, SIZES[-1][0]), r"\setlength{\tabcolsep}{2pt}"]
     lines += [r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}"] * longtable
-    for position, grid in enumerate(report.grids):
+    for position, grid in enumerate(grids):
         head = (
             [_row([_header(text, unicode) for text in grid.header]), r"\midrule"]
             if grid.header
@@ -48,7 +52,7 @@ def typeset(report: Summary, label: str | None, longtable: bool | None, unicode:
             lines.append(rf"\noindent\begin{{tabular*}}{{\linewidth}}{columns}")
             lines += [r"\toprule"] * (position == 0) + head + body
             lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
-    lines += [rf"\noindent {escape.latex(note, unicode)}\par" for note in report.notes]
+    lines += [rf"\noindent {escape.latex(note, unicode)}\par" for note in notes]
     return "\n".join([*lines, r"\endgroup" if longtable else r"\end{table}"])
 
 
@@ -63,8 +67,7 @@ def _length(text: str) -> int:
 
 
 def _halves(header: str) -> list[str]:
-    """Put the arm of a header such as 'TASMD 0' on a second line, to save width."""
-    return header.split(" ", 1) if header.startswith(("Mean ", "TASMD ")) else [header]
+    return header.split(" ", 1) if isinstance(header, TwoLines) else [header]
 
 
 def _header(text: str, unicode: bool) -> str:

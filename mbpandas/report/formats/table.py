@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.report.formats import cells
-from mbpandas.report.formats.cells import Cell
-from mbpandas.report.formats.document import Grid, Summary, write_csv
+from mbpandas.report.formats.cells import Cell, Grid
+from mbpandas.report.formats.document import Summary, write_csv
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,6 @@ class Table(pd.DataFrame):
     @property
     def _constructor(self) -> type[Table]:
         return Table
-
-    @classmethod
-    def _of(cls, frame: pd.DataFrame, layout: Layout) -> Table:
-        table = cls(frame)
-        table._layout = layout
-        return table
 
     def _document(self) -> Summary:
         present = list(self.columns)
@@ -116,6 +110,13 @@ class Table(pd.DataFrame):
         """Return one flat CSV table, with numbers in full and text that is safe to open."""
         fields = [(j, Field(c, str(c), "general")) for j, c in enumerate(self.columns)]
         return write_csv(self._grid(str(self.index.name or ""), fields).lines)
+
+
+def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:
+    """Return a frame as a table with this layout."""
+    table = Table(frame)
+    table._layout = layout
+    return table
 
 
 def _cell(value: Any, style: str, unit: float) -> Cell:

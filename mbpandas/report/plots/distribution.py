@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.basis import is_binary
-from mbpandas.design.build import Design
+from mbpandas.fitting.fit import Fit
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import MOST_POINTS, arm_labels
 from mbpandas.sample import Array
 
 
-def plot_distribution(
-    design: Design, weights: Array, title: str, columns: dict[str, Array], ax: Any
-) -> Any:
+def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) -> Any:
     """Draw distribution functions, whose largest gap is the table's KS, or shares of levels."""
+    design, weights = fit.design, fit.weighting.weights
     ax, sample, handles = canvas.axes(ax), design.sample, []
     values = next(iter(columns.values()))
     levels = _levels(title, columns) if is_binary(values) else {}

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.inspection import selection_curves
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import arm_labels
-from mbpandas.sample import Array
+from mbpandas.weighting.methods.hd import KINK
 
 
-def plot_selection(
-    design: Design, curves: dict[int, tuple[Array, Array, int]], kink: float, ax: Any
-) -> Any:
+def plot_selection(fit: Fit, ax: Any) -> Any:
     """Draw GMIM / j for each arm, and mark the number of columns that it kept."""
+    design, curves = fit.design, selection_curves(fit)
     ax, handles = canvas.axes(ax), []
     for arm, (counts, values, chosen) in curves.items():
         colour, marker = canvas.look(arm)
@@ -30,7 +30,7 @@ def plot_selection(
             label=label,
         )
     handles.append(
-        ax.axhline(kink, color=canvas.GUIDE, lw=0.8, ls="--", label="Kink threshold")
+        ax.axhline(KINK, color=canvas.GUIDE, lw=0.8, ls="--", label="Kink threshold")
     )
     ax.set_yscale("log")
     if len(design.names) > 200:

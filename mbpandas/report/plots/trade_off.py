@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import arm_labels
 from mbpandas.sample import Array
 
 
-def plot_path(design: Design, path: pd.DataFrame, fitted: dict[str, float], ax: Any) -> Any:
+def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
     """Draw effective rows, and the estimate if there is one, against GMIM."""
+    design = fit.design
     effects = [c.removeprefix("estimate") for c in path.columns if c.startswith("estimate")]
     pair = (
         canvas.panels(1 + bool(effects), 5.8 if effects else 4.0)
@@ -44,7 +45,7 @@ def plot_path(design: Design, path: pd.DataFrame, fitted: dict[str, float], ax: 
         )
     for panel in pair:
         own = panel.axvline(
-            max(fitted["gmim"], floor), color=canvas.GUIDE, lw=0.8, ls="--", label="This fit"
+            max(fit.gmim, floor), color=canvas.GUIDE, lw=0.8, ls="--", label="This fit"
         )
         panel.set_xscale("log")
     _mark_deltas(upper, x, path["delta"].to_numpy())

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.fitting.fit import Fit
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import MOST_POINTS, arm_labels
-from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
 
-def plot_weights(design: Design, weights: Array, ax: Any) -> Any:
+def plot_weights(fit: Fit, ax: Any) -> Any:
     """Draw each arm's weights by rank, so that the few large ones stand out."""
+    design, weights = fit.design, fit.weighting.weights
     ax, handles = canvas.axes(ax), []
     for arm, (title, rows) in enumerate(
         zip(arm_labels(design), design.sample.arms, strict=True)

@@ -1,0 +1,87 @@
+"""What a fit's weights look like, and how its method arrived at them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import BalancingError
+from mbpandas.fitting.fit import Fit
+from mbpandas.sample import Array
+from mbpandas.weighting.imbalance import effective_size
+from mbpandas.weighting.methods import hd
+from mbpandas.weighting.methods.catalogue import METHODS
+
+
+def frame_weights(fit: Fit) -> pd.Series:
+    """Return the weights on the frame's index, with NaN for a dropped row."""
+    design = fit.design
+    weights = np.full(len(design.index), np.nan)
+    weights[design.rows], weights[design.zero_weight] = fit.weighting.weights, 0.0
+    return pd.Series(weights, design.index.copy(), name="weights")
+
+
+def _arm_index(fit: Fit) -> pd.Index:
+    design = fit.design
+    return pd.Index(design.arms.labels, name=design.roles.get("treatment"), tupleize_cols=False)
+
+
+def arm_figures(fit: Fit) -> pd.DataFrame:
+    """Return each arm's size, and how far it was moved."""
+    weighting, rows = fit.weighting, []
+    for arm, members in enumerate(fit.design.sample.arms):
+        weights, solutions = weighting.weights[members], weighting.solutions(arm)
+        rows.append(
+            {
+                "nobs": len(weights),
+                "ess": effective_size(weights),
+                "max_weight": weights.max(),
+                "delta": max(solution.delta for solution in solutions),
+                "gmim": weighting.imbalance.gmim[arm],
+                "converged": all(solution.converged for solution in solutions),
+            }
+        )
+    return pd.DataFrame(rows, _arm_index(fit))
+
+
+def dual_parameters(fit: Fit) -> pd.DataFrame:
+    """Return (W^½)'θ, one column an arm of a stratum."""
+    if fit.strata:
+        return pd.concat({k: dual_parameters(own) for k, own in fit.strata.items()}, axis=1)
+    method, arms = fit.options.settings.method, _arm_index(fit)
+    columns = [fit.weighting.dual_parameters(arm) for arm in range(len(arms))]
+    slopes = [column for column in columns if column is not None]
+    if len(slopes) < len(columns):
+        raise BalancingError(f"method={method!r} has no dual parameters.")
+    names = list(fit.design.names)
+    if METHODS[method].expand:
+        names = [f"{method}[{j}]" for j in range(len(slopes[0]))]
+    return pd.DataFrame(np.column_stack(slopes), names, arms)
+
+
+def selected_columns(fit: Fit) -> dict[Any, list[str]]:
+    """Return the names of the columns that each reweighted arm balanced."""
+    names, labels = fit.design.names, fit.design.arms.labels
+    return {labels[arm]: [names[j] for j in picks] for arm, picks in _selections(fit).items()}
+
+
+def selection_curves(fit: Fit) -> dict[int, tuple[Array, Array, int]]:
+    """Return each reweighted arm's counts j, its GMIM / j, and the count that it kept."""
+    return {
+        arm: (*hd.selection_curve(fit.weighting.problem, arm, len(picks)), len(picks))
+        for arm, picks in _selections(fit).items()
+    }
+
+
+def _selections(fit: Fit) -> dict[int, Array]:
+    method = fit.options.settings.method
+    if "n_columns" not in METHODS[method].options:
+        raise BalancingError(f"Only method='hd' selects columns, not {method!r}.")
+    if fit.weighting.strata:
+        raise BalancingError(
+            "Each stratum selects its own columns: see the results in .strata."
+        )
+    arms = enumerate(fit.weighting.solution)
+    return {arm: found.selected for arm, found in arms if found.selected is not None}

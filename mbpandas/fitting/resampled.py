@@ -1,0 +1,78 @@
+"""A fit with its bootstrap replicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import BalancingError, check_choice, check_count
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference import intervals
+from mbpandas.inference.covariance import independent_terms
+from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.replicates import Job, replicate_means
+from mbpandas.inference.resample import KINDS
+from mbpandas.parallel import seed_sequence
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """The replicates that had a solution."""
+
+    fit: Fit
+    kind: str
+    reps: int  # that were tried
+    numbers: Array  # (B,) of those that were solved
+    values: Array  # (B, P)
+
+    @property
+    def failed(self) -> int:
+        return self.reps - len(self.numbers)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The fit's own estimates, with the replicates' covariance."""
+        own = self.fit.estimates
+        # Taking off one replicate leaves exact zeros where they are all the same.
+        spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
+        return Estimates(own.names, own.values, spread)
+
+    @property
+    def shift(self) -> Array:
+        """The replicates' mean less the estimate, in standard errors."""
+        distance = (self.values - self.estimates.values).mean(axis=0)
+        return intervals.z_values(distance, self.estimates.errors)
+
+    @cached_property
+    def _accelerations(self) -> Array:
+        terms = independent_terms(self.fit.means(), self.fit.design.sample)
+        return intervals.acceleration(self.fit.parameters.matrix @ np.hstack(terms))
+
+    def limits(self, alpha: float, method: str) -> Array:
+        """Return (P, 2) limits by one of `intervals.METHODS`."""
+        if method == "normal":
+            return self.estimates.limits(alpha)
+        accelerations = self._accelerations if method == "bca" else np.empty(0)
+        values = self.estimates.values
+        return intervals.quantile_limits(method, values, self.values, accelerations, alpha)
+
+
+def resample_fit(
+    fit: Fit, reps: Any, kind: Any, seed: Any, n_jobs: Any, progress: Any
+) -> Resampled:
+    """Draw the replicates, and refit the weights in each."""
+    reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
+    cluster = fit.design.sample.cluster
+    if cluster is not None and not cluster.any():
+        raise BalancingError(
+            "These rows are a single cluster, so there is nothing to resample."
+        )
+    outcome, level = fit.response
+    job = Job(fit.weighting, outcome, cluster, fit.options.augment, kind)
+    means = level + replicate_means(job, reps, seed_sequence(seed), n_jobs, progress)
+    solved = np.flatnonzero(~np.isnan(means[:, 0]))
+    return Resampled(fit, kind, reps, solved, means[solved] @ fit.parameters.matrix.T)

@@ -1,0 +1,119 @@
+"""Fits to many generated frames, and how they did."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import build
+from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, check_count
+from mbpandas.fitting.effects import effect_cells
+from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.fitting.inspection import arm_figures
+from mbpandas.parallel import run_tasks, seed_sequence
+
+RUNS_PER_TASK = 10
+FIGURES = ("estimate", "se", "lower", "upper", "gmim", "ess")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """All that a worker needs."""
+
+    generate: Callable[[np.random.Generator], pd.DataFrame]
+    formula: str | None
+    truth: float | None
+    data_options: dict[str, Any]
+    methods: dict[str, dict[str, Any]]
+    alpha: float
+    record: Callable[[Fit], Mapping[str, Any]] | None
+
+
+def run_study(study: Study, runs: Any, seed: Any, n_jobs: Any, progress: Any) -> pd.DataFrame:
+    """Return one row for each run and method."""
+    seeds = list(enumerate(seed_sequence(seed).spawn(check_count("runs", runs))))
+    tasks = [seeds[start : start + RUNS_PER_TASK] for start in range(0, runs, RUNS_PER_TASK)]
+    sizes = [len(task) for task in tasks]
+    done = run_tasks(_run_task, study, tasks, sizes, n_jobs, progress, "Monte Carlo")
+    frame = pd.DataFrame([row for rows in done for row in rows])
+    if frame["error"].notna().all():
+        raise BalancingError(f"Every fit failed. The first said: {frame['error'].iloc[0]}")
+    return frame
+
+
+def _run_task(
+    study: Study, task: list[tuple[int, np.random.SeedSequence]]
+) -> list[dict[str, Any]]:
+    with warnings.catch_warnings():  # A thousand of each would bury the output.
+        warnings.simplefilter("ignore", BalanceWarning)
+        warnings.simplefilter("ignore", DataWarning)
+        return [{"run": run} | row for run, seed in task for row in _run(study, seed)]
+
+
+def _run(study: Study, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
+    frame = study.generate(np.random.default_rng(seed))
+    if not isinstance(frame, pd.DataFrame):
+        raise BalancingError(f"generate must return a DataFrame, not {type(frame).__name__}.")
+    formula = study.formula
+    if formula is None and "covariates" not in study.data_options:
+        formula = _attribute(frame, "formula", "formula")
+    design, rows = None, []
+    for label, arguments in study.methods.items():
+        key = str(arguments.get("estimand", "ATE")).lower()
+        truth = _attribute(frame, key, "truth") if study.truth is None else study.truth
+        row = {
+            "method": label,
+            "truth": truth,
+            **dict.fromkeys(FIGURES, math.nan),
+            "error": None,
+        }
+        try:
+            design = design or build(frame, {}, formula=formula, **study.data_options)
+            row |= _figures(fit_design(design, **arguments), study)
+        except BalancingError as error:
+            row["error"] = str(error)
+        rows.append(row)
+    return rows
+
+
+def _attribute(frame: pd.DataFrame, key: str, argument: str) -> Any:
+    if key not in frame.attrs:
+        raise BalancingError(
+            f"Give {argument}=, or set attrs[{key!r}] on each generated frame."
+        )
+    return frame.attrs[key]
+
+
+def _figures(fit: Fit, study: Study) -> dict[str, Any]:
+    if not fit.converged:
+        raise BalancingError("The solver did not converge.")
+    first = list(effect_cells(fit, study.alpha).values())[:4]
+    figures = dict(zip(FIGURES, [*first, fit.gmim, arm_figures(fit)["ess"].min()], strict=True))
+    return figures | dict(study.record(fit) if study.record else {})
+
+
+def performance(runs: pd.DataFrame) -> dict[str, float]:
+    """Return one method's bias, spread and coverage, with their Monte Carlo errors."""
+    solved = runs[runs["error"].isna()]
+    counts = {"runs": len(solved), "failed": len(runs) - len(solved)}
+    if solved.empty:
+        return dict(counts)
+    errors, root = solved["estimate"] - solved["truth"], math.sqrt(len(solved))
+    rmse, spread = math.sqrt((errors**2).mean()), errors.std()
+    coverage = solved["truth"].between(solved["lower"], solved["upper"]).mean()
+    return counts | {
+        "bias": errors.mean(),
+        "bias_mcse": spread / root,
+        "sd": spread,
+        "rmse": rmse,
+        "rmse_mcse": (errors**2).std() / (2 * rmse * root) if rmse else 0.0,
+        "coverage": coverage,
+        "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root,
+        "se_over_sd": solved["se"].mean() / spread if spread else math.nan,
+    }
