@@ -70,7 +70,7 @@ class BalancingAccessor:
         n_landmarks: int | None = None,
         tolerance: float | None = None,
         augment: bool = False,
-        cov_type: Literal["HC0", "HC2", "HC3"] = "HC3",
+        cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
     ) -> BalancingResults:
         """Weight the arms to balance the covariates, and estimate the treatment's effect.
 
@@ -118,9 +118,11 @@ class BalancingAccessor:
         tolerance : float, optional
             For ``"mdabw"``, the gap allowed in each column, in standard deviations.
         augment : bool, default False
-            Correct the remaining imbalance with a ridge regression of the outcome.
-        cov_type : {"HC0", "HC2", "HC3"}, default "HC3"
-            All allow for the weights being estimated.
+            Correct the remaining imbalance with a ridge regression of the outcome, which
+            is logistic for a 0/1 outcome.
+        cov_type : {"auto", "HC0", "HC2", "HC3"}, default "auto"
+            The default suits any data. The others are plain sandwiches with normal
+            intervals; ``"HC0"`` is WeightIt's. All allow for the weights being estimated.
 
         Returns
         -------

@@ -170,7 +170,7 @@ class MahalanobisBalancing:
         n_landmarks: int | None = None,
         tolerance: float | None = None,
         augment: bool = False,
-        cov_type: Literal["HC0", "HC2", "HC3"] = "HC3",
+        cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
     ) -> BalancingResults:
         """Find the weights. The arguments are described in `BalancingAccessor.fit`.
 

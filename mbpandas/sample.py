@@ -31,6 +31,12 @@ def _pick(values: Array | None, rows: Rows) -> Array | None:
     return None if values is None else values[rows]
 
 
+def target_clusters(labels: Array | None) -> Array | None:
+    """Number a target's clusters from 0. Within a single one, its rows are the units."""
+    codes = None if labels is None else np.unique(labels, return_inverse=True)[1]
+    return codes if codes is not None and codes.any() else None
+
+
 @dataclass(frozen=True, eq=False)
 class Outside:
     """A target population that is no part of the sample.
@@ -42,10 +48,15 @@ class Outside:
     base: Array  # (m,) sampling weights
     stratum: Array | None = None
     means_only: bool = False
+    cluster: Array | None = None  # (m,) codes of its own
 
     def take(self, rows: Rows) -> Outside:
         """Return one stratum's rows as a population without strata."""
-        return Outside(take_rows(self.basis, rows), self.base[rows])
+        return Outside(
+            take_rows(self.basis, rows),
+            self.base[rows],
+            cluster=target_clusters(_pick(self.cluster, rows)),
+        )
 
 
 @dataclass(frozen=True, eq=False)

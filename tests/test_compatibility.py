@@ -14,6 +14,8 @@ import mbpandas
 from tests.common import FORMULA, fit, lenient, reference, toy
 
 RELEASED = reference("released")
+# The released default covered too seldom.
+CORRECTED = {"cov_type": "'auto'"}
 
 
 def look_up(path):
@@ -49,7 +51,7 @@ def test_every_call_still_binds(path):
     for position, (name, kind, default) in enumerate(released):
         assert now[name].kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == name
-        assert default is None or repr(now[name].default) == default
+        assert default is None or repr(now[name].default) == CORRECTED.get(name, default)
     for name in now.keys() - {name for name, _, _ in released}:
         assert now[name].default is not now[name].empty
 

@@ -32,7 +32,7 @@ from mbpandas.errors import (
     counted,
     listing,
 )
-from mbpandas.sample import Array, Outside, Sample, arm_slices
+from mbpandas.sample import Array, Outside, Sample, arm_slices, target_clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,8 +187,13 @@ def _sample(
     if by:
         sample = stratum_codes(str(roles.by), by, order, sample)
     if cluster:
-        sample = replace(sample, cluster=cluster.codes[order])
-        check_clusters(sample, str(roles.cluster), cluster, str(roles.by))
+        theirs, own = cluster.codes[size:], replace(cluster, codes=cluster.codes[:size]).used()
+        if sample.outside and len(theirs):
+            sample = replace(
+                sample, outside=replace(sample.outside, cluster=target_clusters(theirs))
+            )
+        sample = replace(sample, cluster=own.codes[order])
+        check_clusters(sample, str(roles.cluster), own, str(roles.by))
     return sample
 
 

@@ -34,7 +34,7 @@ AS_LEVELS = f"C({placeholder(0)})"  # the code of a factor that is just C(column
 
 @dataclass(frozen=True, eq=False)
 class RowTable:
-    """Complete rows. Covariates, weights and strata go on into the target's rows."""
+    """Complete rows. Covariates, weights and groups go on into the target's rows."""
 
     index: pd.Index  # of the whole frame
     rows: Array  # the sample's positions in it
@@ -77,9 +77,10 @@ def read_table(
     covariates = set(roles.covariate_columns)
     labels = dict.fromkeys([*roles.response_columns, *roles.covariate_columns])
     columns = {c: plain(str(c), series(c, c in covariates)) for c in labels}
+    clustered_target = bool(target and target.find(_in_target(roles.cluster)) is not None)
     groups = [
         None if label is None else as_labels(str(label), series(label, shared))
-        for label, shared in ((roles.cluster, False), (roles.by, True))
+        for label, shared in ((roles.cluster, clustered_target), (roles.by, True))
     ]
     weights = _weights(frame, target, roles.weight)
     present = np.ones(total, bool) if weights is None else weights != 0

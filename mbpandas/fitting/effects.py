@@ -9,8 +9,7 @@ import pandas as pd
 
 from mbpandas.errors import BalancingError, check_alpha, check_choice, listing
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference import intervals
-from mbpandas.inference.ratios import RATIOS, log_ratios
+from mbpandas.inference.ratios import RATIOS, ratio_figures
 
 
 def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
@@ -31,22 +30,19 @@ def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
 def ratio_table(fit: Fit, kind: Any, alpha: Any) -> pd.DataFrame:
     """Return each contrast as a ratio of means, with its interval."""
     kind, count = check_choice("kind", kind, RATIOS), fit.parameters.contrasts
-    estimates, top, outcome = fit.estimates, RATIOS[kind][1], fit.outcome
-    means, cov = estimates.values[count:], estimates.cov[count:, count:]
+    estimates, top, outcome = fit.estimates, RATIOS[kind], fit.outcome
     if not count:
         raise BalancingError("A ratio compares arms, and this fit has no treatment.")
-    outside = outcome.min() < 0 or outcome.max() > top
-    if outside or not ((means > 0) & (means < top * (1 - 1e-12))).all():
+    means = estimates.mapped((), np.eye(len(estimates.values))[count:])
+    inside = ((means.values > 0) & (means.values < top * (1 - 1e-12))).all()
+    if outcome.min() < 0 or outcome.max() > top or not (inside or means.risks):
         raise BalancingError(
             f"The {kind.replace('_', ' ')} needs an outcome "
             f"{'between 0 and 1' if top == 1 else 'of at least 0'}, with means strictly "
             f"inside that range. {fit.design.roles['outcome']!r} runs from "
             f"{outcome.min():g} to {outcome.max():g}, with means "
-            f"{listing(f'{m:.4g}' for m in means)}."
+            f"{listing(f'{m:.4g}' for m in means.values)}."
         )
-    logs, errors = log_ratios(kind, means, cov, fit.parameters.matrix[:count])
-    lower, upper = np.exp(intervals.normal_limits(logs, errors, check_alpha(alpha))).T
-    pvalues = intervals.p_values(intervals.z_values(logs, errors))
+    figures = ratio_figures(kind, means, fit.parameters.matrix[:count], check_alpha(alpha))
     names = [kind + name[3:] for name in estimates.names[:count]]
-    cells = {"estimate": np.exp(logs), "log_se": errors, "lower": lower, "upper": upper}
-    return pd.DataFrame(cells | {"pvalue": pvalues}, names)
+    return pd.DataFrame(figures, names, ["estimate", "log_se", "lower", "upper", "pvalue"])

@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mbpandas.design.build import Design
 from mbpandas.design.later_values import with_outcome
 from mbpandas.errors import BalancingError, check_flag
 from mbpandas.fitting.options import Options, check_options
 from mbpandas.fitting.parameters import Parameters, parameters_of
-from mbpandas.inference.covariance import Statistic, covariance
-from mbpandas.inference.estimates import Estimates
-from mbpandas.inference.means import estimate_bias, estimate_means
+from mbpandas.inference.covariance import Statistic
+from mbpandas.inference.determined import determining_columns
+from mbpandas.inference.estimates import Estimates, estimates_of
+from mbpandas.inference.means import Response, estimate_bias, estimate_means
 from mbpandas.sample import Array
-from mbpandas.weighting.imbalance import between_arms
+from mbpandas.weighting.imbalance import between_arms, effective_size
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
 
 
@@ -50,36 +53,56 @@ class Fit:
         y = self.design.sample.outcome
         return float(y[0]) if y is not None and y[0] == y[-1] and y.min() == y.max() else None
 
-    @property
-    def response(self) -> tuple[Array, float]:
-        """The outcome as inference gets it, and what to add back to its means.
+    @cached_property
+    def determined_by(self) -> list[str]:
+        """The basis columns that give the outcome exactly, if some do."""
+        if not self.has_outcome or self.constant is not None:
+            return []
+        columns = determining_columns(self.weighting.plain.all_points(), self.outcome)
+        return [self.design.names[j] for j in columns]
 
-        A constant goes as zeros. Otherwise its effect and its error would both be
-        rounding, and their ratio huge.
+    @cached_property
+    def response(self) -> Response:
+        """The outcome as inference gets it.
+
+        A constant goes as zeros, and is added back to the means. Otherwise its effect and
+        its error would both be rounding, and their ratio huge.
         """
-        return (
-            (self.outcome - self.constant, self.constant)
-            if self.constant
-            else (self.outcome, 0)
-        )
+        y = self.outcome
+        if self.constant is not None:
+            return Response(y - self.constant, self.options.augment)
+        risk = all(((part == 0) | (part == 1)).all() for part in (y[:50], y))
+        return Response(y, self.options.augment, risk)
 
     def means(self) -> Statistic:
         """Return the arms' means. Their influence is as large as the data, so is not kept."""
-        (y, level), options = self.response, self.options
-        found = estimate_means(self.weighting, y, options.cov_type, options.augment)
-        return replace(found, values=found.values + level)
+        sample, cov_type = self.design.sample, self.options.cov_type
+        found = estimate_means(self.weighting, sample, self.response, cov_type)
+        return replace(found, values=found.values + (self.constant or 0.0))
 
     @cached_property
     def estimates(self) -> Estimates:
         """The contrasts between arms, then their means."""
-        means, matrix = self.means(), self.parameters.matrix
-        cov = matrix @ covariance(means, self.design.sample) @ matrix.T
-        return Estimates(self.parameters.names, matrix @ means.values, cov)
+        sample, weights, effective = self.design.sample, self.weighting.weights, None
+        if self.response.risk:
+            effective = np.array([effective_size(weights[rows]) for rows in sample.arms])
+        means = estimates_of(self.means(), sample, effective)
+        if self.determined_by:
+            means = Estimates((), means.values, means.cov * np.nan)
+        return means.mapped(self.parameters.names, self.parameters.matrix)
 
     @cached_property
     def bias(self) -> Array:
-        """What remaining imbalance is estimated to add to each parameter."""
-        return self.parameters.matrix @ estimate_bias(self.weighting, self.response[0])
+        """What remaining imbalance is estimated to add to each parameter.
+
+        An arm says nothing of the outcome in a direction in which it does not vary, so a
+        gap there makes this NaN.
+        """
+        arms, matrix = estimate_bias(self.weighting, self.response), self.parameters.matrix
+        blind = np.any(
+            [part.weighting.imbalance.blind for part in self.weighting.parts], axis=0
+        )
+        return np.where((matrix != 0) @ blind, np.nan, matrix @ arms)
 
     @cached_property
     def strata(self) -> dict[Any, Fit]:

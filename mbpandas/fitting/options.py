@@ -14,7 +14,7 @@ import pandas as pd
 
 from mbpandas.design.build import Design, build
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
-from mbpandas.inference.influence import POWERS
+from mbpandas.inference.means import COV_TYPES
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
@@ -49,7 +49,7 @@ def check_options(
     n_landmarks: Any = None,
     tolerance: Any = None,
     augment: Any = False,
-    cov_type: Any = "HC3",
+    cov_type: Any = "auto",
 ) -> Options:
     """Return the checked options. An argument that does not apply is an error."""
     estimand = check_choice("estimand", estimand, ESTIMANDS)
@@ -87,7 +87,7 @@ def check_options(
         None if n_landmarks is None else check_count("n_landmarks", n_landmarks, 2),
         None if tolerance is None else _size("tolerance", tolerance, zero=False),
     )
-    cov_type = check_choice("cov_type", cov_type, POWERS)
+    cov_type = check_choice("cov_type", cov_type, COV_TYPES)
     return Options(estimand, focal_arm(design, estimand), settings, bool(augment), cov_type)
 
 

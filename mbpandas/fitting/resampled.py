@@ -39,7 +39,9 @@ class Resampled:
         own = self.fit.estimates
         # Taking off one replicate leaves exact zeros where they are all the same.
         spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
-        return Estimates(own.names, own.values, spread)
+        return Estimates(
+            own.names, own.values, spread * (np.nan if self.fit.determined_by else 1)
+        )
 
     @property
     def shift(self) -> Array:
@@ -71,8 +73,10 @@ def resample_fit(
         raise BalancingError(
             "These rows are a single cluster, so there is nothing to resample."
         )
-    outcome, level = fit.response
-    job = Job(fit.weighting, outcome, cluster, fit.options.augment, kind)
-    means = level + replicate_means(job, reps, seed_sequence(seed), n_jobs, progress)
+    outside = fit.design.sample.outside
+    job = Job(fit.weighting, fit.response, cluster, outside.cluster if outside else None, kind)
+    means = (fit.constant or 0.0) + replicate_means(
+        job, reps, seed_sequence(seed), n_jobs, progress
+    )
     solved = np.flatnonzero(~np.isnan(means[:, 0]))
     return Resampled(fit, kind, reps, solved, means[solved] @ fit.parameters.matrix.T)

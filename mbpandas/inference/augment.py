@@ -1,9 +1,12 @@
-"""Correct a weighted mean for the imbalance that is left, by ridge regression.
+"""Correct a weighted mean for the imbalance that is left, by a model of the outcome.
 
 With g an arm's gap to the target and b the ridge slope of y on z, the estimate is
 μ - g'b. The penalty is the one with the least leave-one-out error. Where only some columns
 were balanced, the others enter with a heavier penalty, chosen the same way: they carry
 the bias if the outcome depends on them, and only noise if it does not.
+
+A 0/1 outcome gets a logistic model instead. Its intercept is moved until it gives the
+arm's weighted mean, and the estimate is its mean risk in the target.
 """
 
 from __future__ import annotations
@@ -12,9 +15,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.inference.influence import LEAST_SPARE, Influence
+from mbpandas.inference.influence import Influence
+from mbpandas.inference.logistic import expit, fit_logistic, matching_offset
+from mbpandas.inference.ridge import TINY_SPARE, Regression, regress
 from mbpandas.sample import Array
-from mbpandas.weighting.points import Points, row_blocks
+from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem
 
 # Relative to the mean variance of z: from least squares to almost no slope at all.
@@ -25,65 +30,117 @@ DISCOUNTS = (0.0, 0.03, 0.1, 0.3, 1.0)
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """A ridge regression with an unpenalised intercept."""
+    """A regression on discounted columns, at its best penalty."""
 
-    centred: Points
-    half_inverse: Array  # V with VV' = (C + penalty)⁻¹ on the span of the rows
-    slope: Array
+    fitted: Regression
+    factors: Array  # (K,) the discounts
+    penalty: float
     error: float  # the mean squared leave-one-out residual
+
+    @property
+    def slope(self) -> Array:
+        return self.factors * self.fitted.slope(self.penalty)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """An arm's augmented mean, as (nearly) a linear function of its outcomes."""
+
+    mean: float
+    coefficients: Array  # (n,) the derivative in each outcome
+    residuals: Array
+    leverage: Array
+    ridge: Ridge | None = None
+    target_scores: Array | None = None  # of a logistic model, centred
+
+
+def discounted(points: Points, factors: Array) -> Points:
+    return replace(points, scale=points.scale * factors)
 
 
 def fit_ridge(points: Points, shares: Array, outcome: Array, favoured: Array | None) -> Ridge:
     """Regress ``outcome`` on the points, with row weights that sum to 1."""
-    centred, response = points.centred(shares), outcome - shares @ outcome
-    if favoured is None or len(favoured) == points.shape[1]:
-        return _ridge(centred, shares, response)
+    alike = favoured is None or len(favoured) == points.shape[1]
     fits = []
-    for discount in DISCOUNTS:
+    for discount in DISCOUNTS[-1:] if alike else DISCOUNTS:
         factors = np.full(points.shape[1], discount)
         factors[favoured] = 1.0
-        fit = _ridge(replace(centred, scale=centred.scale * factors), shares, response)
-        half_inverse = factors[:, None] * fit.half_inverse
-        fits.append(Ridge(centred, half_inverse, factors * fit.slope, fit.error))
+        fitted = regress(discounted(points, factors), shares, outcome)
+        penalties, errors = PENALTIES * fitted.unit, np.zeros(len(PENALTIES))
+        for block in fitted.blocks(penalties):
+            residuals, leverage = fitted.along(penalties, block)
+            errors += shares[block] @ (residuals / np.maximum(1 - leverage, TINY_SPARE)) ** 2
+        fits.append(Ridge(fitted, factors, penalties[errors.argmin()], errors.min()))
     return min(fits, key=lambda fit: fit.error)
 
 
-def _ridge(centred: Points, shares: Array, response: Array) -> Ridge:
-    eigenvalues, axes = centred.spectrum(shares)
-    moments = centred.total(shares * response) @ axes
-    penalties = PENALTIES * eigenvalues.sum() / max(np.count_nonzero(centred.scale), 1)
-    inverses = 1 / (eigenvalues[:, None] + penalties)
-    errors = np.zeros(len(penalties))
-    for block in row_blocks(len(shares), centred.shape[1] + 3 * len(penalties)):
-        scores = centred.take(block).project(axes)
-        residuals = response[block, None] - scores @ (moments[:, None] * inverses)
-        spare = 1 - shares[block, None] * (1 + scores**2 @ inverses)
-        errors += shares[block] @ (residuals / np.maximum(spare, 1e-12)) ** 2
-    best = inverses[:, errors.argmin()]
-    return Ridge(centred, axes * np.sqrt(best), axes @ (best * moments), errors.min())
-
-
-def remaining_bias(
+def linear_bias(
     problem: Problem, arm: int, gap: Array, outcome: Array, selected: Array | None = None
 ) -> float:
-    """Return g'b, the estimated bias of an arm's weighted mean."""
+    """Return g'b."""
     y = outcome[problem.arms[arm]]
     return float(gap @ fit_ridge(problem.points(arm), problem.shares(arm), y, selected).slope)
 
 
-def augmented_mean(
-    problem: Problem, arm: int, solution: ArmWeights, outcome: Array, power: float
-) -> Influence:
-    """Return the influence of μ - g'b, which is linear in the outcome."""
-    rows, shares = problem.arms[arm], problem.shares(arm)
-    points, y = problem.points(arm), outcome[rows]
+def remaining_bias(
+    problem: Problem, arm: int, solution: ArmWeights, outcome: Array, risk: bool
+) -> float:
+    """Return what augmentation takes off an arm's weighted mean."""
+    if risk:
+        plain = solution.weights @ outcome[problem.arms[arm]]
+        return float(plain - correct(problem, arm, solution, outcome, risk).mean)
+    gap = problem.points(arm).total(solution.weights)
+    return linear_bias(problem, arm, gap, outcome, solution.selected)
+
+
+def correct(
+    problem: Problem, arm: int, solution: ArmWeights, outcome: Array, risk: bool
+) -> Correction:
+    """Augment one arm. ``risk`` says that the outcome is 0 or 1."""
+    points, shares, y = problem.points(arm), problem.shares(arm), outcome[problem.arms[arm]]
+    if risk:
+        return _correct_risk(problem, points, shares, solution, y)
     ridge, gap = fit_ridge(points, shares, y, solution.selected), points.total(solution.weights)
-    pull = ridge.half_inverse @ (gap @ ridge.half_inverse)
-    coefficients = solution.weights - shares * ridge.centred.scores(pull)
-    residuals = y - shares @ y - ridge.centred.scores(ridge.slope)
-    leverage = shares * (1 + ridge.centred.squared_lengths(ridge.half_inverse))
-    # HC3 gives the leave-one-out residuals. With K > n these rest on a tiny 1 - h,
-    # so it gets a lower floor here than in the weights' own regression.
-    residuals /= np.maximum(1 - leverage, LEAST_SPARE**4) ** power
-    mean = float(solution.weights @ y - gap @ ridge.slope)
-    return Influence(mean, rows, coefficients * residuals, ridge.slope)
+    fitted, half_inverse = ridge.fitted, ridge.fitted.half_inverse(ridge.penalty)
+    pull = half_inverse @ ((gap * ridge.factors) @ half_inverse)
+    return Correction(
+        float(solution.weights @ y - gap @ ridge.slope),
+        solution.weights - shares * fitted.centred.scores(pull),
+        fitted.residuals(ridge.penalty),
+        fitted.leverage(ridge.penalty),
+        ridge,
+    )
+
+
+def _correct_risk(
+    problem: Problem, points: Points, shares: Array, solution: ArmWeights, y: Array
+) -> Correction:
+    weights, mean = solution.weights, float(solution.weights @ y)
+    target, aims = problem.target_points(), problem.target_base / problem.target_base.sum()
+    if not 1e-12 < mean < 1 - 1e-12:
+        return Correction(mean, weights, y - mean, weights, None, np.zeros(len(aims)))
+    if solution.selected is not None:
+        factors = fit_ridge(points, shares, y, solution.selected).factors
+        points, target = discounted(points, factors), discounted(target, factors)
+    means_only = len(aims) == 1
+    if means_only:  # The weighted rows, moved onto those means, stand in for the target.
+        target, aims = points.centred(weights), weights
+    model = fit_logistic(points, shares, y)
+    log_odds = points.scores(model.slope)
+    offset = matching_offset(log_odds, weights, mean)
+    own, theirs = expit(log_odds + offset), expit(target.scores(model.slope) + offset)
+    own_bend, their_bend = weights * own * (1 - own), aims * theirs * (1 - theirs)
+    ratio, estimate = their_bend.sum() / own_bend.sum(), float(aims @ theirs)
+    gap = target.total(their_bend) - ratio * points.total(own_bend)
+    pull = model.half_inverse @ (gap @ model.half_inverse)
+    coefficients = ratio * weights + shares * model.centred.scores(pull)
+    scores = np.zeros(1) if means_only else theirs - estimate
+    return Correction(estimate, coefficients, y - model.risks, model.leverage, None, scores)
+
+
+def augmented_mean(rows: slice, correction: Correction, power: float) -> Influence:
+    """Return the influence of an augmented mean. HC3 gives the leave-one-out residuals."""
+    spare = np.maximum(1 - correction.leverage, TINY_SPARE)
+    direct = correction.coefficients * correction.residuals / spare**power
+    slope = correction.ridge.slope if correction.ridge else None
+    return Influence(correction.mean, rows, direct, slope, correction.target_scores)

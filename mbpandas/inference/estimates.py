@@ -1,16 +1,20 @@
-"""Named estimates with their covariance, and the tests and intervals that follow from it."""
+"""Named estimates with their covariance, and the tests and intervals that follow from it.
+
+Every p-value here is the level at which the interval just reaches the null, so the two
+cannot disagree.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.errors import BalancingError, listing
 from mbpandas.inference import intervals
-from mbpandas.sample import Array
+from mbpandas.inference.covariance import Statistic, covariance
+from mbpandas.inference.freedom import Freedom
+from mbpandas.inference.risks import Risks, risks_of
+from mbpandas.sample import Array, Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,18 @@ class Estimates:
     names: tuple[str, ...]
     values: Array  # (P,)
     cov: Array  # (P, P)
+    freedom: Freedom | None = None  # None for the normal distribution
+    risks: Risks | None = None  # if the intervals are Wilson's
+
+    def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
+        """Return linear combinations of these estimates."""
+        return Estimates(
+            names,
+            matrix @ self.values,
+            matrix @ self.cov @ matrix.T,
+            self.freedom and self.freedom.mapped(matrix),
+            self.risks and self.risks.mapped(matrix),
+        )
 
     @property
     def errors(self) -> Array:
@@ -30,26 +46,40 @@ class Estimates:
         return intervals.z_values(self.values, self.errors)
 
     @property
-    def pvalues(self) -> Array:
-        return intervals.p_values(self.statistics)
+    def df(self) -> Array:
+        rows = np.eye(len(self.values))
+        return np.full(len(rows), np.inf) if self.freedom is None else self.freedom.of(rows)
+
+    def pvalues(self, null: Array | float = 0.0) -> Array:
+        """Return two-sided p-values."""
+        excess = self.values - null
+        if self.risks is None:
+            return intervals.p_values(intervals.z_values(excess, self.errors), self.df)
+        rows = zip(np.eye(len(excess)), excess, strict=True)
+        return intervals.p_values(
+            np.array([self.risks.statistic(*row) for row in rows]), self.df
+        )
 
     def limits(self, alpha: float) -> Array:
         """Return (P, 2) limits of level ``1 - alpha``."""
-        return intervals.normal_limits(self.values, self.errors, alpha)
+        quantiles = intervals.quantiles(alpha, self.df)
+        if self.risks is None:
+            return self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
+        rows = zip(np.eye(len(quantiles)), quantiles, strict=True)
+        reaches = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
+        return self.values[:, None] + np.array(reaches)
 
-    def test(self, kind: str, hypothesis: Any, options: dict[str, Any]) -> Any:
-        """Run statsmodels' ``t_test`` or ``wald_test`` on these estimates."""
-        from statsmodels.base.model import LikelihoodModelResults
 
-        names = list(self.names)
-        data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
-        model = SimpleNamespace(data=data)
-        tester = LikelihoodModelResults(model, self.values, self.cov, use_t=False)
-        tester.df_resid = np.inf
-        try:
-            return getattr(tester, kind)(hypothesis, **options)
-        except Exception as error:  # patsy and statsmodels raise errors of their own kinds.
-            raise BalancingError(
-                f"The hypothesis cannot be tested. The parameters are "
-                f"{listing(names, 12)}.\n{error}"
-            ) from error
+def estimates_of(
+    statistic: Statistic, sample: Sample, effective: Array | None = None
+) -> Estimates:
+    """Return a statistic's estimates, as yet unnamed. Risks give their ``effective`` rows."""
+    values, freedom, bias = statistic.values, statistic.freedom, statistic.bias
+    cov = covariance(statistic, sample)
+    if freedom is None or bias is None:
+        return Estimates((), values, cov)
+    if effective is None or np.isnan(cov).any():
+        return Estimates((), values, cov + np.outer(bias, bias), freedom)
+    risks = risks_of(values, cov, bias, effective)
+    freedom = replace(freedom, roughness=freedom.roughness * risks.trust**2)
+    return Estimates((), risks.means, risks.cov, freedom, risks)

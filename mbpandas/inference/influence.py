@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbpandas.inference.ridge import Groups, Regression, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
 
 POWERS = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
 LEAST_SPARE = 1e-3
+CERTAIN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Influence:
     rows: slice  # the rows of the problem that `direct` covers
     direct: Array
     target_slope: Array | None = None  # (K,) derivative in the target's mean of z
+    target_scores: Array | None = None  # in its place, a centred prediction for each target row
 
 
 def inflated(terms: Array, leverage: Array, power: float) -> Array:
@@ -53,47 +56,36 @@ def weighted_mean(
     """Return the influence of an arm's weighted mean of ``outcome`` (all rows)."""
     rows, weights = problem.arms[arm], solution.weights
     mean = float(weights @ outcome[rows])
-    centred = outcome[rows] - mean
     match solution.sensitivity:
         case Calibration() as calibration:
-            points = problem.points(arm).select(calibration.columns)
-            direct, slope = _calibrated(points, weights, calibration, centred, power)
-            slope = widened(slope, calibration.columns, len(problem.scale))
+            fitted, penalty = calibrating_regression(problem, arm, calibration, outcome)
+            direct = fitted.residuals(penalty)
+            direct -= weights @ direct
+            direct *= weights
+            direct = inflated(direct, fitted.leverage(penalty), power) if power else direct
+            slope = widened(fitted.slope(penalty), calibration.columns, len(problem.scale))
             return Influence(mean, rows, direct, slope)
         case Propensity() as model:
-            return Influence(mean, slice(None), _scored(model, rows, weights, centred, power))
+            terms, leverage = scored(model, rows, weights, outcome[rows] - mean)
+            return Influence(mean, slice(None), inflated(terms, leverage, power))
+    centred = outcome[rows] - mean
     power = 0.0 if arm == problem.focal else power
     return Influence(mean, rows, inflated(weights * centred, weights, power))
 
 
-def _calibrated(
-    points: Points, weights: Array, calibration: Calibration, centred: Array, power: float
-) -> tuple[Array, Array]:
+def calibrating_regression(
+    problem: Problem, arm: int, calibration: Calibration, outcome: Array
+) -> tuple[Regression, float]:
     """Balancing acts as a ridge regression of y on z, weighted by the weights' slopes."""
-    slopes = calibration.slopes
-    shares = slopes / slopes.sum()
-    about_mean = points.centred(shares)
-    eigenvalues, axes = about_mean.spectrum(slopes)
-    half_inverse = axes / np.sqrt(eigenvalues + calibration.ridge)
-    beta = half_inverse @ (about_mean.total(slopes * centred) @ half_inverse)
-    residuals = centred - about_mean.scores(beta)
-    residuals -= weights @ residuals
-    residuals *= weights
-    if not power:
-        return residuals, beta
-    # Five digits of a small leverage are plenty, if the axes do not magnify the rounding.
-    rough = points.costly and eigenvalues.max(initial=0) < 1e4 * eigenvalues.min(initial=np.inf)
-    leverage = shares + slopes * about_mean.squared_lengths(half_inverse, rough)
-    if rough and (high := np.flatnonzero(leverage > 0.3)).size:
-        lengths = about_mean.take(high).squared_lengths(half_inverse)
-        leverage[high] = shares[high] + slopes[high] * lengths
-    return inflated(residuals, leverage, power), beta
+    points, total = problem.points(arm).select(calibration.columns), calibration.slopes.sum()
+    fitted = regress(points, calibration.slopes / total, outcome[problem.arms[arm]])
+    return fitted, calibration.ridge / total
 
 
-def _scored(
-    model: Propensity, rows: slice, weights: Array, centred: Array, power: float
-) -> Array:
-    """Every row moves the propensity score, and through it this arm's weights."""
+def scored(
+    model: Propensity, rows: slice, weights: Array, centred: Array, groups: Groups | None = None
+) -> tuple[Array, Array]:
+    """Return every row's influence by way of the propensity score, and its leverage."""
     design = Points.of(model.design)
     eigenvalues, axes = design.spectrum(model.curvature)
     half_inverse = axes / np.sqrt(eigenvalues)
@@ -101,5 +93,11 @@ def _scored(
     terms = model.score * design.scores(half_inverse @ (pull @ half_inverse))
     terms[rows] += weights * centred
     leverage = model.curvature * design.squared_lengths(half_inverse)
+    if groups is not None:  # A cluster acts as one row at its mean.
+        sums = (groups.totals(model.curvature * design.scores(axis)) for axis in half_inverse.T)
+        mass = np.maximum(groups.totals(model.curvature), 1e-300)
+        leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
+    # A row whose arm is certain has leverage on a direction that moves no weight.
+    leverage[model.curvature < CERTAIN * model.curvature.mean()] = 0.0
     leverage[rows] = np.maximum(leverage[rows], weights)
-    return inflated(terms, leverage, power)
+    return terms, leverage

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from statistics import NormalDist
 
 import numpy as np
@@ -13,10 +12,11 @@ _NORMAL = NormalDist()
 METHODS = ("normal", "percentile", "basic", "bca")
 
 
-def normal_limits(estimates: Array, errors: Array, alpha: float) -> Array:
-    """Return (P, 2) limits from the normal distribution."""
-    half_width = -_NORMAL.inv_cdf(alpha / 2) * errors
-    return np.column_stack([estimates - half_width, estimates + half_width])
+def quantiles(alpha: float, df: Array) -> Array:
+    """Return the t quantiles of two-sided intervals, which for infinite df are normal."""
+    from scipy.special import stdtrit
+
+    return np.where(np.isinf(df), -_NORMAL.inv_cdf(alpha / 2), -stdtrit(df, alpha / 2))
 
 
 def z_values(estimates: Array, errors: Array) -> Array:
@@ -25,9 +25,11 @@ def z_values(estimates: Array, errors: Array) -> Array:
         return estimates / errors
 
 
-def p_values(z: Array) -> Array:
-    """Return two-sided normal p-values."""
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+def p_values(statistics: Array, df: Array) -> Array:
+    """Return two-sided p-values."""
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(statistics))
 
 
 def acceleration(influence: Array) -> Array:

@@ -2,62 +2,167 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from mbpandas.inference.augment import augmented_mean, remaining_bias
-from mbpandas.inference.covariance import Statistic
-from mbpandas.inference.influence import POWERS, weighted_mean
-from mbpandas.sample import Array
-from mbpandas.weighting.whole_sample import Weighting
+from mbpandas.inference.augment import augmented_mean, correct, remaining_bias
+from mbpandas.inference.covariance import Statistic, second_moments
+from mbpandas.inference.freedom import Freedom, roughness, unit_shares
+from mbpandas.inference.influence import LEAST_SPARE, POWERS, Influence, weighted_mean
+from mbpandas.inference.noise import Noise, Units, arm_noise
+from mbpandas.inference.ridge import Groups
+from mbpandas.sample import Array, Rows, Sample
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.problem import Problem
+from mbpandas.weighting.whole_sample import Stratum, Weighting
+
+COV_TYPES = ("auto", *POWERS)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An outcome on the sample's rows, and how to estimate its means."""
+
+    values: Array
+    augment: bool = False
+    risk: bool = False  # it is 0 or 1
 
 
 def estimate_means(
-    weighting: Weighting, outcome: Array, cov_type: str, augment: bool
+    weighting: Weighting, sample: Sample, response: Response, cov_type: str
 ) -> Statistic:
     """Estimate each arm's mean outcome in the target population."""
-    problem = weighting.problem
-    arms, inside = len(problem.arms), problem.outside is None
-    means, influence = np.zeros(arms), np.zeros((arms, len(outcome)))
-    outside = np.zeros((arms, 0 if inside else len(problem.target_base)))
-    on_target = influence if inside else outside
-    target_shares = problem.target_base / problem.target_base.sum()
-
-    for stratum in weighting.strata:
-        part = estimate_means(stratum.weighting, outcome[stratum.rows], cov_type, augment)
-        means += stratum.share * part.values
-        influence[:, stratum.rows] = stratum.share * part.influence
-        if not inside:
-            outside[:, stratum.target_rows] = stratum.share * part.outside
-        # The strata's shares are estimated too.
-        rows = stratum.target_rows
-        on_target[:, rows] += part.values[:, None] * target_shares[rows]
+    pooled, auto = weighting.plain, cov_type == "auto"
+    arms, size = len(pooled.arms), len(response.values)
+    aims = pooled.target_base / pooled.target_base.sum()
+    means, on_target = np.zeros(arms), np.zeros((arms, len(aims)))
+    noises: list[tuple[Stratum, int, Noise]] = []
+    for part in weighting.parts:
+        found = _arms(part, sample, response, cov_type)
+        own = np.array([noise.influence.mean for noise in found])
+        terms = np.zeros((arms, len(aims[part.target_rows]))) if weighting.strata else on_target
+        _add_target_terms(terms, part.weighting.problem, found)
+        means += part.share * own
+        if weighting.strata:  # The strata's shares are estimated too.
+            on_target[:, part.target_rows] = (
+                part.share * terms + own[:, None] * aims[part.target_rows]
+            )
+        noises += [(part, arm, found[arm]) for arm in pooled.reweighted]
     if weighting.strata:
-        on_target -= means[:, None] * target_shares
+        on_target -= means[:, None] * aims
+    clusters = sample.cluster if sample.outside is None else sample.outside.cluster
+    if auto:
+        on_target *= _held_out_factors(aims, clusters)
+        target_part = (
+            second_moments(on_target, clusters),
+            unit_shares(aims, on_target, clusters),
+        )
 
-    slopes = {}
+    inside = pooled.outside is None
+    influence = on_target if inside else np.zeros((arms, size))
+    for part, arm, noise in noises:
+        direct = noise.influence.direct
+        rows = _within(part.rows, noise.influence.rows)
+        influence[arm, rows] += part.share * direct if weighting.strata else direct
+    statistic = Statistic(means, influence, np.zeros((arms, 0)) if inside else on_target)
+    return _with_freedom(statistic, sample, noises, *target_part) if auto else statistic
+
+
+def _within(rows: Rows, some: slice) -> Rows:
+    return some if isinstance(rows, slice) else rows[some]
+
+
+def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> list[Noise]:
+    """Return each arm's mean and influence in one stratum."""
+    weighting, outcome = part.weighting, response.values[part.rows]
+    problem, adjusts = weighting.problem, METHODS[weighting.settings.method].adjusts
+    groups = None if sample.cluster is None else Groups(sample.cluster[part.rows])
+    units = Units(groups, groups if problem.outside is None else None)
+    noises = []
     for arm, solution in enumerate(weighting.solution):
-        rule = augmented_mean if augment and arm != problem.focal else weighted_mean
-        found = rule(problem, arm, solution, outcome, POWERS[cov_type])
-        means[arm] = found.mean
-        influence[arm, found.rows] += found.direct
-        if found.target_slope is not None:
-            slopes[arm] = found.target_slope
-    target = problem.target_points()
-    for block in target.blocks():  # All arms in one pass, and only where the target is.
-        if not target_shares[block].any():
+        if arm == problem.focal:
+            found = weighted_mean(problem, arm, solution, outcome, 0.0)
+        elif cov_type == "auto":
+            options = {"augmented": response.augment, "risk": response.risk, "adjusts": adjusts}
+            noises.append(arm_noise(problem, arm, solution, outcome, units, **options))
             continue
-        for arm, slope in slopes.items():
-            on_target[arm, block] += target.take(block).scores(slope) * target_shares[block]
-    return Statistic(means, influence, outside)
+        elif response.augment:
+            correction = correct(problem, arm, solution, outcome, response.risk)
+            found = augmented_mean(problem.arms[arm], correction, POWERS[cov_type])
+        else:
+            found = weighted_mean(problem, arm, solution, outcome, POWERS[cov_type])
+        noises.append(Noise(found, np.empty(0)))
+    return noises
 
 
-def estimate_bias(weighting: Weighting, outcome: Array) -> Array:
+def _add_target_terms(terms: Array, problem: Problem, noises: list[Noise]) -> None:
+    """Add the influence of the target's rows, among them all of a focal arm's."""
+    target, aims = problem.target_points(), problem.target_base / problem.target_base.sum()
+    found: list[Influence] = [noise.influence for noise in noises]
+    for block in target.blocks():  # All arms in one pass, and only where the target is.
+        for arm, one in enumerate(found if aims[block].any() else ()):
+            if one.target_slope is not None:
+                terms[arm, block] += target.take(block).scores(one.target_slope) * aims[block]
+    for arm, (one, noise) in enumerate(zip(found, noises, strict=True)):
+        if arm == problem.focal:
+            terms[arm, one.rows] += one.direct
+        elif one.target_scores is not None:
+            terms[arm] += aims * one.target_scores
+        for row, shift in noise.shifts.items():
+            terms[arm, row] += shift
+
+
+def _held_out_factors(aims: Array, clusters: Array | None) -> Array:
+    """Return what turns the terms of a weighted mean into those of its jackknife."""
+    shares = aims if clusters is None else np.bincount(clusters, aims)
+    factors = 1 - shares
+    np.maximum(factors, LEAST_SPARE, out=factors)
+    np.divide(np.sqrt(1 - 1 / np.count_nonzero(shares)), factors, out=factors)
+    return factors if clusters is None else factors[clusters]
+
+
+def _with_freedom(
+    statistic: Statistic,
+    sample: Sample,
+    noises: list[tuple[Stratum, int, Noise]],
+    target_cov: Array,
+    target_shares: Array,
+) -> Statistic:
+    """Add the bias, and the degrees of freedom of each arm's noise and of the target's."""
+    arms, size = statistic.influence.shape
+    bias, parts, shares, means, borrowed = np.zeros(arms), [], [], [], []
+    for arm in sorted({arm for _, arm, _ in noises}):
+        own = [(part, noise) for part, other, noise in noises if other == arm]
+        spread, direct = np.zeros(size), np.zeros((1, size))
+        for part, noise in own:
+            spread[_within(part.rows, part.weighting.plain.arms[arm])] = (
+                part.share * noise.spread
+            )
+            direct[0, _within(part.rows, noise.influence.rows)] = (
+                part.share * noise.influence.direct
+            )
+            bias[arm] += part.share * noise.bias
+        parts.append(np.diag(np.arange(arms) == arm) * second_moments(direct, sample.cluster))
+        shares.append(unit_shares(spread, direct, sample.cluster))
+        means.append(1 if sample.cluster is not None else len(own))
+        borrowed.append(sum(part.share**2 * noise.borrowed for part, noise in own))
+    rough = np.zeros((len(parts) + 2,) * 2)
+    if sample.outside is None:
+        rough[:-1, :-1] = roughness([*shares, target_shares], [*means, 1], [*borrowed, 0.0])
+    else:
+        rough[:-2, :-2] = roughness(shares, means, borrowed)
+        rough[-2, -2] = roughness([target_shares], [1], [0.0])[0, 0]
+    freedom = Freedom(np.array([*parts, target_cov, np.outer(bias, bias)]), rough)
+    return replace(statistic, bias=bias, freedom=freedom)
+
+
+def estimate_bias(weighting: Weighting, response: Response) -> Array:
     """Return what augmentation would subtract from each arm's mean."""
     bias = np.zeros(len(weighting.plain.arms))
     for part in weighting.parts:
-        problem, y = part.weighting.problem, outcome[part.rows]
+        problem, y = part.weighting.problem, response.values[part.rows]
         for arm in problem.reweighted:
             solution = part.weighting.solution[arm]
-            gap = problem.points(arm).total(solution.weights)
-            bias[arm] += part.share * remaining_bias(problem, arm, gap, y, solution.selected)
+            bias[arm] += part.share * remaining_bias(problem, arm, solution, y, response.risk)
     return bias

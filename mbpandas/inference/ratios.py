@@ -1,26 +1,55 @@
-"""Risk and odds ratios of the arms' means, by the delta method on the log scale."""
+"""Risk and odds ratios of the arms' means."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from mbpandas.inference import intervals
+from mbpandas.inference.estimates import Estimates
 from mbpandas.sample import Array
 
-
-def _log(means: Array) -> tuple[Array, Array]:
-    return np.log(means), 1 / means
-
-
-def _logit(means: Array) -> tuple[Array, Array]:
-    return np.log(means / (1 - means)), 1 / (means * (1 - means))
+# The upper end of the means that each accepts. Both are differences of log(m / (1 - m / top)).
+RATIOS = {"risk_ratio": np.inf, "odds_ratio": 1.0}
+ANGLES = np.linspace(0, 2 * np.pi, 4001)
 
 
-# Each link with its derivative, and the upper end of the means that it accepts.
-RATIOS = {"risk_ratio": (_log, np.inf), "odds_ratio": (_logit, 1.0)}
+def _link(means: Array, top: float) -> Array:
+    means = np.clip(means, 0, top)
+    return np.log(means) - np.log1p(-means / top)
 
 
-def log_ratios(kind: str, means: Array, cov: Array, contrasts: Array) -> tuple[Array, Array]:
-    """Return the log ratio for each row of ``contrasts``, and its standard error."""
-    values, derivatives = RATIOS[kind][0](means)
-    jacobian = contrasts * derivatives
-    return contrasts @ values, np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
+def ratio_figures(kind: str, means: Estimates, contrasts: Array, alpha: float) -> Array:
+    """Return each contrast's ratio, the SE of its logarithm, its limits and its p-value."""
+    top, rows = RATIOS[kind], []
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for contrast in contrasts:
+            pair = means.mapped(
+                (), np.eye(len(contrast))[[contrast.argmax(), contrast.argmin()]]
+            )
+            slopes = [1, -1] / (pair.values * (1 - pair.values / top))
+            log = np.subtract(*_link(pair.values, top))
+            logs = Estimates((), np.array([log]), np.array([[slopes @ pair.cov @ slopes]]))
+            limits, pvalue = logs.limits(alpha)[0], logs.pvalues()[0]
+            if means.freedom is not None:
+                difference = pair.mapped((), np.array([[1.0, -1.0]]))
+                quantile = intervals.quantiles(alpha, difference.df)[0]
+                limits, pvalue = _fieller(pair, quantile, top), difference.pvalues()[0]
+            rows.append([np.exp(log), logs.errors[0], *np.exp(limits), pvalue])
+    return np.array(rows)
+
+
+def _fieller(pair: Estimates, quantile: float, top: float) -> Array:
+    """Return the log ratio's extremes on the ellipses that bound the pair's difference.
+
+    So the interval holds a ratio of 1 exactly when the difference's holds 0.
+    """
+    down = up = quantile * pair.errors
+    correlation = np.nan_to_num(pair.cov[0, 1] / pair.errors.prod())
+    if pair.risks is not None:
+        down, up = (pair.risks.matrix @ reach for reach in pair.risks.reaches(quantile))
+    circle = np.cos([ANGLES, ANGLES + np.arccos(np.clip(correlation, -1, 1))])
+    limits = []
+    for axes, extreme in ([down[0], up[1]], np.fmin), ([up[0], down[1]], np.fmax):
+        ends = _link(pair.values[:, None] + np.array(axes)[:, None] * circle, top)
+        limits.append(extreme.reduce(ends[0] - ends[1]))
+    return np.array(limits)

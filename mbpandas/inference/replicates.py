@@ -9,12 +9,13 @@ depend on the data alone, so the replicates do not depend on who computes them.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.augment import remaining_bias
+from mbpandas.inference.augment import linear_bias, remaining_bias
+from mbpandas.inference.means import Response
 from mbpandas.inference.resample import draw
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
@@ -34,9 +35,9 @@ class Job:
     """All that a worker needs."""
 
     weighting: Weighting
-    outcome: Array
+    response: Response
     cluster: Array | None
-    augment: bool
+    target_cluster: Array | None
     kind: str
 
     def __sizeof__(self) -> int:
@@ -81,7 +82,9 @@ def _batches_suit(weighting: Weighting) -> bool:
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
     seed, size = task
     rng = np.random.default_rng(seed)
-    return means_for_counts(job, *draw(rng, size, job.kind, job.weighting, job.cluster))
+    return means_for_counts(
+        job, *draw(rng, size, job.kind, job.weighting, job.cluster, job.target_cluster)
+    )
 
 
 def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
@@ -89,23 +92,25 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     target_base = job.weighting.plain.target_base
     weighted, masses = [], []
     for part in job.weighting.parts:
-        weighting, outcome = part.weighting, job.outcome[part.rows]
+        weighting = part.weighting
+        response = replace(job.response, values=job.response.values[part.rows])
         drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
         means = np.full((len(counts), len(weighting.solution)), np.nan)
-        if _batches_suit(weighting):
-            means = _together(weighting, outcome, drawn, on_target, job.augment)
+        # A logistic outcome model needs each replicate's weights, which a batch does not keep.
+        if _batches_suit(weighting) and not (response.augment and response.risk):
+            means = _together(weighting, response.values, drawn, on_target, response.augment)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
-            means[b] = _alone(weighting, outcome, drawn[b], on_target[b], job.augment)
+            means[b] = _alone(weighting, response, drawn[b], on_target[b])
         masses.append((on_target @ target_base[part.target_rows])[:, None])
         weighted.append(masses[-1] * means)
     return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
 
 
 def _alone(
-    weighting: Weighting, outcome: Array, counts: Array, target_counts: Array, augment: bool
+    weighting: Weighting, response: Response, counts: Array, target_counts: Array
 ) -> Array | float:
     problem, rows = weighting.problem.resampled(counts, target_counts)
-    settings, outcome = weighting.settings, outcome[rows]
+    settings, outcome = weighting.settings, response.values[rows]
     try:
         solution = METHODS[settings.method].weigh(problem, settings, weighting.solution)
     except BalancingError:
@@ -114,9 +119,8 @@ def _alone(
         return math.nan
     arms = zip(solution, problem.arms, strict=True)
     means = np.array([found.weights @ outcome[arm] for found, arm in arms])
-    for arm in problem.reweighted if augment else ():
-        gap = problem.points(arm).total(solution[arm].weights)
-        means[arm] -= remaining_bias(problem, arm, gap, outcome, solution[arm].selected)
+    for arm in problem.reweighted if response.augment else ():
+        means[arm] -= remaining_bias(problem, arm, solution[arm], outcome, response.risk)
     return means
 
 
@@ -144,5 +148,5 @@ def _together(
     for b in np.flatnonzero(~np.isnan(means).any(axis=1)) if augment else ():
         replicate, kept = problem.resampled(counts[b], target_counts[b])
         for arm, gap in gaps.items():
-            means[b, arm] -= remaining_bias(replicate, arm, gap[b], outcome[kept])
+            means[b, arm] -= linear_bias(replicate, arm, gap[b], outcome[kept])
     return means

@@ -41,6 +41,7 @@ def draw(
     kind: str,
     weighting: Weighting,
     cluster: Array | None,
+    target_cluster: Array | None = None,
 ) -> tuple[Array, Array]:
     """Draw counts for the sample's rows (size, n) and for the target's rows.
 
@@ -54,7 +55,7 @@ def draw(
         counts = _fill(rng, size, kind, len(pooled.base), cluster, cells + target_cells)
         return counts, counts
     counts = _fill(rng, size, kind, len(pooled.base), cluster, cells)
-    return counts, _fill(rng, size, kind, len(pooled.outside), None, target_cells)
+    return counts, _fill(rng, size, kind, len(pooled.outside), target_cluster, target_cells)
 
 
 def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:

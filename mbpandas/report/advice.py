@@ -2,61 +2,61 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-import pandas as pd
 
+from mbpandas.design.basis import is_binary
 from mbpandas.design.build import Design
-from mbpandas.design.groups import clusters_per_stratum
-from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, listing, quoted, warn
+from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.resampled import Resampled
 from mbpandas.report.names import arm_titles
-from mbpandas.weighting.imbalance import effective_size
+from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.whole_sample import Weighting
 
 FEW_ROWS = 10
-FEW_CLUSTERS = 30
-FEW_IN_AN_ARM = 10  # clusters
-# A bias, or a shift of the replicates, of this many standard errors starts to cost coverage.
-LARGE_BIAS = 0.25
+FEW_HOLDERS = 3
 
 
 def concerns(fit: Fit) -> list[tuple[type[Warning], str]]:
     """Return the warnings that a fit deserves."""
     design, weighting, augment = fit.design, fit.weighting, fit.options.augment
     found: list[tuple[type[Warning], str | None]] = [
-        (DataWarning, constant_outcome(fit)),
+        (DataWarning, unusable_outcome(fit)),
         (DataWarning, _stuck(design, weighting)),
         (BalanceWarning, _unsolved(weighting)),
         (BalanceWarning, _unbalanced(design, weighting, augment)),
-        (BalanceWarning, _few_rows(design, weighting)),
+        (BalanceWarning, _carried_levels(fit) or _few_rows(fit)),
     ]
     return [(category, message) for category, message in found if message]
 
 
-def constant_outcome(fit: Fit) -> str | None:
-    """Point out an outcome that has one value."""
-    if fit.constant is None:
+def unusable_outcome(fit: Fit) -> str | None:
+    """Point out an outcome that has one value, or that the covariates determine."""
+    name = quoted(fit.design.roles.get("outcome", ""))
+    if fit.constant is not None:
+        return (
+            f"The outcome {name} is {fit.constant:g} in every row, so there is no effect to "
+            "estimate."
+        )
+    if not fit.determined_by:
         return None
     return (
-        f"The outcome {quoted(fit.design.roles['outcome'])} is {fit.constant:g} in every row, "
-        "so there is no effect to estimate."
+        f"The outcome {name} is an exact function of {listing(fit.determined_by, 8)}, so "
+        "balancing forces the effect to zero, and it gets no interval or p-value. Leave out "
+        "covariates that were measured after the treatment, or made from the outcome."
     )
 
 
 def _stuck(design: Design, weighting: Weighting) -> str | None:
-    cases = [
-        f"{listing(design.names[j] for j in np.flatnonzero(stuck))} in {name}"
-        for part in weighting.parts
-        for name, stuck in zip(
-            part.weighting.plain.arm_names, part.weighting.imbalance.stuck, strict=True
-        )
-        if stuck.any()
-    ]
+    cases = []
+    for part in weighting.parts:
+        imbalance = part.weighting.imbalance
+        for arm in np.flatnonzero(imbalance.blind):
+            alone = imbalance.stuck[arm].any()
+            columns = np.flatnonzero((imbalance.stuck if alone else imbalance.tied)[arm])
+            what = "a combination of " * (not alone) + listing(design.names[j] for j in columns)
+            cases.append(f"{what} in {part.weighting.plain.arm_names[arm]}")
     if not cases:
         return None
     return (
@@ -101,17 +101,31 @@ def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | No
     worst = [
         f"{quoted(design.names[j])} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
         for j in np.argsort(-largest, kind="stable")[:3]
-        if largest[j] >= 0.005
+        if largest[j] >= min(0.005, largest.max())
     ]
-    metric = "" if imbalance.judged == imbalance.gmim.sum() else " in the diagonal metric"
     others = listing((place.removeprefix(" where ") for place, _ in failed[1:]), quote=False)
     return (
-        f"Balance was not reached{place}: GMIM{metric} is {imbalance.judged:.3g}, above the "
-        f"limit of {imbalance.limit:.3g}. "
+        f"Balance was not reached{place}: {_failure(design, imbalance)}. "
         f"{f'It fails where {others} too. ' if others else ''}The worst columns, in standard "
         f"deviations from the target: {', '.join(worst)}. Try "
         f"{_remedies(design, weighting, augment)}."
     )
+
+
+def _failure(design: Design, imbalance: Imbalance) -> str:
+    if imbalance.judged > imbalance.limit:
+        metric = "" if imbalance.judged == imbalance.gmim.sum() else " in the diagonal metric"
+        return (
+            f"GMIM{metric} is {imbalance.judged:.3g}, above the limit of {imbalance.limit:.3g}"
+        )
+    what, gap = quoted(design.names[imbalance.spans.argmax()]), imbalance.spans.max()
+    if gap <= MAX_GAP:
+        tied = np.flatnonzero(imbalance.tied[imbalance.tied_gaps.argmax()])
+        what, gap = (
+            f"a combination of {listing(design.names[j] for j in tied)}",
+            imbalance.widest,
+        )
+    return f"the gap in {what} is {gap:.2f} standard deviations, above the limit of {MAX_GAP}"
 
 
 def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
@@ -127,7 +141,9 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("method='mb', which balances these columns directly")
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
-    if not augment and design.sample.outcome is not None:
+    # No model says what an arm's outcome would be at a level that the arm lacks.
+    blind = any(part.weighting.imbalance.blind.any() for part in weighting.parts)
+    if not (augment or blind) and design.sample.outcome is not None:
         remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None:
         # The arm that lies farther from the whole sample is better left as the target.
@@ -138,11 +154,37 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
 
 
-def _few_rows(design: Design, weighting: Weighting) -> str | None:
-    cases = []
+def _carried_levels(fit: Fit) -> str | None:
+    """Point out a heavy row that is heavy because hardly any other of its arm has its level."""
+    design, cases = fit.design, []
+    for title, rows in zip(arm_titles(design), design.sample.arms, strict=True):
+        weights, basis = fit.weighting.weights[rows], design.sample.basis[rows]
+        top = weights.argmax()
+        if weights[top] ** 2 < 0.2 * (weights @ weights) or weights[top] * len(weights) < 5:
+            continue
+        holders = (basis == basis[top]).sum(axis=0)
+        for j in np.flatnonzero(holders <= FEW_HOLDERS):
+            share = weights[basis[:, j] == basis[top, j]].sum()
+            if holders[j] < len(weights) / 10 and is_binary(basis[:, j]):
+                count = "one row" if holders[j] == 1 else f"{holders[j]} rows"
+                verb, level = "carries" if holders[j] == 1 else "carry", quoted(design.names[j])
+                cases.append(
+                    f"in {title}, {count} with {share:.0%} of the weight {verb} {level}"
+                )
+    if not cases:
+        return None
+    return (
+        f"Too few rows hold a level: {listing(cases, 3, False)}. The estimate hangs on so few "
+        "outcomes. Merge the level with another, or drop its rows from every arm."
+    )
+
+
+def _few_rows(fit: Fit) -> str | None:
+    design, weighting, cases = fit.design, fit.weighting, []
     for title, rows in zip(arm_titles(design), design.sample.arms, strict=True):
         size, count = effective_size(weighting.weights[rows]), rows.stop - rows.start
-        if size < min(FEW_ROWS, count / 2):
+        lone = weighting.weights[rows].max() ** 2 * size > 0.8 and size < count / 10
+        if lone or size < min(FEW_ROWS, count / 2):
             cases.append(f"{size:.1f} of {count:,} for {title}")
     if not cases:
         return None
@@ -151,58 +193,4 @@ def _few_rows(design: Design, weighting: Weighting) -> str | None:
         f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
         "on a handful of rows, and its interval is rough. "
         + ("path() shows what a larger delta= would trade." if tunable else "Try fewer terms.")
-    )
-
-
-def few_clusters(design: Design) -> list[str]:
-    """Return a note if there are too few clusters for normal intervals."""
-    sample, cluster = design.sample, design.sample.cluster
-    if cluster is None:
-        return []
-    if (count := cluster.max() + 1) == 1:
-        return [
-            "These rows are a single cluster, so they have no standard errors of their own."
-        ]
-    if count < FEW_CLUSTERS:
-        return [f"With only {count} clusters, the intervals are likely too narrow."]
-    stratum = np.zeros(len(cluster), int) if sample.stratum is None else sample.stratum
-    counts = np.array([clusters_per_stratum(stratum, cluster, rows) for rows in sample.arms])
-    # A stratum within one cluster loses nothing: its error shows between the strata.
-    if (least := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) < FEW_IN_AN_ARM:
-        place = "an arm" if sample.stratum is None else "an arm of a stratum"
-        return [f"With only {least} clusters in {place}, the intervals are likely too narrow."]
-    return []
-
-
-def failed_replicates(resampled: Resampled) -> str | None:
-    """Explain replicates that had no solution."""
-    if not (failed := resampled.failed):
-        return None
-    reps = resampled.reps
-    return (
-        f"{failed:,} of {reps:,} bootstrap replicates had no solution and were left out, which "
-        "tends to understate the uncertainty. method='mb' with the default delta always has "
-        "one."
-    )
-
-
-def report_failures(resampled: Resampled) -> None:
-    """Warn of replicates that had no solution, or refuse if too few are left."""
-    if note := failed_replicates(resampled):
-        if len(resampled.values) < 2:
-            raise BalancingError(note)
-        warn(note, BalanceWarning)
-
-
-def shifted_replicates(resampled: Resampled) -> str | None:
-    """Explain replicates whose mean is off the estimate by more than chance allows."""
-    shifts = pd.Series(resampled.shift, resampled.estimates.names)
-    sizes = shifts.iloc[list(resampled.fit.parameters.headline)].abs().fillna(0)
-    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(resampled.values))):
-        return None
-    return (
-        f"The replicates of {sizes.idxmax()} are shifted from the estimate by "
-        f"{shifts[sizes.idxmax()]:.2f} standard errors, as happens under poor overlap. "
-        "Intervals from their quantiles then cover badly. Use method='normal', or the analytic "
-        "interval with augment=True."
     )

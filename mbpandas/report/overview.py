@@ -16,8 +16,8 @@ from mbpandas.fitting.inspection import arm_figures
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.fitting.simulation import performance
 from mbpandas.report import names
-from mbpandas.report.advice import few_clusters
 from mbpandas.report.balance_table import largest_smd
+from mbpandas.report.cautions import few_clusters
 from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 
 
@@ -98,8 +98,8 @@ def comparison_table(
         clustered = (
             f", clustered by {design.roles['cluster']}" if "cluster" in design.roles else ""
         )
-        notes += [f"Standard errors are {kinds}{clustered}."] * bool(kinds)
-    notes += few_clusters(design) if outcome else []
+        notes += [f"Intervals are those of cov_type={kinds}{clustered}."] * bool(kinds)
+    notes += few_clusters(design, any(o.cov_type != "auto" for o in fitted)) if outcome else []
     notes += [f"{label}: {message}" for label, message in failures.items()]
     return laid_out(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
 

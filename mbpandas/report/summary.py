@@ -11,10 +11,11 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.inspection import arm_figures
 from mbpandas.fitting.resampled import Resampled
 from mbpandas.inference.estimates import Estimates
-from mbpandas.report import advice, names
+from mbpandas.report import advice, cautions, names
 from mbpandas.report.formats.cells import Cell, Grid, fixed, general, least_unit, scaled, whole
 from mbpandas.report.formats.document import Summary
 from mbpandas.sample import Array
+from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.methods.mb import gmim
 
@@ -39,12 +40,15 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     """Lay out what was estimated, on which rows, and whether to trust it."""
     design = fit.design
     grids = [_facts(_subject(fit), _evidence(fit))]
-    notes = [message for _, message in advice.concerns(fit)]
-    if design.sample.outcome is not None:
+    doubts, notes = [message for _, message in advice.concerns(fit)], []
+    if fit.has_outcome:
         grids.append(
             _coefficients(fit.estimates, fit.estimates.limits(alpha), alpha, tests=True)
         )
-        notes += [*_bias_notes(fit), *advice.few_clusters(design)]
+        doubts += cautions.few_clusters(design, fit.options.cov_type != "auto")
+        doubts += cautions.skewed_outcome(fit)
+        notes += [cautions.bias_note(fit)] * (fit.constant is None and not fit.determined_by)
+    notes = [*map(cautions.caution, doubts), *notes]
     grids.append(_arms(fit))
     if design.strata:
         grids.append(_strata(fit))
@@ -65,8 +69,9 @@ def summarize_bootstrap(resampled: Resampled, alpha: float, method: str) -> Summ
     ]
     limits = resampled.limits(alpha, method)
     table = _coefficients(resampled.estimates, limits, alpha, tests=method == "normal")
-    cautions = [advice.failed_replicates(resampled), advice.shifted_replicates(resampled)]
-    notes = [*filter(None, cautions), *advice.few_clusters(fit.design)]
+    doubts = [cautions.failed_replicates(resampled), cautions.shifted_replicates(resampled)]
+    doubts += [advice.unusable_outcome(fit), *cautions.few_clusters(fit.design, normal=True)]
+    notes = [cautions.caution(doubt) for doubt in doubts if doubt]
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     title = f"{METHODS[fit.options.settings.method].title}: bootstrap"
     return Summary(title, [_facts(_subject(fit), facts), table], notes)
@@ -113,7 +118,7 @@ def _evidence(fit: Fit) -> Facts:
         ("MIM (after)", general(fit.distances[1])),
     ]
     if design.sample.outcome is not None:
-        facts.append(("Covariance", fit.options.cov_type))
+        facts.append(("Interval", interval_title(fit.estimates, fit.options.cov_type)))
         if design.sample.cluster is not None:
             facts.append(
                 (
@@ -121,18 +126,38 @@ def _evidence(fit: Fit) -> Facts:
                     whole(design.sample.cluster.max() + 1),
                 )
             )
+        if (
+            (outside := design.sample.outside)
+            and "cluster" in design.roles
+            and not outside.means_only
+        ):
+            count = "none" if outside.cluster is None else whole(outside.cluster.max() + 1)
+            facts.append(("Target's clusters", count))
     return facts
+
+
+def interval_title(estimates: Estimates, cov_type: str) -> str:
+    """Say in a few words which interval the first estimate has."""
+    if estimates.freedom is None:
+        return "none" if cov_type == "auto" else f"normal, {cov_type}"
+    if estimates.risks is not None:
+        return "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
+    df = estimates.df[0]
+    return f"robust t, {general(df) if df < 100 else whole(df)} df"
 
 
 def _coefficients(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
     values, errors, z = estimates.values, estimates.errors, estimates.statistics
-    unit = least_unit(errors)
+    unit, letter = least_unit(errors), "z" if estimates.freedom is None else "t"
+    # A score interval's p-value is not that of the estimate over its standard error.
+    headers = [letter, f"P>|{letter}|" if estimates.risks is None else "p-value"]
+    first = int(estimates.risks is not None) if tests else 2
     rows: list[list[Cell]] = []
-    for j, (name, p) in enumerate(zip(estimates.names, estimates.pvalues, strict=True)):
+    for j, (name, p) in enumerate(zip(estimates.names, estimates.pvalues(), strict=True)):
         cells = [scaled(value, unit) for value in (values[j], errors[j], *limits[j])]
-        rows.append([name, *cells[:2], *[fixed(z[j]), fixed(p)] * tests, *cells[2:]])
+        rows.append([name, *cells[:2], *[fixed(z[j]), fixed(p)][first:], *cells[2:]])
     bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Grid(["", "coef", "std err", *["z", "P>|z|"] * tests, *bounds], rows)
+    return Grid(["", "coef", "std err", *headers[first:], *bounds], rows)
 
 
 def _arms(fit: Fit) -> Grid:
@@ -182,21 +207,6 @@ def _strata(fit: Fit) -> Grid:
     return Grid([*header, "balance"], rows)
 
 
-def _bias_notes(fit: Fit) -> list[str]:
-    shown = list(fit.parameters.headline)
-    bias, errors = fit.bias[shown], fit.estimates.errors[shown]
-    sizes = np.abs(bias) / np.where(errors > 0, errors, np.inf)
-    j = int(sizes.argmax())
-    amount = f"{scaled(bias[j], least_unit(errors))} ({sizes[j]:.2f} standard errors)"
-    name = fit.parameters.names[j]
-    if fit.options.augment:
-        return [f"Augmentation took an estimated bias of {amount} off the {name}."]
-    note = f"Estimated bias of the {name} from remaining imbalance: {amount}."
-    if sizes[j] > advice.LARGE_BIAS:
-        note += " That is large beside the standard error: use augment=True to correct it."
-    return [note]
-
-
 def _method_notes(fit: Fit) -> list[str]:
     weighting, titles = fit.weighting, names.arm_titles(fit.design)
     notes = []
@@ -227,9 +237,10 @@ def _method_notes(fit: Fit) -> list[str]:
 def _glossary(fit: Fit) -> str:
     between = "the arms" if fit.parameters.contrasts else "the sample and the target"
     note = (
-        "GMIM is the squared distance of the weighted means from the target's; the limit for "
-        f"balance is {fit.weighting.imbalance.limit:.3g}. MD and MIM are squared "
-        f"Mahalanobis distances between {between}. Gaps are in pooled standard deviations."
+        "GMIM is the squared distance of the weighted means from the target's. Balance needs "
+        f"a GMIM of at most {fit.weighting.imbalance.limit:.3g}, and no gap above "
+        f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {between}. Gaps "
+        "are in pooled standard deviations."
     )
     if fit.design.sample.outcome is None or not fit.parameters.contrasts:
         return note

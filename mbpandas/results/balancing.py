@@ -18,7 +18,7 @@ from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.path import fits_along_path
 from mbpandas.fitting.resampled import resample_fit
 from mbpandas.inference.estimates import Estimates
-from mbpandas.report import advice, overview, summary
+from mbpandas.report import advice, cautions, overview, summary
 from mbpandas.report.balance_table import balance_table
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
@@ -72,7 +72,10 @@ class BalancingResults(NamedEstimates):
 
     @property
     def bias(self) -> pd.Series:
-        """The bias that remaining imbalance is estimated to cause, which `augment` removes."""
+        """The bias that remaining imbalance is estimated to cause, which `augment` removes.
+
+        It is NaN where an arm is off the target in a direction in which it does not vary.
+        """
         return self._series(self._fit.bias)
 
     def contrast(
@@ -106,8 +109,13 @@ class BalancingResults(NamedEstimates):
 
     @property
     def cov_type(self) -> str:
-        """``"HC0"``, ``"HC2"`` or ``"HC3"``."""
+        """``"auto"``, ``"HC0"``, ``"HC2"`` or ``"HC3"``."""
         return self._fit.options.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals use t quantiles."""
+        return self.cov_type == "auto"
 
     @property
     def nobs(self) -> int:
@@ -146,7 +154,10 @@ class BalancingResults(NamedEstimates):
 
     @property
     def balanced(self) -> bool:
-        """Whether GMIM is at most 1 and at most 0.01 a column, overall and in each stratum."""
+        """Whether no gap passes 0.1 SD, and GMIM is at most 1 and at most 0.01 a column.
+
+        A gap is between an arm and the target, or between arms. Each stratum must pass too.
+        """
         return self._fit.balanced
 
     @cached_property
@@ -212,7 +223,7 @@ class BalancingResults(NamedEstimates):
             By default, as in this fit.
         """
         fit = for_outcome(self._fit, y, augment)
-        if note := advice.constant_outcome(fit):
+        if note := advice.unusable_outcome(fit):
             warn(note, DataWarning)
         return BalancingResults(fit)
 
@@ -244,7 +255,7 @@ class BalancingResults(NamedEstimates):
         BootstrapResults
         """
         resampled = resample_fit(self._fit, reps, kind, seed, n_jobs, progress)
-        advice.report_failures(resampled)
+        cautions.report_failures(resampled)
         return BootstrapResults(resampled, self)
 
     def path(self, deltas: Iterable[float] | None = None, alpha: float = 0.05) -> Table:

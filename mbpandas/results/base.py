@@ -15,8 +15,6 @@ from mbpandas.sample import Array
 class NamedEstimates(ABC):
     """The base of the results classes. Every Series is a fresh copy."""
 
-    use_t = False
-
     @property
     @abstractmethod
     def _estimates(self) -> Estimates: ...
@@ -41,11 +39,21 @@ class NamedEstimates(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return self._series(self._estimates.pvalues)
+        """Two-sided p-values: below ``alpha`` just when `conf_int` leaves out 0."""
+        return self._series(self._estimates.pvalues())
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each t quantile; infinite for a normal one."""
+        return self._series(self._estimates.df)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals use t quantiles."""
+        return self._estimates.freedom is not None
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
+        """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
         limits = self._estimates.limits(check_alpha(alpha))
         return pd.DataFrame(limits, list(self._estimates.names))
 
@@ -56,8 +64,12 @@ class NamedEstimates(ABC):
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses one by one, as statsmodels does: ``t_test("ATT = 500")``."""
-        return self._estimates.test("t_test", r_matrix, options)
+        from mbpandas.inference.hypotheses import t_test
+
+        return t_test(self._estimates, r_matrix, options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear hypotheses jointly with a chi-squared statistic, as statsmodels does."""
-        return self._estimates.test("wald_test", r_matrix, {"scalar": True} | options)
+        """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared."""
+        from mbpandas.inference.hypotheses import wald_test
+
+        return wald_test(self._estimates, r_matrix, options)

@@ -10,7 +10,7 @@ from mbpandas.errors import BalanceWarning, check_alpha, check_choice, warn
 from mbpandas.fitting.resampled import Resampled
 from mbpandas.inference import intervals
 from mbpandas.inference.estimates import Estimates
-from mbpandas.report import advice, summary
+from mbpandas.report import cautions, summary
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots import histogram
 from mbpandas.results.base import NamedEstimates
@@ -75,7 +75,7 @@ class BootstrapResults(NamedEstimates):
         """
         method = check_choice("method", method, intervals.METHODS)
         limits = self._resampled.limits(check_alpha(alpha), method)
-        if method != "normal" and (note := advice.shifted_replicates(self._resampled)):
+        if method != "normal" and (note := cautions.shifted_replicates(self._resampled)):
             warn(note, BalanceWarning)
         return pd.DataFrame(limits, self._names)
 

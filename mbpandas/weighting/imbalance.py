@@ -14,6 +14,10 @@ from mbpandas.weighting.problem import Problem
 # The paper's guideline.
 MAX_GMIM = 1.0
 MAX_GMIM_PER_COLUMN = 0.01
+# GMIM alone lets columns of noise outvote one that is far off.
+MAX_GAP = 0.1
+# A smaller gap, in standard deviations, is what the default δ leaves on purpose.
+EXACT_GAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Imbalance:
     gmim: Array  # (arms,) in the fit's metric
     judged: float  # the total GMIM that the verdict rests on
     stuck: Array  # (arms, K) constant in the arm, at another value than the target's
+    tied: Array  # (arms, K) in a combination that is so
+    tied_gaps: Array  # (arms,) in that combination's pooled standard deviations
 
     @property
     def limit(self) -> float:
@@ -31,7 +37,25 @@ class Imbalance:
 
     @property
     def balanced(self) -> bool:
-        return bool(self.judged <= self.limit)
+        return bool(self.judged <= self.limit and self.widest <= MAX_GAP)
+
+    @property
+    def spans(self) -> Array:
+        """Each column's largest distance among the arms and the target."""
+        return np.ptp(np.vstack([self.gaps, np.zeros(self.gaps.shape[1])]), axis=0)
+
+    @property
+    def widest(self) -> float:
+        return float(max(self.spans.max(), self.tied_gaps.max()))
+
+    @property
+    def exact(self) -> bool:
+        return self.widest < EXACT_GAP
+
+    @property
+    def blind(self) -> Array:
+        """Marks the arms that are off the target in a direction in which they do not vary."""
+        return np.asarray((self.stuck | self.tied).any(axis=1))
 
 
 def arm_gaps(problem: Problem, weights: Array) -> Array:
@@ -57,7 +81,41 @@ def measure(
     if root is not None:
         gmim = ((_unscaled(plain, gaps) @ root.T) ** 2).sum(axis=1)
         judged = max(judged, gmim.sum()) if unit_free else judged
-    return Imbalance(gaps, gmim, float(judged), constant & (np.abs(gaps) > 1e-9))
+    tied, tied_gaps = np.zeros(gaps.shape, bool), np.zeros(len(gaps))
+    for arm in np.flatnonzero(np.abs(gaps).max(axis=1) > EXACT_GAP / 10).tolist():
+        tied[arm], tied_gaps[arm] = _tied(plain, arm, gaps[arm])
+    return Imbalance(
+        gaps, gmim, float(judged), constant & (np.abs(gaps) > 1e-9), tied, tied_gaps
+    )
+
+
+def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
+    """Find the part of a gap along which the arm does not vary, and its size.
+
+    An arm that lacks the level which a set of dummies leaves out has such a gap: its
+    dummies add up to 1. Each of them can still be near the target's.
+    """
+    points, shares, none = plain.points(arm), plain.shares(arm), np.zeros(len(gap), bool)
+    if len(shares) <= len(gap) + 1:  # So few rows leave directions free in any case.
+        return none, 0.0
+    # If some of the rows vary in every direction, all of them do.
+    for rows in slice(None, None, max(len(shares) // (20 * len(gap) + 500), 1)), slice(None):
+        some = np.full(len(shares[rows]), 1 / len(shares[rows]))
+        axes = points.take(rows).centred(some).spectrum(some)[1]
+        direction = gap - axes @ (gap @ axes)
+        if (length := np.linalg.norm(direction)) < 1e-6:
+            return none, 0.0
+    direction /= length
+    scores = [
+        (plain.points(a).scores(direction), plain.shares(a)) for a in range(len(plain.arms))
+    ]
+    variance = np.mean([w @ (score - w @ score) ** 2 for score, w in scores])
+    if variance < 1e-12:  # Only the target varies there, if anything does.
+        aims = plain.target_base / plain.target_base.sum()
+        variance = aims @ plain.target_points().scores(direction) ** 2
+    # Where that is not known, a share's variance is about the share itself.
+    size = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
+    return np.abs(direction) > 1e-3 * np.abs(direction).max(), float(size)
 
 
 def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:

@@ -185,14 +185,13 @@ def test_supplied_functions_and_the_callers_own(df):
 
     log = math.log  # noqa: F841  (it must not replace the one that works on columns)
     frame = df.assign(a=np.log(df.age), b=df.educ**0.5, c=df.age > cut, d=df.re74**2)
+    # Only these are the same for every basis of one span.
+    options = {"outcome": "re78", "delta": 0, "cov_type": "HC3"}
     res = df.mbal.fit(
         "treat ~ log(age) + sqrt(educ) + older(age, cut) + poly(re74, 2)",
-        outcome="re78",
-        delta=0,
+        **options,
     )
-    assert_same_fit(
-        res, frame.mbal.fit("treat ~ a + b + c + re74 + d", outcome="re78", delta=0)
-    )
+    assert_same_fit(res, frame.mbal.fit("treat ~ a + b + c + re74 + d", **options))
 
 
 def test_truth_values_add_and_combine_as_numbers_would(df):

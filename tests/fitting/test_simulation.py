@@ -78,7 +78,7 @@ def test_a_users_generator_serially_and_in_parallel():
     )
     assert_allclose(summary.loc["mb", "rmse"], np.sqrt(np.mean((mb["estimate"] - 2) ** 2)))
     assert_allclose(
-        summary.loc["mb", "coverage"], np.mean(abs(mb["estimate"] - 2) < 1.959964 * mb["se"])
+        summary.loc["mb", "coverage"], np.mean((mb["lower"] < 2) & (mb["upper"] > 2))
     )
 
 

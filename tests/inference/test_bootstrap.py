@@ -15,11 +15,7 @@ from tests.common import TOY, fit, lenient, refused, toy, warned
 
 def job_of(res, kind="pairs"):
     return Job(
-        res._fit.weighting,
-        res._fit.outcome,
-        res._fit.design.sample.cluster,
-        res._fit.options.augment,
-        kind,
+        res._fit.weighting, res._fit.response, res._fit.design.sample.cluster, None, kind
     )
 
 

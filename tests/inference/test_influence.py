@@ -121,7 +121,7 @@ def test_augmentation_is_ridge_with_the_least_leave_one_out_error():
     frame = toy(rows=50, shift=1.5).drop(columns=["s", "g"])
     with lenient():
         plain = frame.mbal.fit("treat ~ .", outcome="y")
-        res = frame.mbal.fit("treat ~ .", outcome="y", augment=True)
+        res = frame.mbal.fit("treat ~ .", outcome="y", augment=True, cov_type="HC3")
     own = (frame.treat == 1).to_numpy()
     everyone, y = standardised(frame), frame.y[own].to_numpy()
     z, p = everyone[own], plain.weights[own].to_numpy()

@@ -21,12 +21,13 @@ def test_the_summary_answers_at_a_glance(clean):
         "Rows: 614",
         "Effective rows: 283.5",
         "Balance: reached",
-        "ATT 1273.3 815.4 1.562 0.118 -324.8 2871.4",
+        "Interval: robust t, 169 df",
+        "ATT 1273.3 816.1 1.560 0.121 -337.7 2884.2",
         "treat = 0 429 98.5",
     ):
         assert phrase in text
     assert "[0.05 0.95]" in words(clean.summary(alpha=0.1))
-    assert "augment=True" not in text
+    assert "augment=True" not in text and "Caution" not in text
 
 
 def test_failed_balance_names_the_worst_columns_and_what_to_try():
@@ -68,7 +69,8 @@ def test_a_large_bias_brings_the_advice_to_augment():
 
 @pytest.mark.parametrize("sd", ["pooled", "all", "treated", "control", "target"])
 def test_an_smd_can_be_redone_by_hand(df, sd):
-    table = fit(df, estimand="ATC", delta=10).balance_table(sd=sd)
+    with lenient():
+        table = fit(df, estimand="ATC", delta=10).balance_table(sd=sd)
     control, treated = df.groupby("treat").age.var()
     variance = {"pooled": (control + treated) / 2, "all": df.age.var(), "treated": treated}
     assert_allclose(table.loc["age", "sd"] ** 2, variance.get(sd, control))

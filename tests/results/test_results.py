@@ -22,8 +22,10 @@ def test_the_statsmodels_members(clean):
     assert list(clean.params.index) == ["ATT", "POM0", "POM1"]
     assert_allclose(clean.effect, clean.params["POM1"] - clean.params["POM0"])
     assert_allclose(clean.bse**2, np.diag(clean.cov_params()))
-    assert_allclose(clean.pvalues, 2 * stats.norm.sf(abs(clean.params / clean.bse)))
-    assert_allclose(clean.conf_int(0.1).T, stats.norm.interval(0.9, clean.params, clean.bse))
+    assert_allclose(clean.pvalues, 2 * stats.t.sf(abs(clean.params / clean.bse), clean.df))
+    assert_allclose(
+        clean.conf_int(0.1).T, stats.t.interval(0.9, clean.df, clean.params, clean.bse)
+    )
     assert list(clean.arms.columns) == [
         "nobs",
         "ess",
@@ -41,7 +43,7 @@ def test_hypothesis_tests(df, clean):
     assert_allclose(clean.t_test([0, -1, 1]).pvalue, clean.pvalues["ATT"])
     assert_allclose(clean.wald_test("POM1 - POM0 = 500").statistic, z**2)
     assert "c0" in str(clean.t_test("ATT = 0"))
-    arms = fit(df, "race ~ age + educ", estimand="ATE")
+    arms = fit(df, "race ~ age + educ", estimand="ATE", cov_type="HC3")
     joint = arms.wald_test("ATE[hispan vs black] = 0, ATE[white vs black] = 0")
     effects, cov = arms.params.iloc[:2], arms.cov_params().iloc[:2, :2]
     assert_allclose(joint.pvalue, stats.chi2.sf(effects @ np.linalg.solve(cov, effects), 2))
@@ -190,5 +192,10 @@ def test_matched_pairs_of_clusters():
     assert res.strata[0].bse.isna().all() and "single cluster" in str(res.strata[0].summary())
     with refused("single cluster"):
         res.strata[0].bootstrap()
-    coarse = frame.mbal.fit("t ~ x", outcome="y", by=frame.pair // 2, cluster="village")
+    default = frame.mbal.fit("t ~ x", outcome="y", by="pair", cluster="pair")
+    paired = stats.ttest_1samp(effects, 0)
+    assert_allclose([default.pvalues["ATE"], default.df["ATE"]], [paired.pvalue, paired.df])
+    coarse = frame.mbal.fit(
+        "t ~ x", outcome="y", by=frame.pair // 2, cluster="village", cov_type="HC3"
+    )
     assert "only 2 clusters in an arm of a stratum" in str(coarse.summary())

@@ -44,7 +44,8 @@ def test_a_given_metric_equals_the_named_ones(df):
 
 
 def test_md_mim_and_gmim_follow_their_definitions(df):
-    res, covariance = fit(df, SMALL, estimand="ATE", delta=30), pooled_covariance(df)
+    with lenient():
+        res, covariance = fit(df, SMALL, estimand="ATE", delta=30), pooled_covariance(df)
     before = df.groupby("treat")[NUMBERS].mean()
     after = df[NUMBERS].mul(res.weights, axis=0).groupby(df.treat).sum()
     for found, means in (res.md, before), (res.mim, after):
@@ -126,9 +127,10 @@ def test_hd_keeps_the_longest_prefix_that_balances():
             for count, balances in (len(chosen), True), (len(chosen) + 1, False):
                 prefix = frame.mbal.fit(treatment="treat", covariates=ranked[:count])
                 assert (prefix.arms.loc[arm, "gmim"] / count < 1e-6) == balances
-        by_hand = frame.mbal.fit("treat ~ .", outcome="y", method="hd", n_columns=6)
+        options = {"outcome": "y", "cov_type": "HC3"}  # The default also sees the columns left.
+        by_hand = frame.mbal.fit("treat ~ .", method="hd", n_columns=6, **options)
         assert_same_fit(
-            by_hand, frame.mbal.fit(treatment="treat", covariates=ranked[:6], outcome="y")
+            by_hand, frame.mbal.fit(treatment="treat", covariates=ranked[:6], **options)
         )
 
 

@@ -23,6 +23,7 @@ class Method:
     expand: Callable[[Problem, Settings], Problem] | None = None  # makes its own basis
     plain_dual: bool = False  # one dual on all columns: replicates can be batched
     propensity: bool = False  # models two arms, so takes no other target
+    adjusts: bool = True  # aims at balance, so that imbalance counts as its error
 
 
 def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:
@@ -64,5 +65,5 @@ METHODS = {
     ),
     "cbps": Method("Covariate balancing propensity score", cbps.weigh, propensity=True),
     "ipw": Method("Inverse probability weighting", ipw.weigh, propensity=True),
-    "unadjusted": Method("Unadjusted comparison", _unadjusted),
+    "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False),
 }

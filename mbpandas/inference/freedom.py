@@ -1,0 +1,68 @@
+"""Satterthwaite's degrees of freedom, for any linear combination of some estimates.
+
+A variance is a sum of parts: each arm's noise, and the target's. The weights say how each
+part should be spread over the independent units. A part that rests on few units is known
+roughly, and two that rest on the same units err together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array
+
+# What an arm's mean square is worth, as a guide to the variance of its heaviest rows.
+BORROWED_FREEDOM = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """The parts of a covariance matrix, and how roughly each is known."""
+
+    parts: Array  # (k, P, P)
+    roughness: Array  # (k, k) with 1 / df on the diagonal
+
+    @classmethod
+    def fixed(cls, cov: Array, df: float) -> Freedom:
+        """Give every combination the same degrees of freedom."""
+        return cls(cov[None], np.array([[1 / df]]))
+
+    def mapped(self, matrix: Array) -> Freedom:
+        """Return the same for ``matrix`` times the estimates."""
+        return Freedom(matrix @ self.parts @ matrix.T, self.roughness)
+
+    def of(self, rows: Array) -> Array:
+        """Return the degrees of freedom of each combination in ``rows`` (R, P)."""
+        sizes = np.maximum(np.einsum("rp,kpq,rq->rk", rows, self.parts, rows), 0)
+        with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
+            shares = sizes / sizes.sum(axis=1, keepdims=True)
+            found = 1 / np.einsum("rk,kl,rl->r", shares, self.roughness, shares)
+        return np.where(np.isnan(found), np.inf, np.maximum(found, 1))
+
+
+def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
+    """Return the share of a part's variance that each row or cluster is expected to have.
+
+    ``spread`` is the SD expected of each row's term, and ``terms`` (P, n) are those seen.
+    They tell whether a cluster's variance grows with its size or with the square of it.
+    """
+    shares = spread * spread
+    if not (total := shares.sum()) > 0:
+        return shares if codes is None else np.bincount(codes, shares)
+    shares /= total
+    if codes is None:
+        return shares
+    together = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
+    alike = max(1 - float(np.vdot(terms, terms)) / together, 0) if together else 0.0
+    squares = np.bincount(codes, np.abs(spread)) ** 2
+    return alike * squares / squares.sum() + (1 - alike) * np.bincount(codes, shares)
+
+
+def roughness(shares: list[Array], means: list[int], borrowed: list[float]) -> Array:
+    """Return `Freedom.roughness` for parts on the same units, which lost some ``means``."""
+    counts = np.array([np.count_nonzero(part) for part in shares])
+    kept = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
+    overlaps = np.array([[one @ other for other in shares] for one in shares])
+    return overlaps * kept * kept[:, None] + np.diag(np.square(borrowed) / BORROWED_FREEDOM)

@@ -1,0 +1,109 @@
+"""Logistic ridge regression: the outcome model for 0/1 outcomes, whose risks stay in range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
+
+# In rows: a penalty of 1 is a normal prior of SD 1 on each standardised slope.
+PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
+# With this many events a column, the penalty is of no account.
+PLENTY = 200
+MAX_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic:
+    """A fitted model, with the Hessian of its last step."""
+
+    intercept: float
+    slope: Array
+    risks: Array  # (n,)
+    centred: Points  # about their mean under the curvature
+    half_inverse: Array  # V with VV' the slope's inverse Hessian
+    curvature: Array  # (n,) shares times risk (1 - risk)
+
+    @property
+    def leverage(self) -> Array:
+        lengths = self.centred.squared_lengths(self.half_inverse)
+        return self.curvature * (1 / self.curvature.sum() + lengths)
+
+
+def expit(log_odds: Array) -> Array:
+    return 1 / (1 + np.exp(-np.clip(log_odds, -35, 35)))
+
+
+def fit_logistic(points: Points, shares: Array, outcome: Array) -> Logistic:
+    """Fit with the penalty of least approximate leave-one-out deviance."""
+    mean, rows = shares @ outcome, 1 / (shares @ shares)
+    intercept, slope = float(np.log(mean / (1 - mean))), np.zeros(points.shape[1])
+    if rows * min(mean, 1 - mean) > PLENTY * len(slope):
+        return _newton(points, shares, outcome, PENALTIES[-1] / rows, intercept, slope)
+    fits: list[tuple[float, Logistic]] = []
+    for penalty in PENALTIES:
+        fitted = _newton(points, shares, outcome, penalty / rows, intercept, slope)
+        intercept, slope, risks, leverage = (
+            fitted.intercept,
+            fitted.slope,
+            fitted.risks,
+            fitted.leverage,
+        )
+        owed = (
+            leverage
+            / np.maximum(1 - leverage, 1e-9)
+            * (outcome - risks)
+            / (risks * (1 - risks))
+        )
+        fits.append(
+            (_deviance(intercept + points.scores(slope) - owed, shares, outcome), fitted)
+        )
+    return min(fits, key=lambda pair: pair[0])[1]
+
+
+def _deviance(log_odds: Array, shares: Array, outcome: Array) -> float:
+    return float(shares @ (np.logaddexp(0, log_odds) - outcome * log_odds))
+
+
+def _newton(
+    points: Points,
+    shares: Array,
+    outcome: Array,
+    penalty: float,
+    intercept: float,
+    slope: Array,
+) -> Logistic:
+    log_odds = intercept + points.scores(slope)
+    value = _deviance(log_odds, shares, outcome) + penalty * (slope @ slope) / 2
+    for _ in range(MAX_STEPS):
+        risks = expit(log_odds)
+        curvature, surprise = shares * risks * (1 - risks), shares * (outcome - risks)
+        centred = points.centred(curvature / curvature.sum())
+        eigenvalues, axes = centred.spectrum(curvature)
+        half_inverse = axes / np.sqrt(eigenvalues + penalty)
+        pull = (centred.total(surprise) - penalty * slope) @ half_inverse
+        step, lift = half_inverse @ pull, surprise.sum() / curvature.sum()
+        if pull @ pull + lift * surprise.sum() < 1e-15:
+            break
+        moves = lift + centred.scores(step)
+        for length in 0.5 ** np.arange(30):
+            trial = slope + length * step
+            lower = _deviance(log_odds + length * moves, shares, outcome)
+            lower += penalty * (trial @ trial) / 2
+            if lower <= value + 1e-15:
+                break
+        log_odds, slope, value = log_odds + length * moves, trial, lower
+    intercept = float(np.mean(log_odds - points.scores(slope)))
+    return Logistic(intercept, slope, risks, centred, half_inverse, curvature)
+
+
+def matching_offset(log_odds: Array, weights: Array, mean: float) -> float:
+    """Return what to add to the log odds for their weighted risk to be ``mean``."""
+    from scipy.optimize import brentq
+
+    level = np.log(mean / (1 - mean))
+    low, high = level - log_odds.max() - 1, level - log_odds.min() + 1
+    return brentq(lambda offset: weights @ expit(log_odds + offset) - mean, low, high)

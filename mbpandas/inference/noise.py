@@ -1,0 +1,274 @@
+"""One reweighted arm's share of the default standard error.
+
+Given the covariates, an arm's estimate Σ a y has variance Σ a² σ². The residuals e of any
+regression, taken with each row or cluster held out, have E e² ≥ σ². The sandwich's own
+regression is used where holding out changes it little. Elsewhere it overfits, and the
+ridge regression with the least Σ a² e² gives a tighter bound.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mbpandas.inference import augment, influence
+from mbpandas.inference.influence import Influence
+from mbpandas.inference.ridge import TINY_SPARE, Groups, Regression, held_out, regress
+from mbpandas.sample import Array
+from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
+
+# The sandwich stands while holding out raises its variance by no more than this factor.
+HARMLESS = 1.15
+# A bias below this many standard errors adds nothing that could be seen.
+NEGLIGIBLE = 0.05
+PENALTIES = np.logspace(-4, 2, 13)
+# Lets a row that alone holds a level have a held-out residual at exact balance.
+LEAST_PENALTY = 1e-9
+# One residual says little of its row's variance. For a row that has over this share of
+# Σ a², the arm's mean square is mixed in, as if it were worth some degrees of freedom.
+DOMINANT, BORROWED = 0.1, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The clusters of a problem's rows, and of the target's if those are the same rows."""
+
+    rows: Groups | None = None
+    target: Groups | None = None
+
+    def of(self, rows: slice) -> Groups | None:
+        return self.rows and Groups(self.rows.codes[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """An arm's influence, with what its degrees of freedom and its bias need."""
+
+    influence: Influence
+    spread: Array  # (arm's rows,) the SD that each row's term is expected to have
+    borrowed: float = 0.0  # the share of the variance that rests on the arm's mean square
+    bias: float = 0.0
+    shifts: dict[int, float] = field(default_factory=dict)  # to add to rows of the target
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """An outcome regression, seen with each unit held out."""
+
+    residuals: Array
+    slope: Array | None = None
+    moves: dict[int, Array] = field(default_factory=dict)  # by cluster, the slope owed to it
+
+
+def arm_noise(
+    problem: Problem,
+    arm: int,
+    solution: ArmWeights,
+    outcome: Array,
+    units: Units,
+    *,
+    augmented: bool,
+    risk: bool,
+    adjusts: bool,
+) -> Noise:
+    """Return an arm's noise. A method that ``adjusts`` is charged for the bias it leaves."""
+    rows, weights = problem.arms[arm], solution.weights
+    y, groups = outcome[rows], units.of(rows)
+    mean, coefficients, least = float(weights @ y), weights, 0.0
+    if groups is not None and np.ptp(groups.codes) == 0:
+        # Nothing is left when a stratum's one cluster is held out. Its error shows in the pool.
+        found = influence.weighted_mean(problem, arm, solution, outcome, 0.0)
+        if augmented:
+            found = augment.augmented_mean(
+                rows, augment.correct(problem, arm, solution, outcome, risk), 0.0
+            )
+        return Noise(found, np.zeros(len(y)))
+    if augmented and risk:
+        return _risk_noise(rows, augment.correct(problem, arm, solution, outcome, risk), groups)
+    if not (adjusts or augmented):
+        spare = 1 - (weights if groups is None else groups.totals(weights))
+        model = _Model((y - mean) / np.maximum(spare, TINY_SPARE))
+        return _noise(problem, rows, mean, weights, model, units)
+    match solution.sensitivity:
+        case Propensity() as score if not augmented:
+            if sandwich := _scored_noise(problem, arm, solution, score, outcome, units, risk):
+                return sandwich
+        case Calibration() as calibration:
+            model, plain, held = _calibrated(
+                problem, arm, weights, calibration, outcome, groups
+            )
+            if _is_exact(problem, arm, weights, model, held):
+                if augmented:
+                    mean -= augment.remaining_bias(problem, arm, solution, outcome, risk)
+                if held > HARMLESS * plain:
+                    least = HARMLESS * plain
+                    model = _tightest(
+                        problem, arm, solution, y, weights, groups, [model], least
+                    )
+                return _noise(problem, rows, mean, weights, model, units)
+    bias = 0.0
+    if augmented:
+        correction = augment.correct(problem, arm, solution, outcome, risk)
+        mean, coefficients = correction.mean, correction.coefficients
+    else:
+        bias = augment.remaining_bias(problem, arm, solution, outcome, risk)
+    model = _tightest(problem, arm, solution, y, coefficients, groups, [], least)
+    return replace(_noise(problem, rows, mean, coefficients, model, units), bias=bias)
+
+
+def _calibrated(
+    problem: Problem,
+    arm: int,
+    weights: Array,
+    calibration: Calibration,
+    outcome: Array,
+    groups: Groups | None,
+) -> tuple[_Model, float, float]:
+    """Return the sandwich's regression, and Σ p² e² before and after holding out."""
+    fitted, penalty = influence.calibrating_regression(problem, arm, calibration, outcome)
+    penalty = max(penalty, LEAST_PENALTY * fitted.unit)
+    residuals = fitted.residuals(penalty)
+    leverage = (
+        fitted.leverage(penalty) if groups else fitted.leverage_that_counts(penalty, weights)
+    )
+    if calibration.slopes is not weights:
+        residuals -= (weights @ residuals) * (1 - leverage)
+    held, moves = held_out(
+        fitted, np.array([penalty]), residuals[:, None], leverage[:, None], groups
+    )
+
+    def widened(slope: Array) -> Array:
+        return influence.widened(slope, calibration.columns, len(problem.scale))
+
+    owed = {code: widened(fitted.axes @ move[:, 0]) for code, move in moves.items()}
+    model = _Model(held[:, 0], widened(fitted.slope(penalty)), owed)
+    return model, _bound(weights, residuals), _bound(weights, model.residuals)
+
+
+def _bound(coefficients: Array, residuals: Array) -> float:
+    terms = coefficients * residuals
+    return float(terms @ terms)
+
+
+def _is_exact(
+    problem: Problem, arm: int, weights: Array, model: _Model, variance: float
+) -> bool:
+    """Tell whether the gap is too small to bias the mean, whatever the outcome's slope."""
+    gap, slope = problem.points(arm).total(weights), model.slope
+    limit = NEGLIGIBLE**2 / max(float(gap @ gap), 1e-300)
+    return bool(
+        slope is not None
+        and limit * (weights @ weights) > 1
+        and slope @ slope <= limit * variance
+    )
+
+
+def _tightest(
+    problem: Problem,
+    arm: int,
+    solution: ArmWeights,
+    y: Array,
+    coefficients: Array,
+    groups: Groups | None,
+    known: list[_Model],
+    least: float,
+) -> _Model:
+    """Search two ridge paths: under the balancing weights, and under the sampling weights."""
+    points, shares, models = problem.points(arm), problem.shares(arm), [*known]
+    factors = np.ones(points.shape[1])
+    if solution.selected is not None:
+        factors = augment.fit_ridge(points, shares, y, solution.selected).factors
+    for weights in solution.weights, shares:
+        fitted = regress(augment.discounted(points, factors), weights, y)
+        models.append(_best_penalty(fitted, factors, coefficients, groups))
+    best = min(models, key=lambda model: _bound(coefficients, model.residuals))
+    # Under a wrong outcome model the sandwich is still right, and others can look better.
+    if 0 < (bound := _bound(coefficients, best.residuals)) < least:
+        return replace(best, residuals=best.residuals * np.sqrt(least / bound))
+    return best
+
+
+def _best_penalty(
+    fitted: Regression, factors: Array, coefficients: Array, groups: Groups | None
+) -> _Model:
+    penalties = PENALTIES[:: 3 if len(coefficients) > 100_000 else 1] * (fitted.unit or 1.0)
+    residuals, leverage = np.empty((2, len(coefficients), len(penalties)))
+    for block in fitted.blocks(penalties):
+        residuals[block], leverage[block] = fitted.along(penalties, block)
+    held, moves = held_out(fitted, penalties, residuals, leverage, groups)
+    best = int(np.einsum("i,ij,ij->j", coefficients**2, held, held).argmin())
+    owed = {code: factors * (fitted.axes @ move[:, best]) for code, move in moves.items()}
+    return _Model(held[:, best].copy(), factors * fitted.slope(penalties[best]), owed)
+
+
+def _noise(
+    problem: Problem, rows: slice, mean: float, coefficients: Array, model: _Model, units: Units
+) -> Noise:
+    residuals, total = model.residuals, coefficients @ coefficients
+    direct, square = coefficients * residuals, residuals @ residuals / len(residuals)
+    spread, borrowed = coefficients * np.sqrt(square), 0.0
+    level = max(DOMINANT, 2 / len(direct))
+    if (heavy := np.flatnonzero(np.abs(coefficients) > np.sqrt(level * total))).size:
+        shares = coefficients[heavy] ** 2 / total
+        own = 1 / (1 + BORROWED * (shares - level))
+        mixed = np.sqrt(own * residuals[heavy] ** 2 + (1 - own) * square)
+        direct[heavy] = coefficients[heavy] * np.copysign(mixed, residuals[heavy])
+        spread[heavy] *= np.sqrt(own)
+        borrowed = float(shares @ (1 - own))
+    direct *= _jackknife_factor(len(direct), units.of(rows))
+    found = Influence(mean, rows, direct, model.slope)
+    return Noise(found, spread, borrowed, shifts=_target_shifts(problem, model, units))
+
+
+def _jackknife_factor(rows: int, groups: Groups | None) -> float:
+    count = rows if groups is None else np.count_nonzero(np.bincount(groups.codes))
+    return float(np.sqrt(1 - 1 / count))
+
+
+def _target_shifts(problem: Problem, model: _Model, units: Units) -> dict[int, float]:
+    """A cluster that is held out leaves the target too, so its rows there get the same slope.
+
+    Without this, a cluster's own dummy would count its effect twice.
+    """
+    shifts, points, total = {}, problem.target_points(), problem.target_base.sum()
+    for code, move in model.moves.items():
+        if units.target is not None and (rows := units.target.members(code)).size:
+            pull = points.take(rows).total(problem.target_base[rows] / total)
+            shifts[int(rows[0])] = -float(pull @ move)
+    return shifts
+
+
+def _risk_noise(rows: slice, correction: augment.Correction, groups: Groups | None) -> Noise:
+    found = augment.augmented_mean(rows, correction, 1.0)
+    direct, sizes = found.direct, np.abs(correction.coefficients)
+    if groups is not None:
+        direct = direct / np.maximum(
+            1 - groups.totals(sizes / sizes.sum()), influence.LEAST_SPARE
+        )
+    direct = direct * _jackknife_factor(len(direct), groups)
+    spread = sizes * np.sqrt((direct @ direct) / (sizes @ sizes))
+    return Noise(replace(found, direct=direct), spread)
+
+
+def _scored_noise(
+    problem: Problem,
+    arm: int,
+    solution: ArmWeights,
+    score: Propensity,
+    outcome: Array,
+    units: Units,
+    risk: bool,
+) -> Noise | None:
+    """Return a propensity score's sandwich, if its leverage is harmless."""
+    rows, weights = problem.arms[arm], solution.weights
+    mean = float(weights @ outcome[rows])
+    terms, leverage = influence.scored(score, rows, weights, outcome[rows] - mean, units.rows)
+    direct = influence.inflated(terms, leverage, 1.0)
+    if (variance := direct @ direct) > HARMLESS * (terms @ terms):
+        return None
+    # The sandwich allows for chance imbalance, so only a bias beyond it is added.
+    bias = augment.remaining_bias(problem, arm, solution, outcome, risk)
+    excess = float(np.copysign(np.sqrt(max(bias**2 - variance, 0)), bias))
+    spread = weights * np.sqrt(variance / (weights @ weights))
+    return Noise(Influence(mean, slice(None), direct), spread, bias=excess)

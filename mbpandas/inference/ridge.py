@@ -1,0 +1,155 @@
+"""Weighted ridge regression at many penalties at once, and its held-out residuals.
+
+One eigendecomposition serves every penalty. The intercept is never penalised.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points, row_blocks
+
+# With K > n, residuals and 1 - leverage are both tiny, and their ratio is what counts.
+TINY_SPARE = 1e-12
+# A cluster whose leverages add up to less moves nothing but the intercept.
+LIGHT_CLUSTER = 0.02
+# The share of a standard error that a short cut may cost at the very worst.
+UNSEEN = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """An outcome on some points, ready to be solved at any penalty."""
+
+    centred: Points
+    shares: Array  # (n,) row weights that sum to 1
+    response: Array  # (n,) the outcome less its mean
+    eigenvalues: Array  # (r,)
+    axes: Array  # (K, r)
+    moments: Array  # (r,) the response's covariance with each axis
+
+    @property
+    def unit(self) -> float:
+        """The columns' mean variance, which gives penalties their scale."""
+        return self.eigenvalues.sum() / max(np.count_nonzero(self.centred.scale), 1)
+
+    def half_inverse(self, penalty: float) -> Array:
+        """Return V with VV' = (C + penalty)⁻¹ on the span of the rows."""
+        return self.axes / np.sqrt(self.eigenvalues + penalty)
+
+    def slope(self, penalty: float) -> Array:
+        return self.axes @ (self.moments / (self.eigenvalues + penalty))
+
+    def residuals(self, penalty: float) -> Array:
+        return self.response - self.centred.scores(self.slope(penalty))
+
+    def leverage(self, penalty: float) -> Array:
+        points, values, axes = self.centred, self.eigenvalues, self.half_inverse(penalty)
+        # Five digits of a small leverage are plenty, if the axes do not magnify the rounding.
+        rough = points.costly and values.max(initial=0) < 1e4 * values.min(initial=np.inf)
+        leverage = points.squared_lengths(axes, rough)
+        leverage += 1
+        leverage *= self.shares
+        if rough and (high := np.flatnonzero(leverage > 0.3)).size:
+            leverage[high] = self.shares[high] * (1 + points.take(high).squared_lengths(axes))
+        return leverage
+
+    def leverage_that_counts(self, penalty: float, coefficients: Array) -> Array:
+        """Return `leverage`, but with its mean form for rows too light to move Σ a² e².
+
+        Leverages add up to the rank, so that bounds what the light rows can change.
+        """
+        rank = 1 + float(np.sum(self.eigenvalues / (self.eigenvalues + penalty)))
+        light = np.sqrt(UNSEEN * (coefficients @ coefficients) / rank)
+        heavy = np.flatnonzero(np.abs(coefficients) > light)
+        if not self.centred.costly or len(heavy) > len(coefficients) / 4:
+            return self.leverage(penalty)
+        leverage = self.shares * rank
+        if heavy.size:
+            lengths = self.centred.take(heavy).squared_lengths(self.half_inverse(penalty))
+            leverage[heavy] = self.shares[heavy] * (1 + lengths)
+        return leverage
+
+    def along(self, penalties: Array, rows: slice) -> tuple[Array, Array]:
+        """Return some rows' residuals and leverages, both (rows, penalties)."""
+        inverses = 1 / (self.eigenvalues[:, None] + penalties)
+        scores = self.centred.take(rows).project(self.axes)
+        residuals = self.response[rows, None] - scores @ (self.moments[:, None] * inverses)
+        return residuals, self.shares[rows, None] * (1 + scores**2 @ inverses)
+
+    def blocks(self, penalties: Array) -> list[slice]:
+        return row_blocks(len(self.shares), self.centred.shape[1] + 3 * len(penalties))
+
+
+def regress(points: Points, shares: Array, outcome: Array) -> Regression:
+    """Set up the regression, with row weights that sum to 1."""
+    centred, response = points.centred(shares), outcome - shares @ outcome
+    eigenvalues, axes = centred.spectrum(shares)
+    moments = centred.total(shares * response) @ axes
+    return Regression(centred, shares, response, eigenvalues, axes, moments)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The cluster of each of some rows."""
+
+    codes: Array
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        order = np.argsort(self.codes, kind="stable")
+        return order, self.codes[order]
+
+    def members(self, code: int) -> Array:
+        order, codes = self._sorted
+        return order[codes.searchsorted(code) : codes.searchsorted(code, "right")]
+
+    def totals(self, values: Array) -> Array:
+        """Return, for each row, the sum of ``values`` over its cluster."""
+        return np.bincount(self.codes, values)[self.codes]
+
+
+def held_out(
+    fitted: Regression,
+    penalties: Array,
+    residuals: Array,
+    leverage: Array,
+    groups: Groups | None,
+) -> tuple[Array, dict[int, Array]]:
+    """Return each row's residual from the regression without that row, or its cluster.
+
+    Arrays are (n, penalties). The second value holds, for each cluster that matters,
+    how much of the slope is owed to it, as (r, penalties) along the axes.
+    """
+    spare, shares = 1 - leverage, fitted.shares
+    if groups is not None:
+        spare -= (groups.totals(shares) - shares)[:, None]
+    held = np.divide(residuals, np.maximum(spare, TINY_SPARE, out=spare), out=spare)
+    if groups is None:
+        return held, {}
+    # The intercept is one more axis, of variance 1.
+    bends = np.column_stack([np.ones(len(penalties)), fitted.eigenvalues + penalties[:, None]])
+    moves = {}
+    heavy = np.bincount(groups.codes, leverage[:, 0]) > LIGHT_CLUSTER
+    for code in np.flatnonzero(heavy).tolist():
+        rows = groups.members(code)
+        scores = np.column_stack(
+            [np.ones(len(rows)), fitted.centred.take(rows).project(fitted.axes)]
+        )
+        move = _owed(scores, shares[rows], residuals[rows], bends)
+        held[rows], moves[code] = residuals[rows] + scores @ move, move[1:]
+    return held, moves
+
+
+def _owed(scores: Array, shares: Array, residuals: Array, bends: Array) -> Array:
+    """Solve (bends - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
+    weighted, slack = scores.T * shares, 1 + TINY_SPARE
+    if len(scores) > len(weighted):
+        systems = slack * bends[:, None] * np.eye(len(weighted)) - weighted @ scores
+        return np.linalg.solve(systems, (weighted @ residuals).T[..., None])[..., 0].T
+    systems = slack * np.eye(len(scores)) - scores / bends[:, None] @ weighted
+    return weighted @ np.linalg.solve(systems, residuals.T[..., None])[..., 0].T / bends.T

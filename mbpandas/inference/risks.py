@@ -1,0 +1,86 @@
+"""Intervals for the risks of a 0/1 outcome, and for their sums and differences.
+
+Each arm gets Wilson's score limits on its effective rows, which stay in [0, 1] and have
+a width even with no events. Combinations follow from those limits, as in Newcombe's
+interval for a difference, with the arms' correlation allowed for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.sample import Array
+
+# Until an arm has several times this many events, its own variance says little.
+FEW_EVENTS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Risks:
+    """The arms' risks, and how the reported estimates combine them."""
+
+    means: Array  # (A,)
+    sizes: Array  # (A,) the binomial trials that would be as precise
+    correlation: Array  # (A, A)
+    trust: float  # how far the variances rest on the data, and not on the binomial's formula
+    matrix: Array  # (P, A)
+
+    @property
+    def cov(self) -> Array:
+        """The risks' covariance. No arm is taken to be surer than to one event."""
+        variances = (
+            np.maximum(self.means * (1 - self.means), 0.5 / (1 + self.sizes)) / self.sizes
+        )
+        return self.correlation * np.sqrt(np.outer(variances, variances))
+
+    def mapped(self, matrix: Array) -> Risks:
+        return replace(self, matrix=matrix @ self.matrix)
+
+    def reaches(self, quantile: float) -> tuple[Array, Array]:
+        """Return how far each arm's Wilson limits lie below and above its risk."""
+        pull, means = quantile**2 / self.sizes, self.means
+        centre = (0.5 - means) * pull
+        half = np.sqrt(pull * means * (1 - means) + pull**2 / 4)
+        return (half - centre) / (1 + pull), (half + centre) / (1 + pull)
+
+    def reach(self, row: Array, quantile: float) -> float:
+        """Return how far the upper limit of ``row`` times the estimates lies above it."""
+        arms, (down, up) = row @ self.matrix, self.reaches(quantile)
+        steps = arms * np.where(arms > 0, up, down)
+        room = np.abs(arms) @ np.where(arms > 0, 1 - self.means, self.means)
+        return float(min(np.sqrt(max(steps @ self.correlation @ steps, 0)), room))
+
+    def statistic(self, row: Array, excess: float) -> float:
+        """Return the quantile whose interval just reaches ``excess`` below the estimate."""
+        from scipy.optimize import brentq
+
+        def short(quantile: float) -> float:
+            return self.reach(-np.sign(excess) * row, quantile) - abs(excess)
+
+        if not np.isfinite(self.sizes).all() or np.isnan(excess):
+            return np.nan
+        return (
+            brentq(short, 0, 1e4, xtol=1e-13) if short(1e4) > 0 else np.inf if excess else 0.0
+        )
+
+
+def risks_of(means: Array, cov: Array, bias: Array, effective: Array) -> Risks:
+    """Turn the risks' covariance into binomial sizes. ``effective`` are Kish's."""
+    means = np.clip(means, 0, 1)
+    # At a risk of 0 or 1, the limit of the ratios below is what counts.
+    spread = np.maximum(means * (1 - means), 1e-12)
+    trust = -np.expm1(-effective * spread / FEW_EVENTS)
+    own = np.diag(cov) * effective / spread  # each arm's design effect
+    usual = max(float(trust @ own / max(trust.sum(), 1)), 1.0)
+    variances = (trust * own + (1 - trust) * usual) * spread / effective
+    kept = np.sqrt(trust)
+    cov = cov * kept * kept[:, None]
+    np.fill_diagonal(cov, variances)
+    cov = cov + np.outer(bias, bias)
+    errors = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    sizes = np.maximum(spread / errors**2, 0.5)
+    return Risks(
+        means, sizes, cov / errors / errors[:, None], float(trust.mean()), np.eye(len(means))
+    )
