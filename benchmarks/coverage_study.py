@@ -1,110 +1,84 @@
-"""Measure how often each kind of interval covers the truth, for docs/inference.md."""
+"""Measure how often intervals cover the truth, for docs/coverage.md.
+
+It fails if the default interval passes a bound of any design.
+"""
 
 import argparse
+import sys
 import zlib
-from functools import partial
 
 import numpy as np
+from interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
 from record import hardware, markdown, publish
-from scipy.special import expit
 
 import mbpandas
-from mbpandas.datasets import simulate
 
-ANALYTIC = {
-    "HC0": {"cov_type": "HC0"},
-    "HC2": {"cov_type": "HC2"},
-    "HC3 (default)": {},
-    "`augment=True`": {"augment": True},
-}
-INTERVALS = ("normal", "percentile", "basic", "bca")
-REPLICATES = 400
+OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
+BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]
 
 
-def heteroskedastic(rng):
-    """Scenario C, with noise whose SD is exp(x1 / 2)."""
-    frame = simulate("C", seed=rng)
-    mean = (1 + frame["treat"]) * frame.filter(regex="^x").sum(axis=1)
-    frame["y"] = mean + np.exp(frame["x1"] / 2) * rng.normal(size=len(frame))
-    return frame
-
-
-def binary(rng):
-    """Scenario C, with P(Y = 1) = logistic(ΣX / 5 - 1.5 + T)."""
-
-    def risk(total, treat):
-        return expit(total / 5 - 1.5 + treat)
-
-    frame = simulate("C", seed=rng)
-    frame["y"] = rng.random(len(frame)) < risk(
-        frame.filter(regex="^x").sum(axis=1), frame["treat"]
-    )
-    # ΣX is an even mixture of N(0, 10) and N(10, 10).
-    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-    totals = np.sqrt(10) * nodes + np.array([[0], [10]])
-    frame.attrs["ate"] = np.average(
-        (risk(totals, 1) - risk(totals, 0)).mean(axis=0), weights=weights
-    )
-    return frame
-
-
-DESIGNS = {name: name for name in "ABCDE"} | {
-    "C, uneven noise": heteroskedastic,
-    "C, binary": binary,
-}
-
-
-def bootstrap_intervals(kind, results):
+def bootstrap_limits(results):
     seed = zlib.crc32(results.model.exog.tobytes())
-    boot = results.bootstrap(REPLICATES, kind=kind, seed=seed, n_jobs=1, progress=False)
-    limits = {method: tuple(boot.conf_int(method=method).iloc[0]) for method in INTERVALS}
-    return limits | {"boot_se": boot.bse.iloc[0], "boot_failed": boot.n_failed}
-
-
-def measure(generate, runs, bootstrap_runs):
-    """Return each interval's coverage and mean SE over true SD, and the estimates' RMSE."""
-    run = partial(mbpandas.monte_carlo, generate, seed=0, n_jobs=-1)
-    summary = run(runs, methods=ANALYTIC).summary()
-    assert not summary["failed"].any()
-    cells = {name: (row.coverage, row.se_over_sd) for name, row in summary.iterrows()}
-    failed = 0
-    for label, kind, estimator in (
-        ("Pairs", "pairs", "HC3 (default)"),
-        ("Fractional", "fractional", "HC3 (default)"),
-        ("Augmented pairs", "pairs", "`augment=True`"),
-    ):
-        record = partial(bootstrap_intervals, kind)
-        found = run(bootstrap_runs, record=record, **ANALYTIC[estimator]).runs
-        failed += found["boot_failed"].sum()
-        ratio = found["boot_se"].mean() / summary.loc[estimator, "sd"]
-        for method in INTERVALS:
-            lower, upper = np.array(found[method].tolist()).T
-            covered = ((lower <= found["truth"]) & (found["truth"] <= upper)).mean()
-            cells[f"{label}, {method}"] = (covered, ratio)
-    figures = {name: f"{covered:.3f} ({ratio:.2f})" for name, (covered, ratio) in cells.items()}
-    return figures | {
-        "RMSE, plain": f"{summary.loc['HC3 (default)', 'rmse']:.3f}",
-        "RMSE, augmented": f"{summary.loc['`augment=True`', 'rmse']:.3f}",
-        "Failed replicates": f"{failed:,}",
+    boots = {
+        kind: results.bootstrap(400, kind=kind, seed=seed, n_jobs=1, progress=False)
+        for kind in dict(BOOTSTRAPS)
     }
+    return {
+        f"{kind}, {method}": tuple(boots[kind].conf_int(method=method).iloc[0])
+        for kind, method in BOOTSTRAPS
+    }
+
+
+def other_intervals(scenario):
+    """Return the coverage of the intervals that are not the default."""
+    options = {"seed": 0, "n_jobs": -1, "progress": False}
+    covered = mbpandas.monte_carlo(scenario, 1000, methods=OTHERS, **options).summary()[
+        "coverage"
+    ]
+    runs = mbpandas.monte_carlo(scenario, 300, record=bootstrap_limits, **options).runs
+    for name in map(", ".join, BOOTSTRAPS):
+        covered[name] = runs["truth"].between(*np.array(runs[name].tolist()).T).mean()
+    return covered
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2000)
-    parser.add_argument("--bootstrap-runs", type=int, default=300)
+    parser.add_argument("--only", default="", help="run the designs whose names hold this")
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
-    columns = [measure(g, arguments.runs, arguments.bootstrap_runs) for g in DESIGNS.values()]
-    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    text = (
-        f"{markdown(['Interval', *DESIGNS], rows)}\n\n{arguments.runs:,} runs a design; the "
-        f"bootstraps use {arguments.bootstrap_runs:,} runs of {REPLICATES} replicates. "
-        f"{hardware()}"
-    )
-    print(text)
-    if arguments.write:
-        publish("inference.md", "coverage", text)
+    rows, failures = [], []
+    for name, design in DESIGNS.items():
+        if arguments.only in name:
+            found = measure(design, n_jobs=-1)
+            print(
+                name, {key: round(float(value), 3) for key, value in found.items()}, flush=True
+            )
+            failures += [f"{name}: {key}" for key in shortfalls(design, found)]
+            rows.append(
+                [
+                    name,
+                    f"{found['runs']:,}",
+                    f"{found['coverage']:.3f}",
+                    f"{found['width']:.2f}",
+                    f"{found['told']:.0%}",
+                ]
+            )
+    print(f"The SE of ipw with a lone dummy: {(error := lone_dummy_error()):.0f}")
+    failures += ["ipw with a lone dummy"] * bool(error >= 1100)
+    if not arguments.only:
+        others = {name: other_intervals(name) for name in "AC"}
+        second = [
+            [f"Scenario {name}", *(f"{v:.3f}" for v in row)] for name, row in others.items()
+        ]
+        tables = [
+            markdown(["Design", "Runs", "Coverage", "Width", "Cautioned"], rows),
+            markdown(["Other intervals", *others["A"].index], second),
+        ]
+        print(text := "\n\n".join([*tables, hardware()]))
+        if arguments.write:
+            publish("coverage.md", "coverage", text)
+    if failures:
+        sys.exit("Out of bounds: " + "; ".join(failures))
 
 
 if __name__ == "__main__":

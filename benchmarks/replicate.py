@@ -76,6 +76,7 @@ def simulation_table(name, runs):
             record=target_distances if name == "low" else arm_distances,
             seed=0,
             n_jobs=-1,
+            cov_type="HC0",  # The quickest. No interval is shown.
         )
         balance = study.runs.groupby("method")[["gap", "gmim"]].mean()
         for label, ours in study.summary().iterrows():
@@ -88,22 +89,11 @@ def simulation_table(name, runs):
                     beside(ours.sd, theirs.sd),
                     beside(ours.rmse, theirs.rmse, ours.rmse_mcse),
                     *(beside(balance.loc[label, key], theirs[key]) for key in ("gap", "gmim")),
-                    "–" if ours.runs < 2 else f"{ours.coverage:.3f} ({ours.se_over_sd:.2f})",
                     f"{ours.failed:,.0f}",
                 ]
             )
     gap = "Mean TASMD" if name == "low" else "Mean ASMD"
-    header = [
-        "Design",
-        "Method",
-        "Bias",
-        "SD",
-        "RMSE",
-        gap,
-        "GMIM",
-        "Coverage (SE/SD)",
-        "Failed",
-    ]
+    header = ["Design", "Method", "Bias", "SD", "RMSE", gap, "GMIM", "Failed"]
     return f"{markdown(header, rows)}\n\n{runs:,} runs a design."
 
 

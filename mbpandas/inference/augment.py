@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.inference.influence import Influence
-from mbpandas.inference.logistic import expit, fit_logistic, matching_offset
+from mbpandas.inference.logistic import Logistic, expit, fit_logistic, matching_offset
 from mbpandas.inference.ridge import TINY_SPARE, Regression, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
@@ -52,6 +52,7 @@ class Correction:
     leverage: Array
     ridge: Ridge | None = None
     target_scores: Array | None = None  # of a logistic model, centred
+    logistic: Logistic | None = None
 
 
 def discounted(points: Points, factors: Array) -> Points:
@@ -135,7 +136,9 @@ def _correct_risk(
     pull = model.half_inverse @ (gap @ model.half_inverse)
     coefficients = ratio * weights + shares * model.centred.scores(pull)
     scores = np.zeros(1) if means_only else theirs - estimate
-    return Correction(estimate, coefficients, y - model.risks, model.leverage, None, scores)
+    return Correction(
+        estimate, coefficients, y - model.risks, model.leverage, None, scores, model
+    )
 
 
 def augmented_mean(rows: slice, correction: Correction, power: float) -> Influence:

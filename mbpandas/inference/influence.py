@@ -66,7 +66,7 @@ def weighted_mean(
             slope = widened(fitted.slope(penalty), calibration.columns, len(problem.scale))
             return Influence(mean, rows, direct, slope)
         case Propensity() as model:
-            terms, leverage = scored(model, rows, weights, outcome[rows] - mean)
+            terms, leverage, _ = scored(model, rows, weights, outcome[rows] - mean)
             return Influence(mean, slice(None), inflated(terms, leverage, power))
     centred = outcome[rows] - mean
     power = 0.0 if arm == problem.focal else power
@@ -84,20 +84,27 @@ def calibrating_regression(
 
 def scored(
     model: Propensity, rows: slice, weights: Array, centred: Array, groups: Groups | None = None
-) -> tuple[Array, Array]:
-    """Return every row's influence by way of the propensity score, and its leverage."""
+) -> tuple[Array, Array, Array]:
+    """Return every row's influence by way of the propensity score, and two leverages.
+
+    The first is that of the score's model. The second is how far a row's weight absorbs
+    its own outcome, which is nearly 1 for the only control that has some level.
+    """
     design = Points.of(model.design)
     eigenvalues, axes = design.spectrum(model.curvature)
     half_inverse = axes / np.sqrt(eigenvalues)
     pull = (weights * centred * model.log_slopes[rows]) @ model.design[rows]
     terms = model.score * design.scores(half_inverse @ (pull @ half_inverse))
     terms[rows] += weights * centred
-    leverage = model.curvature * design.squared_lengths(half_inverse)
+    lengths = design.squared_lengths(half_inverse)
+    leverage, absorbed = model.curvature * lengths, np.zeros(len(lengths))
+    absorbed[rows] = np.abs(model.score * model.log_slopes * lengths)[rows]
     if groups is not None:  # A cluster acts as one row at its mean.
         sums = (groups.totals(model.curvature * design.scores(axis)) for axis in half_inverse.T)
         mass = np.maximum(groups.totals(model.curvature), 1e-300)
         leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
     # A row whose arm is certain has leverage on a direction that moves no weight.
-    leverage[model.curvature < CERTAIN * model.curvature.mean()] = 0.0
+    certain = model.curvature < CERTAIN * model.curvature.mean()
+    leverage[certain] = absorbed[certain] = 0.0
     leverage[rows] = np.maximum(leverage[rows], weights)
-    return terms, leverage
+    return terms, leverage, np.maximum(leverage, absorbed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbpandas.inference.ridge import Groups, Regression, held_out
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
@@ -24,13 +25,35 @@ class Logistic:
     slope: Array
     risks: Array  # (n,)
     centred: Points  # about their mean under the curvature
-    half_inverse: Array  # V with VV' the slope's inverse Hessian
     curvature: Array  # (n,) shares times risk (1 - risk)
+    eigenvalues: Array
+    axes: Array
+    penalty: float
+
+    @property
+    def half_inverse(self) -> Array:
+        """V with VV' the slope's inverse Hessian."""
+        return self.axes / np.sqrt(self.eigenvalues + self.penalty)
 
     @property
     def leverage(self) -> Array:
         lengths = self.centred.squared_lengths(self.half_inverse)
         return self.curvature * (1 / self.curvature.sum() + lengths)
+
+    def held_out(self, residuals: Array, groups: Groups) -> Array:
+        """Return residuals from one Newton step toward the fit without each row's cluster."""
+        mass, bends = self.curvature.sum(), self.risks * (1 - self.risks)
+        working, penalties = residuals / bends, np.array([self.penalty / mass])
+        step = Regression(
+            self.centred,
+            self.curvature / mass,
+            working,
+            self.eigenvalues / mass,
+            self.axes,
+            0 * self.eigenvalues,
+        )
+        held = held_out(step, penalties, working[:, None], self.leverage[:, None], groups)[0]
+        return bends * held[:, 0]
 
 
 def expit(log_odds: Array) -> Array:
@@ -46,21 +69,14 @@ def fit_logistic(points: Points, shares: Array, outcome: Array) -> Logistic:
     fits: list[tuple[float, Logistic]] = []
     for penalty in PENALTIES:
         fitted = _newton(points, shares, outcome, penalty / rows, intercept, slope)
-        intercept, slope, risks, leverage = (
-            fitted.intercept,
-            fitted.slope,
-            fitted.risks,
-            fitted.leverage,
+        intercept, slope, risks = fitted.intercept, fitted.slope, fitted.risks
+        leverage, working = fitted.leverage, (outcome - risks) / (risks * (1 - risks))
+        held = (
+            intercept
+            + points.scores(slope)
+            - working * leverage / np.maximum(1 - leverage, 1e-9)
         )
-        owed = (
-            leverage
-            / np.maximum(1 - leverage, 1e-9)
-            * (outcome - risks)
-            / (risks * (1 - risks))
-        )
-        fits.append(
-            (_deviance(intercept + points.scores(slope) - owed, shares, outcome), fitted)
-        )
+        fits.append((_deviance(held, shares, outcome), fitted))
     return min(fits, key=lambda pair: pair[0])[1]
 
 
@@ -97,7 +113,7 @@ def _newton(
                 break
         log_odds, slope, value = log_odds + length * moves, trial, lower
     intercept = float(np.mean(log_odds - points.scores(slope)))
-    return Logistic(intercept, slope, risks, centred, half_inverse, curvature)
+    return Logistic(intercept, slope, risks, centred, curvature, eigenvalues, axes, penalty)
 
 
 def matching_offset(log_odds: Array, weights: Array, mean: float) -> float:

@@ -242,9 +242,9 @@ def _target_shifts(problem: Problem, model: _Model, units: Units) -> dict[int, f
 def _risk_noise(rows: slice, correction: augment.Correction, groups: Groups | None) -> Noise:
     found = augment.augmented_mean(rows, correction, 1.0)
     direct, sizes = found.direct, np.abs(correction.coefficients)
-    if groups is not None:
-        direct = direct / np.maximum(
-            1 - groups.totals(sizes / sizes.sum()), influence.LEAST_SPARE
+    if groups is not None and correction.logistic is not None:
+        direct = correction.coefficients * correction.logistic.held_out(
+            correction.residuals, groups
         )
     direct = direct * _jackknife_factor(len(direct), groups)
     spread = sizes * np.sqrt((direct @ direct) / (sizes @ sizes))
@@ -263,8 +263,10 @@ def _scored_noise(
     """Return a propensity score's sandwich, if its leverage is harmless."""
     rows, weights = problem.arms[arm], solution.weights
     mean = float(weights @ outcome[rows])
-    terms, leverage = influence.scored(score, rows, weights, outcome[rows] - mean, units.rows)
-    direct = influence.inflated(terms, leverage, 1.0)
+    terms, *leverages = influence.scored(score, rows, weights, outcome[rows] - mean, units.rows)
+    direct, widest = (influence.inflated(terms, leverage, 1.0) for leverage in leverages)
+    if widest @ widest > HARMLESS**2 * (terms @ terms):
+        return None
     if (variance := direct @ direct) > HARMLESS * (terms @ terms):
         return None
     # The sandwich allows for chance imbalance, so only a bias beyond it is added.
