@@ -5,7 +5,7 @@ VENV ?= .venv
 PANDAS ?= pandas
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench coverage replicate notebooks
+.PHONY: demo test lint bench accuracy coverage replicate notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python tutorials/quickstart.py
@@ -20,9 +20,13 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# ARGS=--write puts the figures of the next three into the docs.
+# ARGS=--write puts the figures of the next four into the docs.
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+# ARGS='--acic FOLDER' adds the ACIC data sets.
+accuracy: $(VENV)/has-bench
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
 coverage: $(VENV)/has-core
 	$(BIN)/python benchmarks/coverage_study.py $(ARGS)

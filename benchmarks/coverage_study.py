@@ -60,7 +60,7 @@ def main():
                     f"{found['runs']:,}",
                     f"{found['coverage']:.3f}",
                     f"{found['width']:.2f}",
-                    f"{found['told']:.0%}",
+                    f"{found['silent misses']:.1%}",
                 ]
             )
     print(f"The SE of ipw with a lone dummy: {(error := lone_dummy_error()):.0f}")
@@ -71,7 +71,7 @@ def main():
             [f"Scenario {name}", *(f"{v:.3f}" for v in row)] for name, row in others.items()
         ]
         tables = [
-            markdown(["Design", "Runs", "Coverage", "Width", "Cautioned"], rows),
+            markdown(["Design", "Runs", "Coverage", "Width", "Silent misses"], rows),
             markdown(["Other intervals", *others["A"].index], second),
         ]
         print(text := "\n\n".join([*tables, hardware()]))

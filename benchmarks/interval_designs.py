@@ -213,7 +213,7 @@ DESIGNS = {
         partial(scenario, "F"), {"method": "hd"}, NEAR, {"width": 1.35}, 1000
     ),
     "An omitted square, augmented": Design(
-        omitted_square, ATT | AUGMENTED, NEAR, {"width": 1.2}
+        omitted_square, ATT | AUGMENTED, {}, {"width": 1.2, "silent misses": 0.07}
     ),
     "Low risk outside the hull, augmented": Design(
         low_risk, ATT | AUGMENTED, {"coverage": 0.92}, {"outside": 0}
@@ -238,8 +238,11 @@ def _run(design, seed):
             res = frame.mbal.fit(frame.attrs["formula"], outcome="y", **design.options | more)
         except mbpandas.BalancingError:
             return [np.nan] * 6
-        limits, told = res.conf_int().to_numpy(), "Caution" in str(res.summary())
-    (lower, upper), truth = limits[0], frame.attrs["truth"]
+        limits, truth = res.conf_int().to_numpy(), frame.attrs["truth"]
+        lower, upper = limits[0]
+        # A summary is slow, so it is read only where it counts.
+        read = "told" in design.least or not lower <= truth <= upper
+        told = read and "Caution" in str(res.summary())
     outside = limits[1:].min() < 0 or limits[1:].max() > 1
     return [
         res.params.iloc[0] - truth,
@@ -265,7 +268,7 @@ def measure(design, runs=None, seed=0, n_jobs=1):
         "coverage": covered.mean(),
         "width": lengths.mean() / (3.92 * rmse),
         "median width": np.median(lengths) / (3.92 * rmse),
-        "told": told.mean(),
+        "told": told.mean() if "told" in design.least else np.nan,
         "silent misses": np.mean((1 - covered) * (1 - told)),
         "rejected": rejected.mean(),
         "outside": outside.mean(),

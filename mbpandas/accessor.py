@@ -69,8 +69,9 @@ class BalancingAccessor:
         n_columns: int | None = None,
         n_landmarks: int | None = None,
         tolerance: float | None = None,
-        augment: bool = False,
+        augment: bool | Any = False,
         cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
+        search: bool = False,
     ) -> BalancingResults:
         """Weight the arms to balance the covariates, and estimate the treatment's effect.
 
@@ -117,12 +118,15 @@ class BalancingAccessor:
             For ``"kernel"``. By default every row up to 2,000 rows, and 500 above that.
         tolerance : float, optional
             For ``"mdabw"``, the gap allowed in each column, in standard deviations.
-        augment : bool, default False
+        augment : bool or learner, default False
             Correct the remaining imbalance with a ridge regression of the outcome, which
-            is logistic for a 0/1 outcome.
+            is logistic for a 0/1 outcome; or with a scikit-learn-style learner, cross-fitted.
         cov_type : {"auto", "HC0", "HC2", "HC3"}, default "auto"
             The default suits any data. The others are plain sandwiches with normal
             intervals; ``"HC0"`` is WeightIt's. All allow for the weights being estimated.
+        search : bool, default False
+            Also balance the squares, steps and products of the formula's variables that
+            predict the outcome or the treatment, and augment. See ``found_terms``.
 
         Returns
         -------
@@ -177,6 +181,7 @@ class BalancingAccessor:
             tolerance=tolerance,
             augment=augment,
             cov_type=cov_type,
+            search=search,
         )
 
     def reweight(

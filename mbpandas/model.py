@@ -169,8 +169,9 @@ class MahalanobisBalancing:
         n_columns: int | None = None,
         n_landmarks: int | None = None,
         tolerance: float | None = None,
-        augment: bool = False,
+        augment: bool | Any = False,
         cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
+        search: bool = False,
     ) -> BalancingResults:
         """Find the weights. The arguments are described in `BalancingAccessor.fit`.
 
@@ -191,10 +192,12 @@ class MahalanobisBalancing:
             tolerance=tolerance,
             augment=augment,
             cov_type=cov_type,
+            search=search,
         )
         for category, message in concerns(fit):
             warn(message, category)
-        return BalancingResults(fit, self if fit.options.estimand == self.estimand else None)
+        same = fit.options.estimand == self.estimand and fit.design is self._design
+        return BalancingResults(fit, self if same else None)
 
     def compare(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +26,19 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
     )
 
 
+def progress_bar(
+    label: str, total: int | None = None, progress: bool | None = None, unit: str = "it"
+) -> Any:
+    """Return a bar that shows as ``progress`` says, and by default once the work is slow."""
+    from tqdm import tqdm
+
+    hidden = progress is not None and not check_flag("progress", progress)
+    delay = 0 if progress else PATIENCE
+    return tqdm(
+        total=total, desc=label, unit=unit, disable=hidden or sys.stderr is None, delay=delay
+    )
+
+
 def run_tasks(
     function: Callable[[Any, Any], Any],
     shared: Any,
@@ -40,17 +54,14 @@ def run_tasks(
     ``shared`` object, which is what lets Dask send it to each worker once.
     """
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise BalancingError(
             f"n_jobs= must be a number of processes, or -1 for all cores, not {n_jobs!r}."
         )
-    hidden = progress is not None and not check_flag("progress", progress)
     calls = (delayed(function)(shared, task) for task in tasks)
     results = []
-    delay = 0 if progress else PATIENCE
-    with tqdm(total=sum(sizes), desc=label, disable=hidden, delay=delay) as bar:
+    with progress_bar(label, sum(sizes), progress) as bar:
         finished = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
         for result, size in zip(finished, sizes, strict=True):
             results.append(result)

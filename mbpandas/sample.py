@@ -73,6 +73,7 @@ class Sample:
     stratum_names: tuple[str, ...] = ()
     subgroup: Array | None = None  # (n,) booleans that pick the target
     outside: Outside | None = None
+    emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
         """Return a stratum's positions in the sample and in the outside target."""

@@ -13,7 +13,7 @@ import pandas as pd
 from mbpandas.design import text_kinds
 from mbpandas.design.complete_rows import RowTable
 from mbpandas.design.formulas.evaluate import evaluate
-from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.formulas.factors import FLAG, Factor
 from mbpandas.design.plain_columns import Labels
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError
@@ -60,7 +60,12 @@ def assemble(roles: Roles, table: RowTable, order: Array) -> tuple[Basis, list[s
         computed += len(codings[factor][0].names)
         check_size("The basis", computed, len(order))
     terms = [[codings[factor][len(term) > 1] for factor in term] for term in roles.terms]
-    terms += [[_Coding([name], mask[:, None])] for name, mask in table.indicators]
+    written = {t[0].columns[0] for t in roles.terms if len(t) == 1 and t[0].code == FLAG}
+    terms += [
+        [_Coding([f"{label}{FLAG}"], mask[:, None])]
+        for label, mask in table.flags.items()
+        if label not in written
+    ]
     width = sum(math.prod(len(coding.names) for coding in term) for term in terms)
     check_size("The basis", width, len(order))
 

@@ -24,6 +24,7 @@ from mbpandas.design.roles import Roles, resolve
 from mbpandas.design.screen import SAFE, screen
 from mbpandas.design.target import Target, basis_means, read_target, subgroup_rows
 from mbpandas.design.treatment import Arms, read_arms, treatment_labels
+from mbpandas.design.variables import Variable, read_variables
 from mbpandas.errors import (
     BalancingError,
     check_choice,
@@ -33,6 +34,15 @@ from mbpandas.errors import (
     listing,
 )
 from mbpandas.sample import Array, Outside, Sample, arm_slices, target_clusters
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """What a search added to the basis, and what it learnt of all columns."""
+
+    terms: tuple[str, ...]
+    picked: Array  # (K,) marks the columns that predict the outcome or the treatment
+    capped: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,8 @@ class Design:
     roles: dict[str, str]  # the name of the treatment, outcome, sample_weight, cluster, by
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
+    variables: tuple[Variable, ...] = ()
+    found: Found | None = None
 
     @property
     def has_target(self) -> bool:
@@ -63,10 +75,13 @@ class Design:
 
     def within(self, code: int) -> Design:
         """Return one stratum as a design of its own."""
+        rows, theirs = self.sample.stratum_rows(code)
+        both = rows if isinstance(theirs, slice) else np.append(rows, len(self.rows) + theirs)
         return replace(
             self,
             sample=self.sample.within(code),
-            rows=self.rows[self.sample.stratum_rows(code)[0]],
+            rows=self.rows[rows],
+            variables=tuple(variable.take(both) for variable in self.variables),
             zero_weight=self.zero_weight[:0],
             dropped=0,
             roles={role: name for role, name in self.roles.items() if role != "by"}
@@ -127,7 +142,10 @@ def build(
         raise BalancingError(" ".join([str(error), *notes])) from error.__cause__
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
     sample = _sample(roles, table, goal, arms, codes, order)
-    basis, basis_notes = _basis(roles, table, goal, sample, order, degree, interactions)
+    with_target = order
+    if table.target_index is not None:
+        with_target = np.append(order, len(order) + np.arange(len(table.target_index)))
+    basis, basis_notes = _basis(roles, table, goal, sample, with_target, degree, interactions)
     outside = sample.outside and replace(sample.outside, basis=basis.values[len(order) :])
     named = {
         "treatment": roles.treatment and roles.treatment.name,
@@ -148,6 +166,7 @@ def build(
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=table.groups[1].levels if table.groups[1] else (),
         notes=(*notes, *basis_notes),
+        variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )
 
 
@@ -220,9 +239,7 @@ def _basis(
     interactions: bool,
 ) -> tuple[Basis, list[str]]:
     """Return the basis of the sample's rows, with an outside target's rows below them."""
-    if table.target_index is not None:
-        order = np.append(order, len(order) + np.arange(len(table.target_index)))
-    elif goal.means is not None:
+    if goal.means is not None:
         order = np.append(order, order[0])  # Makes room for the means.
     basis, notes = assemble(roles, table, order)
     if goal.means is not None:

@@ -6,7 +6,7 @@ A target frame's rows go below the sample's, so that both get the same dtypes an
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class RowTable:
     columns: dict[Hashable, Column]
     weights: Array | None = None
     groups: tuple[Labels | None, Labels | None] = (None, None)  # cluster and by
-    indicators: tuple[tuple[str, Array], ...] = ()
+    flags: dict[Hashable, Array] = field(default_factory=dict)  # the rows that were filled in
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
 
     def name_rows(self, positions: Array) -> str:
@@ -207,7 +207,7 @@ def _checked(weights: Array, name: str, table: RowTable) -> Array:
 
 def _filled(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
     """Fill numbers with the sample's median and flag them. Labels get a level of their own."""
-    columns, indicators, filled = dict(table.columns), [], []
+    columns, flags, filled = dict(table.columns), {}, []
     for label in labels:
         column = columns[label]
         if (mask := missing_rows(column)) is None:
@@ -234,8 +234,8 @@ def _filled(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
                 continue  # That level's dummy is the flag.
         else:
             columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])
-        indicators.append((f"{label}[{MISSING_LEVEL}]", mask))
-    return replace(table, columns=columns, indicators=tuple(indicators), filled=tuple(filled))
+        flags[label] = mask
+    return replace(table, columns=columns, flags=flags, filled=tuple(filled))
 
 
 def _with_missing_level(labels: Labels, mask: Array) -> Labels:

@@ -10,16 +10,25 @@ import numpy as np
 
 from mbpandas.design.build import Design
 from mbpandas.design.later_values import with_outcome
-from mbpandas.errors import BalancingError, check_flag
-from mbpandas.fitting.options import Options, check_options
+from mbpandas.errors import BalancingError
+from mbpandas.fitting.learner import cross_fitted
+from mbpandas.fitting.options import Options, check_augment, check_options
 from mbpandas.fitting.parameters import Parameters, parameters_of
+from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
+from mbpandas.fitting.search.widen import searched
 from mbpandas.inference.covariance import Statistic
 from mbpandas.inference.determined import determining_columns
 from mbpandas.inference.estimates import Estimates, estimates_of
-from mbpandas.inference.means import Response, estimate_bias, estimate_means
+from mbpandas.inference.guided import search_guide
+from mbpandas.inference.means import estimate_bias, estimate_means
+from mbpandas.inference.response import Guide, Response
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import between_arms, effective_size
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
+
+# After a search, √δ over an arm's rows where balance cannot be exact.
+SLACK = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +38,7 @@ class Fit:
     design: Design
     options: Options
     weighting: Weighting
+    guide: Guide | None = None  # a stratum's is its part of the whole sample's
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -72,7 +82,12 @@ class Fit:
         if self.constant is not None:
             return Response(y - self.constant, self.options.augment)
         risk = all(((part == 0) | (part == 1)).all() for part in (y[:50], y))
-        return Response(y, self.options.augment, risk)
+        guide, found = self.guide, self.design.found
+        if not guide and self.options.learner is not None:
+            guide = cross_fitted(self.design, self.options.learner, self.options.focal, risk)
+        elif not guide and found and not risk:
+            guide = search_guide(self.weighting, found.picked)
+        return Response(y, self.options.augment, risk, guide)
 
     def means(self) -> Statistic:
         """Return the arms' means. Their influence is as large as the data, so is not kept."""
@@ -105,11 +120,27 @@ class Fit:
         return np.where((matrix != 0) @ blind, np.nan, matrix @ arms)
 
     @cached_property
+    def check(self) -> FormulaCheck:
+        """The terms that predict the outcome and are not balanced."""
+        response, residuals = self.response, self.response.values
+        if (guide := response.guide) and guide.picked is None:  # What the learner has missed.
+            arms = enumerate(self.design.sample.arms)
+            residuals = residuals - np.concatenate([guide.own[rows, arm] for arm, rows in arms])
+        contrasts = self.parameters.matrix[list(self.parameters.headline)]
+        return check_formula(self.design, self.weighting, residuals, contrasts)
+
+    @cached_property
     def strata(self) -> dict[Any, Fit]:
         """The fit of each stratum, under its label."""
         parts = enumerate(zip(self.design.strata, self.weighting.strata, strict=True))
+        guide = self.response.guide if self.has_outcome else None
         return {
-            label: Fit(self.design.within(code), self.options, part.weighting)
+            label: Fit(
+                self.design.within(code),
+                self.options,
+                part.weighting,
+                guide and guide.take(part.rows, part.target_rows),
+            )
             for code, (label, part) in parts
         }
 
@@ -136,12 +167,38 @@ class Fit:
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It warns of nothing."""
     options = check_options(design, **arguments)
-    return Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
+    design = searched(design) if options.search else design
+    fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
+    chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
+    tunable = "delta" in METHODS[options.settings.method].options and not chosen
+    return _ready(_eased(fit) if options.search and fit.has_outcome and tunable else fit)
+
+
+def _ready(fit: Fit) -> Fit:
+    """Fit a learner at once, so that its errors come from the call that was given it."""
+    if fit.options.learner is not None:
+        _ = fit.response
+    return fit
+
+
+def _eased(fit: Fit) -> Fit:
+    """Stop short of the last bit of balance, where exact balance is out of reach.
+
+    That bit costs most of the effective rows, and the outcome model stands in for it.
+    """
+    if all(part.weighting.imbalance.exact for part in fit.weighting.parts):
+        return fit
+    options = replace(fit.options, settings=replace(fit.options.settings, slack=SLACK))
+    eased = Fit(
+        fit.design, options, fit_weights(fit.design.sample, options.focal, options.settings)
+    )
+    return eased if eased.balanced or not fit.balanced else fit
 
 
 def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
     """Return the fit of another outcome, on the same weights."""
     options = fit.options
     if augment is not None:
-        options = replace(options, augment=check_flag("augment", augment))
-    return Fit(with_outcome(fit.design, values), options, fit.weighting)
+        augmented, learner = check_augment(augment)
+        options = replace(options, augment=augmented, learner=learner)
+    return _ready(Fit(with_outcome(fit.design, values), options, fit.weighting))

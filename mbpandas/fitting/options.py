@@ -14,6 +14,7 @@ import pandas as pd
 
 from mbpandas.design.build import Design, build
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
+from mbpandas.fitting.learner import fresh_copy
 from mbpandas.inference.means import COV_TYPES
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -34,6 +35,8 @@ class Options:
     settings: Settings
     augment: bool
     cov_type: str
+    search: bool = False
+    learner: Any = None  # an unfitted copy of the user's, if it augments
 
 
 def check_options(
@@ -50,12 +53,15 @@ def check_options(
     tolerance: Any = None,
     augment: Any = False,
     cov_type: Any = "auto",
+    search: Any = False,
 ) -> Options:
     """Return the checked options. An argument that does not apply is an error."""
     estimand = check_choice("estimand", estimand, ESTIMANDS)
     method, loss = check_choice("method", method, METHODS), check_choice("loss", loss, LOSSES)
     metric = _metric(metric, design.names)
+    search = check_flag("search", search)
     given = {
+        "search": search,
         "metric": not isinstance(metric, str) or metric != "diagonal",
         "loss": loss != "entropy",
         "delta": delta is not None,
@@ -70,11 +76,16 @@ def check_options(
             raise BalancingError(
                 f"{name}= does not apply to method={method!r}. It goes with {listing(takers)}."
             )
+    if search and not isinstance(metric, str):
+        raise BalancingError(
+            "A matrix as metric= has no entries for the terms that search=True adds."
+        )
     if given["delta"] and given["max_gmim"]:
         raise BalancingError("Give delta= or max_gmim=, not both: each sets how near to come.")
     if given["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
         raise BalancingError(f"n_columns={n_columns}, but the basis has {len(design.names)}.")
-    if check_flag("augment", augment) and design.sample.outcome is None:
+    augment, learner = check_augment(augment)
+    if augment and design.sample.outcome is None:
         raise BalancingError("augment=True corrects an outcome's mean, so it needs outcome=.")
     _check_propensity(design, method)
     settings = Settings(
@@ -88,7 +99,23 @@ def check_options(
         None if tolerance is None else _size("tolerance", tolerance, zero=False),
     )
     cov_type = check_choice("cov_type", cov_type, COV_TYPES)
-    return Options(estimand, focal_arm(design, estimand), settings, bool(augment), cov_type)
+    focal = focal_arm(design, estimand)
+    return Options(estimand, focal, settings, augment or search, cov_type, search, learner)
+
+
+def check_augment(augment: Any) -> tuple[bool, Any]:
+    """Return whether to augment, and a copy of the learner to do it with, if one was given."""
+    if isinstance(augment, bool | np.bool_):
+        return bool(augment), None
+    if inspect.isclass(augment) or not (
+        hasattr(augment, "fit") and hasattr(augment, "predict")
+    ):
+        hint = f" Write {augment.__name__}()." if inspect.isclass(augment) else ""
+        raise BalancingError(
+            "augment= must be True or False, or a learner with fit() and predict() as in "
+            f"scikit-learn, not {augment!r}.{hint}"
+        )
+    return True, fresh_copy(augment)
 
 
 def focal_arm(design: Design, estimand: str) -> int | None:

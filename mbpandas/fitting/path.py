@@ -21,7 +21,7 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
         raise BalancingError(f"method={method!r} has no delta. Use method='mb' for a path.")
     grid = usual_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
     for delta in grid:
-        settings = replace(options.settings, deltas=(delta,), max_gmim=None)
+        settings = replace(options.settings, deltas=(delta,), max_gmim=None, slack=None)
         try:
             weighting = fit_weights(fit.design.sample, options.focal, settings)
         except InfeasibleError:

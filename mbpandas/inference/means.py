@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from mbpandas.inference import guided
 from mbpandas.inference.augment import augmented_mean, correct, remaining_bias
 from mbpandas.inference.covariance import Statistic, second_moments
 from mbpandas.inference.freedom import Freedom, roughness, unit_shares
 from mbpandas.inference.influence import LEAST_SPARE, POWERS, Influence, weighted_mean
 from mbpandas.inference.noise import Noise, Units, arm_noise
+from mbpandas.inference.response import Response
 from mbpandas.inference.ridge import Groups
 from mbpandas.sample import Array, Rows, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.problem import Problem
+from mbpandas.weighting.problem import Problem, Solution
 from mbpandas.weighting.whole_sample import Stratum, Weighting
 
 COV_TYPES = ("auto", *POWERS)
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """An outcome on the sample's rows, and how to estimate its means."""
-
-    values: Array
-    augment: bool = False
-    risk: bool = False  # it is 0 or 1
 
 
 def estimate_means(
@@ -75,25 +68,38 @@ def _within(rows: Rows, some: slice) -> Rows:
 
 def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> list[Noise]:
     """Return each arm's mean and influence in one stratum."""
-    weighting, outcome = part.weighting, response.values[part.rows]
-    problem, adjusts = weighting.problem, METHODS[weighting.settings.method].adjusts
+    weighting, response = part.weighting, response.take(part.rows, part.target_rows)
+    plain, solution, guide = weighting.plain, weighting.solution, response.guide
     groups = None if sample.cluster is None else Groups(sample.cluster[part.rows])
-    units = Units(groups, groups if problem.outside is None else None)
-    noises = []
-    for arm, solution in enumerate(weighting.solution):
-        if arm == problem.focal:
-            found = weighted_mean(problem, arm, solution, outcome, 0.0)
-        elif cov_type == "auto":
-            options = {"augmented": response.augment, "risk": response.risk, "adjusts": adjusts}
-            noises.append(arm_noise(problem, arm, solution, outcome, units, **options))
-            continue
-        elif response.augment:
-            correction = correct(problem, arm, solution, outcome, response.risk)
-            found = augmented_mean(problem.arms[arm], correction, POWERS[cov_type])
-        else:
-            found = weighted_mean(problem, arm, solution, outcome, POWERS[cov_type])
-        noises.append(Noise(found, np.empty(0)))
-    return noises
+    units, arms = Units(groups, groups if plain.outside is None else None), range(len(solution))
+    known: dict[int, Noise] = {}
+    if guide and response.augment and guide.picked is not None:
+        power = POWERS.get(cov_type)
+        known = guided.pooled_noises(plain, solution, response.values, guide, units, power)
+    elif guide and response.augment:
+        residuals, target = guided.predicted(plain, solution, response, guide)
+        for arm in plain.reweighted:
+            noise = _arm(weighting, arm, Response(residuals), units, cov_type)
+            known[arm] = guided.with_predictions(noise, target[:, arm], plain.target_base)
+    return [known.get(arm) or _arm(weighting, arm, response, units, cov_type) for arm in arms]
+
+
+def _arm(
+    weighting: Weighting, arm: int, response: Response, units: Units, cov_type: str
+) -> Noise:
+    problem, solution, outcome = weighting.problem, weighting.solution[arm], response.values
+    if arm == problem.focal:
+        found = weighted_mean(problem, arm, solution, outcome, 0.0)
+    elif cov_type == "auto":
+        adjusts = METHODS[weighting.settings.method].adjusts
+        options = {"augmented": response.augment, "risk": response.risk, "adjusts": adjusts}
+        return arm_noise(problem, arm, solution, outcome, units, **options)
+    elif response.augment:
+        correction = correct(problem, arm, solution, outcome, response.risk)
+        found = augmented_mean(problem.arms[arm], correction, POWERS[cov_type])
+    else:
+        found = weighted_mean(problem, arm, solution, outcome, POWERS[cov_type])
+    return Noise(found, np.empty(0))
 
 
 def _add_target_terms(terms: Array, problem: Problem, noises: list[Noise]) -> None:
@@ -107,7 +113,7 @@ def _add_target_terms(terms: Array, problem: Problem, noises: list[Noise]) -> No
     for arm, (one, noise) in enumerate(zip(found, noises, strict=True)):
         if arm == problem.focal:
             terms[arm, one.rows] += one.direct
-        elif one.target_scores is not None:
+        if one.target_scores is not None:
             terms[arm] += aims * one.target_scores
         for row, shift in noise.shifts.items():
             terms[arm, row] += shift
@@ -161,8 +167,18 @@ def estimate_bias(weighting: Weighting, response: Response) -> Array:
     """Return what augmentation would subtract from each arm's mean."""
     bias = np.zeros(len(weighting.plain.arms))
     for part in weighting.parts:
-        problem, y = part.weighting.problem, response.values[part.rows]
-        for arm in problem.reweighted:
-            solution = part.weighting.solution[arm]
-            bias[arm] += part.share * remaining_bias(problem, arm, solution, y, response.risk)
+        own, found = response.take(part.rows, part.target_rows), part.weighting
+        bias += part.share * arm_biases(
+            found.plain if own.guide else found.problem, found.solution, own
+        )
+    return bias
+
+
+def arm_biases(problem: Problem, solution: Solution, response: Response) -> Array:
+    """Return the same for one stratum. With a guide, ``problem`` is on the user's columns."""
+    if response.guide:
+        return guided.guided_bias(problem, solution, response, response.guide)
+    bias = np.zeros(len(solution))
+    for arm in problem.reweighted:
+        bias[arm] = remaining_bias(problem, arm, solution[arm], response.values, response.risk)
     return bias

@@ -53,7 +53,7 @@ class Noise:
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
+class HeldOut:
     """An outcome regression, seen with each unit held out."""
 
     residuals: Array
@@ -88,8 +88,8 @@ def arm_noise(
         return _risk_noise(rows, augment.correct(problem, arm, solution, outcome, risk), groups)
     if not (adjusts or augmented):
         spare = 1 - (weights if groups is None else groups.totals(weights))
-        model = _Model((y - mean) / np.maximum(spare, TINY_SPARE))
-        return _noise(problem, rows, mean, weights, model, units)
+        model = HeldOut((y - mean) / np.maximum(spare, TINY_SPARE))
+        return noise_of(problem, rows, mean, weights, model, units)
     match solution.sensitivity:
         case Propensity() as score if not augmented:
             if sandwich := _scored_noise(problem, arm, solution, score, outcome, units, risk):
@@ -106,7 +106,7 @@ def arm_noise(
                     model = _tightest(
                         problem, arm, solution, y, weights, groups, [model], least
                     )
-                return _noise(problem, rows, mean, weights, model, units)
+                return noise_of(problem, rows, mean, weights, model, units)
     bias = 0.0
     if augmented:
         correction = augment.correct(problem, arm, solution, outcome, risk)
@@ -114,7 +114,7 @@ def arm_noise(
     else:
         bias = augment.remaining_bias(problem, arm, solution, outcome, risk)
     model = _tightest(problem, arm, solution, y, coefficients, groups, [], least)
-    return replace(_noise(problem, rows, mean, coefficients, model, units), bias=bias)
+    return replace(noise_of(problem, rows, mean, coefficients, model, units), bias=bias)
 
 
 def _calibrated(
@@ -124,7 +124,7 @@ def _calibrated(
     calibration: Calibration,
     outcome: Array,
     groups: Groups | None,
-) -> tuple[_Model, float, float]:
+) -> tuple[HeldOut, float, float]:
     """Return the sandwich's regression, and Σ p² e² before and after holding out."""
     fitted, penalty = influence.calibrating_regression(problem, arm, calibration, outcome)
     penalty = max(penalty, LEAST_PENALTY * fitted.unit)
@@ -142,7 +142,7 @@ def _calibrated(
         return influence.widened(slope, calibration.columns, len(problem.scale))
 
     owed = {code: widened(fitted.axes @ move[:, 0]) for code, move in moves.items()}
-    model = _Model(held[:, 0], widened(fitted.slope(penalty)), owed)
+    model = HeldOut(held[:, 0], widened(fitted.slope(penalty)), owed)
     return model, _bound(weights, residuals), _bound(weights, model.residuals)
 
 
@@ -152,7 +152,7 @@ def _bound(coefficients: Array, residuals: Array) -> float:
 
 
 def _is_exact(
-    problem: Problem, arm: int, weights: Array, model: _Model, variance: float
+    problem: Problem, arm: int, weights: Array, model: HeldOut, variance: float
 ) -> bool:
     """Tell whether the gap is too small to bias the mean, whatever the outcome's slope."""
     gap, slope = problem.points(arm).total(weights), model.slope
@@ -171,9 +171,9 @@ def _tightest(
     y: Array,
     coefficients: Array,
     groups: Groups | None,
-    known: list[_Model],
+    known: list[HeldOut],
     least: float,
-) -> _Model:
+) -> HeldOut:
     """Search two ridge paths: under the balancing weights, and under the sampling weights."""
     points, shares, models = problem.points(arm), problem.shares(arm), [*known]
     factors = np.ones(points.shape[1])
@@ -191,7 +191,7 @@ def _tightest(
 
 def _best_penalty(
     fitted: Regression, factors: Array, coefficients: Array, groups: Groups | None
-) -> _Model:
+) -> HeldOut:
     penalties = PENALTIES[:: 3 if len(coefficients) > 100_000 else 1] * (fitted.unit or 1.0)
     residuals, leverage = np.empty((2, len(coefficients), len(penalties)))
     for block in fitted.blocks(penalties):
@@ -199,12 +199,18 @@ def _best_penalty(
     held, moves = held_out(fitted, penalties, residuals, leverage, groups)
     best = int(np.einsum("i,ij,ij->j", coefficients**2, held, held).argmin())
     owed = {code: factors * (fitted.axes @ move[:, best]) for code, move in moves.items()}
-    return _Model(held[:, best].copy(), factors * fitted.slope(penalties[best]), owed)
+    return HeldOut(held[:, best].copy(), factors * fitted.slope(penalties[best]), owed)
 
 
-def _noise(
-    problem: Problem, rows: slice, mean: float, coefficients: Array, model: _Model, units: Units
+def noise_of(
+    problem: Problem,
+    rows: slice,
+    mean: float,
+    coefficients: Array,
+    model: HeldOut,
+    units: Units,
 ) -> Noise:
+    """Return the noise of an estimate, given its derivatives in the outcomes."""
     residuals, total = model.residuals, coefficients @ coefficients
     direct, square = coefficients * residuals, residuals @ residuals / len(residuals)
     spread, borrowed = coefficients * np.sqrt(square), 0.0
@@ -226,7 +232,7 @@ def _jackknife_factor(rows: int, groups: Groups | None) -> float:
     return float(np.sqrt(1 - 1 / count))
 
 
-def _target_shifts(problem: Problem, model: _Model, units: Units) -> dict[int, float]:
+def _target_shifts(problem: Problem, model: HeldOut, units: Units) -> dict[int, float]:
     """A cluster that is held out leaves the target too, so its rows there get the same slope.
 
     Without this, a cluster's own dummy would count its effect twice.

@@ -9,14 +9,15 @@ depend on the data alone, so the replicates do not depend on who computes them.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.augment import linear_bias, remaining_bias
-from mbpandas.inference.means import Response
+from mbpandas.inference.augment import linear_bias
+from mbpandas.inference.means import arm_biases
 from mbpandas.inference.resample import draw
+from mbpandas.inference.response import Response
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -69,7 +70,7 @@ def _batch_size(weighting: Weighting) -> int:
 
 def _batches_suit(weighting: Weighting) -> bool:
     settings, problem = weighting.settings, weighting.problem
-    one_dual = len(settings.deltas) == 1 and settings.max_gmim is None
+    one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
     if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
         return False
     thetas = {arm: weighting.solution[arm].theta for arm in problem.reweighted}
@@ -93,11 +94,13 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     weighted, masses = [], []
     for part in job.weighting.parts:
         weighting = part.weighting
-        response = replace(job.response, values=job.response.values[part.rows])
+        response = job.response.take(part.rows, part.target_rows)
         drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
         means = np.full((len(counts), len(weighting.solution)), np.nan)
-        # A logistic outcome model needs each replicate's weights, which a batch does not keep.
-        if _batches_suit(weighting) and not (response.augment and response.risk):
+        # These outcome models need each replicate's weights, which a batch does not keep.
+        if _batches_suit(weighting) and not (
+            response.augment and (response.risk or response.guide)
+        ):
             means = _together(weighting, response.values, drawn, on_target, response.augment)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
             means[b] = _alone(weighting, response, drawn[b], on_target[b])
@@ -119,9 +122,12 @@ def _alone(
         return math.nan
     arms = zip(solution, problem.arms, strict=True)
     means = np.array([found.weights @ outcome[arm] for found, arm in arms])
-    for arm in problem.reweighted if response.augment else ():
-        means[arm] -= remaining_bias(problem, arm, solution[arm], outcome, response.risk)
-    return means
+    if not response.augment:
+        return means
+    if response.guide and weighting.plain is not weighting.problem:
+        problem = weighting.plain.resampled(counts, target_counts)[0]
+    drawn = response.take(rows, rows if problem.outside is None else slice(None))
+    return means - arm_biases(problem, solution, drawn)
 
 
 def _together(

@@ -24,6 +24,7 @@ def concerns(fit: Fit) -> list[tuple[type[Warning], str]]:
     found: list[tuple[type[Warning], str | None]] = [
         (DataWarning, unusable_outcome(fit)),
         (DataWarning, _stuck(design, weighting)),
+        (BalanceWarning, _capped(design)),
         (BalanceWarning, _unsolved(weighting)),
         (BalanceWarning, _unbalanced(design, weighting, augment)),
         (BalanceWarning, _carried_levels(fit) or _few_rows(fit)),
@@ -63,6 +64,15 @@ def _stuck(design: Design, weighting: Weighting) -> str | None:
         f"Impossible to balance: {listing(cases, 4, False)}. The arm has one value there, as "
         "when it lacks a level, and the target's mean is another. Merge rare levels, or drop "
         "the target's rows that have no counterpart."
+    )
+
+
+def _capped(design: Design) -> str | None:
+    if not (design.found and design.found.capped):
+        return None
+    return (
+        f"The search stopped at its cap, with {len(design.found.terms)} terms found, so others "
+        "may still confound. Add found_terms to the formula, and search again."
     )
 
 

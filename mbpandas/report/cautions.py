@@ -34,10 +34,7 @@ def bias_note(fit: Fit) -> str:
     parts, shown = fit.weighting.parts, list(fit.parameters.headline)
     if all(part.weighting.imbalance.exact for part in parts):
         columns = counted(len(fit.design.names), "basis column")
-        return (
-            f"Balance is exact for the means of the {columns}. Other terms, such as squares "
-            f"and products, were not checked. {unchecked}."
-        )
+        return f"Balance is exact for the means of the {columns}. {unchecked}."
     bias, errors = fit.bias[shown], fit.estimates.errors[shown]
     sizes = np.abs(bias) / np.where(errors > 0, errors, np.inf)
     j = int(sizes.argmax())

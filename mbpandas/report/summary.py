@@ -14,6 +14,7 @@ from mbpandas.inference.estimates import Estimates
 from mbpandas.report import advice, cautions, names
 from mbpandas.report.formats.cells import Cell, Grid, fixed, general, least_unit, scaled, whole
 from mbpandas.report.formats.document import Summary
+from mbpandas.report.omitted_terms import check_note
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -47,8 +48,13 @@ def summarize(fit: Fit, alpha: float) -> Summary:
         )
         doubts += cautions.few_clusters(design, fit.options.cov_type != "auto")
         doubts += cautions.skewed_outcome(fit)
-        notes += [cautions.bias_note(fit)] * (fit.constant is None and not fit.determined_by)
-    notes = [*map(cautions.caution, doubts), *notes]
+        if fit.constant is None and not fit.determined_by:
+            notes.append(cautions.bias_note(fit))
+            notes += [check_note(fit)] if METHODS[fit.options.settings.method].adjusts else []
+    notes = [
+        *map(cautions.caution, doubts),
+        *sorted(notes, key=lambda n: not n.startswith("Caution")),
+    ]
     grids.append(_arms(fit))
     if design.strata:
         grids.append(_strata(fit))
@@ -73,6 +79,8 @@ def summarize_bootstrap(resampled: Resampled, alpha: float, method: str) -> Summ
     doubts += [advice.unusable_outcome(fit), *cautions.few_clusters(fit.design, normal=True)]
     notes = [cautions.caution(doubt) for doubt in doubts if doubt]
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
+    notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
+    notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
     title = f"{METHODS[fit.options.settings.method].title}: bootstrap"
     return Summary(title, [_facts(_subject(fit), facts), table], notes)
 
@@ -97,7 +105,8 @@ def _subject(fit: Fit) -> Facts:
         metric = settings.metric if isinstance(settings.metric, str) else "given"
         facts.append(("Metric, loss", f"{metric}, {settings.loss.replace('_', ' ')}"))
     if "outcome" in roles:
-        facts.append(("Augmented", "yes" if fit.options.augment else "no"))
+        how = "yes" if fit.options.learner is None else type(fit.options.learner).__name__
+        facts.append(("Augmented", how if fit.options.augment else "no"))
     return facts
 
 
@@ -112,6 +121,7 @@ def _evidence(fit: Fit) -> Facts:
     facts += [
         ("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)),
         ("Basis columns", whole(len(design.names))),
+        *([("Found by search", whole(len(design.found.terms)))] if design.found else []),
         ("Balance", _verdict(fit)),
         ("GMIM", general(fit.gmim)),
         ("MD (before)", general(fit.distances[0])),

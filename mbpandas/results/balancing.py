@@ -22,6 +22,7 @@ from mbpandas.report import advice, cautions, overview, summary
 from mbpandas.report.balance_table import balance_table
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
+from mbpandas.report.omitted_terms import check_table
 from mbpandas.report.plots import distribution, love, selection, trade_off
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.results.base import NamedEstimates
@@ -179,6 +180,23 @@ class BalancingResults(NamedEstimates):
         """For ``method="hd"``, the columns that each reweighted arm balanced, worst first."""
         return inspection.selected_columns(self._fit)
 
+    @property
+    def found_terms(self) -> list[str]:
+        """The terms that ``search=True`` added. In a formula, they give the same columns."""
+        found = self._fit.design.found
+        return list(found.terms) if found else []
+
+    def check_formula(self) -> Table:
+        """Look for terms that predict the outcome, and that the weights left unbalanced.
+
+        Returns
+        -------
+        Table
+            One row a ``term``, the worst first: its ``gap`` in standard deviations, the
+            ``bias`` that it is estimated to cause, and that as ``bias_in_se``.
+        """
+        return check_table(self._fit)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates, the arms' sizes, the verdict on balance and any advice."""
         return summary.summarize(self._fit, check_alpha(alpha))
@@ -212,14 +230,14 @@ class BalancingResults(NamedEstimates):
         more = None if extra is None else extra_columns(design, extra, data, caller_names())
         return balance_table(design, fit.options.focal, fit.weighting.weights, sd, more)
 
-    def estimate(self, y: Any, *, augment: bool | None = None) -> BalancingResults:
+    def estimate(self, y: Any, *, augment: Any = None) -> BalancingResults:
         """Return the results for another outcome, on the same weights.
 
         Parameters
         ----------
         y : Series or array
             A Series is aligned on the frame's index. No row in use may be missing.
-        augment : bool, optional
+        augment : bool or learner, optional
             By default, as in this fit.
         """
         fit = for_outcome(self._fit, y, augment)

@@ -26,6 +26,7 @@ class Settings:
     n_columns: int | None = None
     n_landmarks: int | None = None
     tolerance: float | None = None
+    slack: float | None = None  # in place of δ: its root over the arm's rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         for stratum in strata:
             weights[stratum.rows] = stratum.share * stratum.weighting.weights
     else:
-        problem = _working_problem(plain, root, settings)
+        problem = _working_problem(plain, root, sample.emphasis, settings)
         solution = METHODS[settings.method].weigh(problem, settings, None)
         weights = np.concatenate([arm.weights for arm in solution])
     imbalance = measure(plain, weights, constant, root, isinstance(settings.metric, str))
@@ -100,11 +100,13 @@ def _root(plain: Problem, metric: str | Array) -> Array | None:
     return None
 
 
-def _working_problem(plain: Problem, root: Array | None, settings: Settings) -> Problem:
+def _working_problem(
+    plain: Problem, root: Array | None, emphasis: Array | None, settings: Settings
+) -> Problem:
     if expand := METHODS[settings.method].expand:
         return expand(plain, settings)
     if root is None:
-        return plain
+        return plain if emphasis is None else replace(plain, scale=plain.scale * emphasis)
 
     def whiten(rows: Array) -> Array:
         return Points(rows, plain.target, np.ones(root.shape[1])).project(root.T)

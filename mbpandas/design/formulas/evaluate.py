@@ -10,7 +10,7 @@ import pandas as pd
 
 from mbpandas.design import text_kinds
 from mbpandas.design.complete_rows import RowTable
-from mbpandas.design.formulas.factors import Factor, placeholder
+from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
 from mbpandas.design.plain_columns import Column, Labels, as_series, missing_rows, plain, take
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array
@@ -32,6 +32,8 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     )
     if factor.code is None:
         return Value(take(table.columns[factor.columns[0]], slice(total)))
+    if factor.code == FLAG:
+        return Value(table.flags.get(factor.columns[0], np.zeros(total, bool))[:total])
     for label in factor.as_numbers:
         column = table.columns[label]
         if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):

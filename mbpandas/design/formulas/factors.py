@@ -26,6 +26,8 @@ from mbpandas.limits import check_size
 
 # A star import from these brings a log or a poly that would misread a column.
 LIBRARIES = ("math", "cmath", "numpy", "scipy", "patsy", "formulaic", "sympy")
+# What follows a column's name to mean the flag of its missing values.
+FLAG = "[missing]"
 _STRING_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 
 
@@ -64,6 +66,10 @@ def parse_factor(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
     """Read a column's name, or else an expression."""
     if (label := frame.find(code)) is not None:
         return Factor.of(label)
+    if code.endswith(FLAG):
+        flagged = parse_factor(code.removesuffix(FLAG), frame, caller)
+        if flagged.code is None:
+            return Factor(f"{flagged.name}{FLAG}", flagged.columns, FLAG)
     rewriter = _Rewriter(code, frame, caller)
     try:
         tree = ast.parse(quote_backticks(code).strip(), mode="eval")

@@ -42,7 +42,8 @@ def _unadjusted(problem: Problem, settings: Settings, start: Solution | None) ->
     return tuple(ArmWeights(problem.shares(arm)) for arm in range(len(problem.arms)))
 
 
-_PATH = ("loss", "delta", "max_gmim")
+_SEARCH = ("search",)
+_PATH = (*_SEARCH, "loss", "delta", "max_gmim")
 _BALANCE = _arm_by_arm(mb.weigh_arm)
 
 METHODS = {
@@ -59,11 +60,13 @@ METHODS = {
         _arm_by_arm(hd.weigh_arm),
         ("n_columns", *_PATH),
     ),
-    "ebal": Method("Entropy balancing", _arm_by_arm(ebal.weigh_arm), plain_dual=True),
+    "ebal": Method("Entropy balancing", _arm_by_arm(ebal.weigh_arm), _SEARCH, plain_dual=True),
     "mdabw": Method(
-        "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), ("tolerance",)
+        "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), (*_SEARCH, "tolerance")
     ),
-    "cbps": Method("Covariate balancing propensity score", cbps.weigh, propensity=True),
-    "ipw": Method("Inverse probability weighting", ipw.weigh, propensity=True),
+    "cbps": Method(
+        "Covariate balancing propensity score", cbps.weigh, _SEARCH, propensity=True
+    ),
+    "ipw": Method("Inverse probability weighting", ipw.weigh, _SEARCH, propensity=True),
     "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False),
 }

@@ -35,6 +35,8 @@ def balance(
     if settings.max_gmim:
         return _to_bound(points, base, loss, settings.max_gmim, name)
     deltas = (0.0,) if settings.max_gmim == 0 else settings.deltas
+    if settings.slack:
+        deltas = (float(settings.slack * base.sum()) ** 2,)
     solutions = []
     for delta in sorted(deltas, reverse=True):
         dual = Dual(points, base, loss, math.sqrt(delta))

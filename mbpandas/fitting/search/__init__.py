@@ -1,0 +1,1 @@
+"""Find the terms that predict the outcome or the treatment, to balance them or to warn."""

@@ -1,0 +1,130 @@
+"""The candidates of a search, as columns on the rows that it looks at."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.design.build import Design
+from mbpandas.fitting.search.atoms import Atom, level_atoms, number_atoms
+from mbpandas.fitting.search.jumps import jumps
+from mbpandas.fitting.search.stepwise import Stepwise
+from mbpandas.fitting.search.subsample import searched_rows
+from mbpandas.sample import Array, take_rows
+
+# What stands for the variable of an atom that belongs to none of the formula's.
+ARM, STRATUM, OWN = -1, -2, -3
+# With more variables than this, only those that show the most on their own are searched.
+MOST_VARIABLES = 150
+LEAST_SAMPLE = 8_000
+
+# A factor is twice its atom's position, plus 1 for the complement. A term is sorted factors.
+Term = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Atoms: the variables', the arms', the strata's, and the formula's own columns."""
+
+    rows: Array  # positions in the sample
+    atoms: list[Atom]
+    values: Array  # (rows, atoms) in single precision, of size about 1
+    own: Array  # (rows, K) the basis, standardised
+    arm: Array  # (rows,) codes
+    weights: Array  # (rows,) with mean 1
+    cluster: Array | None
+
+    def atom(self, factor: int) -> Atom:
+        return replace(self.atoms[factor // 2], flipped=bool(factor % 2))
+
+    def variables(self, term: Term) -> list[int]:
+        return [self.atoms[factor // 2].variable for factor in term]
+
+    def subject(self, term: Term) -> frozenset[int]:
+        """Return the formula's variables that a term is a function of."""
+        return frozenset(j for j in self.variables(term) if j >= 0)
+
+    def bare(self, term: Term) -> Term:
+        """Return a term without its arm and its stratum."""
+        pairs = zip(term, self.variables(term), strict=True)
+        return tuple(factor for factor, j in pairs if j not in (ARM, STRATUM))
+
+    def column(self, term: Term) -> Array:
+        product = np.ones(len(self.rows), np.float32)
+        for factor in term:
+            values = self.values[:, factor // 2]
+            product *= 1 - values if factor % 2 else values
+        return product
+
+
+def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Candidates:
+    """Evaluate the atoms, on as many rows as make about ``budget`` values."""
+    sample = design.sample
+    width = 3 * knots * min(len(design.variables), MOST_VARIABLES) + 2 * len(design.names)
+    rows = searched_rows(design, min(max(budget // width, LEAST_SAMPLE), most_rows))
+    arm = np.searchsorted([arm.stop for arm in sample.arms], rows, "right")
+    own = _standardised(take_rows(sample.basis, rows))
+    columns = {j: variable.values(sample)[rows] for j, variable in enumerate(design.variables)}
+    responses = [1.0 * (arm == code) for code in range(len(sample.arms) == 2, len(sample.arms))]
+    if sample.outcome is not None:
+        start = np.column_stack(
+            [
+                np.ones(len(rows)),
+                *responses,
+                own[:, : own.shape[1] * (own.shape[1] < len(rows) / 5)],
+            ]
+        )
+        responses.append(
+            Stepwise(start, sample.outcome[rows], np.ones(len(rows)), None, 0).residuals
+        )
+    if len(columns) > MOST_VARIABLES:
+        columns = _promising(design, columns, np.column_stack(responses))
+    atoms: list[Atom] = []
+    for j, x in columns.items():
+        numeric = design.variables[j].levels is None
+        atoms += (
+            number_atoms(j, x, knots, jumps(x, responses)) if numeric else level_atoms(j, x)
+        )
+    columns[ARM] = arm
+    if sample.stratum is not None:
+        columns[STRATUM] = sample.stratum[rows]
+    atoms += [
+        atom for j in (ARM, STRATUM) if j in columns for atom in level_atoms(j, columns[j])
+    ]
+    values = np.empty((len(rows), len(atoms) + own.shape[1]), np.float32, order="F")
+    for j, atom in enumerate(atoms):
+        found = atom.of(columns[atom.variable])
+        values[:, j] = found if atom.two_valued else found / np.abs(found).max()
+    values[:, len(atoms) :] = own
+    values[np.abs(values) < 1e-9] = 0  # Products of these would be subnormal, and slow.
+    atoms += [Atom(OWN, "column", (j,)) for j in range(own.shape[1])]
+    weights = sample.base[rows] / sample.base[rows].mean()
+    cluster = None
+    if sample.cluster is not None:
+        cluster = np.unique(sample.cluster[rows], return_inverse=True)[1]
+    return Candidates(rows, atoms, values, own, arm, weights, cluster)
+
+
+def _standardised(values: Array) -> Array:
+    centred = values - values.mean(axis=0)
+    spread = np.where(np.ptp(values, axis=0) > 0, centred.std(axis=0), np.inf)
+    return np.divide(centred, spread, out=centred)
+
+
+def _promising(design: Design, columns: dict[int, Array], responses: Array) -> dict[int, Array]:
+    """Keep the variables that explain the most of any response, by a quadratic or by levels."""
+    responses, scores = _standardised(responses.astype(float)), {}
+    for j, x in columns.items():
+        if design.variables[j].levels is None:
+            z = _standardised(x[:, None].astype(float))
+            shapes = np.hstack([z, _standardised(np.minimum(z * z, 9))])
+            scores[j] = np.max(np.sum((shapes.T @ responses) ** 2, axis=0)) / len(x) - 2
+        else:
+            sizes = np.bincount(x)
+            explained = [
+                np.sum(np.bincount(x, r) ** 2 / np.maximum(sizes, 1)) for r in responses.T
+            ]
+            scores[j] = max(explained) - np.count_nonzero(sizes)
+    kept = sorted(columns, key=lambda j: -scores[j])[:MOST_VARIABLES]
+    return {j: columns[j] for j in sorted(kept)}

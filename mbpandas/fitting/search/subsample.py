@@ -1,0 +1,43 @@
+"""The rows that a search looks at, in an order that depends on their contents alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.design.build import Design
+from mbpandas.sample import Array
+
+
+def content_key(design: Design) -> Array:
+    """Return a number for each row that its place, the units and the labels do not change.
+
+    Unlike rows nearly always get different numbers.
+    """
+    sample = design.sample
+    numbers = [v.values(sample) for v in design.variables if v.levels is None]
+    factors = [v.values(sample) for v in design.variables if v.levels is not None]
+    key, count = np.zeros(len(sample.base)), 0
+    for count, x in enumerate([*numbers, sample.base, sample.outcome], 2):
+        if x is not None and (spread := float(x.max()) - float(x.min())) > 0:
+            key += (x - float(x.min())) * (np.log(count) / spread)
+    factors += [codes for codes in (sample.stratum,) if codes is not None]
+    for place, codes in enumerate(factors, count + 1):
+        sizes = np.maximum(np.bincount(codes), 1)
+        key += np.log(place) * (np.bincount(codes, key) / sizes + np.log(sizes))[codes] / count
+    return key
+
+
+def searched_rows(design: Design, most: int) -> Array:
+    """Return up to ``most`` rows, evenly spaced by content, and from the arms alike."""
+    key, picked = content_key(design), []
+    arms = sorted(
+        design.sample.arms, key=lambda rows: (rows.stop - rows.start, key[rows].sum())
+    )
+    for place, rows in enumerate(arms):
+        size = rows.stop - rows.start
+        count = min(size, max(most // (len(arms) - place), 1))
+        picked.append(
+            rows.start + np.argsort(key[rows])[(2 * np.arange(count) + 1) * size // (2 * count)]
+        )
+        most -= count
+    return np.concatenate(picked)
