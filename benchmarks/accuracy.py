@@ -17,7 +17,6 @@ import pandas as pd
 from accuracy_designs import DESIGNS, acic, acic_files
 from joblib import Parallel, delayed
 from record import hardware, markdown, publish
-from threadpoolctl import threadpool_limits
 
 import mbpandas
 
@@ -80,7 +79,7 @@ def run(name, source, methods):
     truth, row = frame.attrs[estimand.lower()], {}
     unit = frame["y"].std() if name.startswith(("ACIC", "Smooth")) else 1
     mbpandas.parallel.PATIENCE = np.inf
-    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+    with warnings.catch_warnings(action="ignore"):
         for method in methods:
             start = time.process_time()
             estimate, lower, upper, _ = METHODS[method](frame, estimand)

@@ -41,7 +41,7 @@ class Found:
     """What a search added to the basis, and what it learnt of all columns."""
 
     terms: tuple[str, ...]
-    picked: Array  # (K,) marks the columns that predict the outcome or the treatment
+    picked: Array  # (K,) marks the columns that predict the outcome
     capped: bool
 
 

@@ -28,7 +28,7 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
 
 # After a search, √δ over an arm's rows where balance cannot be exact.
-SLACK = 0.005
+SLACK = 0.01
 
 
 @dataclass(frozen=True, eq=False)

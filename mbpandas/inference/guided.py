@@ -23,6 +23,8 @@ from mbpandas.weighting.whole_sample import Weighting
 
 # A propensity score enters at this many times a column's scale, and so is hardly shrunk.
 SCORE_SCALE = 10.0
+# With fewer rows, a fitted score is mostly the treatment's own noise.
+ROWS_A_COLUMN = 15
 
 
 def search_guide(weighting: Weighting, picked: Array) -> Guide:
@@ -32,12 +34,13 @@ def search_guide(weighting: Weighting, picked: Array) -> Guide:
     """
     plain, count = weighting.plain, len(weighting.plain.arms)
     exact = all(part.weighting.imbalance.exact for part in weighting.parts)
-    arms = range(0) if exact or count == 1 else range(count == 2, count)
+    crowded = len(picked) > len(plain.base) / ROWS_A_COLUMN
+    arms = range(0) if exact or crowded or count == 1 else range(count == 2, count)
     own, target = (np.empty((len(base), len(arms))) for base in (plain.base, plain.target_base))
     for j, arm in enumerate(arms):
         member = np.zeros(len(own))
         member[plain.arms[arm]] = 1.0
-        model = fit_logistic(plain.all_points(), plain.base / plain.base.sum(), member)
+        model = fit_logistic(plain.all_points(), plain.base / plain.base.sum(), member, False)
         own[:, j] = model.risks
         target[:, j] = expit(model.intercept + plain.target_points().scores(model.slope))
     return Guide(own, target, picked)

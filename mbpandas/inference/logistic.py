@@ -60,11 +60,11 @@ def expit(log_odds: Array) -> Array:
     return 1 / (1 + np.exp(-np.clip(log_odds, -35, 35)))
 
 
-def fit_logistic(points: Points, shares: Array, outcome: Array) -> Logistic:
-    """Fit with the penalty of least approximate leave-one-out deviance."""
+def fit_logistic(points: Points, shares: Array, outcome: Array, tuned: bool = True) -> Logistic:
+    """Fit with the penalty of least approximate leave-one-out deviance, or else a light one."""
     mean, rows = shares @ outcome, 1 / (shares @ shares)
     intercept, slope = float(np.log(mean / (1 - mean))), np.zeros(points.shape[1])
-    if rows * min(mean, 1 - mean) > PLENTY * len(slope):
+    if not tuned or rows * min(mean, 1 - mean) > PLENTY * len(slope):
         return _newton(points, shares, outcome, PENALTIES[-1] / rows, intercept, slope)
     fits: list[tuple[float, Logistic]] = []
     for penalty in PENALTIES:

@@ -1,8 +1,9 @@
 """The outcome model that follows a search: one ridge regression for all arms.
 
-An arm's slope is a common one plus a deviation. Slopes and deviations, of the columns that
-the search picked and of the rest, make four groups. Each gets the penalty that maximises
-the marginal likelihood, so the arms share what they have in common, and no more.
+An arm's slope is a common one plus a deviation. The common slopes of the columns that the
+search picked, those of the rest, and the deviations make three groups. Each gets the
+penalty that maximises the marginal likelihood, so the arms share what they have in common,
+and no more.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from mbpandas.sample import Array
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.problem import Problem
 
-STEPS, GROUPS = 8, 4
+STEPS, GROUPS = 8, 3
 # In rows, on standardised columns.
 PENALTY_RANGE = (1e-6, 1e7)
 FREE = 0.1
@@ -104,7 +105,7 @@ def fit_pooled(problem: Problem, outcome: Array, picked: Array) -> Pooled:
         np.sum(grams, axis=0), means, np.array([m.sum() for m in masses]), picked
     )
     free = np.vstack([free, np.zeros((len(gram) - len(free), free.shape[1]))])
-    groups = np.append(picked, np.tile(2 + picked, count - 1))
+    groups = np.append(picked, np.full(len(picked) * (count - 1), 2))
     inverse = _most_likely(gram, moments, squares, worth.sum() - count, groups, free)
     return Pooled(centred, masses, responses, axes, loadings, inverse, inverse @ moments)
 

@@ -17,7 +17,7 @@ from mbpandas.sample import Array
 # A step or a level needs this many rows on each side.
 LEAST_ROWS = 5
 MOST_LEVELS = 40
-# Powers are clipped a little beyond this row from each end, so that no outlier chooses them.
+# If any value lies this much beyond the third from an end, powers are clipped at the third.
 CLIPPED_ROWS, REACH = 3, 1.4
 # Knots are written to this many digits of their variable's range.
 DIGITS = 7
@@ -151,6 +151,8 @@ def number_atoms(position: int, x: Array, knots: int, jumps: list[float]) -> lis
     if len(distinct) == 3:
         return atoms
     ends = middle + REACH * (low - middle), middle + REACH * (high - middle)
+    if ranked[0] < ends[0] or ranked[-1] > ends[1]:
+        ends = low, high
     atoms += [Atom(position, "power", (middle, power, *ends)) for power in (2, 3)]
     inner = [k for k in quantiles(knots // 2 + 1) if distinct[1] < k < distinct[-2]]
     atoms += [Atom(position, kind, (knot,)) for kind in ("above", "below") for knot in inner]

@@ -18,7 +18,7 @@ from mbpandas.sample import Array
 
 # The squared t statistic that a term needs. Products are many, and so need more. Few terms
 # refine a set of variables that is known to matter, and few have no knot, so those need less.
-MAIN, PRODUCT, REFINEMENT, KNOTLESS = 14.0, 20.0, 9.0, -3.0
+MAIN, PRODUCT, REFINEMENT, KNOTLESS = 14.0, 20.0, 11.0, -3.0
 # The shares of that which its robust statistic needs, and which it needs to stay.
 ROBUST, STAYING = 0.6, 0.7
 PER_ROUND = 8

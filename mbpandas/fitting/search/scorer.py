@@ -20,6 +20,7 @@ MOST_FACTORS = 3
 SHORTLIST, BEST_PAIRS, PER_VARIABLE = 200, 4000, 4
 # Rough scores understate a term of which the regression holds much already.
 BOOST = 4.0
+KEPT_SQUARES = 12_000_000
 
 
 class Scorer:
@@ -27,6 +28,7 @@ class Scorer:
 
     def __init__(self, candidates: Candidates, by_arm: bool) -> None:
         self.candidates = candidates
+        self.squares = candidates.values**2 if candidates.values.size <= KEPT_SQUARES else None
         self.variable = np.array([atom.variable for atom in candidates.atoms])
         self.barred = (self.variable == ARM) & (not by_arm)
         firsts = (np.diff(self.variable, prepend=-1) != 0) & (self.variable >= 0)
@@ -99,8 +101,11 @@ class Scorer:
         columns = np.array([self.candidates.column(parent) for parent in parents])
         masses = columns**2 * self.candidates.weights.astype(np.float32)
         values = self.candidates.values
-        blocks = row_blocks(values.shape[1], len(values), values=0)
-        sums, squares = masses @ values, np.hstack([masses @ values[:, b] ** 2 for b in blocks])
+        blocks = (values[:, b] ** 2 for b in row_blocks(values.shape[1], len(values), values=0))
+        squares = np.hstack(
+            [masses @ b for b in (blocks if self.squares is None else [self.squares])]
+        )
+        sums = masses @ values
         means = sums / np.maximum(masses.sum(axis=1, keepdims=True), 1e-30)
         spread = squares - sums * means
         for j, parent in enumerate(parents):

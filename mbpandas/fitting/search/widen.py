@@ -27,8 +27,7 @@ EMPHASIS = 5.0
 @dataclass(frozen=True, eq=False)
 class _Result:
     products: list[Product]
-    matters: Array  # marks the formula's columns, and then the products
-    predictive: Array  # the same, for the outcome alone
+    predictive: Array  # marks the formula's columns, and then the products
     capped: bool
 
 
@@ -66,21 +65,20 @@ def _search(design: Design) -> _Result:
             for_arms += found.terms
             capped |= found.capped and sample.outcome is None
     products, places = new_products(candidates, [*for_outcome, *for_arms])
-    matters, predictive = np.zeros((2, len(design.names) + len(products)), bool)
+    predictive = np.zeros(len(design.names) + len(products), bool)
     # A variable that matters in some shape is likely to matter as it stands.
     used = {design.variables[j].code for t in for_outcome for j in candidates.subject(t)}
     sources = [j for j, name in enumerate(design.names) if spelling(name) in used]
-    for marks, own in (predictive, places[: len(for_outcome)]), (matters, places):
-        marks[[place for place in [*own, *sources] if place is not None]] = True
-    return _Result(products, matters, predictive, capped)
+    predictive[[j for j in [*places[: len(for_outcome)], *sources] if j is not None]] = True
+    return _Result(products, predictive, capped)
 
 
 def _widened(design: Design, result: _Result) -> Design:
-    sample, width, matters = design.sample, len(design.names), result.matters
+    sample, width, predictive = design.sample, len(design.names), result.predictive
     size, outside = len(sample.base), sample.outside
     total = size + (len(outside.base) if outside else 0)
-    check_size("The basis, with the terms that search=True found,", len(matters), total)
-    values, names = np.empty((total, len(matters)), order="F"), []
+    check_size("The basis, with the terms that search=True found,", len(predictive), total)
+    values, names = np.empty((total, len(predictive)), order="F"), []
     values[:size, :width] = sample.basis
     if outside:
         values[size:, :width] = outside.basis
@@ -91,12 +89,12 @@ def _widened(design: Design, result: _Result) -> Design:
         sample,
         basis=values[:size],
         outside=outside and replace(outside, basis=values[size:]),
-        emphasis=np.where(result.predictive, EMPHASIS, 1.0),
+        emphasis=np.where(predictive, EMPHASIS, 1.0),
     )
     return replace(
         design,
         sample=sample,
         names=(*design.names, *names),
         origin=np.append(design.origin, np.zeros(len(names))),
-        found=Found(tuple(names), matters, result.capped),
+        found=Found(tuple(names), predictive, result.capped),
     )
