@@ -1,8 +1,9 @@
 # Every target sets up the virtual environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
-# A requirement that narrows pandas, such as PANDAS='pandas==2.2.*'. Give it its own VENV.
-PANDAS ?= pandas
+# PINS='$(FLOORS)' installs the oldest versions that setup.cfg allows. Give it its own VENV.
+PINS ?=
+FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench accuracy coverage replicate notebooks
@@ -41,9 +42,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-core: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet '$(PANDAS)' -e .
+	$(BIN)/python -m pip install --quiet $(PINS) -e .
 	touch $@
 
 $(VENV)/has-%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet '$(PANDAS)' -e '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PINS) -e '.[$*]'
 	touch $@

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mbpandas.design.build import build
 from mbpandas.design.column_lookup import Frame
-from mbpandas.design.formulas.factors import caller_names
-from mbpandas.design.later_values import given_weights
-from mbpandas.errors import BalancingError, check_keywords
+from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.later_values import given_weights, shared_by_copies
+from mbpandas.errors import BalancingError, allowing_underflow, check_keywords
 from mbpandas.fitting.options import focal_arm
 from mbpandas.model import (
     DATA_ARGUMENTS,
@@ -38,6 +38,7 @@ def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, 
 
 
 @pd.api.extensions.register_dataframe_accessor("mbal")
+@allowing_underflow
 class BalancingAccessor:
     """Mahalanobis balancing on a DataFrame, as ``df.mbal``. The frame is never changed."""
 
@@ -58,8 +59,12 @@ class BalancingAccessor:
         degree: int = 1,
         interactions: bool = False,
         sample_weight: Variable | None = None,
-        cluster: Variable | None = None,
-        by: Variable | None = None,
+        freq_weight: Variable | None = None,
+        target_weight: Variable | None = None,
+        exact_target: bool = False,
+        cluster: Variable | list[Hashable] | None = None,
+        by: Variable | list[Hashable] | None = None,
+        eval_env: Mapping[str, Any] | None = None,
         missing: Literal["drop", "raise", "indicator"] = "drop",
         method: MethodName = "mb",
         metric: Literal["diagonal", "full"] | Array | pd.DataFrame = "diagonal",
@@ -95,9 +100,18 @@ class BalancingAccessor:
             Also balance powers of the non-binary columns, up to this one.
         interactions : bool, default False
             Also balance pairwise products.
-        sample_weight, cluster, by : column name, optional
-            Sampling weights; clusters for standard errors and the bootstrap; strata to
-            balance one by one and pool by their share of the target.
+        sample_weight, freq_weight : column name, optional
+            Sampling weights; counts of identical rows.
+        target_weight : column name, optional
+            The weights of a target frame. By default, its column named as ``sample_weight``.
+        exact_target : bool, default False
+            The target frame is a census, or a table of cells, and has no sampling error.
+        cluster : column name or list of two, optional
+            Clusters, one-way or two-way, for standard errors and the bootstrap.
+        by : column name or list, optional
+            Strata to balance one by one, and pool by their share of the target.
+        eval_env : mapping, optional
+            The names that the formula may use. By default, those on the calling line.
         missing : {"drop", "raise", "indicator"}, default "drop"
             ``"indicator"`` fills covariates with their median and balances a 0/1 flag too.
         method : str, default "mb"
@@ -166,6 +180,10 @@ class BalancingAccessor:
             degree=degree,
             interactions=interactions,
             sample_weight=sample_weight,
+            freq_weight=freq_weight,
+            target_weight=target_weight,
+            exact_target=exact_target,
+            eval_env=eval_env,
             cluster=cluster,
             by=by,
             missing=missing,
@@ -214,8 +232,8 @@ class BalancingAccessor:
             raise BalancingError(
                 "reweight() needs a target=: a DataFrame, or a mapping of means."
             )
-        data |= {"covariates": covariates, "target": target, "one_sample": True}
-        design = build(self._frame, caller_names(), **data)
+        data |= {"covariates": covariates, "target": target}
+        design = build(self._frame, caller_names(), "reweight", **data)
         return model_of(design, "ATE", quiet=False).fit(**fit)
 
     def balance_table(
@@ -234,15 +252,14 @@ class BalancingAccessor:
         formula : str, optional
             As in `fit`.
         weights : column name, Series or array, optional
-            The final weights, sampling weights included, on any scale. Rows whose weight is
-            missing are left out. Without weights the table has no "after" columns.
+            The final weights, sampling weights and counts included, on any scale. Rows whose
+            weight is missing are left out. Without weights there are no "after" columns.
         estimand : {"ATE", "ATT", "ATC"}, default "ATE"
             Names the target of the TASMD.
         sd : {"pooled", "all", "treated", "control", "target"}, default "pooled"
             The standard deviation that differences are divided by.
         **options
-            ``treatment``, ``covariates``, ``treated``, ``reference``, ``target``,
-            ``degree``, ``interactions``, ``sample_weight`` and ``missing``, as in `fit`.
+            The arguments of `fit` that describe the data, but for the outcome and groups.
 
         Returns
         -------
@@ -252,9 +269,10 @@ class BalancingAccessor:
         data = _split(options, ("outcome", "cluster", "by", *FIT_ARGUMENTS))[0]
         # The weights travel as the outcome does: aligned, masked and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)
-        design = build(self._frame, caller_names(), formula=formula, outcome=carried, **data)
+        data |= {"formula": formula, "outcome": carried}
+        design = build(self._frame, caller_names(), "describe", **data)
         focal = focal_arm(design, model_of(design, estimand, quiet=False).estimand)
-        return balance_table(design, focal, design.sample.outcome, sd)
+        return balance_table(design, focal, shared_by_copies(design), sd)
 
     def compare(
         self,

@@ -7,11 +7,17 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
-from types import FrameType
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from types import FrameType, FunctionType
+from typing import Any, TypeVar, cast
 
 import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+_silent = ContextVar("silent", default=False)
 
 
 class BalancingError(ValueError):
@@ -57,7 +63,36 @@ def _is_internal(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line."""
-    warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
+    if not _silent.get():
+        warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back `warn` in this thread. The process's filters are shared, and stay untouched."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def allowing_underflow(function: F) -> F:
+    """Let tiny weights become 0 in a function, or in a class's, whatever NumPy was told."""
+    if not isinstance(function, type):
+
+        @wraps(function)
+        def wrapper(*args: Any, **options: Any) -> Any:
+            with np.errstate(under="ignore"):
+                return function(*args, **options)
+
+        return cast(F, wrapper)
+    for name, member in list(vars(function).items()):
+        if isinstance(member, property) and member.fget and name[0] != "_":
+            setattr(function, name, member.getter(allowing_underflow(member.fget)))
+        elif isinstance(member, FunctionType) and (name[0] != "_" or name == "__repr__"):
+            setattr(function, name, allowing_underflow(member))
+    return cast(F, function)
 
 
 def quoted(name: str) -> str:

@@ -90,3 +90,13 @@ def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -
             f"{_limits.max_bytes / 2**30:.3g} GiB. Ask for fewer columns, or raise "
             "the limit with mbpandas.set_limits(max_bytes=...)."
         )
+
+
+def check_repeats(name: str, count: int, each: int) -> None:
+    """Refuse more repetitions than there is memory for, at ``each`` bytes."""
+    if count * each > _limits.max_bytes:
+        raise BalancingError(
+            f"{name}={count:,} would take about {count * each / 2**30:,.0f} GiB of memory, "
+            f"past the limit of {_limits.max_bytes / 2**30:.3g} GiB. A few thousand are "
+            "plenty; or raise the limit with mbpandas.set_limits(max_bytes=...)."
+        )

@@ -11,10 +11,11 @@ import pandas as pd
 
 from mbpandas.design.build import Design, build
 from mbpandas.design.column_lookup import frame_of_arrays
-from mbpandas.design.formulas.factors import caller_names
+from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import (
     BalancingError,
     DataWarning,
+    allowing_underflow,
     check_alpha,
     check_choice,
     check_keywords,
@@ -37,6 +38,7 @@ MethodName: TypeAlias = Literal[
 LossName: TypeAlias = Literal["entropy", "quadratic", "empirical_likelihood"]
 
 
+@allowing_underflow
 class MahalanobisBalancing:
     """A treatment, covariates to balance and, if there is one, an outcome.
 
@@ -102,18 +104,17 @@ class MahalanobisBalancing:
             The functions and constants that the formula may use. By default, those
             visible on the calling line.
         **data_options
-            ``treatment``, ``covariates``, ``outcome``, ``treated``, ``reference``,
-            ``target``, ``degree``, ``interactions``, ``sample_weight``, ``cluster``,
-            ``by`` and ``missing``, as in `BalancingAccessor.fit`.
+            The arguments of `BalancingAccessor.fit` that describe the data, from
+            ``treatment`` to ``missing``.
         """
         if misplaced := [name for name in data_options if name in FIT_ARGUMENTS]:
             raise BalancingError(f"{misplaced[0]}= goes to fit(), not to from_formula().")
         check_keywords(data_options, DATA_ARGUMENTS)
-        if not isinstance(eval_env, Mapping | None):
-            raise BalancingError("eval_env= must map names to values, as locals() does.")
-        caller = caller_names() if eval_env is None else eval_env
         model = cls.__new__(cls)
-        model._adopt(build(data, caller, formula=formula, **data_options), estimand)
+        model._adopt(
+            build(data, caller_names(), formula=formula, eval_env=eval_env, **data_options),
+            estimand,
+        )
         return model
 
     def _adopt(self, design: Design, estimand: str, quiet: bool = False) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.errors import BalancingError, check_flag
+from mbpandas.errors import BalancingError, allowing_underflow, check_flag
+from mbpandas.limits import Limits, get_limits, set_limits
 
 # Left to itself, the bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
@@ -39,6 +40,15 @@ def progress_bar(
     )
 
 
+@allowing_underflow
+def _under_limits(
+    limits: Limits, function: Callable[[Any, Any], Any], shared: Any, task: Any
+) -> Any:
+    if get_limits() != limits:  # Only in another process, where every task does the same.
+        set_limits(**vars(limits))
+    return function(shared, task)
+
+
 def run_tasks(
     function: Callable[[Any, Any], Any],
     shared: Any,
@@ -59,11 +69,14 @@ def run_tasks(
         raise BalancingError(
             f"n_jobs= must be a number of processes, or -1 for all cores, not {n_jobs!r}."
         )
-    calls = (delayed(function)(shared, task) for task in tasks)
+    calls = (delayed(_under_limits)(get_limits(), function, shared, task) for task in tasks)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # The multiprocessing backend hands back only a list.
+        parallel = Parallel(n_jobs=n_jobs)
     results = []
     with progress_bar(label, sum(sizes), progress) as bar:
-        finished = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-        for result, size in zip(finished, sizes, strict=True):
+        for result, size in zip(parallel(calls), sizes, strict=True):
             results.append(result)
             bar.update(size)
     return results

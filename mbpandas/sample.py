@@ -31,9 +31,13 @@ def _pick(values: Array | None, rows: Rows) -> Array | None:
     return None if values is None else values[rows]
 
 
+def _renumbered(codes: Array | None) -> Array | None:
+    return None if codes is None else np.unique(codes, return_inverse=True)[1]
+
+
 def target_clusters(labels: Array | None) -> Array | None:
     """Number a target's clusters from 0. Within a single one, its rows are the units."""
-    codes = None if labels is None else np.unique(labels, return_inverse=True)[1]
+    codes = _renumbered(labels)
     return codes if codes is not None and codes.any() else None
 
 
@@ -49,6 +53,7 @@ class Outside:
     stratum: Array | None = None
     means_only: bool = False
     cluster: Array | None = None  # (m,) codes of its own
+    exact: bool = False  # it has no sampling error
 
     def take(self, rows: Rows) -> Outside:
         """Return one stratum's rows as a population without strata."""
@@ -56,6 +61,7 @@ class Outside:
             take_rows(self.basis, rows),
             self.base[rows],
             cluster=target_clusters(_pick(self.cluster, rows)),
+            exact=self.exact,
         )
 
 
@@ -73,6 +79,7 @@ class Sample:
     stratum_names: tuple[str, ...] = ()
     subgroup: Array | None = None  # (n,) booleans that pick the target
     outside: Outside | None = None
+    crossed: Array | None = None  # (n,) a second clustering, of more clusters than the first
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
@@ -86,9 +93,6 @@ class Sample:
         """Return one stratum as a sample of its own."""
         rows, outside_rows = self.stratum_rows(code)
         ends = np.searchsorted(rows, [arm.stop for arm in self.arms])
-        cluster = _pick(self.cluster, rows)
-        if cluster is not None:
-            cluster = np.unique(cluster, return_inverse=True)[1]
         where = self.stratum_names[code]
         return replace(
             self,
@@ -97,7 +101,8 @@ class Sample:
             arm_names=tuple(f"{name} where {where}" for name in self.arm_names),
             base=self.base[rows] / self.base[rows].mean(),
             outcome=_pick(self.outcome, rows),
-            cluster=cluster,
+            cluster=_renumbered(_pick(self.cluster, rows)),
+            crossed=_renumbered(_pick(self.crossed, rows)),
             stratum=None,
             stratum_names=(),
             subgroup=_pick(self.subgroup, rows),

@@ -16,7 +16,7 @@ from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import FLAG, Factor
 from mbpandas.design.plain_columns import Labels
 from mbpandas.design.roles import Roles
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, listing
 from mbpandas.limits import check_size
 from mbpandas.sample import Array
 
@@ -111,7 +111,7 @@ def _code(
         return (_Coding([name], codes, [one]),) * 2
     every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))
     if labels.contrast is not None:
-        return _contrasted(name, labels, every)
+        return _contrasted(name, column, every)
     if len(levels) == 2:
         return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), every
     return every, every
@@ -121,12 +121,23 @@ def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Co
     """Follow the contrast given in C(). A mere choice of reference drops no level."""
     from patsy.contrasts import Treatment, code_contrast_matrix
 
-    check_size(name, len(labels.levels), len(labels.codes))
-    try:
-        contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
-    except Exception as error:  # The contrast can be the user's own class.
-        raise BalancingError(f"The contrast in {name} cannot be used: {error}") from error
+    check_size(name, len(labels.used().levels), len(labels.codes))
     dummies = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
+    # Scores and a matrix belong to the levels as they were listed, used or not.
+    readings = [labels] if labels.listed and not dummies else [labels.used(), labels]
+    for labels in readings:
+        try:
+            contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
+        except Exception as error:  # The contrast can be the user's own class.
+            fault = str(error)
+            continue
+        if len(contrast.matrix) == len(labels.levels):
+            break
+        fault = (
+            f"it has {len(contrast.matrix)} rows for the levels {listing(labels.levels, 10)}."
+        )
+    else:
+        raise BalancingError(f"The contrast in {name} cannot be used: {fault}")
     if dummies and len(labels.levels) != 2:
         return every, every
     names = [name + suffix for suffix in contrast.column_suffixes]
@@ -169,7 +180,7 @@ def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basi
     centred = basis.values - base @ basis.values[: len(base)] / base.sum()
     added: list[str] = []
     with np.errstate(all="ignore"):
-        for power, j in product(range(2, degree + 1), curved):
+        for power, j in product(range(2, degree + 1 if curved else 2), curved):
             np.power(centred[:, j], power, out=values[:, width + len(added)])
             added.append(f"{names[j]}^{power}")
         for j, k in combinations(range(width if interactions else 0), 2):

@@ -8,32 +8,39 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis import Basis, assemble, expanded
 from mbpandas.design.column_lookup import Frame
-from mbpandas.design.complete_rows import MISSING, Losses, RowTable, read_table, require_numbers
+from mbpandas.design.complete_rows import MISSING, RowTable, read_table, require_numbers
+from mbpandas.design.counts import repeat_rows
 from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor
-from mbpandas.design.groups import check_clusters, stratum_codes
-from mbpandas.design.plain_columns import Labels, missing_rows, take
-from mbpandas.design.roles import Roles, resolve
-from mbpandas.design.screen import SAFE, screen
-from mbpandas.design.target import Target, basis_means, read_target, subgroup_rows
-from mbpandas.design.treatment import Arms, read_arms, treatment_labels
+from mbpandas.design.groups import group_notes, with_groups
+from mbpandas.design.plain_columns import Labels, crossed
+from mbpandas.design.roles import Roles, one_column, resolve
+from mbpandas.design.row_notes import loss_notes
+from mbpandas.design.screen import SAFE, screen, weight_like
+from mbpandas.design.target import (
+    Target,
+    basis_means,
+    read_target,
+    subgroup_rows,
+    weighted_target,
+)
+from mbpandas.design.text_kinds import yes_or_no
+from mbpandas.design.treatment import Arms, read_arms
 from mbpandas.design.variables import Variable, read_variables
 from mbpandas.errors import (
     BalancingError,
     check_choice,
     check_count,
     check_flag,
-    counted,
-    listing,
 )
-from mbpandas.sample import Array, Outside, Sample, arm_slices, target_clusters
+from mbpandas.sample import Array, Outside, Sample, arm_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +64,7 @@ class Design:
     rows: Array  # the frame position of each sample row
     zero_weight: Array  # frame positions
     dropped: int
-    roles: dict[str, str]  # the name of the treatment, outcome, sample_weight, cluster, by
+    roles: dict[str, str]  # the column behind each argument that names one
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
     variables: tuple[Variable, ...] = ()
@@ -94,6 +101,7 @@ class Design:
 def build(
     data: Any,
     caller: Mapping[str, Any],
+    purpose: Literal["fit", "reweight", "describe"] = "fit",
     *,
     formula: Any = None,
     treatment: Any = None,
@@ -105,13 +113,19 @@ def build(
     degree: Any = 1,
     interactions: Any = False,
     sample_weight: Any = None,
+    freq_weight: Any = None,
+    target_weight: Any = None,
+    exact_target: Any = False,
+    eval_env: Any = None,
     cluster: Any = None,
     by: Any = None,
     missing: Any = "drop",
-    one_sample: bool = False,
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use."""
+    if not isinstance(eval_env, Mapping | None):
+        raise BalancingError("eval_env= must map names to values, as locals() does.")
     frame = Frame(data)
+    counts = one_column(frame, "freq_weight", freq_weight)
     degree, interactions = (
         check_count("degree", degree),
         check_flag("interactions", interactions),
@@ -124,35 +138,42 @@ def build(
         )
     roles = resolve(
         frame,
-        caller,
+        caller if eval_env is None else eval_env,
         formula=formula,
         treatment=treatment,
         covariates=covariates,
         outcome=outcome,
         sample_weight=sample_weight,
-        cluster=cluster,
-        by=by,
-        one_sample=one_sample,
+        groups={"cluster": cluster, "by": by},
+        reserved=[counts],
+        one_sample=purpose == "reweight",
     )
-    table, losses = read_table(frame, roles, goal.frame, missing)
-    notes = [*roles.notes, *_loss_notes(roles, table, losses)]
+    absent = np.empty(0, int) if counts is None else repeat_rows(frame, counts)
+    goal = weighted_target(goal, frame, target_weight, exact_target, roles.weight, counts)
+    table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
+    notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
+    notes += [*loss_notes(roles, table, losses), *group_notes(roles, table)]
     try:
         arms, codes = _arms(roles.treatment, table, treated, reference)
     except BalancingError as error:  # Dropped rows can be why an arm is gone.
         raise BalancingError(" ".join([str(error), *notes])) from error.__cause__
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
-    sample = _sample(roles, table, goal, arms, codes, order)
+    rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
+    sample, named = _sample(roles, table, goal, arms, codes, order, rows)
     with_target = order
     if table.target_index is not None:
         with_target = np.append(order, len(order) + np.arange(len(table.target_index)))
-    basis, basis_notes = _basis(roles, table, goal, sample, with_target, degree, interactions)
+    basis, basis_notes = _basis(
+        roles, table, goal, sample, with_target, degree, interactions, purpose != "describe"
+    )
+    basis_notes += weight_like(basis, sample.arms, [str(label) for label in roles.dotted])
     outside = sample.outside and replace(sample.outside, basis=basis.values[len(order) :])
-    named = {
+    named |= {
         "treatment": roles.treatment and roles.treatment.name,
         "outcome": roles.outcome and roles.outcome.name,
         "sample_weight": roles.weight,
-        "cluster": roles.cluster,
-        "by": roles.by,
+        "freq_weight": counts,
+        "target_weight": goal.weight_name,
     }
     return Design(
         sample=replace(sample, basis=basis.values[: len(order)], outside=outside),
@@ -160,11 +181,11 @@ def build(
         origin=basis.origin,
         arms=arms,
         index=data.index.copy(deep=True),
-        rows=order if len(order) == len(data) else table.rows[order],
-        zero_weight=losses.zero_weight,
+        rows=rows,
+        zero_weight=np.append(frame.positions(losses.zero_weight), absent),
         dropped=len(losses.incomplete),
         roles={role: str(name) for role, name in named.items() if name is not None},
-        strata=table.groups[1].levels if table.groups[1] else (),
+        strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
         notes=(*notes, *basis_notes),
         variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )
@@ -181,9 +202,16 @@ def _arms(
 
 
 def _sample(
-    roles: Roles, table: RowTable, goal: Target, arms: Arms, codes: Array, order: Array
-) -> Sample:
-    """Return the sample, as yet without its basis."""
+    roles: Roles,
+    table: RowTable,
+    goal: Target,
+    arms: Arms,
+    codes: Array,
+    order: Array,
+    rows: Array,
+) -> tuple[Sample, dict[str, Any]]:
+    """Return the sample, as yet without its basis, and the names of some roles."""
+    named: dict[str, Any] = {}
     size, empty = len(order), np.empty((0, 0))
     names: tuple[str, ...] = ("the sample",)
     if roles.treatment:
@@ -192,28 +220,19 @@ def _sample(
     sample = Sample(empty, arm_slices(np.bincount(codes)), names, base)
     if roles.outcome:
         name, column = roles.outcome.name, evaluate(roles.outcome, table).column
-        sample = replace(sample, outcome=checked_outcome(name, column, table)[order])
+        values, named["event"] = checked_outcome(name, column, table)
+        sample = replace(sample, outcome=values[order])
     if goal.subgroup is not None:
-        sample = replace(sample, subgroup=subgroup_rows(goal.subgroup, table.rows[order]))
+        sample = replace(sample, subgroup=subgroup_rows(goal.subgroup, rows))
     elif goal.means is not None:
         sample = replace(sample, outside=Outside(empty, np.ones(1), means_only=True))
     elif table.target_index is not None:
         weights = (
             np.ones(len(table.target_index)) if table.weights is None else table.weights[size:]
         )
-        sample = replace(sample, outside=Outside(empty, _unit_mean(weights)))
-    cluster, by = table.groups
-    if by:
-        sample = stratum_codes(str(roles.by), by, order, sample)
-    if cluster:
-        theirs, own = cluster.codes[size:], replace(cluster, codes=cluster.codes[:size]).used()
-        if sample.outside and len(theirs):
-            sample = replace(
-                sample, outside=replace(sample.outside, cluster=target_clusters(theirs))
-            )
-        sample = replace(sample, cluster=own.codes[order])
-        check_clusters(sample, str(roles.cluster), own, str(roles.by))
-    return sample
+        sample = replace(sample, outside=Outside(empty, _unit_mean(weights), exact=goal.exact))
+    sample, titles = with_groups(sample, roles, table, order)
+    return sample, named | titles
 
 
 def _unit_mean(weights: Array) -> Array:
@@ -221,12 +240,14 @@ def _unit_mean(weights: Array) -> Array:
     return weights / weights.mean()
 
 
-def checked_outcome(name: str, column: Any, table: RowTable) -> Array:
-    """Return an outcome as finite floats."""
+def checked_outcome(name: str, column: Any, table: RowTable) -> tuple[Array, str | None]:
+    """Return an outcome as finite floats, and of a yes or no the label that is 1."""
+    if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
+        return found
     values = require_numbers("The outcome", name, column)
     if not max(values.max(), -values.min()) < SAFE[1]:
         raise not_finite(f"The outcome {name!r}", table, ~(np.abs(values) < SAFE[1]))
-    return values
+    return values, None
 
 
 def _basis(
@@ -237,55 +258,22 @@ def _basis(
     order: Array,
     degree: int,
     interactions: bool,
+    strict: bool,
 ) -> tuple[Basis, list[str]]:
     """Return the basis of the sample's rows, with an outside target's rows below them."""
     if goal.means is not None:
         order = np.append(order, order[0])  # Makes room for the means.
     basis, notes = assemble(roles, table, order)
+    whole = (
+        slice(0, len(sample.base)),
+    )  # A table may show a column that copies the treatment.
     if goal.means is not None:
         basis.values[-1] = basis_means(goal.means, basis)
-    basis, dropped = screen(basis, table, order, sample.arms, sample.outcome)
+    basis, dropped = screen(
+        basis, table, order, sample.arms if strict else whole, sample.outcome
+    )
     if degree == 1 and not interactions:
         return basis, notes + dropped
     basis = expanded(basis, sample.base, degree, interactions)
-    basis, dropped_later = screen(basis, table, order, sample.arms, None)
+    basis, dropped_later = screen(basis, table, order, sample.arms if strict else whole, None)
     return basis, notes + dropped + dropped_later
-
-
-def _loss_notes(roles: Roles, table: RowTable, losses: Losses) -> list[str]:
-    notes = []
-    if losses.by_column:
-        lost = [f"{len(losses.incomplete):,} of {len(table.index):,} rows"] * bool(
-            len(losses.incomplete)
-        )
-        lost += [f"{counted(losses.in_target, 'row')} of the target"] * bool(losses.in_target)
-        columns = listing((f"{c} {n:,}" for c, n in losses.by_column.items()), 10, False)
-        note = f"Dropped {' and '.join(lost)} for missing values. By column: {columns}."
-        if roles.treatment and len(losses.incomplete):
-            note += f" By arm: {_losses_by_arm(roles.treatment, table, losses)}."
-        notes.append(note)
-    if table.filled:
-        filled = listing((f"{name} {count:,}" for name, count in table.filled), 10, False)
-        notes.append(
-            f"Kept and flagged missing covariates, with medians in place of numbers: {filled}."
-        )
-    return notes
-
-
-def _losses_by_arm(treatment: Factor, table: RowTable, losses: Losses) -> str:
-    rows = losses.incomplete
-    for label in treatment.columns:
-        if (mask := missing_rows(take(losses.whole[label], rows))) is not None:
-            rows = rows[~mask]
-    # The kept rows go along, so that an expression such as I(x > x.median()) can work.
-    both = np.append(rows, table.rows)
-    columns = {label: take(losses.whole[label], both) for label in treatment.columns}
-    column = evaluate(treatment, RowTable(table.index, both, None, columns)).column
-    labels = treatment_labels(treatment.name, column)
-    counts = Labels(labels.codes[: len(rows)], labels.levels).counts()
-    parts = [
-        f"{treatment.name} = {v}: {n:,}" for v, n in zip(labels.levels, counts, strict=True)
-    ]
-    if unknown := len(losses.incomplete) - len(rows):
-        parts.append(f"unknown: {unknown:,}")
-    return listing(parts, 10, False)

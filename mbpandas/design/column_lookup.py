@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, listing
+from mbpandas.sample import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,16 @@ class Frame:
             raise BalancingError(f"data must be a DataFrame, not {type(data).__name__}.")
         self.data, self.title = data, title
         self.counts = Counter(data.columns.tolist())
+        self.notes: dict[str, None] = {}
+        self.copies: Array | None = None  # under freq_weight=, each row as often as it counts
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index if self.copies is None else self.data.index[self.copies]
+
+    def positions(self, rows: Array) -> Array:
+        """Return where some rows, copies counted, lie in the frame."""
+        return rows if self.copies is None else self.copies[rows]
 
     @cached_property
     def _spellings(self) -> dict[str, list[Hashable]]:
@@ -51,12 +62,25 @@ class Frame:
         matches = self._spellings.get(_normal(name), [])
         return matches[0] if len(matches) == 1 else None
 
+    def near(self, name: Hashable) -> Hashable | None:
+        """Return the one label that is ``name`` but for case and padding, and note it."""
+        matches = [label for label in self.counts if _loose(label) == _loose(name)]
+        if len(matches) != 1:
+            return None
+        self.notes[
+            f"There is no column {name!r} in {self.title}, so {matches[0]!r} was used."
+        ] = None
+        return matches[0]
+
+    def has(self, name: Hashable) -> bool:
+        return self.find(name) is not None or self.near(name) is not None
+
     def label(self, name: Any) -> Hashable:
         """Return the label that ``name`` spells, or explain that there is none."""
         if not isinstance(name, Hashable):
             raise BalancingError(f"Expected a column name, not a {type(name).__name__}.")
         found = self.find(name)
-        if found is None:
+        if found is None and (found := self.near(name)) is None:
             raise self.unknown(name)
         return found
 
@@ -68,8 +92,14 @@ class Frame:
         return Given(role if values.name is None else str(values.name), values)
 
     def series(self, label: Hashable) -> pd.Series:
-        if isinstance(label, Given):
-            return label.values
+        """Return a column, without the frame's attrs, which pandas would copy and compare."""
+        values = label.values if isinstance(label, Given) else self._column(label)
+        if values.attrs:
+            values = values.copy(deep=False)
+            values.attrs = {}
+        return values if self.copies is None else values.iloc[self.copies]
+
+    def _column(self, label: Hashable) -> pd.Series:
         label = self.label(label)
         if self.counts[label] > 1:
             raise BalancingError(
@@ -152,7 +182,8 @@ def align_rows(role: str, values: Any, index: pd.Index) -> Any:
 def first_rows(index: pd.Index, positions: Any) -> str:
     """Name the first of some rows by their index labels."""
     rest = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
-    return f"row{'s' * (len(positions) > 1)} {listing(index[positions[:5]].tolist())}{rest}"
+    labels = dict.fromkeys(index[positions[:5]].tolist())
+    return f"row{'s' * (len(positions) > 1)} {listing(labels)}{rest}"
 
 
 def frame_of_arrays(

@@ -41,7 +41,7 @@ class RowTable:
     target_index: pd.Index | None  # of the target's rows that are kept
     columns: dict[Hashable, Column]
     weights: Array | None = None
-    groups: tuple[Labels | None, Labels | None] = (None, None)  # cluster and by
+    groups: dict[str, list[Labels]] = field(default_factory=dict)  # as in `Roles`
     flags: dict[Hashable, Array] = field(default_factory=dict)  # the rows that were filled in
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
 
@@ -64,54 +64,68 @@ class Losses:
 
 
 def read_table(
-    frame: Frame, roles: Roles, target: Frame | None, missing: str
+    frame: Frame,
+    roles: Roles,
+    target: Frame | None,
+    missing: str,
+    target_weight: Hashable | None = None,
 ) -> tuple[RowTable, Losses]:
     """Make the columns plain, and keep the rows that are complete."""
-    size, index = len(frame.data), frame.data.index
-    total = size + (len(target.data) if target else 0)
+    index = frame.index
+    size, total = len(index), len(index) + (len(target.index) if target else 0)
 
     def series(label: Hashable, shared: bool) -> pd.Series:
         own = frame.series(label)
-        return stacked(own, target.series(_in_target(label))) if target and shared else own
+        return stacked(own, target.series(in_target(label))) if target and shared else own
 
     covariates = set(roles.covariate_columns)
     labels = dict.fromkeys([*roles.response_columns, *roles.covariate_columns])
     columns = {c: plain(str(c), series(c, c in covariates)) for c in labels}
-    clustered_target = bool(target and target.find(_in_target(roles.cluster)) is not None)
-    groups = [
-        None if label is None else as_labels(str(label), series(label, shared))
-        for label, shared in ((roles.cluster, clustered_target), (roles.by, True))
-    ]
-    weights = _weights(frame, target, roles.weight)
+
+    def shared(role: str, label: Hashable) -> bool:
+        return role == "by" or (
+            role == "cluster" and bool(target and target.has(in_target(label)))
+        )
+
+    groups = {
+        role: [as_labels(str(label), series(label, shared(role, label))) for label in each]
+        for role, each in roles.groups.items()
+    }
+    weights, names = (
+        _weights(frame, roles.weight, target, target_weight),
+        (roles.weight, target_weight),
+    )
     present = np.ones(total, bool) if weights is None else weights != 0
 
     fillable = covariates - set(roles.response_columns) if missing == "indicator" else set()
     required = [(c, column) for c, column in columns.items() if c not in fillable]
-    required += [(c, g) for c, g in zip((roles.cluster, roles.by), groups, strict=True) if g]
+    required += [pair for r in groups for pair in zip(roles.groups[r], groups[r], strict=True)]
     gaps = {str(c): m for c, column in required if (m := missing_rows(column)) is not None}
     lost = np.zeros(total, bool)
     for mask in gaps.values():
         lost[: len(mask)] |= mask
     if gaps:
-        present[_empty_rows(frame.data, np.flatnonzero(lost[:size]))] = False
+        blank = np.flatnonzero(np.all([mask[:size] for mask in gaps.values()], axis=0))
+        if len(gaps) == len({str(c) for c, _ in required}):
+            present[_empty_rows(frame, blank)] = False
     lost &= present
     by_column = {
         c: n for c, mask in gaps.items() if (n := int((mask & lost[: len(mask)]).sum()))
     }
     kept = np.flatnonzero(present & ~lost)
     rows = kept[: np.searchsorted(kept, size)]
-    target_index = target.data.index[kept[len(rows) :] - size] if target else None
+    target_index = target.index[kept[len(rows) :] - size] if target else None
     _check_left(size, len(rows), target_index, by_column, missing == "raise")
 
     def restrict(column: Column) -> Column:
         length = len(column.codes if isinstance(column, Labels) else column)
         return column if len(kept) == total else take(column, kept if length > size else rows)
 
-    cluster, by = (g and as_labels("", restrict(g)).used() for g in groups)
+    used = {r: [as_labels("", restrict(g)).used() for g in each] for r, each in groups.items()}
     table = RowTable(index, rows, target_index, {c: restrict(v) for c, v in columns.items()})
-    table = replace(table, groups=(cluster, by))
+    table = replace(table, groups=used)
     if weights is not None:
-        table = replace(table, weights=_checked(weights[kept], str(roles.weight), table))
+        table = replace(table, weights=_checked(weights[kept], names, table))
     zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
     losses = Losses(
         zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
@@ -119,20 +133,16 @@ def read_table(
     return _filled(table, roles, [c for c in columns if c in fillable]), losses
 
 
-def _in_target(label: Hashable) -> Hashable:
+def in_target(label: Hashable) -> Hashable:
     return label.name if isinstance(label, Given) else label
 
 
-def _empty_rows(data: pd.DataFrame, suspects: Array) -> Array:
-    """Return the rows that hold nothing at all. They are not data, so none is lost."""
-    for position in range(data.shape[1]):
-        if not suspects.size:
-            break
-        values = data.iloc[suspects, position]
-        empty = values.isna().to_numpy()
-        if values.dtype.kind in "OU":
-            empty = empty | (values.astype(str).str.strip() == "").to_numpy(dtype=bool)
-        suspects = suspects[empty]
+def _empty_rows(frame: Frame, suspects: Array) -> Array:
+    """Return the suspects that hold nothing at all. They are not data, so none is lost."""
+    for position in range(frame.data.shape[1] if suspects.size else 0):
+        values = frame.data.iloc[frame.positions(suspects), position]
+        blank = [isinstance(value, str) and not value.strip() for value in values]
+        suspects = suspects[values.isna().to_numpy() | np.array(blank, bool)]
     return suspects
 
 
@@ -157,17 +167,19 @@ def _check_left(
         raise BalancingError(f"No rows are left in the target.{cause}")
 
 
-def _weights(frame: Frame, target: Frame | None, label: Hashable | None) -> Array | None:
-    """Return the sampling weights. A target has them if it has a column of that name."""
-    if label is None:
+def _weights(
+    frame: Frame, own: Hashable | None, target: Frame | None, theirs: Hashable | None
+) -> Array | None:
+    """Return the sampling weights, with the target's below them."""
+    if own is None and theirs is None:
         return None
-    parts = [numbers_of("The sampling weight", str(label), frame.series(label))]
-    if target and target.find(_in_target(label)) is None:
-        parts.append(np.ones(len(target.data)))
-    elif target:
-        parts.append(
-            numbers_of("The sampling weight", str(label), target.series(_in_target(label)))
-        )
+    parts = [
+        np.ones(len(rows.index))
+        if label is None
+        else numbers_of("The sampling weight", str(label), rows.series(label))
+        for rows, label in ((frame, own), (target, theirs))
+        if rows
+    ]
     return np.concatenate(parts, dtype=float)
 
 
@@ -179,8 +191,8 @@ def numbers_of(role: str, name: str, series: pd.Series) -> Array:
 def require_numbers(role: str, name: str, column: Column) -> Array:
     """Return a plain column as floats, or explain why it is not numbers."""
     if isinstance(column, Labels):
-        if all(isinstance(level, int | float) for level in column.levels):
-            return np.array([*column.levels, np.nan], dtype=float)[column.codes]
+        if (numbers := column.numbers()) is not None:
+            return numbers
         raise BalancingError(
             f"{role} must be numbers, but {text_kinds.conversion_advice(name, column.levels)} "
             f"For a yes or no, use an expression such as I({name} == {column.levels[-1]!r})."
@@ -190,13 +202,14 @@ def require_numbers(role: str, name: str, column: Column) -> Array:
     return column.astype(float, copy=False)
 
 
-def _checked(weights: Array, name: str, table: RowTable) -> Array:
+def _checked(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) -> Array:
     for fault, bad in (
         ("missing", np.isnan(weights)),
         ("negative", weights < 0),
         ("infinite", np.isinf(weights)),
     ):
         if bad.any():
+            name = str(names[not bad[: len(table.rows)].any()])
             raise BalancingError(
                 f"The sampling weight {name!r} is {fault} in "
                 f"{table.name_rows(np.flatnonzero(bad))}. Correct it, or set it to 0 to leave "

@@ -8,19 +8,70 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design import text_kinds
-from mbpandas.design.plain_columns import Labels
+from mbpandas.design.complete_rows import RowTable
+from mbpandas.design.plain_columns import Labels, crossed
+from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array, Sample
+from mbpandas.sample import Array, Sample, target_clusters
 
 
-def stratum_codes(name: str, labels: Labels, order: Array, sample: Sample) -> Sample:
-    """Return the sample with its strata, each of which must hold every arm."""
-    if twins := text_kinds.case_twins(labels.levels):
-        raise BalancingError(
-            f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make them "
-            "agree, as with .str.lower()."
+def group_notes(roles: Roles, table: RowTable) -> list[str]:
+    """Return the notes on doubtful labels that a covariate would get."""
+    pairs = (
+        p for r, each in table.groups.items() for p in zip(roles.groups[r], each, strict=True)
+    )
+    return [
+        n
+        for name, labels in pairs
+        for n in text_kinds.doubtful_labels(str(name), labels.levels)
+    ]
+
+
+def with_groups(
+    sample: Sample, roles: Roles, table: RowTable, order: Array
+) -> tuple[Sample, dict[str, str]]:
+    """Return the sample with its strata and clusters, and their names."""
+    names = {role: [str(label) for label in each] for role, each in roles.groups.items()}
+    titles = {role: " and ".join(each) for role, each in names.items()}
+    if "by" in names:
+        sample = _stratified(names["by"], table.groups["by"], order, sample)
+    size, ways = len(order), []
+    for name, labels in zip(
+        names.get("cluster", ()), table.groups.get("cluster", ()), strict=True
+    ):
+        own = replace(labels, codes=labels.codes[:size]).used()
+        check_clusters(
+            replace(sample, cluster=own.codes[order]), name, own, titles.get("by", "")
         )
-    codes, names = labels.codes[order], tuple(f"{name} = {level}" for level in labels.levels)
+        ways.append((len(own.levels), name, own.codes[order], labels.codes[size:]))
+    ways.sort(key=lambda way: way[:2])
+    first, second = [*(way[2] for way in ways), None, None][:2]
+    sample = replace(sample, cluster=first, crossed=second)
+    for role, (_, name, _, theirs) in zip(("cluster", "crossed"), ways, strict=False):
+        titles[role] = name
+        if sample.outside and sample.outside.cluster is None and len(theirs):
+            sample = replace(
+                sample, outside=replace(sample.outside, cluster=target_clusters(theirs))
+            )
+    return sample, titles
+
+
+def _stratified(
+    columns: list[str], parts: list[Labels], order: Array, sample: Sample
+) -> Sample:
+    """Return the sample with its strata, each of which must hold every arm."""
+    for name, part in zip(columns, parts, strict=True):
+        if twins := text_kinds.case_twins(part.levels):
+            raise BalancingError(
+                f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make "
+                "them agree, as with .str.lower()."
+            )
+    labels = crossed(parts)
+    cells = labels.levels if len(parts) > 1 else [(level,) for level in labels.levels]
+    names = tuple(
+        ", ".join(f"{c} = {v}" for c, v in zip(columns, cell, strict=True)) for cell in cells
+    )
+    codes = labels.codes[order]
     counts = np.array([np.bincount(codes[rows], minlength=len(names)) for rows in sample.arms])
     if (short := np.flatnonzero(counts.min(axis=0) < 2)).size:
         pairs = zip(sample.arm_names, counts[:, short[0]], strict=True)

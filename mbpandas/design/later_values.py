@@ -16,7 +16,7 @@ from mbpandas.design.complete_rows import RowTable, numbers_of, read_table
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.plain_columns import missing_rows, plain, take
 from mbpandas.design.roles import resolve
-from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.errors import BalancingError, DataWarning, counted, listing, warn
 from mbpandas.sample import Array
 
 
@@ -34,9 +34,12 @@ def with_outcome(design: Design, values: Any) -> Design:
             f"{name!r} is missing in {first_rows(design.index, np.sort(design.rows[mask]))}, "
             f"and without those rows the weights no longer balance. Fit with outcome={name!r}."
         )
-    outcome = checked_outcome(name, column, RowTable(design.index, design.rows, None, {}))
+    outcome, event = checked_outcome(
+        name, column, RowTable(design.index, design.rows, None, {})
+    )
     sample = replace(design.sample, outcome=outcome)
-    return replace(design, sample=sample, roles=design.roles | {"outcome": name})
+    roles = design.roles | {"outcome": name, "event": event or ""}
+    return replace(design, sample=sample, roles={k: v for k, v in roles.items() if v})
 
 
 def given_weights(frame: Frame, weights: Any) -> pd.Series:
@@ -49,6 +52,12 @@ def given_weights(frame: Frame, weights: Any) -> pd.Series:
     return pd.Series(values, frame.data.index, name=str(label))
 
 
+def shared_by_copies(design: Design) -> Array | None:
+    """Return the weights that came as the outcome, each split among its row's copies."""
+    weights = design.sample.outcome
+    return None if weights is None else weights / np.bincount(design.rows)[design.rows]
+
+
 def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, Any]) -> Basis:
     """Evaluate ``extra`` on the design's rows. Without ``data`` it sees the basis columns."""
     if isinstance(extra, pd.Series):
@@ -59,16 +68,15 @@ def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, An
         frame: Frame = _Retained(_basis_frame(design), "the fit's basis")
     else:
         frame = Frame(align_rows("data", Frame(data).data, design.index).iloc[design.rows])
-    unused = dict.fromkeys(
-        ["formula", "treatment", "outcome", "sample_weight", "cluster", "by"]
-    )
-    roles = resolve(frame, caller, covariates=extra, one_sample=True, **unused)
+    roles = resolve(frame, caller, covariates=extra, one_sample=True)
     for label in roles.covariate_columns:
         if (mask := missing_rows(plain(str(label), frame.series(label)))) is not None:
             raise BalancingError(
                 f"{str(label)!r} is missing in {counted(mask.sum(), 'row')} of the fit. Fill "
                 "it first, and check its .isna() as a column of its own."
             )
+    for note in frame.notes:
+        warn(note, DataWarning)
     table = read_table(frame, roles, None, "raise")[0]
     basis = assemble(roles, table, np.arange(len(design.rows)))[0]
     finite: Array = np.isfinite(basis.values)

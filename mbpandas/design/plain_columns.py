@@ -34,6 +34,7 @@ class Labels:
     ordered: bool = False
     wrapped: bool = False  # in C()
     contrast: Any = None
+    listed: bool = False  # C() was given its levels
 
     def recoded(self, levels: Sequence[Any]) -> Labels:
         """Return the same rows under other levels. Rows of a lost level become missing."""
@@ -43,6 +44,12 @@ class Labels:
 
     def counts(self) -> Array:
         return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def numbers(self) -> Array | None:
+        """Return each row's level as a float, if all levels are numbers."""
+        if not all(map(_is_number, self.levels)):
+            return None
+        return np.array([*self.levels, np.nan], dtype=float)[self.codes]
 
     def used(self) -> Labels:
         """Drop the levels that no row has."""
@@ -99,10 +106,22 @@ def _time(value: Any) -> Any:
     return pd.Timestamp(value) if isinstance(value, datetime.date) else None
 
 
+def decoded(value: Any) -> Any:
+    """Return bytes, as SAS files give them, as the label that a column of them holds."""
+    if isinstance(value, list | tuple | set) and any(isinstance(v, bytes) for v in value):
+        return [decoded(v) for v in value]
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return _clean(value.decode()) or ""
+    except UnicodeDecodeError:  # Latin-1 reads any bytes, and keeps unlike ones apart.
+        return _clean(value.decode("latin-1")) or ""
+
+
 def _clean(value: Any) -> Any:
     """Return a value as a label: no spaces around it, 1 for 1.0, and None for a blank."""
     if isinstance(value, bytes):
-        value = value.decode(errors="replace")
+        value = decoded(value)
     if isinstance(value, str):
         # An accent can be stored with its letter or after it. Either way it is one label.
         return unicodedata.normalize("NFC", value).strip().strip(INVISIBLE).strip() or None
@@ -128,6 +147,15 @@ def as_labels(name: str, values: Any) -> Labels:
     series = values if isinstance(values, pd.Series) else pd.Series(values)
     column = plain(name, series) if isinstance(series.dtype, pd.CategoricalDtype) else None
     return column if isinstance(column, Labels) else _labels(*_factorize(name, series), True)
+
+
+def crossed(parts: list[Labels]) -> Labels:
+    """Return the combinations of several columns' labels, as tuples. None may be missing."""
+    if len(parts) == 1:
+        return parts[0]
+    cells, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+    levels = (tuple(p.levels[c] for p, c in zip(parts, cell, strict=True)) for cell in cells.T)
+    return Labels(codes.ravel(), tuple(levels))
 
 
 def as_series(column: Column) -> pd.Series:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ class Roles:
     terms: list[Term]
     outcome: Factor | None
     weight: Hashable | None
-    cluster: Hashable | None
-    by: Hashable | None
+    groups: dict[str, tuple[Hashable, ...]]  # the columns of cluster=, by= and the like
+    dotted: tuple[Hashable, ...]  # the columns that '.' took in
     notes: tuple[str, ...]
 
     @property
@@ -50,16 +51,16 @@ def resolve(
     frame: Frame,
     caller: Mapping[str, Any],
     *,
-    formula: Any,
-    treatment: Any,
-    covariates: Any,
-    outcome: Any,
-    sample_weight: Any,
-    cluster: Any,
-    by: Any,
+    formula: Any = None,
+    treatment: Any = None,
+    covariates: Any = None,
+    outcome: Any = None,
+    sample_weight: Any = None,
+    groups: Mapping[str, Any] | None = None,
+    reserved: Iterable[Hashable] = (),
     one_sample: bool,
 ) -> Roles:
-    """Find the columns behind every argument."""
+    """Find the columns behind every argument. '.' leaves out those ``reserved``."""
 
     def variable(role: str, value: Any) -> Factor | None:
         if isinstance(value, str):
@@ -82,11 +83,17 @@ def resolve(
         )
     treated_by = variable("treatment", treatment if left is None else left)
     response = variable("outcome", outcome)
-    given = {"sample_weight": sample_weight, "cluster": cluster, "by": by}
-    weight, clusters, strata = (_one_column(frame, *item) for item in given.items())
-    if response is not None and strata is not None and response.columns == (strata,):
-        raise BalancingError(f"by={str(strata)!r} is the outcome. Stratify on a covariate.")
-    taken = [*_columns([treated_by, response]), weight, clusters, strata]
+    weight = one_column(frame, "sample_weight", sample_weight)
+    grouped = {r: _several(frame, r, v) for r, v in (groups or {}).items() if v is not None}
+    for label in grouped.get("by", ()):
+        if response is not None and response.columns == (label,):
+            raise BalancingError(f"by={str(label)!r} is the outcome. Stratify on a covariate.")
+    if len(grouped.get("cluster", ())) > 2:
+        raise BalancingError(
+            "cluster= takes one column, or two for two-way clusters, not "
+            f"{listing(map(str, grouped['cluster']))}."
+        )
+    taken = [*_columns([treated_by, response]), weight, *reserved, *chain(*grouped.values())]
     dotted: list[Hashable] = []
 
     @cache
@@ -105,8 +112,9 @@ def resolve(
         raise BalancingError("There are no covariates to balance. Name at least one.")
     used = set(_columns(factor for term in terms for factor in term))
     _check_apart(used, treated_by, response)
-    notes = _row_numbers(frame, [label for label in dotted if label in used])
-    return Roles(treated_by, terms, response, weight, clusters, strata, notes)
+    dotted = [label for label in dotted if label in used]
+    notes = _row_numbers(frame, dotted)
+    return Roles(treated_by, terms, response, weight, grouped, tuple(dotted), notes)
 
 
 def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
@@ -123,15 +131,23 @@ def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
     return None, sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
 
 
-def _one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
-    if isinstance(value, list) and len(value) != len(frame.data):
-        if len(value) != 1:
-            raise BalancingError(
-                f"{role}= takes one column, not {listing(value)}. To cross several, add "
-                "df.groupby([...]).ngroup() as a column."
-            )
-        value = value[0]
-    return None if value is None else frame.source(role, value)
+def _several(frame: Frame, role: str, value: Any) -> tuple[Hashable, ...]:
+    """Return the labels for one column, or for a list of them."""
+    names = isinstance(value, list) and len(value) != len(frame.data)
+    if isinstance(value, tuple) and frame.find(value) is None:
+        names = True
+    if names and not value:
+        raise BalancingError(f"{role}= is an empty list. Name a column, or leave it out.")
+    return tuple(dict.fromkeys(frame.source(role, v) for v in (value if names else [value])))
+
+
+def one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
+    """Return the label for an argument that takes one column, if it was given."""
+    if value is None:
+        return None
+    if len(labels := _several(frame, role, value)) > 1:
+        raise BalancingError(f"{role}= takes one column, not {listing(map(str, labels))}.")
+    return labels[0]
 
 
 def _check_apart(used: set[Hashable], treatment: Factor | None, outcome: Factor | None) -> None:

@@ -116,3 +116,22 @@ def _keep(basis: Basis, kept: list[int]) -> Basis:
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     families = tuple(basis.families[j] for j in kept)
     return Basis(basis.values[:, : len(kept)], tuple(names), basis.origin[kept], families)
+
+
+def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> list[str]:
+    """Return notes on columns under '.' that look like the weights of an earlier fit."""
+    notes, suspects = [], set(dotted) if len(arms) > 1 else set()
+    for j, name in enumerate(basis.names):
+        column = basis.values[: arms[-1].stop, j]
+        some = column[:: max(len(column) // 100, 1)] + basis.origin[j]
+        if name not in suspects or some.min() < 0 or (some == some.round()).all():
+            continue
+        parts = [column[rows] + basis.origin[j] for rows in arms]
+        totals, means = np.array([[part.sum(), part.mean()] for part in parts]).T
+        even = any(len(part) > 10 and part.min() == part.max() > 0 for part in parts)
+        if even or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
+            notes.append(
+                f"'.' takes in {name!r}, which looks like balancing weights, and balancing it "
+                f"changes the estimate. To leave it out, write '. - {name}'."
+            )
+    return notes

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,31 @@ import pandas as pd
 
 from mbpandas.design.basis import Basis
 from mbpandas.design.column_lookup import Frame, aligned, first_rows
+from mbpandas.design.complete_rows import in_target
+from mbpandas.design.counts import repeat_rows
+from mbpandas.design.plain_columns import decoded
+from mbpandas.design.roles import one_column
 from mbpandas.design.text_kinds import YES_NO
-from mbpandas.errors import BalancingError, listing
+from mbpandas.errors import BalancingError, check_flag, listing
 from mbpandas.sample import Array
 
 # Published shares are rounded, and so add up to 1 only roughly.
 SHARE_SLACK = 0.025
+WEIGHT_NAMES = re.compile(
+    r"(?i)\w*(weights?|wt|wgt)|w|n|shares?|counts?|freq\w*|prop\w*|pct|pop\w*"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """At most one of the three is set."""
+    """At most one of the first three is set."""
 
     frame: Frame | None = None
     subgroup: pd.Series | None = None
     means: dict[Any, Any] | None = None
+    weight: Hashable | None = None  # of a frame
+    weight_name: str | None = None  # that, and its counts, for reports
+    exact: bool = False
 
 
 def read_target(target: Any, index: pd.Index) -> Target:
@@ -49,6 +60,42 @@ def read_target(target: Any, index: pd.Index) -> Target:
     )
 
 
+def weighted_target(
+    goal: Target,
+    frame: Frame,
+    weight: Any,
+    exact: Any,
+    own_weight: Hashable | None,
+    counts: Hashable | None,
+) -> Target:
+    """Settle a target frame's weights. By default it has those that the sample's names find."""
+    target, exact = goal.frame, check_flag("exact_target", exact)
+    if target is None:
+        for name in ["target_weight"] * (weight is not None) + ["exact_target"] * exact:
+            raise BalancingError(
+                f"{name}= describes a DataFrame given as target=, and there is none."
+            )
+        return goal
+    label = one_column(target, "target_weight", weight)
+    used = [label]
+    if label is None:
+        label, counts = (
+            in_target(c) if c is not None and target.has(in_target(c)) else None
+            for c in (own_weight, counts)
+        )
+        used = [label, counts]
+        if counts is not None:
+            repeat_rows(target, counts)
+    if not (name := " × ".join(str(c) for c in used if c is not None)):
+        for other in target.counts:
+            if other not in frame.counts and WEIGHT_NAMES.fullmatch(str(other)):
+                target.notes[
+                    f"The target's rows count equally. If {other!r} weights them, give "
+                    f"target_weight={other!r}."
+                ] = None
+    return replace(goal, weight=label, weight_name=name or None, exact=exact)
+
+
 def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:
     """Return the subgroup's mask on the sample's rows."""
     picked = subgroup.iloc[rows]
@@ -61,7 +108,7 @@ def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:
 
 
 def _key(name: Any) -> str:
-    return "".join(str(name).split()).replace("[T.", "[")
+    return "".join(str(name).split()).replace("[T.", "[").casefold()
 
 
 def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
@@ -69,7 +116,9 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
     flat: dict[Any, Any] = {}
     for name, value in given.items():
         nested = isinstance(value, Mapping | pd.Series)
-        flat |= {f"{name}[{k}]": v for k, v in value.items()} if nested else {name: value}
+        flat |= (
+            {f"{name}[{decoded(k)}]": v for k, v in value.items()} if nested else {name: value}
+        )
     exact = {name: j for j, name in enumerate(basis.names)}
     loose = {_key(name): j for name, j in exact.items()}
     means, unknown = np.full(len(basis.names), np.nan), {}
@@ -82,6 +131,7 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
             unknown[str(name)] = float(value)
         else:
             means[position] = value
+    _check_levels(unknown, basis)
     _read_pairs(means, unknown, basis)
     _complete_shares(means, basis)
     lacking = [name for name, mean in zip(basis.names, means, strict=True) if np.isnan(mean)]
@@ -102,6 +152,21 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
     return means - basis.origin
 
 
+def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
+    """Refuse a share for a level that no row has, unless that share is 0."""
+    pairs = [name for name in basis.names if "[T." in name]
+    factors = {_key(name).partition("[")[0] for name in [*filter(None, basis.families), *pairs]}
+    omitted = {_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in pairs}
+    for name in [name for name in unknown if _key(name) not in omitted]:
+        factor, _, level = name.partition("[")
+        if level and _key(factor) in factors and (share := unknown.pop(name)):
+            raise BalancingError(
+                f"target= gives {share:g} to the level {level[:-1]!r} of {factor!r}, which no "
+                "row of the sample has, so no weights can reach it. Merge it with another "
+                "level."
+            )
+
+
 def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
     """Let the one column of a two-level factor be given by either level, or by both."""
     for j, name in enumerate(basis.names):
@@ -111,10 +176,12 @@ def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
         if paired:
             sides = {_key(basis.references.get(name)).lower(): 0}
         spelled = {f"{_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
-        readings = [] if np.isnan(means[j]) else [means[j]]
-        for other in [other for other in unknown if _key(other).lower() in spelled]:
-            share = unknown.pop(other)
-            readings.append(share if spelled[_key(other).lower()] else 1 - share)
+        shares = {} if np.isnan(means[j]) else {1: means[j]}
+        for other in [other for other in unknown if _key(other) in spelled]:
+            shares[spelled[_key(other)]] = unknown.pop(other)
+        # Both sides as counts or percentages can mean only one thing.
+        total = sum(shares.values()) if len(shares) == 2 and max(shares.values()) > 1 else 1
+        readings = [v / total if side else 1 - v / total for side, v in shares.items()]
         if readings and np.ptp(readings) > SHARE_SLACK:
             raise BalancingError(f"The target shares of {factor!r} do not add up to 1.")
         means[j] = np.mean(readings) if readings else np.nan
@@ -125,12 +192,14 @@ def _complete_shares(means: Array, basis: Basis) -> None:
     for family in filter(None, dict.fromkeys(basis.families)):
         levels = np.flatnonzero([member == family for member in basis.families])
         shares = means[levels]
+        if shares.min() >= 0 and shares.max() > 1:  # Counts or percentages of every level.
+            shares /= shares.sum()
         if np.isnan(shares).sum() == 1:
             shares[np.isnan(shares)] = max(1 - np.nansum(shares), 0)
         if abs(shares.sum() - 1) > SHARE_SLACK:
             raise BalancingError(
                 f"The target shares of {listing(basis.names[j] for j in levels)} add up to "
-                f"{shares.sum():g}. Give shares that add up to 1, not percentages or counts."
+                f"{shares.sum():g}. Give shares that add up to 1, or counts of every level."
             )
         if not np.isnan(shares).any():
             means[levels] = shares / shares.sum()

@@ -6,8 +6,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from mbpandas.design.plain_columns import Labels
 from mbpandas.errors import BalancingError, listing
+from mbpandas.sample import Array
 
 # Each pair is (0, 1).
 YES_NO = [("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true")]
@@ -97,14 +100,51 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
                 f"{conversion_advice(name, levels)} Here its values were taken as categories; "
                 f"write C({name}) if that is meant."
             )
-        elif blanks := [level for level in levels if str(level).lower() in PLACEHOLDERS]:
+            return notes + doubtful_labels(name, [v for v in levels if not _is_blank(v)])
+        if (
+            labels.declared
+            and len(levels) > MOST_CODES
+            and len(number_like(sample)) > MOST_CODES
+        ):
             notes.append(
-                f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
-                "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
+                f"{name!r} is a categorical of {len(levels):,} numbers, and each was taken as "
+                "a category of its own. To balance it as a number, convert it with "
+                f"pd.to_numeric({name}.astype(object)), after recoding any labels; if it is "
+                f"meant, write C({name})."
             )
-    if twins := case_twins(levels):
+    return notes + doubtful_labels(
+        name, [v for v in levels if not (labels.wrapped and _is_blank(v))]
+    )
+
+
+def _is_blank(level: Any) -> bool:
+    return isinstance(level, str) and level.lower() in PLACEHOLDERS
+
+
+def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
+    """Return notes on labels that may stand for a missing value, or for each other."""
+    notes, texts = [], [level for level in levels if isinstance(level, str)]
+    if blanks := list(filter(_is_blank, texts)):
+        notes.append(
+            f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
+            "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
+        )
+    if twins := case_twins(texts):
         notes.append(
             f"Labels of {name!r} differ only in letter case, and were kept apart: "
             f"{listing(twins, 8)}. If they mean the same, use .str.lower()."
         )
     return notes
+
+
+def yes_or_no(labels: Labels) -> tuple[Array, str] | None:
+    """Return a yes or no, in any letter case, as 1 and 0, with the word that is 1."""
+    words = [str(level).lower() for level in labels.levels]
+    used = {word for word, count in zip(words, labels.counts(), strict=True) if count}
+    for no, yes in [*YES_NO, ("f", "t")]:
+        if used <= {no, yes}:
+            lookup = np.array([*(word == yes for word in words), np.nan], dtype=float)
+            return lookup[labels.codes], str(
+                labels.levels[words.index(yes)] if yes in words else yes
+            )
+    return None

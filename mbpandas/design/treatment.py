@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design import text_kinds
-from mbpandas.design.plain_columns import Column, Labels, as_labels
+from mbpandas.design.plain_columns import Column, Labels, as_labels, decoded
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 
@@ -108,6 +108,7 @@ def _check(name: str, labels: Labels, numeric: bool) -> None:
 def _position(role: str, label: Any, name: str, levels: tuple[Any, ...]) -> int | None:
     if label is None:
         return None
+    label = decoded(label)
     for position, level in enumerate(levels):
         if np.ndim(label) == 0 and (label == level or str(label).strip() == str(level)):
             return position

@@ -22,7 +22,7 @@ from mbpandas.inference.estimates import Estimates, estimates_of
 from mbpandas.inference.guided import search_guide
 from mbpandas.inference.means import estimate_bias, estimate_means
 from mbpandas.inference.response import Guide, Response
-from mbpandas.sample import Array
+from mbpandas.sample import Array, Sample
 from mbpandas.weighting.imbalance import between_arms, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
@@ -89,10 +89,9 @@ class Fit:
             guide = search_guide(self.weighting, found.picked)
         return Response(y, self.options.augment, risk, guide)
 
-    def means(self) -> Statistic:
+    def means(self, sample: Sample) -> Statistic:
         """Return the arms' means. Their influence is as large as the data, so is not kept."""
-        sample, cov_type = self.design.sample, self.options.cov_type
-        found = estimate_means(self.weighting, sample, self.response, cov_type)
+        found = estimate_means(self.weighting, sample, self.response, self.options.cov_type)
         return replace(found, values=found.values + (self.constant or 0.0))
 
     @cached_property
@@ -101,7 +100,7 @@ class Fit:
         sample, weights, effective = self.design.sample, self.weighting.weights, None
         if self.response.risk:
             effective = np.array([effective_size(weights[rows]) for rows in sample.arms])
-        means = estimates_of(self.means(), sample, effective)
+        means = estimates_of(self.means, sample, effective)
         if self.determined_by:
             means = Estimates((), means.values, means.cov * np.nan)
         return means.mapped(self.parameters.names, self.parameters.matrix)

@@ -20,6 +20,8 @@ def frame_weights(fit: Fit) -> pd.Series:
     design = fit.design
     weights = np.full(len(design.index), np.nan)
     weights[design.rows], weights[design.zero_weight] = fit.weighting.weights, 0.0
+    if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
+        weights[design.rows] = np.bincount(design.rows, fit.weighting.weights)[design.rows]
     return pd.Series(weights, design.index.copy(), name="weights")
 
 

@@ -204,7 +204,7 @@ def _metric(metric: Any, names: tuple[str, ...]) -> str | Array:
 
 def _keywords(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "one_sample"]
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
 
 
 DATA_ARGUMENTS, FIT_ARGUMENTS = _keywords(build), _keywords(check_options)

@@ -14,7 +14,8 @@ from mbpandas.inference import intervals
 from mbpandas.inference.covariance import independent_terms
 from mbpandas.inference.estimates import Estimates
 from mbpandas.inference.replicates import Job, replicate_means
-from mbpandas.inference.resample import KINDS
+from mbpandas.inference.resample import KINDS, plan_of
+from mbpandas.limits import check_repeats
 from mbpandas.parallel import seed_sequence
 from mbpandas.sample import Array
 
@@ -51,7 +52,8 @@ class Resampled:
 
     @cached_property
     def _accelerations(self) -> Array:
-        terms = independent_terms(self.fit.means(), self.fit.design.sample)
+        sample = self.fit.design.sample
+        terms = independent_terms(self.fit.means(sample), sample)
         return intervals.acceleration(self.fit.parameters.matrix @ np.hstack(terms))
 
     def limits(self, alpha: float, method: str) -> Array:
@@ -68,13 +70,13 @@ def resample_fit(
 ) -> Resampled:
     """Draw the replicates, and refit the weights in each."""
     reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
+    check_repeats("reps", reps, 64 * len(fit.parameters.names))
     cluster = fit.design.sample.cluster
     if cluster is not None and not cluster.any():
         raise BalancingError(
             "These rows are a single cluster, so there is nothing to resample."
         )
-    outside = fit.design.sample.outside
-    job = Job(fit.weighting, fit.response, cluster, outside.cluster if outside else None, kind)
+    job = Job(fit.weighting, fit.response, plan_of(fit.design.sample, kind))
     means = (fit.constant or 0.0) + replicate_means(
         job, reps, seed_sequence(seed), n_jobs, progress
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import build
-from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, check_count
+from mbpandas.errors import BalancingError, check_count, silenced
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.fitting.inspection import arm_figures
+from mbpandas.limits import check_repeats
 from mbpandas.parallel import run_tasks, seed_sequence
 
 RUNS_PER_TASK = 10
@@ -37,7 +37,8 @@ class Study:
 
 def run_study(study: Study, runs: Any, seed: Any, n_jobs: Any, progress: Any) -> pd.DataFrame:
     """Return one row for each run and method."""
-    seeds = list(enumerate(seed_sequence(seed).spawn(check_count("runs", runs))))
+    check_repeats("runs", check_count("runs", runs), 2_000 * len(study.methods))
+    seeds = list(enumerate(seed_sequence(seed).spawn(runs)))
     tasks = [seeds[start : start + RUNS_PER_TASK] for start in range(0, runs, RUNS_PER_TASK)]
     sizes = [len(task) for task in tasks]
     done = run_tasks(_run_task, study, tasks, sizes, n_jobs, progress, "Monte Carlo")
@@ -50,9 +51,7 @@ def run_study(study: Study, runs: Any, seed: Any, n_jobs: Any, progress: Any) ->
 def _run_task(
     study: Study, task: list[tuple[int, np.random.SeedSequence]]
 ) -> list[dict[str, Any]]:
-    with warnings.catch_warnings():  # A thousand of each would bury the output.
-        warnings.simplefilter("ignore", BalanceWarning)
-        warnings.simplefilter("ignore", DataWarning)
+    with silenced():  # A thousand of each warning would bury the output.
         return [{"run": run} | row for run, seed in task for row in _run(study, seed)]
 
 

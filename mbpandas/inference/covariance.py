@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +48,34 @@ def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
     return found
 
 
-def covariance(statistic: Statistic, sample: Sample) -> Array:
-    """Return the covariance matrix of the statistic's values, before any bias is added."""
-    return np.sum([t @ t.T for t in independent_terms(statistic, sample)], axis=0)
+def covariance(
+    compute: Callable[[Sample], Statistic], sample: Sample
+) -> tuple[Statistic, Array]:
+    """Return a statistic and its covariance matrix, before any bias is added.
+
+    Two-way clustering adds those under each clustering, less that under their cells. The
+    default lets neither clustering lower the variance.
+    """
+
+    def under(sample: Sample) -> tuple[Statistic, Array]:
+        found = compute(sample)
+        return found, np.sum([t @ t.T for t in independent_terms(found, sample)], axis=0)
+
+    statistic, first = under(sample)
+    if sample.cluster is None or sample.crossed is None:
+        return statistic, first
+    cells = sample.cluster.astype(np.int64) * len(sample.base) + sample.crossed
+    second, both = (
+        under(replace(sample, cluster=codes))[1]
+        for codes in (sample.crossed, np.unique(cells, return_inverse=True)[1])
+    )
+    if statistic.freedom is None:
+        return statistic, _positive_part(first + second - both)
+    return statistic, both + _positive_part(first - both) + _positive_part(second - both)
+
+
+def _positive_part(matrix: Array) -> Array:
+    if not np.isfinite(matrix).all():
+        return matrix
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(eigenvalues, 0) @ axes.T

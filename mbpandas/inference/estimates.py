@@ -6,6 +6,7 @@ cannot disagree.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,11 +72,11 @@ class Estimates:
 
 
 def estimates_of(
-    statistic: Statistic, sample: Sample, effective: Array | None = None
+    compute: Callable[[Sample], Statistic], sample: Sample, effective: Array | None = None
 ) -> Estimates:
     """Return a statistic's estimates, as yet unnamed. Risks give their ``effective`` rows."""
+    statistic, cov = covariance(compute, sample)
     values, freedom, bias = statistic.values, statistic.freedom, statistic.bias
-    cov = covariance(statistic, sample)
     if freedom is None or bias is None:
         return Estimates((), values, cov)
     if effective is None or np.isnan(cov).any():

@@ -44,6 +44,8 @@ def estimate_means(
         noises += [(part, arm, found[arm]) for arm in pooled.reweighted]
     if weighting.strata:
         on_target -= means[:, None] * aims
+    if sample.outside is not None and sample.outside.exact:
+        on_target[:] = 0.0
     clusters = sample.cluster if sample.outside is None else sample.outside.cluster
     if auto:
         on_target *= _held_out_factors(aims, clusters)

@@ -16,7 +16,7 @@ import numpy as np
 from mbpandas.errors import BalancingError
 from mbpandas.inference.augment import linear_bias
 from mbpandas.inference.means import arm_biases
-from mbpandas.inference.resample import draw
+from mbpandas.inference.resample import Plan, draw
 from mbpandas.inference.response import Response
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
@@ -37,9 +37,7 @@ class Job:
 
     weighting: Weighting
     response: Response
-    cluster: Array | None
-    target_cluster: Array | None
-    kind: str
+    plan: Plan
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend ships an argument once only if it looks large.
@@ -83,9 +81,7 @@ def _batches_suit(weighting: Weighting) -> bool:
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
     seed, size = task
     rng = np.random.default_rng(seed)
-    return means_for_counts(
-        job, *draw(rng, size, job.kind, job.weighting, job.cluster, job.target_cluster)
-    )
+    return means_for_counts(job, *draw(rng, size, job.plan, job.weighting))
 
 
 def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:

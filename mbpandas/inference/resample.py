@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Rows
+from mbpandas.sample import Array, Rows, Sample
 from mbpandas.weighting.whole_sample import Weighting
 
 MAX_REDRAWS = 500
@@ -35,13 +37,26 @@ KINDS: dict[str, Callable[[np.random.Generator, int, int], Array]] = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How to draw: the kind, and the clusterings of the sample and of an outside target."""
+
+    kind: str
+    clusters: tuple[Array, ...] = ()
+    target_clusters: tuple[Array, ...] = ()
+    exact_target: bool = False
+
+
+def plan_of(sample: Sample, kind: str) -> Plan:
+    """Return the plan that follows a sample's design."""
+    outside = sample.outside
+    own = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
+    theirs = () if outside is None or outside.cluster is None else (outside.cluster,)
+    return Plan(kind, own, theirs, bool(outside and outside.exact))
+
+
 def draw(
-    rng: np.random.Generator,
-    size: int,
-    kind: str,
-    weighting: Weighting,
-    cluster: Array | None,
-    target_cluster: Array | None = None,
+    rng: np.random.Generator, size: int, plan: Plan, weighting: Weighting
 ) -> tuple[Array, Array]:
     """Draw counts for the sample's rows (size, n) and for the target's rows.
 
@@ -51,11 +66,26 @@ def draw(
     """
     pooled = weighting.plain
     cells, target_cells = _cells(weighting)
-    if pooled.outside is None:
-        counts = _fill(rng, size, kind, len(pooled.base), cluster, cells + target_cells)
+    rows, inside = len(pooled.base), pooled.outside is None
+    counts = _fill(
+        partial(_counts, rng, plan.kind, rows, plan.clusters),
+        size,
+        cells + target_cells * inside,
+    )
+    if inside:
         return counts, counts
-    counts = _fill(rng, size, kind, len(pooled.base), cluster, cells)
-    return counts, _fill(rng, size, kind, len(pooled.outside), target_cluster, target_cells)
+    if plan.exact_target:
+        return counts, np.ones((size, len(pooled.target_base)))
+    theirs = partial(_counts, rng, plan.kind, len(pooled.target_base), plan.target_clusters)
+    return counts, _fill(theirs, size, target_cells)
+
+
+def _counts(
+    rng: np.random.Generator, kind: str, rows: int, clusters: tuple[Array, ...], size: int
+) -> Array:
+    """Under two clusterings, a row gets the product of their counts."""
+    drawn = [KINDS[kind](rng, size, int(codes.max()) + 1)[:, codes] for codes in clusters]
+    return reduce(np.multiply, drawn) if drawn else KINDS[kind](rng, size, rows)
 
 
 def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:
@@ -72,19 +102,9 @@ def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:
     return cells, target_cells
 
 
-def _fill(
-    rng: np.random.Generator,
-    size: int,
-    kind: str,
-    rows: int,
-    cluster: Array | None,
-    cells: list[Rows],
-) -> Array:
+def _fill(counts_for: Callable[[int], Array], size: int, cells: list[Rows]) -> Array:
     def attempt(size: int) -> tuple[Array, Array]:
-        if cluster is None:
-            counts = KINDS[kind](rng, size, rows)
-        else:
-            counts = KINDS[kind](rng, size, int(cluster.max()) + 1)[:, cluster]
+        counts = counts_for(size)
         empty = np.any([counts[:, cell].sum(axis=1) == 0 for cell in cells], axis=0)
         return counts, np.flatnonzero(empty)
 

@@ -41,6 +41,7 @@ class _Columns:
     before: Moments
     target: Moments
     spread: Array
+    borrowed: Array  # marks the columns that do not vary in the group that sd= names
 
 
 def _describe(
@@ -65,7 +66,18 @@ def _describe(
         variance = before.variances[arm]
     else:
         raise BalancingError(f"sd={sd!r} needs the {sd} rows, and this fit names none.")
-    return _Columns(values, outside, binary, before, target, np.sqrt(variance))
+    flat = variance == 0
+    if flat.any():  # The next wider group that varies stands in.
+        everyone = moments(values, WHOLE, sample.base, binary).variances[0]
+        for wider in (
+            before.variances.mean(axis=0),
+            everyone,
+            np.nan_to_num(target.variances[0]),
+        ):
+            variance = np.where(variance == 0, wider, variance)
+    return _Columns(
+        values, outside, binary, before, target, np.sqrt(variance), flat & (variance > 0)
+    )
 
 
 def _compared(columns: _Columns, found: Moments) -> Moments:
@@ -134,14 +146,14 @@ def balance_table(
         if weights is not None and not weights[rows].any():
             raise BalancingError(f"The weights are zero throughout {name}.")
     outside = sample.outside.basis if sample.outside else None
-    frame = _frame(
-        design, _describe(design, focal, sample.basis, outside, sd), design.origin, weights
-    )
+    columns = _describe(design, focal, sample.basis, outside, sd)
+    frame = _frame(design, columns, design.origin, weights)
+    borrowed = [design.names[j] for j in np.flatnonzero(columns.borrowed)]
     frame.index, added = list(design.names), []
     if extra is not None:
-        more = _frame(
-            design, _describe(design, focal, extra.values, None, sd), extra.origin, weights
-        )
+        columns = _describe(design, focal, extra.values, None, sd)
+        more = _frame(design, columns, extra.origin, weights)
+        borrowed += [extra.names[j] for j in np.flatnonzero(columns.borrowed)]
         more.index = list(extra.names)
         # The same name for other values is another column, and must not be lost.
         same = [
@@ -155,6 +167,11 @@ def balance_table(
     notes = _notes(design, focal, weights, sd) + [
         f"Not balanced: {listing(added, 10)}."
     ] * bool(added)
+    if borrowed:
+        notes.append(
+            f"That SD is 0 for {listing(dict.fromkeys(borrowed), 10)}, so it is the pooled one "
+            "there, or else that of all rows or of the target."
+        )
     panels = [_panel(design, "Unweighted" if weights is None else "Before", "before")]
     panels += [_panel(design, "After", "after")] * (weights is not None)
     return laid_out(

@@ -41,3 +41,10 @@ def target_title(design: Design, focal: int | None) -> str:
     if sample.subgroup is not None:
         return f"a subgroup, {counted(int(sample.subgroup.sum()), 'row')}"
     return "all rows" if focal is None else arm_titles(design)[focal]
+
+
+def cluster_title(design: Design) -> str:
+    """Name the one or two columns that cluster the rows."""
+    return " and ".join(
+        design.roles[role] for role in ("cluster", "crossed") if role in design.roles
+    )

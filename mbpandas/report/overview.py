@@ -96,7 +96,7 @@ def comparison_table(
         title = f"{estimands} on {outcome}, by method"
         kinds = "/".join(dict.fromkeys(options.cov_type for options in fitted))
         clustered = (
-            f", clustered by {design.roles['cluster']}" if "cluster" in design.roles else ""
+            f", clustered by {names.cluster_title(design)}" if "cluster" in design.roles else ""
         )
         notes += [f"Intervals are those of cov_type={kinds}{clustered}."] * bool(kinds)
     notes += few_clusters(design, any(o.cov_type != "auto" for o in fitted)) if outcome else []

@@ -67,7 +67,10 @@ def summarize_bootstrap(resampled: Resampled, alpha: float, method: str) -> Summ
     fit, roles = resampled.fit, resampled.fit.design.roles
     facts: Facts = [
         ("Bootstrap", resampled.kind),
-        ("Resampled", f"clusters of {roles['cluster']}" if "cluster" in roles else "rows"),
+        (
+            "Resampled",
+            f"clusters of {names.cluster_title(fit.design)}" if "cluster" in roles else "rows",
+        ),
         ("Replicates", whole(resampled.reps)),
         ("Failed", whole(resampled.failed)),
         ("Intervals", "BCa" if method == "bca" else method),
@@ -94,12 +97,18 @@ def _subject(fit: Fit) -> Facts:
     design, settings = fit.design, fit.options.settings
     roles, labels = design.roles, design.arms.labels
     facts: Facts = [("Outcome", roles.get("outcome", "none"))]
+    facts += [("Outcome is 1 for", roles["event"])] if "event" in roles else []
     if len(labels) > 1:
         facts += [("Estimand", fit.options.estimand), ("Treatment", roles["treatment"])]
     if len(labels) == 2:
         facts.append(("Treated / control", f"{labels[1]} / {labels[0]}"))
     facts.append(("Target", names.target_title(design, fit.options.focal)))
-    titles = {"sample_weight": "Sampling weights", "by": "Strata", "stratum": "Stratum"}
+    if (outside := design.sample.outside) and not outside.means_only:
+        facts.append(
+            ("Target weights", roles.get("target_weight", "equal") + ", exact" * outside.exact)
+        )
+    titles = {"sample_weight": "Sampling weights", "freq_weight": "Frequency weights"}
+    titles |= {"by": "Strata", "stratum": "Stratum"}
     facts += [(title, roles[role]) for role, title in titles.items() if role in roles]
     if "loss" in METHODS[settings.method].options:
         metric = settings.metric if isinstance(settings.metric, str) else "given"
@@ -129,13 +138,12 @@ def _evidence(fit: Fit) -> Facts:
     ]
     if design.sample.outcome is not None:
         facts.append(("Interval", interval_title(fit.estimates, fit.options.cov_type)))
-        if design.sample.cluster is not None:
-            facts.append(
-                (
-                    f"Clusters ({design.roles['cluster']})",
-                    whole(design.sample.cluster.max() + 1),
-                )
-            )
+        for role, codes in (
+            ("cluster", design.sample.cluster),
+            ("crossed", design.sample.crossed),
+        ):
+            if codes is not None:
+                facts.append((f"Clusters ({design.roles[role]})", whole(codes.max() + 1)))
         if (
             (outside := design.sample.outside)
             and "cluster" in design.roles

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.formulas.factors import caller_names
+from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.later_values import extra_columns, named_columns
 from mbpandas.errors import BalancingError, DataWarning, check_alpha, listing, warn
 from mbpandas.fitting import inspection

@@ -7,13 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from mbpandas.errors import check_alpha
+from mbpandas.errors import allowing_underflow, check_alpha
 from mbpandas.inference.estimates import Estimates
 from mbpandas.sample import Array
 
 
+@allowing_underflow
 class NamedEstimates(ABC):
     """The base of the results classes. Every Series is a fresh copy."""
+
+    def __init_subclass__(cls) -> None:
+        allowing_underflow(cls)
 
     @property
     @abstractmethod

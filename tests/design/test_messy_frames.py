@@ -100,7 +100,6 @@ REFUSED = {
     ),
     "tabs": (lambda d: saved(d, sep="\t"), "tabs"),
     "decimal commas": (lambda d: saved(d, decimal=","), "decimal="),
-    "padded headers": (lambda d: saved(d.rename(columns=" {} ".format)), "str.strip()"),
     "a title": (lambda d: "Job training,,,,,,,,\n" + saved(d), "skiprows"),
     "a bare title": (lambda d: "Job training\n" + saved(d), "skiprows"),
     "a header repeated": (lambda d: saved(d) + saved(d), "'treat' (1 row)"),

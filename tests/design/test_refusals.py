@@ -117,7 +117,6 @@ def test_columns(df, name):
         ("treat ~ age^2", ["I(age**2)"]),
         ("treat ~ (age + educ)^2", ["(a + b)**2"]),
         ("treat ~ agee", ["'agee'", "Did you mean 'age'"]),
-        ("treat ~ log(Age)", ["'Age'", "Did you mean 'age'", "letter case"]),
         ("treat ~ . - id", ["no column 'id'"]),
         ("treat ~ age + treat", ["treatment, 'treat', is among the covariates"]),
         ("treat ~ age + log1p(re78)", ["outcome, 're78', is among the covariates"]),
@@ -157,8 +156,8 @@ def test_names_in_a_list_are_never_evaluated(df):
 
 
 def test_column_names(df):
-    with refused("Did you mean ' age '", "spaces"):
-        fit(df.rename(columns={"age": " age "}))
+    with refused("Did you mean 'Age', ' age '", "spaces"):
+        fit(df.rename(columns={"age": "Age", "educ": " age "}))
     with refused("2 columns", "'age'"):
         fit(pd.concat([df, df.age], axis=1))
     assert fit(pd.concat([df, df.age], axis=1), "treat ~ educ").nobs == 614
@@ -205,7 +204,8 @@ def test_weights_clusters_and_strata(df):
         ({"treated": 2}, "not a value of 'treat'"),
         ({"treatment": "treat"}, "so does treatment="),
         ({"covariates": ["age"]}, "either a formula"),
-        ({"cluster": ["age", "educ"]}, "one column"),
+        ({"cluster": ["age", "educ", "race"]}, "two for two-way"),
+        ({"sample_weight": ["age", "educ"]}, "one column"),
         ({"target": {"age": 30}, "estimand": "ATT"}, "no mean for"),
         ({"by": "re78"}, "is the outcome"),
         ({"target": "treated"}, "target= must be"),

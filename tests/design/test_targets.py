@@ -128,5 +128,5 @@ def test_a_pair_is_given_by_either_level_or_both(df, labels, shares):
     assert_allclose(
         frame.mbal.reweight("k", target={"k": shares}).weights @ df.married, 0.4, rtol=1e-5
     )
-    with refused("'k[other]', which the basis lacks"):
+    with refused("other", "'k"):
         frame.mbal.reweight("k", target={"k": {"other": 0.4}})

@@ -9,20 +9,16 @@ from scipy import stats
 import mbpandas
 from mbpandas.datasets import simulate
 from mbpandas.inference.replicates import Job, means_for_counts
-from mbpandas.inference.resample import draw
+from mbpandas.inference.resample import draw, plan_of
 from tests.common import TOY, fit, lenient, refused, toy, warned
 
 
 def job_of(res, kind="pairs"):
-    return Job(
-        res._fit.weighting, res._fit.response, res._fit.design.sample.cluster, None, kind
-    )
+    return Job(res._fit.weighting, res._fit.response, plan_of(res._fit.design.sample, kind))
 
 
 def counts_of(res, size, kind="pairs"):
-    return draw(
-        np.random.default_rng(0), size, kind, res._fit.weighting, res._fit.design.sample.cluster
-    )
+    return draw(np.random.default_rng(0), size, job_of(res, kind).plan, res._fit.weighting)
 
 
 @pytest.mark.parametrize("kind", ["pairs", "fractional"])

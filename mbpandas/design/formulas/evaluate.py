@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
     try:
         with np.errstate(all="ignore"):  # What is not finite is reported with its rows.
-            value, *longer = _run(factor, table, sorted({size, total}))
+            value, *longer = _run_as_meant(factor, table, sorted({size, total}))
     except Exception as error:  # The expression is the user's code, and can raise anything.
         raise BalancingError(
             f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
@@ -68,6 +68,18 @@ def not_finite(name: str, table: RowTable, mask: Array) -> BalancingError:
         f"{name} is infinite or undefined in {table.name_rows(np.flatnonzero(mask))}. Correct "
         f"or drop those rows, or change the term.{hint}"
     )
+
+
+def _run_as_meant(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
+    """Run on the columns as they are, or else with categories that are numbers as numbers."""
+    try:
+        return _run(factor, table, sizes)
+    except Exception:
+        columns = {label: table.columns[label] for label in factor.columns}
+        found = {k: c.numbers() for k, c in columns.items() if isinstance(c, Labels)}
+        if not (numbers := {k: c for k, c in found.items() if c is not None}):
+            raise
+        return _run(factor, replace(table, columns=columns | numbers), sizes)
 
 
 def _run(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
@@ -119,11 +131,7 @@ def _cause(error: Exception, factor: Factor, table: RowTable) -> str:
     for position, label in enumerate(factor.columns):
         message = message.replace(placeholder(position), str(label))
         column = table.columns[label]
-        if (
-            isinstance(column, Labels)
-            and not column.declared
-            and text_kinds.number_like(column.levels)
-        ):
+        if isinstance(column, Labels) and text_kinds.number_like(column.levels):
             message += " " + text_kinds.conversion_advice(str(label), column.levels)
     if {"&", "|"} & set(factor.name):
         message += " Put each comparison in parentheses, as in (a > 1) & (b > 2)."

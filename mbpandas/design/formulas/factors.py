@@ -10,7 +10,6 @@ from __future__ import annotations
 import ast
 import builtins
 import re
-from collections import ChainMap
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -20,9 +19,10 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.column_lookup import Frame
-from mbpandas.design.formulas import functions
-from mbpandas.errors import BalancingError, user_frame
-from mbpandas.limits import check_size
+from mbpandas.design.formulas import dialects, functions
+from mbpandas.design.formulas.scope import UNSEEN
+from mbpandas.design.plain_columns import decoded
+from mbpandas.errors import BalancingError
 
 # A star import from these brings a log or a poly that would misread a column.
 LIBRARIES = ("math", "cmath", "numpy", "scipy", "patsy", "formulaic", "sympy")
@@ -51,12 +51,6 @@ def placeholder(position: int) -> str:
     return f"_column{position}_"
 
 
-def caller_names() -> Mapping[str, Any]:
-    """Return the names that are visible on the user's line."""
-    frame = user_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
 def quote_backticks(text: str) -> str:
     """Write each `name` as Q('name')."""
     return _STRING_OR_BACKTICKS.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", text)
@@ -65,6 +59,17 @@ def quote_backticks(text: str) -> str:
 def parse_factor(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
     """Read a column's name, or else an expression."""
     if (label := frame.find(code)) is not None:
+        return Factor.of(label)
+    try:
+        return _expression(code, frame, caller)
+    except BalancingError as error:
+        if advice := dialects.advice(code):
+            raise BalancingError(f"{code} cannot be read. {advice}") from error
+        raise
+
+
+def _expression(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
+    if code not in caller and (label := frame.near(code)) is not None:
         return Factor.of(label)
     if code.endswith(FLAG):
         flagged = parse_factor(code.removesuffix(FLAG), frame, caller)
@@ -114,17 +119,24 @@ class _Rewriter(ast.NodeTransformer):
             return node
         if (label := self.frame.find(node.id)) is not None:
             return self._column(label)
+        if node.id not in self.caller and (label := self.frame.near(node.id)) is not None:
+            return self._column(label)
         # A mistyped column such as 'id' or 'max' must not pass for Python's function.
         known = node.id in self.caller or node.id in functions.supplied()
         if not known and node.id not in ("int", "float", "str", "bool"):
             raise self.frame.unknown(node.id)
         return self._outside(node, self._lookup(node.id))
 
+    def visit_Constant(self, node: ast.Constant) -> ast.expr:
+        return ast.Constant(decoded(node.value))
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if (label := self.frame.find(ast.unparse(node))) is not None:
             return self._column(label)
         if isinstance(node.value, ast.Name):
-            module = self._lookup(node.value.id)
+            name = node.value.id
+            hidden = self.caller.get(name) is UNSEEN and self.frame.find(name) is not None
+            module = None if hidden else self._lookup(name)
             if isinstance(module, ModuleType) and hasattr(module, node.attr):
                 self._outside(node.value, module)
                 return node
@@ -143,8 +155,6 @@ class _Rewriter(ast.NodeTransformer):
             )
         self._outside(function, found)
         for keyword in node.keywords:
-            if keyword.arg == "df" and isinstance(size := self._constant(keyword.value), int):
-                check_size(self.code, size, len(self.frame.data))
             keyword.value = self.visit(keyword.value)
         node.args = [self.visit(argument) for argument in node.args]
         return node
@@ -196,6 +206,11 @@ class _Rewriter(ast.NodeTransformer):
 
     def _lookup(self, name: str) -> Any:
         ours, theirs = functions.supplied().get(name), self.caller.get(name)
+        if theirs is UNSEEN and ours is None:
+            raise BalancingError(
+                f"{self.code} uses {name!r}, a variable of an enclosing function that is out "
+                f"of sight here. Pass it as eval_env={{{name!r}: {name}}}."
+            )
         if ours is None:
             return self.caller.get(name, getattr(builtins, name, None))
         library = str(getattr(theirs, "__module__", None) or "numpy").partition(".")[0]
@@ -209,5 +224,5 @@ class _Rewriter(ast.NodeTransformer):
                 f"{self.code} uses {node.id!r}, which is not a column of the frame, so its "
                 "rows could be misaligned. Make it a column with df.assign(...)."
             )
-        self.namespace[node.id] = value
+        self.namespace[node.id] = decoded(value)
         return node

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -17,12 +18,14 @@ from mbpandas.sample import Array
 
 def categorical(values: Any, contrast: Any = None, levels: Any = None) -> Labels:
     """``C()``, as in patsy but without its Python loop over the rows."""
-    labels = as_labels("C()", values).used()
+    labels = as_labels("C()", values)
     if levels is not None:
-        if unlisted := [level for level in labels.levels if level not in list(levels)]:
+        if unlisted := [level for level in labels.used().levels if level not in list(levels)]:
             raise BalancingError(f"levels= leaves out {listing(unlisted)}.")
         labels = labels.recoded(list(levels))
-    return replace(labels, declared=True, wrapped=True, contrast=contrast)
+    return replace(
+        labels, declared=True, wrapped=True, contrast=contrast, listed=levels is not None
+    )
 
 
 class Polynomial:
@@ -52,6 +55,36 @@ class Polynomial:
         return np.vander((x - self.mean) / self.spread, degree + 1, increasing=True)
 
 
+def _sized(name: str, transform: Any) -> Any:
+    """Return one of patsy's splines, made to check its size before it builds anything."""
+    import patsy
+
+    class Sized(transform.__patsy_stateful_transform__):
+        def memorize_chunk(self, *args: Any, **options: Any) -> None:
+            if name == "te":
+                columns = math.prod(np.shape(arg)[1] if np.ndim(arg) > 1 else 1 for arg in args)
+            else:
+                given = (
+                    dict(
+                        zip(
+                            ("x", "df", "knots", "degree"),
+                            args[: 4 if name == "bs" else 3],
+                            strict=False,
+                        )
+                    )
+                    | options
+                )
+                counts = [given.get("df"), given.get("degree"), np.size(given.get("knots", ()))]
+                columns = max(int(c) for c in counts if isinstance(c, int | float | np.integer))
+            rows = len(args[0]) if args else 0
+            check_size(f"{name}()", columns, rows)
+            if name in ("cr", "cc"):  # They solve a square system of the knots.
+                check_size(f"{name}(), with its work space,", columns, rows + 12 * columns)
+            super().memorize_chunk(*args, **options)
+
+    return patsy.stateful_transform(Sized)
+
+
 def as_number(value: Any) -> Any:
     """Let True + True be 2, where NumPy would make it True."""
     return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
@@ -72,5 +105,6 @@ def supplied() -> dict[str, Any]:
     names = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
     usual = ("log", "log2", "log10", "log1p", "exp", "sqrt", "arcsinh")
     names |= {name: getattr(np, name) for name in usual}
+    names |= {name: _sized(name, names[name]) for name in ("bs", "cr", "cc", "te")}
     poly = patsy.stateful_transform(Polynomial)
     return names | {"C": categorical, "poly": poly, "np": np, "pd": pd}

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
+from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.factors import Factor, quote_backticks
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
@@ -47,6 +48,7 @@ def _parse(formula: str) -> tuple[str | None, Any]:
         hint = "Put a column name that has spaces or signs in backticks."
         if "^" in formula:
             hint = "Write I(x**2) for a square and (a + b)**2 for interactions, not ^."
+        hint = dialects.advice(formula) or hint
         cause = str(error) if isinstance(error, PatsyError) else f"{error}: {formula[:200]}"
         raise BalancingError(f"The formula cannot be read. {hint}\n{cause}") from None
     if left and left[0].type != "PYTHON_EXPR":

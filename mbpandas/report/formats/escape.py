@@ -75,4 +75,5 @@ def markdown(text: str) -> str:
 
 def inert(text: str) -> str:
     """Keep a spreadsheet from running text as a formula, by the usual leading apostrophe."""
+    text = one_line(text)  # A line break would start a row of its own.
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -40,12 +41,18 @@ class Layout:
 class Table(pd.DataFrame):
     """A DataFrame with a title, notes and exports. Its slices and sorts keep them."""
 
-    _metadata: ClassVar[list[str]] = ["_layout"]
-    _layout = Layout()
+    _metadata: ClassVar[list[str]] = ["_layout", "_rounded"]
+    _layout, _rounded = Layout(), False
 
     @property
     def _constructor(self) -> type[Table]:
         return Table
+
+    def round(self, *args: Any, **options: Any) -> Table:
+        """Round as a DataFrame does. The table then shows just the digits that are left."""
+        table = super().round(*args, **options)
+        table._rounded = True
+        return table
 
     def _document(self) -> Summary:
         present = list(self.columns)
@@ -69,26 +76,35 @@ class Table(pd.DataFrame):
         for position, field in fields:
             units = np.full(len(self), np.nan)
             if field.unit in self.columns:
-                units = self[field.unit].to_numpy(dtype=float, na_value=np.nan)
+                unit = self.iloc[:, list(self.columns).index(field.unit)]
+                units = pd.to_numeric(unit, errors="coerce").to_numpy(
+                    dtype=float, na_value=np.nan
+                )
             if field.style == "even":
                 units = np.full(len(self), cells.least_unit(units))
             values = self.iloc[:, position].tolist()
-            columns.append(
-                [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
-            )
+            shown = [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
+            columns.append(_true_digits(shown, self._rounded))
         # A bare range of row numbers says nothing: the first column then leads.
         start = int(isinstance(self.index, pd.RangeIndex) and bool(fields))
         header = [corner, *(field.header for _, field in fields)]
         return Grid(header[start:], list(zip(*columns[start:], strict=True)))
 
-    def _fits_on_screen(self) -> bool:
-        return len(self) <= (pd.get_option("display.max_rows") or len(self))
+    def _has_own_look(self) -> bool:
+        """Tell whether pandas' display options leave the table to its own layout."""
+        rows, columns, precision, style = (
+            pd.get_option(f"display.{name}")
+            for name in ("max_rows", "max_columns", "precision", "float_format")
+        )
+        narrowed = columns not in (None, 0, 20) and columns < self.shape[1]
+        return len(self) <= (rows or len(self)) and precision == 6 and not (style or narrowed)
 
     def __repr__(self) -> str:
-        return self.as_text() if self._fits_on_screen() else super().__repr__()
+        return self.as_text() if self._has_own_look() else super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        return self.as_html() if self._fits_on_screen() else super()._repr_html_()
+        own = self._has_own_look() and pd.get_option("display.notebook_repr_html")
+        return self.as_html() if own else super()._repr_html_()
 
     def as_text(self) -> str:
         """Return plain text."""
@@ -117,6 +133,23 @@ def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:
     table = Table(frame)
     table._layout = layout
     return table
+
+
+def _true_digits(column: list[Cell], rounded: bool) -> list[Cell]:
+    """Pad no column of rounded numbers with zeros, which would pass for digits."""
+    values = [c.value for c in column if isinstance(c, cells.Number) and math.isfinite(c.value)]
+    places = next((d for d in range(11) if all(round(v, d) == v for v in values)), None)
+    if places is None or not (rounded or any(values)):
+        return column
+
+    def shown(cell: cells.Number) -> Cell:
+        had = len(cell.text.partition(".")[2])
+        longer = rounded and had < (places or 0)
+        if "e" in cell.text or not (longer or had > max(places or 0, 1)):
+            return cell
+        return cells.fixed(cell.value, max(places or 0, 1))
+
+    return [shown(cell) if isinstance(cell, cells.Number) else cell for cell in column]
 
 
 def _cell(value: Any, style: str, unit: float) -> Cell:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from mbpandas.design.build import Design
@@ -35,12 +36,22 @@ def panels(count: int, height: float, width: float = 6.4) -> list[Any]:
     """Return new Axes, one above the other."""
     from matplotlib import pyplot
 
-    grid = pyplot.subplots(
+    figure, grid = pyplot.subplots(
         count, figsize=(width, height), layout="constrained", sharex=True, squeeze=False
-    )[1]
+    )
+    vars(figure)["_repr_mimebundle_"] = partial(_shown_once, figure)
     for ax in grid[:, 0]:
         ax.spines[["top", "right"]].set_visible(False)
     return list(grid[:, 0])
+
+
+def _shown_once(figure: Any, **options: Any) -> dict[str, Any]:
+    """A notebook is about to show this as a cell's value, so keep it from showing it again."""
+    from matplotlib import get_backend, pyplot
+
+    if "inline" in get_backend():
+        pyplot.close(figure)
+    return {}
 
 
 def shortened(name: Any) -> str:

@@ -1,32 +1,30 @@
-"""Inverse probability weighting with statsmodels' logistic regression."""
+"""Inverse probability weighting, with a maximum-likelihood logistic score."""
 
 from __future__ import annotations
-
-import warnings
 
 import numpy as np
 
 from mbpandas.weighting.methods import propensity
+from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import Problem, Settings, Solution
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.losses import Logistic
+from mbpandas.weighting.solver.newton import converged, solve
 
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
-    """Weight two arms by a maximum-likelihood propensity score."""
-    from statsmodels.genmod.families import Binomial
-    from statsmodels.genmod.generalized_linear_model import GLM
-
+    """Weight two arms by the inverse of their propensity scores."""
     design, treated = propensity.logit_design(problem)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated("ipw")
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Separation is judged and reported below.
-        model = GLM(treated * 1.0, design, family=Binomial(), var_weights=problem.base)
-        fitted = model.fit(tol=1e-10)
-    odds = propensity.odds_against(design @ fitted.params, treated)
+    # With u = -x for the treated and x for the controls, the deviance is Σ q log(1 + exp(θ'u)).
+    signed = design * np.where(treated, -1.0, 1.0)[:, None]
+    point = solve(Dual(Points.of(signed), problem.base, Logistic()))
+    odds = propensity.odds_against(design @ point.theta, treated)
     if (odds < 1).all():
         raise propensity.separated("ipw")
     other = odds / (1 + odds)
     score, curvature = np.where(treated, other, -other), other * (1 - other)
     return propensity.inverse_weights(
-        problem, design, treated, odds, score, curvature, bool(fitted.converged)
+        problem, design, treated, odds, score, curvature, converged(point)
     )

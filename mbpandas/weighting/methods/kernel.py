@@ -26,6 +26,12 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     count = min(settings.n_landmarks or default, rows)
     outside_rows = 0 if problem.outside is None else len(problem.outside)
     check_size("The kernel basis (n_landmarks=)", count, rows + outside_rows)
+    # The bandwidth and the solver each work with some square matrices of the landmarks.
+    check_size(
+        "The kernel basis with its work space (n_landmarks=)",
+        count,
+        rows + outside_rows + 6 * count,
+    )
 
     means, squares = column_moments(problem.features, problem.base / problem.base.sum())
     scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))

@@ -1,0 +1,63 @@
+"""The names that are visible on the user's line."""
+
+from __future__ import annotations
+
+import inspect
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from types import CodeType, FrameType
+from typing import Any
+
+from mbpandas.errors import user_frame
+
+# Stands for a variable of an enclosing function that has returned, or runs in another thread.
+UNSEEN = object()
+
+
+def caller_names() -> Mapping[str, Any]:
+    """Return the line's locals, those of the functions around it, and its module's names.
+
+    A name that only a formula's text uses is in no closure, so it is found on the stack.
+    """
+    frame = user_frame()[0]
+    scopes, outer = [dict(frame.f_locals)], _enclosing(frame)
+    running: FrameType | None = frame
+    seen = set()
+    while (
+        "<" in frame.f_code.co_qualname.rpartition(".")[0]
+        and running
+        and (running := running.f_back)
+    ):
+        if running.f_code not in seen and _encloses(running.f_code, frame.f_code):
+            seen.add(running.f_code)
+            scopes.append(dict(running.f_locals))
+    for code in outer:
+        if code not in seen:
+            scopes.append(dict.fromkeys([*code.co_varnames, *code.co_cellvars], UNSEEN))
+    return ChainMap(*scopes, frame.f_globals)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield constant
+            yield from _nested(constant)
+
+
+def _encloses(outer: CodeType, inner: CodeType) -> bool:
+    is_function = outer.co_flags & inspect.CO_OPTIMIZED
+    return bool(is_function) and any(code is inner for code in _nested(outer))
+
+
+def _enclosing(frame: FrameType) -> list[CodeType]:
+    """Return the code of the functions around a frame's, where its name leads to them."""
+    path, nested, _ = frame.f_code.co_qualname.partition(".<locals>")
+    first, *rest = path.split(".")
+    found = frame.f_globals.get(first) if nested else None
+    for name in rest:
+        found = getattr(found, name, None)
+    code = getattr(
+        inspect.unwrap(found) if inspect.isfunction(found) else found, "__code__", None
+    )
+    codes = [code, *_nested(code)] if isinstance(code, CodeType) else []
+    return [outer for outer in codes if _encloses(outer, frame.f_code)]
