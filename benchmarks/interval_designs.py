@@ -6,7 +6,7 @@ too, with fewer runs.
 
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -148,6 +148,59 @@ def skewed(rng, treated=100):
     return frame_of(x, treat, (3 + np.tanh(x[:, 0])) * np.exp(1.5 * rng.normal(size=len(x))), 0)
 
 
+def followed(rng, overlap, rows=None, both=False):
+    """A 0/1 outcome and a censored time, which depend on ΣX, a fair coin g and the treatment.
+
+    X and the treatment are scenario C's, or 500 rows of good overlap. ``both`` gives each
+    row under both arms.
+    """
+    if overlap == "C":
+        drawn = simulate("C", rows, seed=rng)
+        x, treat = drawn.filter(regex="^x").to_numpy(), drawn["treat"].to_numpy()
+        index = x.sum(axis=1) / 5 - 1
+    else:
+        x = rng.normal(size=(rows or 500, 4))
+        treat, index = rng.random(len(x)) < expit(x[:, 0] / 2 + x[:, 1] / 2), x.sum(axis=1) / 3
+    if both:
+        x, index, treat = np.vstack([x, x]), np.tile(index, 2), np.repeat([0, 1], len(x))
+    g, end = rng.integers(2, size=len(x)), rng.uniform(0.5, 4, len(x))
+    time = rng.exponential(np.exp(treat / 2 - index / 2))
+    y = rng.logistic(size=len(x)) < index - 0.5 + treat * (0.5 + g)
+    return frame_of(
+        x, treat, y, None, g=g, total=index, time=np.minimum(time, end), event=time < end
+    )
+
+
+def _logistic(res, frame):
+    return res.regress("y ~ treat * g + total", frame, family="binomial")
+
+
+ANALYSES = {
+    "Logistic effect": lambda res, frame: _logistic(res, frame).effects(),
+    "Subgroup effect": lambda res, frame: _logistic(res, frame).effects(by="g")[1],
+    "Log hazard ratio": lambda res, frame: res.survival(frame["time"], frame["event"]).cox(),
+    "Restricted mean": lambda res, frame: res.survival(frame["time"], frame["event"]).rmst(1),
+}
+
+
+@cache
+def further_truth(analysis, overlap):
+    """Return the estimate from 200,000 rows under both arms, which needs no weights."""
+    frame = followed(np.random.default_rng(0), overlap, 200_000, both=True)
+    if analysis.endswith("effect"):
+        rows = frame[frame["g"] == 1] if analysis.startswith("Subgroup") else frame
+        return np.diff(rows.groupby("treat")["y"].mean())[0]
+    return ANALYSES[analysis](
+        frame.mbal.fit("treat ~ x0", method="unadjusted"), frame
+    ).params.iloc[0]
+
+
+def further(rng, analysis, overlap):
+    frame = followed(rng, overlap)
+    frame.attrs |= {"truth": further_truth(analysis, overlap), "analysis": analysis}
+    return frame
+
+
 def lone_dummy_error():
     """Return the SE of LaLonde's ATE by "ipw", with a dummy that one row holds."""
     frame = load_lalonde().assign(lone=lambda d: 1 * (d.index == 0))
@@ -220,6 +273,13 @@ DESIGNS = {
     ),
     "C, 0/1 outcome": Design(binary_c, {}, NEAR),
     "C, 0/1 outcome, augmented": Design(binary_c, AUGMENTED, NEAR),
+    **{
+        f"{analysis}, {title}": Design(
+            partial(further, analysis=analysis, overlap=overlap), {}, NEAR
+        )
+        for overlap, title in (("good", "good overlap"), ("C", "C"))
+        for analysis in ANALYSES
+    },
     "Lognormal outcome, 100 treated": Design(skewed, ATT, {"told": 0.5}),
     **{
         f"Scenario {name}": Design(
@@ -236,6 +296,8 @@ def _run(design, seed):
     with warnings.catch_warnings(record=True, action="always"):
         try:
             res = frame.mbal.fit(frame.attrs["formula"], outcome="y", **design.options | more)
+            if "analysis" in frame.attrs:
+                res = ANALYSES[frame.attrs["analysis"]](res, frame)
         except mbpandas.BalancingError:
             return [np.nan] * 6
         limits, truth = res.conf_int().to_numpy(), frame.attrs["truth"]
@@ -243,7 +305,7 @@ def _run(design, seed):
         # A summary is slow, so it is read only where it counts.
         read = "told" in design.least or not lower <= truth <= upper
         told = read and "Caution" in str(res.summary())
-    outside = limits[1:].min() < 0 or limits[1:].max() > 1
+    outside = ((limits[1:] < 0) | (limits[1:] > 1)).any()
     return [
         res.params.iloc[0] - truth,
         upper - lower,

@@ -10,6 +10,11 @@ from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
+from mbpandas.results.imputed import PooledResults, pool
+from mbpandas.results.regression import RegressionResults, SubgroupResults
+from mbpandas.results.sensitivity import SensitivityResults
+from mbpandas.results.survival import SurvivalResults
+from mbpandas.results.weighted import EffectResults, WeightedResults
 
 __version__ = "0.1.0"
 
@@ -20,14 +25,22 @@ __all__ = [
     "BalancingResults",
     "BootstrapResults",
     "DataWarning",
+    "EffectResults",
     "InfeasibleError",
     "Limits",
     "MahalanobisBalancing",
     "MonteCarloResults",
+    "PooledResults",
+    "RegressionResults",
+    "SensitivityResults",
+    "SubgroupResults",
     "Summary",
+    "SurvivalResults",
     "Table",
+    "WeightedResults",
     "datasets",
     "get_limits",
     "monte_carlo",
+    "pool",
     "set_limits",
 ]

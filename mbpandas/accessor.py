@@ -12,7 +12,7 @@ from mbpandas.design.column_lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.later_values import given_weights, shared_by_copies
 from mbpandas.errors import BalancingError, allowing_underflow, check_keywords
-from mbpandas.fitting.options import focal_arm
+from mbpandas.fitting.options import focal_arm, tilted
 from mbpandas.model import (
     DATA_ARGUMENTS,
     FIT_ARGUMENTS,
@@ -64,6 +64,8 @@ class BalancingAccessor:
         exact_target: bool = False,
         cluster: Variable | list[Hashable] | None = None,
         by: Variable | list[Hashable] | None = None,
+        design_strata: Variable | list[Hashable] | None = None,
+        fpc: Variable | float | None = None,
         eval_env: Mapping[str, Any] | None = None,
         missing: Literal["drop", "raise", "indicator"] = "drop",
         method: MethodName = "mb",
@@ -90,12 +92,13 @@ class BalancingAccessor:
             which are never evaluated.
         outcome : str, optional
             A column or an expression. Without it the fit gives weights and diagnostics.
-        estimand : {"ATE", "ATT", "ATC"}, default "ATE"
-            The effect in all rows, in the treated, or in the controls.
+        estimand : {"ATE", "ATT", "ATC", "ATO"}, default "ATE"
+            The effect in all rows, in the treated, in the controls, or, with
+            ``method="ipw"``, where the arms overlap.
         treated, reference : label, optional
             The treated (focal) arm, and the arm that contrasts are against.
         target : DataFrame, mapping or boolean Series, optional
-            Another population: its rows, its means of the basis columns, or a subgroup.
+            Another population: its rows, its published figures, or a subgroup.
         degree : int, default 1
             Also balance powers of the non-binary columns, up to this one.
         interactions : bool, default False
@@ -110,6 +113,9 @@ class BalancingAccessor:
             Clusters, one-way or two-way, for standard errors and the bootstrap.
         by : column name or list, optional
             Strata to balance one by one, and pool by their share of the target.
+        design_strata, fpc : column name, optional
+            A survey's strata, within which ``cluster`` names the sampling units; and the
+            fraction of the units that was sampled. They change only the uncertainty.
         eval_env : mapping, optional
             The names that the formula may use. By default, those on the calling line.
         missing : {"drop", "raise", "indicator"}, default "drop"
@@ -186,6 +192,8 @@ class BalancingAccessor:
             eval_env=eval_env,
             cluster=cluster,
             by=by,
+            design_strata=design_strata,
+            fpc=fpc,
             missing=missing,
         )
         return model.fit(
@@ -266,13 +274,19 @@ class BalancingAccessor:
         Table
             As `BalancingResults.balance_table`.
         """
-        data = _split(options, ("outcome", "cluster", "by", *FIT_ARGUMENTS))[0]
+        data = _split(
+            options, ("outcome", "cluster", "by", "design_strata", "fpc", *FIT_ARGUMENTS)
+        )[0]
         # The weights travel as the outcome does: aligned, masked and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)
         data |= {"formula": formula, "outcome": carried}
         design = build(self._frame, caller_names(), "describe", **data)
-        focal = focal_arm(design, model_of(design, estimand, quiet=False).estimand)
-        return balance_table(design, focal, shared_by_copies(design), sd)
+        estimand_, given = (
+            model_of(design, estimand, quiet=False).estimand,
+            shared_by_copies(design),
+        )
+        focal = focal_arm(design, estimand_)
+        return balance_table(tilted(design, estimand_, given), focal, given, sd)
 
     def compare(
         self,

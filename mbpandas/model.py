@@ -31,7 +31,7 @@ from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
 
 Variable: TypeAlias = Hashable | pd.Series | Array
-Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ate", "att", "atc"]
+Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]
 MethodName: TypeAlias = Literal[
     "mb", "kernel", "hd", "ebal", "mdabw", "cbps", "ipw", "unadjusted"
 ]

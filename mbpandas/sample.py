@@ -66,6 +66,19 @@ class Outside:
 
 
 @dataclass(frozen=True, eq=False)
+class Survey:
+    """Sampling units drawn within strata. Units that have no row in use still count."""
+
+    unit: Array  # (n,) codes into `stratum`
+    stratum: Array  # (units,)
+    fractions: Array  # (strata,) the share of the units that was sampled
+
+    @property
+    def df(self) -> int:
+        return len(self.stratum) - len(self.fractions)
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The rows of one analysis."""
 
@@ -80,6 +93,8 @@ class Sample:
     subgroup: Array | None = None  # (n,) booleans that pick the target
     outside: Outside | None = None
     crossed: Array | None = None  # (n,) a second clustering, of more clusters than the first
+    survey: Survey | None = None
+    tilt: Array | None = None  # (n,) turns the sampling weights into the overlap population's
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
@@ -103,6 +118,7 @@ class Sample:
             outcome=_pick(self.outcome, rows),
             cluster=_renumbered(_pick(self.cluster, rows)),
             crossed=_renumbered(_pick(self.crossed, rows)),
+            survey=self.survey and replace(self.survey, unit=self.survey.unit[rows]),
             stratum=None,
             stratum_names=(),
             subgroup=_pick(self.subgroup, rows),

@@ -21,6 +21,16 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
+def numbered(frame):
+    """Add the made-up weights, clusters and outcomes that the reference values use."""
+    frame = frame.assign(s=1 + frame.index % 3, cl=frame.index % 50)
+    return (
+        frame.assign(emp=1 * (frame.re78 > 0), cnt=frame.re78 // 2000)
+        if "re78" in frame
+        else frame
+    )
+
+
 def fit(frame, formula=FORMULA, **options):
     """Fit with LaLonde's outcome and the ATT, unless told otherwise."""
     defaults = {"outcome": "re78"} | ({} if "target" in options else {"estimand": "ATT"})

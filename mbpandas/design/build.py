@@ -21,9 +21,11 @@ from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.groups import group_notes, with_groups
 from mbpandas.design.plain_columns import Labels, crossed
+from mbpandas.design.published import with_published
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.row_notes import loss_notes
 from mbpandas.design.screen import SAFE, screen, weight_like
+from mbpandas.design.survey import is_number, read_survey
 from mbpandas.design.target import (
     Target,
     basis_means,
@@ -69,6 +71,7 @@ class Design:
     notes: tuple[str, ...]
     variables: tuple[Variable, ...] = ()
     found: Found | None = None
+    treatment_columns: tuple[str, ...] = ()
 
     @property
     def has_target(self) -> bool:
@@ -119,6 +122,8 @@ def build(
     eval_env: Any = None,
     cluster: Any = None,
     by: Any = None,
+    design_strata: Any = None,
+    fpc: Any = None,
     missing: Any = "drop",
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use."""
@@ -126,6 +131,7 @@ def build(
         raise BalancingError("eval_env= must map names to values, as locals() does.")
     frame = Frame(data)
     counts = one_column(frame, "freq_weight", freq_weight)
+    fraction = [fpc] if is_number(fpc) else one_column(frame, "fpc", fpc)
     degree, interactions = (
         check_count("degree", degree),
         check_flag("interactions", interactions),
@@ -144,10 +150,12 @@ def build(
         covariates=covariates,
         outcome=outcome,
         sample_weight=sample_weight,
-        groups={"cluster": cluster, "by": by},
-        reserved=[counts],
+        groups={"cluster": cluster, "by": by, "design_strata": design_strata},
+        reserved=[counts, None if isinstance(fraction, list) else fraction],
         one_sample=purpose == "reweight",
     )
+    if goal.means is not None:
+        roles, goal = with_published(roles, goal, frame)
     absent = np.empty(0, int) if counts is None else repeat_rows(frame, counts)
     goal = weighted_target(goal, frame, target_weight, exact_target, roles.weight, counts)
     table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
@@ -160,6 +168,14 @@ def build(
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
     rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
     sample, named = _sample(roles, table, goal, arms, codes, order, rows)
+    survey = None
+    if design_strata is not None or fpc is not None:
+        survey, named["fpc"] = (
+            read_survey(frame, roles, fraction, table.rows[order]),
+            fpc if is_number(fpc) else fraction,
+        )
+    sample, titles = with_groups(replace(sample, survey=survey), roles, table, order)
+    named |= titles
     with_target = order
     if table.target_index is not None:
         with_target = np.append(order, len(order) + np.arange(len(table.target_index)))
@@ -187,6 +203,7 @@ def build(
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
         notes=(*notes, *basis_notes),
+        treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
         variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )
 
@@ -231,8 +248,7 @@ def _sample(
             np.ones(len(table.target_index)) if table.weights is None else table.weights[size:]
         )
         sample = replace(sample, outside=Outside(empty, _unit_mean(weights), exact=goal.exact))
-    sample, titles = with_groups(sample, roles, table, order)
-    return sample, named | titles
+    return sample, named
 
 
 def _unit_mean(weights: Array) -> Array:

@@ -40,6 +40,12 @@ def with_groups(
         names.get("cluster", ()), table.groups.get("cluster", ()), strict=True
     ):
         own = replace(labels, codes=labels.codes[:size]).used()
+        if sample.survey is not None:  # A unit is a label within a design stratum.
+            _, firsts, codes = np.unique(
+                sample.survey.unit, return_index=True, return_inverse=True
+            )
+            levels = tuple(own.levels[code] for code in own.codes[order][firsts])
+            own = Labels(codes[np.argsort(order)], levels)
         check_clusters(
             replace(sample, cluster=own.codes[order]), name, own, titles.get("by", "")
         )

@@ -14,31 +14,44 @@ from mbpandas.design.build import Design, checked_outcome
 from mbpandas.design.column_lookup import Frame, align_rows, aligned, first_rows
 from mbpandas.design.complete_rows import RowTable, numbers_of, read_table
 from mbpandas.design.formulas.evaluate import not_finite
-from mbpandas.design.plain_columns import missing_rows, plain, take
+from mbpandas.design.plain_columns import Column, missing_rows, plain, take
 from mbpandas.design.roles import resolve
 from mbpandas.errors import BalancingError, DataWarning, counted, listing, warn
 from mbpandas.sample import Array
 
 
-def with_outcome(design: Design, values: Any) -> Design:
-    """Return the design with another outcome, which no row in use may lack."""
+def later_numbers(
+    design: Design, values: Any, role: str, remedy: str
+) -> tuple[Array, str, str | None]:
+    """Return values on the design's rows, their name, and a yes or no's label for 1."""
     if isinstance(values, str):
         raise BalancingError(
             f"Results do not keep the frame. Pass the column itself, as in df[{values!r}]."
         )
-    series = aligned("the outcome", values, design.index)
-    name = "y" if series.name is None else str(series.name)
+    series = aligned(f"the {role}", values, design.index)
+    name = {"outcome": "y"}.get(role, role) if series.name is None else str(series.name)
     column = take(plain(name, series), design.rows)
+    require_complete(design, name, column, remedy.format(repr(name)))
+    numbers, event = checked_outcome(
+        name, column, RowTable(design.index, design.rows, None, {})
+    )
+    return numbers, name, event
+
+
+def require_complete(design: Design, name: str, column: Column, remedy: str) -> None:
+    """Refuse a column that some row in use lacks."""
     if (mask := missing_rows(column)) is not None:
         raise BalancingError(
             f"{name!r} is missing in {first_rows(design.index, np.sort(design.rows[mask]))}, "
-            f"and without those rows the weights no longer balance. Fit with outcome={name!r}."
+            f"and without those rows the weights no longer balance. {remedy}"
         )
-    outcome, event = checked_outcome(
-        name, column, RowTable(design.index, design.rows, None, {})
-    )
-    sample = replace(design.sample, outcome=outcome)
+
+
+def with_outcome(design: Design, values: Any) -> Design:
+    """Return the design with another outcome."""
+    outcome, name, event = later_numbers(design, values, "outcome", "Fit with outcome={}.")
     roles = design.roles | {"outcome": name, "event": event or ""}
+    sample = replace(design.sample, outcome=outcome)
     return replace(design, sample=sample, roles={k: v for k, v in roles.items() if v})
 
 
@@ -58,6 +71,43 @@ def shared_by_copies(design: Design) -> Array | None:
     return None if weights is None else weights / np.bincount(design.rows)[design.rows]
 
 
+def rows_in_use(design: Design, data: Any) -> Frame:
+    """Return a frame that gives its columns on the design's rows, in their order."""
+    frame = Frame(align_rows("data", Frame(data).data, design.index))
+    frame.copies = design.rows
+    return frame
+
+
+def follow_up(design: Design, time: Any, event: Any) -> tuple[Array, Array, dict[str, str]]:
+    """Return survival times and event flags on the design's rows, with their names."""
+    found = []
+    for role, values in ("time", time), ("event", event):
+        name = str(getattr(values, "name", None) or role)
+        if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
+            raise BalancingError(
+                f"{name!r} holds dates or spans. Give numbers, such as (end - start).dt.days."
+            )
+        found.append(
+            later_numbers(design, values, role, "Leave those rows out, and fit again.")
+        )
+    (times, time_name, _), (events, event_name, _) = found
+    for fault, bad in (
+        (f"The time {time_name!r} is negative", times < 0),
+        (
+            f"The event {event_name!r} must be 1 for an event and 0 for censoring, but is "
+            "neither",
+            (events != 0) & (events != 1),
+        ),
+    ):
+        if bad.any():
+            raise BalancingError(
+                f"{fault} in {first_rows(design.index, np.sort(design.rows[bad]))}."
+            )
+    if not events.any():
+        raise BalancingError(f"There are no events: {event_name!r} is 0 in every row.")
+    return times, events, {"time": time_name, "event": event_name}
+
+
 def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, Any]) -> Basis:
     """Evaluate ``extra`` on the design's rows. Without ``data`` it sees the basis columns."""
     if isinstance(extra, pd.Series):
@@ -67,7 +117,7 @@ def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, An
     if data is None:
         frame: Frame = _Retained(_basis_frame(design), "the fit's basis")
     else:
-        frame = Frame(align_rows("data", Frame(data).data, design.index).iloc[design.rows])
+        frame = rows_in_use(design, data)
     roles = resolve(frame, caller, covariates=extra, one_sample=True)
     for label in roles.covariate_columns:
         if (mask := missing_rows(plain(str(label), frame.series(label)))) is not None:

@@ -107,7 +107,8 @@ def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:
     return picked.to_numpy(dtype=bool)
 
 
-def _key(name: Any) -> str:
+def name_key(name: Any) -> str:
+    """Return what a target's name and a basis column's must have in common."""
     return "".join(str(name).split()).replace("[T.", "[").casefold()
 
 
@@ -120,14 +121,14 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
             {f"{name}[{decoded(k)}]": v for k, v in value.items()} if nested else {name: value}
         )
     exact = {name: j for j, name in enumerate(basis.names)}
-    loose = {_key(name): j for name, j in exact.items()}
+    loose = {name_key(name): j for name, j in exact.items()}
     means, unknown = np.full(len(basis.names), np.nan), {}
     for name, value in flat.items():
         if not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise BalancingError(
                 f"The target mean of {name!r} must be a number, not {value!r}."
             )
-        if (position := exact.get(name, loose.get(_key(name)))) is None:
+        if (position := exact.get(name, loose.get(name_key(name)))) is None:
             unknown[str(name)] = float(value)
         else:
             means[position] = value
@@ -155,11 +156,13 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
 def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
     """Refuse a share for a level that no row has, unless that share is 0."""
     pairs = [name for name in basis.names if "[T." in name]
-    factors = {_key(name).partition("[")[0] for name in [*filter(None, basis.families), *pairs]}
-    omitted = {_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in pairs}
-    for name in [name for name in unknown if _key(name) not in omitted]:
+    factors = {
+        name_key(name).partition("[")[0] for name in [*filter(None, basis.families), *pairs]
+    }
+    omitted = {name_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in pairs}
+    for name in [name for name in unknown if name_key(name) not in omitted]:
         factor, _, level = name.partition("[")
-        if level and _key(factor) in factors and (share := unknown.pop(name)):
+        if level and name_key(factor) in factors and (share := unknown.pop(name)):
             raise BalancingError(
                 f"target= gives {share:g} to the level {level[:-1]!r} of {factor!r}, which no "
                 "row of the sample has, so no weights can reach it. Merge it with another "
@@ -174,11 +177,11 @@ def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
         # What each level's name stands for: the column's 0, or its 1.
         sides = {word: side for pair in YES_NO for side, word in enumerate(pair)}
         if paired:
-            sides = {_key(basis.references.get(name)).lower(): 0}
-        spelled = {f"{_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
+            sides = {name_key(basis.references.get(name)).lower(): 0}
+        spelled = {f"{name_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
         shares = {} if np.isnan(means[j]) else {1: means[j]}
-        for other in [other for other in unknown if _key(other) in spelled]:
-            shares[spelled[_key(other)]] = unknown.pop(other)
+        for other in [other for other in unknown if name_key(other) in spelled]:
+            shares[spelled[name_key(other)]] = unknown.pop(other)
         # Both sides as counts or percentages can mean only one thing.
         total = sum(shares.values()) if len(shares) == 2 and max(shares.values()) > 1 else 1
         readings = [v / total if side else 1 - v / total for side, v in shares.items()]

@@ -23,6 +23,7 @@ from mbpandas.sample import Array, Rows, Sample
 class Variable:
     """Numbers or level codes, on the sample's rows and then on a target frame's."""
 
+    name: str
     code: str  # as a formula spells it
     source: int | Array  # a column of the basis, or values of its own
     levels: tuple[Any, ...] | None = None
@@ -63,16 +64,18 @@ def read_variables(
             column = as_labels(code, column)
         if isinstance(column, Labels):
             compact = column.codes.astype(np.min_scalar_type(-len(column.levels)))
-            found.append(Variable(code, compact[order], column.levels))
+            found.append(Variable(str(label), code, compact[order], column.levels))
         elif isinstance(column, np.ndarray) and None in codes and str(label) in in_basis:
-            found.append(Variable(code, in_basis[str(label)]))
+            found.append(Variable(str(label), code, in_basis[str(label)]))
         elif isinstance(column, np.ndarray) and np.isfinite(column).all():
-            found.append(Variable(code, column[order].astype(float, copy=False)))
+            found.append(Variable(str(label), code, column[order].astype(float, copy=False)))
     for factor in roles.factors:  # A date has no terms of its own, but a number made of it has.
         if any(isinstance(table.columns[label], pd.Series) for label in factor.columns):
             column = evaluate(factor, table, with_target=True).column
             if isinstance(column, np.ndarray) and column.ndim == 1:
-                found.append(Variable(factor.name, column[order].astype(float)))
+                found.append(Variable(factor.name, factor.name, column[order].astype(float)))
     for label, mask in table.flags.items():
-        found.append(Variable(f"{spelling(label)}{FLAG}", mask[order], flag=True))
+        found.append(
+            Variable(f"{label}{FLAG}", f"{spelling(label)}{FLAG}", mask[order], flag=True)
+        )
     return tuple(found)

@@ -10,7 +10,7 @@ import numpy as np
 from mbpandas.design.build import Design
 from mbpandas.errors import BalancingError, InfeasibleError, check_choice, check_keywords
 from mbpandas.fitting.fit import Fit, fit_design
-from mbpandas.fitting.options import FIT_ARGUMENTS
+from mbpandas.fitting.options import FIT_ARGUMENTS, refusal
 from mbpandas.weighting.methods.catalogue import METHODS
 
 NAMED = {name: {"method": name} for name in METHODS} | {
@@ -50,9 +50,8 @@ def compared_fits(
     """Yield each label with its fit, and keep going past those that are infeasible."""
     check_keywords(shared, (name for name in FIT_ARGUMENTS if name != "method"))
     if methods is None:
-        methods = [
-            m for m in USUAL if design.plain_pair or not METHODS[NAMED[m]["method"]].propensity
-        ]
+        chosen = str(shared.get("estimand", estimand)).upper()
+        methods = [m for m in USUAL if not refusal(design, NAMED[m]["method"], chosen)]
     for label, arguments in plan(methods, shared).items():
         try:
             yield label, fit_design(design, **{"estimand": estimand} | arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ import pandas as pd
 
 from mbpandas.errors import BalancingError, check_alpha, check_choice, listing
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.parameters import Parameters
+from mbpandas.inference.estimates import Estimates
 from mbpandas.inference.ratios import RATIOS, ratio_figures
+
+RATIO_COLUMNS = ["estimate", "log_se", "lower", "upper", "pvalue"]
 
 
 def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
@@ -28,21 +33,51 @@ def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
 
 
 def ratio_table(fit: Fit, kind: Any, alpha: Any) -> pd.DataFrame:
-    """Return each contrast as a ratio of means, with its interval."""
-    kind, count = check_choice("kind", kind, RATIOS), fit.parameters.contrasts
-    estimates, top, outcome = fit.estimates, RATIOS[kind], fit.outcome
+    """Return each contrast of a fit as a ratio of means, with its interval."""
+    span = float(fit.outcome.min()), float(fit.outcome.max())
+    return ratios_of(
+        fit.estimates, fit.parameters, fit.design.roles["outcome"], span, kind, alpha
+    )
+
+
+def ratios_of(
+    estimates: Estimates,
+    parameters: Parameters,
+    name: str,
+    span: tuple[float, float],
+    kind: Any,
+    alpha: Any,
+) -> pd.DataFrame:
+    """Return the ratios of any estimates of the arms, whose outcome runs over ``span``."""
+    kind, count = check_choice("kind", kind, RATIOS), parameters.contrasts
     if not count:
         raise BalancingError("A ratio compares arms, and this fit has no treatment.")
-    means = estimates.mapped((), np.eye(len(estimates.values))[count:])
+    means, top = estimates.mapped((), np.eye(len(estimates.values))[count:]), RATIOS[kind]
     inside = ((means.values > 0) & (means.values < top * (1 - 1e-12))).all()
-    if outcome.min() < 0 or outcome.max() > top or not (inside or means.risks):
+    if span[0] < 0 or span[1] > top or not (inside or means.risks):
         raise BalancingError(
             f"The {kind.replace('_', ' ')} needs an outcome "
             f"{'between 0 and 1' if top == 1 else 'of at least 0'}, with means strictly "
-            f"inside that range. {fit.design.roles['outcome']!r} runs from "
-            f"{outcome.min():g} to {outcome.max():g}, with means "
+            f"inside that range. {name!r} runs from {span[0]:g} to {span[1]:g}, with means "
             f"{listing(f'{m:.4g}' for m in means.values)}."
         )
-    figures = ratio_figures(kind, means, fit.parameters.matrix[:count], check_alpha(alpha))
-    names = [kind + name[3:] for name in estimates.names[:count]]
-    return pd.DataFrame(figures, names, ["estimate", "log_se", "lower", "upper", "pvalue"])
+    figures = ratio_figures(kind, means, parameters.matrix[:count], check_alpha(alpha))
+    return pd.DataFrame(
+        figures, [kind + name[3:] for name in estimates.names[:count]], RATIO_COLUMNS
+    )
+
+
+def exponentiated(logs: Estimates, names: Sequence[str], alpha: Any) -> pd.DataFrame:
+    """Return the same table for the first few of some estimates of log ratios."""
+    limits = np.exp(logs.limits(check_alpha(alpha)))
+    figures = np.column_stack([np.exp(logs.values), logs.errors, limits, logs.pvalues()])
+    return pd.DataFrame(figures[: len(names)], list(names), RATIO_COLUMNS)
+
+
+def single_effect(parameters: Parameters, estimates: Estimates) -> float:
+    """Return the one contrast of two arms."""
+    if parameters.contrasts != 1:
+        raise BalancingError(
+            f"effect is for two arms. Read params, which has {listing(parameters.names)}."
+        )
+    return float(estimates.values[0])

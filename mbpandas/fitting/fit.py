@@ -12,7 +12,7 @@ from mbpandas.design.build import Design
 from mbpandas.design.later_values import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
-from mbpandas.fitting.options import Options, check_augment, check_options
+from mbpandas.fitting.options import Options, check_augment, check_options, tilted
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
 from mbpandas.fitting.search.widen import searched
@@ -166,8 +166,10 @@ class Fit:
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It warns of nothing."""
     options = check_options(design, **arguments)
-    design = searched(design) if options.search else design
+    design = tilted(searched(design) if options.search else design, "ATE", None)
     fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
+    if options.estimand == "ATO":
+        return replace(fit, design=tilted(design, "ATO", fit.weighting.weights))
     chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
     return _ready(_eased(fit) if options.search and fit.has_outcome and tunable else fit)
@@ -199,5 +201,7 @@ def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
     options = fit.options
     if augment is not None:
         augmented, learner = check_augment(augment)
+        if augmented and options.estimand == "ATO":
+            raise BalancingError("augment= does not go with estimand='ATO'.")
         options = replace(options, augment=augmented, learner=learner)
     return _ready(Fit(with_outcome(fit.design, values), options, fit.weighting))

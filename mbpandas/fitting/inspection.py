@@ -25,7 +25,8 @@ def frame_weights(fit: Fit) -> pd.Series:
     return pd.Series(weights, design.index.copy(), name="weights")
 
 
-def _arm_index(fit: Fit) -> pd.Index:
+def arm_index(fit: Fit) -> pd.Index:
+    """Return the arms' labels, under the treatment's name."""
     design = fit.design
     return pd.Index(design.arms.labels, name=design.roles.get("treatment"), tupleize_cols=False)
 
@@ -45,14 +46,14 @@ def arm_figures(fit: Fit) -> pd.DataFrame:
                 "converged": all(solution.converged for solution in solutions),
             }
         )
-    return pd.DataFrame(rows, _arm_index(fit))
+    return pd.DataFrame(rows, arm_index(fit))
 
 
 def dual_parameters(fit: Fit) -> pd.DataFrame:
     """Return (W^½)'θ, one column an arm of a stratum."""
     if fit.strata:
         return pd.concat({k: dual_parameters(own) for k, own in fit.strata.items()}, axis=1)
-    method, arms = fit.options.settings.method, _arm_index(fit)
+    method, arms = fit.options.settings.method, arm_index(fit)
     columns = [fit.weighting.dual_parameters(arm) for arm in range(len(arms))]
     slopes = [column for column in columns if column is not None]
     if len(slopes) < len(columns):

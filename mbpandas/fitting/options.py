@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
 from mbpandas.weighting.solver.losses import LOSSES
 
-ESTIMANDS = ("ATE", "ATT", "ATC")
+ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
 # Below this, the weights' sum would underflow where the target is outside the hull.
 LEAST_DELTA = 1e-200
 
@@ -87,7 +87,14 @@ def check_options(
     augment, learner = check_augment(augment)
     if augment and design.sample.outcome is None:
         raise BalancingError("augment=True corrects an outcome's mean, so it needs outcome=.")
-    _check_propensity(design, method)
+    if reason := refusal(design, method, estimand):
+        raise BalancingError(reason)
+    for name, used in {"by": design.strata, "augment": augment, "search": search}.items():
+        if used and estimand == "ATO":
+            raise BalancingError(
+                f"{name}= does not go with estimand='ATO', whose population depends on one "
+                "score."
+            )
     settings = Settings(
         method,
         metric,
@@ -97,6 +104,7 @@ def check_options(
         n_columns,
         None if n_landmarks is None else check_count("n_landmarks", n_landmarks, 2),
         None if tolerance is None else _size("tolerance", tolerance, zero=False),
+        overlap=estimand == "ATO",
     )
     cov_type = check_choice("cov_type", cov_type, COV_TYPES)
     focal = focal_arm(design, estimand)
@@ -133,6 +141,8 @@ def focal_arm(design: Design, estimand: str) -> int | None:
         raise BalancingError(
             f"estimand={estimand!r} and target= each name a population. Give only one of them."
         )
+    if estimand == "ATO":
+        return None
     role, focal = (
         ("treated", arms.treated) if estimand == "ATT" else ("reference", arms.reference)
     )
@@ -144,12 +154,41 @@ def focal_arm(design: Design, estimand: str) -> int | None:
     return focal
 
 
-def _check_propensity(design: Design, method: str) -> None:
-    if METHODS[method].propensity and not design.plain_pair:
-        raise BalancingError(
-            f"method={method!r} models the odds between two arms, so it takes neither more "
-            "arms nor target=. Use method='mb' or 'ebal'."
+def refusal(design: Design, method: str, estimand: str) -> str | None:
+    """Return why a method cannot serve this design and estimand, if it cannot."""
+    if estimand == "ATO" and method != "ipw":
+        return (
+            "estimand='ATO' is defined by a propensity score, so it needs method='ipw', not "
+            f"{method!r}."
         )
+    if METHODS[method].propensity and design.has_target:
+        return (
+            f"method={method!r} models the odds between arms, so it takes no target=. Use "
+            "method='mb' or 'ebal'."
+        )
+    if METHODS[method].pairs_only and len(design.arms.labels) > 2:
+        return (
+            f"method={method!r} models the odds between two arms only. Use method='mb' or "
+            "'ipw'."
+        )
+    return None
+
+
+def tilted(design: Design, estimand: str, weights: Array | None) -> Design:
+    """Return the design with the overlap population for the ATO, and with none otherwise."""
+    sample = design.sample
+    if estimand != "ATO":
+        return (
+            design
+            if sample.tilt is None
+            else replace(design, sample=replace(sample, tilt=None))
+        )
+    if weights is None:
+        raise BalancingError("The ATO's population is defined by its weights. Give weights=.")
+    shares = np.concatenate(
+        [weights[rows] / (weights[rows].sum() or 1) for rows in sample.arms]
+    )
+    return replace(design, sample=replace(sample, tilt=shares / sample.base))
 
 
 def _size(name: str, value: Any, zero: bool = True) -> float:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from mbpandas.errors import BalancingError, check_choice, check_count
+from mbpandas.fitting.derived import Derived
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference import intervals
 from mbpandas.inference.covariance import independent_terms
-from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.estimates import Estimates, design_freedom
 from mbpandas.inference.replicates import Job, replicate_means
 from mbpandas.inference.resample import KINDS, plan_of
 from mbpandas.limits import check_repeats
@@ -29,6 +30,7 @@ class Resampled:
     reps: int  # that were tried
     numbers: Array  # (B,) of those that were solved
     values: Array  # (B, P)
+    derived: Derived | None = None  # what was estimated, if not the fit's own means
 
     @property
     def failed(self) -> int:
@@ -37,11 +39,12 @@ class Resampled:
     @cached_property
     def estimates(self) -> Estimates:
         """The fit's own estimates, with the replicates' covariance."""
-        own = self.fit.estimates
+        own = (self.derived or self.fit).estimates
         # Taking off one replicate leaves exact zeros where they are all the same.
         spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
+        cov = spread * (np.nan if self.fit.determined_by and not self.derived else 1)
         return Estimates(
-            own.names, own.values, spread * (np.nan if self.fit.determined_by else 1)
+            own.names, own.values, cov, design_freedom(cov, self.fit.design.sample)
         )
 
     @property
@@ -53,8 +56,9 @@ class Resampled:
     @cached_property
     def _accelerations(self) -> Array:
         sample = self.fit.design.sample
-        terms = independent_terms(self.fit.means(sample), sample)
-        return intervals.acceleration(self.fit.parameters.matrix @ np.hstack(terms))
+        found = self.derived.statistic(sample) if self.derived else self.fit.means(sample)
+        matrix = (self.derived or self.fit.parameters).matrix
+        return intervals.acceleration(matrix @ np.hstack(independent_terms(found, sample)))
 
     def limits(self, alpha: float, method: str) -> Array:
         """Return (P, 2) limits by one of `intervals.METHODS`."""
@@ -66,7 +70,13 @@ class Resampled:
 
 
 def resample_fit(
-    fit: Fit, reps: Any, kind: Any, seed: Any, n_jobs: Any, progress: Any
+    fit: Fit,
+    reps: Any,
+    kind: Any,
+    seed: Any,
+    n_jobs: Any,
+    progress: Any,
+    derived: Derived | None = None,
 ) -> Resampled:
     """Draw the replicates, and refit the weights in each."""
     reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
@@ -76,9 +86,15 @@ def resample_fit(
         raise BalancingError(
             "These rows are a single cluster, so there is nothing to resample."
         )
-    job = Job(fit.weighting, fit.response, plan_of(fit.design.sample, kind))
-    means = (fit.constant or 0.0) + replicate_means(
+    job = Job(
+        fit.weighting,
+        derived.estimator if derived else fit.response,
+        plan_of(fit.design.sample, kind),
+    )
+    means = (0.0 if derived else fit.constant or 0.0) + replicate_means(
         job, reps, seed_sequence(seed), n_jobs, progress
     )
     solved = np.flatnonzero(~np.isnan(means[:, 0]))
-    return Resampled(fit, kind, reps, solved, means[solved] @ fit.parameters.matrix.T)
+    return Resampled(
+        fit, kind, reps, solved, means[solved] @ (derived or fit.parameters).matrix.T, derived
+    )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.inference.freedom import Freedom
-from mbpandas.sample import Array, Sample
+from mbpandas.sample import Array, Sample, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,9 @@ def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
     """Return the influence of the independent units: the sample's, and a target's."""
     found = []
     for terms, rows in (statistic.influence, sample), (statistic.outside, sample.outside):
-        if rows is not None and rows.cluster is not None:
+        if rows is sample and sample.survey is not None:
+            terms = _within_strata(terms, sample.survey, held_out=statistic.freedom is not None)
+        elif rows is not None and rows.cluster is not None:
             terms = _unit_sums(terms, rows.cluster)
             # A stratum can lie within one cluster, and then has no standard error of its own.
             if (count := terms.shape[1]) == 1:
@@ -46,6 +48,17 @@ def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
                 terms = terms * np.sqrt(count / (count - 1))
         found.append(terms)
     return found
+
+
+def _within_strata(terms: Array, survey: Survey, held_out: bool) -> Array:
+    """Return the units' deviations from their design stratum's mean, scaled for the design."""
+    count, sizes = len(survey.stratum), np.bincount(survey.stratum)
+    sums = np.array([np.bincount(survey.unit, row, count) for row in terms])
+    means = np.array([np.bincount(survey.stratum, row) / sizes for row in sums])
+    sums = sums - means[:, survey.stratum]
+    factors = (1 - survey.fractions) * sizes / np.maximum(sizes - 1, 1)
+    # Held-out terms have made up for the overall mean already.
+    return sums * np.sqrt(factors * (1 - held_out / count))[survey.stratum]
 
 
 def covariance(

@@ -78,9 +78,19 @@ def estimates_of(
     statistic, cov = covariance(compute, sample)
     values, freedom, bias = statistic.values, statistic.freedom, statistic.bias
     if freedom is None or bias is None:
-        return Estimates((), values, cov)
+        return Estimates((), values, cov, design_freedom(cov, sample))
+    if sample.survey is not None:  # Each design stratum's mean costs a degree of freedom.
+        lost = (len(sample.survey.stratum) - 1) / max(sample.survey.df, 1)
+        freedom = replace(
+            freedom, roughness=freedom.roughness * lost, most=max(sample.survey.df, 1)
+        )
     if effective is None or np.isnan(cov).any():
         return Estimates((), values, cov + np.outer(bias, bias), freedom)
     risks = risks_of(values, cov, bias, effective)
     freedom = replace(freedom, roughness=freedom.roughness * risks.trust**2)
     return Estimates((), risks.means, risks.cov, freedom, risks)
+
+
+def design_freedom(cov: Array, sample: Sample) -> Freedom | None:
+    """Return a survey's units less its strata as the df, and otherwise None."""
+    return None if sample.survey is None else Freedom.fixed(cov, max(sample.survey.df, 1))

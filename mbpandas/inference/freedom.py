@@ -7,7 +7,7 @@ roughly, and two that rest on the same units err together.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Freedom:
 
     parts: Array  # (k, P, P)
     roughness: Array  # (k, k) with 1 / df on the diagonal
+    most: float = np.inf
 
     @classmethod
     def fixed(cls, cov: Array, df: float) -> Freedom:
@@ -31,7 +32,7 @@ class Freedom:
 
     def mapped(self, matrix: Array) -> Freedom:
         """Return the same for ``matrix`` times the estimates."""
-        return Freedom(matrix @ self.parts @ matrix.T, self.roughness)
+        return replace(self, parts=matrix @ self.parts @ matrix.T)
 
     def of(self, rows: Array) -> Array:
         """Return the degrees of freedom of each combination in ``rows`` (R, P)."""
@@ -39,7 +40,7 @@ class Freedom:
         with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
             shares = sizes / sizes.sum(axis=1, keepdims=True)
             found = 1 / np.einsum("rk,kl,rl->r", shares, self.roughness, shares)
-        return np.where(np.isnan(found), np.inf, np.maximum(found, 1))
+        return np.clip(np.where(np.isnan(found), np.inf, found), 1, self.most)
 
 
 def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:

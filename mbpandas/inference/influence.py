@@ -7,17 +7,21 @@ part divided by (1 - leverage)^power: 0, ½ and 1 give HC0, HC2 and HC3.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mbpandas.inference.ridge import Groups, Regression, regress
 from mbpandas.sample import Array
-from mbpandas.weighting.points import Points
+from mbpandas.weighting.methods.propensity import information
+from mbpandas.weighting.points import positive_spectrum, row_blocks
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
 
 POWERS = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
 LEAST_SPARE = 1e-3
 CERTAIN = 1e-6
+# All arms and outcomes share a propensity score's Hessian.
+_INVERSES: WeakKeyDictionary[Propensity, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,21 +94,40 @@ def scored(
     The first is that of the score's model. The second is how far a row's weight absorbs
     its own outcome, which is nearly 1 for the only control that has some level.
     """
-    design = Points.of(model.design)
-    eigenvalues, axes = design.spectrum(model.curvature)
-    half_inverse = axes / np.sqrt(eigenvalues)
-    pull = (weights * centred * model.log_slopes[rows]) @ model.design[rows]
-    terms = model.score * design.scores(half_inverse @ (pull @ half_inverse))
+    own, (halves, lengths) = np.einsum("jjn->jn", model.curvature), _inverse(model)
+    pull = np.einsum(
+        "jr,jrq->q",
+        (weights * centred * model.log_slopes[:, rows]) @ model.design[rows],
+        halves,
+    )
+    terms = (model.score * (halves @ pull @ model.design.T)).sum(axis=0)
     terms[rows] += weights * centred
-    lengths = design.squared_lengths(half_inverse)
-    leverage, absorbed = model.curvature * lengths, np.zeros(len(lengths))
-    absorbed[rows] = np.abs(model.score * model.log_slopes * lengths)[rows]
+    leverage, absorbed = np.einsum("jkn,jkn->n", model.curvature, lengths), np.zeros(len(terms))
+    absorbed[rows] = np.abs(
+        np.einsum("jn,jkn,kn->n", model.score, lengths, model.log_slopes)[rows]
+    )
     if groups is not None:  # A cluster acts as one row at its mean.
-        sums = (groups.totals(model.curvature * design.scores(axis)) for axis in half_inverse.T)
-        mass = np.maximum(groups.totals(model.curvature), 1e-300)
-        leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
+        for curvature, half in zip(own, halves, strict=True):
+            sums = (groups.totals(curvature * (model.design @ axis)) for axis in half.T)
+            mass = np.maximum(groups.totals(curvature), 1e-300)
+            leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
     # A row whose arm is certain has leverage on a direction that moves no weight.
-    certain = model.curvature < CERTAIN * model.curvature.mean()
+    certain = own.sum(axis=0) < CERTAIN * own.sum(axis=0).mean()
     leverage[certain] = absorbed[certain] = 0.0
     leverage[rows] = np.maximum(leverage[rows], weights)
     return terms, leverage, np.maximum(leverage, absorbed)
+
+
+def _inverse(model: Propensity) -> tuple[Array, Array]:
+    """Return V (J, r, q) with VV' the inverse Hessian, and x'VV'x (J, J, n) for each row."""
+    if model not in _INVERSES:
+        eigenvalues, axes = positive_spectrum(information(model.design, model.curvature))
+        halves = (axes / np.sqrt(eigenvalues)).reshape(
+            len(model.score), model.design.shape[1], -1
+        )
+        lengths = np.empty(model.curvature.shape)
+        for block in row_blocks(len(model.design), axes.shape[0], 100_000):
+            projected = halves.transpose(0, 2, 1) @ model.design[block].T
+            lengths[..., block] = np.einsum("jqn,kqn->jkn", projected, projected)
+        _INVERSES[model] = halves, lengths
+    return _INVERSES[model]

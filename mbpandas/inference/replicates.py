@@ -9,18 +9,22 @@ depend on the data alone, so the replicates do not depend on who computes them.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.inference.augment import linear_bias
+from mbpandas.inference.linearised import Estimator
 from mbpandas.inference.means import arm_biases
 from mbpandas.inference.resample import Plan, draw
 from mbpandas.inference.response import Response
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.problem import Problem, Solution
 from mbpandas.weighting.solver import batch
 from mbpandas.weighting.whole_sample import Weighting
 
@@ -36,7 +40,7 @@ class Job:
     """All that a worker needs."""
 
     weighting: Weighting
-    response: Response
+    response: Response | Estimator
     plan: Plan
 
     def __sizeof__(self) -> int:
@@ -49,6 +53,7 @@ def replicate_means(
 ) -> Array:
     """Return (reps, arms) means. A replicate that failed is a row of NaN."""
     size = _batch_size(job.weighting)
+    size = size if isinstance(job.response, Response) else min(size, SERIAL_BATCH)
     sizes = [min(size, reps - start) for start in range(0, reps, size)]
     tasks = list(zip(seed.spawn(len(sizes)), sizes, strict=True))
     batches = run_tasks(_run_batch, job, tasks, sizes, n_jobs, progress, "Bootstrap")
@@ -81,7 +86,44 @@ def _batches_suit(weighting: Weighting) -> bool:
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
     seed, size = task
     rng = np.random.default_rng(seed)
-    return means_for_counts(job, *draw(rng, size, job.plan, job.weighting))
+    return (means_for_counts if isinstance(job.response, Response) else _estimated)(
+        job, *draw(rng, size, job.plan, job.weighting)
+    )
+
+
+def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
+    """Refit for each row of ``counts``, and evaluate any statistic of the weights."""
+    estimator, pooled = cast(Estimator, job.response), job.weighting.plain
+    width = len(
+        estimator.values(job.weighting.weights, pooled.target_base / pooled.target_base.sum())
+    )
+    found = np.full((len(counts), width), np.nan)
+    for b, (drawn, aims) in enumerate(
+        zip(counts, target_counts * pooled.target_base, strict=True)
+    ):
+        weights, aims = np.zeros(len(drawn)), aims / aims.sum()
+        with suppress(BalancingError):
+            for part in job.weighting.parts:
+                _, rows, solution = _refit(
+                    part.weighting, drawn[part.rows], target_counts[b, part.target_rows]
+                )
+                own = np.concatenate([arm.weights for arm in solution])
+                weights[np.arange(len(drawn))[part.rows][rows]] = (
+                    aims[part.target_rows].sum() * own
+                )
+            found[b] = estimator.values(weights, aims)
+    return found
+
+
+def _refit(
+    weighting: Weighting, counts: Array, target_counts: Array
+) -> tuple[Problem, Array, Solution]:
+    problem, rows = weighting.problem.resampled(counts, target_counts)
+    settings = weighting.settings
+    solution = METHODS[settings.method].weigh(problem, settings, weighting.solution)
+    if not all(arm.converged for arm in solution):
+        raise BalancingError("The solver did not converge.")
+    return problem, rows, solution
 
 
 def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
@@ -90,7 +132,7 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     weighted, masses = [], []
     for part in job.weighting.parts:
         weighting = part.weighting
-        response = job.response.take(part.rows, part.target_rows)
+        response = cast(Response, job.response).take(part.rows, part.target_rows)
         drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
         means = np.full((len(counts), len(weighting.solution)), np.nan)
         # These outcome models need each replicate's weights, which a batch does not keep.
@@ -108,14 +150,11 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
 def _alone(
     weighting: Weighting, response: Response, counts: Array, target_counts: Array
 ) -> Array | float:
-    problem, rows = weighting.problem.resampled(counts, target_counts)
-    settings, outcome = weighting.settings, response.values[rows]
     try:
-        solution = METHODS[settings.method].weigh(problem, settings, weighting.solution)
+        problem, rows, solution = _refit(weighting, counts, target_counts)
     except BalancingError:
         return math.nan
-    if not all(arm.converged for arm in solution):
-        return math.nan
+    outcome = response.values[rows]
     arms = zip(solution, problem.arms, strict=True)
     means = np.array([found.weights @ outcome[arm] for found, arm in arms])
     if not response.augment:

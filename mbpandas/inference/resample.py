@@ -9,7 +9,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Rows, Sample
+from mbpandas.sample import Array, Rows, Sample, Survey
 from mbpandas.weighting.whole_sample import Weighting
 
 MAX_REDRAWS = 500
@@ -45,14 +45,19 @@ class Plan:
     clusters: tuple[Array, ...] = ()
     target_clusters: tuple[Array, ...] = ()
     exact_target: bool = False
+    survey: Survey | None = None
 
 
 def plan_of(sample: Sample, kind: str) -> Plan:
     """Return the plan that follows a sample's design."""
+    if sample.survey is not None and kind != "pairs":
+        raise BalancingError(
+            f"kind={kind!r} does not go with design_strata= or fpc=. Use 'pairs'."
+        )
     outside = sample.outside
     own = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
     theirs = () if outside is None or outside.cluster is None else (outside.cluster,)
-    return Plan(kind, own, theirs, bool(outside and outside.exact))
+    return Plan(kind, own, theirs, bool(outside and outside.exact), sample.survey)
 
 
 def draw(
@@ -67,8 +72,9 @@ def draw(
     pooled = weighting.plain
     cells, target_cells = _cells(weighting)
     rows, inside = len(pooled.base), pooled.outside is None
+    own = partial(_counts, rng, plan.kind, rows, plan.clusters)
     counts = _fill(
-        partial(_counts, rng, plan.kind, rows, plan.clusters),
+        partial(_rescaled, rng, plan.survey) if plan.survey else own,
         size,
         cells + target_cells * inside,
     )
@@ -78,6 +84,20 @@ def draw(
         return counts, np.ones((size, len(pooled.target_base)))
     theirs = partial(_counts, rng, plan.kind, len(pooled.target_base), plan.target_clusters)
     return counts, _fill(theirs, size, target_cells)
+
+
+def _rescaled(rng: np.random.Generator, survey: Survey, size: int) -> Array:
+    """Rao and Wu's bootstrap: draw one unit fewer than each design stratum has, and rescale."""
+    counts, order = (
+        np.ones((size, len(survey.stratum))),
+        np.argsort(survey.stratum, kind="stable"),
+    )
+    strata = np.split(order, np.cumsum(np.bincount(survey.stratum))[:-1])
+    for units, reach in zip(strata, np.sqrt(1 - survey.fractions), strict=True):
+        if (count := len(units)) > 1:
+            drawn = rng.multinomial(count - 1, np.full(count, 1 / count), size)
+            counts[:, units] = 1 - reach + reach * drawn * (count / (count - 1))
+    return counts[:, survey.unit]
 
 
 def _counts(

@@ -18,11 +18,11 @@ FEW_ROWS = 10
 FEW_HOLDERS = 3
 
 
-def concerns(fit: Fit) -> list[tuple[type[Warning], str]]:
-    """Return the warnings that a fit deserves."""
-    design, weighting, augment = fit.design, fit.weighting, fit.options.augment
+def concerns(fit: Fit, weights_only: bool = False) -> list[tuple[type[Warning], str]]:
+    """Return the warnings that a fit deserves, or those that bear on any use of its weights."""
+    design, weighting, augment = fit.design, fit.weighting, fit.options.augment or weights_only
     found: list[tuple[type[Warning], str | None]] = [
-        (DataWarning, unusable_outcome(fit)),
+        (DataWarning, None if weights_only else unusable_outcome(fit)),
         (DataWarning, _stuck(design, weighting)),
         (BalanceWarning, _capped(design)),
         (BalanceWarning, _unsolved(weighting)),
@@ -155,7 +155,7 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     blind = any(part.weighting.imbalance.blind.any() for part in weighting.parts)
     if not (augment or blind) and design.sample.outcome is not None:
         remedies.append("augment=True, which models what is left")
-    if design.plain_pair and weighting.plain.focal is None:
+    if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
         remedies.append(f"estimand={estimand!r}, if that effect will do")

@@ -83,7 +83,7 @@ def skewed_outcome(fit: Fit) -> list[str]:
 def few_clusters(design: Design, normal: bool) -> list[str]:
     """Return a note if there are too few clusters, for any interval or for ``normal`` ones."""
     sample, cluster = design.sample, design.sample.cluster
-    if cluster is None:
+    if cluster is None or sample.survey is not None:
         return []
     if (count := cluster.max() + 1) == 1:
         return [
@@ -126,7 +126,11 @@ def report_failures(resampled: Resampled) -> None:
 def shifted_replicates(resampled: Resampled) -> str | None:
     """Explain replicates whose mean is off the estimate by more than chance allows."""
     shifts = pd.Series(resampled.shift, resampled.estimates.names)
-    sizes = shifts.iloc[list(resampled.fit.parameters.headline)].abs().fillna(0)
+    sizes = (
+        shifts.iloc[: None if resampled.derived else len(resampled.fit.parameters.headline)]
+        .abs()
+        .fillna(0)
+    )
     if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(resampled.values))):
         return None
     return (

@@ -38,6 +38,8 @@ def target_title(design: Design, focal: int | None) -> str:
     if sample.outside is not None:
         rows = counted(len(sample.outside.base), "row")
         return "given means" if sample.outside.means_only else f"another frame, {rows}"
+    if sample.tilt is not None:
+        return "where the arms overlap"
     if sample.subgroup is not None:
         return f"a subgroup, {counted(int(sample.subgroup.sum()), 'row')}"
     return "all rows" if focal is None else arm_titles(design)[focal]

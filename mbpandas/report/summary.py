@@ -40,11 +40,11 @@ def one_line(fit: Fit) -> str:
 def summarize(fit: Fit, alpha: float) -> Summary:
     """Lay out what was estimated, on which rows, and whether to trust it."""
     design = fit.design
-    grids = [_facts(_subject(fit), _evidence(fit))]
+    grids = [fact_grid(subject(fit), _evidence(fit))]
     doubts, notes = [message for _, message in advice.concerns(fit)], []
     if fit.has_outcome:
         grids.append(
-            _coefficients(fit.estimates, fit.estimates.limits(alpha), alpha, tests=True)
+            coefficient_grid(fit.estimates, fit.estimates.limits(alpha), alpha, tests=True)
         )
         doubts += cautions.few_clusters(design, fit.options.cov_type != "auto")
         doubts += cautions.skewed_outcome(fit)
@@ -74,30 +74,37 @@ def summarize_bootstrap(resampled: Resampled, alpha: float, method: str) -> Summ
         ("Replicates", whole(resampled.reps)),
         ("Failed", whole(resampled.failed)),
         ("Intervals", "BCa" if method == "bca" else method),
-        ("Balance", _verdict(fit)),
+        ("Balance", verdict(fit)),
     ]
     limits = resampled.limits(alpha, method)
-    table = _coefficients(resampled.estimates, limits, alpha, tests=method == "normal")
+    table = coefficient_grid(resampled.estimates, limits, alpha, tests=method == "normal")
     doubts = [cautions.failed_replicates(resampled), cautions.shifted_replicates(resampled)]
-    doubts += [advice.unusable_outcome(fit), *cautions.few_clusters(fit.design, normal=True)]
+    derived = resampled.derived
+    doubts += [
+        None if derived else advice.unusable_outcome(fit),
+        *cautions.few_clusters(fit.design, normal=True),
+    ]
     notes = [cautions.caution(doubt) for doubt in doubts if doubt]
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
     notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
-    title = f"{METHODS[fit.options.settings.method].title}: bootstrap"
-    return Summary(title, [_facts(_subject(fit), facts), table], notes)
+    title = f"{(derived or METHODS[fit.options.settings.method]).title}: bootstrap"
+    left = [*subject(fit, derived.outcome), *derived.facts.items()] if derived else subject(fit)
+    return Summary(title, [fact_grid(left, facts), table], notes)
 
 
-def _facts(left: Facts, right: Facts) -> Grid:
+def fact_grid(left: Facts, right: Facts) -> Grid:
+    """Set two lists of facts side by side."""
     pairs = zip_longest(left, right, fillvalue=("", ""))
     return Grid(None, [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs])
 
 
-def _subject(fit: Fit) -> Facts:
+def subject(fit: Fit, outcome: str | None = None) -> Facts:
+    """Say what was estimated: of the fit's own outcome, or on its weights of another."""
     design, settings = fit.design, fit.options.settings
     roles, labels = design.roles, design.arms.labels
-    facts: Facts = [("Outcome", roles.get("outcome", "none"))]
-    facts += [("Outcome is 1 for", roles["event"])] if "event" in roles else []
+    facts: Facts = [("Outcome", outcome or roles.get("outcome", "none"))]
+    facts += [("Outcome is 1 for", roles["event"])] if "event" in roles and not outcome else []
     if len(labels) > 1:
         facts += [("Estimand", fit.options.estimand), ("Treatment", roles["treatment"])]
     if len(labels) == 2:
@@ -108,18 +115,23 @@ def _subject(fit: Fit) -> Facts:
             ("Target weights", roles.get("target_weight", "equal") + ", exact" * outside.exact)
         )
     titles = {"sample_weight": "Sampling weights", "freq_weight": "Frequency weights"}
-    titles |= {"by": "Strata", "stratum": "Stratum"}
+    titles |= {
+        "design_strata": "Design strata",
+        "fpc": "FPC",
+        "by": "Strata",
+        "stratum": "Stratum",
+    }
     facts += [(title, roles[role]) for role, title in titles.items() if role in roles]
     if "loss" in METHODS[settings.method].options:
         metric = settings.metric if isinstance(settings.metric, str) else "given"
         facts.append(("Metric, loss", f"{metric}, {settings.loss.replace('_', ' ')}"))
-    if "outcome" in roles:
+    if "outcome" in roles and not outcome:
         how = "yes" if fit.options.learner is None else type(fit.options.learner).__name__
         facts.append(("Augmented", how if fit.options.augment else "no"))
     return facts
 
 
-def _verdict(fit: Fit) -> str:
+def verdict(fit: Fit) -> str:
     return "reached" if fit.balanced else "NOT reached"
 
 
@@ -131,26 +143,33 @@ def _evidence(fit: Fit) -> Facts:
         ("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)),
         ("Basis columns", whole(len(design.names))),
         *([("Found by search", whole(len(design.found.terms)))] if design.found else []),
-        ("Balance", _verdict(fit)),
+        ("Balance", verdict(fit)),
         ("GMIM", general(fit.gmim)),
         ("MD (before)", general(fit.distances[0])),
         ("MIM (after)", general(fit.distances[1])),
     ]
     if design.sample.outcome is not None:
-        facts.append(("Interval", interval_title(fit.estimates, fit.options.cov_type)))
-        for role, codes in (
-            ("cluster", design.sample.cluster),
-            ("crossed", design.sample.crossed),
-        ):
-            if codes is not None:
-                facts.append((f"Clusters ({design.roles[role]})", whole(codes.max() + 1)))
-        if (
-            (outside := design.sample.outside)
-            and "cluster" in design.roles
-            and not outside.means_only
-        ):
-            count = "none" if outside.cluster is None else whole(outside.cluster.max() + 1)
-            facts.append(("Target's clusters", count))
+        facts += interval_facts(fit, fit.estimates)
+    return facts
+
+
+def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
+    """Say which interval is shown, and on how many units it rests."""
+    design = fit.design
+    facts: Facts = [("Interval", interval_title(estimates, fit.options.cov_type))]
+    for role, codes in (
+        ("cluster", design.sample.cluster),
+        ("crossed", design.sample.crossed),
+    ):
+        if codes is not None:
+            facts.append((f"Clusters ({design.roles[role]})", whole(codes.max() + 1)))
+    if (
+        (outside := design.sample.outside)
+        and "cluster" in design.roles
+        and not outside.means_only
+    ):
+        count = "none" if outside.cluster is None else whole(outside.cluster.max() + 1)
+        facts.append(("Target's clusters", count))
     return facts
 
 
@@ -161,10 +180,13 @@ def interval_title(estimates: Estimates, cov_type: str) -> str:
     if estimates.risks is not None:
         return "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
     df = estimates.df[0]
-    return f"robust t, {general(df) if df < 100 else whole(df)} df"
+    kind = "robust" if cov_type == "auto" else cov_type
+    return (
+        "normal" if np.isinf(df) else f"{kind} t, {general(df) if df < 100 else whole(df)} df"
+    )
 
 
-def _coefficients(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
+def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
     values, errors, z = estimates.values, estimates.errors, estimates.statistics
     unit, letter = least_unit(errors), "z" if estimates.freedom is None else "t"
     # A score interval's p-value is not that of the estimate over its standard error.
@@ -221,7 +243,7 @@ def _strata(fit: Fit) -> Grid:
             fixed(arm_figures(own)["ess"].sum(), 1),
             fixed(part.share),
         ]
-        rows.append([name, *sizes, *figures, _verdict(own)])
+        rows.append([name, *sizes, *figures, verdict(own)])
     return Grid([*header, "balance"], rows)
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.later_values import extra_columns, named_columns
-from mbpandas.errors import BalancingError, DataWarning, check_alpha, listing, warn
+from mbpandas.errors import DataWarning, check_alpha, warn
 from mbpandas.fitting import inspection
-from mbpandas.fitting.effects import ratio_table
+from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.path import fits_along_path
 from mbpandas.fitting.resampled import resample_fit
@@ -25,8 +25,8 @@ from mbpandas.report.formats.table import Table
 from mbpandas.report.omitted_terms import check_table
 from mbpandas.report.plots import distribution, love, selection, trade_off
 from mbpandas.report.plots.weights import plot_weights
-from mbpandas.results.base import NamedEstimates
 from mbpandas.results.bootstrap import BootstrapResults
+from mbpandas.results.further import FurtherAnalyses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from mbpandas.model import MahalanobisBalancing
 
 
-class BalancingResults(NamedEstimates):
+class BalancingResults(FurtherAnalyses):
     """What `df.mbal.fit` returns. It holds no reference to the frame.
 
     Results can be pickled to pass them between processes that run the same version of
@@ -64,12 +64,7 @@ class BalancingResults(NamedEstimates):
     @property
     def effect(self) -> float:
         """The estimated effect of a treatment with two arms."""
-        if self._fit.parameters.contrasts != 1:
-            raise BalancingError(
-                "effect is for two arms. Read params, which has "
-                f"{listing(self._fit.parameters.names)}."
-            )
-        return float(self._estimates.values[0])
+        return single_effect(self._fit.parameters, self._estimates)
 
     @property
     def bias(self) -> pd.Series:
@@ -116,12 +111,7 @@ class BalancingResults(NamedEstimates):
     @property
     def use_t(self) -> bool:
         """Whether intervals use t quantiles."""
-        return self.cov_type == "auto"
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows in use."""
-        return len(self._fit.design.rows)
+        return self.cov_type == "auto" or self._fit.design.sample.survey is not None
 
     @property
     def weights(self) -> pd.Series:

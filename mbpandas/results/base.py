@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 
 from mbpandas.errors import allowing_underflow, check_alpha
+from mbpandas.fitting.derived import Derived
+from mbpandas.fitting.fit import Fit
 from mbpandas.inference.estimates import Estimates
 from mbpandas.sample import Array
 
@@ -22,6 +26,25 @@ class NamedEstimates(ABC):
     @property
     @abstractmethod
     def _estimates(self) -> Estimates: ...
+
+    @property
+    @abstractmethod
+    def _analysis(self) -> tuple[Fit, Derived | None]:
+        """The fit, and what was estimated on its weights if not its own outcome's means."""
+
+    @cached_property
+    def model(self) -> Any:
+        """Holds the names that statsmodels' table makers look for."""
+        (fit, derived), names = self._analysis, list(self._estimates.names)
+        outcome = derived.outcome if derived else fit.design.roles.get("outcome")
+        return SimpleNamespace(
+            endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
+        )
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return len(self._analysis[0].design.rows)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._estimates.names), copy=True)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from mbpandas.errors import BalanceWarning, check_alpha, check_choice, warn
+from mbpandas.fitting.derived import Derived
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.resampled import Resampled
 from mbpandas.inference import intervals
 from mbpandas.inference.estimates import Estimates
@@ -53,6 +55,10 @@ class BootstrapResults(NamedEstimates):
     @property
     def _estimates(self) -> Estimates:
         return self._resampled.estimates
+
+    @property
+    def _analysis(self) -> tuple[Fit, Derived | None]:
+        return self._resampled.fit, self._resampled.derived
 
     @property
     def _names(self) -> list[str]:

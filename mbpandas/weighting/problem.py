@@ -26,6 +26,7 @@ class Settings:
     n_columns: int | None = None
     n_landmarks: int | None = None
     tolerance: float | None = None
+    overlap: bool = False  # the ATO's weights
     slack: float | None = None  # in place of δ: its root over the arm's rows
 
 
@@ -91,6 +92,8 @@ def target_weights(sample: Sample, focal: int | None) -> Array:
     """Return the target's sampling weights, on the outside rows or on the sample's."""
     if sample.outside is not None:
         return sample.outside.base
+    if sample.tilt is not None:
+        return sample.base * sample.tilt
     if sample.subgroup is not None:
         return sample.base * sample.subgroup
     if focal is None:
@@ -108,7 +111,9 @@ def pose(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
     means, variances = arm_moments(sample.basis, sample.arms, sample.base)
     outside = None if sample.outside is None else sample.outside.basis
     target_base = target_weights(sample, focal)
-    if outside is None and sample.subgroup is None:  # The arms' means save a pass.
+    if (
+        outside is None and sample.subgroup is None and sample.tilt is None
+    ):  # The arms' means save a pass.
         target = _mean(means, np.array([target_base[rows].sum() for rows in sample.arms]))
     else:
         target = _mean(sample.basis if outside is None else outside, target_base)
@@ -142,12 +147,15 @@ class Calibration:
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """The same for weights from a propensity score. Arrays cover all arms."""
+    """The same for weights from a propensity score. Arrays cover all arms.
+
+    There are J log odds, one for each arm but the first.
+    """
 
     design: Array  # (n, r) of full rank, with an intercept
-    score: Array  # q_i times the estimating equation's residual
-    curvature: Array  # minus its derivative in the log-odds
-    log_slopes: Array  # ∂log(weight)/∂(log-odds)
+    score: Array  # (J, n) q_i times the estimating equations' residuals
+    curvature: Array  # (J, J, n) minus their derivatives in the log odds
+    log_slopes: Array  # (J, n) ∂log(weight)/∂(log odds)
 
 
 @dataclass(frozen=True, eq=False)

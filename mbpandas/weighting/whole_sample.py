@@ -73,6 +73,8 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         problem = _working_problem(plain, root, sample.emphasis, settings)
         solution = METHODS[settings.method].weigh(problem, settings, None)
         weights = np.concatenate([arm.weights for arm in solution])
+    if settings.overlap:  # The weights say what population that is.
+        problem = plain = pose(replace(sample, tilt=weights / sample.base), focal)[0]
     imbalance = measure(plain, weights, constant, root, isinstance(settings.metric, str))
     return Weighting(settings, plain, problem, root, solution, weights, imbalance, strata)
 

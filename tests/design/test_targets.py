@@ -75,8 +75,8 @@ def test_the_att_of_a_focal_arm(df):
 def test_several_arms_need_their_roles_named(df):
     with refused("needs treated=", "'black', 'hispan', 'white'"):
         fit(df, "race ~ age")
-    with refused("method='ipw'", "two arms"):
-        fit(df, "race ~ age", estimand="ATE", method="ipw")
+    with refused("method='cbps'", "two arms"):
+        fit(df, "race ~ age", estimand="ATE", method="cbps")
     with refused("Read params"):
         _ = fit(df, "race ~ age", estimand="ATE").effect
 

@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mbpandas.design.build import Design, Found
-from mbpandas.design.variables import spelling
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.search.candidates import Term, candidates_of
 from mbpandas.fitting.search.forward import select
@@ -67,8 +66,8 @@ def _search(design: Design) -> _Result:
     products, places = new_products(candidates, [*for_outcome, *for_arms])
     predictive = np.zeros(len(design.names) + len(products), bool)
     # A variable that matters in some shape is likely to matter as it stands.
-    used = {design.variables[j].code for t in for_outcome for j in candidates.subject(t)}
-    sources = [j for j, name in enumerate(design.names) if spelling(name) in used]
+    used = {design.variables[j].name for t in for_outcome for j in candidates.subject(t)}
+    sources = [j for j, name in enumerate(design.names) if name in used]
     predictive[[j for j in [*places[: len(for_outcome)], *sources] if j is not None]] = True
     return _Result(products, predictive, capped)
 

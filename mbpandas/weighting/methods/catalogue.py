@@ -22,7 +22,8 @@ class Method:
     options: tuple[str, ...] = ()  # the arguments of fit() that apply
     expand: Callable[[Problem, Settings], Problem] | None = None  # makes its own basis
     plain_dual: bool = False  # one dual on all columns: replicates can be batched
-    propensity: bool = False  # models two arms, so takes no other target
+    propensity: bool = False  # models the arms, so takes no other target
+    pairs_only: bool = False
     adjusts: bool = True  # aims at balance, so that imbalance counts as its error
 
 
@@ -65,7 +66,11 @@ METHODS = {
         "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), (*_SEARCH, "tolerance")
     ),
     "cbps": Method(
-        "Covariate balancing propensity score", cbps.weigh, _SEARCH, propensity=True
+        "Covariate balancing propensity score",
+        cbps.weigh,
+        _SEARCH,
+        propensity=True,
+        pairs_only=True,
     ),
     "ipw": Method("Inverse probability weighting", ipw.weigh, _SEARCH, propensity=True),
     "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False),

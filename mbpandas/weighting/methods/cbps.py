@@ -6,9 +6,9 @@ import numpy as np
 
 from mbpandas.weighting.methods import ebal, propensity
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution
+from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Settings, Solution
 from mbpandas.weighting.solver.dual import Dual
-from mbpandas.weighting.solver.losses import LOSSES
+from mbpandas.weighting.solver.losses import LOSSES, MAX_EXPONENT
 from mbpandas.weighting.solver.newton import converged, solve
 
 
@@ -29,5 +29,9 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     point = solve(Dual(Points.of(signed), np.e * problem.base, LOSSES["entropy"], 0, linear))
     if not converged(point):
         raise propensity.separated("cbps")
-    odds = propensity.odds_against(design @ point.theta, treated)
-    return propensity.inverse_weights(problem, design, treated, odds, -sign * (1 + odds), odds)
+    odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))  # of being in the other arm
+    score, curvature = -problem.base * sign * (1 + odds), problem.base * odds
+    sensitivity = Propensity(
+        design, score[None], curvature[None, None], (sign * odds / (1 + odds))[None]
+    )
+    return propensity.normalised(problem, 1 + odds, sensitivity, True)

@@ -1,30 +1,81 @@
-"""Inverse probability weighting, with a maximum-likelihood logistic score."""
+"""Inverse probability weighting, with a maximum-likelihood multinomial logistic score."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from mbpandas.sample import Array
 from mbpandas.weighting.methods import propensity
-from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import Problem, Settings, Solution
-from mbpandas.weighting.solver.dual import Dual
-from mbpandas.weighting.solver.losses import Logistic
-from mbpandas.weighting.solver.newton import converged, solve
+from mbpandas.weighting.problem import Problem, Propensity, Settings, Solution
+from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update
+
+MAX_STEPS = 200
+TOLERANCE = 1e-11
+# Above this many multiplications, a Hessian is updated for some steps and not formed anew.
+COSTLY, UPDATES = 20_000_000, 15
 
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
-    """Weight two arms by the inverse of their propensity scores."""
-    design, treated = propensity.logit_design(problem)
+    """Weight each row by the target's density over its own arm's."""
+    design, count = propensity.logit_design(problem)[0], len(problem.arms)
+    member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated("ipw")
-    # With u = -x for the treated and x for the controls, the deviance is Σ q log(1 + exp(θ'u)).
-    signed = design * np.where(treated, -1.0, 1.0)[:, None]
-    point = solve(Dual(Points.of(signed), problem.base, Logistic()))
-    odds = propensity.odds_against(design @ point.theta, treated)
-    if (odds < 1).all():
-        raise propensity.separated("ipw")
-    other = odds / (1 + odds)
-    score, curvature = np.where(treated, other, -other), other * (1 - other)
-    return propensity.inverse_weights(
-        problem, design, treated, odds, score, curvature, converged(point)
-    )
+    scores, solved = _most_likely(design, member, problem.base)
+    own = (scores * member).sum(axis=0)
+    # Two arms that no row of either could be mistaken between have no finite log odds.
+    for a, b in zip(*np.triu_indices(count, 1), strict=True):
+        first, second = problem.arms[a], problem.arms[b]
+        if (own[first] > scores[b, first]).all() and (own[second] > scores[a, second]).all():
+            raise propensity.separated("ipw")
+    density, slopes = np.ones(len(own)), scores - member
+    if settings.overlap:
+        density = 1 / (1 / scores).sum(axis=0)
+        slopes = density / scores - member
+    elif problem.focal is not None:
+        density, slopes = scores[problem.focal], np.eye(count)[problem.focal, :, None] - member
+    residuals = problem.base * (member - scores)[1:]
+    sensitivity = Propensity(design, residuals, _curvature(scores, problem.base), slopes[1:])
+    return propensity.normalised(problem, density / own, sensitivity, solved)
+
+
+def _curvature(scores: Array, base: Array) -> Array:
+    rest = scores[1:]
+    return base * rest * (np.eye(len(rest))[..., None] - rest[:, None])
+
+
+def _most_likely(design: Array, member: Array, base: Array) -> tuple[Array, bool]:
+    """Return each arm's probabilities (arms, n), by damped Newton steps."""
+    shares = base / base.sum()
+
+    def at(slopes: Array) -> tuple[float, Array, Array]:
+        logits = np.zeros(member.shape)
+        np.clip(slopes.reshape(len(member) - 1, -1) @ design.T, -300, 300, out=logits[1:])
+        scores = np.exp(logits)
+        total = scores.sum(axis=0)
+        scores /= total
+        value = shares @ np.log(total) - np.vdot(logits[1:], pulls)
+        return float(value), ((scores[1:] * shares - pulls) @ design).ravel(), scores
+
+    pulls, sizes = member[1:] * shares, member @ shares
+    slopes: Array = np.zeros((len(pulls), design.shape[1]))
+    slopes[:, 0] = np.log(sizes[1:] / sizes[0])
+    slopes, costly = slopes.ravel(), design.size * design.shape[1] > COSTLY
+    value, gradient, scores = at(slopes)
+    for count in range(MAX_STEPS):
+        if np.abs(gradient).max() < TOLERANCE * sizes.min():
+            return scores, True
+        if not count:  # The design's columns are orthonormal.
+            spread = np.diag(sizes[1:]) - np.outer(sizes[1:], sizes[1:])
+            inverse = np.kron(np.linalg.inv(spread), np.eye(design.shape[1]))
+        elif not costly or count >= UPDATES:
+            hessian = propensity.information(design, _curvature(scores, shares))
+            inverse = np.linalg.pinv(hessian, 1e-15, hermitian=True)
+        step = -inverse @ gradient
+        for length in 0.5 ** np.arange(40):
+            lower, moved, found = at(slopes + length * step)
+            if lower <= value + ARMIJO * length * (gradient @ step) + 1e-13:
+                break
+        inverse = bfgs_update(inverse, length * step, moved - gradient)
+        slopes, value, gradient, scores = slopes + length * step, lower, moved, found
+    return scores, False

@@ -6,8 +6,8 @@ import numpy as np
 
 from mbpandas.errors import InfeasibleError
 from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Solution
-from mbpandas.weighting.solver.losses import MAX_EXPONENT
 
 
 def logit_design(problem: Problem) -> tuple[Array, Array]:
@@ -17,12 +17,19 @@ def logit_design(problem: Problem) -> tuple[Array, Array]:
     eigenvalues, axes = centred.spectrum(shares)
     columns = centred.project(axes / np.sqrt(eigenvalues))
     treated = np.arange(len(shares)) >= problem.arms[1].start
-    return np.column_stack([np.ones(len(shares)), columns]), treated
+    return np.vstack([np.ones(len(shares)), columns.T]).T, treated
 
 
-def odds_against(log_odds: Array, treated: Array) -> Array:
-    """Return each row's odds of being in the other arm."""
-    return np.exp(np.minimum(np.where(treated, -log_odds, log_odds), MAX_EXPONENT))
+def information(design: Array, curvature: Array) -> Array:
+    """Return the Hessian for log odds that are linear in the design, in blocks by arm."""
+    points, count = Points.of(design), len(curvature)
+    # Between two arms the curvature is negative throughout.
+    return np.block(
+        [
+            [(1 if j == k else -1) * points.gram(np.abs(curvature[j, k])) for k in range(count)]
+            for j in range(count)
+        ]
+    )
 
 
 def separated(method: str) -> InfeasibleError:
@@ -33,21 +40,10 @@ def separated(method: str) -> InfeasibleError:
     )
 
 
-def inverse_weights(
-    problem: Problem,
-    design: Array,
-    treated: Array,
-    odds: Array,
-    score: Array,
-    curvature: Array,
-    converged: bool = True,
+def normalised(
+    problem: Problem, weights: Array, sensitivity: Propensity, converged: bool
 ) -> Solution:
-    """Return normalised weights: 1 / P(own arm) for the ATE, else the odds."""
-    weights = 1 + odds if problem.focal is None else odds
-    log_slopes = np.where(treated, -1.0, 1.0)
-    if problem.focal is None:
-        log_slopes *= odds / weights
-    sensitivity = Propensity(design, problem.base * score, problem.base * curvature, log_slopes)
+    """Return each arm's weights, with the sampling weights and a sum of 1."""
     solution = []
     for arm, rows in enumerate(problem.arms):
         if arm == problem.focal:

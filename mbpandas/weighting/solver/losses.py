@@ -63,17 +63,6 @@ class EmpiricalLikelihood:
         return weight**2
 
 
-class Logistic:
-    """f*(η) = log(1 + exp η), which makes the dual a logistic regression's deviance."""
-
-    def conjugate(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(eta, MAX_EXPONENT))
-        return np.log1p(odds) + np.maximum(eta - MAX_EXPONENT, 0), odds / (1 + odds)
-
-    def slope(self, weight: Array) -> Array:
-        return weight * (1 - weight)
-
-
 LOSSES: dict[str, Loss] = {
     "entropy": Entropy(),
     "quadratic": Quadratic(),

@@ -1,0 +1,75 @@
+"""The results of a weighted outcome model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, overload
+
+import numpy as np
+
+from mbpandas.errors import check_alpha
+from mbpandas.fitting.derived import Derived
+from mbpandas.fitting.regressed import Regressed, average_effects
+from mbpandas.report.analyses import summarize_subgroups
+from mbpandas.report.formats.document import Summary
+from mbpandas.results.weighted import EffectResults, WeightedResults
+
+
+class SubgroupResults(Mapping[Any, EffectResults]):
+    """Maps each level to its effects."""
+
+    def __init__(self, each: dict[Any, Derived], differences: Derived) -> None:
+        self._each, self._differences = each, differences
+
+    def __getitem__(self, level: Any) -> EffectResults:
+        return EffectResults(self._each[level])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._each)
+
+    def __len__(self) -> int:
+        return len(self._each)
+
+    def __repr__(self) -> str:
+        return f"<SubgroupResults: levels {list(self)}; see .summary()>"
+
+    @property
+    def differences(self) -> WeightedResults:
+        """Each level's effects less those of the first level."""
+        return WeightedResults(self._differences)
+
+    @property
+    def test(self) -> Any:
+        """The Wald test that the effects are the same in all levels, with its ``pvalue``."""
+        return self.differences.wald_test(np.eye(len(self._differences.names)))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return each level's effects, their differences and the test."""
+        return summarize_subgroups(
+            self._each, self._differences, float(self.test.pvalue), check_alpha(alpha)
+        )
+
+
+class RegressionResults(WeightedResults):
+    """What `BalancingResults.regress` returns: the coefficients, under patsy's names."""
+
+    def __init__(self, regressed: Regressed) -> None:
+        super().__init__(regressed.derived)
+        self._regressed = regressed
+
+    @overload
+    def effects(self, by: None = None) -> EffectResults: ...
+
+    @overload
+    def effects(self, by: str) -> SubgroupResults: ...
+
+    def effects(self, by: str | None = None) -> EffectResults | SubgroupResults:
+        """Average the predictions under each arm over the target (g-computation).
+
+        Parameters
+        ----------
+        by : str, optional
+            A covariate of the model, for the effects in each of its levels.
+        """
+        each, differences = average_effects(self._regressed, by)
+        return SubgroupResults(each, differences) if differences else EffectResults(each[None])

@@ -1,0 +1,67 @@
+"""The results of a sensitivity analysis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
+from mbpandas.fitting.hidden_bias import HiddenBias
+from mbpandas.report import robustness
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.plots.contours import plot_contours
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@allowing_underflow
+class SensitivityResults:
+    """What `BalancingResults.sensitivity` returns."""
+
+    def __init__(self, bias: HiddenBias) -> None:
+        self._bias = bias
+
+    def __repr__(self) -> str:
+        return f"<SensitivityResults: robustness value {self.rv:.3f}; see .summary()>"
+
+    @property
+    def bounds(self) -> pd.Series:
+        """The ``lower`` and ``upper`` values that the effect could have in the scenario."""
+        return pd.Series(self._bias.bounds(), ["lower", "upper"])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.Series:
+        """Return a one-sided limit of level ``1 - alpha`` beyond each bound."""
+        return pd.Series(self._bias.bounds(check_alpha(alpha)), ["lower", "upper"])
+
+    @property
+    def rv(self) -> float:
+        """The robustness value: the cf_y = cf_d at which a bound reaches 0."""
+        return self._bias.rv
+
+    @property
+    def rva(self) -> float:
+        """The same at which a 95% limit reaches 0."""
+        return self._bias.rva(0.05)
+
+    @property
+    def benchmarks(self) -> pd.DataFrame:
+        """Each benchmark's ``cf_y``, ``cf_d``, ``rho``, and change (``delta_theta``)."""
+        return self._bias.benchmarks.copy()
+
+    @property
+    def e_values(self) -> pd.Series:
+        """For a 0/1 outcome, the E-values of the risk ratio's ``estimate`` and ``interval``."""
+        if not self._bias.fit.response.risk:
+            raise BalancingError("E-values are for the risk ratio of a 0/1 outcome.")
+        return pd.Series(robustness.e_values(self._bias, 0.05)[1:], ["estimate", "interval"])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the bounds and benchmarks. The first note is a sentence to quote."""
+        return robustness.summarize_sensitivity(self._bias, check_alpha(alpha))
+
+    def plot(self, *, ax: Axes | None = None) -> Figure:
+        """Draw contours of the bound that is nearer to 0, over ``cf_d`` and ``cf_y``."""
+        return plot_contours(self._bias, ax)

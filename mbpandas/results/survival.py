@@ -1,0 +1,85 @@
+"""The results of a survival analysis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.later_values import extra_columns
+from mbpandas.errors import allowing_underflow, check_alpha
+from mbpandas.fitting.effects import exponentiated
+from mbpandas.fitting.followed import Followed
+from mbpandas.fitting.inspection import arm_index
+from mbpandas.report.analyses import summarize_survival
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.plots.curves import plot_curves
+from mbpandas.results.weighted import EffectResults, WeightedResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@allowing_underflow
+class SurvivalResults:
+    """What `BalancingResults.survival` returns."""
+
+    def __init__(self, followed: Followed) -> None:
+        self._followed = followed
+
+    def __repr__(self) -> str:
+        return f"<SurvivalResults: {self._followed.event.sum():,.0f} events; see .summary()>"
+
+    def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the Cox hazard ratio of each contrast, laid out as `contrast` does."""
+        logs = self._followed.plain_cox.estimates
+        return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
+
+    def cox(self, adjust: Any = None, data: pd.DataFrame | None = None) -> WeightedResults:
+        """Return the log hazard ratios as estimates, to test, bootstrap or pool.
+
+        Parameters
+        ----------
+        adjust, data : optional
+            Covariates for the model, as ``extra`` and ``data`` are for `balance_table`.
+        """
+        followed = self._followed
+        if adjust is None:
+            return WeightedResults(followed.plain_cox)
+        return WeightedResults(
+            followed.cox(extra_columns(followed.fit.design, adjust, data, caller_names()))
+        )
+
+    def at(self, t: float) -> EffectResults:
+        """Return each arm's share that survives past time ``t``, and their differences."""
+        return EffectResults(self._followed.compared(t, area=False))
+
+    def rmst(self, t: float) -> EffectResults:
+        """Return each arm's mean time alive up to ``t``, and their differences."""
+        return EffectResults(self._followed.compared(t, area=True))
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts."""
+        arms = zip(
+            self._followed.fit.design.arms.labels,
+            self._followed.curve_frames(0.05),
+            strict=True,
+        )
+        frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def median(self) -> pd.Series:
+        """Each arm's first time at which survival is at most a half; NaN if there is none."""
+        return pd.Series(self._followed.medians(), arm_index(self._followed.fit), name="median")
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the hazard ratio, and each arm's events and median with its interval."""
+        return summarize_survival(self._followed, check_alpha(alpha))
+
+    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the curves, with bands and the numbers at risk."""
+        return plot_curves(self._followed, check_alpha(alpha), ax)
