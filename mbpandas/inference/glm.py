@@ -59,8 +59,8 @@ class Coefficients:
         raise BalancingError(
             "Separation: "
             f"{listing(self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3))} can "
-            "predict the outcome perfectly in some rows, so the coefficients have no finite "
-            "estimate. Merge levels, or leave such terms out."
+            "predict the outcome perfectly among rows that carry weight, so the coefficients "
+            "have no finite estimate. Merge levels, or leave such terms out."
         )
 
     def values(self, weights: Array, aims: Array) -> Array:
