@@ -53,6 +53,11 @@ class Found:
     picked: Array  # (K,) marks the columns that predict the outcome
     capped: bool
 
+    @property
+    def curved(self) -> bool:
+        """Whether any found term predicts the outcome."""
+        return bool(self.picked[len(self.picked) - len(self.terms) :].any())
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -86,7 +86,7 @@ class Fit:
         if not guide and self.options.learner is not None:
             guide = cross_fitted(self.design, self.options.learner, self.options.focal, risk)
         elif not guide and found and not risk:
-            guide = search_guide(self.weighting, found.picked)
+            guide = search_guide(self.weighting, found.picked, found.curved)
         return Response(y, self.options.augment, risk, guide)
 
     def means(self, sample: Sample) -> Statistic:

@@ -27,15 +27,17 @@ SCORE_SCALE = 10.0
 ROWS_A_COLUMN = 15
 
 
-def search_guide(weighting: Weighting, picked: Array) -> Guide:
+def search_guide(weighting: Weighting, picked: Array, curved: bool) -> Guide:
     """Return the pooled model's guide. Where balance is not exact, it has propensity scores.
 
     The model must then reach beyond the arm's rows, and confounding follows those scores.
+    They are left out unless the outcome is ``curved``: a straight one reaches out better alone.
     """
     plain, count = weighting.plain, len(weighting.plain.arms)
     exact = all(part.weighting.imbalance.exact for part in weighting.parts)
     crowded = len(picked) > len(plain.base) / ROWS_A_COLUMN
-    arms = range(0) if exact or crowded or count == 1 else range(count == 2, count)
+    needed = curved and not (exact or crowded or count == 1)
+    arms = range(count == 2, count) if needed else range(0)
     own, target = (np.empty((len(base), len(arms))) for base in (plain.base, plain.target_base))
     for j, arm in enumerate(arms):
         member = np.zeros(len(own))
