@@ -22,6 +22,14 @@ def take_rows(matrix: Array, rows: Rows) -> Array:
     return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
 
 
+def is_binary(column: Array) -> bool:
+    """Tell whether a column has at most two values."""
+    for part in column[:50], column:
+        if not ((part == part.min()) | (part == part.max())).all():
+            return False
+    return True
+
+
 def arm_slices(sizes: Any) -> tuple[slice, ...]:
     """Return the slice of each arm, given the arms' row counts."""
     return tuple(slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))]))

@@ -18,7 +18,7 @@ from mbpandas.design.plain_columns import Labels
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
 from mbpandas.limits import check_size
-from mbpandas.sample import Array
+from mbpandas.sample import Array, is_binary
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,14 +154,6 @@ def _shift(values: Array) -> Array:
     for column in np.flatnonzero(far):
         values[:, column] -= origin[column]
     return origin
-
-
-def is_binary(column: Array) -> bool:
-    """Tell whether a column has at most two values."""
-    for part in column[:50], column:
-        if not ((part == part.min()) | (part == part.max())).all():
-            return False
-    return True
 
 
 def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.design.basis import is_binary
 from mbpandas.design.build import Design
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.names import arm_titles
+from mbpandas.sample import is_binary
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA

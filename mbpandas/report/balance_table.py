@@ -13,8 +13,9 @@ from mbpandas.design.build import Design
 from mbpandas.errors import BalancingError, check_choice, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
-from mbpandas.report import balance_statistics, names
-from mbpandas.report.balance_statistics import Moments, between, moments, standardised
+from mbpandas.inference import balance_statistics
+from mbpandas.inference.balance_statistics import Moments, between, moments, standardised
+from mbpandas.report import names
 from mbpandas.report.formats.cells import TwoLines
 from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 from mbpandas.sample import Array

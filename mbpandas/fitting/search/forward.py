@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.design.basis import is_binary
 from mbpandas.fitting.search.candidates import ARM, STRATUM, Candidates, Term
 from mbpandas.fitting.search.scorer import Scorer
 from mbpandas.fitting.search.stepwise import NOVEL, Stepwise, first_best
-from mbpandas.sample import Array
+from mbpandas.sample import Array, is_binary
 
 # The squared t statistic that a term needs. Products are many, and so need more. Few terms
 # refine a set of variables that is known to matter, and few have no knot, so those need less.

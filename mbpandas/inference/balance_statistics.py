@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.design.basis import is_binary
-from mbpandas.sample import Array
+from mbpandas.sample import Array, is_binary
 from mbpandas.weighting.metric import column_moments, unbiased
 
 
