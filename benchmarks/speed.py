@@ -83,7 +83,8 @@ def seconds(value):
     return f"{value:.2f} s" if value >= 0.9995 else f"{1000 * value:.3g} ms"
 
 
-def faster_than_peers(work, ours, peers, goal):
+def faster_than_peers(work, ours, peers, least):
+    """Return a row of the table, and whether it is within its bound."""
     name, best = min(zip(PEERS, peers, strict=True), key=lambda pair: pair[1])
     ratio = best / ours
     return [
@@ -91,13 +92,16 @@ def faster_than_peers(work, ours, peers, goal):
         seconds(ours),
         f"{seconds(best)} ({name})",
         f"{ratio:.1f}× faster",
-        f"≥ {goal}×",
-        ratio >= goal,
+        ratio >= least,
     ]
 
 
-def at_most(work, ours, other, ratio, goal):
-    return [work, ours, other, f"{ratio:.2f}×", f"≤ {goal}×", ratio <= goal]
+def at_most(work, ours, other, ratio, most):
+    return [work, ours, other, f"{ratio:.2f}×", ratio <= most]
+
+
+def timed_against(work, ours, other, name, most):
+    return at_most(work, seconds(ours), f"{seconds(other)} ({name})", ours / other, most)
 
 
 def check_agreement(effect, x, treat, y, estimand):
@@ -112,27 +116,92 @@ def large_fits():
         x, treat, y = arrays(frame)
         check_agreement(fit(frame, formula).effect, x, treat, y, "ATE")
         peers = [partial(weigh, x, treat, "ATE") for weigh in PEERS.values()]
-        ours, floor, *theirs = medians(
-            7 if rows > 100_000 else 15,
-            partial(fit, frame, formula),
-            partial(copy_and_gram, x),
-            *peers,
+        ours, *theirs = medians(
+            5 if rows > 100_000 else 9, partial(fit, frame, formula), *peers
         )
-        work = f"{rows:,} × {columns}"
-        yield faster_than_peers(work, ours, theirs, goal)
-        yield [
-            f"{work}, beside one copy and one X'X",
-            seconds(ours),
-            seconds(floor),
-            f"{ours / floor:.1f}×",
-            "",
-            None,
-        ]
+        yield faster_than_peers(f"{rows:,} × {columns}", ours, theirs, goal)
 
 
-def copy_and_gram(x):
-    copy = x.copy(order="K")
-    return copy.T @ copy
+def after_the_fit():
+    from matplotlib import pyplot
+
+    refit = partial(fit, *generate(1_000_000, 20))
+    calls = {
+        "`plot_balance()`": (lambda: pyplot.close(refit().plot_balance()), 2.5),
+        "`summary()`": (lambda: str(refit().summary()), 3),
+        "`balance_table()`": (lambda: refit().balance_table(), 4),
+        "`path()`": (lambda: refit().path(), 10),
+        '`method="ipw"`': (partial(refit, method="ipw"), 3),
+        "`augment=True`": (partial(refit, augment=True), 3),
+        "`search=True`": (partial(refit, search=True), 20),
+        "`survival()` and its summary": (
+            lambda: str(refit().survival(*follow_up).summary()),
+            10,
+        ),
+    }
+    rng = np.random.default_rng(1)
+    follow_up = rng.exponential(size=1_000_000), rng.random(1_000_000) < 0.7
+    plain, *times = medians(3, refit, *(call for call, _ in calls.values()))
+    for (work, (_, most)), took in zip(calls.items(), times, strict=True):
+        yield timed_against(f"1,000,000 × 20 with {work}", took, plain, "a fit", most)
+
+
+def with_factors(rows, levels):
+    frame, formula = generate(rows, 5)
+    rng = np.random.default_rng(1)
+    county, trade = rng.integers(levels, size=rows), rng.integers(50, size=rows)
+    y = frame["y"] + rng.normal(size=levels)[county]
+    return frame.assign(county=county, trade=trade, y=y), f"{formula} + C(county)"
+
+
+def factors():
+    import pyfixest
+
+    for rows, levels in (500_000, 500), (200_000, 2000), (1_000_000, 5000):
+        frame, formula = with_factors(rows, levels)
+        model = "y ~ treat + x0 + x1 + x2 + x3 + x4 | county"
+        one, two, theirs = medians(
+            5,
+            partial(fit, frame, formula),
+            partial(fit, frame, f"{formula} + C(trade)"),
+            partial(pyfixest.feols, model, frame, vcov="hetero"),
+        )
+        work, peak = (
+            f"{rows:,} × 5 and {levels:,} levels",
+            peak_bytes(partial(fit, frame, formula)),
+        )
+        row = timed_against(work, one, theirs, "`pyfixest.feols`", 3)
+        yield [work, f"{row[1]}, {peak / 1e6:,.0f} MB", *row[2:]]
+        yield timed_against("The same, and 50 more", two, one, "one factor", 3)
+
+
+def binary_products():
+    """5,700 rows of 60 binary and 10 normal columns, with all their products."""
+    frame, formula = generate(5700, 70)
+    for j, cut in enumerate(np.linspace(0, 1.5, 60)):
+        frame[f"x{j}"] = 1.0 * (frame[f"x{j}"] > cut)
+    with warnings.catch_warnings(action="ignore"):
+        start = time.perf_counter()
+        fit(frame, formula, interactions=True)
+    yield [
+        "5,700 × 70, `interactions=True`",
+        seconds(time.perf_counter() - start),
+        "",
+        "",
+        True,
+    ]
+
+
+def other_bootstraps():
+    def boot(**options):
+        fit(frame, formula, **options).bootstrap(500, seed=0, n_jobs=1, progress=False)
+
+    frame, formula = generate(5000, 20)
+    plain, augmented, ipw = medians(
+        5, boot, partial(boot, augment=True), partial(boot, method="ipw")
+    )
+    yield timed_against("500 replicates, 5,000 × 20, augmented", augmented, plain, "plain", 3)
+    yield timed_against('The same by `"ipw"`', ipw, plain, "plain", 5)
 
 
 def peer_loop(weigh, x, treat, estimand, reps):
@@ -225,23 +294,14 @@ def hard_cases():
     refit = partial(fit, poor, poor.attrs["formula"])
     check_agreement(refit().effect, x, treat, y, "ATE")
     ours, *theirs = medians(3, refit, *(partial(w, x, treat, "ATE") for w in PEERS.values()))
-    yield [*faster_than_peers("Scenario C, 200,000 rows", ours, theirs, 1)[:4], "", None]
+    yield faster_than_peers("Scenario C, 200,000 rows", ours, theirs, 1)
 
     apart = poor.assign(**{f"x{j}": poor[f"x{j}"] + 3 * poor["treat"] for j in range(1, 11)})
     refit = partial(fit, apart, poor.attrs["formula"])
     with warnings.catch_warnings(action="ignore", category=mbpandas.BalanceWarning):
         assert refit().converged and not refit().balanced
         work = "The same, with the target outside the hull"
-        yield [work, seconds(*medians(3, refit)), "peers have no solution", "", "", None]
-    results = fit(*generate(1_000_000, 20))
-    yield [
-        "`balance_table()`, 1,000,000 × 20",
-        seconds(*medians(3, results.balance_table)),
-        "",
-        "",
-        "",
-        None,
-    ]
+        yield [work, seconds(*medians(3, refit)), "peers have no solution", "", True]
 
 
 def wide_memory():
@@ -253,12 +313,16 @@ def wide_memory():
     ):
         with warnings.catch_warnings(action="ignore", category=mbpandas.BalanceWarning):
             peak, (took,) = peak_bytes(call), medians(1, call)
-        yield [work, f"{seconds(took)}, {peak / 1e6:,.0f} MB", "", "", "≤ 3 GB", peak <= 3e9]
+        yield [work, f"{seconds(took)}, {peak / 1e6:,.0f} MB", "", "", peak <= 3e9]
 
 
 GROUPS = [
     large_fits,
+    after_the_fit,
+    factors,
+    binary_products,
     bootstraps,
+    other_bootstraps,
     small_fit,
     text_column,
     scaling,
@@ -274,13 +338,16 @@ def main():
     parser.add_argument("--only", nargs="+", choices=names, default=list(names))
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
-    rows = [row for name in arguments.only for row in names[name]()]
-    verdicts = {True: "yes", False: "NO", None: ""}
-    header = ["Work", "mbpandas", "Compared with", "Ratio", "Goal", "Met"]
-    table = markdown(header, [[*row[:5], verdicts[row[5]]] for row in rows])
-    print(text := f"{table}\n\n{hardware('ebal', 'empirical-calibration')}")
+    mbpandas.parallel.PATIENCE, rows = np.inf, []
+    for row in (row for name in arguments.only for row in names[name]()):
+        print(*row, sep="\t", flush=True)
+        rows.append(row)
+    table = markdown(["Work", "mbpandas", "Compared with", "Ratio"], [row[:4] for row in rows])
     if arguments.write:
-        publish("performance.md", "speed", text)
+        machine = hardware("ebal", "empirical-calibration", "pyfixest")
+        publish("performance.md", "speed", f"{table}\n\n{machine}")
+    if slow := [row[0] for row in rows if not row[4]]:
+        print("Out of bounds:", "; ".join(slow))
 
 
 if __name__ == "__main__":

@@ -144,7 +144,7 @@ class MahalanobisBalancing:
         """A copy of the columns that are balanced, on the rows in use, in the frame's order."""
         design = self._design
         order = np.argsort(design.rows)
-        values = design.sample.basis[order] + design.origin
+        values = np.asarray(design.sample.basis[order]) + design.origin
         return pd.DataFrame(values, design.index[design.rows[order]], self.exog_names)
 
     @property

@@ -6,6 +6,7 @@ reads in place. No later stage needs a second copy of the basis.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
@@ -15,11 +16,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | Array
+Matrix: TypeAlias = Any  # an Array, or a `Coded` that stands in for one
 
 
-def take_rows(matrix: Array, rows: Rows) -> Array:
+def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
     """Pick rows of a column-major matrix, and keep it column-major."""
-    return matrix[rows] if isinstance(rows, slice) else matrix.T.take(rows, axis=1).T
+    if isinstance(rows, slice) or not isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
 
 
 def is_binary(column: Array) -> bool:
@@ -56,7 +60,7 @@ class Outside:
     Published means are a population of one row, which has no sampling error.
     """
 
-    basis: Array  # (m, K)
+    basis: Matrix  # (m, K)
     base: Array  # (m,) sampling weights
     stratum: Array | None = None
     means_only: bool = False
@@ -90,7 +94,7 @@ class Survey:
 class Sample:
     """The rows of one analysis."""
 
-    basis: Array  # (n, K)
+    basis: Matrix  # (n, K)
     arms: tuple[slice, ...]
     arm_names: tuple[str, ...]  # for messages
     base: Array  # (n,) positive sampling weights with mean 1
@@ -104,6 +108,11 @@ class Sample:
     survey: Survey | None = None
     tilt: Array | None = None  # (n,) turns the sampling weights into the overlap population's
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
+
+    def with_basis(self, change: Callable[[Matrix], Matrix]) -> Sample:
+        """Return the sample with its basis, and an outside target's, changed alike."""
+        outside = self.outside and replace(self.outside, basis=change(self.outside.basis))
+        return replace(self, basis=change(self.basis), outside=outside)
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
         """Return a stratum's positions in the sample and in the outside target."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.coded import MANY_LEVELS, SEVERAL_LEVELS, Coded, Dummies, joined, numeric_part
 from mbpandas.design import text_kinds
 from mbpandas.design.complete_rows import RowTable
 from mbpandas.design.formulas.evaluate import evaluate
@@ -18,14 +19,14 @@ from mbpandas.design.plain_columns import Labels
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
 from mbpandas.limits import check_size
-from mbpandas.sample import Array, is_binary
+from mbpandas.sample import Array, Matrix, is_binary
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     """The columns to balance. Their true values are ``values + origin``."""
 
-    values: Array  # (rows, K) column-major
+    values: Matrix  # (rows, K) column-major
     names: tuple[str, ...]
     origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
     families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
@@ -50,14 +51,20 @@ class _Coding:
             out[:] = self.values[:, column].take(order)
 
 
-def assemble(roles: Roles, table: RowTable, order: Array) -> tuple[Basis, list[str]]:
-    """Return the basis on the table's rows ``order``, and notes on doubtful columns."""
+def assemble(
+    roles: Roles, table: RowTable, order: Array, coded: bool = False
+) -> tuple[Basis, list[str]]:
+    """Return the basis on the table's rows ``order``, and notes on doubtful columns.
+
+    ``coded`` lets factors of many levels stay as their codes.
+    """
     notes: list[str] = []
     codings, computed = {}, 0
     check_size("The basis", len(roles.terms), len(order))
     for factor in roles.factors:
         codings[factor] = _code(factor, table, order, notes)
-        computed += len(codings[factor][0].names)
+        main = codings[factor][0]
+        computed += len(main.names) if main.codes is None else 1
         check_size("The basis", computed, len(order))
     terms = [[codings[factor][len(term) > 1] for factor in term] for term in roles.terms]
     written = {t[0].columns[0] for t in roles.terms if len(t) == 1 and t[0].code == FLAG}
@@ -66,26 +73,45 @@ def assemble(roles: Roles, table: RowTable, order: Array) -> tuple[Basis, list[s
         for label, mask in table.flags.items()
         if label not in written
     ]
-    width = sum(math.prod(len(coding.names) for coding in term) for term in terms)
-    check_size("The basis", width, len(order))
+    references = {main.names[0]: main.reference for main, _ in codings.values()}
+    return replace(_written(terms, order, coded), references=references), notes
 
-    values = np.empty((len(order), width), order="F")
-    scratch = np.empty(len(order))
-    names: list[str] = []
-    families: list[str | None] = []
-    for term in terms:
-        dummies = len(term) == 1 and len(term[0].codes or ()) > 1
+
+def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
+    widths = [math.prod(len(coding.names) for coding in term) for term in terms]
+    levels = [len(term[0].codes or ()) if len(term) == 1 else 0 for term in terms]
+    least = SEVERAL_LEVELS if coded and max(levels) >= MANY_LEVELS else math.inf
+    count = sum(width for width, size in zip(widths, levels, strict=True) if size < least)
+    check_size("The basis", sum(widths))
+    check_size("The basis", count, len(order))
+
+    values, scratch = np.empty((len(order), count), order="F"), np.empty(len(order))
+    names, families = list[str](), list[str | None]()
+    places, factors = list[int](), list[Dummies]()
+    for term, width, size in zip(terms, widths, levels, strict=True):
+        families += [term[0].names[0] if size > 1 else None] * width
+        if size >= least:
+            factors.append(
+                Dummies(
+                    term[0].values.astype(np.intp, copy=False), len(names) + np.arange(size)
+                )
+            )
+            names += term[0].names
+            continue
         for picks in product(*(range(len(coding.names)) for coding in term)):
-            out = values[:, len(names)]
+            out = values[:, len(places)]
             term[0].write(picks[0], order, out)
             for coding, pick in zip(term[1:], picks[1:], strict=True):
                 coding.write(pick, order, scratch)
                 with np.errstate(all="ignore"):
                     out *= scratch
+            places.append(len(names))
             names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
-            families.append(term[0].names[0] if dummies else None)
-    references = {main.names[0]: main.reference for main, _ in codings.values()}
-    return Basis(values, tuple(names), _shift(values), tuple(families), references), notes
+    origin = np.zeros(len(names))
+    origin[places] = _shift(values)
+    return Basis(
+        joined(values, np.array(places, int), factors), tuple(names), origin, tuple(families)
+    )
 
 
 def _code(
@@ -158,9 +184,34 @@ def _shift(values: Array) -> Array:
 
 def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:
     """Add powers and pairwise products of the columns, centred at the sample's means."""
+    numbers, places = numeric_part(basis.values)
+    curved = [j for j, column in enumerate(numbers.T) if degree > 1 and not is_binary(column)]
+    means = base @ numbers[: len(base)] / base.sum()
+    own = Basis(
+        numbers,
+        tuple(basis.names[j] for j in places),
+        basis.origin[places],
+        tuple(basis.families[j] for j in places),
+    )
+    wider = with_products(own, means, curved, degree, interactions)
+    if not isinstance(basis.values, Coded):
+        return wider
+    new, width = slice(len(places), None), len(basis.names)
+    places = np.append(places, width + np.arange(len(wider.names[new])))
+    return Basis(
+        replace(basis.values, numbers=wider.values, places=places),
+        basis.names + wider.names[new],
+        np.append(basis.origin, wider.origin[new]),
+        basis.families + wider.families[new],
+    )
+
+
+def with_products(
+    basis: Basis, means: Array, curved: list[int], degree: int, interactions: bool
+) -> Basis:
+    """Add powers of the ``curved`` columns, and products of all, about the given means."""
     rows, width = basis.values.shape
     names, families = basis.names, basis.families
-    curved = [j for j in range(width) if degree > 1 and not is_binary(basis.values[:, j])]
     count = width + len(curved) * (degree - 1)
     if interactions:
         sizes = pd.Series(families).value_counts()
@@ -169,7 +220,7 @@ def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basi
 
     values = np.empty((rows, count), order="F")
     values[:, :width] = basis.values
-    centred = basis.values - base @ basis.values[: len(base)] / base.sum()
+    centred = basis.values - means
     added: list[str] = []
     with np.errstate(all="ignore"):
         for power, j in product(range(2, degree + 1 if curved else 2), curved):

@@ -88,6 +88,21 @@ class Design:
         """Whether there are two arms and no ``target=``, as a propensity score needs."""
         return len(self.arms.labels) == 2 and not self.has_target
 
+    def with_columns(self, kept: Array) -> Design:
+        """Return the design with only some basis columns. Its variables all stay."""
+        sample = self.sample.with_basis(lambda basis: basis[:, kept])
+        emphasis = None if sample.emphasis is None else sample.emphasis[kept]
+        return replace(
+            self,
+            sample=replace(sample, emphasis=emphasis),
+            names=tuple(self.names[j] for j in kept),
+            origin=self.origin[kept],
+            variables=tuple(
+                replace(v, source=v.values(self.sample, True)) for v in self.variables
+            ),
+            found=self.found and replace(self.found, picked=self.found.picked[kept]),
+        )
+
     def within(self, code: int) -> Design:
         """Return one stratum as a design of its own."""
         rows, theirs = self.sample.stratum_rows(code)
@@ -284,10 +299,9 @@ def _basis(
     """Return the basis of the sample's rows, with an outside target's rows below them."""
     if goal.means is not None:
         order = np.append(order, order[0])  # Makes room for the means.
-    basis, notes = assemble(roles, table, order)
-    whole = (
-        slice(0, len(sample.base)),
-    )  # A table may show a column that copies the treatment.
+    basis, notes = assemble(roles, table, order, coded=goal.means is None and not interactions)
+    # A table may show a column that copies the treatment.
+    whole = (slice(0, len(sample.base)),)
     if goal.means is not None:
         basis.values[-1] = basis_means(goal.means, basis)
     basis, dropped = screen(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.coded import numeric_part
 from mbpandas.design.basis import Basis, assemble
 from mbpandas.design.build import Design, checked_outcome
 from mbpandas.design.column_lookup import Frame, align_rows, aligned, first_rows
@@ -18,6 +19,9 @@ from mbpandas.design.plain_columns import Column, missing_rows, plain, take
 from mbpandas.design.roles import resolve
 from mbpandas.errors import BalancingError, DataWarning, counted, listing, warn
 from mbpandas.sample import Array
+
+# Of a factor with more levels, the commonest.
+MOST_DRAWN = 25
 
 
 def later_numbers(
@@ -152,6 +156,9 @@ def named_columns(
         raise BalancingError(
             f"Give a column's name or a Series, not a {type(column).__name__}."
         )
+    if len(picks) > MOST_DRAWN:
+        sizes = (design.sample.base @ design.sample.basis)[picks]
+        picks = [picks[j] for j in np.argsort(-sizes, kind="stable")[:MOST_DRAWN]]
     if picks:
         found = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}
     else:
@@ -165,8 +172,11 @@ def named_columns(
 
 
 def _basis_frame(design: Design) -> pd.DataFrame:
-    values = design.sample.basis + design.origin
-    return pd.DataFrame(values, design.index[design.rows], list(design.names), copy=False)
+    values, places = numeric_part(design.sample.basis)
+    names = [design.names[j] for j in places]
+    return pd.DataFrame(
+        values + design.origin[places], design.index[design.rows], names, copy=False
+    )
 
 
 class _Retained(Frame):

@@ -10,6 +10,7 @@ from collections import Counter
 
 import numpy as np
 
+from mbpandas.coded import Coded
 from mbpandas.design.basis import Basis
 from mbpandas.design.complete_rows import RowTable
 from mbpandas.design.formulas.evaluate import not_finite
@@ -31,8 +32,9 @@ def screen(
     probe = 1 + np.random.default_rng(0).random(size)
     with np.errstate(all="ignore"):
         prints = probe @ values[:size]
-        _check_finite(basis, np.abs(prints) + np.abs(values[size:].sum(axis=0)), table, order)
-    firsts = values[[arm.start for arm in arms]]
+        theirs = np.ones(len(values) - size) @ values[size:]
+        _check_finite(basis, np.abs(prints) + np.abs(theirs), table, order)
+    firsts = np.array([values[arm.start] for arm in arms])
     masses = np.array([probe[arm].sum() for arm in arms])
     slack = ROUNDING * np.abs(basis.origin)
     margin = masses @ (CLOSE * np.abs(firsts) + slack)
@@ -47,7 +49,10 @@ def screen(
                 "arm, so no weights can balance it. Leave it out."
             )
     if outcome is not None:
-        for j in np.flatnonzero(values[0] + basis.origin == outcome[0]):
+        alike = np.abs(prints + basis.origin * probe.sum() - probe @ outcome) <= CLOSE * (
+            probe @ np.abs(outcome)
+        )
+        for j in np.flatnonzero(alike & (values[0] + basis.origin == outcome[0])):
             if j not in constant and np.array_equal(
                 values[:size, j] + basis.origin[j], outcome
             ):
@@ -106,25 +111,31 @@ def _copies(basis: Basis, prints: Array, skipped: set[int]) -> dict[int, int]:
 
 
 def _keep(basis: Basis, kept: list[int]) -> Basis:
-    for new, old in enumerate(kept):  # In place: a second copy could be gigabytes.
-        if new != old:
-            basis.values[:, new] = basis.values[:, old]
+    if isinstance(values := basis.values, Coded):
+        values = values if len(kept) == len(basis.names) else values[:, kept]
+    else:
+        for new, old in enumerate(kept):  # In place: a second copy could be gigabytes.
+            if new != old:
+                values[:, new] = values[:, old]
+        values = values[:, : len(kept)]
     seen: Counter[str] = Counter()
     names = []
     for name in (basis.names[j] for j in kept):
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     families = tuple(basis.families[j] for j in kept)
-    return Basis(basis.values[:, : len(kept)], tuple(names), basis.origin[kept], families)
+    return Basis(values, tuple(names), basis.origin[kept], families)
 
 
 def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> list[str]:
     """Return notes on columns under '.' that look like the weights of an earlier fit."""
     notes, suspects = [], set(dotted) if len(arms) > 1 else set()
     for j, name in enumerate(basis.names):
+        if name not in suspects:
+            continue
         column = basis.values[: arms[-1].stop, j]
         some = column[:: max(len(column) // 100, 1)] + basis.origin[j]
-        if name not in suspects or some.min() < 0 or (some == some.round()).all():
+        if some.min() < 0 or (some == some.round()).all():
             continue
         parts = [column[rows] + basis.origin[j] for rows in arms]
         totals, means = np.array([[part.sum(), part.mean()] for part in parts]).T

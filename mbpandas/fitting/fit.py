@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.coded import Coded
 from mbpandas.design.build import Design
 from mbpandas.design.later_values import with_outcome
 from mbpandas.errors import BalancingError
@@ -16,6 +17,7 @@ from mbpandas.fitting.options import Options, check_augment, check_options, tilt
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
 from mbpandas.fitting.search.widen import searched
+from mbpandas.inference.balance_statistics import Description, describe
 from mbpandas.inference.covariance import Statistic
 from mbpandas.inference.determined import determining_columns
 from mbpandas.inference.estimates import Estimates, estimates_of
@@ -28,7 +30,7 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
 
 # After a search, √δ over an arm's rows where balance cannot be exact.
-SLACK = 0.01
+SLACK = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,12 @@ class Fit:
             for code, (label, part) in parts
         }
 
+    def described(self, ks: bool, extra: Array | None = None) -> Description:
+        """Return the figures of a balance table, for the basis or for other columns."""
+        return describe(
+            self.design.sample, self.options.focal, self.weighting.weights, extra, ks
+        )
+
     @property
     def converged(self) -> bool:
         parts = self.weighting.parts
@@ -166,6 +174,8 @@ class Fit:
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It warns of nothing."""
     options = check_options(design, **arguments)
+    if isinstance(design.sample.basis, Coded) and _needs_dummies(options):
+        design = replace(design, sample=design.sample.with_basis(np.asarray))
     design = tilted(searched(design) if options.search else design, "ATE", None)
     fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":
@@ -173,6 +183,12 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
     chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
     return _ready(_eased(fit) if options.search and fit.has_outcome and tunable else fit)
+
+
+def _needs_dummies(options: Options) -> bool:
+    metric = options.settings.metric
+    diagonal = isinstance(metric, str) and metric == "diagonal"
+    return options.search or not (diagonal and METHODS[options.settings.method].coded)
 
 
 def _ready(fit: Fit) -> Fit:

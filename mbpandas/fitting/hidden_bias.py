@@ -146,7 +146,7 @@ def _variables_in(column: str, known: list[str]) -> set[str]:
 
 def _without(fit: Fit, names: list[str]) -> Array:
     """Return the effect, σ² and ν² of the same fit without some variables."""
-    design, sample, settings = fit.design, fit.design.sample, fit.options.settings
+    design, settings = fit.design, fit.options.settings
     known = [variable.name for variable in design.variables if not variable.flag]
     kept = [
         j for j, name in enumerate(design.names) if _variables_in(name, known).isdisjoint(names)
@@ -155,29 +155,14 @@ def _without(fit: Fit, names: list[str]) -> Array:
         raise BalancingError(
             f"The benchmark {listing(names)} would leave no covariate to balance."
         )
-    sample = replace(
-        sample,
-        basis=sample.basis[:, kept],
-        outside=sample.outside and replace(sample.outside, basis=sample.outside.basis[:, kept]),
-        emphasis=None if sample.emphasis is None else sample.emphasis[kept],
-    )
     metric = (
         settings.metric
         if isinstance(settings.metric, str)
         else settings.metric[np.ix_(kept, kept)]
     )
     settings = replace(settings, metric=metric)
-    design = replace(
-        design,
-        sample=sample,
-        names=tuple(design.names[j] for j in kept),
-        origin=design.origin[kept],
-        variables=tuple(
-            replace(v, source=v.values(design.sample, True)) for v in design.variables
-        ),
-        found=design.found and replace(design.found, picked=design.found.picked[kept]),
-    )
-    short = Fit(design, fit.options, fit_weights(sample, fit.options.focal, settings))
+    design = design.with_columns(np.array(kept))
+    short = Fit(design, fit.options, fit_weights(design.sample, fit.options.focal, settings))
     residuals = confounding.outcome_residuals(short.weighting, fit.outcome)
     return np.append(
         short.estimates.values[0], confounding.second_moments_of(short.weighting, residuals)

@@ -67,7 +67,7 @@ def cross_fitted(design: Design, learner: Any, focal: int | None, risk: bool) ->
 
 def _features(design: Design, basis: Array, stratum: Array | None) -> Array:
     strata = [] if stratum is None else [stratum[:, None] == np.arange(len(design.strata))]
-    return np.hstack([basis + design.origin, *strata])
+    return np.hstack([np.asarray(basis) + design.origin, *strata])
 
 
 def _check(design: Design, learner: Any, risk: bool) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mbpandas.inference.influence import Influence
 from mbpandas.inference.logistic import Logistic, expit, fit_logistic, matching_offset
-from mbpandas.inference.ridge import TINY_SPARE, Regression, regress
+from mbpandas.inference.ridge import TINY_SPARE, Fitted, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem
@@ -32,7 +32,7 @@ DISCOUNTS = (0.0, 0.03, 0.1, 0.3, 1.0)
 class Ridge:
     """A regression on discounted columns, at its best penalty."""
 
-    fitted: Regression
+    fitted: Fitted
     factors: Array  # (K,) the discounts
     penalty: float
     error: float  # the mean squared leave-one-out residual
@@ -102,8 +102,8 @@ def correct(
     if risk:
         return _correct_risk(problem, points, shares, solution, y)
     ridge, gap = fit_ridge(points, shares, y, solution.selected), points.total(solution.weights)
-    fitted, half_inverse = ridge.fitted, ridge.fitted.half_inverse(ridge.penalty)
-    pull = half_inverse @ ((gap * ridge.factors) @ half_inverse)
+    fitted = ridge.fitted
+    pull = fitted.solved(ridge.penalty, gap * ridge.factors)
     return Correction(
         float(solution.weights @ y - gap @ ridge.slope),
         solution.weights - shares * fitted.centred.scores(pull),
@@ -133,8 +133,7 @@ def _correct_risk(
     own_bend, their_bend = weights * own * (1 - own), aims * theirs * (1 - theirs)
     ratio, estimate = their_bend.sum() / own_bend.sum(), float(aims @ theirs)
     gap = target.total(their_bend) - ratio * points.total(own_bend)
-    pull = model.half_inverse @ (gap @ model.half_inverse)
-    coefficients = ratio * weights + shares * model.centred.scores(pull)
+    coefficients = ratio * weights + shares * model.step.centred.scores(model.solved(gap))
     scores = np.zeros(1) if means_only else theirs - estimate
     return Correction(
         estimate, coefficients, y - model.risks, model.leverage, None, scores, model

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.sample import Array, is_binary
+from mbpandas.coded import numeric_part
+from mbpandas.inference.ks import largest_gaps
+from mbpandas.sample import Array, Matrix, Sample, is_binary
+from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.metric import column_moments, unbiased
+from mbpandas.weighting.problem import target_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +22,24 @@ class Moments:
     variances: Array
 
 
-def binary_columns(values: Array) -> Array:
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Some columns, as a balance table needs them."""
+
+    binary: Array
+    stages: list[Moments]  # the arms' before weighting and, if there are weights, after
+    target: Moments
+    everyone: Moments
+    ks: Array  # (stages, K)
+    sizes: list[tuple[int, float | None]]  # each arm's rows, and its effective ones
+    rough_ks: bool = False
+
+
+def binary_columns(values: Matrix) -> Array:
     """Mark the columns that have at most two values."""
-    return np.array([is_binary(column) for column in values.T])
+    (numbers, places), binary = numeric_part(values), np.ones(values.shape[1], bool)
+    binary[places] = [is_binary(column) for column in numbers.T]
+    return binary
 
 
 def moments(values: Array, groups: tuple[slice, ...], weights: Array, binary: Array) -> Moments:
@@ -53,31 +72,50 @@ def variance_ratios(variances: Array, binary: Array) -> Array:
         return np.where(binary, np.nan, high / low)
 
 
-def ks_statistics(
-    values: Array, groups: tuple[slice, ...], weightings: list[Array], binary: Array
+def describe(
+    sample: Sample,
+    focal: int | None,
+    weights: Array | None,
+    extra: Array | None = None,
+    ks: bool = True,
+) -> Description:
+    """Describe the basis, or ``extra`` columns, of which an outside target has no values."""
+    values, outside = sample.basis if extra is None else extra, sample.outside
+    binary, whole, aims = binary_columns(values), (slice(None),), target_weights(sample, focal)
+    weightings = [sample.base] if weights is None else [sample.base, weights]
+    stages = [moments(values, sample.arms, each, binary) for each in weightings]
+    everyone = moments(values, whole, sample.base, binary)
+    theirs = values if outside is None else outside.basis if extra is None else None
+    target = Moments(*np.full((2, 1, values.shape[1]), np.nan))
+    if theirs is not None:
+        target = everyone if aims is sample.base else moments(theirs, whole, aims, binary)
+    if outside is not None and outside.means_only:
+        target, theirs = Moments(target.means, target.variances * np.nan), None
+
+    gaps = np.full((len(stages), values.shape[1]), np.nan)
+    if ks and len(sample.arms) > 1:
+        gaps = _ks([values], sample.arms, weightings, [stage.means for stage in stages])
+    elif ks and theirs is not None:
+        groups = sample.arms[0], slice(len(values), len(values) + len(theirs))
+        means = [np.vstack([stage.means, target.means]) for stage in stages]
+        gaps = _ks([values, theirs], groups, [np.append(w, aims) for w in weightings], means)
+    sizes = [
+        (rows.stop - rows.start, None if weights is None else effective_size(weights[rows]))
+        for rows in sample.arms
+    ]
+    return Description(binary, stages, target, everyone, gaps, sizes)
+
+
+def _ks(
+    parts: list[Matrix], groups: tuple[slice, ...], weightings: list[Array], means: list[Array]
 ) -> Array:
-    """Return the largest gap between the groups' distribution functions, (weightings, K)."""
-    # Each group's distribution function is taken relative to the first group's.
-    steps = np.zeros((len(weightings), len(groups) - 1, len(values)))
-    for step, weights in zip(steps, weightings, strict=True):
-        step[:, groups[0]] = -weights[groups[0]] / weights[groups[0]].sum()
-        for row, rows in zip(step, groups[1:], strict=True):
-            row[rows] = weights[rows] / weights[rows].sum()
-    statistics = np.empty((len(weightings), values.shape[1]))
-    for j, column in enumerate(values.T):
-        if binary[j]:
-            gaps = (steps @ (column == column[0]))[..., None]
+    """Return the KS statistics of matrices that lie one below the other."""
+    shares = [np.concatenate([w[rows] / w[rows].sum() for rows in groups]) for w in weightings]
+    statistics = np.ptp(means, axis=1)  # As they are for a factor's dummies.
+    for j in numeric_part(parts[0])[1]:
+        column = parts[0][:, j] if len(parts) == 1 else np.concatenate([p[:, j] for p in parts])
+        if is_binary(column):
+            statistics[:, j] /= np.ptp(column) or 1.0
         else:
-            order = np.argsort(column)
-            ranked = column[order]
-            gaps = steps.take(order, axis=2)
-            np.cumsum(gaps, axis=2, out=gaps)
-            if (ties := ranked[1:] == ranked[:-1]).any():
-                gaps = gaps[..., np.append(~ties, True)]
-        if len(groups) == 2:
-            statistics[:, j] = np.maximum(gaps.max(axis=(1, 2)), -gaps.min(axis=(1, 2)))
-        else:
-            statistics[:, j] = (gaps.max(axis=1, initial=0) - gaps.min(axis=1, initial=0)).max(
-                axis=1
-            )
-    return np.abs(statistics)
+            statistics[:, j] = largest_gaps(column, groups, shares)
+    return statistics

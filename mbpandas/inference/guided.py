@@ -21,8 +21,6 @@ from mbpandas.sample import Array
 from mbpandas.weighting.problem import Problem, Solution
 from mbpandas.weighting.whole_sample import Weighting
 
-# A propensity score enters at this many times a column's scale, and so is hardly shrunk.
-SCORE_SCALE = 10.0
 # With fewer rows, a fitted score is mostly the treatment's own noise.
 ROWS_A_COLUMN = 15
 
@@ -54,7 +52,7 @@ def _pooled(
     if count := guide.own.shape[1]:
         features = np.vstack([plain.features.T, guide.own.T]).T
         outside = None if plain.outside is None else np.hstack([plain.outside, guide.target])
-        scale = np.append(plain.scale, SCORE_SCALE / np.maximum(guide.own.std(axis=0), 1e-6))
+        scale = np.append(plain.scale, 1 / np.maximum(guide.own.std(axis=0), 1e-6))
         plain, picked = (
             plain.with_features(features, outside, scale),
             np.append(picked, [True] * count),
@@ -152,4 +150,4 @@ def _held_out(pooled: Pooled, arm: int, groups: Groups | None, power: float | No
     if power is not None or (groups is not None and np.ptp(groups.codes) == 0):
         return HeldOut(influence.inflated(residuals, leverage, power or 0.0))
     held, moves = held_out(fitted, np.zeros(1), residuals[:, None], leverage[:, None], groups)
-    return HeldOut(held[:, 0], None, {c: fitted.axes @ move[:, 0] for c, move in moves.items()})
+    return HeldOut(held[:, 0], None, [(c, fitted.owed(move, 0)) for c, move in moves.items()])

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mbpandas.inference.ridge import Groups, Regression, regress
+from mbpandas.inference.ridge import Fitted, Groups, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.propensity import information
 from mbpandas.weighting.points import positive_spectrum, row_blocks
@@ -79,7 +79,7 @@ def weighted_mean(
 
 def calibrating_regression(
     problem: Problem, arm: int, calibration: Calibration, outcome: Array
-) -> tuple[Regression, float]:
+) -> tuple[Fitted, float]:
     """Balancing acts as a ridge regression of y on z, weighted by the weights' slopes."""
     points, total = problem.points(arm).select(calibration.columns), calibration.slopes.sum()
     fitted = regress(points, calibration.slopes / total, outcome[problem.arms[arm]])

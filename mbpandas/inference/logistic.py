@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mbpandas.inference.ridge import Groups, Regression, held_out
+from mbpandas.inference.ridge import Fitted, Groups, held_out, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
@@ -24,36 +25,26 @@ class Logistic:
     intercept: float
     slope: Array
     risks: Array  # (n,)
-    centred: Points  # about their mean under the curvature
-    curvature: Array  # (n,) shares times risk (1 - risk)
-    eigenvalues: Array
-    axes: Array
+    step: Fitted  # the regression that a Newton step is
+    mass: float  # of its weights, the shares times risk (1 - risk)
     penalty: float
 
-    @property
-    def half_inverse(self) -> Array:
-        """V with VV' the slope's inverse Hessian."""
-        return self.axes / np.sqrt(self.eigenvalues + self.penalty)
+    def solved(self, vector: Array) -> Array:
+        """Return the slope's inverse Hessian times a vector."""
+        return self.step.solved(self.penalty / self.mass, vector) / self.mass
 
-    @property
+    @cached_property
     def leverage(self) -> Array:
-        lengths = self.centred.squared_lengths(self.half_inverse)
-        return self.curvature * (1 / self.curvature.sum() + lengths)
+        return self.step.leverage(self.penalty / self.mass)
 
     def held_out(self, residuals: Array, groups: Groups) -> Array:
         """Return residuals from one Newton step toward the fit without each row's cluster."""
-        mass, bends = self.curvature.sum(), self.risks * (1 - self.risks)
-        working, penalties = residuals / bends, np.array([self.penalty / mass])
-        step = Regression(
-            self.centred,
-            self.curvature / mass,
-            working,
-            self.eigenvalues / mass,
-            self.axes,
-            0 * self.eigenvalues,
+        bends, penalties = self.risks * (1 - self.risks), np.array([self.penalty / self.mass])
+        working = (residuals / bends)[:, None]
+        return (
+            bends
+            * held_out(self.step, penalties, working, self.leverage[:, None], groups)[0][:, 0]
         )
-        held = held_out(step, penalties, working[:, None], self.leverage[:, None], groups)[0]
-        return bends * held[:, 0]
 
 
 def expit(log_odds: Array) -> Array:
@@ -97,14 +88,13 @@ def _newton(
     for _ in range(MAX_STEPS):
         risks = expit(log_odds)
         curvature, surprise = shares * risks * (1 - risks), shares * (outcome - risks)
-        centred = points.centred(curvature / curvature.sum())
-        eigenvalues, axes = centred.spectrum(curvature)
-        half_inverse = axes / np.sqrt(eigenvalues + penalty)
-        pull = (centred.total(surprise) - penalty * slope) @ half_inverse
-        step, lift = half_inverse @ pull, surprise.sum() / curvature.sum()
-        if pull @ pull + lift * surprise.sum() < 1e-15:
+        mass = curvature.sum()
+        fitted = regress(points, curvature / mass, outcome)
+        pull = fitted.centred.total(surprise) - penalty * slope
+        step, lift = fitted.solved(penalty / mass, pull) / mass, surprise.sum() / mass
+        if pull @ step + lift * surprise.sum() < 1e-15:
             break
-        moves = lift + centred.scores(step)
+        moves = lift + fitted.centred.scores(step)
         for length in 0.5 ** np.arange(30):
             trial = slope + length * step
             lower = _deviance(log_odds + length * moves, shares, outcome)
@@ -113,7 +103,7 @@ def _newton(
                 break
         log_odds, slope, value = log_odds + length * moves, trial, lower
     intercept = float(np.mean(log_odds - points.scores(slope)))
-    return Logistic(intercept, slope, risks, centred, curvature, eigenvalues, axes, penalty)
+    return Logistic(intercept, slope, risks, fitted, mass, penalty)
 
 
 def matching_offset(log_odds: Array, weights: Array, mean: float) -> float:

@@ -8,13 +8,14 @@ ridge regression with the least Σ a² e² gives a tighter bound.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mbpandas.inference import augment, influence
 from mbpandas.inference.influence import Influence
-from mbpandas.inference.ridge import TINY_SPARE, Groups, Regression, held_out, regress
+from mbpandas.inference.ridge import TINY_SPARE, Fitted, Groups, held_out, regress
 from mbpandas.sample import Array
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
 
@@ -58,7 +59,7 @@ class HeldOut:
 
     residuals: Array
     slope: Array | None = None
-    moves: dict[int, Array] = field(default_factory=dict)  # by cluster, the slope owed to it
+    moves: Iterable[tuple[int, Array]] = ()  # clusters with the slope owed to each, read once
 
 
 def arm_noise(
@@ -141,7 +142,7 @@ def _calibrated(
     def widened(slope: Array) -> Array:
         return influence.widened(slope, calibration.columns, len(problem.scale))
 
-    owed = {code: widened(fitted.axes @ move[:, 0]) for code, move in moves.items()}
+    owed = ((code, widened(fitted.owed(move, 0))) for code, move in moves.items())
     model = HeldOut(held[:, 0], widened(fitted.slope(penalty)), owed)
     return model, _bound(weights, residuals), _bound(weights, model.residuals)
 
@@ -190,7 +191,7 @@ def _tightest(
 
 
 def _best_penalty(
-    fitted: Regression, factors: Array, coefficients: Array, groups: Groups | None
+    fitted: Fitted, factors: Array, coefficients: Array, groups: Groups | None
 ) -> HeldOut:
     penalties = PENALTIES[:: 3 if len(coefficients) > 100_000 else 1] * (fitted.unit or 1.0)
     residuals, leverage = np.empty((2, len(coefficients), len(penalties)))
@@ -198,7 +199,7 @@ def _best_penalty(
         residuals[block], leverage[block] = fitted.along(penalties, block)
     held, moves = held_out(fitted, penalties, residuals, leverage, groups)
     best = int(np.einsum("i,ij,ij->j", coefficients**2, held, held).argmin())
-    owed = {code: factors * (fitted.axes @ move[:, best]) for code, move in moves.items()}
+    owed = ((code, factors * fitted.owed(move, best)) for code, move in moves.items())
     return HeldOut(held[:, best].copy(), factors * fitted.slope(penalties[best]), owed)
 
 
@@ -238,7 +239,7 @@ def _target_shifts(problem: Problem, model: HeldOut, units: Units) -> dict[int, 
     Without this, a cluster's own dummy would count its effect twice.
     """
     shifts, points, total = {}, problem.target_points(), problem.target_base.sum()
-    for code, move in model.moves.items():
+    for code, move in model.moves if units.target else ():
         if units.target is not None and (rows := units.target.members(code)).size:
             pull = points.take(rows).total(problem.target_base[rows] / total)
             shifts[int(rows[0])] = -float(pull @ move)

@@ -7,10 +7,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from mbpandas.inference.level_ridge import LevelRegression
 from mbpandas.sample import Array
+from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.points import Points, row_blocks
 
 # With K > n, residuals and 1 - leverage are both tiny, and their ratio is what counts.
@@ -40,6 +43,10 @@ class Regression:
     def half_inverse(self, penalty: float) -> Array:
         """Return V with VV' = (C + penalty)⁻¹ on the span of the rows."""
         return self.axes / np.sqrt(self.eigenvalues + penalty)
+
+    def solved(self, penalty: float, vector: Array) -> Array:
+        """Return (C + penalty)⁻¹ times a vector."""
+        return self.axes @ (vector @ self.axes / (self.eigenvalues + penalty))
 
     def slope(self, penalty: float) -> Array:
         return self.axes @ (self.moments / (self.eigenvalues + penalty))
@@ -84,10 +91,34 @@ class Regression:
     def blocks(self, penalties: Array) -> list[slice]:
         return row_blocks(len(self.shares), self.centred.shape[1] + 3 * len(penalties))
 
+    def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Any]:
+        """Return what some rows add to their own fitted values, and to the slope."""
+        scores = self.scores_of(self.centred.take(rows))
+        move = _owed(scores, self.shares[rows], residuals, self.bends(penalties))
+        return scores @ move, move
 
-def regress(points: Points, shares: Array, outcome: Array) -> Regression:
+    def scores_of(self, centred: Points) -> Array:
+        """Return rows on the axes. The intercept is one more axis, of variance 1."""
+        return np.column_stack([np.ones(centred.shape[0]), centred.project(self.axes)])
+
+    def bends(self, penalties: Array) -> Array:
+        return np.column_stack([np.ones(len(penalties)), self.eigenvalues + penalties[:, None]])
+
+    def owed(self, move: Any, place: int) -> Array:
+        """Return a move of the slope at one of its penalties, on all K columns."""
+        return self.axes @ move[1:, place]
+
+
+Fitted: TypeAlias = Regression | LevelRegression
+
+
+def regress(points: Points, shares: Array, outcome: Array) -> Fitted:
     """Set up the regression, with row weights that sum to 1."""
-    centred, response = points.centred(shares), outcome - shares @ outcome
+    response = outcome - shares @ outcome
+    if points.coded:
+        scatter = eliminated(points, shares)
+        return LevelRegression(scatter, response, scatter.centred.total(shares * response))
+    centred = points.centred(shares)
     eigenvalues, axes = centred.spectrum(shares)
     moments = centred.total(shares * response) @ axes
     return Regression(centred, shares, response, eigenvalues, axes, moments)
@@ -114,16 +145,16 @@ class Groups:
 
 
 def held_out(
-    fitted: Regression,
+    fitted: Fitted,
     penalties: Array,
     residuals: Array,
     leverage: Array,
     groups: Groups | None,
-) -> tuple[Array, dict[int, Array]]:
+) -> tuple[Array, dict[int, Any]]:
     """Return each row's residual from the regression without that row, or its cluster.
 
     Arrays are (n, penalties). The second value holds, for each cluster that matters,
-    how much of the slope is owed to it, as (r, penalties) along the axes.
+    how much of the slope is owed to it, in the form that `owed` reads.
     """
     spare, shares = 1 - leverage, fitted.shares
     if groups is not None:
@@ -131,17 +162,12 @@ def held_out(
     held = np.divide(residuals, np.maximum(spare, TINY_SPARE, out=spare), out=spare)
     if groups is None:
         return held, {}
-    # The intercept is one more axis, of variance 1.
-    bends = np.column_stack([np.ones(len(penalties)), fitted.eigenvalues + penalties[:, None]])
     moves = {}
     heavy = np.bincount(groups.codes, leverage[:, 0]) > LIGHT_CLUSTER
     for code in np.flatnonzero(heavy).tolist():
         rows = groups.members(code)
-        scores = np.column_stack(
-            [np.ones(len(rows)), fitted.centred.take(rows).project(fitted.axes)]
-        )
-        move = _owed(scores, shares[rows], residuals[rows], bends)
-        held[rows], moves[code] = residuals[rows] + scores @ move, move[1:]
+        own, moves[code] = fitted.without(rows, residuals[rows], penalties)
+        held[rows] = residuals[rows] + own
     return held, moves
 
 
@@ -149,7 +175,12 @@ def _owed(scores: Array, shares: Array, residuals: Array, bends: Array) -> Array
     """Solve (bends - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
     weighted, slack = scores.T * shares, 1 + TINY_SPARE
     if len(scores) > len(weighted):
-        systems = slack * bends[:, None] * np.eye(len(weighted)) - weighted @ scores
-        return np.linalg.solve(systems, (weighted @ residuals).T[..., None])[..., 0].T
+        return owed_by_sums(weighted @ scores, weighted @ residuals, bends)
     systems = slack * np.eye(len(scores)) - scores / bends[:, None] @ weighted
     return weighted @ np.linalg.solve(systems, residuals.T[..., None])[..., 0].T / bends.T
+
+
+def owed_by_sums(gram: Array, pulls: Array, bends: Array) -> Array:
+    """Solve the same from U'WU, and from U'W r at each penalty."""
+    systems = (1 + TINY_SPARE) * bends[:, None] * np.eye(len(gram)) - gram
+    return np.linalg.solve(systems, pulls.T[..., None])[..., 0].T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mbpandas.coded import numeric_part
 from mbpandas.design.build import Design
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
@@ -172,9 +173,11 @@ def _carried_levels(fit: Fit) -> str | None:
         top = weights.argmax()
         if weights[top] ** 2 < 0.2 * (weights @ weights) or weights[top] * len(weights) < 5:
             continue
-        holders = (basis == basis[top]).sum(axis=0)
+        (numbers, places), row = numeric_part(basis), basis[top]
+        holders = np.where(row == 1, np.ones(len(weights)) @ basis, len(weights)).astype(int)
+        holders[places] = (numbers == row[places]).sum(axis=0)
         for j in np.flatnonzero(holders <= FEW_HOLDERS):
-            share = weights[basis[:, j] == basis[top, j]].sum()
+            share = weights[basis[:, j] == row[j]].sum()
             if holders[j] < len(weights) / 10 and is_binary(basis[:, j]):
                 count = "one row" if holders[j] == 1 else f"{holders[j]} rows"
                 verb, level = "carries" if holders[j] == 1 else "carry", quoted(design.names[j])

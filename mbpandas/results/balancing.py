@@ -11,7 +11,7 @@ import pandas as pd
 
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.later_values import extra_columns, named_columns
-from mbpandas.errors import DataWarning, check_alpha, warn
+from mbpandas.errors import DataWarning, check_alpha, check_keywords, warn
 from mbpandas.fitting import inspection
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
@@ -19,7 +19,7 @@ from mbpandas.fitting.path import fits_along_path
 from mbpandas.fitting.resampled import resample_fit
 from mbpandas.inference.estimates import Estimates
 from mbpandas.report import advice, cautions, overview, summary
-from mbpandas.report.balance_table import balance_table
+from mbpandas.report.balance_table import fit_table
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
 from mbpandas.report.omitted_terms import check_table
@@ -216,9 +216,14 @@ class BalancingResults(FurtherAnalyses):
             column for ``mean0``, ``mean1``, ``smd``, ``tasmd0``, ``tasmd1``, ``var_ratio``
             and ``ks``. 0 is the control arm and 1 the treated; more arms go by ``[label]``.
         """
-        fit, design = self._fit, self._fit.design
+        return self._table(True, extra=extra, data=data, sd=sd)
+
+    def _table(
+        self, ks: bool, *, extra: Any = None, data: Any = None, sd: Any = "pooled"
+    ) -> Table:
+        design = self._fit.design
         more = None if extra is None else extra_columns(design, extra, data, caller_names())
-        return balance_table(design, fit.options.focal, fit.weighting.weights, sd, more)
+        return fit_table(self._fit, sd, more, ks)
 
     def estimate(self, y: Any, *, augment: Any = None) -> BalancingResults:
         """Return the results for another outcome, on the same weights.
@@ -312,7 +317,8 @@ class BalancingResults(FurtherAnalyses):
         **table_options
             ``extra``, ``data`` and ``sd``, as in `balance_table`.
         """
-        table = self.balance_table(**table_options)
+        check_keywords(table_options, ("extra", "data", "sd"))
+        table = self._table(str(stat).lower() == "ks", **table_options)
         return love.plot_balance(table, ax, stat, threshold, absolute, top)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:

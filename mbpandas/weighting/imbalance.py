@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from mbpandas.sample import Array
-from mbpandas.weighting.metric import full_root
+from mbpandas.weighting.elimination import eliminated
+from mbpandas.weighting.metric import full_root, unbiased
 from mbpandas.weighting.problem import Problem
 
 # The paper's guideline.
@@ -101,8 +103,11 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
     # If some of the rows vary in every direction, all of them do.
     for rows in slice(None, None, max(len(shares) // (20 * len(gap) + 500), 1)), slice(None):
         some = np.full(len(shares[rows]), 1 / len(shares[rows]))
-        axes = points.take(rows).centred(some).spectrum(some)[1]
-        direction = gap - axes @ (gap @ axes)
+        if points.coded:
+            direction = eliminated(points.take(rows), some).null_part(gap)
+        else:
+            axes = points.take(rows).centred(some).spectrum(some)[1]
+            direction = gap - axes @ (gap @ axes)
         if (length := np.linalg.norm(direction)) < 1e-6:
             return none, 0.0
     direction /= length
@@ -123,15 +128,43 @@ def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
 
     With more than two arms it is the largest over pairs; with one, from the target.
     """
-    root = full_root(plain.features, plain.arms, plain.base, plain.scale)
     before = np.concatenate([plain.shares(arm) for arm in range(len(plain.arms))])
 
-    def distance(weights: Array) -> float:
-        means = _unscaled(plain, arm_gaps(plain, weights)) @ root.T
-        pairs = combinations(means, 2) if len(means) > 1 else [(means[0], 0)]
-        return max(float(((a - b) ** 2).sum()) for a, b in pairs)
+    gaps = [_contrasts(arm_gaps(plain, each)) for each in (before, weights)]
+    if plain.all_points().coded:
+        inverse = _pooled_inverse(plain)
+        first, second = (max(float(gap @ inverse(gap)) for gap in each) for each in gaps)
+        return first, second
+    return farthest(plain, gaps, full_root(plain.features, plain.arms, plain.base, plain.scale))
 
-    return distance(before), distance(weights)
+
+def _contrasts(gaps: Array) -> Array:
+    return np.array([a - b for a, b in combinations(gaps, 2)]) if len(gaps) > 1 else gaps
+
+
+def farthest(plain: Problem, gaps: list[Array], root: Array) -> tuple[float, float]:
+    """Return the largest squared length in each of two sets of gaps, under a metric's root."""
+    first, second = (((_unscaled(plain, g) @ root.T) ** 2).sum(axis=1).max() for g in gaps)
+    return float(first), float(second)
+
+
+def _pooled_inverse(plain: Problem) -> Callable[[Array], Array]:
+    """Return the pseudo-inverse of S for coded points: all rows' scatter, less the arms'."""
+    arms = range(len(plain.arms))
+    sizes = np.array([unbiased(plain.shares(arm)) / len(arms) for arm in arms])
+    shares = np.concatenate([plain.shares(arm) * sizes[arm] for arm in arms]) / sizes.sum()
+    scatter = eliminated(plain.all_points(), shares)
+    means = np.array([scatter.centred.take(plain.arms[a]).total(plain.shares(a)) for a in arms])
+    means *= np.sqrt(sizes / sizes.sum())[:, None]
+    solved = np.array([scatter.solved(0.0, mean) for mean in means])
+    inner = np.linalg.pinv(np.eye(len(arms)) - means @ solved.T, 1e-8)
+
+    def inverse(gap: Array) -> Array:
+        found = scatter.solved(0.0, gap)
+        found -= scatter.null_part(found)
+        return (found + inner @ (means @ found) @ solved) / sizes.sum()
+
+    return inverse
 
 
 def _unscaled(plain: Problem, gaps: Array) -> Array:

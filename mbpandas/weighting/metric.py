@@ -7,16 +7,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.coded import Coded
+from mbpandas.sample import Array, Matrix
 from mbpandas.weighting.points import Points, positive_spectrum, row_blocks
 
 # The correlation matrix counts as singular below this share of its largest eigenvalue.
 SINGULAR = 1e-11
 
 
-def column_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+def column_moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
     """Return weighted means, and mean squares about them. Weights must sum to 1."""
     means = weights @ values
+    if isinstance(values, Coded):
+        squares = np.where(means < 1 - 1e-11, means * (1 - means), 0.0)
+        squares[values.places] = column_moments(values.numbers, weights)[1]
+        return means, squares
     if len(values) > 2_000 and weights.min() == weights.max():
         # One pass does, unless subtracting the squared mean would cancel many digits.
         squares = weights[0] * np.array([column @ column for column in values.T]) - means**2

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.sample import Array, Rows, take_rows
+from mbpandas.coded import Coded
+from mbpandas.sample import Array, Matrix, Rows, take_rows
 
 # About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
 BLOCK_VALUES = 480_000
@@ -34,7 +35,7 @@ def row_blocks(rows: int, columns: int, values: int = BLOCK_VALUES) -> list[slic
 class Points:
     """n points in K dimensions."""
 
-    values: Array  # (n, K)
+    values: Matrix  # (n, K)
     center: Array  # (K,)
     scale: Array  # (K,)
 
@@ -48,12 +49,18 @@ class Points:
         return self.values.shape[0], self.values.shape[1]
 
     @property
+    def coded(self) -> bool:
+        """Whether a factor is held as codes. `Elimination` then takes the place of `gram`."""
+        return isinstance(self.values, Coded)
+
+    @property
     def costly(self) -> bool:
         """Whether K² work a row is dear enough for short cuts to pay."""
-        return self.shape[0] * self.shape[1] ** 2 > COSTLY
+        return not self.coded and self.shape[0] * self.shape[1] ** 2 > COSTLY
 
     def blocks(self) -> list[slice]:
-        return row_blocks(*self.shape)
+        # Each block of codes also costs a sum for every level, so those are longer.
+        return row_blocks(self.shape[0], 10 if self.coded else self.shape[1])
 
     def scratch_blocks(self) -> list[slice]:
         """Return blocks for a pass that writes a copy of each into one reused buffer."""
@@ -74,7 +81,7 @@ class Points:
         return Points(self.values, weights @ self.values, self.scale)
 
     def dense(self) -> Array:
-        return (self.values - self.center) * self.scale
+        return (np.asarray(self.values) - self.center) * self.scale
 
     def scores(self, theta: Array) -> Array:
         """Return z_i'θ for each row."""

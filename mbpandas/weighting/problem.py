@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.sample import Array, Sample, arm_slices, take_rows
+from mbpandas.sample import Array, Matrix, Sample, arm_slices, take_rows
 from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
 from mbpandas.weighting.points import Points
 
@@ -34,13 +34,13 @@ class Settings:
 class Problem:
     """One stratum: its arms, their target, and a metric that is diagonal in `features`."""
 
-    features: Array  # (n, K)
+    features: Matrix  # (n, K)
     scale: Array  # (K,)
     arms: tuple[slice, ...]
     arm_names: tuple[str, ...]
     base: Array  # (n,)
     focal: int | None  # the arm that is its own target
-    outside: Array | None  # (m, K) the target's rows, if not the sample's
+    outside: Matrix | None  # (m, K) the target's rows, if not the sample's
     target_base: Array  # weights on the target's rows; zero for other sample rows
     target: Array  # (K,) their mean
 

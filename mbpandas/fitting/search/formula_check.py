@@ -6,14 +6,17 @@ The search sees a subsample of large data. Slopes and gaps come from all rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mbpandas.coded import MANY_LEVELS, Coded
 from mbpandas.design.build import Design
 from mbpandas.fitting.search.candidates import ARM, candidates_of
 from mbpandas.fitting.search.forward import POOLED, select
 from mbpandas.fitting.search.found_columns import new_products, written
+from mbpandas.inference.confounding import outcome_residuals
+from mbpandas.inference.ridge import regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.whole_sample import Weighting
@@ -52,6 +55,7 @@ class _Cell:
     terms: Array  # (rows, T) about the target's mean
     shares: Array
     moments: Array  # of the basis, the terms and the outcome, about their means
+    net: Array | None = None  # if the basis is coded, its slopes, which `moments` are net of
 
 
 def check_formula(
@@ -60,6 +64,18 @@ def check_formula(
     """Check the basis against an outcome, for contrasts (C, arms) of the arms' means."""
     sample, count = design.sample, len(contrasts)
     nothing = list[str](), np.empty(0), np.empty((0, count)), np.zeros(count)
+    searched = outcome
+    if isinstance(sample.basis, Coded):  # The levels are taken out of the outcome instead.
+        design, searched = (
+            design.with_columns(sample.basis.places),
+            outcome_residuals(weighting, outcome),
+        )
+        few = (v for v in design.variables if len(v.levels or ()) < MANY_LEVELS)
+        design = replace(
+            design, variables=tuple(few), sample=replace(design.sample, outcome=searched)
+        )
+        if not design.names:
+            return FormulaCheck(*nothing, "the formula has only factors of many levels")
     if len(design.names) > POOLED * min(len(outcome), MOST_ROWS / 4):
         return FormulaCheck(
             *nothing, "there are too many columns, for the rows or for a quick check"
@@ -67,7 +83,7 @@ def check_formula(
     if len(sample.arms) == 1 and sample.outside and sample.outside.means_only:
         return FormulaCheck(*nothing, "the target has no means for other terms")
     candidates = candidates_of(design, KNOTS, BUDGET, MOST_ROWS)
-    selected = select(candidates, outcome[candidates.rows], MOST_TERMS, True).terms
+    selected = select(candidates, searched[candidates.rows], MOST_TERMS, True).terms
     products, places = new_products(candidates, selected)
     if not products:
         return FormulaCheck(*nothing)
@@ -92,16 +108,25 @@ def _cells(weighting: Weighting, terms: Array, outcome: Array) -> list[_Cell]:
             goal = plain.target_base @ theirs / plain.target_base.sum()
         for arm, rows in enumerate(plain.arms):
             points, shares = plain.points(arm), plain.shares(arm)
-            values = np.vstack([points.values.T, own[rows].T, y[rows]]).T
-            scale = np.append(points.scale, np.ones(own.shape[1] + 1))
-            moments = Points(values, shares @ values, scale).gram(
-                weighting.plain.base[part.rows][rows]
-            )
-            weights = part.weighting.weights[rows]
+            base, weights = weighting.plain.base[part.rows][rows], part.weighting.weights[rows]
+            moments, net = _moments(points, shares, base, np.vstack([own[rows].T, y[rows]]))
             cells.append(
-                _Cell(arm, part.share, points, weights, own[rows] - goal, shares, moments)
+                _Cell(arm, part.share, points, weights, own[rows] - goal, shares, moments, net)
             )
     return cells
+
+
+def _moments(
+    points: Points, shares: Array, base: Array, more: Array
+) -> tuple[Array, Array | None]:
+    if points.coded:
+        fits = [regress(points, shares, column) for column in more]
+        residuals = np.array([fitted.residuals(0.0) for fitted in fits])
+        return residuals * base @ residuals.T, np.array([f.slope(0.0) for f in fits]).T
+    values = np.vstack([points.values.T, more]).T
+    return Points(values, shares @ values, np.append(points.scale, np.ones(len(more)))).gram(
+        base
+    ), None
 
 
 def _solved(gram: Array, moments: Array) -> Array:
@@ -123,10 +148,14 @@ def _biases(
     ]
     gram, pull, nets = 0.0, 0.0, []
     for cell in cells:
-        moments = cell.moments if apart else together
-        nets.append(_solved(moments[:width, :width], moments[:width, width:]))
-        through = np.vstack([-nets[-1], np.eye(count + 1)])
-        net, use = through.T @ cell.moments @ through, uses[cell.arm]
+        net, use = cell.moments, uses[cell.arm]
+        if cell.net is None:
+            moments = cell.moments if apart else together
+            nets.append(_solved(moments[:width, :width], moments[:width, width:]))
+            through = np.vstack([-nets[-1], np.eye(count + 1)])
+            net = through.T @ net @ through
+        else:
+            nets.append(cell.net)
         gram, pull = gram + use.T @ net[:-1, :-1] @ use, pull + use.T @ net[:-1, -1]
     coefficients = _solved(np.asarray(gram), np.asarray(pull))
     gaps, biases, variances = np.zeros((arms, count)), np.zeros((arms, count)), np.zeros(arms)

@@ -36,6 +36,8 @@ class Layout:
     title: str = ""
     panels: tuple[tuple[str, tuple[Field, ...]], ...] = ()  # each with its corner's text
     notes: tuple[str, ...] = ()
+    folded: frozenset[str] = frozenset()  # rows that only the CSV shows, while all are there
+    folded_note: str = ""
 
 
 class Table(pd.DataFrame):
@@ -54,7 +56,21 @@ class Table(pd.DataFrame):
         table._rounded = True
         return table
 
+    def _shown(self) -> Table:
+        """Return the table without its folded rows. A selection of them shows in full."""
+        layout = self._layout
+        if not layout.folded or (hidden := self.index.isin(layout.folded)).sum() < len(
+            layout.folded
+        ):
+            return self
+        note = f"{layout.folded_note} The DataFrame, and its CSV, hold them all."
+        shown = self[~hidden]
+        shown._layout = Layout(layout.title, layout.panels, (note, *layout.notes))
+        return shown
+
     def _document(self) -> Summary:
+        if (table := self._shown()) is not self:
+            return table._document()
         present = list(self.columns)
         panels = [
             (corner, [(present.index(f.column), f) for f in fields if f.column in present])
@@ -97,7 +113,11 @@ class Table(pd.DataFrame):
             for name in ("max_rows", "max_columns", "precision", "float_format")
         )
         narrowed = columns not in (None, 0, 20) and columns < self.shape[1]
-        return len(self) <= (rows or len(self)) and precision == 6 and not (style or narrowed)
+        return (
+            len(self._shown()) <= (rows or len(self))
+            and precision == 6
+            and not (style or narrowed)
+        )
 
     def __repr__(self) -> str:
         return self.as_text() if self._has_own_look() else super().__repr__()

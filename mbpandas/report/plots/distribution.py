@@ -50,8 +50,10 @@ def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) 
         crowded = sum(map(len, levels)) > 50
         turn = {"rotation": 45, "ha": "right"} if crowded else {}
         ax.set_xticks(range(len(levels)), list(levels), parse_math=False, usetex=False, **turn)
+    count = sum(name.startswith(f"{title}[") and "]:" not in name for name in design.names)
+    some = f": the {len(levels)} commonest of {count:,} levels" * (1 < len(levels) < count)
     return canvas.finish(
-        ax, canvas.shortened(title), "Share" if levels else "Cumulative share", handles
+        ax, canvas.shortened(title) + some, "Share" if levels else "Cumulative share", handles
     )
 
 

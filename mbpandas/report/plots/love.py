@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag
+from mbpandas.report.balance_table import folded_levels
 from mbpandas.report.plots import canvas
 from mbpandas.sample import Array
 
@@ -25,6 +27,8 @@ def plot_balance(
 ) -> Any:
     """Draw each column's statistic before and after, the worst before at the top."""
     stat = check_choice("stat", stat, STATISTICS)
+    hidden, folded = folded_levels(table) if top is None else (frozenset(), "")
+    table = table[~table.index.isin(hidden)]
     signed = not check_flag("absolute", absolute) and stat == "smd"
     before, after = (_values(table, stat, stage, signed) for stage in ("before", "after"))
     limits = [] if threshold is None else np.ravel(threshold).tolist()
@@ -68,7 +72,8 @@ def plot_balance(
     ax.set_ylim(len(rows) + margin, 1 - margin)
     title = f"absolute {STATISTICS[stat]}" if stat == "smd" and not signed else STATISTICS[stat]
     side = "" if named else f"{len(rows):,} columns, ranked by imbalance before weighting"
-    return canvas.finish(ax, title[0].upper() + title[1:], side, handles + guides[:1], 3)
+    title = "\n".join([title[0].upper() + title[1:], *textwrap.wrap(folded, 60)])
+    return canvas.finish(ax, title, side, handles + guides[:1], 3)
 
 
 def _values(table: pd.DataFrame, stat: str, stage: str, signed: bool) -> Array:

@@ -24,6 +24,7 @@ class Method:
     plain_dual: bool = False  # one dual on all columns: replicates can be batched
     propensity: bool = False  # models the arms, so takes no other target
     pairs_only: bool = False
+    coded: bool = False  # works on a factor's codes, and needs no dummies
     adjusts: bool = True  # aims at balance, so that imbalance counts as its error
 
 
@@ -48,7 +49,9 @@ _PATH = (*_SEARCH, "loss", "delta", "max_gmim")
 _BALANCE = _arm_by_arm(mb.weigh_arm)
 
 METHODS = {
-    "mb": Method("Mahalanobis balancing", _BALANCE, ("metric", *_PATH), plain_dual=True),
+    "mb": Method(
+        "Mahalanobis balancing", _BALANCE, ("metric", *_PATH), plain_dual=True, coded=True
+    ),
     "kernel": Method(
         "Kernel Mahalanobis balancing",
         _BALANCE,
@@ -61,7 +64,9 @@ METHODS = {
         _arm_by_arm(hd.weigh_arm),
         ("n_columns", *_PATH),
     ),
-    "ebal": Method("Entropy balancing", _arm_by_arm(ebal.weigh_arm), _SEARCH, plain_dual=True),
+    "ebal": Method(
+        "Entropy balancing", _arm_by_arm(ebal.weigh_arm), _SEARCH, plain_dual=True, coded=True
+    ),
     "mdabw": Method(
         "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), (*_SEARCH, "tolerance")
     ),
@@ -73,5 +78,5 @@ METHODS = {
         pairs_only=True,
     ),
     "ipw": Method("Inverse probability weighting", ipw.weigh, _SEARCH, propensity=True),
-    "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False),
+    "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False, coded=True),
 }

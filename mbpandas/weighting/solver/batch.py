@@ -37,7 +37,8 @@ class Batch:
 
 def suits(points: Points, theta: Array) -> bool:
     """Tell whether batches pay: θ is off the kink and the Hessians are small."""
-    return bool(theta.any()) and points.shape[1] <= min(points.shape[0], MAX_COLUMNS)
+    small = not points.coded and points.shape[1] <= min(points.shape[0], MAX_COLUMNS)
+    return small and bool(theta.any())
 
 
 def solve_batch(

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.sample import Array
+from mbpandas.weighting.elimination import Curvature, eliminated
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.solver.losses import Loss
 
@@ -78,9 +79,14 @@ class Dual:
             gradient += self.linear
         return Iterate(theta, value, gradient, weights, mass, top, self.radius)
 
-    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array | Curvature:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
         curvature = self.base * self.loss.slope(point.weights)
+        if self.points.coded:
+            mass, length = curvature.sum(), norm(point.theta) or math.inf
+            scatter = eliminated(self.points, curvature / mass)
+            gap = (scatter.centred.center - self.points.center) * self.points.scale
+            return Curvature(scatter, mass, gap, self.radius / length, point.theta / length)
         if sample_size is None:
             hessian = self.points.gram(curvature)
         else:

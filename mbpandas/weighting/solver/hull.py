@@ -6,6 +6,9 @@ import numpy as np
 
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.losses import LOSSES
+from mbpandas.weighting.solver.newton import solve
 
 
 def nearest_gap(points: Points) -> Array:
@@ -17,6 +20,9 @@ def nearest_gap(points: Points) -> Array:
     from scipy.optimize import nnls
 
     rows, columns = points.shape
+    if points.coded:  # Dummies would not fit in memory. The path along δ ends at that point.
+        end = solve(Dual(points, np.ones(rows), LOSSES["entropy"], 1e-60))
+        return points.total(end.weights / end.mass)
     system = np.vstack([points.dense().T, np.ones(rows)])
     goal = np.append(np.zeros(columns), 1.0)
     mixture, _ = nnls(system, goal, maxiter=30 * (rows + columns))

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mbpandas.sample import Array
+from mbpandas.weighting.elimination import Curvature
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual, Iterate, norm
 
@@ -28,7 +29,7 @@ SKETCHES = 2
 def solve(dual: Dual, start: Array | None = None) -> Iterate:
     """Minimise the dual, from ``start`` if that beats θ = 0."""
     rows, columns = dual.points.shape
-    if columns > rows and dual.linear is None:
+    if columns > rows and dual.linear is None and not dual.points.coded:
         return _solve_in_row_space(dual, start)
     # Trial steps may overflow. The line search rejects them.
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -74,7 +75,7 @@ def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
         return point
     # A larger sketch saves passes. This size about evens the cost of the two.
     rows, columns = dual.points.shape
-    hessian = dual.hessian(point, 10_000 + 100 * columns + rows // 25)
+    hessian = np.asarray(dual.hessian(point, 10_000 + 100 * columns + rows // 25))
     inverse, slow = np.linalg.inv(_damped(hessian, point.gradient, 1e-10)), 0
     while slow < 2 and not _finished(dual, point):
         moved = _line_search(dual, point, -inverse @ point.gradient)
@@ -93,31 +94,42 @@ def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
     gradient = origin.gradient
     hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.points.costly else None)
     surplus = gradient * (1 - dual.radius / norm(gradient))
-    steepest = -surplus * (gradient @ gradient) / (gradient @ hessian @ gradient + 1e-300)
+    along = (
+        hessian.along(gradient)
+        if isinstance(hessian, Curvature)
+        else gradient @ hessian @ gradient
+    )
+    steepest = -surplus * (gradient @ gradient) / (along + 1e-300)
     bend = dual.radius / max(norm(steepest), 1e-300)
-    for step in newton_step(hessian + bend * np.eye(len(gradient)), surplus), steepest:
-        along = replace(origin, gradient=gradient + dual.radius * step / norm(step))
-        if moved := _line_search(dual, along, step):
+    for step in newton_step(hessian, surplus, bend), steepest:
+        kinked = replace(origin, gradient=gradient + dual.radius * step / norm(step))
+        if moved := _line_search(dual, kinked, step):
             return moved
     return origin
 
 
-def _damped(hessian: Array, gradient: Array, damping: float) -> Array:
+def _damped(hessian: Array, gradient: Array, damping: float, shift: float = 0.0) -> Array:
     damped = hessian.copy()
-    damped.flat[:: len(gradient) + 1] += damping * max(hessian.trace(), 1e-6 * norm(gradient))
+    damped.flat[:: len(gradient) + 1] += shift + damping * max(
+        hessian.trace(), 1e-6 * norm(gradient)
+    )
     return damped
 
 
-def newton_step(hessian: Array, gradient: Array) -> Array:
-    """Return a step that descends, even where the Hessian is singular."""
+def newton_step(hessian: Array | Curvature, gradient: Array, shift: float = 0.0) -> Array:
+    """Return a step that descends, even where the Hessian plus ``shift`` is singular."""
     for damping in DAMPINGS:
-        try:
-            step = np.linalg.solve(_damped(hessian, gradient, damping), -gradient)
-        except np.linalg.LinAlgError:
-            continue
+        if isinstance(hessian, Curvature):
+            step = hessian.solved(-gradient, shift + damping * hessian.mass)
+        else:
+            try:
+                step = np.linalg.solve(_damped(hessian, gradient, damping, shift), -gradient)
+            except np.linalg.LinAlgError:
+                continue
         if step @ gradient < 0:
             return step
-    return -gradient / max(hessian.trace(), norm(gradient))
+    size = hessian.mass * len(gradient) if isinstance(hessian, Curvature) else hessian.trace()
+    return -gradient / max(size, norm(gradient))
 
 
 def _line_search(dual: Dual, point: Iterate, step: Array) -> Iterate | None:
