@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,8 @@ from mbpandas.limits import Limits, get_limits, set_limits
 
 # Left to itself, the bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
+
+_tick: ContextVar[Callable[[], None] | None] = ContextVar("tick", default=None)
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
@@ -38,6 +43,34 @@ def progress_bar(
     return tqdm(
         total=total, desc=label, unit=unit, disable=hidden or sys.stderr is None, delay=delay
     )
+
+
+@contextmanager
+def counting_steps(label: str, unit: str = " steps") -> Iterator[None]:
+    """Count the calls of `step_done` on a bar, which is made only once the work is slow."""
+    start, count, bars = time.monotonic(), 0, list[Any]()
+
+    def tick() -> None:
+        nonlocal count
+        count += 1
+        if not bars and time.monotonic() - start > PATIENCE:
+            bars.append(progress_bar(label, progress=True, unit=unit))
+        for bar in bars:
+            bar.update(count - bar.n)
+
+    token = _tick.set(_tick.get() or tick)
+    try:
+        yield
+    finally:
+        _tick.reset(token)
+        for bar in bars:
+            bar.close()
+
+
+def step_done() -> None:
+    """Tell the enclosing `counting_steps`, if there is one."""
+    if tick := _tick.get():
+        tick()
 
 
 @allowing_underflow

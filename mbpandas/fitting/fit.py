@@ -24,6 +24,7 @@ from mbpandas.inference.estimates import Estimates, estimates_of
 from mbpandas.inference.guided import search_guide
 from mbpandas.inference.means import estimate_bias, estimate_means
 from mbpandas.inference.response import Guide, Response
+from mbpandas.parallel import counting_steps
 from mbpandas.sample import Array, Sample
 from mbpandas.weighting.imbalance import between_arms, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -102,7 +103,8 @@ class Fit:
         sample, weights, effective = self.design.sample, self.weighting.weights, None
         if self.response.risk:
             effective = np.array([effective_size(weights[rows]) for rows in sample.arms])
-        means = estimates_of(self.means, sample, effective)
+        with counting_steps("Standard errors"):
+            means = estimates_of(self.means, sample, effective)
         if self.determined_by:
             means = Estimates((), means.values, means.cov * np.nan)
         return means.mapped(self.parameters.names, self.parameters.matrix)
@@ -177,7 +179,8 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
     if isinstance(design.sample.basis, Coded) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
     design = tilted(searched(design) if options.search else design, "ATE", None)
-    fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
+    with counting_steps("Balancing"):
+        fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":
         return replace(fit, design=tilted(design, "ATO", fit.weighting.weights))
     chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None

@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
 
 from mbpandas.errors import BalancingError, InfeasibleError
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import check_deltas
+from mbpandas.inference.estimates import Estimates
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.whole_sample import fit_weights
+from mbpandas.weighting.problem import Solution
+from mbpandas.weighting.whole_sample import Weighting, fit_weights, refit_weights
+
+# On this many rows, weights within this share of a neighbour's get its standard errors.
+MANY_ROWS, ALIKE = 100_000, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Neighbour(Fit):
+    """A fit whose estimates were worked out from those of one that is nearly the same."""
+
+    known: Estimates | None = None
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        return cast(Estimates, self.known)
 
 
 def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]:
@@ -20,11 +40,55 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
     if "delta" not in METHODS[method].options:
         raise BalancingError(f"method={method!r} has no delta. Use method='mb' for a path.")
     grid = usual_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
+    # Solutions at which to aim, as (√δ, solution). The fit's own serves as the first.
+    seen = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]
+    last: Fit | None = None
     for delta in grid:
         settings = replace(options.settings, deltas=(delta,), max_gmim=None, slack=None)
         try:
-            weighting = fit_weights(fit.design.sample, options.focal, settings)
+            if fit.weighting.strata:
+                weighting = fit_weights(fit.design.sample, options.focal, settings)
+            else:
+                weighting = refit_weights(
+                    fit.weighting, settings, _between(seen, math.sqrt(delta))
+                )
         except InfeasibleError:
             yield delta, None
+            continue
+        seen = [seen[0], *seen[1:][-1:], (math.sqrt(delta), weighting.solution)]
+        own = replace(options, settings=settings)
+        if known := last and _carried_over(last, weighting):
+            yield delta, _Neighbour(fit.design, own, weighting, known=known)
         else:
-            yield delta, Fit(fit.design, replace(options, settings=settings), weighting)
+            yield delta, (last := Fit(fit.design, own, weighting))
+
+
+def _between(seen: list[tuple[float, Solution]], radius: float) -> Solution:
+    """Guess each arm's θ from a polynomial in √δ. The solver drops a guess that is poor."""
+    known = dict(seen)
+    shares = [math.prod((radius - b) / (a - b) for b in known if b != a) for a in known]
+    return tuple(
+        arms[0]
+        if arms[0].theta is None
+        else replace(arms[0], theta=np.dot(shares, [a.theta for a in arms]))
+        for arms in zip(*known.values(), strict=True)
+    )
+
+
+def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
+    """Return the last estimates, moved to these weights, if that hardly moves them."""
+    old, new = last.weighting.weights, weighting.weights
+    if (
+        len(old) < MANY_ROWS
+        or not last.has_outcome
+        or last.response.risk
+        or last.options.augment
+    ):
+        return None
+    if not (last.weighting.imbalance.exact and (np.abs(new - old) <= ALIKE * old).all()):
+        return None
+    values = last.parameters.matrix @ [
+        new[r] @ last.outcome[r] for r in last.design.sample.arms
+    ]
+    near = np.abs(values - last.estimates.values) <= 0.03 * last.estimates.errors
+    return replace(last.estimates, values=values) if near.all() else None

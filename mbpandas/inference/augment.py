@@ -12,12 +12,20 @@ arm's weighted mean, and the estimate is its mean risk in the target.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mbpandas.inference.influence import Influence
 from mbpandas.inference.logistic import Logistic, expit, fit_logistic, matching_offset
-from mbpandas.inference.ridge import TINY_SPARE, Fitted, regress
+from mbpandas.inference.ridge import (
+    TINY_SPARE,
+    Fitted,
+    Regression,
+    is_ample,
+    regress,
+    regress_arm,
+)
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem
@@ -26,6 +34,8 @@ from mbpandas.weighting.problem import ArmWeights, Problem
 PENALTIES = np.logspace(-6, 3, 28)
 # What the columns that were not balanced may be multiplied by.
 DISCOUNTS = (0.0, 0.03, 0.1, 0.3, 1.0)
+# Each arm's last outcome with its slope, which fits along δ share.
+_SLOPES: WeakKeyDictionary[Problem, dict[int, tuple[Array, Array]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,28 +69,48 @@ def discounted(points: Points, factors: Array) -> Points:
     return replace(points, scale=points.scale * factors)
 
 
-def fit_ridge(points: Points, shares: Array, outcome: Array, favoured: Array | None) -> Ridge:
-    """Regress ``outcome`` on the points, with row weights that sum to 1."""
-    alike = favoured is None or len(favoured) == points.shape[1]
-    fits = []
+def fit_ridge(problem: Problem, arm: int, y: Array, favoured: Array | None = None) -> Ridge:
+    """Regress an arm's outcomes on its points, under the sampling weights."""
+    points = problem.points(arm)
+    alike, fits = favoured is None or len(favoured) == points.shape[1], []
     for discount in DISCOUNTS[-1:] if alike else DISCOUNTS:
         factors = np.full(points.shape[1], discount)
         factors[favoured] = 1.0
-        fitted = regress(discounted(points, factors), shares, outcome)
-        penalties, errors = PENALTIES * fitted.unit, np.zeros(len(PENALTIES))
-        for block in fitted.blocks(penalties):
-            residuals, leverage = fitted.along(penalties, block)
-            errors += shares[block] @ (residuals / np.maximum(1 - leverage, TINY_SPARE)) ** 2
+        if discount == 1:
+            fitted = regress_arm(problem, arm, y)
+        else:
+            fitted = regress(discounted(points, factors), problem.shares(arm), y)
+        errors = _held_out_errors(fitted, penalties := PENALTIES * fitted.unit)
         fits.append(Ridge(fitted, factors, penalties[errors.argmin()], errors.min()))
     return min(fits, key=lambda fit: fit.error)
+
+
+def _held_out_errors(fitted: Fitted, penalties: Array) -> Array:
+    shares, effective = fitted.shares, 1 / (fitted.shares @ fitted.shares)
+    if isinstance(fitted, Regression) and is_ample(effective, fitted.centred.shape[1]):
+        return fitted.expected_errors(penalties, shares @ fitted.response**2, effective)
+    return summed_errors(fitted, penalties)
+
+
+def summed_errors(fitted: Fitted, penalties: Array) -> Array:
+    """Return the weighted sum of the squared leave-one-out residuals, at each penalty."""
+    errors = np.zeros(len(penalties))
+    for block in fitted.blocks(penalties):
+        residuals, leverage = fitted.along(penalties, block)
+        errors += fitted.shares[block] @ (residuals / np.maximum(1 - leverage, TINY_SPARE)) ** 2
+    return errors
 
 
 def linear_bias(
     problem: Problem, arm: int, gap: Array, outcome: Array, selected: Array | None = None
 ) -> float:
     """Return g'b."""
-    y = outcome[problem.arms[arm]]
-    return float(gap @ fit_ridge(problem.points(arm), problem.shares(arm), y, selected).slope)
+    y, known = outcome[problem.arms[arm]], _SLOPES.setdefault(problem, {})
+    if selected is not None:
+        return float(gap @ fit_ridge(problem, arm, y, selected).slope)
+    if (last := known.get(arm)) is None or not np.array_equal(last[0], y):
+        last = known[arm] = y, fit_ridge(problem, arm, y).slope
+    return float(gap @ last[1])
 
 
 def remaining_bias(
@@ -90,8 +120,7 @@ def remaining_bias(
     if risk:
         plain = solution.weights @ outcome[problem.arms[arm]]
         return float(plain - correct(problem, arm, solution, outcome, risk).mean)
-    gap = problem.points(arm).total(solution.weights)
-    return linear_bias(problem, arm, gap, outcome, solution.selected)
+    return linear_bias(problem, arm, problem.gap(arm, solution), outcome, solution.selected)
 
 
 def correct(
@@ -100,8 +129,8 @@ def correct(
     """Augment one arm. ``risk`` says that the outcome is 0 or 1."""
     points, shares, y = problem.points(arm), problem.shares(arm), outcome[problem.arms[arm]]
     if risk:
-        return _correct_risk(problem, points, shares, solution, y)
-    ridge, gap = fit_ridge(points, shares, y, solution.selected), points.total(solution.weights)
+        return _correct_risk(problem, arm, solution, y)
+    ridge, gap = fit_ridge(problem, arm, y, solution.selected), points.total(solution.weights)
     fitted = ridge.fitted
     pull = fitted.solved(ridge.penalty, gap * ridge.factors)
     return Correction(
@@ -113,15 +142,14 @@ def correct(
     )
 
 
-def _correct_risk(
-    problem: Problem, points: Points, shares: Array, solution: ArmWeights, y: Array
-) -> Correction:
+def _correct_risk(problem: Problem, arm: int, solution: ArmWeights, y: Array) -> Correction:
+    points, shares = problem.points(arm), problem.shares(arm)
     weights, mean = solution.weights, float(solution.weights @ y)
     target, aims = problem.target_points(), problem.target_base / problem.target_base.sum()
     if not 1e-12 < mean < 1 - 1e-12:
         return Correction(mean, weights, y - mean, weights, None, np.zeros(len(aims)))
     if solution.selected is not None:
-        factors = fit_ridge(points, shares, y, solution.selected).factors
+        factors = fit_ridge(problem, arm, y, solution.selected).factors
         points, target = discounted(points, factors), discounted(target, factors)
     means_only = len(aims) == 1
     if means_only:  # The weighted rows, moved onto those means, stand in for the target.

@@ -14,7 +14,7 @@ import numpy as np
 from mbpandas.inference.augment import fit_ridge
 from mbpandas.inference.covariance import Statistic
 from mbpandas.inference.linearised import Linear, statistic_of
-from mbpandas.inference.ridge import TINY_SPARE, regress
+from mbpandas.inference.ridge import TINY_SPARE, regress, regress_arm
 from mbpandas.sample import Array, Sample
 from mbpandas.weighting.whole_sample import Weighting
 
@@ -28,11 +28,11 @@ def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
     for part in weighting.parts:
         plain, found = part.weighting.plain, []
         for arm, rows in enumerate(plain.arms):
-            points, shares, y = plain.points(arm), plain.shares(arm), outcome[part.rows][rows]
-            if len(y) >= ROWS_A_COLUMN * points.shape[1]:
-                found.append(regress(points, shares, y).residuals(0.0))
+            y = outcome[part.rows][rows]
+            if len(y) >= ROWS_A_COLUMN * len(plain.scale):
+                found.append(regress_arm(plain, arm, y).residuals(0.0))
                 continue
-            ridge = fit_ridge(points, shares, y, None)
+            ridge = fit_ridge(plain, arm, y)
             spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), TINY_SPARE)
             found.append(ridge.fitted.residuals(ridge.penalty) / spare)
         residuals[part.rows] = np.concatenate(found)

@@ -12,6 +12,7 @@ from mbpandas.weighting.points import Points
 EXACT = 1e-10
 # A fit with fewer rows to spare than this is exact for want of rows.
 SPARE_ROWS = 5
+WIDE = 200
 
 
 def determining_columns(points: Points, outcome: Array) -> Array:
@@ -20,9 +21,25 @@ def determining_columns(points: Points, outcome: Array) -> Array:
     spaced = np.linspace(0, rows - 1, min(rows, columns + 50)).astype(int)
     some = np.union1d(spaced, [outcome.argmin(), outcome.argmax()])
     # A few rows are nearly always enough to rule it out.
+    if (
+        WIDE < columns < rows
+        and not points.coded
+        and _left_over(points.take(some), outcome[some]) > 1e-4
+    ):
+        return np.empty(0, int)
     if not _columns(points.take(some), outcome[some]).size:
         return np.empty(0, int)
     return _columns(points, outcome)
+
+
+def _left_over(points: Points, outcome: Array) -> float:
+    """Return the share of the variance that a very light ridge leaves. It needs no spectrum."""
+    shares, y = np.full(len(outcome), 1 / len(outcome)), outcome - outcome.mean()
+    centred = points.centred(shares)
+    gram = centred.gram(shares)
+    gram.flat[:: len(gram) + 1] += 1e-10
+    residuals = y - centred.scores(np.linalg.solve(gram, centred.total(shares * y)))
+    return float(residuals @ residuals / (y @ y))
 
 
 def _columns(points: Points, outcome: Array) -> Array:

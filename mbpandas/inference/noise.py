@@ -15,9 +15,18 @@ import numpy as np
 
 from mbpandas.inference import augment, influence
 from mbpandas.inference.influence import Influence
-from mbpandas.inference.ridge import TINY_SPARE, Fitted, Groups, held_out, regress
+from mbpandas.inference.ridge import (
+    TINY_SPARE,
+    Fitted,
+    Groups,
+    held_out,
+    is_ample,
+    regress,
+    regress_arm,
+)
 from mbpandas.sample import Array
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
+from mbpandas.weighting.solver.row_space import is_wide
 
 # The sandwich stands while holding out raises its variance by no more than this factor.
 HARMLESS = 1.15
@@ -91,15 +100,16 @@ def arm_noise(
         spare = 1 - (weights if groups is None else groups.totals(weights))
         model = HeldOut((y - mean) / np.maximum(spare, TINY_SPARE))
         return noise_of(problem, rows, mean, weights, model, units)
+    gap = problem.gap(arm, solution)
     match solution.sensitivity:
         case Propensity() as score if not augmented:
             if sandwich := _scored_noise(problem, arm, solution, score, outcome, units, risk):
                 return sandwich
-        case Calibration() as calibration:
+        case Calibration() as calibration if may_be_exact(gap, float(weights @ weights)):
             model, plain, held = _calibrated(
                 problem, arm, weights, calibration, outcome, groups
             )
-            if _is_exact(problem, arm, weights, model, held):
+            if is_exact(gap, np.asarray(model.slope), held):
                 if augmented:
                     mean -= augment.remaining_bias(problem, arm, solution, outcome, risk)
                 if held > HARMLESS * plain:
@@ -112,8 +122,10 @@ def arm_noise(
     if augmented:
         correction = augment.correct(problem, arm, solution, outcome, risk)
         mean, coefficients = correction.mean, correction.coefficients
-    else:
+    elif risk:
         bias = augment.remaining_bias(problem, arm, solution, outcome, risk)
+    else:
+        bias = augment.linear_bias(problem, arm, gap, outcome, solution.selected)
     model = _tightest(problem, arm, solution, y, coefficients, groups, [], least)
     return replace(noise_of(problem, rows, mean, coefficients, model, units), bias=bias)
 
@@ -152,17 +164,14 @@ def _bound(coefficients: Array, residuals: Array) -> float:
     return float(terms @ terms)
 
 
-def _is_exact(
-    problem: Problem, arm: int, weights: Array, model: HeldOut, variance: float
-) -> bool:
-    """Tell whether the gap is too small to bias the mean, whatever the outcome's slope."""
-    gap, slope = problem.points(arm).total(weights), model.slope
-    limit = NEGLIGIBLE**2 / max(float(gap @ gap), 1e-300)
-    return bool(
-        slope is not None
-        and limit * (weights @ weights) > 1
-        and slope @ slope <= limit * variance
-    )
+def may_be_exact(gap: Array, squares: float) -> bool:
+    """Tell whether the gap is small beside the noise of weights with this sum of squares."""
+    return bool(gap @ gap < NEGLIGIBLE**2 * squares)
+
+
+def is_exact(gap: Array, slope: Array, variance: float) -> bool:
+    """Tell whether the gap is too small to bias the mean, whatever the slope's direction."""
+    return bool((gap @ gap) * (slope @ slope) <= NEGLIGIBLE**2 * variance)
 
 
 def _tightest(
@@ -176,13 +185,23 @@ def _tightest(
     least: float,
 ) -> HeldOut:
     """Search two ridge paths: under the balancing weights, and under the sampling weights."""
-    points, shares, models = problem.points(arm), problem.shares(arm), [*known]
-    factors = np.ones(points.shape[1])
-    if solution.selected is not None:
-        factors = augment.fit_ridge(points, shares, y, solution.selected).factors
-    for weights in solution.weights, shares:
-        fitted = regress(augment.discounted(points, factors), weights, y)
-        models.append(_best_penalty(fitted, factors, coefficients, groups))
+    points, factors = problem.points(arm), np.ones(len(problem.scale))
+    ample = groups is None and is_ample(1 / float(coefficients @ coefficients), len(factors))
+    penalties = tried_penalties(len(y), ample)
+    if solution.selected is None and ample:
+        fits = [regress(points, solution.weights, y, solution.gap)]
+    elif solution.selected is None:
+        # With hundreds of columns and hardly more rows, the first would be slow, and overfit.
+        fits = [] if is_wide(points) else [regress(points, solution.weights, y)]
+        fits.append(regress_arm(problem, arm, y))
+    else:
+        factors = augment.fit_ridge(problem, arm, y, solution.selected).factors
+        points = augment.discounted(points, factors)
+        fits = [regress(points, each, y) for each in (solution.weights, problem.shares(arm))]
+    models = [
+        *known,
+        *(_best_penalty(fitted, penalties, factors, coefficients, groups) for fitted in fits),
+    ]
     best = min(models, key=lambda model: _bound(coefficients, model.residuals))
     # Under a wrong outcome model the sandwich is still right, and others can look better.
     if 0 < (bound := _bound(coefficients, best.residuals)) < least:
@@ -190,17 +209,32 @@ def _tightest(
     return best
 
 
+def tried_penalties(rows: int, ample: bool) -> Array:
+    """Return the penalties to search, in units of the columns' variance."""
+    return PENALTIES[:1] if ample else PENALTIES[:: 3 if rows > 100_000 else 1]
+
+
 def _best_penalty(
-    fitted: Fitted, factors: Array, coefficients: Array, groups: Groups | None
+    fitted: Fitted, penalties: Array, factors: Array, coefficients: Array, groups: Groups | None
 ) -> HeldOut:
-    penalties = PENALTIES[:: 3 if len(coefficients) > 100_000 else 1] * (fitted.unit or 1.0)
-    residuals, leverage = np.empty((2, len(coefficients), len(penalties)))
-    for block in fitted.blocks(penalties):
-        residuals[block], leverage[block] = fitted.along(penalties, block)
+    size, penalties = len(coefficients), penalties * (fitted.unit or 1.0)
+    if len(penalties) == 1:
+        residuals = fitted.residuals(penalties[0])[:, None]
+        leverage = fitted.leverage_that_counts(penalties[0], coefficients)[:, None]
+    else:
+        residuals, leverage = np.empty((2, size, len(penalties)))
+        for block in fitted.blocks(penalties):
+            residuals[block], leverage[block] = fitted.along(penalties, block)
     held, moves = held_out(fitted, penalties, residuals, leverage, groups)
-    best = int(np.einsum("i,ij,ij->j", coefficients**2, held, held).argmin())
+    best = (
+        0
+        if len(penalties) == 1
+        else int(np.einsum("i,ij,ij->j", coefficients**2, held, held).argmin())
+    )
     owed = ((code, factors * fitted.owed(move, best)) for code, move in moves.items())
-    return HeldOut(held[:, best].copy(), factors * fitted.slope(penalties[best]), owed)
+    return HeldOut(
+        np.ascontiguousarray(held[:, best]), factors * fitted.slope(penalties[best]), owed
+    )
 
 
 def noise_of(

@@ -16,13 +16,14 @@ from typing import cast
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.augment import linear_bias
+from mbpandas.inference.augment import fit_ridge, linear_bias
 from mbpandas.inference.linearised import Estimator
 from mbpandas.inference.means import arm_biases
 from mbpandas.inference.resample import Plan, draw
 from mbpandas.inference.response import Response
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
+from mbpandas.weighting.methods import ipw
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Problem, Solution
 from mbpandas.weighting.solver import batch
@@ -33,6 +34,8 @@ BATCH_VALUES = 4_000_000
 LARGEST_BATCH = 250
 # Replicates solved one by one are slow, so small batches keep all workers busy.
 SERIAL_BATCH = 20
+# Across a gap this small, in standard deviations, the sample's slope serves a replicate.
+TINY_GAP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ def _batch_size(weighting: Weighting) -> int:
     pooled, parts = weighting.plain, weighting.parts
     columns = max(len(part.weighting.problem.scale) for part in parts)
     widest = max(len(pooled.base), len(pooled.target_base))
-    if not any(_batches_suit(part.weighting) for part in parts):
+    if not any(_batches_suit(p.weighting) or _scores_suit(p.weighting) for p in parts):
         return min(max(BATCH_VALUES // widest, 1), SERIAL_BATCH)
     return min(max(BATCH_VALUES // max(widest, columns**2), 1), LARGEST_BATCH)
 
@@ -81,6 +84,26 @@ def _batches_suit(weighting: Weighting) -> bool:
         theta is not None and batch.suits(problem.points(arm), theta)
         for arm, theta in thetas.items()
     )
+
+
+def _scores_suit(weighting: Weighting) -> bool:
+    problem = weighting.problem
+    small = len(problem.arms) == 2 and len(problem.scale) <= batch.MAX_COLUMNS
+    return small and weighting.settings.method == "ipw"
+
+
+def _scored_together(weighting: Weighting, outcome: Array, counts: Array) -> Array:
+    """Solve the replicates' propensity scores as one batch. Those left unsolved hold NaN."""
+    problem = weighting.problem
+    bases = counts * problem.base
+    raw = bases * ipw.batch_weights(problem, weighting.settings.overlap, bases)
+    arms = [
+        (bases if a == problem.focal else raw)[:, rows] for a, rows in enumerate(problem.arms)
+    ]
+    pairs = zip(arms, problem.arms, strict=True)
+    return np.array(
+        [weights @ outcome[rows] / weights.sum(axis=1) for weights, rows in pairs]
+    ).T
 
 
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
@@ -140,6 +163,8 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
             response.augment and (response.risk or response.guide)
         ):
             means = _together(weighting, response.values, drawn, on_target, response.augment)
+        elif _scores_suit(weighting) and not response.augment:
+            means = _scored_together(weighting, response.values, drawn)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
             means[b] = _alone(weighting, response, drawn[b], on_target[b])
         masses.append((on_target @ target_base[part.target_rows])[:, None])
@@ -186,8 +211,12 @@ def _together(
             problem.points(arm), outcome[rows], bases, shifts, radius, fitted.theta
         )
         means[:, arm], gaps[arm] = np.where(found.solved, found.means, np.nan), found.gaps
-    for b in np.flatnonzero(~np.isnan(means).any(axis=1)) if augment else ():
-        replicate, kept = problem.resampled(counts[b], target_counts[b])
-        for arm, gap in gaps.items():
+    for arm, gap in gaps.items() if augment else ():
+        tiny = np.linalg.norm(gap, axis=1) < TINY_GAP
+        means[tiny, arm] -= (
+            gap[tiny] @ fit_ridge(problem, arm, outcome[problem.arms[arm]]).slope
+        )
+        for b in np.flatnonzero(~tiny & ~np.isnan(means[:, arm])):
+            replicate, kept = problem.resampled(counts[b], target_counts[b])
             means[b, arm] -= linear_bias(replicate, arm, gap[b], outcome[kept])
     return means

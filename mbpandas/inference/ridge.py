@@ -5,7 +5,7 @@ One eigendecomposition serves every penalty. The intercept is never penalised.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -14,7 +14,8 @@ import numpy as np
 from mbpandas.inference.level_ridge import LevelRegression
 from mbpandas.sample import Array
 from mbpandas.weighting.elimination import eliminated
-from mbpandas.weighting.points import Points, row_blocks
+from mbpandas.weighting.points import BLOCK_VALUES, Points, row_blocks
+from mbpandas.weighting.problem import Problem
 
 # With K > n, residuals and 1 - leverage are both tiny, and their ratio is what counts.
 TINY_SPARE = 1e-12
@@ -22,6 +23,8 @@ TINY_SPARE = 1e-12
 LIGHT_CLUSTER = 0.02
 # The share of a standard error that a short cut may cost at the very worst.
 UNSEEN = 0.005
+# With this many effective rows a column, and in all, a row hardly bears on its own fit.
+AMPLE, AMPLE_ROWS = 1_000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +91,15 @@ class Regression:
         residuals = self.response[rows, None] - scores @ (self.moments[:, None] * inverses)
         return residuals, self.shares[rows, None] * (1 + scores**2 @ inverses)
 
+    def expected_errors(self, penalties: Array, variance: float, effective: float) -> Array:
+        """Return the mean squared held-out residuals, if all rows have the mean leverage."""
+        inverses = 1 / (self.eigenvalues[:, None] + penalties)
+        explained = self.moments**2 @ (inverses * (1 + penalties * inverses))
+        return (variance - explained) / (1 - (1 + self.eigenvalues @ inverses) / effective) ** 2
+
     def blocks(self, penalties: Array) -> list[slice]:
-        return row_blocks(len(self.shares), self.centred.shape[1] + 3 * len(penalties))
+        width = self.centred.shape[1] + 3 * len(penalties)
+        return row_blocks(len(self.shares), width, max(BLOCK_VALUES, self.axes.size))
 
     def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Any]:
         """Return what some rows add to their own fitted values, and to the slope."""
@@ -112,14 +122,40 @@ class Regression:
 Fitted: TypeAlias = Regression | LevelRegression
 
 
-def regress(points: Points, shares: Array, outcome: Array) -> Fitted:
-    """Set up the regression, with row weights that sum to 1."""
+def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = None) -> Fitted:
+    """Set up the regression, with row weights that sum to 1.
+
+    Given the points' mean as ``gap``, it takes short cuts that suit only a penalised fit.
+    """
     response = outcome - shares @ outcome
     if points.coded:
         scatter = eliminated(points, shares)
         return LevelRegression(scatter, response, scatter.centred.total(shares * response))
-    centred = points.centred(shares)
-    eigenvalues, axes = centred.spectrum(shares)
+    if gap is None:
+        centred = points.centred(shares)
+    else:
+        centred = replace(
+            points, center=points.center + gap / np.where(points.scale, points.scale, 1)
+        )
+    return _on_axes(centred, *centred.spectrum(shares, gap is not None), shares, response)
+
+
+def regress_arm(problem: Problem, arm: int, y: Array) -> Fitted:
+    """Set up the regression of an arm's own outcomes, under the sampling weights."""
+    points, shares = problem.points(arm), problem.shares(arm)
+    if points.coded:
+        return regress(points, shares, y)
+    return _on_axes(*problem.spectrum(arm), shares, y - shares @ y)
+
+
+def is_ample(effective: float, columns: int) -> bool:
+    """Tell whether there are so many rows that the choice of a penalty is of no account."""
+    return effective > max(AMPLE * columns, AMPLE_ROWS)
+
+
+def _on_axes(
+    centred: Points, eigenvalues: Array, axes: Array, shares: Array, response: Array
+) -> Regression:
     moments = centred.total(shares * response) @ axes
     return Regression(centred, shares, response, eigenvalues, axes, moments)
 

@@ -32,6 +32,6 @@ def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array) -> bool:
     if survives * abs(_skewness(centred / unit)) < LOPSIDED:
         return False
     for arm, rows in enumerate(plain.arms):  # The covariates may account for it.
-        ridge = fit_ridge(plain.points(arm), plain.shares(arm), outcome[rows], None)
+        ridge = fit_ridge(plain, arm, outcome[rows])
         centred[rows] = ridge.fitted.residuals(ridge.penalty)
     return bool(survives * abs(_skewness(centred / unit)) >= LOPSIDED)

@@ -29,9 +29,14 @@ class Imbalance:
     gaps: Array  # (arms, K) in pooled standard deviations
     gmim: Array  # (arms,) in the fit's metric
     judged: float  # the total GMIM that the verdict rests on
-    stuck: Array  # (arms, K) constant in the arm, at another value than the target's
-    tied: Array  # (arms, K) in a combination that is so
+    constant: Array  # (arms, K) within the arm
+    tied: Array  # (arms, K) in a combination that is `stuck`
     tied_gaps: Array  # (arms,) in that combination's pooled standard deviations
+
+    @property
+    def stuck(self) -> Array:
+        """Marks the columns that are constant in an arm, at another value than the target's."""
+        return self.constant & (np.abs(self.gaps) > 1e-9)
 
     @property
     def limit(self) -> float:
@@ -67,15 +72,14 @@ def arm_gaps(problem: Problem, weights: Array) -> Array:
 
 
 def measure(
-    plain: Problem, weights: Array, constant: Array, root: Array | None, unit_free: bool
+    plain: Problem, gaps: Array, constant: Array, root: Array | None, unit_free: bool
 ) -> Imbalance:
-    """Measure weights on ``plain``, the problem under the diagonal metric.
+    """Judge the arms' gaps on ``plain``, the problem under the diagonal metric.
 
     ``root`` is the root of another metric, if the fit used one. A pseudo-inverse is
     blind to some directions and a user's matrix has any scale, so the verdict always
     takes in the diagonal metric too, and only that unless the other is ``unit_free``.
     """
-    gaps = arm_gaps(plain, weights)
     if plain.focal is not None:
         gaps[plain.focal] = 0.0
     gmim = (gaps**2).sum(axis=1)
@@ -86,9 +90,7 @@ def measure(
     tied, tied_gaps = np.zeros(gaps.shape, bool), np.zeros(len(gaps))
     for arm in np.flatnonzero(np.abs(gaps).max(axis=1) > EXACT_GAP / 10).tolist():
         tied[arm], tied_gaps[arm] = _tied(plain, arm, gaps[arm])
-    return Imbalance(
-        gaps, gmim, float(judged), constant & (np.abs(gaps) > 1e-9), tied, tied_gaps
-    )
+    return Imbalance(gaps, gmim, float(judged), constant, tied, tied_gaps)
 
 
 def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
@@ -106,7 +108,10 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
         if points.coded:
             direction = eliminated(points.take(rows), some).null_part(gap)
         else:
-            axes = points.take(rows).centred(some).spectrum(some)[1]
+            every = len(some) == len(shares)
+            axes = (
+                plain.spectrum(arm) if every else points.take(rows).centred(some).spectrum(some)
+            )[-1]
             direction = gap - axes @ (gap @ axes)
         if (length := np.linalg.norm(direction)) < 1e-6:
             return none, 0.0

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.coded import Coded
+from mbpandas.parallel import step_done
 from mbpandas.sample import Array, Matrix, Rows, take_rows
 
 # About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
@@ -145,14 +146,15 @@ class Points:
                 values = rows
             yield block, np.subtract(values, center, out=rows)
 
-    def spectrum(self, weights: Array) -> tuple[Array, Array]:
+    def spectrum(self, weights: Array, rough: bool = False) -> tuple[Array, Array]:
         """Return the positive eigenvalues (r,) and the axes (K, r) of `gram`.
 
         With K > n the work is done in n dimensions, so nothing K by K is formed.
         """
         rows, columns = self.shape
+        step_done()
         if columns <= rows:
-            return positive_spectrum(self.gram(weights))
+            return positive_spectrum(self.gram(weights, rough=rough and self.costly))
         weighted = self.dense() * np.sqrt(weights)[:, None]
         eigenvalues, left = positive_spectrum(weighted @ weighted.T)
         return eigenvalues, weighted.T @ (left / np.sqrt(eigenvalues))

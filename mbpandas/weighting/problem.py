@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -63,6 +64,18 @@ class Problem:
         base = self.base[self.arms[arm]]
         return base / base.sum()
 
+    def gap(self, arm: int, found: ArmWeights) -> Array:
+        """Return an arm's weighted mean of z, for a solution of this problem."""
+        return self.points(arm).total(found.weights) if found.gap is None else found.gap
+
+    def spectrum(self, arm: int) -> tuple[Points, Array, Array]:
+        """Return an arm's points about their mean, and their spectrum, under `shares`."""
+        known = _SPECTRA.setdefault(self, {})
+        if arm not in known:
+            centred = self.points(arm).centred(shares := self.shares(arm))
+            known[arm] = centred, *centred.spectrum(shares)
+        return known[arm]
+
     def with_features(self, features: Array, outside: Array | None, scale: Array) -> Problem:
         """Return the same rows in other coordinates."""
         target = _mean(features if outside is None else outside, self.target_base)
@@ -82,6 +95,12 @@ class Problem:
             target_base=target_base,
         )
         return replicate.with_features(features, self.outside, self.scale), rows
+
+
+# The verdict, the bias and the standard errors all use these. They are no part of a pickle.
+_SPECTRA: WeakKeyDictionary[Problem, dict[int, tuple[Points, Array, Array]]] = (
+    WeakKeyDictionary()
+)
 
 
 def _mean(rows: Array, weights: Array) -> Array:
@@ -169,6 +188,7 @@ class ArmWeights:
     converged: bool = True
     selected: Array | None = None  # the columns balanced, where not all are
     tolerance: float = math.nan
+    gap: Array | None = None  # (K,) the weighted mean of z, where the solver has it at hand
 
 
 Solution = tuple[ArmWeights, ...]

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows, Sample
-from mbpandas.weighting.imbalance import Imbalance, measure
+from mbpandas.weighting.imbalance import Imbalance, arm_gaps, measure
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.metric import full_root
 from mbpandas.weighting.points import Points
@@ -75,8 +75,39 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         weights = np.concatenate([arm.weights for arm in solution])
     if settings.overlap:  # The weights say what population that is.
         problem = plain = pose(replace(sample, tilt=weights / sample.base), focal)[0]
-    imbalance = measure(plain, weights, constant, root, isinstance(settings.metric, str))
+    imbalance = measure(
+        plain,
+        _gaps(plain, problem, solution, weights),
+        constant,
+        root,
+        isinstance(settings.metric, str),
+    )
     return Weighting(settings, plain, problem, root, solution, weights, imbalance, strata)
+
+
+def refit_weights(earlier: Weighting, settings: Settings, start: Solution) -> Weighting:
+    """Solve a sample that has no strata again, under another δ."""
+    solution = METHODS[settings.method].weigh(earlier.problem, settings, start)
+    weights, unit_free = (
+        np.concatenate([arm.weights for arm in solution]),
+        isinstance(settings.metric, str),
+    )
+    imbalance = measure(
+        earlier.plain,
+        _gaps(earlier.plain, earlier.problem, solution, weights),
+        earlier.imbalance.constant,
+        earlier.root,
+        unit_free,
+    )
+    return replace(
+        earlier, settings=settings, solution=solution, weights=weights, imbalance=imbalance
+    )
+
+
+def _gaps(plain: Problem, problem: Problem, solution: Solution, weights: Array) -> Array:
+    if problem is plain and solution:
+        return np.array([plain.gap(arm, found) for arm, found in enumerate(solution)])
+    return arm_gaps(plain, weights)
 
 
 def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[Stratum, ...]:

@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas.weighting.points import Points
+from mbpandas.weighting.solver import row_space
 from mbpandas.weighting.solver.dual import Dual
 from mbpandas.weighting.solver.hull import nearest_gap
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import converged, solve
+from tests.common import lenient, toy
 
 WEIGHT_AT = {
     "entropy": lambda eta: np.exp(eta - 1),
@@ -117,3 +119,18 @@ def test_passes_over_blocks_equal_dense_algebra():
     assert len(points.blocks()) > 1
     assert_allclose(points.gram(weights), z.T * weights @ z, rtol=1e-10)
     assert_allclose(points.squared_lengths(axes), ((z @ axes) ** 2).sum(axis=1), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "shift", "delta"), [(1500, 0.3, 1e-6), (1600, 0, 0), (600, 0.1, 1)]
+)
+def test_wide_data_get_the_weights_of_plain_newton(monkeypatch, rows, shift, delta):
+    monkeypatch.setattr(row_space, "LEAST_COLUMNS", 100)
+    monkeypatch.setattr(row_space, "MOST_ROWS_A_COLUMN", 10)
+    frame = toy(rows=rows // 2, columns=120, shift=shift).drop(columns="y")
+    with lenient():
+        wide = frame.mbal.fit("treat ~ .", delta=delta)
+        monkeypatch.setattr(row_space, "LEAST_COLUMNS", 1000)
+        plain = frame.mbal.fit("treat ~ .", delta=delta)
+    assert wide.converged
+    np.testing.assert_allclose(wide.weights, plain.weights, rtol=1e-5, atol=1e-12)

@@ -58,7 +58,7 @@ def weigh_arm(
     sensitivity = solution.sensitivity
     if isinstance(sensitivity, Calibration):
         sensitivity = replace(sensitivity, columns=selected)
-    return replace(solution, theta=theta, sensitivity=sensitivity, selected=selected)
+    return replace(solution, theta=theta, sensitivity=sensitivity, selected=selected, gap=None)
 
 
 def _balance(problem: Problem, arm: int, points: Points, settings: Settings) -> ArmWeights:

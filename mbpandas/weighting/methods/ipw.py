@@ -13,6 +13,7 @@ MAX_STEPS = 200
 TOLERANCE = 1e-11
 # Above this many multiplications, a Hessian is updated for some steps and not formed anew.
 COSTLY, UPDATES = 20_000_000, 15
+BATCH_STEPS, BATCH_TOLERANCE = 25, 1e-8
 
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
@@ -79,3 +80,33 @@ def _most_likely(design: Array, member: Array, base: Array) -> tuple[Array, bool
         inverse = bfgs_update(inverse, length * step, moved - gradient)
         slopes, value, gradient, scores = slopes + length * step, lower, moved, found
     return scores, False
+
+
+def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
+    """Return two arms' inverse weights for many sets (B, n) of sampling weights at once.
+
+    They share a start and a first Hessian. One that does not settle quickly is left as NaN.
+    """
+    design, treated = propensity.logit_design(problem)
+    shares = problem.base / problem.base.sum()
+    scores = _most_likely(design, 1.0 * np.array([~treated, treated]), problem.base)[0]
+    hessian = propensity.information(design, _curvature(scores, shares))
+    inverse = np.tile(np.linalg.pinv(hessian, hermitian=True), (len(bases), 1, 1))
+    slopes = np.tile(shares * np.log(scores[1] / scores[0]) @ design, (len(bases), 1))
+    signed = design * np.where(treated, 1.0, -1.0)[:, None]
+    odds, live = np.full(bases.shape, np.nan), np.arange(len(bases))  # of a row's own arm
+    masses, step, before = bases / bases.sum(axis=1, keepdims=True), 0 * slopes, 0 * slopes
+    with np.errstate(all="ignore"):
+        for _ in range(BATCH_STEPS):
+            own = np.exp(slopes @ signed.T)
+            gradient = -(masses / (1 + own)) @ signed
+            inverse = bfgs_update(inverse, step, gradient - before)
+            step = -(inverse @ gradient[..., None])[..., 0]
+            going = ~(np.abs(step).max(axis=1) < BATCH_TOLERANCE)
+            odds[live[~going]] = own[~going]
+            live, masses, inverse = live[going], masses[going], inverse[going]
+            slopes, step, before = (slopes + step)[going], step[going], gradient[going]
+            if not live.size:
+                break
+        odds[(odds > 1).all(axis=1)] = np.nan  # Separated.
+        return 1 / (1 + odds) if overlap else 1 / odds + (problem.focal is None)

@@ -65,13 +65,14 @@ def _arm_weights(dual: Dual, point: Iterate, delta: float) -> ArmWeights:
     weights = dual.base * point.weights / point.mass
     slope = dual.loss.slope(point.weights)
     slopes = weights if slope is point.weights else dual.base * slope / point.mass
-    sensitivity = None
+    sensitivity = gap = None
     if length := norm(point.theta):
+        gap = (point.gradient - dual.radius / length * point.theta) / point.mass
         sensitivity = Calibration(slopes, dual.radius / (length * point.mass))
     elif dual.radius <= TOLERANCE * point.mass:
         # Balanced as they stand, but another sample would have been reweighted.
         sensitivity = Calibration(slopes, 0.0)
-    return ArmWeights(weights, sensitivity, point.theta, delta, converged(point))
+    return ArmWeights(weights, sensitivity, point.theta, delta, converged(point), gap=gap)
 
 
 def _to_bound(points: Points, base: Array, loss: Loss, bound: float, name: str) -> ArmWeights:

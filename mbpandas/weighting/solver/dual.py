@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from mbpandas.sample import Array
 from mbpandas.weighting.elimination import Curvature, eliminated
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.solver.losses import Loss
+from mbpandas.weighting.solver.row_space import RowCurvature, is_wide
+
+Hessian: TypeAlias = Array | Curvature | RowCurvature
 
 
 def norm(vector: Array) -> float:
@@ -79,11 +84,33 @@ class Dual:
             gradient += self.linear
         return Iterate(theta, value, gradient, weights, mass, top, self.radius)
 
-    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array | Curvature:
+    @cached_property
+    def _products(self) -> Array:
+        z = self.points.dense()
+        return z @ z.T
+
+    @property
+    def columns(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def wide(self) -> bool:
+        return is_wide(self.points)
+
+    @property
+    def sketchable(self) -> bool:
+        """Whether a Hessian from some of the rows would save time."""
+        return self.points.costly and not self.wide
+
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
         curvature = self.base * self.loss.slope(point.weights)
+        length = norm(point.theta) or math.inf
+        if self.wide:
+            bend, unit = self.radius / length, point.theta / length
+            return RowCurvature(self.points, self._products, curvature, bend, unit)
         if self.points.coded:
-            mass, length = curvature.sum(), norm(point.theta) or math.inf
+            mass = curvature.sum()
             scatter = eliminated(self.points, curvature / mass)
             gap = (scatter.centred.center - self.points.center) * self.points.scale
             return Curvature(scatter, mass, gap, self.radius / length, point.theta / length)
@@ -91,15 +118,20 @@ class Dual:
             hessian = self.points.gram(curvature)
         else:
             hessian = _sketch(self.points, curvature, sample_size)
-        if self.radius and (length := norm(point.theta)):
-            unit, bend = point.theta / length, self.radius / length
-            hessian -= bend * unit * unit[:, None]
-            hessian.flat[:: len(unit) + 1] += bend
-        return hessian
+        return bent(hessian, point.theta, self.radius)
 
     def refuted_by(self, point: Iterate) -> bool:
         """Tell whether θ separates the target from all rows, so no balance is exact."""
         return self.radius == 0 and point.top_score < -1e-6 * (1 + norm(point.theta))
+
+
+def bent(hessian: Array, theta: Array, radius: float) -> Array:
+    """Add the penalty's curvature, in place."""
+    if radius and (length := norm(theta)):
+        unit, bend = theta / length, radius / length
+        hessian -= bend * unit * unit[:, None]
+        hessian.flat[:: len(unit) + 1] += bend
+    return hessian
 
 
 def _sketch(points: Points, weights: Array, size: int) -> Array:

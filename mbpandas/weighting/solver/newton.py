@@ -7,14 +7,15 @@ row, so the answer is the same; when progress slows, full Newton takes over.
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
+from mbpandas.parallel import step_done
 from mbpandas.sample import Array
-from mbpandas.weighting.elimination import Curvature
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.solver.dual import Dual, Iterate, norm
+from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, norm
 
 TOLERANCE = 1e-9
 # When rounding stops the descent, an error this small still counts as converged.
@@ -24,12 +25,14 @@ ARMIJO = 1e-4
 # Keeps the Hessian invertible under collinear columns, at the size of its rounding.
 DAMPINGS = (1e-14, 1e-10, 1e-6)
 SKETCHES = 2
+# On wide data, cheap steps come first: at most this many, down to this error.
+CHEAP_STEPS, NEAR, MEMORY = 200, 0.02, 30
 
 
 def solve(dual: Dual, start: Array | None = None) -> Iterate:
     """Minimise the dual, from ``start`` if that beats θ = 0."""
     rows, columns = dual.points.shape
-    if columns > rows and dual.linear is None and not dual.points.coded:
+    if columns > rows and dual.linear is None and not (dual.points.coded or dual.wide):
         return _solve_in_row_space(dual, start)
     # Trial steps may overflow. The line search rejects them.
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
@@ -51,7 +54,9 @@ def converged(point: Iterate) -> bool:
 
 
 def _descend(dual: Dual, point: Iterate) -> Iterate:
-    if dual.points.costly:
+    if dual.wide and dual.radius:
+        point = _limited_memory(dual, point)
+    if dual.sketchable:
         for _ in range(SKETCHES):
             point = _quasi_newton(dual, point)
     for _ in range(MAX_STEPS):
@@ -89,14 +94,39 @@ def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
     return point
 
 
+def _limited_memory(dual: Dual, point: Iterate) -> Iterate:
+    """Take L-BFGS steps on the objective's logarithm, which is free of the weights' scale."""
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+    for _ in range(CHEAP_STEPS):
+        if not (point.error > NEAR and point.value > 0):
+            break
+        step, shares = -point.gradient / point.value, []
+        for moved, change in reversed(pairs):
+            shares.append(moved @ step / (moved @ change))
+            step -= shares[-1] * change
+        step *= np.divide(*(v @ pairs[-1][1] for v in pairs[-1])) if pairs else 0.1 / norm(step)
+        for (moved, change), share in zip(pairs, reversed(shares), strict=True):
+            step += (share - change @ step / (moved @ change)) * moved
+        if (lower := _line_search(dual, point, step)) is None or not lower.value > 0:
+            break
+        moved, change = (
+            lower.theta - point.theta,
+            lower.gradient / lower.value - point.gradient / point.value,
+        )
+        if moved @ change > 0:
+            pairs.append((moved, change))
+        point = lower
+    return point
+
+
 def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
     """Step off the penalty's kink. Descent never leads back to it."""
     gradient = origin.gradient
-    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.points.costly else None)
+    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.sketchable else None)
     surplus = gradient * (1 - dual.radius / norm(gradient))
     along = (
         hessian.along(gradient)
-        if isinstance(hessian, Curvature)
+        if not isinstance(hessian, np.ndarray)
         else gradient @ hessian @ gradient
     )
     steepest = -surplus * (gradient @ gradient) / (along + 1e-300)
@@ -116,10 +146,10 @@ def _damped(hessian: Array, gradient: Array, damping: float, shift: float = 0.0)
     return damped
 
 
-def newton_step(hessian: Array | Curvature, gradient: Array, shift: float = 0.0) -> Array:
+def newton_step(hessian: Hessian, gradient: Array, shift: float = 0.0) -> Array:
     """Return a step that descends, even where the Hessian plus ``shift`` is singular."""
     for damping in DAMPINGS:
-        if isinstance(hessian, Curvature):
+        if not isinstance(hessian, np.ndarray):
             step = hessian.solved(-gradient, shift + damping * hessian.mass)
         else:
             try:
@@ -128,12 +158,15 @@ def newton_step(hessian: Array | Curvature, gradient: Array, shift: float = 0.0)
                 continue
         if step @ gradient < 0:
             return step
-    size = hessian.mass * len(gradient) if isinstance(hessian, Curvature) else hessian.trace()
+    size = (
+        hessian.mass * len(gradient) if not isinstance(hessian, np.ndarray) else hessian.trace()
+    )
     return -gradient / max(size, norm(gradient))
 
 
 def _line_search(dual: Dual, point: Iterate, step: Array) -> Iterate | None:
     """Return a lower point along ``step``, or None if there is none."""
+    step_done()
     slope = point.gradient @ step
     if not slope < 0:
         return None
