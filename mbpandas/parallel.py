@@ -74,9 +74,10 @@ def step_done() -> None:
 
 
 @allowing_underflow
-def _under_limits(
+def under_limits(
     limits: Limits, function: Callable[[Any, Any], Any], shared: Any, task: Any
 ) -> Any:
+    """Run a task under the size limits of the process that sent it."""
     if get_limits() != limits:  # Only in another process, where every task does the same.
         set_limits(**vars(limits))
     return function(shared, task)
@@ -102,7 +103,7 @@ def run_tasks(
         raise BalancingError(
             f"n_jobs= must be a number of processes, or -1 for all cores, not {n_jobs!r}."
         )
-    calls = (delayed(_under_limits)(get_limits(), function, shared, task) for task in tasks)
+    calls = (delayed(under_limits)(get_limits(), function, shared, task) for task in tasks)
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # The multiprocessing backend hands back only a list.

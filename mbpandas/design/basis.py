@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import Any
@@ -31,6 +32,7 @@ class Basis:
     origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
     families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
     references: dict[str, Any] = field(default_factory=dict)  # the level that a pair leaves out
+    kept: tuple[int, ...] = ()  # after a screen, where the columns stood before it
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +54,22 @@ class _Coding:
 
 
 def assemble(
-    roles: Roles, table: RowTable, order: Array, coded: bool = False
+    roles: Roles,
+    table: RowTable,
+    order: Array,
+    coded: bool = False,
+    known: Mapping[Factor, Labels] | None = None,
 ) -> tuple[Basis, list[str]]:
     """Return the basis on the table's rows ``order``, and notes on doubtful columns.
 
-    ``coded`` lets factors of many levels stay as their codes.
+    ``coded`` lets factors of many levels stay as their codes. ``known`` has the levels of
+    a larger frame, of which the table is a part.
     """
     notes: list[str] = []
     codings, computed = {}, 0
     check_size("The basis", len(roles.terms), len(order))
     for factor in roles.factors:
-        codings[factor] = _code(factor, table, order, notes)
+        codings[factor] = _code(factor, table, order, notes, known and known.get(factor))
         main = codings[factor][0]
         computed += len(main.names) if main.codes is None else 1
         check_size("The basis", computed, len(order))
@@ -108,18 +115,20 @@ def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
             places.append(len(names))
             names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
     origin = np.zeros(len(names))
-    origin[places] = _shift(values)
+    origin[places] = shift_far_columns(values)
     return Basis(
         joined(values, np.array(places, int), factors), tuple(names), origin, tuple(families)
     )
 
 
 def _code(
-    factor: Factor, table: RowTable, order: Array, notes: list[str]
+    factor: Factor, table: RowTable, order: Array, notes: list[str], known: Any
 ) -> tuple[_Coding, _Coding]:
     """Return a factor's columns as a main effect, and within an interaction."""
     value, name = evaluate(factor, table, with_target=True), factor.name
     column = value.column
+    if known and isinstance(column, Labels):
+        column = replace(known, codes=column.recoded(known.levels).codes)
     if isinstance(column, pd.Series):
         example = "days" if column.dtype.kind == "m" else "year"
         raise BalancingError(
@@ -171,7 +180,7 @@ def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Co
     return coding, every if dummies else coding
 
 
-def _shift(values: Array) -> Array:
+def shift_far_columns(values: Array) -> Array:
     """Subtract its first value from each column that lies far from zero for its spread."""
     some = values[:: max(len(values) // 100, 1)]
     with np.errstate(all="ignore"):
@@ -235,6 +244,6 @@ def with_products(
         basis,
         values=values,
         names=(*names, *added),
-        origin=np.append(basis.origin, _shift(values[:, width:])),
+        origin=np.append(basis.origin, shift_far_columns(values[:, width:])),
         families=(*families, *[None] * len(added)),
     )

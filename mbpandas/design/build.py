@@ -152,16 +152,8 @@ def build(
     frame = Frame(data)
     counts = one_column(frame, "freq_weight", freq_weight)
     fraction = [fpc] if is_number(fpc) else one_column(frame, "fpc", fpc)
-    degree, interactions = (
-        check_count("degree", degree),
-        check_flag("interactions", interactions),
-    )
     missing, goal = check_choice("missing", missing, MISSING), read_target(target, data.index)
-    if goal.means is not None and (degree > 1 or interactions or by is not None):
-        raise BalancingError(
-            "A target of means cannot be combined with degree=, interactions= or by=. Write "
-            "terms such as I(age**2) in the formula and give their means, or give a DataFrame."
-        )
+    degree, interactions = check_expansion(degree, interactions, goal, by)
     roles = resolve(
         frame,
         caller if eval_env is None else eval_env,
@@ -228,6 +220,27 @@ def build(
     )
 
 
+def check_expansion(degree: Any, interactions: Any, goal: Target, by: Any) -> tuple[int, bool]:
+    """Return the checked ``degree`` and ``interactions``."""
+    degree, interactions = (
+        check_count("degree", degree),
+        check_flag("interactions", interactions),
+    )
+    if goal.means is not None and (degree > 1 or interactions or by is not None):
+        raise BalancingError(
+            "A target of means cannot be combined with degree=, interactions= or by=. Write "
+            "terms such as I(age**2) in the formula and give their means, or give a DataFrame."
+        )
+    return degree, interactions
+
+
+def arm_names(treatment: Factor | None, arms: Arms) -> tuple[str, ...]:
+    """Return what messages call the arms."""
+    if treatment is None:
+        return ("the sample",)
+    return tuple(f"the arm {treatment.name} = {label}" for label in arms.labels)
+
+
 def _arms(
     factor: Factor | None, table: RowTable, treated: Any, reference: Any
 ) -> tuple[Arms, Array]:
@@ -250,9 +263,7 @@ def _sample(
     """Return the sample, as yet without its basis, and the names of some roles."""
     named: dict[str, Any] = {}
     size, empty = len(order), np.empty((0, 0))
-    names: tuple[str, ...] = ("the sample",)
-    if roles.treatment:
-        names = tuple(f"the arm {roles.treatment.name} = {label}" for label in arms.labels)
+    names = arm_names(roles.treatment, arms)
     base = np.ones(size) if table.weights is None else _unit_mean(table.weights[order])
     sample = Sample(empty, arm_slices(np.bincount(codes)), names, base)
     if roles.outcome:

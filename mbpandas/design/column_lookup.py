@@ -181,9 +181,13 @@ def align_rows(role: str, values: Any, index: pd.Index) -> Any:
 
 def first_rows(index: pd.Index, positions: Any) -> str:
     """Name the first of some rows by their index labels."""
-    rest = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
-    labels = dict.fromkeys(index[positions[:5]].tolist())
-    return f"row{'s' * (len(positions) > 1)} {listing(labels)}{rest}"
+    return named_rows(index[positions[:5]].tolist(), len(positions))
+
+
+def named_rows(labels: list[Any], count: int) -> str:
+    """Name ``count`` rows, given the labels of the first five."""
+    rest = f" and {count - 5:,} more" if count > 5 else ""
+    return f"row{'s' * (count > 1)} {listing(dict.fromkeys(labels[:5]))}{rest}"
 
 
 def frame_of_arrays(

@@ -45,11 +45,16 @@ class RowTable:
     flags: dict[Hashable, Array] = field(default_factory=dict)  # the rows that were filled in
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
 
-    def name_rows(self, positions: Array) -> str:
-        """Name rows of the table for a message."""
-        if positions[0] < len(self.rows) or self.target_index is None:
-            return first_rows(self.index, self.rows[positions[positions < len(self.rows)]])
-        return f"the target's {first_rows(self.target_index, positions - len(self.rows))}"
+    def fault(self, before: str, positions: Array, after: str) -> BalancingError:
+        """Return an error that names some rows of the table between two texts."""
+        if positions[0] >= len(self.rows) and self.target_index is not None:
+            rows = first_rows(self.target_index, positions - len(self.rows))
+            return BalancingError(f"{before} the target's {rows}{after}")
+        own = self.rows[positions[positions < len(self.rows)]]
+        error = BalancingError(f"{before} {first_rows(self.index, own)}{after}")
+        # With these, the faults of a frame's partitions can be told as one.
+        vars(error)["_parts"] = before, self.index[own[:5]].tolist(), len(own), after
+        return error
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +74,9 @@ def read_table(
     target: Frame | None,
     missing: str,
     target_weight: Hashable | None = None,
+    whole: bool = True,
 ) -> tuple[RowTable, Losses]:
-    """Make the columns plain, and keep the rows that are complete."""
+    """Make the columns plain, and keep the complete rows. A ``whole`` frame needs some."""
     index = frame.index
     size, total = len(index), len(index) + (len(target.index) if target else 0)
 
@@ -115,7 +121,8 @@ def read_table(
     kept = np.flatnonzero(present & ~lost)
     rows = kept[: np.searchsorted(kept, size)]
     target_index = target.index[kept[len(rows) :] - size] if target else None
-    _check_left(size, len(rows), target_index, by_column, missing == "raise")
+    if whole:
+        check_left(size, len(rows), target_index, by_column, missing == "raise")
 
     def restrict(column: Column) -> Column:
         length = len(column.codes if isinstance(column, Labels) else column)
@@ -146,9 +153,10 @@ def _empty_rows(frame: Frame, suspects: Array) -> Array:
     return suspects
 
 
-def _check_left(
+def check_left(
     size: int, left: int, target_index: pd.Index | None, by_column: dict[str, int], strict: bool
 ) -> None:
+    """Refuse a frame with no rows left, or with any lost if ``strict``."""
     counts = listing(
         (f"{name!r} in {counted(n, 'row')}" for name, n in by_column.items()), 8, False
     )
@@ -210,10 +218,10 @@ def _checked(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) 
     ):
         if bad.any():
             name = str(names[not bad[: len(table.rows)].any()])
-            raise BalancingError(
-                f"The sampling weight {name!r} is {fault} in "
-                f"{table.name_rows(np.flatnonzero(bad))}. Correct it, or set it to 0 to leave "
-                "those rows out."
+            raise table.fault(
+                f"The sampling weight {name!r} is {fault} in",
+                np.flatnonzero(bad),
+                ". Correct it, or set it to 0 to leave those rows out.",
             )
     return weights
 

@@ -110,15 +110,23 @@ def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
         for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
             single = clusters_per_stratum(stratum, cluster, rows) == 1
             for code in np.flatnonzero(checked & single):
+                if whole:
+                    raise one_cluster(
+                        len(cluster[rows]), arm, name, labels.levels[cluster[rows][0]]
+                    )
                 raise BalancingError(
-                    f"Clustering needs at least two clusters in each arm, but all "
-                    f"{len(cluster[rows]):,} rows of {arm} have {name} = "
-                    f"{labels.levels[cluster[rows][0]]!r}."
-                    if whole
-                    else f"Where {sample.stratum_names[code]}, {arm} is a single cluster, so "
+                    f"Where {sample.stratum_names[code]}, {arm} is a single cluster, so "
                     "its variance cannot be estimated. For matched pairs of clusters use "
                     f"cluster={by!r}. Otherwise merge strata, or leave out by=."
                 )
+
+
+def one_cluster(rows: int, arm: str, name: str, label: object) -> BalancingError:
+    """Return the error for an arm that is a single cluster."""
+    return BalancingError(
+        f"Clustering needs at least two clusters in each arm, but all {rows:,} rows of {arm} "
+        f"have {name} = {label!r}."
+    )
 
 
 def clusters_per_stratum(stratum: Array, cluster: Array, rows: slice) -> Array:

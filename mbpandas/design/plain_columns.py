@@ -9,7 +9,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -35,6 +35,7 @@ class Labels:
     wrapped: bool = False  # in C()
     contrast: Any = None
     listed: bool = False  # C() was given its levels
+    totals: Mapping[Any, int] | None = None  # the levels' counts, if these are only some rows
 
     def recoded(self, levels: Sequence[Any]) -> Labels:
         """Return the same rows under other levels. Rows of a lost level become missing."""
@@ -43,6 +44,8 @@ class Labels:
         return replace(self, codes=lookup[self.codes], levels=tuple(levels))
 
     def counts(self) -> Array:
+        if self.totals is not None:
+            return np.array([self.totals.get(level, 0) for level in self.levels])
         return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
 
     def numbers(self) -> Array | None:
@@ -135,9 +138,12 @@ def _labels(codes: Array, values: list[Any], sort: bool) -> Labels:
     if any(isinstance(value, str) for value in cleaned):
         cleaned = [None if value is None else str(value) for value in cleaned]
     levels = [value for value in dict.fromkeys(cleaned) if value is not None]
-    if sort:
-        levels.sort(key=None if all(map(_is_number, levels)) else str)
-    return Labels(codes, tuple(cleaned)).recoded(levels)
+    return Labels(codes, tuple(cleaned)).recoded(in_order(levels) if sort else levels)
+
+
+def in_order(levels: list[Any]) -> list[Any]:
+    """Sort numbers by value, and any other labels as text."""
+    return sorted(levels, key=None if all(map(_is_number, levels)) else str)
 
 
 def as_labels(name: str, values: Any) -> Labels:

@@ -113,7 +113,7 @@ def resolve(
     used = set(_columns(factor for term in terms for factor in term))
     _check_apart(used, treated_by, response)
     dotted = [label for label in dotted if label in used]
-    notes = _row_numbers(frame, dotted)
+    notes = row_number_notes(frame, dotted)
     return Roles(treated_by, terms, response, weight, grouped, tuple(dotted), notes)
 
 
@@ -162,7 +162,7 @@ def _check_apart(used: set[Hashable], treatment: Factor | None, outcome: Factor 
         raise BalancingError(f"{treatment.name!r} is both the treatment and the outcome.")
 
 
-def _row_numbers(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
+def row_number_notes(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
     """Catch the row numbers that '.' sweeps in from a saved index."""
     notes = []
     for label in dotted:

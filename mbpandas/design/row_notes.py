@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from mbpandas.design.complete_rows import Losses, RowTable
@@ -17,15 +20,9 @@ def loss_notes(roles: Roles, table: RowTable, losses: Losses) -> list[str]:
     """Count the rows that lacked values, by column and by arm."""
     notes = []
     if losses.by_column:
-        lost = [f"{len(losses.incomplete):,} of {len(table.index):,} rows"] * bool(
-            len(losses.incomplete)
-        )
-        lost += [f"{counted(losses.in_target, 'row')} of the target"] * bool(losses.in_target)
-        columns = listing((f"{c} {n:,}" for c, n in losses.by_column.items()), 10, False)
-        note = f"Dropped {' and '.join(lost)} for missing values. By column: {columns}."
-        if roles.treatment and len(losses.incomplete):
-            note += f" By arm: {_losses_by_arm(roles.treatment, table, losses)}."
-        notes.append(note)
+        by_arm = losses_by_arm(roles.treatment, table, losses)
+        counts = len(losses.incomplete), len(table.index), losses.in_target
+        notes.append(dropped_note(roles, *counts, losses.by_column, by_arm))
     if table.filled:
         filled = listing((f"{name} {count:,}" for name, count in table.filled), 10, False)
         notes.append(
@@ -34,7 +31,31 @@ def loss_notes(roles: Roles, table: RowTable, losses: Losses) -> list[str]:
     return notes
 
 
-def _losses_by_arm(treatment: Factor, table: RowTable, losses: Losses) -> str:
+def dropped_note(
+    roles: Roles,
+    lost: int,
+    rows: int,
+    in_target: int,
+    by_column: Mapping[str, int],
+    by_arm: Mapping[Any, int],
+) -> str:
+    """Word the counts of the rows that were dropped."""
+    parts = [f"{lost:,} of {rows:,} rows"] * bool(lost)
+    parts += [f"{counted(in_target, 'row')} of the target"] * bool(in_target)
+    columns = listing((f"{c} {n:,}" for c, n in by_column.items()), 10, False)
+    note = f"Dropped {' and '.join(parts)} for missing values. By column: {columns}."
+    if not (roles.treatment and lost):
+        return note
+    arms = [f"{roles.treatment.name} = {level}: {n:,}" for level, n in by_arm.items()]
+    if unknown := lost - sum(by_arm.values()):
+        arms.append(f"unknown: {unknown:,}")
+    return f"{note} By arm: {listing(arms, 10, False)}."
+
+
+def losses_by_arm(treatment: Factor | None, table: RowTable, losses: Losses) -> dict[Any, int]:
+    """Count the dropped rows whose arm is known."""
+    if treatment is None or not len(losses.incomplete):
+        return {}
     rows = losses.incomplete
     for label in treatment.columns:
         if (mask := missing_rows(take(losses.whole[label], rows))) is not None:
@@ -45,9 +66,4 @@ def _losses_by_arm(treatment: Factor, table: RowTable, losses: Losses) -> str:
     column = evaluate(treatment, RowTable(table.index, both, None, columns)).column
     labels = treatment_labels(treatment.name, column)
     counts = Labels(labels.codes[: len(rows)], labels.levels).counts()
-    parts = [
-        f"{treatment.name} = {v}: {n:,}" for v, n in zip(labels.levels, counts, strict=True)
-    ]
-    if unknown := len(losses.incomplete) - len(rows):
-        parts.append(f"unknown: {unknown:,}")
-    return listing(parts, 10, False)
+    return dict(zip(labels.levels, counts.tolist(), strict=True))

@@ -7,6 +7,7 @@ whose fingerprints raise a suspicion are read again.
 from __future__ import annotations
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -81,15 +82,19 @@ def screen(
 
 def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> None:
     for j in np.flatnonzero(~((sizes == 0) | ((sizes > SAFE[0]) & (sizes < SAFE[1])))):
-        bad = ~np.isfinite(basis.values[:, j])
-        if bad.any():
-            mask = np.zeros(order.max() + 1, bool)
-            mask[order[bad]] = True
-            raise not_finite(f"The term {basis.names[j]!r}", table, mask)
+        require_finite(basis, j, table, order)
         raise BalancingError(
             f"The values of {basis.names[j]!r} are too {'small' if sizes[j] < 1 else 'large'} "
             "to square in floating point. Change its units."
         )
+
+
+def require_finite(basis: Basis, column: Any, table: RowTable, order: Array) -> None:
+    """Refuse a column that is infinite or undefined in some row."""
+    if (bad := ~np.isfinite(basis.values[:, column])).any():
+        mask = np.zeros(order.max() + 1, bool)
+        mask[order[bad]] = True
+        raise not_finite(f"The term {basis.names[column]!r}", table, mask)
 
 
 def _copies(basis: Basis, prints: Array, skipped: set[int]) -> dict[int, int]:
@@ -124,7 +129,7 @@ def _keep(basis: Basis, kept: list[int]) -> Basis:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     families = tuple(basis.families[j] for j in kept)
-    return Basis(values, tuple(names), basis.origin[kept], families)
+    return Basis(values, tuple(names), basis.origin[kept], families, kept=tuple(kept))
 
 
 def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> list[str]:

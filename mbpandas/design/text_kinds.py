@@ -90,10 +90,10 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
                 f"Numbers typed as text: {conversion_advice(name, sample)} If its "
                 f"{len(levels):,} values really are categories, write C({name})."
             )
-        if len(levels) > max(2 * MOST_CODES, len(labels.codes) / 2):
+        if len(levels) > max(2 * MOST_CODES, (rows := labels.counts().sum()) / 2):
             raise BalancingError(
                 f"{name!r} looks like an identifier: it has {len(levels):,} distinct labels in "
-                f"{len(labels.codes):,} rows. Leave it out, or write C({name}) to keep it."
+                f"{rows:,} rows. Leave it out, or write C({name}) to keep it."
             )
         if looks_numeric and len(levels) > 2:
             notes.append(

@@ -24,8 +24,16 @@ class Arms:
 
 def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[Arms, Array]:
     """Return the arms, and each row's position among them."""
-    labels = treatment_labels(name, column)
-    _check(name, labels, numeric=not isinstance(column, Labels))
+    return arms_of(
+        name, treatment_labels(name, column), not isinstance(column, Labels), treated, reference
+    )
+
+
+def arms_of(
+    name: str, labels: Labels, numeric: bool, treated: Any, reference: Any
+) -> tuple[Arms, Array]:
+    """Return the same from the treatment's labels, which were ``numeric`` or not."""
+    _check(name, labels, numeric)
     levels = labels.levels
     focal = _position("treated", treated, name, levels)
     against = _position("reference", reference, name, levels)

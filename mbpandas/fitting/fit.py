@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.coded import Coded
 from mbpandas.design.build import Design
@@ -26,12 +27,26 @@ from mbpandas.inference.means import estimate_bias, estimate_means
 from mbpandas.inference.response import Guide, Response
 from mbpandas.parallel import counting_steps
 from mbpandas.sample import Array, Sample
-from mbpandas.weighting.imbalance import between_arms, effective_size
+from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.whole_sample import Weighting, fit_weights
 
 # After a search, √δ over an arm's rows where balance cannot be exact.
 SLACK = 0.005
+
+
+@dataclass(frozen=True)
+class ArmSize:
+    """An arm's rows, and how even its weights p are."""
+
+    rows: int
+    squares: float  # Σp²
+    cubes: float
+    largest: float
+
+    @property
+    def effective(self) -> float:
+        return 1 / self.squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +57,30 @@ class Fit:
     options: Options
     weighting: Weighting
     guide: Guide | None = None  # a stratum's is its part of the whole sample's
+
+    in_memory: ClassVar[bool] = True  # otherwise `design` and `weighting` hold some rows only
+
+    @cached_property
+    def sizes(self) -> list[ArmSize]:
+        arms = (self.weighting.weights[rows] for rows in self.design.sample.arms)
+        return [ArmSize(len(p), float(p @ p), float(p * p @ p), float(p.max())) for p in arms]
+
+    @property
+    def nobs(self) -> int:
+        return len(self.design.rows)
+
+    def frame_weights(self) -> pd.Series:
+        """Return the weights on the frame's index, with NaN for a dropped row."""
+        design = self.design
+        weights = np.full(len(design.index), np.nan)
+        weights[design.rows], weights[design.zero_weight] = self.weighting.weights, 0.0
+        if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
+            weights[design.rows] = np.bincount(design.rows, self.weighting.weights)[design.rows]
+        return pd.Series(weights, design.index.copy(), name="weights")
+
+    def with_rows(self, use: str) -> Fit:
+        """Return this fit, for a use that needs its rows."""
+        return self
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -97,14 +136,20 @@ class Fit:
         found = estimate_means(self.weighting, sample, self.response, self.options.cov_type)
         return replace(found, values=found.values + (self.constant or 0.0))
 
+    def arm_estimates(self, effective: Array | None) -> Estimates:
+        """Return the arms' means. Risks come with their ``effective`` rows."""
+        with counting_steps("Standard errors"):
+            return estimates_of(self.means, self.design.sample, effective)
+
+    def arm_biases(self) -> Array:
+        return estimate_bias(self.weighting, self.response)
+
     @cached_property
     def estimates(self) -> Estimates:
         """The contrasts between arms, then their means."""
-        sample, weights, effective = self.design.sample, self.weighting.weights, None
-        if self.response.risk:
-            effective = np.array([effective_size(weights[rows]) for rows in sample.arms])
-        with counting_steps("Standard errors"):
-            means = estimates_of(self.means, sample, effective)
+        means = self.arm_estimates(
+            np.array([s.effective for s in self.sizes]) if self.response.risk else None
+        )
         if self.determined_by:
             means = Estimates((), means.values, means.cov * np.nan)
         return means.mapped(self.parameters.names, self.parameters.matrix)
@@ -116,7 +161,7 @@ class Fit:
         An arm says nothing of the outcome in a direction in which it does not vary, so a
         gap there makes this NaN.
         """
-        arms, matrix = estimate_bias(self.weighting, self.response), self.parameters.matrix
+        arms, matrix = self.arm_biases(), self.parameters.matrix
         blind = np.any(
             [part.weighting.imbalance.blind for part in self.weighting.parts], axis=0
         )

@@ -32,7 +32,7 @@ def _traits(fit: Fit, derived: Derived | None) -> dict[str, Any]:
         "roles of columns": {
             k: v for k, v in design.roles.items() if k not in ("outcome", "event")
         },
-        "number of rows": len(design.rows),
+        "number of rows": fit.nobs,
     }
 
 

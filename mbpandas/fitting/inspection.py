@@ -10,19 +10,8 @@ import pandas as pd
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.fit import Fit
 from mbpandas.sample import Array
-from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.methods import hd
 from mbpandas.weighting.methods.catalogue import METHODS
-
-
-def frame_weights(fit: Fit) -> pd.Series:
-    """Return the weights on the frame's index, with NaN for a dropped row."""
-    design = fit.design
-    weights = np.full(len(design.index), np.nan)
-    weights[design.rows], weights[design.zero_weight] = fit.weighting.weights, 0.0
-    if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
-        weights[design.rows] = np.bincount(design.rows, fit.weighting.weights)[design.rows]
-    return pd.Series(weights, design.index.copy(), name="weights")
 
 
 def arm_index(fit: Fit) -> pd.Index:
@@ -34,13 +23,13 @@ def arm_index(fit: Fit) -> pd.Index:
 def arm_figures(fit: Fit) -> pd.DataFrame:
     """Return each arm's size, and how far it was moved."""
     weighting, rows = fit.weighting, []
-    for arm, members in enumerate(fit.design.sample.arms):
-        weights, solutions = weighting.weights[members], weighting.solutions(arm)
+    for arm, size in enumerate(fit.sizes):
+        solutions = weighting.solutions(arm)
         rows.append(
             {
-                "nobs": len(weights),
-                "ess": effective_size(weights),
-                "max_weight": weights.max(),
+                "nobs": size.rows,
+                "ess": size.effective,
+                "max_weight": size.largest,
                 "delta": max(solution.delta for solution in solutions),
                 "gmim": weighting.imbalance.gmim[arm],
                 "converged": all(solution.converged for solution in solutions),

@@ -84,6 +84,13 @@ def estimates_of(
         freedom = replace(
             freedom, roughness=freedom.roughness * lost, most=max(sample.survey.df, 1)
         )
+    return with_bias(values, cov, freedom, bias, effective)
+
+
+def with_bias(
+    values: Array, cov: Array, freedom: Freedom, bias: Array, effective: Array | None
+) -> Estimates:
+    """Return the default's estimates, whose variance takes in the bias."""
     if effective is None or np.isnan(cov).any():
         return Estimates((), values, cov + np.outer(bias, bias), freedom)
     risks = risks_of(values, cov, bias, effective)

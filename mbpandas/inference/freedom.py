@@ -56,14 +56,31 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     if codes is None:
         return shares
     together = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
-    alike = max(1 - float(np.vdot(terms, terms)) / together, 0) if together else 0.0
-    squares = np.bincount(codes, np.abs(spread)) ** 2
-    return alike * squares / squares.sum() + (1 - alike) * np.bincount(codes, shares)
+    apart = float(np.vdot(terms, terms))
+    return cluster_shares(
+        np.bincount(codes, shares), np.bincount(codes, np.abs(spread)), together, apart
+    )
+
+
+def cluster_shares(squares: Array, sums: Array, together: float, apart: float) -> Array:
+    """Return the same from each cluster's sums of the spreads' squares, and of their sizes.
+
+    The terms' sum of squares is ``together`` over the clusters, and ``apart`` over the rows.
+    """
+    alike = max(1 - apart / together, 0) if together else 0.0
+    return alike * sums**2 / (sums @ sums or 1) + (1 - alike) * squares / (squares.sum() or 1)
 
 
 def roughness(shares: list[Array], means: list[int], borrowed: list[float]) -> Array:
     """Return `Freedom.roughness` for parts on the same units, which lost some ``means``."""
     counts = np.array([np.count_nonzero(part) for part in shares])
-    kept = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
     overlaps = np.array([[one @ other for other in shares] for one in shares])
+    return summed_roughness(overlaps, counts, means, borrowed)
+
+
+def summed_roughness(
+    overlaps: Array, counts: Array, means: list[int], borrowed: list[float]
+) -> Array:
+    """Return the same from the shares' inner products, and each part's number of units."""
+    kept = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
     return overlaps * kept * kept[:, None] + np.diag(np.square(borrowed) / BORROWED_FREEDOM)

@@ -67,11 +67,12 @@ def fit_logistic(points: Points, shares: Array, outcome: Array, tuned: bool = Tr
             + points.scores(slope)
             - working * leverage / np.maximum(1 - leverage, 1e-9)
         )
-        fits.append((_deviance(held, shares, outcome), fitted))
+        fits.append((deviance(held, shares, outcome), fitted))
     return min(fits, key=lambda pair: pair[0])[1]
 
 
-def _deviance(log_odds: Array, shares: Array, outcome: Array) -> float:
+def deviance(log_odds: Array, shares: Array, outcome: Array) -> float:
+    """Return minus the weighted log likelihood."""
     return float(shares @ (np.logaddexp(0, log_odds) - outcome * log_odds))
 
 
@@ -84,7 +85,7 @@ def _newton(
     slope: Array,
 ) -> Logistic:
     log_odds = intercept + points.scores(slope)
-    value = _deviance(log_odds, shares, outcome) + penalty * (slope @ slope) / 2
+    value = deviance(log_odds, shares, outcome) + penalty * (slope @ slope) / 2
     for _ in range(MAX_STEPS):
         risks = expit(log_odds)
         curvature, surprise = shares * risks * (1 - risks), shares * (outcome - risks)
@@ -97,7 +98,7 @@ def _newton(
         moves = lift + fitted.centred.scores(step)
         for length in 0.5 ** np.arange(30):
             trial = slope + length * step
-            lower = _deviance(log_odds + length * moves, shares, outcome)
+            lower = deviance(log_odds + length * moves, shares, outcome)
             lower += penalty * (trial @ trial) / 2
             if lower <= value + 1e-15:
                 break

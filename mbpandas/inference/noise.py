@@ -246,20 +246,30 @@ def noise_of(
     units: Units,
 ) -> Noise:
     """Return the noise of an estimate, given its derivatives in the outcomes."""
-    residuals, total = model.residuals, coefficients @ coefficients
-    direct, square = coefficients * residuals, residuals @ residuals / len(residuals)
-    spread, borrowed = coefficients * np.sqrt(square), 0.0
-    level = max(DOMINANT, 2 / len(direct))
-    if (heavy := np.flatnonzero(np.abs(coefficients) > np.sqrt(level * total))).size:
-        shares = coefficients[heavy] ** 2 / total
-        own = 1 / (1 + BORROWED * (shares - level))
-        mixed = np.sqrt(own * residuals[heavy] ** 2 + (1 - own) * square)
-        direct[heavy] = coefficients[heavy] * np.copysign(mixed, residuals[heavy])
-        spread[heavy] *= np.sqrt(own)
-        borrowed = float(shares @ (1 - own))
+    residuals, total = model.residuals, float(coefficients @ coefficients)
+    square = float(residuals @ residuals) / len(residuals)
+    direct, spread, borrowed = row_terms(coefficients, residuals, total, square, len(residuals))
     direct *= _jackknife_factor(len(direct), units.of(rows))
     found = Influence(mean, rows, direct, model.slope)
     return Noise(found, spread, borrowed, shifts=_target_shifts(problem, model, units))
+
+
+def row_terms(
+    coefficients: Array, residuals: Array, total: float, square: float, count: int
+) -> tuple[Array, Array, float]:
+    """Return some rows' terms, the SDs expected of them, and the share that they borrow.
+
+    Their arm has ``count`` rows, with Σ a² = ``total`` and a mean ``square`` of residuals.
+    """
+    direct, spread = coefficients * residuals, coefficients * np.sqrt(square)
+    level = max(DOMINANT, 2 / count)
+    heavy = np.flatnonzero(np.abs(coefficients) > np.sqrt(level * total))
+    shares = coefficients[heavy] ** 2 / total
+    own = 1 / (1 + BORROWED * (shares - level))
+    mixed = np.sqrt(own * residuals[heavy] ** 2 + (1 - own) * square)
+    direct[heavy] = coefficients[heavy] * np.copysign(mixed, residuals[heavy])
+    spread[heavy] *= np.sqrt(own)
+    return direct, spread, float(shares @ (1 - own))
 
 
 def _jackknife_factor(rows: int, groups: Groups | None) -> float:

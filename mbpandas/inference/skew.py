@@ -17,15 +17,14 @@ def _skewness(values: Array) -> float:
     return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
 
 
-def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array) -> bool:
+def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
     """Tell whether the noise's skewness survives the averaging, in any of some contrasts.
 
-    The skewness is taken from all arms: a small one often lacks the long tail, and that
-    is just when its interval misses.
+    ``powers`` are each arm's Σp² and Σp³. The skewness is taken from all arms: a small one
+    often lacks the long tail, and that is just when its interval misses.
     """
     plain = weighting.plain
-    arms = [weighting.weights[rows] for rows in plain.arms]
-    squares, cubes = np.array([[w @ w, (w * w) @ w] for w in arms]).T
+    squares, cubes = powers.T
     survives = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
     centred = np.concatenate([outcome[rows] - outcome[rows].mean() for rows in plain.arms])
     unit = np.abs(centred).max() or 1.0

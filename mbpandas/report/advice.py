@@ -10,7 +10,7 @@ from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.names import arm_titles
 from mbpandas.sample import is_binary
-from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
+from mbpandas.weighting.imbalance import MAX_GAP, Imbalance
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.whole_sample import Weighting
@@ -28,7 +28,7 @@ def concerns(fit: Fit, weights_only: bool = False) -> list[tuple[type[Warning], 
         (BalanceWarning, _capped(design)),
         (BalanceWarning, _unsolved(weighting)),
         (BalanceWarning, _unbalanced(design, weighting, augment)),
-        (BalanceWarning, _carried_levels(fit) or _few_rows(fit)),
+        (BalanceWarning, (_carried_levels(fit) if fit.in_memory else None) or _few_rows(fit)),
     ]
     return [(category, message) for category, message in found if message]
 
@@ -194,9 +194,9 @@ def _carried_levels(fit: Fit) -> str | None:
 
 def _few_rows(fit: Fit) -> str | None:
     design, weighting, cases = fit.design, fit.weighting, []
-    for title, rows in zip(arm_titles(design), design.sample.arms, strict=True):
-        size, count = effective_size(weighting.weights[rows]), rows.stop - rows.start
-        lone = weighting.weights[rows].max() ** 2 * size > 0.8 and size < count / 10
+    for title, arm in zip(arm_titles(design), fit.sizes, strict=True):
+        size, count = arm.effective, arm.rows
+        lone = arm.largest**2 * size > 0.8 and size < count / 10
         if lone or size < min(FEW_ROWS, count / 2):
             cases.append(f"{size:.1f} of {count:,} for {title}")
     if not cases:

@@ -31,7 +31,7 @@ from mbpandas.sample import Array
 
 def evidence(fit: Fit) -> Facts:
     """Say on how many rows the weights rest, and whether they balance."""
-    rows, effective = len(fit.design.rows), arm_figures(fit)["ess"].sum()
+    rows, effective = fit.nobs, arm_figures(fit)["ess"].sum()
     facts: Facts = [("Method", fit.options.settings.method), ("Rows", whole(rows))]
     return [*facts, ("Effective rows", fixed(effective, 1)), ("Balance", verdict(fit))]
 
@@ -139,7 +139,7 @@ def summarize_pooled(
     """Lay out estimates pooled over imputations, with the worst balance of any."""
     fits, (fit, derived) = [fit for fit, _ in analyses], analyses[0]
     worst = max(fits, key=lambda own: (not own.balanced, own.weighting.imbalance.widest))
-    right: Facts = [("Imputations", whole(len(fits))), ("Rows", whole(len(fit.design.rows)))]
+    right: Facts = [("Imputations", whole(len(fits))), ("Rows", whole(fit.nobs))]
     right += [
         ("Worst balance", verdict(worst)),
         ("Largest gap", fixed(max(f.weighting.imbalance.widest for f in fits))),

@@ -63,7 +63,9 @@ def skewed_outcome(fit: Fit) -> list[str]:
     y, contrasts = fit.outcome, fit.parameters.matrix[list(fit.parameters.headline)]
     if fit.response.risk or fit.constant is not None or fit.determined_by:
         return []
-    if not is_lopsided(fit.weighting, y, contrasts):
+    if not is_lopsided(
+        fit.weighting, y, contrasts, np.array([(s.squares, s.cubes) for s in fit.sizes])
+    ):
         return []
     name = fit.design.roles["outcome"]
     term, usual = name if name.isidentifier() else f"Q({name!r})", np.median(y)

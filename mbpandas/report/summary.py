@@ -25,7 +25,7 @@ Facts = list[tuple[str, Cell]]
 
 def one_line(fit: Fit) -> str:
     """Return the results' repr."""
-    parts = [f"method {fit.options.settings.method}", f"{len(fit.design.rows):,} rows"]
+    parts = [f"method {fit.options.settings.method}", f"{fit.nobs:,} rows"]
     if fit.has_outcome:
         name, value, error = (
             fit.estimates.names[0],
@@ -137,7 +137,7 @@ def verdict(fit: Fit) -> str:
 
 def _evidence(fit: Fit) -> Facts:
     design = fit.design
-    facts: Facts = [("Rows", whole(len(fit.design.rows)))]
+    facts: Facts = [("Rows", whole(fit.nobs))]
     facts += [("Rows dropped", whole(design.dropped))] * bool(design.dropped)
     facts += [
         ("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)),

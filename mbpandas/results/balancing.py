@@ -52,9 +52,11 @@ class BalancingResults(FurtherAnalyses):
 
     @cached_property
     def model(self) -> MahalanobisBalancing:
-        """The model that was fitted."""
+        """The model that was fitted. Of a Dask frame, it holds only the names."""
         from mbpandas.model import model_of
 
+        if not self._fit.in_memory:
+            return super().model
         return model_of(self._fit.design, self.estimand)
 
     @property
@@ -116,7 +118,7 @@ class BalancingResults(FurtherAnalyses):
     @property
     def weights(self) -> pd.Series:
         """Weights on the frame's index. They sum to 1 in each arm; a dropped row has NaN."""
-        return inspection.frame_weights(self._fit)
+        return self._fit.frame_weights()
 
     @property
     def arms(self) -> pd.DataFrame:
@@ -221,7 +223,7 @@ class BalancingResults(FurtherAnalyses):
     def _table(
         self, ks: bool, *, extra: Any = None, data: Any = None, sd: Any = "pooled"
     ) -> Table:
-        design = self._fit.design
+        design = (self._fit if extra is None else self._fit.with_rows("extra=")).design
         more = None if extra is None else extra_columns(design, extra, data, caller_names())
         return fit_table(self._fit, sd, more, ks)
 
@@ -235,7 +237,7 @@ class BalancingResults(FurtherAnalyses):
         augment : bool or learner, optional
             By default, as in this fit.
         """
-        fit = for_outcome(self._fit, y, augment)
+        fit = for_outcome(self._fit.with_rows("estimate()"), y, augment)
         if note := advice.unusable_outcome(fit):
             warn(note, DataWarning)
         return BalancingResults(fit)
@@ -267,7 +269,9 @@ class BalancingResults(FurtherAnalyses):
         -------
         BootstrapResults
         """
-        resampled = resample_fit(self._fit, reps, kind, seed, n_jobs, progress)
+        resampled = resample_fit(
+            self._fit.with_rows("bootstrap()"), reps, kind, seed, n_jobs, progress
+        )
         cautions.report_failures(resampled)
         return BootstrapResults(resampled, self)
 
@@ -287,7 +291,7 @@ class BalancingResults(FurtherAnalyses):
             arm), each arm's own, and with an outcome ``estimate``, ``se``, ``lower`` and
             ``upper``. An infeasible δ = 0 gives a row of NaN.
         """
-        fits = fits_along_path(self._fit, deltas)
+        fits = fits_along_path(self._fit.with_rows("path()"), deltas)
         return overview.path_table(self._fit.design, fits, check_alpha(alpha))
 
     def plot_balance(
@@ -323,7 +327,7 @@ class BalancingResults(FurtherAnalyses):
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw each arm's weights, as multiples of the arm's average."""
-        return plot_weights(self._fit, ax)
+        return plot_weights(self._fit.with_rows("plot_weights()"), ax)
 
     def plot_distribution(
         self,
@@ -343,7 +347,8 @@ class BalancingResults(FurtherAnalyses):
         data : DataFrame, optional
             The frame, if ``column`` is not in the basis.
         """
-        title, columns = named_columns(self._fit.design, column, data, caller_names())
+        design = self._fit.with_rows("plot_distribution()").design
+        title, columns = named_columns(design, column, data, caller_names())
         return distribution.plot_distribution(self._fit, title, columns, ax)
 
     def plot_path(self, deltas: Iterable[float] | None = None, *, ax: Any = None) -> Figure:

@@ -44,7 +44,7 @@ class NamedEstimates(ABC):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return len(self._analysis[0].design.rows)
+        return self._analysis[0].nobs
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._estimates.names), copy=True)

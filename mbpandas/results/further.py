@@ -57,7 +57,7 @@ class FurtherAnalyses(NamedEstimates):
         RegressionResults
         """
         caller = caller_names() if eval_env is None else eval_env
-        model = read_model(self._fit.design, formula, data, caller)
+        model = read_model(self._fit.with_rows("regress()").design, formula, data, caller)
         return RegressionResults(regress_on(self._fit, model, family))
 
     def survival(
@@ -80,7 +80,11 @@ class FurtherAnalyses(NamedEstimates):
         """
         ties = check_choice("ties", ties, TIES)
         return SurvivalResults(
-            Followed(self._fit, *follow_up(self._fit.design, time, event), ties)
+            Followed(
+                self._fit,
+                *follow_up(self._fit.with_rows("survival()").design, time, event),
+                ties,
+            )
         )
 
     def sensitivity(
@@ -109,4 +113,6 @@ class FurtherAnalyses(NamedEstimates):
         -------
         SensitivityResults
         """
-        return SensitivityResults(hidden_bias(self._fit, cf_y, cf_d, rho, benchmark))
+        return SensitivityResults(
+            hidden_bias(self._fit.with_rows("sensitivity()"), cf_y, cf_d, rho, benchmark)
+        )

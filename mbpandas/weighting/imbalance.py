@@ -135,7 +135,7 @@ def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
     """
     before = np.concatenate([plain.shares(arm) for arm in range(len(plain.arms))])
 
-    gaps = [_contrasts(arm_gaps(plain, each)) for each in (before, weights)]
+    gaps = [gap_contrasts(arm_gaps(plain, each)) for each in (before, weights)]
     if plain.all_points().coded:
         inverse = _pooled_inverse(plain)
         first, second = (max(float(gap @ inverse(gap)) for gap in each) for each in gaps)
@@ -143,7 +143,8 @@ def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
     return farthest(plain, gaps, full_root(plain.features, plain.arms, plain.base, plain.scale))
 
 
-def _contrasts(gaps: Array) -> Array:
+def gap_contrasts(gaps: Array) -> Array:
+    """Return the differences between pairs of arms, or a lone arm's own gap."""
     return np.array([a - b for a, b in combinations(gaps, 2)]) if len(gaps) > 1 else gaps
 
 

@@ -82,5 +82,10 @@ def full_root(values: Array, arms: tuple[slice, ...], base: Array, scale: Array)
     else:
         stacked = Points.of(np.vstack([points.dense() for points in centred]))
         eigenvalues, axes = stacked.spectrum(np.concatenate(weights))
+    return inverse_root(eigenvalues, axes, scale)
+
+
+def inverse_root(eigenvalues: Array, axes: Array, scale: Array) -> Array:
+    """Return the same from the spectrum of the correlations."""
     kept = eigenvalues > SINGULAR * eigenvalues.max(initial=0)
     return (axes[:, kept] / np.sqrt(eigenvalues[kept])).T * scale

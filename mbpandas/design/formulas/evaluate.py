@@ -46,7 +46,7 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
         raise BalancingError(
             f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
         ) from error
-    if longer and not _same(value.column, take(longer[0].column, slice(size))):
+    if longer and not same_column(value.column, take(longer[0].column, slice(size))):
         raise BalancingError(
             f"{factor.name} depends on the other rows, so it would mean something else in the "
             "target. Use fixed numbers, or center(), standardize(), poly(), bs() or cr(), "
@@ -54,20 +54,16 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
         )
     value = longer[0] if longer else value
     if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
-        raise BalancingError(
-            f"{factor.name} is undefined in {table.name_rows(np.flatnonzero(mask))}. Make its "
-            "bins or its map cover every value."
-        )
+        advice = ". Make its bins or its map cover every value."
+        raise table.fault(f"{factor.name} is undefined in", np.flatnonzero(mask), advice)
     return value
 
 
 def not_finite(name: str, table: RowTable, mask: Array) -> BalancingError:
     """Return the error for a term that is infinite or undefined in some rows."""
     hint = " log1p(x), unlike log(x), allows zeros." if "log(" in name else ""
-    return BalancingError(
-        f"{name} is infinite or undefined in {table.name_rows(np.flatnonzero(mask))}. Correct "
-        f"or drop those rows, or change the term.{hint}"
-    )
+    advice = f". Correct or drop those rows, or change the term.{hint}"
+    return table.fault(f"{name} is infinite or undefined in", np.flatnonzero(mask), advice)
 
 
 def _run_as_meant(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
@@ -117,7 +113,8 @@ def _value(name: str, result: Any, size: int) -> Value:
     return Value(values, tuple(f"[{label}]" for label in matrix.columns))
 
 
-def _same(first: Column, second: Column) -> bool:
+def same_column(first: Column, second: Column) -> bool:
+    """Tell whether two columns hold the same values."""
     if isinstance(first, Labels) or isinstance(second, Labels):
         return as_series(first).astype(object).equals(as_series(second).astype(object))
     if isinstance(first, pd.Series):

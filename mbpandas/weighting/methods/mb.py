@@ -65,11 +65,16 @@ def _arm_weights(dual: Dual, point: Iterate, delta: float) -> ArmWeights:
     weights = dual.base * point.weights / point.mass
     slope = dual.loss.slope(point.weights)
     slopes = weights if slope is point.weights else dual.base * slope / point.mass
+    return solution_at(point, delta, weights, slopes)
+
+
+def solution_at(point: Iterate, delta: float, weights: Array, slopes: Array) -> ArmWeights:
+    """Return an arm's solution at the point where the solver stopped."""
     sensitivity = gap = None
     if length := norm(point.theta):
-        gap = (point.gradient - dual.radius / length * point.theta) / point.mass
-        sensitivity = Calibration(slopes, dual.radius / (length * point.mass))
-    elif dual.radius <= TOLERANCE * point.mass:
+        gap = (point.gradient - point.radius / length * point.theta) / point.mass
+        sensitivity = Calibration(slopes, point.radius / (length * point.mass))
+    elif point.radius <= TOLERANCE * point.mass:
         # Balanced as they stand, but another sample would have been reweighted.
         sensitivity = Calibration(slopes, 0.0)
     return ArmWeights(weights, sensitivity, point.theta, delta, converged(point), gap=gap)
@@ -109,7 +114,11 @@ def _to_bound(points: Points, base: Array, loss: Loss, bound: float, name: str) 
 
 
 def _infeasible(points: Points, name: str, goal: str, bound: float = 0) -> InfeasibleError:
-    least = norm(nearest_gap(points)) ** 2
+    return infeasible(norm(nearest_gap(points)) ** 2, name, goal, bound)
+
+
+def infeasible(least: float, name: str, goal: str, bound: float = 0) -> InfeasibleError:
+    """Return the error for a goal that an arm, with this ``least`` GMIM, cannot reach."""
     why = "the target lies outside what its rows can average to"
     if least < bound or least < 1e-20:
         why = "this loss cannot get so near the edge of what its rows can average to"

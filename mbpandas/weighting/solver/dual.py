@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -47,10 +47,32 @@ class Iterate:
         """
         return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
 
+    @property
+    def refutes(self) -> bool:
+        """Whether θ separates the target from all rows, so that no balance is exact."""
+        return self.radius == 0 and self.top_score < -1e-6 * (1 + norm(self.theta))
+
+
+class Objective(Protocol):
+    """What the solver needs of a dual, wherever its rows are."""
+
+    @property
+    def radius(self) -> float: ...
+    @property
+    def columns(self) -> int: ...
+    @property
+    def idle_value(self) -> float: ...
+    @property
+    def wide(self) -> bool: ...
+    @property
+    def sketch_size(self) -> int: ...
+    def at(self, theta: Array) -> Iterate: ...
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian: ...
+
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """One arm's problem."""
+    """One arm's problem, on rows that are in memory."""
 
     points: Points
     base: Array  # q, all positive
@@ -98,9 +120,18 @@ class Dual:
         return is_wide(self.points)
 
     @property
-    def sketchable(self) -> bool:
-        """Whether a Hessian from some of the rows would save time."""
-        return self.points.costly and not self.wide
+    def idle_value(self) -> float:
+        """The objective at θ = 0."""
+        return float(self.base.sum() * self.loss.conjugate(np.zeros(1))[0][0])
+
+    @property
+    def sketch_size(self) -> int:
+        """The rows of a quick Hessian, or 0 if that would save no time.
+
+        A larger sketch saves passes. This size about evens the cost of the two.
+        """
+        rows, columns = self.points.shape
+        return (10_000 + 100 * columns + rows // 25) * (self.points.costly and not self.wide)
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
@@ -119,10 +150,6 @@ class Dual:
         else:
             hessian = _sketch(self.points, curvature, sample_size)
         return bent(hessian, point.theta, self.radius)
-
-    def refuted_by(self, point: Iterate) -> bool:
-        """Tell whether θ separates the target from all rows, so no balance is exact."""
-        return self.radius == 0 and point.top_score < -1e-6 * (1 + norm(point.theta))
 
 
 def bent(hessian: Array, theta: Array, radius: float) -> Array:

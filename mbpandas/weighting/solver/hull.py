@@ -10,6 +10,9 @@ from mbpandas.weighting.solver.dual import Dual
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import solve
 
+# A √δ at which the weights have all but reached the hull's nearest point.
+END_RADIUS = 1e-60
+
 
 def nearest_gap(points: Points) -> Array:
     """Return the point of the rows' convex hull that is nearest the target.
@@ -21,7 +24,7 @@ def nearest_gap(points: Points) -> Array:
 
     rows, columns = points.shape
     if points.coded:  # Dummies would not fit in memory. The path along δ ends at that point.
-        end = solve(Dual(points, np.ones(rows), LOSSES["entropy"], 1e-60))
+        end = solve(Dual(points, np.ones(rows), LOSSES["entropy"], END_RADIUS))
         return points.total(end.weights / end.mass)
     system = np.vstack([points.dense().T, np.ones(rows)])
     goal = np.append(np.zeros(columns), 1.0)

@@ -15,7 +15,7 @@ import numpy as np
 from mbpandas.parallel import step_done
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, norm
+from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, Objective, norm
 
 TOLERANCE = 1e-9
 # When rounding stops the descent, an error this small still counts as converged.
@@ -29,18 +29,21 @@ SKETCHES = 2
 CHEAP_STEPS, NEAR, MEMORY = 200, 0.02, 30
 
 
-def solve(dual: Dual, start: Array | None = None) -> Iterate:
+def solve(dual: Objective, start: Array | None = None) -> Iterate:
     """Minimise the dual, from ``start`` if that beats θ = 0."""
-    rows, columns = dual.points.shape
-    if columns > rows and dual.linear is None and not (dual.points.coded or dual.wide):
+    columns = dual.columns
+    plain = (
+        isinstance(dual, Dual) and dual.linear is None and not (dual.points.coded or dual.wide)
+    )
+    if isinstance(dual, Dual) and plain and columns > len(dual.base):
         return _solve_in_row_space(dual, start)
     # Trial steps may overflow. The line search rejects them.
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         if start is not None and start.any():
             warm = dual.at(start)
-            if warm.value < dual.base.sum() * dual.loss.conjugate(np.zeros(1))[0][0]:
+            if warm.value < dual.idle_value:
                 solution = _descend(dual, warm)
-                if converged(solution) or dual.refuted_by(solution):
+                if converged(solution) or solution.refutes:
                     return solution
         origin = dual.at(np.zeros(columns))
         if norm(origin.gradient) <= dual.radius + TOLERANCE * origin.mass:
@@ -53,14 +56,14 @@ def converged(point: Iterate) -> bool:
     return bool(point.error <= ACCEPTABLE)
 
 
-def _descend(dual: Dual, point: Iterate) -> Iterate:
+def _descend(dual: Objective, point: Iterate) -> Iterate:
     if dual.wide and dual.radius:
         point = _limited_memory(dual, point)
-    if dual.sketchable:
+    if dual.sketch_size:
         for _ in range(SKETCHES):
             point = _quasi_newton(dual, point)
     for _ in range(MAX_STEPS):
-        if _finished(dual, point):
+        if _finished(point):
             break
         moved = _line_search(dual, point, newton_step(dual.hessian(point), point.gradient))
         # Past this point rounding, not the distance left, sets the error.
@@ -70,19 +73,17 @@ def _descend(dual: Dual, point: Iterate) -> Iterate:
     return point
 
 
-def _finished(dual: Dual, point: Iterate) -> bool:
-    return point.error <= TOLERANCE or dual.refuted_by(point)
+def _finished(point: Iterate) -> bool:
+    return point.error <= TOLERANCE or point.refutes
 
 
-def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
+def _quasi_newton(dual: Objective, point: Iterate) -> Iterate:
     """Descend with one sketched Hessian and its BFGS updates, while that goes quickly."""
-    if _finished(dual, point):
+    if _finished(point):
         return point
-    # A larger sketch saves passes. This size about evens the cost of the two.
-    rows, columns = dual.points.shape
-    hessian = np.asarray(dual.hessian(point, 10_000 + 100 * columns + rows // 25))
+    hessian = np.asarray(dual.hessian(point, dual.sketch_size))
     inverse, slow = np.linalg.inv(_damped(hessian, point.gradient, 1e-10)), 0
-    while slow < 2 and not _finished(dual, point):
+    while slow < 2 and not _finished(point):
         moved = _line_search(dual, point, -inverse @ point.gradient)
         if moved is None:
             break
@@ -94,7 +95,7 @@ def _quasi_newton(dual: Dual, point: Iterate) -> Iterate:
     return point
 
 
-def _limited_memory(dual: Dual, point: Iterate) -> Iterate:
+def _limited_memory(dual: Objective, point: Iterate) -> Iterate:
     """Take L-BFGS steps on the objective's logarithm, which is free of the weights' scale."""
     pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     for _ in range(CHEAP_STEPS):
@@ -119,10 +120,10 @@ def _limited_memory(dual: Dual, point: Iterate) -> Iterate:
     return point
 
 
-def _leave_origin(dual: Dual, origin: Iterate) -> Iterate:
+def _leave_origin(dual: Objective, origin: Iterate) -> Iterate:
     """Step off the penalty's kink. Descent never leads back to it."""
     gradient = origin.gradient
-    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.sketchable else None)
+    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.sketch_size else None)
     surplus = gradient * (1 - dual.radius / norm(gradient))
     along = (
         hessian.along(gradient)
@@ -164,7 +165,7 @@ def newton_step(hessian: Hessian, gradient: Array, shift: float = 0.0) -> Array:
     return -gradient / max(size, norm(gradient))
 
 
-def _line_search(dual: Dual, point: Iterate, step: Array) -> Iterate | None:
+def _line_search(dual: Objective, point: Iterate, step: Array) -> Iterate | None:
     """Return a lower point along ``step``, or None if there is none."""
     step_done()
     slope = point.gradient @ step
@@ -187,7 +188,7 @@ def _line_search(dual: Dual, point: Iterate, step: Array) -> Iterate | None:
     return None
 
 
-def _extend(dual: Dual, point: Iterate, step: Array) -> Iterate:
+def _extend(dual: Objective, point: Iterate, step: Array) -> Iterate:
     """Lengthen a step that still runs downhill.
 
     Outside the hull the weights' sum must shrink by many orders of magnitude, and a
