@@ -1,6 +1,6 @@
 """Mahalanobis balancing for pandas. Importing the package registers ``df.mbal``."""
 
-from mbpandas import datasets
+from mbpandas import dask_accessor, datasets
 from mbpandas.accessor import BalancingAccessor
 from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, InfeasibleError
 from mbpandas.limits import Limits, get_limits, set_limits
@@ -15,6 +15,8 @@ from mbpandas.results.regression import RegressionResults, SubgroupResults
 from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.results.survival import SurvivalResults
 from mbpandas.results.weighted import EffectResults, WeightedResults
+
+dask_accessor.register_when_imported()
 
 __version__ = "0.1.0"
 

@@ -58,15 +58,16 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     together = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
     apart = float(np.vdot(terms, terms))
     return cluster_shares(
-        np.bincount(codes, shares), np.bincount(codes, np.abs(spread)), together, apart
+        np.array([np.bincount(codes, v) for v in (shares, np.abs(spread))]), together, apart
     )
 
 
-def cluster_shares(squares: Array, sums: Array, together: float, apart: float) -> Array:
+def cluster_shares(sizes: Array, together: float, apart: float) -> Array:
     """Return the same from each cluster's sums of the spreads' squares, and of their sizes.
 
     The terms' sum of squares is ``together`` over the clusters, and ``apart`` over the rows.
     """
+    squares, sums = sizes
     alike = max(1 - apart / together, 0) if together else 0.0
     return alike * sums**2 / (sums @ sums or 1) + (1 - alike) * squares / (squares.sum() or 1)
 

@@ -56,10 +56,10 @@ def fit_logistic(points: Points, shares: Array, outcome: Array, tuned: bool = Tr
     mean, rows = shares @ outcome, 1 / (shares @ shares)
     intercept, slope = float(np.log(mean / (1 - mean))), np.zeros(points.shape[1])
     if not tuned or rows * min(mean, 1 - mean) > PLENTY * len(slope):
-        return _newton(points, shares, outcome, PENALTIES[-1] / rows, intercept, slope)
+        return at_penalty(points, shares, outcome, PENALTIES[-1] / rows, intercept, slope)
     fits: list[tuple[float, Logistic]] = []
     for penalty in PENALTIES:
-        fitted = _newton(points, shares, outcome, penalty / rows, intercept, slope)
+        fitted = at_penalty(points, shares, outcome, penalty / rows, intercept, slope)
         intercept, slope, risks = fitted.intercept, fitted.slope, fitted.risks
         leverage, working = fitted.leverage, (outcome - risks) / (risks * (1 - risks))
         held = (
@@ -76,7 +76,7 @@ def deviance(log_odds: Array, shares: Array, outcome: Array) -> float:
     return float(shares @ (np.logaddexp(0, log_odds) - outcome * log_odds))
 
 
-def _newton(
+def at_penalty(
     points: Points,
     shares: Array,
     outcome: Array,
@@ -84,6 +84,7 @@ def _newton(
     intercept: float,
     slope: Array,
 ) -> Logistic:
+    """Fit at one penalty, by Newton steps from the given coefficients."""
     log_odds = intercept + points.scores(slope)
     value = deviance(log_odds, shares, outcome) + penalty * (slope @ slope) / 2
     for _ in range(MAX_STEPS):

@@ -1,0 +1,104 @@
+"""``ddf.mbal``. It appears when Dask's DataFrame is imported, which this package never does."""
+
+from __future__ import annotations
+
+import importlib.util
+import sys
+from collections.abc import Hashable, Iterable
+from importlib.machinery import ModuleSpec
+from typing import Any, NoReturn
+
+from mbpandas.design.formulas.scope import caller_names
+from mbpandas.errors import DataWarning, allowing_underflow, check_keywords, warn
+from mbpandas.fitting.options import DATA_ARGUMENTS, FIT_ARGUMENTS
+from mbpandas.report.advice import concerns
+from mbpandas.results.balancing import BalancingResults
+
+
+@allowing_underflow
+class DaskAccessor:
+    """Mahalanobis balancing on a Dask DataFrame. Its rows stay on the workers."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    def fit(self, formula: str | None = None, **options: Any) -> BalancingResults:
+        """Fit as `BalancingAccessor.fit` does. What needs all rows at once is refused."""
+        check_keywords(options, DATA_ARGUMENTS + FIT_ARGUMENTS)
+        return self._results(options | {"formula": formula}, one_sample=False)
+
+    def reweight(
+        self, covariates: str | Iterable[Hashable], *, target: Any, **options: Any
+    ) -> BalancingResults:
+        """Weight one sample to given means, as `BalancingAccessor.reweight` does."""
+        two_arms = ("formula", "treatment", "treated", "reference", "estimand")
+        check_keywords(
+            options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in two_arms)
+        )
+        return self._results(
+            options | {"covariates": covariates, "target": target}, one_sample=True
+        )
+
+    def compare(self, *args: Any, **options: Any) -> NoReturn:
+        """Refused: most of the methods need the rows in memory."""
+        from mbpandas.partitioned.request import unsupported
+
+        raise unsupported("compare()")
+
+    def balance_table(self, *args: Any, **options: Any) -> NoReturn:
+        """Refused: the table of a fit has the balance before weighting too."""
+        from mbpandas.partitioned.request import unsupported
+
+        raise unsupported("ddf.mbal.balance_table(), unlike that of a fit,")
+
+    def _results(self, options: dict[str, Any], one_sample: bool) -> BalancingResults:
+        from mbpandas.partitioned.summed_fit import fit_partitions
+
+        fit = fit_partitions(self._frame, caller_names(), options, one_sample)
+        for category, message in [
+            *((DataWarning, n) for n in fit.design.notes),
+            *concerns(fit),
+        ]:
+            warn(message, category)
+        return BalancingResults(fit)
+
+
+def _register() -> None:
+    from dask.dataframe import DataFrame
+    from dask.dataframe.extensions import register_dataframe_accessor
+
+    if not hasattr(DataFrame, "mbal"):
+        register_dataframe_accessor("mbal")(DaskAccessor)
+
+
+class _AfterDask:
+    """An import hook that lets ``dask.dataframe`` load as usual, and then registers."""
+
+    searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != "dask.dataframe" or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            self.searching = False
+        if spec is not None and spec.loader is not None:
+            load = spec.loader.exec_module
+
+            def exec_module(module: Any) -> None:
+                load(module)
+                if module.__name__ == name:
+                    _register()
+
+            spec.loader.exec_module = exec_module
+        return spec
+
+
+def register_when_imported() -> None:
+    """Register now if Dask's DataFrame is there, and otherwise as soon as it is."""
+    if "dask.dataframe" in sys.modules:
+        _register()
+    else:
+        sys.meta_path.insert(0, _AfterDask())

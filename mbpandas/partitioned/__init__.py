@@ -1,0 +1,1 @@
+"""Fits to a Dask DataFrame: every step is a sum over its partitions."""
