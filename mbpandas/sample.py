@@ -23,6 +23,8 @@ def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
     """Pick rows of a column-major matrix, and keep it column-major."""
     if isinstance(rows, slice) or not isinstance(matrix, np.ndarray):
         return matrix[rows]
+    if 10 * len(rows) < len(matrix):  # take() would first copy the whole of an arm's view.
+        return np.asfortranarray(matrix[rows])
     return matrix.T.take(rows, axis=1).T
 
 

@@ -131,7 +131,8 @@ def _failure(design: Design, imbalance: Imbalance) -> str:
         )
     what, gap = quoted(design.names[imbalance.spans.argmax()]), imbalance.spans.max()
     if gap <= MAX_GAP:
-        tied = np.flatnonzero(imbalance.tied[imbalance.tied_gaps.argmax()])
+        stuck = imbalance.stuck[arm := imbalance.tied_gaps.argmax()]
+        tied = np.flatnonzero(stuck if stuck.sum() > 1 else imbalance.tied[arm])
         what, gap = (
             f"a combination of {listing(design.names[j] for j in tied)}",
             imbalance.widest,
