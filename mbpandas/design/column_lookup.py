@@ -33,7 +33,14 @@ class Frame:
 
     def __init__(self, data: Any, title: str = "the frame") -> None:
         if not isinstance(data, pd.DataFrame):
-            raise BalancingError(f"data must be a DataFrame, not {type(data).__name__}.")
+            kind = type(data)
+            if kind.__name__ == "DataFrame":
+                library = kind.__module__.partition(".")[0]
+                hint = " For Dask, use ddf.mbal.fit()." * library.startswith("dask")
+                raise BalancingError(
+                    f"data must be a pandas DataFrame, not one of {library}.{hint}"
+                )
+            raise BalancingError(f"data must be a DataFrame, not {kind.__name__}.")
         self.data, self.title = data, title
         self.counts = Counter(data.columns.tolist())
         self.notes: dict[str, None] = {}

@@ -278,6 +278,8 @@ def test_the_rest_is_refused_by_name_before_any_work():
     }.items():
         with refused(phrase, "Dask"):
             parts.mbal.fit(**{"formula": TOY} | options)
+    with refused("pandas DataFrame", "ddf.mbal.fit()"):
+        mbpandas.MahalanobisBalancing.from_formula(TOY, parts)
     for formula in "I(x0 - x0.mean())", "pd.qcut(x0, 3)", "x0.rank()":
         with refused("depends on the other rows"):
             cut(DATA).mbal.fit(f"treat ~ {formula}")
