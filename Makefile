@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # PINS='$(FLOORS)' installs the oldest versions that setup.cfg allows. Give it its own VENV.
 PINS ?=
-FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
+FLOORS = $(shell sed -n '/^install_requires/,/^test =/s/>=/==/p' setup.cfg)
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench accuracy coverage replicate notebooks

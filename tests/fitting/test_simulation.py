@@ -34,6 +34,7 @@ def test_rmse_is_that_of_an_exact_solver(scenario, p):
         partial(simulate, scenario, None, p),
         40 if len(expected) > 1 else 200,
         methods=list(expected.index),
+        cov_type="HC0",  # The quickest, since only the estimates count here.
         seed=0,
         progress=False,
     ).summary()

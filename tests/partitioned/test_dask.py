@@ -27,13 +27,13 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with (
-        warnings.catch_warnings(action="ignore"),
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-    ):
+    with warnings.catch_warnings(action="ignore"):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
         client = Client(cluster, set_as_default=False)
-        yield client
+    yield client
+    with warnings.catch_warnings(action="ignore"):
         client.close()
+        cluster.close(timeout=60)
 
 
 @pytest.fixture(autouse=True)
@@ -186,8 +186,12 @@ def test_reweighting_to_a_published_table():
 )
 def test_worker_processes_on_any_partitions(client, df, split):
     options = {"formula": FORMULA, "outcome": "re78", "estimand": "ATT", "augment": True}
-    with dask.config.set(scheduler=client):
+    with dask.config.set(scheduler="distributed"), client.as_current():
         parts = split(df)
+        assert (
+            parts.map_partitions(lambda _: os.getpid(), meta=(None, int)).min().compute()
+            != os.getpid()
+        )
         ours, theirs = assert_as_pandas(df, parts, options)
         weights = ours.weights
         assert isinstance(weights, dd.Series) and weights.npartitions == parts.npartitions
@@ -212,13 +216,14 @@ def test_a_worker_that_dies_changes_nothing(client, tmp_path):
         return piece
 
     pieces = [DATA.iloc[start::4] for start in range(4)]
-    with dask.config.set(scheduler=client):
+    with dask.config.set(scheduler="distributed"), client.as_current():
         calm, upset = (
             dd.from_map(
                 lambda j, armed=armed: load(pieces[j], armed), range(4), meta=DATA.iloc[:0]
             ).mbal.fit(TOY, outcome="y")
             for armed in (False, True)
         )
+    client.wait_for_workers(2, timeout=60)  # Its replacement must be up before the teardown.
     assert (tmp_path / "ended").exists()
     assert calm.params.equals(upset.params) and calm.bse.equals(upset.bse)
 
