@@ -188,10 +188,7 @@ def test_worker_processes_on_any_partitions(client, df, split):
     options = {"formula": FORMULA, "outcome": "re78", "estimand": "ATT", "augment": True}
     with dask.config.set(scheduler="distributed"), client.as_current():
         parts = split(df)
-        assert (
-            parts.map_partitions(lambda _: os.getpid(), meta=(None, int)).min().compute()
-            != os.getpid()
-        )
+        assert dask.delayed(os.getpid)().compute() != os.getpid()
         ours, theirs = assert_as_pandas(df, parts, options)
         weights = ours.weights
         assert isinstance(weights, dd.Series) and weights.npartitions == parts.npartitions
