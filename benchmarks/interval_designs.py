@@ -265,9 +265,7 @@ DESIGNS = {
     '`"hd"` in F': Design(
         partial(scenario, "F"), {"method": "hd"}, NEAR, {"width": 1.35}, 1000
     ),
-    "An omitted square, augmented": Design(
-        omitted_square, ATT | AUGMENTED, {}, {"width": 1.2, "silent misses": 0.07}
-    ),
+    "An omitted square, augmented": Design(omitted_square, ATT | AUGMENTED, {}, {"width": 1.2}),
     "Low risk outside the hull, augmented": Design(
         low_risk, ATT | AUGMENTED, {"coverage": 0.92}, {"outside": 0}
     ),
