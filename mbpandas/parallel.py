@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numbers
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -17,6 +19,8 @@ from mbpandas.limits import Limits, get_limits, set_limits
 
 # Left to itself, the bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
+# Copying is bound by memory, which more threads than this do not help.
+MOST_THREADS, THREADED_ROWS = 4, 200_000
 
 _tick: ContextVar[Callable[[], None] | None] = ContextVar("tick", default=None)
 
@@ -71,6 +75,28 @@ def step_done() -> None:
     """Tell the enclosing `counting_steps`, if there is one."""
     if tick := _tick.get():
         tick()
+
+
+def in_threads(copy: Callable[[int], None], count: int, rows: int) -> None:
+    """Call ``copy`` for each of ``count`` columns, in threads if they are long.
+
+    Workers of joblib and Dask set OMP_NUM_THREADS to their share of the cores.
+    """
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    threads = min(int(allowed) if allowed.isdigit() else os.cpu_count() or 1, MOST_THREADS)
+    if threads < 2 or rows < THREADED_ROWS:
+        return _each(copy, range(count))
+    shares = [range(count * j // threads, count * (j + 1) // threads) for j in range(threads)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(_each, copy, share) for share in shares[1:]]
+        _each(copy, shares[0])
+        for other in others:
+            other.result()
+
+
+def _each(function: Callable[[int], None], places: range) -> None:
+    for place in places:
+        function(place)
 
 
 @allowing_underflow

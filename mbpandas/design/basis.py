@@ -20,6 +20,7 @@ from mbpandas.design.plain_columns import Labels
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
 from mbpandas.limits import check_size
+from mbpandas.parallel import in_threads
 from mbpandas.sample import Array, Matrix, is_binary
 
 
@@ -92,7 +93,7 @@ def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
     check_size("The basis", sum(widths))
     check_size("The basis", count, len(order))
 
-    values, scratch = np.empty((len(order), count), order="F"), np.empty(len(order))
+    values, columns = np.empty((len(order), count), order="F"), []
     names, families = list[str](), list[str | None]()
     places, factors = list[int](), list[Dummies]()
     for term, width, size in zip(terms, widths, levels, strict=True):
@@ -106,14 +107,19 @@ def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
             names += term[0].names
             continue
         for picks in product(*(range(len(coding.names)) for coding in term)):
-            out = values[:, len(places)]
-            term[0].write(picks[0], order, out)
-            for coding, pick in zip(term[1:], picks[1:], strict=True):
-                coding.write(pick, order, scratch)
-                with np.errstate(all="ignore"):
-                    out *= scratch
+            columns.append((term, picks))
             places.append(len(names))
             names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
+
+    def write(place: int) -> None:
+        (term, picks), out = columns[place], values[:, place]
+        term[0].write(picks[0], order, out)
+        for coding, pick in zip(term[1:], picks[1:], strict=True):
+            coding.write(pick, order, scratch := np.empty(len(order)))
+            with np.errstate(all="ignore"):
+                out *= scratch
+
+    in_threads(write, count, len(order))
     origin = np.zeros(len(names))
     origin[places] = shift_far_columns(values)
     return Basis(

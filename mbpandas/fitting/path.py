@@ -14,13 +14,14 @@ from mbpandas.errors import BalancingError, InfeasibleError
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import check_deltas
 from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.means import estimate_bias
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution
 from mbpandas.weighting.whole_sample import Weighting, fit_weights, refit_weights
 
-# On this many rows, weights within this share of a neighbour's get its standard errors.
-MANY_ROWS, ALIKE = 100_000, 1e-3
+# On this many rows, weights within this share of a neighbour's get its noise.
+MANY_ROWS, ALIKE = 100_000, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,19 @@ def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
         or last.options.augment
     ):
         return None
-    if not (last.weighting.imbalance.exact and (np.abs(new - old) <= ALIKE * old).all()):
+    if last.constant is not None or not (np.abs(new - old) <= ALIKE * old).all():
         return None
-    values = last.parameters.matrix @ [
-        new[r] @ last.outcome[r] for r in last.design.sample.arms
-    ]
-    near = np.abs(values - last.estimates.values) <= 0.03 * last.estimates.errors
-    return replace(last.estimates, values=values) if near.all() else None
+    known, matrix = last.estimates, last.parameters.matrix
+    known = replace(
+        known, values=matrix @ [new[r] @ last.outcome[r] for r in last.design.sample.arms]
+    )
+    if (freedom := known.freedom) is None:
+        return known
+    # The last part of the default's variance is the square of the bias.
+    bias = matrix @ estimate_bias(weighting, last.response)
+    parts = np.array([*freedom.parts[:-1], np.outer(bias, bias)])
+    return replace(
+        known,
+        cov=known.cov - freedom.parts[-1] + parts[-1],
+        freedom=replace(freedom, parts=parts),
+    )

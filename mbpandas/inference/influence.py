@@ -78,11 +78,15 @@ def weighted_mean(
 
 
 def calibrating_regression(
-    problem: Problem, arm: int, calibration: Calibration, outcome: Array
+    problem: Problem,
+    arm: int,
+    calibration: Calibration,
+    outcome: Array,
+    gap: Array | None = None,
 ) -> tuple[Fitted, float]:
     """Balancing acts as a ridge regression of y on z, weighted by the weights' slopes."""
     points, total = problem.points(arm).select(calibration.columns), calibration.slopes.sum()
-    fitted = regress(points, calibration.slopes / total, outcome[problem.arms[arm]])
+    fitted = regress(points, calibration.slopes / total, outcome[problem.arms[arm]], gap)
     return fitted, calibration.ridge / total
 
 

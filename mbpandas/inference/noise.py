@@ -107,7 +107,7 @@ def arm_noise(
                 return sandwich
         case Calibration() as calibration if may_be_exact(gap, float(weights @ weights)):
             model, plain, held = _calibrated(
-                problem, arm, weights, calibration, outcome, groups
+                problem, arm, solution, calibration, outcome, groups
             )
             if is_exact(gap, np.asarray(model.slope), held):
                 if augmented:
@@ -133,13 +133,17 @@ def arm_noise(
 def _calibrated(
     problem: Problem,
     arm: int,
-    weights: Array,
+    solution: ArmWeights,
     calibration: Calibration,
     outcome: Array,
     groups: Groups | None,
 ) -> tuple[HeldOut, float, float]:
     """Return the sandwich's regression, and Σ p² e² before and after holding out."""
-    fitted, penalty = influence.calibrating_regression(problem, arm, calibration, outcome)
+    weights, gap = (
+        solution.weights,
+        solution.gap if calibration.slopes is solution.weights else None,
+    )
+    fitted, penalty = influence.calibrating_regression(problem, arm, calibration, outcome, gap)
     penalty = max(penalty, LEAST_PENALTY * fitted.unit)
     residuals = fitted.residuals(penalty)
     leverage = (

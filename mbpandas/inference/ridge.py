@@ -125,7 +125,7 @@ Fitted: TypeAlias = Regression | LevelRegression
 def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = None) -> Fitted:
     """Set up the regression, with row weights that sum to 1.
 
-    Given the points' mean as ``gap``, it takes short cuts that suit only a penalised fit.
+    Given the points' mean as ``gap``, large data take short cuts that keep some six digits.
     """
     response = outcome - shares @ outcome
     if points.coded:
@@ -137,7 +137,19 @@ def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = N
         centred = replace(
             points, center=points.center + gap / np.where(points.scale, points.scale, 1)
         )
-    return _on_axes(centred, *centred.spectrum(shares, gap is not None), shares, response)
+    if gap is not None and len(shares) > AMPLE_ROWS and points.costly:
+        # Single precision would blur a null space. A few rows show most that there are.
+        some = centred.take(slice(None, None, len(shares) // (4 * len(gap) + 500) + 1)).dense()
+        some -= some.mean(axis=0)
+        if _well_conditioned(np.linalg.eigvalsh(some.T @ some)):
+            eigenvalues, axes = np.linalg.eigh(centred.gram(shares, rough=True))
+            if _well_conditioned(eigenvalues):
+                return _on_axes(centred, eigenvalues, axes, shares, response)
+    return _on_axes(centred, *centred.spectrum(shares), shares, response)
+
+
+def _well_conditioned(eigenvalues: Array) -> bool:
+    return bool(eigenvalues[0] > 1e-3 * eigenvalues[-1])
 
 
 def regress_arm(problem: Problem, arm: int, y: Array) -> Fitted:

@@ -146,7 +146,7 @@ class Points:
                 values = rows
             yield block, np.subtract(values, center, out=rows)
 
-    def spectrum(self, weights: Array, rough: bool = False) -> tuple[Array, Array]:
+    def spectrum(self, weights: Array) -> tuple[Array, Array]:
         """Return the positive eigenvalues (r,) and the axes (K, r) of `gram`.
 
         With K > n the work is done in n dimensions, so nothing K by K is formed.
@@ -154,7 +154,7 @@ class Points:
         rows, columns = self.shape
         step_done()
         if columns <= rows:
-            return positive_spectrum(self.gram(weights, rough=rough and self.costly))
+            return positive_spectrum(self.gram(weights))
         weighted = self.dense() * np.sqrt(weights)[:, None]
         eigenvalues, left = positive_spectrum(weighted @ weighted.T)
         return eigenvalues, weighted.T @ (left / np.sqrt(eigenvalues))

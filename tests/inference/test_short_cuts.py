@@ -40,6 +40,17 @@ def test_batches_give_the_replicates_of_single_fits(monkeypatch, options):
     assert_allclose(together, res.bootstrap(20, seed=0).replicates, atol=replicates.TINY_GAP)
 
 
+def test_threads_and_single_precision_change_nothing(monkeypatch):
+    frame, figures = toy(rows=60_000, columns=15), []
+    monkeypatch.setattr(mbpandas.parallel, "THREADED_ROWS", 0)
+    for threads, rows in ("3", 20_000), ("1", np.inf):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setattr(ridge, "AMPLE_ROWS", rows)
+        res = frame.mbal.fit("treat ~ . + x0:x1 + x2:x3", outcome="y")
+        figures.append([res.params, res.bse])
+    assert_allclose(*figures, rtol=1e-6)
+
+
 def test_a_slow_fit_shows_its_progress(monkeypatch, capsys):
     assert toy().mbal.fit(TOY, outcome="y").bse.all() and not capsys.readouterr().err
     monkeypatch.setattr(mbpandas.parallel, "PATIENCE", 0)
