@@ -15,6 +15,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import check_deltas
 from mbpandas.inference.estimates import Estimates
 from mbpandas.inference.means import estimate_bias
+from mbpandas.inference.noise import NEGLIGIBLE
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution
@@ -94,8 +95,10 @@ def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
     )
     if (freedom := known.freedom) is None:
         return known
-    # The last part of the default's variance is the square of the bias.
-    bias = matrix @ estimate_bias(weighting, last.response)
+    # The default's parts are the arms' noise, the target's, and the square of the bias.
+    arms = estimate_bias(weighting, last.response)
+    noise = freedom.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
+    bias = matrix @ np.where(arms**2 > NEGLIGIBLE**2 * noise, arms, 0.0)
     parts = np.array([*freedom.parts[:-1], np.outer(bias, bias)])
     return replace(
         known,
