@@ -265,7 +265,7 @@ def _sample(
     size, empty = len(order), np.empty((0, 0))
     names = arm_names(roles.treatment, arms)
     base = np.ones(size) if table.weights is None else _unit_mean(table.weights[order])
-    sample = Sample(empty, arm_slices(np.bincount(codes)), names, base)
+    sample = Sample(empty, arm_slices(_arm_sizes(codes, order, len(arms.labels))), names, base)
     if roles.outcome:
         name, column = roles.outcome.name, evaluate(roles.outcome, table).column
         values, named["event"] = checked_outcome(name, column, table)
@@ -280,6 +280,13 @@ def _sample(
         )
         sample = replace(sample, outside=Outside(empty, _unit_mean(weights), exact=goal.exact))
     return sample, named
+
+
+def _arm_sizes(codes: Array, order: Array, count: int) -> Array:
+    """Count each arm's rows by bisection, since ``order`` sorts them."""
+    return np.diff(
+        codes.searchsorted(np.arange(count, dtype=codes.dtype), "right", order), prepend=0
+    )
 
 
 def _unit_mean(weights: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from mbpandas.inference import guided
 from mbpandas.inference.augment import augmented_mean, correct, remaining_bias
 from mbpandas.inference.covariance import Statistic, second_moments
-from mbpandas.inference.freedom import Freedom, roughness, unit_shares
+from mbpandas.inference.freedom import Freedom, roughness, summed_roughness, unit_shares
 from mbpandas.inference.influence import LEAST_SPARE, POWERS, Influence, weighted_mean
 from mbpandas.inference.noise import Noise, Units, arm_noise
 from mbpandas.inference.response import Response
@@ -61,7 +61,12 @@ def estimate_means(
         rows = _within(part.rows, noise.influence.rows)
         influence[arm, rows] += part.share * direct if weighting.strata else direct
     statistic = Statistic(means, influence, np.zeros((arms, 0)) if inside else on_target)
-    return _with_freedom(statistic, sample, noises, *target_part) if auto else statistic
+    if not auto:
+        return statistic
+    rows_alone = sample.cluster is None and not weighting.strata
+    return (_with_row_freedom if rows_alone else _with_freedom)(
+        statistic, sample, noises, *target_part
+    )
 
 
 def _within(rows: Rows, some: slice) -> Rows:
@@ -128,6 +133,31 @@ def _held_out_factors(aims: Array, clusters: Array | None) -> Array:
     np.maximum(factors, LEAST_SPARE, out=factors)
     np.divide(np.sqrt(1 - 1 / np.count_nonzero(shares)), factors, out=factors)
     return factors if clusters is None else factors[clusters]
+
+
+def _with_row_freedom(
+    statistic: Statistic,
+    sample: Sample,
+    noises: list[tuple[Stratum, int, Noise]],
+    target_cov: Array,
+    target_shares: Array,
+) -> Statistic:
+    """Do as `_with_freedom` without its copies, since no unit then lies in two arms."""
+    arms, count = len(statistic.values), len(noises)
+    bias, parts, overlaps = np.zeros(arms), [], np.zeros((count + 1,) * 2)
+    overlaps[-1, -1], units = target_shares @ target_shares, []
+    for j, (_, arm, noise) in enumerate(noises):
+        shares, direct = unit_shares(noise.spread, noise.spread, None), noise.influence.direct
+        overlaps[j, j], bias[arm] = shares @ shares, noise.bias
+        if sample.outside is None:
+            overlaps[j, -1] = overlaps[-1, j] = shares @ target_shares[sample.arms[arm]]
+        parts.append(np.diag(np.arange(arms) == arm) * (direct @ direct))
+        units.append(np.count_nonzero(shares))
+    counts = np.array([*units, np.count_nonzero(target_shares)])
+    borrowed = [*(noise.borrowed for _, _, noise in noises), 0.0]
+    rough = np.pad(summed_roughness(overlaps, counts, [1] * (count + 1), borrowed), (0, 1))
+    freedom = Freedom(np.array([*parts, target_cov, np.outer(bias, bias)]), rough)
+    return replace(statistic, bias=bias, freedom=freedom)
 
 
 def _with_freedom(

@@ -25,6 +25,7 @@ from mbpandas.inference.ridge import (
     regress_arm,
 )
 from mbpandas.sample import Array
+from mbpandas.weighting.points import row_blocks
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
 from mbpandas.weighting.solver.row_space import is_wide
 
@@ -164,8 +165,8 @@ def _calibrated(
 
 
 def _bound(coefficients: Array, residuals: Array) -> float:
-    terms = coefficients * residuals
-    return float(terms @ terms)
+    blocks = row_blocks(len(residuals), 1, 100_000)
+    return sum(float(t @ t) for t in (coefficients[rows] * residuals[rows] for rows in blocks))
 
 
 def may_be_exact(gap: Array, squares: float) -> bool:

@@ -55,7 +55,8 @@ class Regression:
         return self.axes @ (self.moments / (self.eigenvalues + penalty))
 
     def residuals(self, penalty: float) -> Array:
-        return self.response - self.centred.scores(self.slope(penalty))
+        scores = self.centred.scores(self.slope(penalty))
+        return np.subtract(self.response, scores, out=scores)
 
     def leverage(self, penalty: float) -> Array:
         points, values, axes = self.centred, self.eigenvalues, self.half_inverse(penalty)
