@@ -19,6 +19,7 @@ from mbpandas.design.complete_rows import MISSING, RowTable, read_table, require
 from mbpandas.design.counts import repeat_rows
 from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.groups import group_notes, with_groups
 from mbpandas.design.plain_columns import Labels, crossed
 from mbpandas.design.published import with_published
@@ -34,7 +35,7 @@ from mbpandas.design.target import (
     weighted_target,
 )
 from mbpandas.design.text_kinds import yes_or_no
-from mbpandas.design.treatment import Arms, read_arms
+from mbpandas.design.treatment import Arms, lone_sample, read_arms
 from mbpandas.design.variables import Variable, read_variables
 from mbpandas.errors import (
     BalancingError,
@@ -147,8 +148,7 @@ def build(
     missing: Any = "drop",
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use."""
-    if not isinstance(eval_env, Mapping | None):
-        raise BalancingError("eval_env= must map names to values, as locals() does.")
+    caller = formula_names(caller, eval_env)
     frame = Frame(data)
     counts = one_column(frame, "freq_weight", freq_weight)
     fraction = [fpc] if is_number(fpc) else one_column(frame, "fpc", fpc)
@@ -156,7 +156,7 @@ def build(
     degree, interactions = check_expansion(degree, interactions, goal, by)
     roles = resolve(
         frame,
-        caller if eval_env is None else eval_env,
+        caller,
         formula=formula,
         treatment=treatment,
         covariates=covariates,
@@ -246,9 +246,7 @@ def _arms(
 ) -> tuple[Arms, Array]:
     if factor is not None:
         return read_arms(factor.name, evaluate(factor, table).column, treated, reference)
-    if len(table.rows) < 2:
-        raise BalancingError("The sample has 1 row, and reweighting needs at least 2.")
-    return Arms(("sample",)), np.zeros(len(table.rows), np.int8)
+    return lone_sample(len(table.rows)), np.zeros(len(table.rows), np.int8)
 
 
 def _sample(

@@ -22,6 +22,13 @@ class Arms:
     reference: int | None = None
 
 
+def lone_sample(rows: int) -> Arms:
+    """Return the one arm of a sample that has no treatment."""
+    if rows < 2:
+        raise BalancingError("The sample has 1 row, and reweighting needs at least 2.")
+    return Arms(("sample",))
+
+
 def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[Arms, Array]:
     """Return the arms, and each row's position among them."""
     return arms_of(

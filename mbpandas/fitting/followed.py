@@ -20,7 +20,6 @@ from mbpandas.inference.estimates import estimates_of
 from mbpandas.inference.kaplan_meier import Curve, Survival, Times, curve
 from mbpandas.inference.linearised import statistic_of
 from mbpandas.sample import Array
-from mbpandas.weighting.imbalance import effective_size
 
 TIES = ("breslow", "efron")
 # Bands have exact standard errors at this many times. Large data need fewer.
@@ -68,7 +67,7 @@ class Followed:
                     f"The time {horizon:g} is past the follow-up of {name}, which ends at "
                     f"{limit:g}."
                 )
-        sizes = np.array([effective_size(fit.weighting.weights[rows]) for rows in sample.arms])
+        sizes = np.array([size.effective for size in fit.sizes])
         title = f"{'Restricted mean survival up to' if area else 'Survival at'} {horizon:g}"
         estimator, parameters = self._estimator(float(horizon), area), fit.parameters
         return Derived(

@@ -43,6 +43,17 @@ class Freedom:
         return np.clip(np.where(np.isnan(found), np.inf, found), 1, self.most)
 
 
+def freedom_of_means(
+    noise: dict[int, float], target_cov: Array, bias: Array, rough: Array
+) -> Freedom:
+    """Join the reweighted arms' variances, the target's and the bias, in that order.
+
+    ``rough`` covers all but the bias, which is taken as known.
+    """
+    parts = [np.diag(np.arange(len(bias)) == arm) * variance for arm, variance in noise.items()]
+    return Freedom(np.array([*parts, target_cov, np.outer(bias, bias)]), np.pad(rough, (0, 1)))
+
+
 def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     """Return the share of a part's variance that each row or cluster is expected to have.
 

@@ -9,7 +9,12 @@ import numpy as np
 from mbpandas.inference import guided
 from mbpandas.inference.augment import augmented_mean, correct, remaining_bias
 from mbpandas.inference.covariance import Statistic, second_moments
-from mbpandas.inference.freedom import Freedom, roughness, summed_roughness, unit_shares
+from mbpandas.inference.freedom import (
+    freedom_of_means,
+    roughness,
+    summed_roughness,
+    unit_shares,
+)
 from mbpandas.inference.influence import LEAST_SPARE, POWERS, Influence, weighted_mean
 from mbpandas.inference.noise import Noise, Units, arm_noise
 from mbpandas.inference.response import Response
@@ -144,19 +149,19 @@ def _with_row_freedom(
 ) -> Statistic:
     """Do as `_with_freedom` without its copies, since no unit then lies in two arms."""
     arms, count = len(statistic.values), len(noises)
-    bias, parts, overlaps = np.zeros(arms), [], np.zeros((count + 1,) * 2)
+    bias, parts, overlaps = np.zeros(arms), {}, np.zeros((count + 1,) * 2)
     overlaps[-1, -1], units = target_shares @ target_shares, []
     for j, (_, arm, noise) in enumerate(noises):
         shares, direct = unit_shares(noise.spread, noise.spread, None), noise.influence.direct
         overlaps[j, j], bias[arm] = shares @ shares, noise.bias
         if sample.outside is None:
             overlaps[j, -1] = overlaps[-1, j] = shares @ target_shares[sample.arms[arm]]
-        parts.append(np.diag(np.arange(arms) == arm) * (direct @ direct))
+        parts[arm] = float(direct @ direct)
         units.append(np.count_nonzero(shares))
     counts = np.array([*units, np.count_nonzero(target_shares)])
     borrowed = [*(noise.borrowed for _, _, noise in noises), 0.0]
-    rough = np.pad(summed_roughness(overlaps, counts, [1] * (count + 1), borrowed), (0, 1))
-    freedom = Freedom(np.array([*parts, target_cov, np.outer(bias, bias)]), rough)
+    rough = summed_roughness(overlaps, counts, [1] * (count + 1), borrowed)
+    freedom = freedom_of_means(parts, target_cov, bias, rough)
     return replace(statistic, bias=bias, freedom=freedom)
 
 
@@ -169,7 +174,7 @@ def _with_freedom(
 ) -> Statistic:
     """Add the bias, and the degrees of freedom of each arm's noise and of the target's."""
     arms, size = statistic.influence.shape
-    bias, parts, shares, means, borrowed = np.zeros(arms), [], [], [], []
+    bias, parts, shares, means, borrowed = np.zeros(arms), {}, [], [], []
     for arm in sorted({arm for _, arm, _ in noises}):
         own = [(part, noise) for part, other, noise in noises if other == arm]
         spread, direct = np.zeros(size), np.zeros((1, size))
@@ -181,17 +186,17 @@ def _with_freedom(
                 part.share * noise.influence.direct
             )
             bias[arm] += part.share * noise.bias
-        parts.append(np.diag(np.arange(arms) == arm) * second_moments(direct, sample.cluster))
+        parts[arm] = second_moments(direct, sample.cluster).item()
         shares.append(unit_shares(spread, direct, sample.cluster))
         means.append(1 if sample.cluster is not None else len(own))
         borrowed.append(sum(part.share**2 * noise.borrowed for part, noise in own))
-    rough = np.zeros((len(parts) + 2,) * 2)
+    rough = np.zeros((len(parts) + 1,) * 2)
     if sample.outside is None:
-        rough[:-1, :-1] = roughness([*shares, target_shares], [*means, 1], [*borrowed, 0.0])
+        rough[:] = roughness([*shares, target_shares], [*means, 1], [*borrowed, 0.0])
     else:
-        rough[:-2, :-2] = roughness(shares, means, borrowed)
-        rough[-2, -2] = roughness([target_shares], [1], [0.0])[0, 0]
-    freedom = Freedom(np.array([*parts, target_cov, np.outer(bias, bias)]), rough)
+        rough[:-1, :-1] = roughness(shares, means, borrowed)
+        rough[-1, -1] = roughness([target_shares], [1], [0.0])[0, 0]
+    freedom = freedom_of_means(parts, target_cov, bias, rough)
     return replace(statistic, bias=bias, freedom=freedom)
 
 

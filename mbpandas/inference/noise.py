@@ -287,9 +287,11 @@ def _target_shifts(problem: Problem, model: HeldOut, units: Units) -> dict[int, 
 
     Without this, a cluster's own dummy would count its effect twice.
     """
+    if units.target is None:
+        return {}
     shifts, points, total = {}, problem.target_points(), problem.target_base.sum()
-    for code, move in model.moves if units.target else ():
-        if units.target is not None and (rows := units.target.members(code)).size:
+    for code, move in model.moves:
+        if (rows := units.target.members(code)).size:
             pull = points.take(rows).total(problem.target_base[rows] / total)
             shifts[int(rows[0])] = -float(pull @ move)
     return shifts

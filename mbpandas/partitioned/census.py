@@ -17,7 +17,7 @@ from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.plain_columns import Labels, in_order
 from mbpandas.design.roles import row_number_notes
 from mbpandas.design.row_notes import dropped_note, losses_by_arm
-from mbpandas.design.treatment import Arms, arms_of, read_arms, treatment_labels
+from mbpandas.design.treatment import Arms, arms_of, lone_sample, read_arms, treatment_labels
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
 from mbpandas.partitioned.passes import Passes, Sums, added
@@ -105,7 +105,6 @@ def take_census(request: Request, reader: Reader, passes: Passes) -> Census:
     for name in map(str, roles.groups.get("cluster", ())):
         clusters = sums["clusters"].settled(name).levels
         notes += text_kinds.doubtful_labels(name, clusters)
-    arms = Arms(("sample",))
     if roles.treatment and treatment:
         try:
             arms = arms_of(
@@ -117,8 +116,8 @@ def take_census(request: Request, reader: Reader, passes: Passes) -> Census:
             )[0]
         except BalancingError as error:  # Dropped rows can be why an arm is gone.
             raise BalancingError(" ".join([str(error), *notes])) from None
-    elif rows < 2:
-        raise BalancingError("The sample has 1 row, and reweighting needs at least 2.")
+    else:
+        arms = lone_sample(rows)
     found = {f: sums["levels"][j].settled(f.name) for j, f in enumerate(roles.factors)}
     levels = {factor: labels for factor, labels in found.items() if labels}
     for factor, labels in levels.items():

@@ -13,6 +13,7 @@ from mbpandas.design.build import check_expansion
 from mbpandas.design.column_lookup import Frame
 from mbpandas.design.complete_rows import MISSING
 from mbpandas.design.formulas.functions import supplied
+from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.published import with_published
 from mbpandas.design.roles import Roles, resolve
 from mbpandas.design.target import Target
@@ -64,12 +65,10 @@ def read_request(
     degree, interactions = check_expansion(
         given.get("degree", 1), given.get("interactions", False), goal, None
     )
-    if not isinstance(names := given.get("eval_env"), Mapping | None):
-        raise BalancingError("eval_env= must map names to values, as locals() does.")
     named = ("formula", "treatment", "covariates", "outcome", "sample_weight")
     roles = resolve(
         frame,
-        caller if names is None else names,
+        formula_names(caller, given.get("eval_env")),
         **{name: given.get(name) for name in named},
         groups={"cluster": given.get("cluster")},
         reserved=(),

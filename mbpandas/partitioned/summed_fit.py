@@ -35,6 +35,7 @@ from mbpandas.partitioned.variances import summed_estimates
 from mbpandas.partitioned.weighed import Weighed, partition_weights, weigh
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import farthest, gap_contrasts, measure
+from mbpandas.weighting.metric import metric_root
 from mbpandas.weighting.whole_sample import Weighting
 
 
@@ -147,11 +148,8 @@ def _fit(request: Request, passes: Passes) -> SummedFit:
     layout = lay_out(request, Recipe(reader, take_census(request, reader, passes)), passes)
     options = check_options(layout.design, **request.arguments)
     (plain, constant), settings = posed(layout, options.focal), options.settings
-    unit_free, root = isinstance(settings.metric, str), None
-    if not isinstance(settings.metric, str):
-        root = np.linalg.cholesky(settings.metric).T
-    elif settings.metric == "full":
-        root = summed_root(layout, plain.scale)
+    unit_free = isinstance(settings.metric, str)
+    root = metric_root(settings.metric, lambda: summed_root(layout, plain.scale))
     space = Space(layout.recipe, plain.target, plain.scale, root, settings.loss)
     space, solution = solve_arms(layout, plain, space, settings, passes)
     weighed = weigh(layout, space, passes, solution, options.focal)

@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.inference.estimates import Estimates, with_bias
-from mbpandas.inference.freedom import Freedom, cluster_shares, summed_roughness
+from mbpandas.inference.freedom import (
+    cluster_shares,
+    freedom_of_means,
+    summed_roughness,
+)
 from mbpandas.inference.influence import LEAST_SPARE
 from mbpandas.inference.ridge import Groups
 from mbpandas.partitioned.choices import Choice
@@ -77,10 +81,8 @@ def summed_estimates(
     borrowed = [*sums["borrowed"][own], 0.0]
     overlaps = (sums["overlaps"] / totals / totals[:, None])[kept]
     rough = summed_roughness(overlaps, sums["units"][[*own, -1]], [1] * len(borrowed), borrowed)
-    parts = [np.diag(np.arange(len(arms)) == arm) * sums["direct"][arm] for arm in own]
-    freedom = Freedom(
-        np.array([*parts, sums["target"], np.outer(bias, bias)]), np.pad(rough, (0, 1))
-    )
+    noise = {arm: sums["direct"][arm] for arm in own}
+    freedom = freedom_of_means(noise, sums["target"], bias, rough)
     return with_bias(values, sums["cov"], freedom, bias, effective)
 
 

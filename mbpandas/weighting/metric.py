@@ -5,6 +5,8 @@ It derives from S, the plain average of the arms' covariance matrices.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mbpandas.coded import Coded
@@ -67,6 +69,13 @@ def diagonal_root(means: Array, variances: Array) -> Array:
     spread, distance = np.sqrt(variances.mean(axis=0)), np.ptp(means, axis=0)
     distance[distance <= 1e-12 * np.abs(means).max(axis=0)] = np.inf
     return 1 / np.where(spread > 0, spread, distance)
+
+
+def metric_root(metric: str | Array, full: Callable[[], Array]) -> Array | None:
+    """Return the root of a given matrix, or ``full()``, or None for the diagonal metric."""
+    if not isinstance(metric, str):
+        return np.linalg.cholesky(metric).T
+    return full() if metric == "full" else None
 
 
 def full_root(values: Array, arms: tuple[slice, ...], base: Array, scale: Array) -> Array:

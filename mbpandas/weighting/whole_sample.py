@@ -10,7 +10,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows, Sample
 from mbpandas.weighting.imbalance import Imbalance, arm_gaps, measure
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.metric import full_root
+from mbpandas.weighting.metric import full_root, metric_root
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution, pose
 
@@ -62,7 +62,9 @@ class Weighting:
 def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weighting:
     """Weight every arm of ``sample`` but ``focal`` toward the target."""
     plain, constant = pose(sample, focal)
-    root = _root(plain, settings.metric)
+    root = metric_root(
+        settings.metric, lambda: full_root(plain.features, plain.arms, plain.base, plain.scale)
+    )
     solution: Solution = ()
     problem, strata = plain, _fit_strata(sample, plain, settings)
     if strata:
@@ -123,14 +125,6 @@ def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[St
         weighting = fit_weights(sample.within(code), pooled.focal, settings)
         strata.append(Stratum(rows, target_rows, float(share), weighting))
     return tuple(strata)
-
-
-def _root(plain: Problem, metric: str | Array) -> Array | None:
-    if not isinstance(metric, str):
-        return np.linalg.cholesky(metric).T
-    if metric == "full":
-        return full_root(plain.features, plain.arms, plain.base, plain.scale)
-    return None
 
 
 def _working_problem(

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from types import CodeType, FrameType
 from typing import Any
 
-from mbpandas.errors import user_frame
+from mbpandas.errors import BalancingError, user_frame
 
 # Stands for a variable of an enclosing function that has returned, or runs in another thread.
 UNSEEN = object()
@@ -61,3 +61,10 @@ def _enclosing(frame: FrameType) -> list[CodeType]:
     )
     codes = [code, *_nested(code)] if isinstance(code, CodeType) else []
     return [outer for outer in codes if _encloses(outer, frame.f_code)]
+
+
+def formula_names(caller: Mapping[str, Any], eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that a formula may use: ``eval_env`` if given, or else the caller's."""
+    if not isinstance(eval_env, Mapping | None):
+        raise BalancingError("eval_env= must map names to values, as locals() does.")
+    return caller if eval_env is None else eval_env
