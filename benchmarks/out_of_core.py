@@ -63,7 +63,7 @@ def on_dask(files):
             if name == "persisted":
                 wait(frame := frame.persist())
             took, res = timed(frame, rounds)
-            found[name] = took, res._fit.weighed.passes.count, res.effect, res.bse["ATE"]
+            found[name] = took, res._fit.weighted.passes.count, res.effect, res.bse["ATE"]
     return found, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

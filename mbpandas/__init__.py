@@ -8,13 +8,13 @@ from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
+from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.imputed import PooledResults, pool
+from mbpandas.results.imputation import PooledResults, pool
 from mbpandas.results.regression import RegressionResults, SubgroupResults
 from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.results.survival import SurvivalResults
-from mbpandas.results.weighted import EffectResults, WeightedResults
 
 dask_accessor.register_when_imported()
 

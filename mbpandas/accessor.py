@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.design.basis.extra_columns import given_weights, shared_by_copies
 from mbpandas.design.build import build
-from mbpandas.design.column_lookup import Frame
+from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.design.later_values import given_weights, shared_by_copies
 from mbpandas.errors import BalancingError, allowing_underflow, check_keywords
 from mbpandas.fitting.options import focal_arm, tilted
 from mbpandas.model import (
@@ -23,7 +23,7 @@ from mbpandas.model import (
     Variable,
     model_of,
 )
-from mbpandas.report.balance_table import balance_table
+from mbpandas.report.balance import balance_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
 

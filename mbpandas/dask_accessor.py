@@ -41,18 +41,18 @@ class DaskAccessor:
 
     def compare(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: most of the methods need the rows in memory."""
-        from mbpandas.partitioned.request import unsupported
+        from mbpandas.dask.arguments import unsupported
 
         raise unsupported("compare()")
 
     def balance_table(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: the table of a fit has the balance before weighting too."""
-        from mbpandas.partitioned.request import unsupported
+        from mbpandas.dask.arguments import unsupported
 
         raise unsupported("ddf.mbal.balance_table(), unlike that of a fit,")
 
     def _results(self, options: dict[str, Any], one_sample: bool) -> BalancingResults:
-        from mbpandas.partitioned.summed_fit import fit_partitions
+        from mbpandas.dask.fit import fit_partitions
 
         fit = fit_partitions(self._frame, caller_names(), options, one_sample)
         for category, message in [

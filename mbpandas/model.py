@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design, build
-from mbpandas.design.column_lookup import frame_of_arrays
+from mbpandas.design.columns.lookup import frame_of_arrays
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import (
     BalancingError,
@@ -26,7 +26,7 @@ from mbpandas.fitting.fit import fit_design
 from mbpandas.fitting.options import DATA_ARGUMENTS, ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.advice import concerns
-from mbpandas.report.overview import comparison_table
+from mbpandas.report.comparison import comparison_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
 

@@ -20,7 +20,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import DATA_ARGUMENTS, FIT_ARGUMENTS
 from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Study, run_study
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.simulated import MonteCarloResults
+from mbpandas.results.simulation import MonteCarloResults
 
 __all__ = ["FIGURES", "RUNS_PER_TASK", "MonteCarloResults", "monte_carlo"]
 

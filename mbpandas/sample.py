@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | Array
-Matrix: TypeAlias = Any  # an Array, or a `Coded` that stands in for one
+Matrix: TypeAlias = Any  # an Array, or a `SparseBasis` that stands in for one
 
 
 def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
@@ -56,7 +56,7 @@ def target_clusters(labels: Array | None) -> Array | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Outside:
+class ExternalTarget:
     """A target population that is no part of the sample.
 
     Published means are a population of one row, which has no sampling error.
@@ -69,9 +69,9 @@ class Outside:
     cluster: Array | None = None  # (m,) codes of its own
     exact: bool = False  # it has no sampling error
 
-    def take(self, rows: Rows) -> Outside:
+    def take(self, rows: Rows) -> ExternalTarget:
         """Return one stratum's rows as a population without strata."""
-        return Outside(
+        return ExternalTarget(
             take_rows(self.basis, rows),
             self.base[rows],
             cluster=target_clusters(_pick(self.cluster, rows)),
@@ -105,7 +105,7 @@ class Sample:
     stratum: Array | None = None  # (n,) codes into stratum_names
     stratum_names: tuple[str, ...] = ()
     subgroup: Array | None = None  # (n,) booleans that pick the target
-    outside: Outside | None = None
+    external: ExternalTarget | None = None
     crossed: Array | None = None  # (n,) a second clustering, of more clusters than the first
     survey: Survey | None = None
     tilt: Array | None = None  # (n,) turns the sampling weights into the overlap population's
@@ -113,19 +113,19 @@ class Sample:
 
     def with_basis(self, change: Callable[[Matrix], Matrix]) -> Sample:
         """Return the sample with its basis, and an outside target's, changed alike."""
-        outside = self.outside and replace(self.outside, basis=change(self.outside.basis))
-        return replace(self, basis=change(self.basis), outside=outside)
+        external = self.external and replace(self.external, basis=change(self.external.basis))
+        return replace(self, basis=change(self.basis), external=external)
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
         """Return a stratum's positions in the sample and in the outside target."""
         rows = np.flatnonzero(self.stratum == code)
-        if self.outside is None:
+        if self.external is None:
             return rows, slice(None)
-        return rows, np.flatnonzero(self.outside.stratum == code)
+        return rows, np.flatnonzero(self.external.stratum == code)
 
     def within(self, code: int) -> Sample:
         """Return one stratum as a sample of its own."""
-        rows, outside_rows = self.stratum_rows(code)
+        rows, external_rows = self.stratum_rows(code)
         ends = np.searchsorted(rows, [arm.stop for arm in self.arms])
         where = self.stratum_names[code]
         return replace(
@@ -141,5 +141,5 @@ class Sample:
             stratum=None,
             stratum_names=(),
             subgroup=_pick(self.subgroup, rows),
-            outside=self.outside and self.outside.take(outside_rows),
+            external=self.external and self.external.take(external_rows),
         )

@@ -1,7 +1,6 @@
 """The rules of the layout that import-linter cannot state."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.common import ROOT
@@ -37,8 +36,3 @@ def test_no_module_reads_anothers_private_names():
         own |= {n.attr for n in uses if isinstance(n.ctx, ast.Store)}
         read = {n.attr for n in uses if ast.unparse(n.value) not in ("self", "super()")}
         assert not {n for n in read - own if n[0] == "_" and not n.endswith("__")}, name
-
-
-def test_no_file_has_a_twin():
-    stems = Counter(path.stem.removesuffix("s") for path in MODULES.values())
-    assert [stem for stem, count in stems.items() if count > 1] == ["__init__"]

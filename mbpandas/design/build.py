@@ -13,41 +13,41 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis import Basis, assemble, expanded
-from mbpandas.design.column_lookup import Frame
-from mbpandas.design.complete_rows import MISSING, RowTable, read_table, require_numbers
-from mbpandas.design.counts import repeat_rows
+from mbpandas.design.basis.checks import SAFE, screen, weight_like
+from mbpandas.design.basis.matrix import Basis, assemble, expanded
+from mbpandas.design.basis.variables import Variable, read_variables
+from mbpandas.design.columns.dtypes import Labels, crossed
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.text import yes_or_no
 from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.scope import formula_names
-from mbpandas.design.groups import group_notes, with_groups
-from mbpandas.design.plain_columns import Labels, crossed
-from mbpandas.design.published import with_published
+from mbpandas.design.missing.notes import missing_notes
+from mbpandas.design.missing.rows import MISSING, RowTable, read_table, require_numbers
 from mbpandas.design.roles import Roles, one_column, resolve
-from mbpandas.design.row_notes import loss_notes
-from mbpandas.design.screen import SAFE, screen, weight_like
-from mbpandas.design.survey import is_number, read_survey
-from mbpandas.design.target import (
+from mbpandas.design.sampling.frequency_weights import repeat_rows
+from mbpandas.design.sampling.groups import group_notes, with_groups
+from mbpandas.design.sampling.survey import is_number, read_survey
+from mbpandas.design.targets.published_table import with_published
+from mbpandas.design.targets.target import (
     Target,
     basis_means,
     read_target,
     subgroup_rows,
     weighted_target,
 )
-from mbpandas.design.text_kinds import yes_or_no
 from mbpandas.design.treatment import Arms, lone_sample, read_arms
-from mbpandas.design.variables import Variable, read_variables
 from mbpandas.errors import (
     BalancingError,
     check_choice,
     check_count,
     check_flag,
 )
-from mbpandas.sample import Array, Outside, Sample, arm_slices
+from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FoundTerms:
     """What a search added to the basis, and what it learnt of all columns."""
 
     terms: tuple[str, ...]
@@ -76,13 +76,13 @@ class Design:
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
     variables: tuple[Variable, ...] = ()
-    found: Found | None = None
+    found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
 
     @property
     def has_target(self) -> bool:
         """Whether ``target=`` was given."""
-        return self.sample.outside is not None or self.sample.subgroup is not None
+        return self.sample.external is not None or self.sample.subgroup is not None
 
     @property
     def plain_pair(self) -> bool:
@@ -172,7 +172,7 @@ def build(
     goal = weighted_target(goal, frame, target_weight, exact_target, roles.weight, counts)
     table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
-    notes += [*loss_notes(roles, table, losses), *group_notes(roles, table)]
+    notes += [*missing_notes(roles, table, losses), *group_notes(roles, table)]
     try:
         arms, codes = _arms(roles.treatment, table, treated, reference)
     except BalancingError as error:  # Dropped rows can be why an arm is gone.
@@ -195,7 +195,7 @@ def build(
         roles, table, goal, sample, with_target, degree, interactions, purpose != "describe"
     )
     basis_notes += weight_like(basis, sample.arms, [str(label) for label in roles.dotted])
-    outside = sample.outside and replace(sample.outside, basis=basis.values[len(order) :])
+    external = sample.external and replace(sample.external, basis=basis.values[len(order) :])
     named |= {
         "treatment": roles.treatment and roles.treatment.name,
         "outcome": roles.outcome and roles.outcome.name,
@@ -204,7 +204,7 @@ def build(
         "target_weight": goal.weight_name,
     }
     return Design(
-        sample=replace(sample, basis=basis.values[: len(order)], outside=outside),
+        sample=replace(sample, basis=basis.values[: len(order)], external=external),
         names=basis.names,
         origin=basis.origin,
         arms=arms,
@@ -271,12 +271,14 @@ def _sample(
     if goal.subgroup is not None:
         sample = replace(sample, subgroup=subgroup_rows(goal.subgroup, rows))
     elif goal.means is not None:
-        sample = replace(sample, outside=Outside(empty, np.ones(1), means_only=True))
+        sample = replace(sample, external=ExternalTarget(empty, np.ones(1), means_only=True))
     elif table.target_index is not None:
         weights = (
             np.ones(len(table.target_index)) if table.weights is None else table.weights[size:]
         )
-        sample = replace(sample, outside=Outside(empty, _unit_mean(weights), exact=goal.exact))
+        sample = replace(
+            sample, external=ExternalTarget(empty, _unit_mean(weights), exact=goal.exact)
+        )
     return sample, named
 
 

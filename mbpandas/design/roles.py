@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.column_lookup import Frame, Given
+from mbpandas.design.columns.lookup import Frame, Given
 from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.formulas.terms import Term, expand, split
 from mbpandas.errors import BalancingError, listing

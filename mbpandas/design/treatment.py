@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design import text_kinds
-from mbpandas.design.plain_columns import Column, Labels, as_labels, decoded
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import Column, Labels, as_labels, decoded
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 
@@ -49,11 +49,7 @@ def arms_of(
     if len(levels) > 2:
         return Arms(levels, focal, against), labels.codes
     if focal is None:
-        focal = (
-            text_kinds.positive_level(levels, text_kinds.TREATED)
-            if against is None
-            else 1 - against
-        )
+        focal = text.positive_level(levels, text.TREATED) if against is None else 1 - against
     if focal is None:
         raise BalancingError(
             f"It is not evident which value of {name!r} is the treated one: {_counts(labels)}. "
@@ -90,7 +86,7 @@ def _counts(labels: Labels) -> str:
 
 def _check(name: str, labels: Labels, numeric: bool) -> None:
     levels = labels.levels
-    if twins := text_kinds.case_twins(levels):
+    if twins := text.case_twins(levels):
         raise BalancingError(
             f"Labels of the treatment {name!r} differ only in letter case: "
             f"{listing(twins, 8)}. Make them agree, as with .str.lower()."
@@ -100,13 +96,11 @@ def _check(name: str, labels: Labels, numeric: bool) -> None:
             f"The treatment {name!r} has one arm only, {_counts(labels)}. It needs two."
         )
     words = {str(level).lower() for level in levels}
-    stray = (
-        any(words > set(pair) for pair in text_kinds.YES_NO) or words & text_kinds.PLACEHOLDERS
-    )
+    stray = any(words > set(pair) for pair in text.YES_NO) or words & text.PLACEHOLDERS
     if (
         len(levels) > 2
         and not labels.declared
-        and (numeric or stray or text_kinds.number_like(levels))
+        and (numeric or stray or text.number_like(levels))
     ):
         raise BalancingError(
             f"The treatment {name!r} has {len(levels):,} values: {_counts(labels)}. Fix a "

@@ -11,8 +11,8 @@ import pandas as pd
 from mbpandas.errors import BalancingError, check_alpha, check_choice, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters
-from mbpandas.inference.estimates import Estimates
-from mbpandas.inference.ratios import RATIOS, ratio_figures
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.intervals.ratios import RATIOS, ratio_figures
 
 RATIO_COLUMNS = ["estimate", "log_se", "lower", "upper", "pvalue"]
 

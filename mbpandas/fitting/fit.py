@@ -9,27 +9,27 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mbpandas.coded import Coded
+from mbpandas.design.basis.extra_columns import with_outcome
 from mbpandas.design.build import Design
-from mbpandas.design.later_values import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
 from mbpandas.fitting.options import Options, check_augment, check_options, tilted
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
-from mbpandas.fitting.search.widen import searched
-from mbpandas.inference.balance_statistics import Description, describe
-from mbpandas.inference.covariance import Statistic
-from mbpandas.inference.determined import determining_columns
-from mbpandas.inference.estimates import Estimates, estimates_of
-from mbpandas.inference.guided import search_guide
-from mbpandas.inference.means import estimate_bias, estimate_means
-from mbpandas.inference.response import Guide, Response
+from mbpandas.fitting.search.term_search import searched
+from mbpandas.inference.augmentation.predictions import search_predictions
+from mbpandas.inference.balance.statistics import Description, describe
+from mbpandas.inference.diagnostics.exact_fit import determining_columns
+from mbpandas.inference.intervals.estimates import Estimates, estimates_of
+from mbpandas.inference.response import Predictions, Response
+from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.inference.variance.means import estimate_bias, estimate_means
 from mbpandas.parallel import counting_steps
 from mbpandas.sample import Array, Sample
+from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.whole_sample import Weighting, fit_weights
+from mbpandas.weighting.strata import Weighting, fit_weights
 
 # After a search, √δ over an arm's rows where balance cannot be exact.
 SLACK = 0.005
@@ -56,7 +56,7 @@ class Fit:
     design: Design
     options: Options
     weighting: Weighting
-    guide: Guide | None = None  # a stratum's is its part of the whole sample's
+    predictions: Predictions | None = None  # a stratum's is its part of the whole sample's
 
     in_memory: ClassVar[bool] = True  # otherwise `design` and `weighting` hold some rows only
 
@@ -124,12 +124,14 @@ class Fit:
         if self.constant is not None:
             return Response(y - self.constant, self.options.augment)
         risk = all(((part == 0) | (part == 1)).all() for part in (y[:50], y))
-        guide, found = self.guide, self.design.found
-        if not guide and self.options.learner is not None:
-            guide = cross_fitted(self.design, self.options.learner, self.options.focal, risk)
-        elif not guide and found and not risk:
-            guide = search_guide(self.weighting, found.picked, found.curved)
-        return Response(y, self.options.augment, risk, guide)
+        predictions, found = self.predictions, self.design.found
+        if not predictions and self.options.learner is not None:
+            predictions = cross_fitted(
+                self.design, self.options.learner, self.options.focal, risk
+            )
+        elif not predictions and found and not risk:
+            predictions = search_predictions(self.weighting, found.picked, found.curved)
+        return Response(y, self.options.augment, risk, predictions)
 
     def means(self, sample: Sample) -> Statistic:
         """Return the arms' means. Their influence is as large as the data, so is not kept."""
@@ -162,18 +164,22 @@ class Fit:
         gap there makes this NaN.
         """
         arms, matrix = self.arm_biases(), self.parameters.matrix
-        blind = np.any(
-            [part.weighting.imbalance.blind for part in self.weighting.parts], axis=0
+        extrapolates = np.any(
+            [part.weighting.imbalance.extrapolates for part in self.weighting.parts], axis=0
         )
-        return np.where((matrix != 0) @ blind, np.nan, matrix @ arms)
+        return np.where((matrix != 0) @ extrapolates, np.nan, matrix @ arms)
 
     @cached_property
     def check(self) -> FormulaCheck:
         """The terms that predict the outcome and are not balanced."""
         response, residuals = self.response, self.response.values
-        if (guide := response.guide) and guide.picked is None:  # What the learner has missed.
+        if (
+            predictions := response.predictions
+        ) and predictions.picked is None:  # What the learner has missed.
             arms = enumerate(self.design.sample.arms)
-            residuals = residuals - np.concatenate([guide.own[rows, arm] for arm, rows in arms])
+            residuals = residuals - np.concatenate(
+                [predictions.own[rows, arm] for arm, rows in arms]
+            )
         contrasts = self.parameters.matrix[list(self.parameters.headline)]
         return check_formula(self.design, self.weighting, residuals, contrasts)
 
@@ -181,13 +187,13 @@ class Fit:
     def strata(self) -> dict[Any, Fit]:
         """The fit of each stratum, under its label."""
         parts = enumerate(zip(self.design.strata, self.weighting.strata, strict=True))
-        guide = self.response.guide if self.has_outcome else None
+        predictions = self.response.predictions if self.has_outcome else None
         return {
             label: Fit(
                 self.design.within(code),
                 self.options,
                 part.weighting,
-                guide and guide.take(part.rows, part.target_rows),
+                predictions and predictions.take(part.rows, part.target_rows),
             )
             for code, (label, part) in parts
         }
@@ -221,7 +227,7 @@ class Fit:
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It warns of nothing."""
     options = check_options(design, **arguments)
-    if isinstance(design.sample.basis, Coded) and _needs_dummies(options):
+    if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
     design = tilted(searched(design) if options.search else design, "ATE", None)
     with counting_steps("Balancing"):

@@ -11,7 +11,7 @@ import numpy as np
 from mbpandas.design.build import Design
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.search.subsample import content_key
-from mbpandas.inference.response import Guide
+from mbpandas.inference.response import Predictions
 from mbpandas.parallel import progress_bar
 from mbpandas.sample import Array
 
@@ -37,14 +37,18 @@ def fold_codes(design: Design, key: Array) -> Array:
     return folds if sample.cluster is None else folds[sample.cluster]
 
 
-def cross_fitted(design: Design, learner: Any, focal: int | None, risk: bool) -> Guide:
+def cross_fitted(design: Design, learner: Any, focal: int | None, risk: bool) -> Predictions:
     """Fit the learner to the basis columns in each reweighted arm, and predict for all rows."""
-    sample, outside, y = design.sample, design.sample.outside, np.asarray(design.sample.outcome)
+    sample, external, y = (
+        design.sample,
+        design.sample.external,
+        np.asarray(design.sample.outcome),
+    )
     _check(design, learner, risk)
     x, key = _features(design, sample.basis, sample.stratum), content_key(design)
     folds, order = fold_codes(design, key), np.argsort(key)
     own = np.zeros((len(y), len(sample.arms)))
-    theirs = None if outside is None else _features(design, outside.basis, outside.stratum)
+    theirs = None if external is None else _features(design, external.basis, external.stratum)
     target = own if theirs is None else np.zeros((len(theirs), len(sample.arms)))
     arms, used = [arm for arm in range(len(sample.arms)) if arm != focal], np.unique(folds)
     with progress_bar("Cross-fitting", len(arms) * len(used)) as bar:
@@ -62,7 +66,7 @@ def cross_fitted(design: Design, learner: Any, focal: int | None, risk: bool) ->
                 if theirs is not None:
                     target[:, arm] += found[held.sum() :] / len(used)
                 bar.update()
-    return Guide(own, target)
+    return Predictions(own, target)
 
 
 def _features(design: Design, basis: Array, stratum: Array | None) -> Array:
@@ -71,7 +75,7 @@ def _features(design: Design, basis: Array, stratum: Array | None) -> Array:
 
 
 def _check(design: Design, learner: Any, risk: bool) -> None:
-    if design.sample.outside and design.sample.outside.means_only:
+    if design.sample.external and design.sample.external.means_only:
         raise BalancingError(
             "A learner as augment= predicts for the target's rows, and a mapping of means has "
             "none. Use augment=True, or give target= as a DataFrame."

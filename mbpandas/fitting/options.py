@@ -15,7 +15,7 @@ import pandas as pd
 from mbpandas.design.build import Design, build
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.fitting.learner import fresh_copy
-from mbpandas.inference.means import COV_TYPES
+from mbpandas.inference.variance.means import COV_TYPES
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings

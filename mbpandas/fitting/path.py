@@ -13,13 +13,13 @@ import numpy as np
 from mbpandas.errors import BalancingError, InfeasibleError
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import check_deltas
-from mbpandas.inference.estimates import Estimates
-from mbpandas.inference.means import estimate_bias
-from mbpandas.inference.noise import NEGLIGIBLE
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance.means import estimate_bias
+from mbpandas.inference.variance.residuals import NEGLIGIBLE
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution
-from mbpandas.weighting.whole_sample import Weighting, fit_weights, refit_weights
+from mbpandas.weighting.strata import Weighting, fit_weights, refit_weights
 
 # On this many rows, weights within this share of a neighbour's get its noise.
 MANY_ROWS, ALIKE = 100_000, 0.005
@@ -93,15 +93,15 @@ def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
     known = replace(
         known, values=matrix @ [new[r] @ last.outcome[r] for r in last.design.sample.arms]
     )
-    if (freedom := known.freedom) is None:
+    if (dof := known.dof) is None:
         return known
     # The default's parts are the arms' noise, the target's, and the square of the bias.
     arms = estimate_bias(weighting, last.response)
-    noise = freedom.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
+    noise = dof.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
     bias = matrix @ np.where(arms**2 > NEGLIGIBLE**2 * noise, arms, 0.0)
-    parts = np.array([*freedom.parts[:-1], np.outer(bias, bias)])
+    parts = np.array([*dof.parts[:-1], np.outer(bias, bias)])
     return replace(
         known,
-        cov=known.cov - freedom.parts[-1] + parts[-1],
-        freedom=replace(freedom, parts=parts),
+        cov=known.cov - dof.parts[-1] + parts[-1],
+        dof=replace(dof, parts=parts),
     )

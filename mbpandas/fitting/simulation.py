@@ -12,9 +12,9 @@ import pandas as pd
 
 from mbpandas.design.build import build
 from mbpandas.errors import BalancingError, check_count, silenced
+from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit, fit_design
-from mbpandas.fitting.inspection import arm_figures
 from mbpandas.limits import check_repeats
 from mbpandas.parallel import run_tasks, seed_sequence
 

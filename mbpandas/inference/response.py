@@ -8,7 +8,7 @@ from mbpandas.sample import Array, Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class Predictions:
     """Numbers for each row that were worked out beforehand, and that a bootstrap holds fixed.
 
     With ``picked`` they are propensity scores, for the pooled model that follows a search.
@@ -19,7 +19,7 @@ class Guide:
     target: Array  # (m, S) on the target's
     picked: Array | None = None  # (K,) marks the columns that the search found to matter
 
-    def take(self, rows: Rows, target_rows: Rows) -> Guide:
+    def take(self, rows: Rows, target_rows: Rows) -> Predictions:
         return replace(self, own=self.own[rows], target=self.target[target_rows])
 
 
@@ -30,8 +30,8 @@ class Response:
     values: Array
     augment: bool = False
     risk: bool = False  # it is 0 or 1
-    guide: Guide | None = None  # None for a ridge regression in each arm
+    predictions: Predictions | None = None  # None for a ridge regression in each arm
 
     def take(self, rows: Rows, target_rows: Rows) -> Response:
-        guide = self.guide and self.guide.take(rows, target_rows)
-        return replace(self, values=self.values[rows], guide=guide)
+        predictions = self.predictions and self.predictions.take(rows, target_rows)
+        return replace(self, values=self.values[rows], predictions=predictions)

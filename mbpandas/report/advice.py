@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.coded import numeric_part
 from mbpandas.design.build import Design
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.names import arm_titles
 from mbpandas.sample import is_binary
+from mbpandas.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
-from mbpandas.weighting.whole_sample import Weighting
+from mbpandas.weighting.strata import Weighting
 
 FEW_ROWS = 10
 FEW_HOLDERS = 3
@@ -54,7 +54,7 @@ def _stuck(design: Design, weighting: Weighting) -> str | None:
     cases = []
     for part in weighting.parts:
         imbalance = part.weighting.imbalance
-        for arm in np.flatnonzero(imbalance.blind):
+        for arm in np.flatnonzero(imbalance.extrapolates):
             alone = imbalance.stuck[arm].any()
             columns = np.flatnonzero((imbalance.stuck if alone else imbalance.tied)[arm])
             what = "a combination of " * (not alone) + listing(design.names[j] for j in columns)
@@ -154,8 +154,8 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
     # No model says what an arm's outcome would be at a level that the arm lacks.
-    blind = any(part.weighting.imbalance.blind.any() for part in weighting.parts)
-    if not (augment or blind) and design.sample.outcome is not None:
+    extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
+    if not (augment or extrapolates) and design.sample.outcome is not None:
         remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.

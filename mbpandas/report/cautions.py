@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import Design
-from mbpandas.design.groups import clusters_per_stratum
+from mbpandas.design.sampling.groups import clusters_per_stratum
 from mbpandas.errors import BalanceWarning, BalancingError, counted, quoted, warn
+from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.resampled import Resampled
-from mbpandas.inference.skew import is_lopsided
+from mbpandas.inference.diagnostics.skewness import is_lopsided
 from mbpandas.report.formats.cells import least_unit, scaled
 from mbpandas.weighting.methods.catalogue import METHODS
 
@@ -105,11 +105,11 @@ def few_clusters(design: Design, normal: bool) -> list[str]:
     return []
 
 
-def failed_replicates(resampled: Resampled) -> str | None:
+def failed_replicates(bootstrap: Bootstrap) -> str | None:
     """Explain replicates that had no solution."""
-    if not (failed := resampled.failed):
+    if not (failed := bootstrap.failed):
         return None
-    reps = resampled.reps
+    reps = bootstrap.reps
     return (
         f"{failed:,} of {reps:,} bootstrap replicates had no solution and were left out, which "
         "tends to understate the uncertainty. method='mb' with the default delta always has "
@@ -117,23 +117,23 @@ def failed_replicates(resampled: Resampled) -> str | None:
     )
 
 
-def report_failures(resampled: Resampled) -> None:
+def report_failures(bootstrap: Bootstrap) -> None:
     """Warn of replicates that had no solution, or refuse if too few are left."""
-    if note := failed_replicates(resampled):
-        if len(resampled.values) < 2:
+    if note := failed_replicates(bootstrap):
+        if len(bootstrap.values) < 2:
             raise BalancingError(note)
         warn(note, BalanceWarning)
 
 
-def shifted_replicates(resampled: Resampled) -> str | None:
+def shifted_replicates(bootstrap: Bootstrap) -> str | None:
     """Explain replicates whose mean is off the estimate by more than chance allows."""
-    shifts = pd.Series(resampled.shift, resampled.estimates.names)
+    shifts = pd.Series(bootstrap.shift, bootstrap.estimates.names)
     sizes = (
-        shifts.iloc[: None if resampled.derived else len(resampled.fit.parameters.headline)]
+        shifts.iloc[: None if bootstrap.analysis else len(bootstrap.fit.parameters.headline)]
         .abs()
         .fillna(0)
     )
-    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(resampled.values))):
+    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(bootstrap.values))):
         return None
     return (
         f"The replicates of {sizes.idxmax()} are shifted from the estimate by "

@@ -35,9 +35,9 @@ def arm_key(design: Design) -> list[str]:
 def target_title(design: Design, focal: int | None) -> str:
     """Describe the population that the weights aim at."""
     sample = design.sample
-    if sample.outside is not None:
-        rows = counted(len(sample.outside.base), "row")
-        return "given means" if sample.outside.means_only else f"another frame, {rows}"
+    if sample.external is not None:
+        rows = counted(len(sample.external.base), "row")
+        return "given means" if sample.external.means_only else f"another frame, {rows}"
     if sample.tilt is not None:
         return "where the arms overlap"
     if sample.subgroup is not None:

@@ -7,14 +7,14 @@ from itertools import zip_longest
 import numpy as np
 
 from mbpandas.errors import listing
+from mbpandas.fitting.bootstrap import Bootstrap
+from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.inspection import arm_figures
-from mbpandas.fitting.resampled import Resampled
-from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import advice, cautions, names
 from mbpandas.report.formats.cells import Cell, Grid, fixed, general, least_unit, scaled, whole
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.omitted_terms import check_note
+from mbpandas.report.formula_check import check_note
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -62,34 +62,36 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     return Summary(f"{METHODS[fit.options.settings.method].title}: results", grids, notes)
 
 
-def summarize_bootstrap(resampled: Resampled, alpha: float, method: str) -> Summary:
+def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summary:
     """Lay out the estimates with the bootstrap's standard errors and intervals."""
-    fit, roles = resampled.fit, resampled.fit.design.roles
+    fit, roles = bootstrap.fit, bootstrap.fit.design.roles
     facts: Facts = [
-        ("Bootstrap", resampled.kind),
+        ("Bootstrap", bootstrap.kind),
         (
             "Resampled",
             f"clusters of {names.cluster_title(fit.design)}" if "cluster" in roles else "rows",
         ),
-        ("Replicates", whole(resampled.reps)),
-        ("Failed", whole(resampled.failed)),
+        ("Replicates", whole(bootstrap.reps)),
+        ("Failed", whole(bootstrap.failed)),
         ("Intervals", "BCa" if method == "bca" else method),
         ("Balance", verdict(fit)),
     ]
-    limits = resampled.limits(alpha, method)
-    table = coefficient_grid(resampled.estimates, limits, alpha, tests=method == "normal")
-    doubts = [cautions.failed_replicates(resampled), cautions.shifted_replicates(resampled)]
-    derived = resampled.derived
+    limits = bootstrap.limits(alpha, method)
+    table = coefficient_grid(bootstrap.estimates, limits, alpha, tests=method == "normal")
+    doubts = [cautions.failed_replicates(bootstrap), cautions.shifted_replicates(bootstrap)]
+    analysis = bootstrap.analysis
     doubts += [
-        None if derived else advice.unusable_outcome(fit),
+        None if analysis else advice.unusable_outcome(fit),
         *cautions.few_clusters(fit.design, normal=True),
     ]
     notes = [cautions.caution(doubt) for doubt in doubts if doubt]
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
     notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
-    title = f"{(derived or METHODS[fit.options.settings.method]).title}: bootstrap"
-    left = [*subject(fit, derived.outcome), *derived.facts.items()] if derived else subject(fit)
+    title = f"{(analysis or METHODS[fit.options.settings.method]).title}: bootstrap"
+    left = (
+        [*subject(fit, analysis.outcome), *analysis.facts.items()] if analysis else subject(fit)
+    )
     return Summary(title, [fact_grid(left, facts), table], notes)
 
 
@@ -110,9 +112,9 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     if len(labels) == 2:
         facts.append(("Treated / control", f"{labels[1]} / {labels[0]}"))
     facts.append(("Target", names.target_title(design, fit.options.focal)))
-    if (outside := design.sample.outside) and not outside.means_only:
+    if (external := design.sample.external) and not external.means_only:
         facts.append(
-            ("Target weights", roles.get("target_weight", "equal") + ", exact" * outside.exact)
+            ("Target weights", roles.get("target_weight", "equal") + ", exact" * external.exact)
         )
     titles = {"sample_weight": "Sampling weights", "freq_weight": "Frequency weights"}
     titles |= {
@@ -164,18 +166,18 @@ def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
         if codes is not None:
             facts.append((f"Clusters ({design.roles[role]})", whole(codes.max() + 1)))
     if (
-        (outside := design.sample.outside)
+        (external := design.sample.external)
         and "cluster" in design.roles
-        and not outside.means_only
+        and not external.means_only
     ):
-        count = "none" if outside.cluster is None else whole(outside.cluster.max() + 1)
+        count = "none" if external.cluster is None else whole(external.cluster.max() + 1)
         facts.append(("Target's clusters", count))
     return facts
 
 
 def interval_title(estimates: Estimates, cov_type: str) -> str:
     """Say in a few words which interval the first estimate has."""
-    if estimates.freedom is None:
+    if estimates.dof is None:
         return "none" if cov_type == "auto" else f"normal, {cov_type}"
     if estimates.risks is not None:
         return "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
@@ -188,7 +190,7 @@ def interval_title(estimates: Estimates, cov_type: str) -> str:
 
 def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
     values, errors, z = estimates.values, estimates.errors, estimates.statistics
-    unit, letter = least_unit(errors), "z" if estimates.freedom is None else "t"
+    unit, letter = least_unit(errors), "z" if estimates.dof is None else "t"
     # A score interval's p-value is not that of the estimate over its standard error.
     headers = [letter, f"P>|{letter}|" if estimates.risks is None else "p-value"]
     first = int(estimates.risks is not None) if tests else 2

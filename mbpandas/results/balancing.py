@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.basis.extra_columns import extra_columns, named_columns
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.design.later_values import extra_columns, named_columns
 from mbpandas.errors import DataWarning, check_alpha, check_keywords, warn
-from mbpandas.fitting import inspection
+from mbpandas.fitting import diagnostics
+from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.path import fits_along_path
-from mbpandas.fitting.resampled import resample_fit
-from mbpandas.inference.estimates import Estimates
-from mbpandas.report import advice, cautions, overview, summary
-from mbpandas.report.balance_table import fit_table
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report import advice, cautions, comparison, summary
+from mbpandas.report.balance import fit_table
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
-from mbpandas.report.omitted_terms import check_table
-from mbpandas.report.plots import distribution, love, selection, trade_off
+from mbpandas.report.formula_check import check_table
+from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.further import FurtherAnalyses
+from mbpandas.results.outcome_analyses import OutcomeAnalyses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from mbpandas.model import MahalanobisBalancing
 
 
-class BalancingResults(FurtherAnalyses):
+class BalancingResults(OutcomeAnalyses):
     """What `df.mbal.fit` returns. It holds no reference to the frame.
 
     Results can be pickled to pass them between processes that run the same version of
@@ -123,7 +123,7 @@ class BalancingResults(FurtherAnalyses):
     @property
     def arms(self) -> pd.DataFrame:
         """By arm: ``nobs``, ``ess``, ``max_weight``, ``delta``, ``gmim`` and ``converged``."""
-        return inspection.arm_figures(self._fit)
+        return diagnostics.arm_figures(self._fit)
 
     @property
     def converged(self) -> bool:
@@ -165,12 +165,12 @@ class BalancingResults(FurtherAnalyses):
     @property
     def dual_params(self) -> pd.DataFrame:
         """(W^½)'θ, one column an arm: how each balanced column tilts the weights."""
-        return inspection.dual_parameters(self._fit)
+        return diagnostics.dual_parameters(self._fit)
 
     @property
     def selected_columns(self) -> dict[Any, list[str]]:
         """For ``method="hd"``, the columns that each reweighted arm balanced, worst first."""
-        return inspection.selected_columns(self._fit)
+        return diagnostics.selected_columns(self._fit)
 
     @property
     def found_terms(self) -> list[str]:
@@ -269,11 +269,11 @@ class BalancingResults(FurtherAnalyses):
         -------
         BootstrapResults
         """
-        resampled = resample_fit(
+        bootstrap = resample_fit(
             self._fit.with_rows("bootstrap()"), reps, kind, seed, n_jobs, progress
         )
-        cautions.report_failures(resampled)
-        return BootstrapResults(resampled, self)
+        cautions.report_failures(bootstrap)
+        return BootstrapResults(bootstrap, self)
 
     def path(self, deltas: Iterable[float] | None = None, alpha: float = 0.05) -> Table:
         """Refit along δ, to show what closer balance costs in effective rows.
@@ -292,7 +292,7 @@ class BalancingResults(FurtherAnalyses):
             ``upper``. An infeasible δ = 0 gives a row of NaN.
         """
         fits = fits_along_path(self._fit.with_rows("path()"), deltas)
-        return overview.path_table(self._fit.design, fits, check_alpha(alpha))
+        return comparison.path_table(self._fit.design, fits, check_alpha(alpha))
 
     def plot_balance(
         self,
@@ -323,7 +323,7 @@ class BalancingResults(FurtherAnalyses):
         """
         check_keywords(table_options, ("extra", "data", "sd"))
         table = self._table(str(stat).lower() == "ks", **table_options)
-        return love.plot_balance(table, ax, stat, threshold, absolute, top)
+        return balance.plot_balance(table, ax, stat, threshold, absolute, top)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw each arm's weights, as multiples of the arm's average."""
@@ -356,7 +356,7 @@ class BalancingResults(FurtherAnalyses):
 
         ``ax`` is one Axes, which gets two scales, or a pair of them.
         """
-        return trade_off.plot_path(self._fit, self.path(deltas), ax)
+        return path.plot_path(self._fit, self.path(deltas), ax)
 
     def plot_selection(self, *, ax: Axes | None = None) -> Figure:
         """For ``method="hd"``, draw GMIM per column against the number of columns balanced."""

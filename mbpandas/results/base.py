@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from mbpandas.errors import allowing_underflow, check_alpha
-from mbpandas.fitting.derived import Derived
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.sample import Array
 
 
@@ -29,14 +29,14 @@ class NamedEstimates(ABC):
 
     @property
     @abstractmethod
-    def _analysis(self) -> tuple[Fit, Derived | None]:
+    def _source(self) -> tuple[Fit, Analysis | None]:
         """The fit, and what was estimated on its weights if not its own outcome's means."""
 
     @cached_property
     def model(self) -> Any:
         """Holds the names that statsmodels' table makers look for."""
-        (fit, derived), names = self._analysis, list(self._estimates.names)
-        outcome = derived.outcome if derived else fit.design.roles.get("outcome")
+        (fit, analysis), names = self._source, list(self._estimates.names)
+        outcome = analysis.outcome if analysis else fit.design.roles.get("outcome")
         return SimpleNamespace(
             endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
         )
@@ -44,7 +44,7 @@ class NamedEstimates(ABC):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._analysis[0].nobs
+        return self._source[0].nobs
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._estimates.names), copy=True)
@@ -77,7 +77,7 @@ class NamedEstimates(ABC):
     @property
     def use_t(self) -> bool:
         """Whether intervals use t quantiles."""
-        return self._estimates.freedom is not None
+        return self._estimates.dof is not None
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
@@ -91,12 +91,12 @@ class NamedEstimates(ABC):
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses one by one, as statsmodels does: ``t_test("ATT = 500")``."""
-        from mbpandas.inference.hypotheses import t_test
+        from mbpandas.inference.intervals.hypotheses import t_test
 
         return t_test(self._estimates, r_matrix, options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared."""
-        from mbpandas.inference.hypotheses import wald_test
+        from mbpandas.inference.intervals.hypotheses import wald_test
 
         return wald_test(self._estimates, r_matrix, options)

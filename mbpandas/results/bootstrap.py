@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from mbpandas.errors import BalanceWarning, check_alpha, check_choice, warn
-from mbpandas.fitting.derived import Derived
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.resampled import Resampled
-from mbpandas.inference import intervals
-from mbpandas.inference.estimates import Estimates
+from mbpandas.inference.intervals import quantiles
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import cautions, summary
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.plots import histogram
+from mbpandas.report.plots.bootstrap import plot_replicates
 from mbpandas.results.base import NamedEstimates
 
 if TYPE_CHECKING:
@@ -38,9 +38,9 @@ class BootstrapResults(NamedEstimates):
         Those that had no solution. They are left out of every figure.
     """
 
-    def __init__(self, resampled: Resampled, results: Any) -> None:
-        self._resampled, self.results, self.kind = resampled, results, resampled.kind
-        self.reps, self.n_failed = resampled.reps, resampled.failed
+    def __init__(self, bootstrap: Bootstrap, results: Any) -> None:
+        self._bootstrap, self.results, self.kind = bootstrap, results, bootstrap.kind
+        self.reps, self.n_failed = bootstrap.reps, bootstrap.failed
 
     def __repr__(self) -> str:
         counts = f"{self.reps:,} {self.kind} replicates, {self.n_failed:,} failed"
@@ -49,16 +49,16 @@ class BootstrapResults(NamedEstimates):
     @property
     def replicates(self) -> pd.DataFrame:
         """One row a replicate that was solved, one column a parameter."""
-        index = pd.Index(self._resampled.numbers, name="replicate")
-        return pd.DataFrame(self._resampled.values, index, self._names, copy=True)
+        index = pd.Index(self._bootstrap.numbers, name="replicate")
+        return pd.DataFrame(self._bootstrap.values, index, self._names, copy=True)
 
     @property
     def _estimates(self) -> Estimates:
-        return self._resampled.estimates
+        return self._bootstrap.estimates
 
     @property
-    def _analysis(self) -> tuple[Fit, Derived | None]:
-        return self._resampled.fit, self._resampled.derived
+    def _source(self) -> tuple[Fit, Analysis | None]:
+        return self._bootstrap.fit, self._bootstrap.analysis
 
     @property
     def _names(self) -> list[str]:
@@ -67,7 +67,7 @@ class BootstrapResults(NamedEstimates):
     @property
     def shift(self) -> pd.Series:
         """How far the replicates' mean lies from the estimate, in units of `bse`."""
-        return self._series(self._resampled.shift)
+        return self._series(self._bootstrap.shift)
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "normal") -> pd.DataFrame:
         """Return intervals of level ``1 - alpha``, in columns 0 and 1.
@@ -79,16 +79,16 @@ class BootstrapResults(NamedEstimates):
             Under poor overlap the replicates are shifted from the estimate. The methods
             that use their quantiles then cover badly, and warn.
         """
-        method = check_choice("method", method, intervals.METHODS)
-        limits = self._resampled.limits(check_alpha(alpha), method)
-        if method != "normal" and (note := cautions.shifted_replicates(self._resampled)):
+        method = check_choice("method", method, quantiles.METHODS)
+        limits = self._bootstrap.limits(check_alpha(alpha), method)
+        if method != "normal" and (note := cautions.shifted_replicates(self._bootstrap)):
             warn(note, BalanceWarning)
         return pd.DataFrame(limits, self._names)
 
     def summary(self, alpha: float = 0.05, method: Interval = "normal") -> Summary:
         """Return the estimates with bootstrap standard errors and intervals."""
-        method = check_choice("method", method, intervals.METHODS)
-        return summary.summarize_bootstrap(self._resampled, check_alpha(alpha), method)
+        method = check_choice("method", method, quantiles.METHODS)
+        return summary.summarize_bootstrap(self._bootstrap, check_alpha(alpha), method)
 
     def plot(
         self,
@@ -106,7 +106,5 @@ class BootstrapResults(NamedEstimates):
         )
         lower, upper = self.conf_int(alpha, method).loc[name]
         label = f"{100 * (1 - alpha):g}% {method} interval"
-        values = self._resampled.values[:, self._names.index(name)]
-        return histogram.plot_replicates(
-            name, values, self.params[name], (lower, upper), label, ax
-        )
+        values = self._bootstrap.values[:, self._names.index(name)]
+        return plot_replicates(name, values, self.params[name], (lower, upper), label, ax)

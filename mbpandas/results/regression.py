@@ -8,17 +8,17 @@ from typing import Any, overload
 import numpy as np
 
 from mbpandas.errors import check_alpha
-from mbpandas.fitting.derived import Derived
-from mbpandas.fitting.regressed import Regressed, average_effects
-from mbpandas.report.analyses import summarize_subgroups
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.regression import RegressionAnalysis, average_effects
+from mbpandas.report.analysis import summarize_subgroups
 from mbpandas.report.formats.document import Summary
-from mbpandas.results.weighted import EffectResults, WeightedResults
+from mbpandas.results.analysis import EffectResults, WeightedResults
 
 
 class SubgroupResults(Mapping[Any, EffectResults]):
     """Maps each level to its effects."""
 
-    def __init__(self, each: dict[Any, Derived], differences: Derived) -> None:
+    def __init__(self, each: dict[Any, Analysis], differences: Analysis) -> None:
         self._each, self._differences = each, differences
 
     def __getitem__(self, level: Any) -> EffectResults:
@@ -53,9 +53,9 @@ class SubgroupResults(Mapping[Any, EffectResults]):
 class RegressionResults(WeightedResults):
     """What `BalancingResults.regress` returns: the coefficients, under patsy's names."""
 
-    def __init__(self, regressed: Regressed) -> None:
-        super().__init__(regressed.derived)
-        self._regressed = regressed
+    def __init__(self, regression: RegressionAnalysis) -> None:
+        super().__init__(regression.analysis)
+        self._regression = regression
 
     @overload
     def effects(self, by: None = None) -> EffectResults: ...
@@ -71,5 +71,5 @@ class RegressionResults(WeightedResults):
         by : str, optional
             A covariate of the model, for the effects in each of its levels.
         """
-        each, differences = average_effects(self._regressed, by)
+        each, differences = average_effects(self._regression, by)
         return SubgroupResults(each, differences) if differences else EffectResults(each[None])

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
-from mbpandas.fitting.hidden_bias import HiddenBias
-from mbpandas.report import robustness
+from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from mbpandas.report import sensitivity
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.plots.contours import plot_contours
+from mbpandas.report.plots.sensitivity import plot_contours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class SensitivityResults:
     """What `BalancingResults.sensitivity` returns."""
 
-    def __init__(self, bias: HiddenBias) -> None:
+    def __init__(self, bias: SensitivityAnalysis) -> None:
         self._bias = bias
 
     def __repr__(self) -> str:
@@ -56,11 +56,11 @@ class SensitivityResults:
         """For a 0/1 outcome, the E-values of the risk ratio's ``estimate`` and ``interval``."""
         if not self._bias.fit.response.risk:
             raise BalancingError("E-values are for the risk ratio of a 0/1 outcome.")
-        return pd.Series(robustness.e_values(self._bias, 0.05)[1:], ["estimate", "interval"])
+        return pd.Series(sensitivity.e_values(self._bias, 0.05)[1:], ["estimate", "interval"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the bounds and benchmarks. The first note is a sentence to quote."""
-        return robustness.summarize_sensitivity(self._bias, check_alpha(alpha))
+        return sensitivity.summarize_sensitivity(self._bias, check_alpha(alpha))
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw contours of the bound that is nearer to 0, over ``cf_d`` and ``cf_y``."""

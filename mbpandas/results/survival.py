@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mbpandas.design.basis.extra_columns import extra_columns
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.design.later_values import extra_columns
 from mbpandas.errors import allowing_underflow, check_alpha
+from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import exponentiated
-from mbpandas.fitting.followed import Followed
-from mbpandas.fitting.inspection import arm_index
-from mbpandas.report.analyses import summarize_survival
+from mbpandas.fitting.survival import SurvivalAnalysis
+from mbpandas.report.analysis import summarize_survival
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.plots.curves import plot_curves
-from mbpandas.results.weighted import EffectResults, WeightedResults
+from mbpandas.report.plots.survival import plot_curves
+from mbpandas.results.analysis import EffectResults, WeightedResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,15 +26,15 @@ if TYPE_CHECKING:
 class SurvivalResults:
     """What `BalancingResults.survival` returns."""
 
-    def __init__(self, followed: Followed) -> None:
-        self._followed = followed
+    def __init__(self, survival: SurvivalAnalysis) -> None:
+        self._survival = survival
 
     def __repr__(self) -> str:
-        return f"<SurvivalResults: {self._followed.event.sum():,.0f} events; see .summary()>"
+        return f"<SurvivalResults: {self._survival.event.sum():,.0f} events; see .summary()>"
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Cox hazard ratio of each contrast, laid out as `contrast` does."""
-        logs = self._followed.plain_cox.estimates
+        logs = self._survival.plain_cox.estimates
         return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
 
     def cox(self, adjust: Any = None, data: pd.DataFrame | None = None) -> WeightedResults:
@@ -45,27 +45,27 @@ class SurvivalResults:
         adjust, data : optional
             Covariates for the model, as ``extra`` and ``data`` are for `balance_table`.
         """
-        followed = self._followed
+        survival = self._survival
         if adjust is None:
-            return WeightedResults(followed.plain_cox)
+            return WeightedResults(survival.plain_cox)
         return WeightedResults(
-            followed.cox(extra_columns(followed.fit.design, adjust, data, caller_names()))
+            survival.cox(extra_columns(survival.fit.design, adjust, data, caller_names()))
         )
 
     def at(self, t: float) -> EffectResults:
         """Return each arm's share that survives past time ``t``, and their differences."""
-        return EffectResults(self._followed.compared(t, area=False))
+        return EffectResults(self._survival.compared(t, area=False))
 
     def rmst(self, t: float) -> EffectResults:
         """Return each arm's mean time alive up to ``t``, and their differences."""
-        return EffectResults(self._followed.compared(t, area=True))
+        return EffectResults(self._survival.compared(t, area=True))
 
     @property
     def curves(self) -> pd.DataFrame:
         """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts."""
         arms = zip(
-            self._followed.fit.design.arms.labels,
-            self._followed.curve_frames(0.05),
+            self._survival.fit.design.arms.labels,
+            self._survival.curve_frames(0.05),
             strict=True,
         )
         frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
@@ -74,12 +74,12 @@ class SurvivalResults:
     @property
     def median(self) -> pd.Series:
         """Each arm's first time at which survival is at most a half; NaN if there is none."""
-        return pd.Series(self._followed.medians(), arm_index(self._followed.fit), name="median")
+        return pd.Series(self._survival.medians(), arm_index(self._survival.fit), name="median")
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the hazard ratio, and each arm's events and median with its interval."""
-        return summarize_survival(self._followed, check_alpha(alpha))
+        return summarize_survival(self._survival, check_alpha(alpha))
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw the curves, with bands and the numbers at risk."""
-        return plot_curves(self._followed, check_alpha(alpha), ax)
+        return plot_curves(self._survival, check_alpha(alpha), ax)

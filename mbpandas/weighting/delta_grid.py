@@ -7,7 +7,7 @@ import math
 from mbpandas.weighting.methods.mb import idle_radius
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.solver.losses import LOSSES
-from mbpandas.weighting.whole_sample import Weighting
+from mbpandas.weighting.strata import Weighting
 
 # Most of the path is travelled within this many decades of its start.
 DENSE_DECADES = 4

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mbpandas.coded import Dummies
 from mbpandas.sample import Array, Rows
+from mbpandas.sparse_factors import Dummies
 from mbpandas.weighting.points import Points, row_blocks
 
 # Stands in for no penalty, at which the solution of least length is wanted.
@@ -118,7 +118,7 @@ class Elimination:
         own = after * (pulled - small @ left.T)
         return x @ small.T + own.T[codes], Move(penalties, small, levels, own)
 
-    def owed(self, move: Move, place: int) -> Array:
+    def slope_change(self, move: Move, place: int) -> Array:
         """Return a move of the slope at one of its penalties, on all K columns."""
         factor, small = self.centred.values.factors[0], move.small[place]
         levels = -(self._at(move.penalties[place]).free @ small)

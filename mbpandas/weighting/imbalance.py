@@ -60,7 +60,7 @@ class Imbalance:
         return self.widest < EXACT_GAP
 
     @property
-    def blind(self) -> Array:
+    def extrapolates(self) -> Array:
         """Marks the arms that are off the target in a direction in which they do not vary."""
         return np.asarray((self.stuck | self.tied).any(axis=1))
 
@@ -121,8 +121,8 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
     ]
     variance = np.mean([w @ (score - w @ score) ** 2 for score, w in scores])
     if variance < 1e-12:  # Only the target varies there, if anything does.
-        aims = plain.target_base / plain.target_base.sum()
-        variance = aims @ plain.target_points().scores(direction) ** 2
+        target_share = plain.target_base / plain.target_base.sum()
+        variance = target_share @ plain.target_points().scores(direction) ** 2
     # Where that is not known, a share's variance is about the share itself.
     size = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
     return np.abs(direction) > 1e-3 * np.abs(direction).max(), float(size)

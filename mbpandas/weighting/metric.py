@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mbpandas.coded import Coded
 from mbpandas.sample import Array, Matrix
+from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum, row_blocks
 
 # The correlation matrix counts as singular below this share of its largest eigenvalue.
@@ -20,7 +20,7 @@ SINGULAR = 1e-11
 def column_moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
     """Return weighted means, and mean squares about them. Weights must sum to 1."""
     means = weights @ values
-    if isinstance(values, Coded):
+    if isinstance(values, SparseBasis):
         squares = np.where(means < 1 - 1e-11, means * (1 - means), 0.0)
         squares[values.places] = column_moments(values.numbers, weights)[1]
         return means, squares

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.coded import Coded
 from mbpandas.parallel import step_done
 from mbpandas.sample import Array, Matrix, Rows, take_rows
+from mbpandas.sparse_factors import SparseBasis
 
 # About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
 BLOCK_VALUES = 480_000
@@ -52,7 +52,7 @@ class Points:
     @property
     def coded(self) -> bool:
         """Whether a factor is held as codes. `Elimination` then takes the place of `gram`."""
-        return isinstance(self.values, Coded)
+        return isinstance(self.values, SparseBasis)
 
     @property
     def costly(self) -> bool:

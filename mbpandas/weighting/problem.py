@@ -41,7 +41,7 @@ class Problem:
     arm_names: tuple[str, ...]
     base: Array  # (n,)
     focal: int | None  # the arm that is its own target
-    outside: Matrix | None  # (m, K) the target's rows, if not the sample's
+    external: Matrix | None  # (m, K) the target's rows, if not the sample's
     target_base: Array  # weights on the target's rows; zero for other sample rows
     target: Array  # (K,) their mean
 
@@ -56,7 +56,7 @@ class Problem:
         return Points(self.features, self.target, self.scale)
 
     def target_points(self) -> Points:
-        rows = self.features if self.outside is None else self.outside
+        rows = self.features if self.external is None else self.external
         return Points(rows, self.target, self.scale)
 
     def shares(self, arm: int) -> Array:
@@ -76,17 +76,17 @@ class Problem:
             known[arm] = centred, *centred.spectrum(shares)
         return known[arm]
 
-    def with_features(self, features: Array, outside: Array | None, scale: Array) -> Problem:
+    def with_features(self, features: Array, external: Array | None, scale: Array) -> Problem:
         """Return the same rows in other coordinates."""
-        target = _mean(features if outside is None else outside, self.target_base)
-        return replace(self, features=features, outside=outside, scale=scale, target=target)
+        target = _mean(features if external is None else external, self.target_base)
+        return replace(self, features=features, external=external, scale=scale, target=target)
 
     def resampled(self, counts: Array, target_counts: Array) -> tuple[Problem, Array]:
         """Return a bootstrap replicate in the same metric, and the rows that it holds."""
         rows = np.flatnonzero(counts)
         features, base = take_rows(self.features, rows), (self.base * counts)[rows]
         target_base = self.target_base * target_counts
-        if self.outside is None:
+        if self.external is None:
             target_base = target_base[rows]
         replicate = replace(
             self,
@@ -94,7 +94,7 @@ class Problem:
             base=base * (len(counts) / base.sum()),
             target_base=target_base,
         )
-        return replicate.with_features(features, self.outside, self.scale), rows
+        return replicate.with_features(features, self.external, self.scale), rows
 
 
 # The verdict, the bias and the standard errors all use these. They are no part of a pickle.
@@ -109,8 +109,8 @@ def _mean(rows: Array, weights: Array) -> Array:
 
 def target_weights(sample: Sample, focal: int | None) -> Array:
     """Return the target's sampling weights, on the outside rows or on the sample's."""
-    if sample.outside is not None:
-        return sample.outside.base
+    if sample.external is not None:
+        return sample.external.base
     if sample.tilt is not None:
         return sample.base * sample.tilt
     if sample.subgroup is not None:
@@ -122,24 +122,24 @@ def target_weights(sample: Sample, focal: int | None) -> Array:
     return weights
 
 
-def pose(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
+def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
     """Return the problem on the user's columns under the diagonal metric.
 
     The second value marks, as (arms, K), the columns that are constant in an arm.
     """
     means, variances = arm_moments(sample.basis, sample.arms, sample.base)
-    outside = None if sample.outside is None else sample.outside.basis
+    external = None if sample.external is None else sample.external.basis
     target_base = target_weights(sample, focal)
     if (
-        outside is None and sample.subgroup is None and sample.tilt is None
+        external is None and sample.subgroup is None and sample.tilt is None
     ):  # The arms' means save a pass.
         target = _mean(means, np.array([target_base[rows].sum() for rows in sample.arms]))
     else:
-        target = _mean(sample.basis if outside is None else outside, target_base)
+        target = _mean(sample.basis if external is None else external, target_base)
     spread = variances.mean(axis=0)
-    if outside is not None and not spread.all():
+    if external is not None and not spread.all():
         # A level that only the target has is measured by its spread there.
-        theirs = column_moments(outside, target_base / target_base.sum())[1]
+        theirs = column_moments(external, target_base / target_base.sum())[1]
         spread = np.where(spread > 0, spread, theirs)
     problem = Problem(
         features=sample.basis,
@@ -148,7 +148,7 @@ def pose(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
         arm_names=sample.arm_names,
         base=sample.base,
         focal=focal,
-        outside=outside,
+        external=external,
         target_base=target_base,
         target=target,
     )

@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from benchmarks.accuracy_designs import DESIGNS
 from mbpandas import BalanceWarning
-from mbpandas.fitting.search import widen
+from mbpandas.fitting.search import term_search
 from tests.common import TOY, fit, lenient, refused, toy, warned
 
 FORMULA = "t ~ a + b + kind + flag"
@@ -113,7 +113,7 @@ def test_found_terms_can_be_pasted():
 
 @pytest.mark.parametrize("seed, most_rows", [(0, 50_000), (1, 50_000), (2, 900)])
 def test_order_units_and_labels_do_not_matter(seed, most_rows, monkeypatch):
-    monkeypatch.setattr(widen, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(term_search, "MOST_ROWS", most_rows)
     frame = bent(seed)
     other = frame.sample(frac=1, random_state=0).assign(
         a=lambda d: 1e4 * d.a - 3,
@@ -154,7 +154,7 @@ def test_a_covariate_of_clusters_does_not_fit_their_noise():
 
 def test_the_pooled_models_influence_is_its_derivative(monkeypatch):
     """With the penalties fixed, the estimate is linear in the outcome."""
-    monkeypatch.setattr("mbpandas.inference.pooled.STEPS", 1)
+    monkeypatch.setattr("mbpandas.inference.augmentation.joint_ridge.STEPS", 1)
     frame = toy(rows=60, shift=1.5)
     res = search(frame, TOY, cov_type="HC0", target=frame.iloc[:1].assign(x0=2.5))
     with lenient():
@@ -175,7 +175,7 @@ def test_more_columns_than_rows():
 
 
 def test_the_cap_warns(monkeypatch):
-    monkeypatch.setattr(widen, "MOST_FOR_OUTCOME", 2)
+    monkeypatch.setattr(term_search, "MOST_FOR_OUTCOME", 2)
     with warned(BalanceWarning, "stopped at its cap"):
         bent().mbal.fit(FORMULA, outcome="y", search=True)
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 import mbpandas
 from mbpandas.datasets import simulate
-from mbpandas.inference.replicates import Job, means_for_counts
-from mbpandas.inference.resample import draw, plan_of
+from mbpandas.inference.bootstrap.draws import draw, plan_of
+from mbpandas.inference.bootstrap.replicates import Job, means_for_counts
 from tests.common import TOY, fit, lenient, refused, toy, warned
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mbpandas.inference.augment import PENALTIES
+from mbpandas.inference.augmentation.correction import PENALTIES
 from tests.common import TOY, lenient, toy
 
 STEP = 1e-4

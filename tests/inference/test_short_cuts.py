@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mbpandas
-from mbpandas.inference import replicates, ridge
+from mbpandas.inference.augmentation import ridge
+from mbpandas.inference.bootstrap import replicates
 from tests.common import TOY, lenient, toy
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mbpandas
-from mbpandas.design import basis
-from mbpandas.inference.ks import largest_gaps
+from mbpandas.design.basis import matrix
+from mbpandas.inference.balance.kolmogorov_smirnov import largest_gaps
 from tests.common import lenient, refused, toy, warned
 
 FORMULA = "C(treat) ~ x0 + C(county) + x1"
@@ -59,7 +59,7 @@ def both(monkeypatch, frame, options):
     options = {"formula": FORMULA, "outcome": "y"} | options
     with lenient():
         coded = frame.mbal.fit(**options)
-        monkeypatch.setattr(basis, "MANY_LEVELS", np.inf)
+        monkeypatch.setattr(matrix, "MANY_LEVELS", np.inf)
         return coded, frame.mbal.fit(**options)
 
 
@@ -100,7 +100,7 @@ def test_a_level_that_an_arm_lacks_is_named(monkeypatch):
         with refused("infeasible") as caught:
             frame.mbal.fit(FORMULA, delta=0)
         least.append(caught.value.least_gmim)
-        monkeypatch.setattr(basis, "MANY_LEVELS", np.inf)
+        monkeypatch.setattr(matrix, "MANY_LEVELS", np.inf)
     assert_allclose(*least, rtol=1e-3)
 
 

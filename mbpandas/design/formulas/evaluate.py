@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design import text_kinds
-from mbpandas.design.complete_rows import RowTable
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import Column, Labels, as_series, missing_rows, plain, take
 from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
-from mbpandas.design.plain_columns import Column, Labels, as_series, missing_rows, plain, take
+from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array
 
@@ -37,7 +37,7 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     for label in factor.as_numbers:
         column = table.columns[label]
         if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):
-            advice = text_kinds.conversion_advice(str(label), column.levels)
+            advice = text.conversion_advice(str(label), column.levels)
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
     try:
         with np.errstate(all="ignore"):  # What is not finite is reported with its rows.
@@ -128,8 +128,8 @@ def _cause(error: Exception, factor: Factor, table: RowTable) -> str:
     for position, label in enumerate(factor.columns):
         message = message.replace(placeholder(position), str(label))
         column = table.columns[label]
-        if isinstance(column, Labels) and text_kinds.number_like(column.levels):
-            message += " " + text_kinds.conversion_advice(str(label), column.levels)
+        if isinstance(column, Labels) and text.number_like(column.levels):
+            message += " " + text.conversion_advice(str(label), column.levels)
     if {"&", "|"} & set(factor.name):
         message += " Put each comparison in parentheses, as in (a > 1) & (b > 2)."
     if "outermost knots" in message:

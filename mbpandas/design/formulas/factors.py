@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.column_lookup import Frame
+from mbpandas.design.columns.dtypes import decoded
+from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas import dialects, functions
 from mbpandas.design.formulas.scope import UNSEEN
-from mbpandas.design.plain_columns import decoded
 from mbpandas.errors import BalancingError
 
 # A star import from these brings a log or a poly that would misread a column.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.plain_columns import Labels, as_labels
+from mbpandas.design.columns.dtypes import Labels, as_labels
 from mbpandas.errors import BalancingError, check_count, listing
 from mbpandas.limits import check_size
 from mbpandas.sample import Array

@@ -7,7 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.design.build import Design
-from mbpandas.fitting.search.atoms import Atom, level_atoms, number_atoms
+from mbpandas.fitting.search.basis_functions import (
+    BasisFunction,
+    level_functions,
+    numeric_functions,
+)
 from mbpandas.fitting.search.jumps import jumps
 from mbpandas.fitting.search.stepwise import Stepwise
 from mbpandas.fitting.search.subsample import searched_rows
@@ -28,18 +32,18 @@ class Candidates:
     """Atoms: the variables', the arms', the strata's, and the formula's own columns."""
 
     rows: Array  # positions in the sample
-    atoms: list[Atom]
+    functions: list[BasisFunction]
     values: Array  # (rows, atoms) in single precision, of size about 1
     own: Array  # (rows, K) the basis, standardised
     arm: Array  # (rows,) codes
     weights: Array  # (rows,) with mean 1
     cluster: Array | None
 
-    def atom(self, factor: int) -> Atom:
-        return replace(self.atoms[factor // 2], flipped=bool(factor % 2))
+    def function(self, factor: int) -> BasisFunction:
+        return replace(self.functions[factor // 2], flipped=bool(factor % 2))
 
     def variables(self, term: Term) -> list[int]:
-        return [self.atoms[factor // 2].variable for factor in term]
+        return [self.functions[factor // 2].variable for factor in term]
 
     def subject(self, term: Term) -> frozenset[int]:
         """Return the formula's variables that a term is a function of."""
@@ -80,30 +84,35 @@ def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Ca
         )
     if len(columns) > MOST_VARIABLES:
         columns = _promising(design, columns, np.column_stack(responses))
-    atoms: list[Atom] = []
+    functions: list[BasisFunction] = []
     for j, x in columns.items():
         numeric = design.variables[j].levels is None
-        atoms += (
-            number_atoms(j, x, knots, jumps(x, responses)) if numeric else level_atoms(j, x)
+        functions += (
+            numeric_functions(j, x, knots, jumps(x, responses))
+            if numeric
+            else level_functions(j, x)
         )
     columns[ARM] = arm
     if sample.stratum is not None:
         columns[STRATUM] = sample.stratum[rows]
-    atoms += [
-        atom for j in (ARM, STRATUM) if j in columns for atom in level_atoms(j, columns[j])
+    functions += [
+        function
+        for j in (ARM, STRATUM)
+        if j in columns
+        for function in level_functions(j, columns[j])
     ]
-    values = np.empty((len(rows), len(atoms) + own.shape[1]), np.float32, order="F")
-    for j, atom in enumerate(atoms):
-        found = atom.of(columns[atom.variable])
-        values[:, j] = found if atom.two_valued else found / np.abs(found).max()
-    values[:, len(atoms) :] = own
+    values = np.empty((len(rows), len(functions) + own.shape[1]), np.float32, order="F")
+    for j, function in enumerate(functions):
+        found = function.of(columns[function.variable])
+        values[:, j] = found if function.two_valued else found / np.abs(found).max()
+    values[:, len(functions) :] = own
     values[np.abs(values) < 1e-9] = 0  # Products of these would be subnormal, and slow.
-    atoms += [Atom(OWN, "column", (j,)) for j in range(own.shape[1])]
+    functions += [BasisFunction(OWN, "column", (j,)) for j in range(own.shape[1])]
     weights = sample.base[rows] / sample.base[rows].mean()
     cluster = None
     if sample.cluster is not None:
         cluster = np.unique(sample.cluster[rows], return_inverse=True)[1]
-    return Candidates(rows, atoms, values, own, arm, weights, cluster)
+    return Candidates(rows, functions, values, own, arm, weights, cluster)
 
 
 def _standardised(values: Array) -> Array:

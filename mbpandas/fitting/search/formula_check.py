@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.coded import MANY_LEVELS, Coded
 from mbpandas.design.build import Design
 from mbpandas.fitting.search.candidates import ARM, candidates_of
-from mbpandas.fitting.search.forward import POOLED, select
+from mbpandas.fitting.search.forward_selection import POOLED, select
 from mbpandas.fitting.search.found_columns import new_products, written
-from mbpandas.inference.confounding import outcome_residuals
-from mbpandas.inference.ridge import regress
+from mbpandas.inference.augmentation.ridge import regress
+from mbpandas.inference.sensitivity import outcome_residuals
 from mbpandas.sample import Array
+from mbpandas.sparse_factors import MANY_LEVELS, SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum
-from mbpandas.weighting.whole_sample import Weighting
+from mbpandas.weighting.strata import Weighting
 
 KNOTS, MOST_TERMS = 5, 20
 BUDGET, MOST_ROWS = 3_000_000, 20_000
@@ -65,7 +65,9 @@ def check_formula(
     sample, count = design.sample, len(contrasts)
     nothing = list[str](), np.empty(0), np.empty((0, count)), np.zeros(count)
     searched = outcome
-    if isinstance(sample.basis, Coded):  # The levels are taken out of the outcome instead.
+    if isinstance(
+        sample.basis, SparseBasis
+    ):  # The levels are taken out of the outcome instead.
         design, searched = (
             design.with_columns(sample.basis.places),
             outcome_residuals(weighting, outcome),
@@ -80,7 +82,7 @@ def check_formula(
         return FormulaCheck(
             *nothing, "there are too many columns, for the rows or for a quick check"
         )
-    if len(sample.arms) == 1 and sample.outside and sample.outside.means_only:
+    if len(sample.arms) == 1 and sample.external and sample.external.means_only:
         return FormulaCheck(*nothing, "the target has no means for other terms")
     candidates = candidates_of(design, KNOTS, BUDGET, MOST_ROWS)
     selected = select(candidates, searched[candidates.rows], MOST_TERMS, True).terms
@@ -101,10 +103,12 @@ def _cells(weighting: Weighting, terms: Array, outcome: Array) -> list[_Cell]:
     cells, size = [], len(outcome)
     for part in weighting.parts:
         plain, own, y = part.weighting.plain, terms[:size][part.rows], outcome[part.rows]
-        if plain.outside is not None and len(terms) == size:  # Given means: the arms' own mean.
+        if (
+            plain.external is not None and len(terms) == size
+        ):  # Given means: the arms' own mean.
             goal = part.weighting.weights @ own / len(plain.arms)
         else:
-            theirs = own if plain.outside is None else terms[size:][part.target_rows]
+            theirs = own if plain.external is None else terms[size:][part.target_rows]
             goal = plain.target_base @ theirs / plain.target_base.sum()
         for arm, rows in enumerate(plain.arms):
             points, shares = plain.points(arm), plain.shares(arm)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from mbpandas.design.build import Design
-from mbpandas.fitting.search.atoms import Atom
+from mbpandas.fitting.search.basis_functions import BasisFunction
 from mbpandas.fitting.search.candidates import Candidates, Term
 from mbpandas.fitting.search.stepwise import Stepwise
 from mbpandas.sample import Array
 
-Product = tuple[Atom, ...]
+Product = tuple[BasisFunction, ...]
 
 
 def new_products(
@@ -35,7 +35,7 @@ def new_products(
         if direction is not None:
             fit.add(column, direction)
             places[bare] = own.shape[1] + len(products)
-            products.append(tuple(map(candidates.atom, bare)))
+            products.append(tuple(map(candidates.function, bare)))
     return products, [places[candidates.bare(term)] for term in terms]
 
 
@@ -49,11 +49,11 @@ def _same_column(own: Array, column: Array) -> int | None:
 def written(design: Design, product: Product) -> tuple[str, Array]:
     """Return a product's text, and its values on the sample's rows and a target frame's."""
     texts, values = [], None
-    for atom in product:
-        variable = design.variables[atom.variable]
+    for function in product:
+        variable = design.variables[function.variable]
         x = variable.values(design.sample, with_target=True)
-        atom = atom.shortened(x)
-        text = atom.text(variable)
-        texts.append(f"I(1 - {text})" if variable.flag and atom.flipped else text)
-        values = atom.of(x).astype(float) if values is None else values * atom.of(x)
+        function = function.shortened(x)
+        text = function.text(variable)
+        texts.append(f"I(1 - {text})" if variable.flag and function.flipped else text)
+        values = function.of(x).astype(float) if values is None else values * function.of(x)
     return ":".join(texts), np.asarray(values)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.fitting.diagnostics import selection_curves
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.inspection import selection_curves
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import arm_labels
 from mbpandas.weighting.methods.hd import KINK

@@ -24,13 +24,13 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     rows = len(problem.base)
     default = rows if rows <= ALL_ROWS_UP_TO else LANDMARKS
     count = min(settings.n_landmarks or default, rows)
-    outside_rows = 0 if problem.outside is None else len(problem.outside)
-    check_size("The kernel basis (n_landmarks=)", count, rows + outside_rows)
+    external_rows = 0 if problem.external is None else len(problem.external)
+    check_size("The kernel basis (n_landmarks=)", count, rows + external_rows)
     # The bandwidth and the solver each work with some square matrices of the landmarks.
     check_size(
         "The kernel basis with its work space (n_landmarks=)",
         count,
-        rows + outside_rows + 6 * count,
+        rows + external_rows + 6 * count,
     )
 
     means, squares = column_moments(problem.features, problem.base / problem.base.sum())
@@ -39,11 +39,11 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     landmarks = _landmarks(points, count)
     bandwidth = _median_squared_distance(landmarks)
     features = _features(points, landmarks, bandwidth)
-    outside = None
-    if problem.outside is not None:
-        outside = _features(Points(problem.outside, means, scale), landmarks, bandwidth)
+    external = None
+    if problem.external is not None:
+        external = _features(Points(problem.external, means, scale), landmarks, bandwidth)
     root = diagonal_root(*arm_moments(features, problem.arms, problem.base))
-    return problem.with_features(features, outside, root)
+    return problem.with_features(features, external, root)
 
 
 def _landmarks(points: Points, count: int) -> Array:

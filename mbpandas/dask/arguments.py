@@ -1,0 +1,133 @@
+"""What was asked of a Dask frame, checked before any of its rows is read."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.build import check_expansion
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.formulas.functions import supplied
+from mbpandas.design.formulas.scope import formula_names
+from mbpandas.design.missing.rows import MISSING
+from mbpandas.design.roles import Roles, resolve
+from mbpandas.design.targets.published_table import with_published
+from mbpandas.design.targets.target import Target
+from mbpandas.errors import BalancingError, check_choice
+from mbpandas.fitting.options import ESTIMANDS, FIT_ARGUMENTS
+from mbpandas.inference.variance.means import COV_TYPES
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.solver.losses import LOSSES
+
+REFUSED = (
+    *("by", "freq_weight", "design_strata", "fpc", "target_weight", "exact_target"),
+    *("search", "max_gmim", "n_columns", "n_landmarks", "tolerance"),
+)
+CENTRINGS = ("center", "standardize", "scale")
+
+
+def unsupported(what: str) -> BalancingError:
+    """Return the error for something that needs all rows in one place."""
+    return BalancingError(
+        f"{what} is not available on a Dask DataFrame. Use pandas, on ddf.compute() or on a "
+        "sample of the rows."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The data arguments, resolved against the frame's columns, and the fit's as given."""
+
+    roles: Roles
+    goal: Target
+    columns: list[Hashable]  # those in use
+    has_others: bool
+    degree: int
+    interactions: bool
+    strict: bool  # missing values are an error
+    treated: Any
+    reference: Any
+    notes: tuple[str, ...]
+    arguments: dict[str, Any]
+
+
+def read_request(
+    meta: pd.DataFrame, caller: Mapping[str, Any], given: dict[str, Any], one_sample: bool
+) -> Request:
+    """Read the arguments. ``meta`` has the frame's columns, and none of its rows."""
+    _refuse(given, one_sample)
+    frame, target = Frame(meta), given.get("target")
+    goal = Target(means=None if target is None else dict(target.items()))
+    degree, interactions = check_expansion(
+        given.get("degree", 1), given.get("interactions", False), goal, None
+    )
+    named = ("formula", "treatment", "covariates", "outcome", "sample_weight")
+    roles = resolve(
+        frame,
+        formula_names(caller, given.get("eval_env")),
+        **{name: given.get(name) for name in named},
+        groups={"cluster": given.get("cluster")},
+        reserved=(),
+        one_sample=one_sample,
+    )
+    if len(roles.groups.get("cluster", ())) > 1:
+        raise unsupported("cluster= with two columns")
+    if goal.means is not None:
+        roles, goal = with_published(roles, goal, frame)
+    centrings = [supplied()[name] for name in CENTRINGS]
+    for factor in filter(None, [roles.treatment, roles.outcome, *roles.factors]):
+        for name, value in factor.namespace.items():
+            learns = hasattr(value, "__patsy_stateful_transform__")
+            if learns and not (name in CENTRINGS and value in centrings):
+                raise unsupported(f"{name}(), which learns from all rows,")
+    used = {
+        *roles.response_columns,
+        *roles.covariate_columns,
+        roles.weight,
+        *roles.groups.get("cluster", ()),
+    }
+    return Request(
+        roles,
+        goal,
+        [label for label in frame.counts if label in used],
+        not used.issuperset(frame.counts),
+        degree,
+        interactions,
+        check_choice("missing", given.get("missing", "drop"), MISSING) == "raise",
+        given.get("treated"),
+        given.get("reference"),
+        tuple(frame.notes),
+        {name: given[name] for name in FIT_ARGUMENTS if name in given},
+    )
+
+
+def _refuse(given: dict[str, Any], one_sample: bool) -> None:
+    for name in REFUSED:
+        if given.get(name) is not None and given[name] is not False:
+            raise unsupported(f"{name}=")
+    for name, choices, refused in (
+        ("method", METHODS, set(METHODS) - {"mb", "ebal"}),
+        ("estimand", ESTIMANDS, {"ATO"}),
+        ("missing", MISSING, {"indicator"}),
+        ("loss", LOSSES, set[str]()),
+        ("cov_type", COV_TYPES, set[str]()),
+    ):
+        if name in given and check_choice(name, given[name], choices) in refused:
+            raise unsupported(f"{name}={given[name]!r}")
+    for name in "treatment", "outcome", "sample_weight", "cluster":
+        if hasattr(given.get(name), "ndim"):
+            raise unsupported(f"{name}= as values, and not a column's name,")
+    if hasattr(given.get("augment"), "fit"):
+        raise unsupported("A learner as augment=")
+    if np.ndim(given.get("delta", 0)):
+        raise unsupported("A grid as delta=")
+    target = given.get("target")
+    means = isinstance(target, Mapping) or (
+        isinstance(target, pd.Series) and target.dtype != bool
+    )
+    if not means and (one_sample or target is not None):
+        raise unsupported("target= other than a mapping of means")

@@ -1,0 +1,79 @@
+"""A balance table's figures from sums. Only the KS statistics take a pass of their own."""
+
+from __future__ import annotations
+
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.dask.coordinates import Coordinates
+from mbpandas.dask.passes import Sums
+from mbpandas.dask.weights import WeightedFrame
+from mbpandas.inference.balance.statistics import Description, Moments, binary_columns
+from mbpandas.sample import Array
+
+# The distribution functions are compared at this many quantiles of the sample.
+QUANTILES = 256
+
+
+def described(weighted: WeightedFrame, ks: bool) -> Description:
+    """Describe the basis."""
+    arms, sample = weighted.moments.arms, weighted.moments.design.sample
+    binary = binary_columns(sample.basis)
+    varies = np.array([np.ptp(sample.basis[rows], axis=0) > 0 for rows in sample.arms])
+
+    def moments(means: Array, squares: Array, effective: Array, varies: Array) -> Moments:
+        spare = np.where(effective > 1, 1 - 1 / effective, np.inf)[:, None]
+        return Moments(means, squares * varies / np.where(binary, 1.0, spare))
+
+    scatters = [arm.scatter for arm in arms]
+    scatters.append(whole := reduce(add, scatters))
+    effective = [*(arm.effective for arm in arms), whole.mass**2 / sum(a.squares for a in arms)]
+    before = moments(
+        np.array([scatter.means[:-1] for scatter in scatters]),
+        np.array([scatter.cov.diagonal()[:-1] for scatter in scatters]),
+        np.array(effective),
+        np.vstack([varies, np.ptp(sample.basis, axis=0) > 0]),
+    )
+    sizes = [weighted.size(arm) for arm in range(len(arms))]
+    means, squares = np.array(
+        [weighted.basis_moments(arm) for arm in range(len(arms))]
+    ).swapaxes(0, 1)
+    after = moments(means, squares, np.array([size.effective for size in sizes]), varies)
+
+    def rows_of(rows: list[int] | slice) -> Moments:
+        return Moments(before.means[rows], before.variances[rows])
+
+    target = rows_of([-1 if weighted.focal is None else weighted.focal])
+    if sample.external is not None:
+        target = Moments(sample.external.basis, np.nan * sample.external.basis)
+    gaps = _ks(weighted) if ks and len(arms) > 1 else np.full((2, len(binary)), np.nan)
+    counts: list[tuple[int, float | None]] = [(size.rows, size.effective) for size in sizes]
+    return Description(
+        binary, [rows_of(slice(-1)), after], target, rows_of([-1]), gaps, counts, True
+    )
+
+
+def _ks(weighted: WeightedFrame) -> Array:
+    grids = []
+    for column in weighted.moments.design.sample.basis.T:
+        quantiles = np.quantile(column, np.linspace(0, 1, QUANTILES), method="lower")
+        grids.append(values if len(values := np.unique(column)) <= QUANTILES else quantiles)
+    heights = np.array(
+        [*weighted.passes(partial(_histograms, weighted.coordinates, grids)).values()]
+    ).cumsum(axis=3)
+    return np.ptp(heights / heights[..., -1:], axis=0).max(axis=2)
+
+
+def _histograms(coordinates: Coordinates, grids: list[Array], part: pd.DataFrame) -> Sums:
+    sums = {}
+    for arm, rows in coordinates(part).items():
+        sums[arm] = counts = np.empty((2, len(grids), QUANTILES + 1))
+        for j, grid in enumerate(grids):
+            bins = grid.searchsorted(rows.x[:, j])
+            counts[:, j] = [
+                np.bincount(bins, w, QUANTILES + 1) for w in (rows.base, rows.weights)
+            ]
+    return sums

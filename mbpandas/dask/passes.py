@@ -1,0 +1,120 @@
+"""One pass: a function of each partition, whose results Dask adds up on its workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.columns.lookup import named_rows
+from mbpandas.errors import BalancingError
+from mbpandas.limits import get_limits
+from mbpandas.parallel import under_limits
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
+
+Sums: TypeAlias = dict[Any, Any]
+# How many results one task adds.
+BRANCHES = 16
+
+
+@dataclass(frozen=True)
+class Largest:
+    """A number that adds as a maximum."""
+
+    value: float
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(max(self.value, other.value))
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """Weighted means, and sums of products about them. Adding these loses no digits."""
+
+    mass: float
+    means: Array
+    products: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> Scatter:
+        width, mass = values.shape[1], float(weights.sum())
+        if not mass:
+            return cls(0.0, np.zeros(width), np.zeros((width, width)))
+        means = weights @ values / mass
+        return cls(mass, means, Points(values, means, np.ones(width)).gram(weights))
+
+    def __add__(self, other: Scatter) -> Scatter:
+        if not (self.mass and other.mass):
+            return self if self.mass else other
+        mass, apart = self.mass + other.mass, other.means - self.means
+        between = np.outer(apart, apart) * (self.mass * (other.mass / mass))
+        return Scatter(
+            mass,
+            self.means + apart * (other.mass / mass),
+            self.products + other.products + between,
+        )
+
+    @property
+    def cov(self) -> Array:
+        return self.products / self.mass
+
+
+def added(*results: Any) -> Any:
+    """Add results, and dicts of them key by key. Lists are joined in the partitions' order."""
+
+    def add(first: Any, second: Any) -> Any:
+        if not isinstance(first, dict):
+            return first + second
+        return first | {k: add(first[k], v) if k in first else v for k, v in second.items()}
+
+    return reduce(add, results)
+
+
+def _apply(job: SimpleNamespace, part: pd.DataFrame) -> Sums:
+    try:
+        with np.errstate(all="ignore"):  # Trial steps overflow, and the solver rejects them.
+            return dict(under_limits(job.limits, lambda f, rows: f(rows), job.function, part))
+    except BalancingError as error:
+        return {"faults": [(str(error), vars(error).get("_parts"))]}
+
+
+def _as_one(faults: list[tuple[str, Any]]) -> BalancingError:
+    """Return the first fault, with the rows that other partitions have for the same."""
+    message, first = faults[0]
+    if first is None:
+        return BalancingError(message)
+    same = [parts for _, parts in faults if parts and parts[0] == first[0]]
+    rows = named_rows([label for parts in same for label in parts[1]], sum(p[2] for p in same))
+    return BalancingError(f"{first[0]} {rows}{first[3]}")
+
+
+class Passes:
+    """Makes passes over the columns in use, and counts them."""
+
+    def __init__(self, frame: Any) -> None:
+        self.frame, self.parts, self.count = frame, frame.to_delayed(), 0
+        self.bar: Any = None
+
+    def __call__(self, function: Callable[[pd.DataFrame], Sums]) -> Sums:
+        from dask import delayed
+
+        # As a task of its own, the job goes to each worker once.
+        job = SimpleNamespace(function=function, limits=get_limits())
+        shared = delayed(job, traverse=False, pure=False)
+        tasks = [delayed(_apply, pure=False)(shared, part) for part in self.parts]
+        while len(tasks) > 1:
+            starts = range(0, len(tasks), BRANCHES)
+            tasks = [delayed(added, pure=False)(*tasks[j : j + BRANCHES]) for j in starts]
+        sums: Sums = tasks[0].compute(optimize_graph=False)
+        self.count += 1
+        if self.bar is not None:
+            self.bar.update()
+        if "faults" in sums:
+            raise _as_one(sums["faults"])
+        return sums

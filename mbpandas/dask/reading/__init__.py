@@ -1,0 +1,1 @@
+"""The first passes over a Dask frame, which build its design."""

@@ -1,0 +1,96 @@
+"""A partition's rows of the basis, sorted by arm, as the whole frame codes them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.dask.reading.expressions import Reader
+from mbpandas.dask.reading.levels import FrameCounts
+from mbpandas.design.basis.matrix import Basis, assemble, with_products
+from mbpandas.design.build import checked_outcome
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.treatment import treatment_labels
+from mbpandas.sample import Array, arm_slices
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The rows in use of one partition. An arm can be empty."""
+
+    basis: Basis
+    arms: tuple[slice, ...]
+    base: Array  # with mean 1 over the whole frame
+    outcome: Array  # zeros without one
+    cluster: Array  # the whole frame's codes, or zeros
+    table: RowTable
+    order: Array  # of the table's rows
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class BasisBuilder:
+    """How to make a block. Each step after the census is added once a pass has settled it."""
+
+    reader: Reader
+    counts: FrameCounts
+    kept: tuple[int, ...] | None = None
+    products: tuple[Array, list[int], int, bool] | None = None  # as `with_products` takes them
+    kept_products: tuple[int, ...] | None = None
+    origin: Array | None = None
+    constant: float = 0.0  # is taken off the outcome
+
+    def __call__(self, part: pd.DataFrame) -> Block | None:
+        table, roles, counts = self.reader(part)[0], self.reader.roles, self.counts
+        if not (size := len(table.rows)):
+            return None
+        codes, count = np.zeros(size, np.uint8), len(counts.arms.labels)
+        if roles.treatment:
+            labels = treatment_labels(
+                roles.treatment.name, evaluate(roles.treatment, table).column
+            )
+            codes = labels.recoded(counts.arms.labels).codes.astype(np.min_scalar_type(count))
+        order = np.argsort(codes, kind="stable")
+        basis, notes = assemble(roles, table, order, known=counts.levels)
+        basis = _picked(basis, self.kept)
+        if self.products is not None:
+            basis = _picked(
+                with_products(_about(basis, 0.0), *self.products), self.kept_products
+            )
+        base = (
+            np.ones(size)
+            if table.weights is None
+            else table.weights[order] / counts.mean_weight
+        )
+        outcome, cluster = np.zeros(size), np.zeros(size, int)
+        if roles.outcome:
+            column = evaluate(roles.outcome, table).column
+            outcome = (
+                checked_outcome(roles.outcome.name, column, table)[0][order] - self.constant
+            )
+        for labels in table.groups.get("cluster", ()):
+            cluster = labels.recoded(counts.clusters).codes[order]
+        basis = _about(basis, 0.0 if self.origin is None else self.origin)
+        arms = arm_slices(np.bincount(codes, minlength=count))
+        return Block(basis, arms, base, outcome, cluster, table, order, notes)
+
+
+def _picked(basis: Basis, kept: tuple[int, ...] | None) -> Basis:
+    if kept is None or len(kept) == len(basis.names):
+        return basis
+    names, families = (
+        tuple(basis.names[j] for j in kept),
+        tuple(basis.families[j] for j in kept),
+    )
+    return Basis(basis.values[:, kept], names, basis.origin[list(kept)], families)
+
+
+def _about(basis: Basis, origin: Array | float) -> Basis:
+    """Move the partition's own origins, in place, to those that all partitions share."""
+    shifts = basis.origin - origin
+    for column in np.flatnonzero(shifts):
+        basis.values[:, column] += shifts[column]
+    return replace(basis, origin=basis.origin - shifts)

@@ -1,0 +1,170 @@
+"""The first pass: the whole frame's rows, arms, levels and clusters, and the checks on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.dask.arguments import Request
+from mbpandas.dask.passes import Passes, Sums, added
+from mbpandas.dask.reading.expressions import Reader, row_by_row
+from mbpandas.design.build import checked_outcome
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import Labels, in_order
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.missing.notes import dropped_by_arm, dropped_note
+from mbpandas.design.missing.rows import check_left
+from mbpandas.design.roles import row_number_notes
+from mbpandas.design.treatment import Arms, arms_of, lone_sample, read_arms, treatment_labels
+from mbpandas.errors import BalancingError
+from mbpandas.limits import check_size, get_limits
+
+
+@dataclass(frozen=True, eq=False)
+class LevelCounts:
+    """A column's labels over some partitions, or None where it holds numbers."""
+
+    labels: Labels | None
+    mixed: bool = False
+
+    @classmethod
+    def of(cls, column: Any) -> LevelCounts:
+        if not isinstance(column, Labels):
+            return cls(None)
+        totals = dict(zip(column.levels, column.counts().tolist(), strict=True))
+        return cls(replace(column, codes=np.empty(0, int), totals=totals))
+
+    def __add__(self, other: LevelCounts) -> LevelCounts:
+        first, second = self.labels, other.labels
+        if first is None or second is None:
+            return LevelCounts(
+                first or second, self.mixed or other.mixed or first is not second
+            )
+        totals = added(dict(first.totals or {}), dict(second.totals or {}))
+        # A categorical's own order stands, if one partition knows all its levels.
+        whole = (own.levels for own in (first, second) if len(own.levels) == len(totals))
+        levels = next(whole, None) or tuple(in_order(list(totals)))
+        return LevelCounts(
+            replace(first, levels=levels, totals=totals), self.mixed or other.mixed
+        )
+
+    def settled(self, name: str) -> Labels | None:
+        texts = {isinstance(level, str) for level in self.labels.levels} if self.labels else ()
+        if self.mixed or len(texts) > 1:
+            raise BalancingError(
+                f"{name!r} holds numbers in some partitions and text in others. Give it one "
+                "type, with astype()."
+            )
+        return self.labels
+
+
+@dataclass(frozen=True, eq=False)
+class FrameCounts:
+    """What every partition must know of the whole frame."""
+
+    rows: int  # in use
+    dropped: int
+    mean_weight: float
+    arms: Arms
+    levels: dict[Factor, Labels]
+    clusters: tuple[Any, ...]
+    event: str | None
+    notes: list[str]
+
+
+def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCounts:
+    """Count, and refuse what pandas would."""
+    roles, sums = reader.roles, passes(partial(_count, reader))
+    rows, lost = sums["rows"], sums["lost"]
+    order = [
+        *map(
+            str,
+            [
+                *roles.response_columns,
+                *roles.covariate_columns,
+                *roles.groups.get("cluster", ()),
+            ],
+        )
+    ]
+    by_column = {name: sums["by column"][name] for name in order if name in sums["by column"]}
+    check_left(sums["all rows"], rows, None, by_column, request.strict)
+    notes = [
+        *request.notes,
+        *(n for n, count in sums["numbering"].items() if count == sums["long"]),
+    ]
+    treatment = sums["treatment"].settled(roles.treatment.name) if roles.treatment else None
+    if by_column:
+        known = treatment.levels if treatment else ()
+        by_arm = {level: sums["by arm"].get(level, 0) for level in known} | sums["by arm"]
+        if len(by_arm) > len(known):
+            by_arm = {level: by_arm[level] for level in in_order(list(by_arm))}
+        notes.append(dropped_note(roles, lost, sums["all rows"], 0, by_column, by_arm))
+
+    clusters: tuple[Any, ...] = ()
+    for name in map(str, roles.groups.get("cluster", ())):
+        clusters = sums["clusters"].settled(name).levels
+        notes += text.doubtful_labels(name, clusters)
+    if roles.treatment and treatment:
+        try:
+            arms = arms_of(
+                roles.treatment.name,
+                treatment,
+                sums["numeric"] > 0,
+                request.treated,
+                request.reference,
+            )[0]
+        except BalancingError as error:  # Dropped rows can be why an arm is gone.
+            raise BalancingError(" ".join([str(error), *notes])) from None
+    else:
+        arms = lone_sample(rows)
+    found = {f: sums["levels"][j].settled(f.name) for j, f in enumerate(roles.factors)}
+    levels = {factor: labels for factor, labels in found.items() if labels}
+    for factor, labels in levels.items():
+        text.check_covariate(factor.name, labels.used())
+    event = min(sums["events"], key=str.swapcase, default=None)
+    return FrameCounts(rows, lost, sums["weight"] / rows, arms, levels, clusters, event, notes)
+
+
+def _count(reader: Reader, part: pd.DataFrame) -> Sums:
+    (table, losses), roles = reader(part), reader.roles
+    sums: Sums = {
+        "all rows": len(part),
+        "rows": len(table.rows),
+        "lost": len(losses.incomplete),
+        "by column": losses.by_column,
+        "by arm": dropped_by_arm(roles.treatment, table, losses),
+        "weight": len(table.rows) if table.weights is None else table.weights.sum(),
+        "long": int(len(part) > 20),
+        "numbering": dict.fromkeys(row_number_notes(Frame(part), list(roles.dotted)), 1),
+        "events": {},
+        "levels": {},
+    }
+    if not len(table.rows):
+        return sums
+    most = get_limits().max_columns
+    if roles.treatment:
+        column = row_by_row(roles.treatment, table)
+        labels = treatment_labels(roles.treatment.name, column)
+        if len(labels.levels) > most:  # Too many to send, and enough for the error.
+            read_arms(roles.treatment.name, column, None, None)
+        sums |= {
+            "treatment": LevelCounts.of(labels),
+            "numeric": int(not isinstance(column, Labels)),
+        }
+    if roles.outcome:
+        event = checked_outcome(roles.outcome.name, row_by_row(roles.outcome, table), table)[1]
+        sums["events"] = {event: 1} if event else {}
+    for place, factor in enumerate(roles.factors):
+        column = row_by_row(factor, table)
+        if isinstance(column, Labels) and len((used := column.used()).levels) > most:
+            text.check_covariate(factor.name, used)
+            check_size("The basis", len(used.levels), at_least=True)
+        sums["levels"][place] = LevelCounts.of(column)
+    for labels in table.groups.get("cluster", ()):
+        sums["clusters"] = LevelCounts.of(labels)
+    return sums

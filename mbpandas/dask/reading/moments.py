@@ -1,0 +1,197 @@
+"""The second pass: each arm's moments, a sample of the rows, and the design that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.dask.arguments import Request
+from mbpandas.dask.passes import Passes, Scatter, Sums
+from mbpandas.dask.reading.basis import BasisBuilder
+from mbpandas.dask.reading.extreme_rows import ExtremeRows, by_arm, extreme_rows
+from mbpandas.design.basis.checks import require_finite, screen, weight_like
+from mbpandas.design.basis.matrix import Basis, shift_far_columns
+from mbpandas.design.build import Design, arm_names
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.sampling.groups import one_cluster
+from mbpandas.design.targets.target import basis_means
+from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices, is_binary
+
+SAMPLE_ROWS, SAMPLE_VALUES = 100_000, 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ArmSums:
+    """An arm under the sampling weights."""
+
+    rows: int
+    scatter: Scatter  # of [basis, outcome]
+    squares: float  # of the weights
+    clusters: Array  # each one's weight
+
+    @property
+    def effective(self) -> float:
+        return self.scatter.mass**2 / self.squares
+
+
+@dataclass(frozen=True, eq=False)
+class FrameMoments:
+    """The frame in short. Its design has the whole frame's names, on a sample of the rows."""
+
+    builder: BasisBuilder
+    design: Design
+    arms: list[ArmSums]
+
+
+@dataclass(frozen=True)
+class _First:
+    """A value that all partitions agree on."""
+
+    basis: Basis
+    notes: list[str]
+
+    def __add__(self, other: _First) -> _First:
+        return self
+
+
+def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> FrameMoments:
+    """Screen the basis, with one more pass if it has powers or products."""
+    sums = passes(partial(_sum, builder))
+    notes = [*builder.counts.notes, *sums["names"].notes]
+    basis, rows, dropped = _screened(request, sums, with_outcome=True)
+    builder = replace(builder, kept=basis.kept)
+    if request.degree > 1 or request.interactions:
+        everyone = reduce(add, (arm["scatter"] for arm in sums["arms"].values()))
+        curved = [
+            j for j, x in enumerate(basis.values.T) if request.degree > 1 and not is_binary(x)
+        ]
+        products = (
+            everyone.means[list(basis.kept)],
+            curved,
+            request.degree,
+            request.interactions,
+        )
+        sums = passes(partial(_sum, builder := replace(builder, products=products)))
+        basis, rows, later = _screened(request, sums, with_outcome=False)
+        builder, dropped = replace(builder, kept_products=basis.kept), dropped + later
+
+    outcome, kept = rows[:, 3], [*basis.kept, -1]
+    constant = float(outcome[0]) * bool(np.ptp(outcome) == 0)
+    builder, arms = replace(builder, origin=basis.origin, constant=constant), []
+    for _, own in sorted(sums["arms"].items()):
+        found = own["scatter"]
+        means = found.means[kept] - np.append(basis.origin, constant)
+        scatter = Scatter(found.mass, means, found.products[np.ix_(kept, kept)])
+        arms.append(ArmSums(own["rows"], scatter, own["squares"], own["clusters"]))
+    return FrameMoments(
+        builder, _design(request, builder, basis, rows, arms, notes + dropped), arms
+    )
+
+
+def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
+    if (block := builder(part)) is None:
+        return {}
+    basis, counts = block.basis, builder.counts
+    for column in np.flatnonzero(~np.isfinite(block.base @ basis.values)):
+        require_finite(basis, column, block.table, block.order)
+    values = np.vstack([basis.values.T, block.outcome]).T
+    arms = {
+        arm: {
+            "rows": rows.stop - rows.start,
+            "scatter": Scatter.of(values[rows], block.base[rows]),
+            "squares": block.base[rows] @ block.base[rows],
+            "clusters": np.bincount(
+                block.cluster[rows], block.base[rows], len(counts.clusters)
+            ),
+        }
+        for arm, rows in enumerate(block.arms)
+    }
+
+    def written(rows: Array, stands_for: int) -> Array:
+        arm = np.searchsorted([own.stop for own in block.arms], rows, "right")
+        lead = arm, stands_for * block.base[rows], block.cluster[rows], block.outcome[rows]
+        return np.column_stack([*lead, basis.values[rows]])
+
+    stride = -(-counts.rows // min(SAMPLE_ROWS, max(SAMPLE_VALUES // len(basis.names), 1)))
+    sampled = written(np.arange(stride // 2, len(values), stride), stride)
+    sums = {
+        "arms": arms,
+        "sample": [sampled],
+        "names": _First(replace(basis, values=None), block.notes),
+    }
+    if stride > 1:
+        rows = extreme_rows([block.cluster, block.outcome, *basis.values.T], block.arms)
+        sums["witnesses"] = ExtremeRows(written(np.array(rows), 1))
+    return sums
+
+
+def _screened(
+    request: Request, sums: Sums, with_outcome: bool
+) -> tuple[Basis, Array, list[str]]:
+    """Return the sample's basis, with any target's means below it, and its other columns."""
+    rows = by_arm(sums["sample"] + ([sums["witnesses"].rows] if "witnesses" in sums else []))
+    order, means = np.arange(len(rows)), request.goal.means
+    order = order if means is None else np.append(order, 0)
+    values = np.asfortranarray(rows[order, 4:])
+    basis = replace(sums["names"].basis, values=values, origin=shift_far_columns(values))
+    if means is not None:
+        values[-1] = basis_means(means, basis)
+    outcome = rows[:, 3] if with_outcome and request.roles.outcome else None
+    table, arms = (
+        RowTable(pd.RangeIndex(len(rows)), order, None, {}),
+        arm_slices(np.bincount(rows[:, 0].astype(int))),
+    )
+    basis, notes = screen(basis, table, order, arms, outcome)
+    return basis, rows[:, :4], notes
+
+
+def _design(
+    request: Request,
+    builder: BasisBuilder,
+    basis: Basis,
+    rows: Array,
+    arms: list[ArmSums],
+    notes: list[str],
+) -> Design:
+    roles, counts, size = request.roles, builder.counts, len(rows)
+    sample = Sample(
+        basis.values[:size],
+        arm_slices(np.bincount(rows[:, 0].astype(int))),
+        arm_names(roles.treatment, counts.arms),
+        rows[:, 1] / rows[:, 1].mean(),
+        rows[:, 3].copy() if roles.outcome else None,
+        rows[:, 2].astype(int) if counts.clusters else None,
+    )
+    if request.goal.means is not None:
+        sample = replace(
+            sample, external=ExternalTarget(basis.values[size:], np.ones(1), means_only=True)
+        )
+    named = {
+        "treatment": roles.treatment and roles.treatment.name,
+        "outcome": roles.outcome and roles.outcome.name,
+        "event": counts.event,
+        "sample_weight": roles.weight,
+        "cluster": next(iter(roles.groups.get("cluster", ())), None),
+    }
+    for name, arm in zip(sample.arm_names, arms, strict=True):
+        if counts.clusters and np.count_nonzero(arm.clusters) == 1:
+            raise one_cluster(
+                arm.rows, name, str(named["cluster"]), counts.clusters[arm.clusters.argmax()]
+            )
+    return Design(
+        sample=sample,
+        names=basis.names,
+        origin=basis.origin,
+        arms=counts.arms,
+        index=pd.RangeIndex(size),
+        rows=np.arange(size),
+        zero_weight=np.empty(0, int),
+        dropped=counts.dropped,
+        roles={role: str(name) for role, name in named.items() if name is not None},
+        strata=(),
+        notes=(*notes, *weight_like(basis, sample.arms, [*map(str, roles.dotted)])),
+    )

@@ -1,0 +1,1 @@
+"""The basis: the matrix of columns that the weights balance."""

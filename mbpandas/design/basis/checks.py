@@ -1,0 +1,153 @@
+"""Check a basis: refuse columns that cannot be balanced, and drop those that add nothing.
+
+One product with a fixed random vector gives each column a fingerprint. Only columns
+whose fingerprints raise a suspicion are read again.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.basis.matrix import Basis
+from mbpandas.design.formulas.evaluate import not_finite
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array
+from mbpandas.sparse_factors import SparseBasis
+
+CLOSE = 1e-9
+# A sum of shares is 1 only up to this much rounding.
+ROUNDING = 4e-15
+# Squares of numbers outside this range overflow or vanish.
+SAFE = (1e-140, 1e140)
+
+
+def screen(
+    basis: Basis, table: RowTable, order: Array, arms: tuple[slice, ...], outcome: Array | None
+) -> tuple[Basis, list[str]]:
+    """Return the basis less its constant and duplicated columns, with notes on them."""
+    values, names, size = basis.values, basis.names, arms[-1].stop
+    probe = 1 + np.random.default_rng(0).random(size)
+    with np.errstate(all="ignore"):
+        prints = probe @ values[:size]
+        theirs = np.ones(len(values) - size) @ values[size:]
+        _check_finite(basis, np.abs(prints) + np.abs(theirs), table, order)
+    firsts = np.array([values[arm.start] for arm in arms])
+    masses = np.array([probe[arm].sum() for arm in arms])
+    slack = ROUNDING * np.abs(basis.origin)
+    margin = masses @ (CLOSE * np.abs(firsts) + slack)
+    constant = []
+    for j in np.flatnonzero(np.abs(prints - masses @ firsts) <= margin):
+        column = values[:, j]
+        if np.ptp(column) <= slack[j]:
+            constant.append(int(j))
+        elif np.ptp(column[:size]) > 0 and all(np.ptp(column[arm]) == 0 for arm in arms):
+            raise BalancingError(
+                f"The covariate {names[j]!r} copies the treatment: it has one value in each "
+                "arm, so no weights can balance it. Leave it out."
+            )
+    if outcome is not None:
+        alike = np.abs(prints + basis.origin * probe.sum() - probe @ outcome) <= CLOSE * (
+            probe @ np.abs(outcome)
+        )
+        for j in np.flatnonzero(alike & (values[0] + basis.origin == outcome[0])):
+            if j not in constant and np.array_equal(
+                values[:size, j] + basis.origin[j], outcome
+            ):
+                raise BalancingError(
+                    f"The covariate {names[j]!r} copies the outcome or the weights. Leave it "
+                    "out."
+                )
+
+    copies = _copies(basis, prints, set(constant))
+    notes = []
+    if constant:
+        dropped = listing((names[j] for j in constant), 10)
+        notes.append(f"Dropped {counted(len(constant), 'constant column')}: {dropped}.")
+    if copies:
+        pairs = listing(
+            (f"{names[j]!r} (same as {names[k]!r})" for j, k in copies.items()), 10, False
+        )
+        notes.append(f"Dropped {counted(len(copies), 'duplicated column')}: {pairs}.")
+    kept = sorted(set(range(len(names))) - set(constant) - set(copies))
+    if not kept:
+        raise BalancingError(
+            f"Every covariate is constant: {listing(names)}. Nothing can be balanced."
+        )
+    return _keep(basis, kept), notes
+
+
+def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> None:
+    for j in np.flatnonzero(~((sizes == 0) | ((sizes > SAFE[0]) & (sizes < SAFE[1])))):
+        require_finite(basis, j, table, order)
+        raise BalancingError(
+            f"The values of {basis.names[j]!r} are too {'small' if sizes[j] < 1 else 'large'} "
+            "to square in floating point. Change its units."
+        )
+
+
+def require_finite(basis: Basis, column: Any, table: RowTable, order: Array) -> None:
+    """Refuse a column that is infinite or undefined in some row."""
+    if (bad := ~np.isfinite(basis.values[:, column])).any():
+        mask = np.zeros(order.max() + 1, bool)
+        mask[order[bad]] = True
+        raise not_finite(f"The term {basis.names[column]!r}", table, mask)
+
+
+def _copies(basis: Basis, prints: Array, skipped: set[int]) -> dict[int, int]:
+    """Map each duplicated column to the first column like it."""
+    ranked = np.argsort(prints, kind="stable")
+    apart = np.diff(prints[ranked]) > CLOSE * np.abs(prints[ranked[1:]])
+    copies = {}
+    for group in [] if apart.all() else np.split(ranked, np.flatnonzero(apart) + 1):
+        distinct: list[int] = []
+        for j in sorted(set(group) - skipped):
+            for k in distinct:
+                same = np.array_equal(basis.values[:, j], basis.values[:, k])
+                if same and basis.origin[j] == basis.origin[k]:
+                    copies[j] = k
+                    break
+            else:
+                distinct.append(j)
+    return dict(sorted(copies.items()))
+
+
+def _keep(basis: Basis, kept: list[int]) -> Basis:
+    if isinstance(values := basis.values, SparseBasis):
+        values = values if len(kept) == len(basis.names) else values[:, kept]
+    else:
+        for new, old in enumerate(kept):  # In place: a second copy could be gigabytes.
+            if new != old:
+                values[:, new] = values[:, old]
+        values = values[:, : len(kept)]
+    seen: Counter[str] = Counter()
+    names = []
+    for name in (basis.names[j] for j in kept):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    families = tuple(basis.families[j] for j in kept)
+    return Basis(values, tuple(names), basis.origin[kept], families, kept=tuple(kept))
+
+
+def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> list[str]:
+    """Return notes on columns under '.' that look like the weights of an earlier fit."""
+    notes, suspects = [], set(dotted) if len(arms) > 1 else set()
+    for j, name in enumerate(basis.names):
+        if name not in suspects:
+            continue
+        column = basis.values[: arms[-1].stop, j]
+        some = column[:: max(len(column) // 100, 1)] + basis.origin[j]
+        if some.min() < 0 or (some == some.round()).all():
+            continue
+        parts = [column[rows] + basis.origin[j] for rows in arms]
+        totals, means = np.array([[part.sum(), part.mean()] for part in parts]).T
+        even = any(len(part) > 10 and part.min() == part.max() > 0 for part in parts)
+        if even or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
+            notes.append(
+                f"'.' takes in {name!r}, which looks like balancing weights, and balancing it "
+                f"changes the estimate. To leave it out, write '. - {name}'."
+            )
+    return notes

@@ -1,0 +1,262 @@
+"""Terms to the basis matrix, written once, column by column, in the sample's row order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import Labels
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.factors import FLAG, Factor
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.roles import Roles
+from mbpandas.errors import BalancingError, listing
+from mbpandas.limits import check_size
+from mbpandas.parallel import in_threads
+from mbpandas.sample import Array, Matrix, is_binary
+from mbpandas.sparse_factors import (
+    MANY_LEVELS,
+    SEVERAL_LEVELS,
+    Dummies,
+    SparseBasis,
+    joined,
+    numeric_part,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The columns to balance. Their true values are ``values + origin``."""
+
+    values: Matrix  # (rows, K) column-major
+    names: tuple[str, ...]
+    origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
+    families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
+    references: dict[str, Any] = field(default_factory=dict)  # the level that a pair leaves out
+    kept: tuple[int, ...] = ()  # after a screen, where the columns stood before it
+
+
+@dataclass(frozen=True, eq=False)
+class _Coding:
+    """A factor as columns: a matrix, or the codes and which of them get a dummy."""
+
+    names: list[str]
+    values: Array
+    codes: list[int] | None = None
+    reference: Any = None
+
+    def write(self, column: int, order: Array, out: Array) -> None:
+        if self.codes is not None:  # These are in row order already.
+            np.equal(self.values, self.codes[column], out=out, casting="unsafe")
+        elif self.values.dtype == out.dtype:
+            np.take(self.values[:, column], order, out=out, mode="clip")
+        else:
+            out[:] = self.values[:, column].take(order)
+
+
+def assemble(
+    roles: Roles,
+    table: RowTable,
+    order: Array,
+    coded: bool = False,
+    known: Mapping[Factor, Labels] | None = None,
+) -> tuple[Basis, list[str]]:
+    """Return the basis on the table's rows ``order``, and notes on doubtful columns.
+
+    ``coded`` lets factors of many levels stay as their codes. ``known`` has the levels of
+    a larger frame, of which the table is a part.
+    """
+    notes: list[str] = []
+    codings, computed = {}, 0
+    check_size("The basis", len(roles.terms), len(order))
+    for factor in roles.factors:
+        codings[factor] = _code(factor, table, order, notes, known and known.get(factor))
+        main = codings[factor][0]
+        computed += len(main.names) if main.codes is None else 1
+        check_size("The basis", computed, len(order))
+    terms = [[codings[factor][len(term) > 1] for factor in term] for term in roles.terms]
+    written = {t[0].columns[0] for t in roles.terms if len(t) == 1 and t[0].code == FLAG}
+    terms += [
+        [_Coding([f"{label}{FLAG}"], mask[:, None])]
+        for label, mask in table.flags.items()
+        if label not in written
+    ]
+    references = {main.names[0]: main.reference for main, _ in codings.values()}
+    return replace(_written(terms, order, coded), references=references), notes
+
+
+def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
+    widths = [math.prod(len(coding.names) for coding in term) for term in terms]
+    levels = [len(term[0].codes or ()) if len(term) == 1 else 0 for term in terms]
+    least = SEVERAL_LEVELS if coded and max(levels) >= MANY_LEVELS else math.inf
+    count = sum(width for width, size in zip(widths, levels, strict=True) if size < least)
+    check_size("The basis", sum(widths))
+    check_size("The basis", count, len(order))
+
+    values, columns = np.empty((len(order), count), order="F"), []
+    names, families = list[str](), list[str | None]()
+    places, factors = list[int](), list[Dummies]()
+    for term, width, size in zip(terms, widths, levels, strict=True):
+        families += [term[0].names[0] if size > 1 else None] * width
+        if size >= least:
+            factors.append(
+                Dummies(
+                    term[0].values.astype(np.intp, copy=False), len(names) + np.arange(size)
+                )
+            )
+            names += term[0].names
+            continue
+        for picks in product(*(range(len(coding.names)) for coding in term)):
+            columns.append((term, picks))
+            places.append(len(names))
+            names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
+
+    def write(place: int) -> None:
+        (term, picks), out = columns[place], values[:, place]
+        term[0].write(picks[0], order, out)
+        for coding, pick in zip(term[1:], picks[1:], strict=True):
+            coding.write(pick, order, scratch := np.empty(len(order)))
+            with np.errstate(all="ignore"):
+                out *= scratch
+
+    in_threads(write, count, len(order))
+    origin = np.zeros(len(names))
+    origin[places] = shift_far_columns(values)
+    return Basis(
+        joined(values, np.array(places, int), factors), tuple(names), origin, tuple(families)
+    )
+
+
+def _code(
+    factor: Factor, table: RowTable, order: Array, notes: list[str], known: Any
+) -> tuple[_Coding, _Coding]:
+    """Return a factor's columns as a main effect, and within an interaction."""
+    value, name = evaluate(factor, table, with_target=True), factor.name
+    column = value.column
+    if known and isinstance(column, Labels):
+        column = replace(known, codes=column.recoded(known.levels).codes)
+    if isinstance(column, pd.Series):
+        example = "days" if column.dtype.kind == "m" else "year"
+        raise BalancingError(
+            f"{name!r} holds dates or times. Use a number such as {name}.dt.{example}, or "
+            "leave it out."
+        )
+    if not isinstance(column, Labels):
+        matrix = column[:, None] if column.ndim == 1 else column
+        return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2
+    labels = column.used()
+    notes += text.check_covariate(name, labels)
+    levels, codes = labels.levels, labels.codes[order]
+    one = text.positive_level(levels, text.YES_NO)
+    if one is not None and not labels.wrapped:
+        return (_Coding([name], codes, [one]),) * 2
+    every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))
+    if labels.contrast is not None:
+        return _contrasted(name, column, every)
+    if len(levels) == 2:
+        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), every
+    return every, every
+
+
+def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Coding]:
+    """Follow the contrast given in C(). A mere choice of reference drops no level."""
+    from patsy.contrasts import Treatment, code_contrast_matrix
+
+    check_size(name, len(labels.used().levels), len(labels.codes))
+    dummies = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
+    # Scores and a matrix belong to the levels as they were listed, used or not.
+    readings = [labels] if labels.listed and not dummies else [labels.used(), labels]
+    for labels in readings:
+        try:
+            contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
+        except Exception as error:  # The contrast can be the user's own class.
+            fault = str(error)
+            continue
+        if len(contrast.matrix) == len(labels.levels):
+            break
+        fault = (
+            f"it has {len(contrast.matrix)} rows for the levels {listing(labels.levels, 10)}."
+        )
+    else:
+        raise BalancingError(f"The contrast in {name} cannot be used: {fault}")
+    if dummies and len(labels.levels) != 2:
+        return every, every
+    names = [name + suffix for suffix in contrast.column_suffixes]
+    coding = _Coding(names, contrast.matrix[labels.codes])
+    return coding, every if dummies else coding
+
+
+def shift_far_columns(values: Array) -> Array:
+    """Subtract its first value from each column that lies far from zero for its spread."""
+    some = values[:: max(len(values) // 100, 1)]
+    with np.errstate(all="ignore"):
+        far = np.isfinite(some[0]) & (np.abs(some[0]) > 100 * np.ptp(some, axis=0))
+    origin = np.where(far, some[0], 0.0)
+    for column in np.flatnonzero(far):
+        values[:, column] -= origin[column]
+    return origin
+
+
+def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:
+    """Add powers and pairwise products of the columns, centred at the sample's means."""
+    numbers, places = numeric_part(basis.values)
+    curved = [j for j, column in enumerate(numbers.T) if degree > 1 and not is_binary(column)]
+    means = base @ numbers[: len(base)] / base.sum()
+    own = Basis(
+        numbers,
+        tuple(basis.names[j] for j in places),
+        basis.origin[places],
+        tuple(basis.families[j] for j in places),
+    )
+    wider = with_products(own, means, curved, degree, interactions)
+    if not isinstance(basis.values, SparseBasis):
+        return wider
+    new, width = slice(len(places), None), len(basis.names)
+    places = np.append(places, width + np.arange(len(wider.names[new])))
+    return Basis(
+        replace(basis.values, numbers=wider.values, places=places),
+        basis.names + wider.names[new],
+        np.append(basis.origin, wider.origin[new]),
+        basis.families + wider.families[new],
+    )
+
+
+def with_products(
+    basis: Basis, means: Array, curved: list[int], degree: int, interactions: bool
+) -> Basis:
+    """Add powers of the ``curved`` columns, and products of all, about the given means."""
+    rows, width = basis.values.shape
+    names, families = basis.names, basis.families
+    count = width + len(curved) * (degree - 1)
+    if interactions:
+        sizes = pd.Series(families).value_counts()
+        count += math.comb(width, 2) - sum(math.comb(size, 2) for size in sizes)
+    check_size("The basis, with degree= and interactions=,", count, rows)
+
+    values = np.empty((rows, count), order="F")
+    values[:, :width] = basis.values
+    centred = basis.values - means
+    added: list[str] = []
+    with np.errstate(all="ignore"):
+        for power, j in product(range(2, degree + 1 if curved else 2), curved):
+            np.power(centred[:, j], power, out=values[:, width + len(added)])
+            added.append(f"{names[j]}^{power}")
+        for j, k in combinations(range(width if interactions else 0), 2):
+            # Two levels of one factor never occur together.
+            if families[j] is None or families[j] != families[k]:
+                np.multiply(centred[:, j], centred[:, k], out=values[:, width + len(added)])
+                added.append(f"{names[j]}:{names[k]}")
+    return replace(
+        basis,
+        values=values,
+        names=(*names, *added),
+        origin=np.append(basis.origin, shift_far_columns(values[:, width:])),
+        families=(*families, *[None] * len(added)),
+    )

@@ -1,0 +1,81 @@
+"""The variables behind a formula's terms, kept so that further terms can be built later."""
+
+from __future__ import annotations
+
+import keyword
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.factors import FLAG
+from mbpandas.design.missing.rows import AS_LEVELS, RowTable
+from mbpandas.design.roles import Roles
+from mbpandas.sample import Array, Rows, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Numbers or level codes, on the sample's rows and then on a target frame's."""
+
+    name: str
+    code: str  # as a formula spells it
+    source: int | Array  # a column of the basis, or values of its own
+    levels: tuple[Any, ...] | None = None
+    flag: bool = False  # marks the rows whose value was filled in
+
+    def values(self, sample: Sample, with_target: bool = False) -> Array:
+        if not isinstance(self.source, int):
+            return self.source if with_target else self.source[: len(sample.base)]
+        own, external = sample.basis[:, self.source], sample.external
+        if with_target and external is not None and not external.means_only:
+            return np.append(own, external.basis[:, self.source])
+        return own
+
+    def take(self, rows: Rows) -> Variable:
+        return self if isinstance(self.source, int) else replace(self, source=self.source[rows])
+
+
+def spelling(label: Hashable) -> str:
+    """Return a column's name as an expression must write it."""
+    name = str(label)
+    bare = name.isidentifier() and not keyword.iskeyword(name) and name not in ("np", "pd")
+    return name if bare and name == unicodedata.normalize("NFKC", name) else f"Q({name!r})"
+
+
+def read_variables(
+    roles: Roles, table: RowTable, order: Array, names: tuple[str, ...], origin: Array
+) -> tuple[Variable, ...]:
+    """Return the variables on the rows ``order``. Those in the basis are not copied."""
+    in_basis = {name: j for j, name in enumerate(names) if origin[j] == 0}
+    uses: dict[Hashable, set[str | None]] = {}
+    for factor in roles.factors:
+        for label in factor.columns:
+            uses.setdefault(label, set()).add(factor.code)
+    found = []
+    for label, codes in uses.items():
+        column, code = table.columns[label], spelling(label)
+        if isinstance(column, np.ndarray) and codes == {AS_LEVELS}:
+            column = as_labels(code, column)
+        if isinstance(column, Labels):
+            compact = column.codes.astype(np.min_scalar_type(-len(column.levels)))
+            found.append(Variable(str(label), code, compact[order], column.levels))
+        elif isinstance(column, np.ndarray) and None in codes and str(label) in in_basis:
+            found.append(Variable(str(label), code, in_basis[str(label)]))
+        elif isinstance(column, np.ndarray) and np.isfinite(column).all():
+            found.append(Variable(str(label), code, column[order].astype(float, copy=False)))
+    for factor in roles.factors:  # A date has no terms of its own, but a number made of it has.
+        if any(isinstance(table.columns[label], pd.Series) for label in factor.columns):
+            column = evaluate(factor, table, with_target=True).column
+            if isinstance(column, np.ndarray) and column.ndim == 1:
+                found.append(Variable(factor.name, factor.name, column[order].astype(float)))
+    for label, mask in table.flags.items():
+        found.append(
+            Variable(f"{label}{FLAG}", f"{spelling(label)}{FLAG}", mask[order], flag=True)
+        )
+    return tuple(found)

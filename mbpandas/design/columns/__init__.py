@@ -1,0 +1,1 @@
+"""Finding the frame's columns, and reading any dtype as numbers, labels or times."""

@@ -1,0 +1,150 @@
+"""What a column of text seems to hold: a yes or no, numbers, dates or identifiers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.columns.dtypes import Labels
+from mbpandas.errors import BalancingError, listing
+from mbpandas.sample import Array
+
+# Each pair is (0, 1).
+YES_NO = [("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true")]
+TREATED = [
+    *YES_NO,
+    ("f", "t"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("control", "treat"),
+    ("control", "intervention"),
+    ("untreated", "treated"),
+    ("unexposed", "exposed"),
+]
+PLACEHOLDERS = {"n/a", "na", "n.a.", "#n/a", "nan", "<na>", "null", "-", "--", "?", "."}
+# Up to this many distinct numbers, a text column is taken to hold codes.
+MOST_CODES = 10
+
+_NUMBER = re.compile(
+    r"[-+−(<>~'=\" ]*(?:[$€£¥₹]|USD|EUR|GBP)?[-+− ]*[.,]?\d[\d,.\s'’]*(?:[eE][-+]?\d+)?"
+    r"\s*(?:[%$€£¥)\"kK-]|USD|EUR|GBP)?"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
+    rf"|\d\d?[-. ]*{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[T ].*)?",
+    re.IGNORECASE,
+)
+
+
+def positive_level(levels: Sequence[Any], pairs: list[tuple[str, str]]) -> int | None:
+    """Return which of two levels evidently stands for 1, if one does."""
+    words = tuple(str(level).lower() for level in levels)
+    return 1 if words in pairs else 0 if words[::-1] in pairs else None
+
+
+def number_like(levels: Sequence[Any]) -> list[str]:
+    """Return the levels that look like numbers, if most of the real ones do."""
+    real = [str(level) for level in levels if str(level).lower() not in PLACEHOLDERS]
+    found = [level for level in real if _NUMBER.fullmatch(level)]
+    return found if 2 * len(found) > len(real) else []
+
+
+def case_twins(levels: Sequence[Any]) -> list[Any]:
+    """Return the levels that differ from another only in letter case."""
+    groups: dict[str, list[Any]] = {}
+    for level in levels:
+        groups.setdefault(str(level).casefold(), []).append(level)
+    return [level for group in groups.values() if len(group) > 1 for level in group]
+
+
+def conversion_advice(name: str, levels: Sequence[Any]) -> str:
+    """Show sample values, the ones that block conversion first, and how to convert."""
+    examples = sorted(
+        map(str, levels), key=lambda v: bool(re.fullmatch(r"-?[0-9]+\.?[0-9]*", v))
+    )
+    return (
+        f"{name!r} holds text such as {listing(examples[:4])}. Convert it with pd.to_numeric, "
+        "or read the file with pd.read_csv(..., decimal=..., thousands=..., na_values=...)."
+    )
+
+
+def check_covariate(name: str, labels: Labels) -> list[str]:
+    """Refuse text that is not meant as categories, and return notes on doubtful text."""
+    levels, notes = labels.levels, []
+    if not labels.wrapped:
+        sample = levels[:: max(len(levels) // 500, 1)]
+        looks_numeric = not labels.declared and number_like(sample)
+        if not labels.declared and 2 * sum(bool(_DATE.fullmatch(str(v))) for v in sample) > len(
+            sample
+        ):
+            raise BalancingError(
+                f"{name!r} holds dates as text, such as {listing(levels[:2])}. Convert it with "
+                f"pd.to_datetime and use a number such as {name}.dt.year, or leave it out."
+            )
+        if looks_numeric and len(levels) > MOST_CODES:
+            raise BalancingError(
+                f"Numbers typed as text: {conversion_advice(name, sample)} If its "
+                f"{len(levels):,} values really are categories, write C({name})."
+            )
+        if len(levels) > max(2 * MOST_CODES, (rows := labels.counts().sum()) / 2):
+            raise BalancingError(
+                f"{name!r} looks like an identifier: it has {len(levels):,} distinct labels in "
+                f"{rows:,} rows. Leave it out, or write C({name}) to keep it."
+            )
+        if looks_numeric and len(levels) > 2:
+            notes.append(
+                f"{conversion_advice(name, levels)} Here its values were taken as categories; "
+                f"write C({name}) if that is meant."
+            )
+            return notes + doubtful_labels(name, [v for v in levels if not _is_blank(v)])
+        if (
+            labels.declared
+            and len(levels) > MOST_CODES
+            and len(number_like(sample)) > MOST_CODES
+        ):
+            notes.append(
+                f"{name!r} is a categorical of {len(levels):,} numbers, and each was taken as "
+                "a category of its own. To balance it as a number, convert it with "
+                f"pd.to_numeric({name}.astype(object)), after recoding any labels; if it is "
+                f"meant, write C({name})."
+            )
+    return notes + doubtful_labels(
+        name, [v for v in levels if not (labels.wrapped and _is_blank(v))]
+    )
+
+
+def _is_blank(level: Any) -> bool:
+    return isinstance(level, str) and level.lower() in PLACEHOLDERS
+
+
+def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
+    """Return notes on labels that may stand for a missing value, or for each other."""
+    notes, texts = [], [level for level in levels if isinstance(level, str)]
+    if blanks := list(filter(_is_blank, texts)):
+        notes.append(
+            f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
+            "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
+        )
+    if twins := case_twins(texts):
+        notes.append(
+            f"Labels of {name!r} differ only in letter case, and were kept apart: "
+            f"{listing(twins, 8)}. If they mean the same, use .str.lower()."
+        )
+    return notes
+
+
+def yes_or_no(labels: Labels) -> tuple[Array, str] | None:
+    """Return a yes or no, in any letter case, as 1 and 0, with the word that is 1."""
+    words = [str(level).lower() for level in labels.levels]
+    used = {word for word, count in zip(words, labels.counts(), strict=True) if count}
+    for no, yes in [*YES_NO, ("f", "t")]:
+        if used <= {no, yes}:
+            lookup = np.array([*(word == yes for word in words), np.nan], dtype=float)
+            return lookup[labels.codes], str(
+                labels.levels[words.index(yes)] if yes in words else yes
+            )
+    return None

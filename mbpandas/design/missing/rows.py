@@ -1,0 +1,267 @@
+"""The rows of an analysis: one mask over all columns in use, applied before any formula.
+
+A target frame's rows go below the sample's, so that both get the same dtypes and levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import (
+    Column,
+    Labels,
+    as_labels,
+    missing_rows,
+    plain,
+    stacked,
+    take,
+)
+from mbpandas.design.columns.lookup import Frame, Given, first_rows
+from mbpandas.design.formulas.factors import placeholder
+from mbpandas.design.roles import Roles
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array
+
+MISSING = ("drop", "raise", "indicator")
+MISSING_LEVEL = "missing"
+AS_LEVELS = f"C({placeholder(0)})"  # the code of a factor that is just C(column)
+
+
+@dataclass(frozen=True, eq=False)
+class RowTable:
+    """Complete rows. Covariates, weights and groups go on into the target's rows."""
+
+    index: pd.Index  # of the whole frame
+    rows: Array  # the sample's positions in it
+    target_index: pd.Index | None  # of the target's rows that are kept
+    columns: dict[Hashable, Column]
+    weights: Array | None = None
+    groups: dict[str, list[Labels]] = field(default_factory=dict)  # as in `Roles`
+    flags: dict[Hashable, Array] = field(default_factory=dict)  # the rows that were filled in
+    filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
+
+    def fault(self, before: str, positions: Array, after: str) -> BalancingError:
+        """Return an error that names some rows of the table between two texts."""
+        if positions[0] >= len(self.rows) and self.target_index is not None:
+            rows = first_rows(self.target_index, positions - len(self.rows))
+            return BalancingError(f"{before} the target's {rows}{after}")
+        own = self.rows[positions[positions < len(self.rows)]]
+        error = BalancingError(f"{before} {first_rows(self.index, own)}{after}")
+        # With these, the faults of a frame's partitions can be told as one.
+        vars(error)["_parts"] = before, self.index[own[:5]].tolist(), len(own), after
+        return error
+
+
+@dataclass(frozen=True, eq=False)
+class DroppedRows:
+    """The rows that were left out."""
+
+    zero_weight: Array  # positions in the frame
+    incomplete: Array
+    by_column: dict[str, int]
+    in_target: int
+    whole: dict[Hashable, Column]  # the columns before any row was left out
+
+
+def read_table(
+    frame: Frame,
+    roles: Roles,
+    target: Frame | None,
+    missing: str,
+    target_weight: Hashable | None = None,
+    whole: bool = True,
+) -> tuple[RowTable, DroppedRows]:
+    """Make the columns plain, and keep the complete rows. A ``whole`` frame needs some."""
+    index = frame.index
+    size, total = len(index), len(index) + (len(target.index) if target else 0)
+
+    def series(label: Hashable, shared: bool) -> pd.Series:
+        own = frame.series(label)
+        return stacked(own, target.series(in_target(label))) if target and shared else own
+
+    covariates = set(roles.covariate_columns)
+    labels = dict.fromkeys([*roles.response_columns, *roles.covariate_columns])
+    columns = {c: plain(str(c), series(c, c in covariates)) for c in labels}
+
+    def shared(role: str, label: Hashable) -> bool:
+        return role == "by" or (
+            role == "cluster" and bool(target and target.has(in_target(label)))
+        )
+
+    groups = {
+        role: [as_labels(str(label), series(label, shared(role, label))) for label in each]
+        for role, each in roles.groups.items()
+    }
+    weights, names = (
+        _weights(frame, roles.weight, target, target_weight),
+        (roles.weight, target_weight),
+    )
+    present = np.ones(total, bool) if weights is None else weights != 0
+
+    fillable = covariates - set(roles.response_columns) if missing == "indicator" else set()
+    required = [(c, column) for c, column in columns.items() if c not in fillable]
+    required += [pair for r in groups for pair in zip(roles.groups[r], groups[r], strict=True)]
+    gaps = {str(c): m for c, column in required if (m := missing_rows(column)) is not None}
+    lost = np.zeros(total, bool)
+    for mask in gaps.values():
+        lost[: len(mask)] |= mask
+    if gaps:
+        blank = np.flatnonzero(np.all([mask[:size] for mask in gaps.values()], axis=0))
+        if len(gaps) == len({str(c) for c, _ in required}):
+            present[_empty_rows(frame, blank)] = False
+    lost &= present
+    by_column = {
+        c: n for c, mask in gaps.items() if (n := int((mask & lost[: len(mask)]).sum()))
+    }
+    kept = np.flatnonzero(present & ~lost)
+    rows = kept[: np.searchsorted(kept, size)]
+    target_index = target.index[kept[len(rows) :] - size] if target else None
+    if whole:
+        check_left(size, len(rows), target_index, by_column, missing == "raise")
+
+    def restrict(column: Column) -> Column:
+        length = len(column.codes if isinstance(column, Labels) else column)
+        return column if len(kept) == total else take(column, kept if length > size else rows)
+
+    used = {r: [as_labels("", restrict(g)).used() for g in each] for r, each in groups.items()}
+    table = RowTable(index, rows, target_index, {c: restrict(v) for c, v in columns.items()})
+    table = replace(table, groups=used)
+    if weights is not None:
+        table = replace(table, weights=_checked(weights[kept], names, table))
+    zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
+    losses = DroppedRows(
+        zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
+    )
+    return _filled(table, roles, [c for c in columns if c in fillable]), losses
+
+
+def in_target(label: Hashable) -> Hashable:
+    return label.name if isinstance(label, Given) else label
+
+
+def _empty_rows(frame: Frame, suspects: Array) -> Array:
+    """Return the suspects that hold nothing at all. They are not data, so none is lost."""
+    for position in range(frame.data.shape[1] if suspects.size else 0):
+        values = frame.data.iloc[frame.positions(suspects), position]
+        blank = [isinstance(value, str) and not value.strip() for value in values]
+        suspects = suspects[values.isna().to_numpy() | np.array(blank, bool)]
+    return suspects
+
+
+def check_left(
+    size: int, left: int, target_index: pd.Index | None, by_column: dict[str, int], strict: bool
+) -> None:
+    """Refuse a frame with no rows left, or with any lost if ``strict``."""
+    counts = listing(
+        (f"{name!r} in {counted(n, 'row')}" for name, n in by_column.items()), 8, False
+    )
+    if by_column and strict:
+        raise BalancingError(
+            f"Values are missing: {counts}. Use missing='drop' to leave those rows out, or "
+            "missing='indicator' to keep rows that lack only covariates."
+        )
+    cause = f" Values are missing: {counts}. Leave out those columns." if by_column else ""
+    if not left:
+        raise BalancingError(
+            f"No rows are left of the frame's {size:,}."
+            + (cause or (" All have a sampling weight of zero, or are empty." if size else ""))
+        )
+    if target_index is not None and target_index.empty:
+        raise BalancingError(f"No rows are left in the target.{cause}")
+
+
+def _weights(
+    frame: Frame, own: Hashable | None, target: Frame | None, theirs: Hashable | None
+) -> Array | None:
+    """Return the sampling weights, with the target's below them."""
+    if own is None and theirs is None:
+        return None
+    parts = [
+        np.ones(len(rows.index))
+        if label is None
+        else numbers_of("The sampling weight", str(label), rows.series(label))
+        for rows, label in ((frame, own), (target, theirs))
+        if rows
+    ]
+    return np.concatenate(parts, dtype=float)
+
+
+def numbers_of(role: str, name: str, series: pd.Series) -> Array:
+    """Return a Series as floats, or explain why it is not numbers."""
+    return require_numbers(role, name, plain(name, series))
+
+
+def require_numbers(role: str, name: str, column: Column) -> Array:
+    """Return a plain column as floats, or explain why it is not numbers."""
+    if isinstance(column, Labels):
+        if (numbers := column.numbers()) is not None:
+            return numbers
+        raise BalancingError(
+            f"{role} must be numbers, but {text.conversion_advice(name, column.levels)} "
+            f"For a yes or no, use an expression such as I({name} == {column.levels[-1]!r})."
+        )
+    if isinstance(column, pd.Series) or column.ndim != 1:
+        raise BalancingError(f"{role} must be one column of numbers, which {name!r} is not.")
+    return column.astype(float, copy=False)
+
+
+def _checked(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) -> Array:
+    for fault, bad in (
+        ("missing", np.isnan(weights)),
+        ("negative", weights < 0),
+        ("infinite", np.isinf(weights)),
+    ):
+        if bad.any():
+            name = str(names[not bad[: len(table.rows)].any()])
+            raise table.fault(
+                f"The sampling weight {name!r} is {fault} in",
+                np.flatnonzero(bad),
+                ". Correct it, or set it to 0 to leave those rows out.",
+            )
+    return weights
+
+
+def _filled(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
+    """Fill numbers with the sample's median and flag them. Labels get a level of their own."""
+    columns, flags, filled = dict(table.columns), {}, []
+    for label in labels:
+        column = columns[label]
+        if (mask := missing_rows(column)) is None:
+            continue
+        seen = np.flatnonzero(~mask[: len(table.rows)])
+        if not seen.size:
+            raise BalancingError(f"{str(label)!r} is missing in every row. Leave it out.")
+        filled.append((str(label), int(mask.sum())))
+        alone = {
+            term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
+        }
+        if isinstance(column, np.ndarray):
+            values = column[seen].astype(float)
+            # A median between two levels would be a level that no row has.
+            median = (
+                np.quantile(values, 0.5, method="lower")
+                if alone == {AS_LEVELS}
+                else np.median(values)
+            )
+            columns[label] = np.where(mask, median, column)
+        elif isinstance(column, Labels):
+            columns[label] = _with_missing_level(column, mask)
+            if alone & {None, AS_LEVELS}:
+                continue  # That level's dummy is the flag.
+        else:
+            columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])
+        flags[label] = mask
+    return replace(table, columns=columns, flags=flags, filled=tuple(filled))
+
+
+def _with_missing_level(labels: Labels, mask: Array) -> Labels:
+    level = MISSING_LEVEL
+    while level in labels.levels:
+        level = f"({level})"
+    codes = np.where(mask, len(labels.levels), labels.codes)
+    return replace(labels, codes=codes, levels=(*labels.levels, level))

@@ -1,0 +1,1 @@
+"""How the rows were sampled: clusters, strata, frequency weights and survey designs."""

@@ -1,0 +1,42 @@
+"""``freq_weight=``: a row stands for so many identical ones, and is read that often."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from mbpandas.design.columns.lookup import Frame, first_rows
+from mbpandas.design.missing.rows import numbers_of
+from mbpandas.errors import BalancingError
+from mbpandas.limits import get_limits
+from mbpandas.sample import Array
+
+# What a fit keeps for each row, beside its basis.
+BYTES_A_ROW = 200
+
+
+def repeat_rows(frame: Frame, label: Hashable) -> Array:
+    """Make the frame give each row as often as it counts. Return the rows that count 0."""
+    name = str(label)
+    counts = numbers_of("The frequency weight", name, frame.series(label))
+    unknown = np.flatnonzero(np.isnan(counts))
+    counts = counts.copy()
+    counts[unknown[frame.data.iloc[unknown].isna().all(axis=1).to_numpy()]] = 0  # Empty rows.
+    if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))).any():
+        raise BalancingError(
+            f"The frequency weight {name!r} must count rows, but is missing, negative or not "
+            f"whole in {first_rows(frame.data.index, np.flatnonzero(bad))}. Other weights go "
+            "in sample_weight=."
+        )
+    if not counts.any():
+        raise BalancingError(f"The frequency weight {name!r} is 0 in every row.")
+    if BYTES_A_ROW * counts.sum() > (most := get_limits().max_bytes):
+        raise BalancingError(
+            f"The frequency weight {name!r} adds up to {counts.sum():,.0f} rows, which would "
+            f"pass the limit of {most / 2**30:.3g} GiB. Raise it with "
+            "mbpandas.set_limits(max_bytes=...). As sample_weight=, the counts give the same "
+            "estimate, but not its interval."
+        )
+    frame.copies = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+    return np.flatnonzero(counts == 0)

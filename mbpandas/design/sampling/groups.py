@@ -1,0 +1,132 @@
+"""Clusters and strata: their codes, and whether they leave enough to work with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.columns import text
+from mbpandas.design.columns.dtypes import Labels, crossed
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.roles import Roles
+from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.sample import Array, Sample, target_clusters
+
+
+def group_notes(roles: Roles, table: RowTable) -> list[str]:
+    """Return the notes on doubtful labels that a covariate would get."""
+    pairs = (
+        p for r, each in table.groups.items() for p in zip(roles.groups[r], each, strict=True)
+    )
+    return [n for name, labels in pairs for n in text.doubtful_labels(str(name), labels.levels)]
+
+
+def with_groups(
+    sample: Sample, roles: Roles, table: RowTable, order: Array
+) -> tuple[Sample, dict[str, str]]:
+    """Return the sample with its strata and clusters, and their names."""
+    names = {role: [str(label) for label in each] for role, each in roles.groups.items()}
+    titles = {role: " and ".join(each) for role, each in names.items()}
+    if "by" in names:
+        sample = _stratified(names["by"], table.groups["by"], order, sample)
+    size, ways = len(order), []
+    for name, labels in zip(
+        names.get("cluster", ()), table.groups.get("cluster", ()), strict=True
+    ):
+        own = replace(labels, codes=labels.codes[:size]).used()
+        if sample.survey is not None:  # A unit is a label within a design stratum.
+            _, firsts, codes = np.unique(
+                sample.survey.unit, return_index=True, return_inverse=True
+            )
+            levels = tuple(own.levels[code] for code in own.codes[order][firsts])
+            own = Labels(codes[np.argsort(order)], levels)
+        check_clusters(
+            replace(sample, cluster=own.codes[order]), name, own, titles.get("by", "")
+        )
+        ways.append((len(own.levels), name, own.codes[order], labels.codes[size:]))
+    ways.sort(key=lambda way: way[:2])
+    first, second = [*(way[2] for way in ways), None, None][:2]
+    sample = replace(sample, cluster=first, crossed=second)
+    for role, (_, name, _, theirs) in zip(("cluster", "crossed"), ways, strict=False):
+        titles[role] = name
+        if sample.external and sample.external.cluster is None and len(theirs):
+            sample = replace(
+                sample, external=replace(sample.external, cluster=target_clusters(theirs))
+            )
+    return sample, titles
+
+
+def _stratified(
+    columns: list[str], parts: list[Labels], order: Array, sample: Sample
+) -> Sample:
+    """Return the sample with its strata, each of which must hold every arm."""
+    for name, part in zip(columns, parts, strict=True):
+        if twins := text.case_twins(part.levels):
+            raise BalancingError(
+                f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make "
+                "them agree, as with .str.lower()."
+            )
+    labels = crossed(parts)
+    cells = labels.levels if len(parts) > 1 else [(level,) for level in labels.levels]
+    names = tuple(
+        ", ".join(f"{c} = {v}" for c, v in zip(columns, cell, strict=True)) for cell in cells
+    )
+    codes = labels.codes[order]
+    counts = np.array([np.bincount(codes[rows], minlength=len(names)) for rows in sample.arms])
+    if (short := np.flatnonzero(counts.min(axis=0) < 2)).size:
+        pairs = zip(sample.arm_names, counts[:, short[0]], strict=True)
+        held = " and ".join(f"{counted(n, 'row')} of {arm}" for arm, n in pairs)
+        others = f" The same goes for {listing(names[j] for j in short[1:])}." * (
+            len(short) > 1
+        )
+        raise BalancingError(
+            f"Each stratum needs at least 2 rows of each arm, but {names[short[0]]} has "
+            f"{held}.{others} Merge or drop such strata."
+        )
+    external = sample.external and replace(sample.external, stratum=labels.codes[len(order) :])
+    return replace(sample, stratum=codes, stratum_names=names, external=external)
+
+
+def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
+    """Refuse an arm that is one cluster, in the whole sample or in a larger stratum.
+
+    Within one cluster an arm's residuals sum to zero, and its variance would vanish.
+    """
+    cluster = sample.cluster
+    if cluster is None:
+        return
+    for stratum in np.zeros(len(cluster), np.int8), sample.stratum:
+        if stratum is None:
+            break
+        whole = stratum is not sample.stratum
+        # A stratum within one cluster loses nothing: its error shows between the strata.
+        checked = whole | (clusters_per_stratum(stratum, cluster, slice(None)) > 1)
+        for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
+            single = clusters_per_stratum(stratum, cluster, rows) == 1
+            for code in np.flatnonzero(checked & single):
+                if whole:
+                    raise one_cluster(
+                        len(cluster[rows]), arm, name, labels.levels[cluster[rows][0]]
+                    )
+                raise BalancingError(
+                    f"Where {sample.stratum_names[code]}, {arm} is a single cluster, so "
+                    "its variance cannot be estimated. For matched pairs of clusters use "
+                    f"cluster={by!r}. Otherwise merge strata, or leave out by=."
+                )
+
+
+def one_cluster(rows: int, arm: str, name: str, label: object) -> BalancingError:
+    """Return the error for an arm that is a single cluster."""
+    return BalancingError(
+        f"Clustering needs at least two clusters in each arm, but all {rows:,} rows of {arm} "
+        f"have {name} = {label!r}."
+    )
+
+
+def clusters_per_stratum(stratum: Array, cluster: Array, rows: slice) -> Array:
+    """Count the clusters that some rows have in each stratum."""
+    count = int(cluster.max()) + 1
+    pairs = pd.unique(stratum[rows].astype(np.int64) * count + cluster[rows])
+    return np.bincount(pairs // count, minlength=stratum.max() + 1)

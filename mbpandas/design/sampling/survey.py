@@ -1,0 +1,83 @@
+"""``design_strata=`` and ``fpc=``: how a survey's units were drawn."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.columns.dtypes import Labels, as_labels, crossed, take
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.missing.rows import numbers_of
+from mbpandas.design.roles import Roles
+from mbpandas.errors import BalancingError, listing
+from mbpandas.sample import Array, Survey
+
+
+def read_survey(frame: Frame, roles: Roles, fpc: Any, rows: Array) -> Survey:
+    """Read the design from all the frame's rows, of which ``rows`` are in use.
+
+    ``fpc`` is a column's label, or one number in a list. Rows that were dropped are outside
+    the domain, and their units still belong to the design.
+    """
+    size, clusters = len(frame.index), roles.groups.get("cluster", ())
+    if len(clusters) > 1:
+        raise BalancingError(
+            "design_strata= and fpc= take one cluster=, the sampling unit, not two."
+        )
+    layers, units = (
+        [as_labels(str(label), frame.series(label)) for label in labels]
+        for labels in (roles.groups.get("design_strata", ()), clusters)
+    )
+    known = np.flatnonzero(
+        np.all([np.ones(size, bool), *(p.codes >= 0 for p in layers + units)], axis=0)
+    )
+    parts = [as_labels("", take(part, known)).used() for part in layers]
+    strata = crossed(parts) if parts else Labels(np.zeros(len(known), int), ("all",))
+    # Units' labels often start again in each stratum.
+    pairs = strata.codes.astype(np.int64) * size + (units[0].codes[known] if units else known)
+    cells, codes = np.unique(pairs, return_inverse=True)
+    sizes = np.bincount(cells // size)
+    fractions = (
+        np.zeros(len(sizes)) if fpc is None else _fractions(frame, fpc, known, strata, sizes)
+    )
+    if (lone := np.flatnonzero((sizes == 1) & (fractions < 1))).size:
+        raise BalancingError(
+            "A design stratum needs at least two sampling units for its variance, but there is "
+            f"only one in {listing(strata.levels[j] for j in lone)}. Merge it with a similar "
+            "stratum, or give it an fpc of 1 if it was certain to be drawn."
+        )
+    return Survey(codes[np.searchsorted(known, rows)], cells // size, fractions)
+
+
+def _fractions(frame: Frame, fpc: Any, known: Array, strata: Labels, sizes: Array) -> Array:
+    """As in R's survey package, a value above 1 counts the population's units."""
+    values = (
+        np.full(len(known), fpc[0], float)
+        if isinstance(fpc, list)
+        else numbers_of("The fpc", str(fpc), frame.series(fpc))[known]
+    )
+    each = np.empty(len(sizes))
+    each[strata.codes] = values
+    if not (values >= 0).all():
+        raise BalancingError("fpc= is missing or negative. Give the fraction of units sampled.")
+    if not np.allclose(each[strata.codes], values):
+        where = strata.levels[strata.codes[np.abs(each[strata.codes] - values).argmax()]]
+        raise BalancingError(
+            f"fpc= must have one value in each design stratum, but varies in {where!r}."
+        )
+    if each.max() <= 1:
+        return each
+    if (each < sizes).any():
+        raise BalancingError(
+            "fpc= is neither a fraction of at most 1, nor a number of units in the population: "
+            "it is below the number sampled in "
+            f"{listing(strata.levels[j] for j in np.flatnonzero(each < sizes))}."
+        )
+    return sizes / each
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether ``fpc=`` is one number for all strata."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,0 +1,1 @@
+"""Target populations other than the sample or one of its arms."""

@@ -1,0 +1,68 @@
+"""A target from a published table: SDs and medians become columns with known means."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis.variables import spelling
+from mbpandas.design.columns.dtypes import plain
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.roles import Roles
+from mbpandas.design.targets.target import Target, name_key
+from mbpandas.errors import BalancingError
+
+FIGURES = {"mean", "sd", "median"}
+
+
+def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Target]:
+    """Replace each entry such as ``{"mean": 50, "sd": 3}`` by terms and their means."""
+    mains = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
+    terms, means = list(roles.terms), {}
+    for name, entry in (goal.means or {}).items():
+        factor = mains.get(name_key(name))
+        nested = isinstance(entry, Mapping | pd.Series)
+        figures = {str(key).lower(): value for key, value in entry.items()} if nested else {}
+        if factor is None or not figures.keys() & FIGURES or _is_labels(factor, frame):
+            means[name] = entry
+            continue
+        _check(factor.name, figures)
+        x = spelling(factor.columns[0]) if factor.code is None else factor.name
+        added, place = {}, terms.index((factor,))
+        if "sd" in figures:
+            mean = figures["mean"]
+            added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = figures["sd"] ** 2
+        if "median" in figures:
+            added[f"I({x} > {figures['median']})"] = 0.5
+        own = [(parse_factor(code, frame, factor.namespace),) for code in added]
+        terms[place : place + 1] = [(factor,)] * ("mean" in figures) + own
+        means |= added | ({name: figures["mean"]} if "mean" in figures else {})
+    return replace(roles, terms=list(dict.fromkeys(terms))), replace(goal, means=means)
+
+
+def _is_labels(factor: Factor, frame: Frame) -> bool:
+    columns = (plain(str(label), frame.series(label)) for label in factor.columns)
+    return not all(isinstance(column, np.ndarray) for column in columns)
+
+
+def _check(name: str, figures: dict[str, Any]) -> None:
+    for key, value in figures.items():
+        if key not in FIGURES:
+            raise BalancingError(
+                f"The target of {name!r} takes 'mean', 'sd' and 'median', not {key!r}."
+            )
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise BalancingError(
+                f"The target {key} of {name!r} must be a number, not {value!r}."
+            )
+    if "sd" in figures and not ("mean" in figures and figures["sd"] > 0):
+        raise BalancingError(
+            f"The target sd of {name!r} must be above 0, and needs its mean too."
+        )

@@ -1,0 +1,208 @@
+"""The three kinds of ``target=``: another frame, a subgroup, or published means."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis.matrix import Basis
+from mbpandas.design.columns.dtypes import decoded
+from mbpandas.design.columns.lookup import Frame, aligned, first_rows
+from mbpandas.design.columns.text import YES_NO
+from mbpandas.design.missing.rows import in_target
+from mbpandas.design.roles import one_column
+from mbpandas.design.sampling.frequency_weights import repeat_rows
+from mbpandas.errors import BalancingError, check_flag, listing
+from mbpandas.sample import Array
+
+# Published shares are rounded, and so add up to 1 only roughly.
+SHARE_SLACK = 0.025
+WEIGHT_NAMES = re.compile(
+    r"(?i)\w*(weights?|wt|wgt)|w|n|shares?|counts?|freq\w*|prop\w*|pct|pop\w*"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """At most one of the first three is set."""
+
+    frame: Frame | None = None
+    subgroup: pd.Series | None = None
+    means: dict[Any, Any] | None = None
+    weight: Hashable | None = None  # of a frame
+    weight_name: str | None = None  # that, and its counts, for reports
+    exact: bool = False
+
+
+def read_target(target: Any, index: pd.Index) -> Target:
+    """Tell which kind of target was given."""
+    if target is None:
+        return Target()
+    if isinstance(target, pd.DataFrame):
+        return Target(frame=Frame(target, "the target"))
+    rowwise = isinstance(target, pd.Series | np.ndarray | list)
+    if rowwise and pd.api.types.infer_dtype(target) == "boolean":
+        return Target(subgroup=aligned("target", target, index))
+    if isinstance(target, Mapping) or (
+        isinstance(target, pd.Series) and not target.index.equals(index)
+    ):
+        return Target(means=dict(target.items()))
+    raise BalancingError(
+        "target= must be a DataFrame of another population, a mapping of column means, or a "
+        "boolean Series that picks a subgroup, such as df['age'] > 30."
+    )
+
+
+def weighted_target(
+    goal: Target,
+    frame: Frame,
+    weight: Any,
+    exact: Any,
+    own_weight: Hashable | None,
+    counts: Hashable | None,
+) -> Target:
+    """Settle a target frame's weights. By default it has those that the sample's names find."""
+    target, exact = goal.frame, check_flag("exact_target", exact)
+    if target is None:
+        for name in ["target_weight"] * (weight is not None) + ["exact_target"] * exact:
+            raise BalancingError(
+                f"{name}= describes a DataFrame given as target=, and there is none."
+            )
+        return goal
+    label = one_column(target, "target_weight", weight)
+    used = [label]
+    if label is None:
+        label, counts = (
+            in_target(c) if c is not None and target.has(in_target(c)) else None
+            for c in (own_weight, counts)
+        )
+        used = [label, counts]
+        if counts is not None:
+            repeat_rows(target, counts)
+    if not (name := " × ".join(str(c) for c in used if c is not None)):
+        for other in target.counts:
+            if other not in frame.counts and WEIGHT_NAMES.fullmatch(str(other)):
+                target.notes[
+                    f"The target's rows count equally. If {other!r} weights them, give "
+                    f"target_weight={other!r}."
+                ] = None
+    return replace(goal, weight=label, weight_name=name or None, exact=exact)
+
+
+def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:
+    """Return the subgroup's mask on the sample's rows."""
+    picked = subgroup.iloc[rows]
+    if picked.hasnans:
+        unknown = first_rows(subgroup.index, np.sort(rows[picked.isna().to_numpy()]))
+        raise BalancingError(f"target= is neither True nor False in {unknown}.")
+    if not picked.any():
+        raise BalancingError("target= picks no rows: it is False for all that are in use.")
+    return picked.to_numpy(dtype=bool)
+
+
+def name_key(name: Any) -> str:
+    """Return what a target's name and a basis column's must have in common."""
+    return "".join(str(name).split()).replace("[T.", "[").casefold()
+
+
+def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
+    """Return the target's mean of each basis column, less the column's origin."""
+    flat: dict[Any, Any] = {}
+    for name, value in given.items():
+        nested = isinstance(value, Mapping | pd.Series)
+        flat |= (
+            {f"{name}[{decoded(k)}]": v for k, v in value.items()} if nested else {name: value}
+        )
+    exact = {name: j for j, name in enumerate(basis.names)}
+    loose = {name_key(name): j for name, j in exact.items()}
+    means, unknown = np.full(len(basis.names), np.nan), {}
+    for name, value in flat.items():
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise BalancingError(
+                f"The target mean of {name!r} must be a number, not {value!r}."
+            )
+        if (position := exact.get(name, loose.get(name_key(name)))) is None:
+            unknown[str(name)] = float(value)
+        else:
+            means[position] = value
+    _check_levels(unknown, basis)
+    _read_pairs(means, unknown, basis)
+    _complete_shares(means, basis)
+    lacking = [name for name, mean in zip(basis.names, means, strict=True) if np.isnan(mean)]
+    if unknown or lacking:
+        faults = [f"has no mean for {listing(lacking, 10)}"] * bool(lacking)
+        faults += [f"names {listing(unknown, 10)}, which the basis lacks"] * bool(unknown)
+        raise BalancingError(
+            f"target= {', and '.join(faults)}. It needs one mean for each basis column: "
+            f"{listing(basis.names, 20)}."
+        )
+    for j in np.flatnonzero((means < 0) | (means > 1)).tolist():
+        column = basis.values[:, j] + basis.origin[j]
+        if ((column == 0) | (column == 1)).all():
+            raise BalancingError(
+                f"{basis.names[j]!r} is a 0/1 column, so its target mean must be a share from "
+                f"0 to 1, not {means[j]:g}."
+            )
+    return means - basis.origin
+
+
+def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
+    """Refuse a share for a level that no row has, unless that share is 0."""
+    pairs = [name for name in basis.names if "[T." in name]
+    factors = {
+        name_key(name).partition("[")[0] for name in [*filter(None, basis.families), *pairs]
+    }
+    omitted = {name_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in pairs}
+    for name in [name for name in unknown if name_key(name) not in omitted]:
+        factor, _, level = name.partition("[")
+        if level and name_key(factor) in factors and (share := unknown.pop(name)):
+            raise BalancingError(
+                f"target= gives {share:g} to the level {level[:-1]!r} of {factor!r}, which no "
+                "row of the sample has, so no weights can reach it. Merge it with another "
+                "level."
+            )
+
+
+def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
+    """Let the one column of a two-level factor be given by either level, or by both."""
+    for j, name in enumerate(basis.names):
+        factor, paired, _ = name.partition("[T.")
+        # What each level's name stands for: the column's 0, or its 1.
+        sides = {word: side for pair in YES_NO for side, word in enumerate(pair)}
+        if paired:
+            sides = {name_key(basis.references.get(name)).lower(): 0}
+        spelled = {f"{name_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
+        shares = {} if np.isnan(means[j]) else {1: means[j]}
+        for other in [other for other in unknown if name_key(other) in spelled]:
+            shares[spelled[name_key(other)]] = unknown.pop(other)
+        # Both sides as counts or percentages can mean only one thing.
+        total = sum(shares.values()) if len(shares) == 2 and max(shares.values()) > 1 else 1
+        readings = [v / total if side else 1 - v / total for side, v in shares.items()]
+        if readings and np.ptp(readings) > SHARE_SLACK:
+            raise BalancingError(f"The target shares of {factor!r} do not add up to 1.")
+        means[j] = np.mean(readings) if readings else np.nan
+
+
+def _complete_shares(means: Array, basis: Basis) -> None:
+    """Let a factor's shares leave out one level, and make them add up to exactly 1."""
+    for family in filter(None, dict.fromkeys(basis.families)):
+        levels = np.flatnonzero([member == family for member in basis.families])
+        shares = means[levels]
+        if shares.min() >= 0 and shares.max() > 1:  # Counts or percentages of every level.
+            shares /= shares.sum()
+        if np.isnan(shares).sum() == 1:
+            shares[np.isnan(shares)] = max(1 - np.nansum(shares), 0)
+        if abs(shares.sum() - 1) > SHARE_SLACK:
+            raise BalancingError(
+                f"The target shares of {listing(basis.names[j] for j in levels)} add up to "
+                f"{shares.sum():g}. Give shares that add up to 1, or counts of every level."
+            )
+        if not np.isnan(shares).any():
+            means[levels] = shares / shares.sum()

@@ -1,0 +1,98 @@
+"""A fit with its bootstrap replicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import BalancingError, check_choice, check_count
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.bootstrap.draws import KINDS, plan_of
+from mbpandas.inference.bootstrap.replicates import Job, replicate_means
+from mbpandas.inference.intervals import quantiles
+from mbpandas.inference.intervals.estimates import Estimates, survey_df
+from mbpandas.inference.variance.covariance import independent_terms
+from mbpandas.limits import check_repeats
+from mbpandas.parallel import seed_sequence
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """The replicates that had a solution."""
+
+    fit: Fit
+    kind: str
+    reps: int  # that were tried
+    numbers: Array  # (B,) of those that were solved
+    values: Array  # (B, P)
+    analysis: Analysis | None = None  # what was estimated, if not the fit's own means
+
+    @property
+    def failed(self) -> int:
+        return self.reps - len(self.numbers)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The fit's own estimates, with the replicates' covariance."""
+        own = (self.analysis or self.fit).estimates
+        # Taking off one replicate leaves exact zeros where they are all the same.
+        spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
+        cov = spread * (np.nan if self.fit.determined_by and not self.analysis else 1)
+        return Estimates(own.names, own.values, cov, survey_df(cov, self.fit.design.sample))
+
+    @property
+    def shift(self) -> Array:
+        """The replicates' mean less the estimate, in standard errors."""
+        distance = (self.values - self.estimates.values).mean(axis=0)
+        return quantiles.z_values(distance, self.estimates.errors)
+
+    @cached_property
+    def _accelerations(self) -> Array:
+        sample = self.fit.design.sample
+        found = self.analysis.statistic(sample) if self.analysis else self.fit.means(sample)
+        matrix = (self.analysis or self.fit.parameters).matrix
+        return quantiles.acceleration(matrix @ np.hstack(independent_terms(found, sample)))
+
+    def limits(self, alpha: float, method: str) -> Array:
+        """Return (P, 2) limits by one of `quantiles.METHODS`."""
+        if method == "normal":
+            return self.estimates.limits(alpha)
+        accelerations = self._accelerations if method == "bca" else np.empty(0)
+        values = self.estimates.values
+        return quantiles.quantile_limits(method, values, self.values, accelerations, alpha)
+
+
+def resample_fit(
+    fit: Fit,
+    reps: Any,
+    kind: Any,
+    seed: Any,
+    n_jobs: Any,
+    progress: Any,
+    analysis: Analysis | None = None,
+) -> Bootstrap:
+    """Draw the replicates, and refit the weights in each."""
+    reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
+    check_repeats("reps", reps, 64 * len(fit.parameters.names))
+    cluster = fit.design.sample.cluster
+    if cluster is not None and not cluster.any():
+        raise BalancingError(
+            "These rows are a single cluster, so there is nothing to resample."
+        )
+    job = Job(
+        fit.weighting,
+        analysis.estimator if analysis else fit.response,
+        plan_of(fit.design.sample, kind),
+    )
+    means = (0.0 if analysis else fit.constant or 0.0) + replicate_means(
+        job, reps, seed_sequence(seed), n_jobs, progress
+    )
+    solved = np.flatnonzero(~np.isnan(means[:, 0]))
+    return Bootstrap(
+        fit, kind, reps, solved, means[solved] @ (analysis or fit.parameters).matrix.T, analysis
+    )

@@ -1,0 +1,153 @@
+"""A weighted outcome model, and the average and subgroup effects that it implies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.regression import OutcomeModel
+from mbpandas.errors import BalancingError, check_choice, listing
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.regression import FAMILIES, Averages, Coefficients, fit_glm
+from mbpandas.sample import Array
+from mbpandas.weighting.imbalance import effective_size
+
+MOST_SUBGROUPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionAnalysis:
+    """The model, with its coefficients."""
+
+    model: OutcomeModel
+    glm: Coefficients
+    analysis: Analysis
+
+
+def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis:
+    """Fit the model under the fit's weights."""
+    family, y = check_choice("family", family, FAMILIES), model.outcome
+    if family != "gaussian" and (y.min() < 0 or (family == "binomial" and y.max() > 1)):
+        wanted = "from 0 to 1" if family == "binomial" else "of at least 0"
+        raise BalancingError(
+            f"family={family!r} needs an outcome {wanted}, but {model.outcome_name!r} runs "
+            f"from {y.min():g} to {y.max():g}."
+        )
+    if y.min() == y.max():
+        raise BalancingError(f"The outcome {model.outcome_name!r} is {y[0]:g} in every row.")
+    glm = fit_glm(family, model.matrix, y, model.names, fit.weighting.weights)
+    notes = [f"Model: {' '.join(model.formula.split())}."]
+    if not isinstance(model.by_arm, str):
+        notes.append(
+            "A coefficient of the treatment need not be its average effect. effects() gives "
+            "that."
+        )
+    title, identity = f"{FAMILIES[family]} regression", np.eye(len(model.names))
+    analysis = Analysis(
+        fit, title, model.outcome_name, glm, model.names, identity, notes=tuple(notes)
+    )
+    _ = analysis.estimates  # So that separation is refused here.
+    return RegressionAnalysis(model, glm, analysis)
+
+
+def average_effects(
+    regression: RegressionAnalysis, by: Any
+) -> tuple[dict[Any, Analysis], Analysis | None]:
+    """Return the effects in each level of ``by``, and their differences from the first's."""
+    model, fit = regression.model, regression.analysis.fit
+    if isinstance(model.by_arm, str):
+        raise BalancingError(model.by_arm)
+    sample, parameters, arms = fit.design.sample, fit.parameters, len(model.by_arm)
+    weighted = model.target is None and (sample.external is not None or sample.tilt is not None)
+    masses = fit.weighting.weights if weighted else fit.weighting.plain.target_base
+    groups = (
+        {None: (np.ones(len(masses), bool), np.ones(len(sample.base), bool))}
+        if by is None
+        else _subgroups(fit, model, by, masses)
+    )
+    averages = Averages(
+        regression.glm, model.by_arm, [there for there, _ in groups.values()], weighted
+    )
+    effective = None
+    if regression.glm.family == "binomial":
+        own = [
+            (fit.weighting.weights * here)[rows]
+            for _, here in groups.values()
+            for rows in sample.arms
+        ]
+        effective = np.array([effective_size(weights) for weights in own])
+    over = "the weighted rows, which stand in for the target's" if weighted else "the target"
+    notes = (
+        regression.analysis.notes[0],
+        f"Predictions under each arm are averaged over {over}.",
+    )
+    title = f"{regression.analysis.title}: average effects"
+    whole = Analysis(
+        fit,
+        title,
+        model.outcome_name,
+        averages,
+        (),
+        np.empty(0),
+        effective,
+        notes=notes,
+        span=(model.outcome.min(), model.outcome.max()),
+    )
+    whole = replace(whole, known=whole.unmapped)
+    picks = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
+    found = {
+        level: replace(
+            whole,
+            names=parameters.names,
+            matrix=parameters.matrix @ pick,
+            facts={} if by is None else {"Subgroup": f"{by} = {level}"},
+        )
+        for level, pick in zip(groups, picks, strict=True)
+    }
+    if by is None:
+        return found, None
+    (first, *others), count = groups, parameters.contrasts
+    names = tuple(
+        f"{name}: {by} = {level} vs {first}"
+        for level in others
+        for name in parameters.names[:count]
+    )
+    matrix = np.vstack([parameters.matrix[:count] @ (pick - picks[0]) for pick in picks[1:]])
+    return found, replace(
+        whole, title="Differences between subgroups", names=names, matrix=matrix
+    )
+
+
+def _subgroups(
+    fit: Fit, model: OutcomeModel, by: Any, masses: Array
+) -> dict[Any, tuple[Array, Array]]:
+    """Return each level's mask on the rows that are averaged over, and on the sample's."""
+    usable = [name for name in model.columns if name not in fit.design.treatment_columns]
+    if not isinstance(by, str) or by not in usable:
+        raise BalancingError(
+            "by= must name a covariate of the model, which has "
+            f"{listing(usable, 10) or 'none'}. For the effect to differ by it, write it as "
+            "treatment * covariate."
+        )
+    here = as_labels(by, model.columns[by])
+    there: Labels = here if model.target is None else as_labels(by, model.target[by])
+    present = np.bincount(there.codes, masses, len(there.levels)) > 0
+    levels = [level for level, kept in zip(there.levels, present, strict=True) if kept]
+    if not 1 < len(levels) <= MOST_SUBGROUPS:
+        raise BalancingError(
+            f"by={by!r} has {len(levels):,} values in the target, and needs 2 to "
+            f"{MOST_SUBGROUPS}."
+        )
+    ours, theirs = here.recoded(levels).codes, there.recoded(levels).codes
+    for name, rows in zip(fit.design.sample.arm_names, fit.design.sample.arms, strict=True):
+        held = np.bincount(ours[rows] + 1, fit.weighting.weights[rows], len(levels) + 1)[1:]
+        if not held.all():
+            raise BalancingError(
+                f"No row of {name} has {by} = {levels[held.argmin()]}, so that subgroup has no "
+                "effect to estimate."
+            )
+    return {level: (theirs == code, ours == code) for code, level in enumerate(levels)}

@@ -1,0 +1,169 @@
+"""The functions of one variable that terms are products of, and how a formula spells them.
+
+Knots are values that the data hold, so the functions do not depend on a variable's units.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.basis.variables import Variable
+from mbpandas.sample import Array
+
+# A step or a level needs this many rows on each side.
+LEAST_ROWS = 5
+MOST_LEVELS = 40
+# If any value lies this much beyond the third from an end, powers are clipped at the third.
+CLIPPED_ROWS, REACH = 3, 1.4
+# Knots are written to this many digits of their variable's range.
+DIGITS = 7
+# A bump's width, in gaps between knots.
+BUMP = 1.5
+
+
+@dataclass(frozen=True)
+class BasisFunction:
+    """One function of the variable at position ``variable``."""
+
+    variable: int
+    kind: str  # "power", "step", "above", "below", "bump" or "level"
+    knots: tuple[float, ...]
+    flipped: bool = False  # the complement of a step or a level
+
+    @property
+    def two_valued(self) -> bool:
+        return self.kind in ("step", "level")
+
+    @property
+    def plain(self) -> bool:
+        """Whether it has no knot to choose."""
+        return self.kind in ("level", "column") or (self.kind == "power" and self.knots[1] < 3)
+
+    def of(self, x: Array) -> Array:
+        knot = self.knots[0]
+        match self.kind:
+            case "power":
+                _, power, low, high = self.knots
+                centred = np.clip(x, low, high) - knot
+                return centred if power == 1 else centred * centred ** (int(power) - 1)
+            case "above":
+                return np.maximum(x - knot, 0)
+            case "below":
+                return np.maximum(knot - x, 0)
+            case "bump":
+                return np.exp(-np.minimum(((x - knot) / self.knots[1]) ** 2, 700))
+        return (x > knot if self.kind == "step" else x == knot) != self.flipped
+
+    def shortened(self, x: Array) -> BasisFunction:
+        """Return the same atom with knots that are short to write. ``x`` is all its values."""
+        knot = self.knots[0]
+        if self.kind == "level":
+            return self
+        if self.kind == "step":
+            above, exact = x[x > knot].min(), len(repr(knot)) <= 7
+            options = [] if exact else [round(knot + (above - knot) / 2, d) for d in range(17)]
+            return replace(
+                self, knots=(float(next((k for k in options if knot <= k < above), knot)),)
+            )
+        places = DIGITS - math.ceil(math.log10(np.ptp(x)))
+        knots = [round(float(value), places) for value in self.knots]
+        if self.kind == "power":
+            low, high = self.knots[2:]
+            whole = low <= x.min() and high >= x.max()
+            knots[1:] = [self.knots[1], *((-math.inf, math.inf) if whole else knots[2:])]
+        return replace(self, knots=tuple(knots))
+
+    def text(self, variable: Variable) -> str:
+        x, knot = variable.code, self.knots[0]
+        if variable.flag:
+            return x
+        if variable.levels is not None:
+            return _level_text(x, variable.levels[int(knot)], "!=" if self.flipped else "==")
+        match self.kind:
+            case "step":
+                return f"I({x} {'<=' if self.flipped else '>'} {_number(knot)})"
+            case "above":
+                return f"np.maximum({_less(x, knot)}, 0)"
+            case "below":
+                return f"np.maximum({_number(knot)} - {x}, 0)"
+            case "bump":
+                return f"exp(-(({_less(x, knot)}) / {_number(self.knots[1])}) ** 2)"
+        _, power, low, high = self.knots
+        inner = _less(
+            x if math.isinf(low) else f"{x}.clip({_number(low)}, {_number(high)})", knot
+        )
+        if power == 1:
+            return f"I({inner})"
+        return f"I({f'({inner})' if knot else inner} ** {power:.0f})"
+
+
+def _number(value: float) -> str:
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def _less(x: str, knot: float) -> str:
+    return f"{x} {'-' if knot > 0 else '+'} {_number(abs(knot))}" if knot else x
+
+
+def _level_text(x: str, level: Any, sign: str) -> str:
+    if isinstance(level, str | int | float):
+        return f"I({x} {sign} {level!r})"
+    return f"I({x}.astype(object).map(str) {sign} {str(level)!r})"
+
+
+def level_functions(position: int, codes: Array) -> list[BasisFunction]:
+    """Return a factor's commonest levels, in an order that their labels have no part in."""
+    levels, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+    order = np.lexsort((firsts, -counts))[: 1 if len(levels) == 2 else MOST_LEVELS]
+    usable = (counts >= LEAST_ROWS) & (counts <= len(codes) - LEAST_ROWS)
+    return [BasisFunction(position, "level", (float(levels[j]),)) for j in order if usable[j]]
+
+
+def numeric_functions(
+    position: int, x: Array, knots: int, jumps: list[float]
+) -> list[BasisFunction]:
+    """Return a number's powers, steps, hinges and bumps. The first is the plainest."""
+    ranked = np.sort(x).astype(float)
+    size, distinct = len(x), ranked[np.append(True, ranked[1:] > ranked[:-1])]
+
+    def quantiles(count: int) -> list[float]:
+        places = np.arange(1, count + 1) * size // (count + 1)
+        return np.unique(ranked[places]).tolist()
+
+    def usable(knot: float) -> bool:
+        return bool(LEAST_ROWS <= ranked.searchsorted(knot, "right") <= size - LEAST_ROWS)
+
+    cuts = distinct[:-1].tolist()
+    if len(cuts) > knots:  # Tails, and a heap of rows at either end, get steps too.
+        tail = size // (3 * knots)
+        cuts = sorted(
+            {*quantiles(knots), ranked[tail], ranked[-tail - 1], distinct[-2], *jumps}
+        )
+    steps = [BasisFunction(position, "step", (float(knot),)) for knot in cuts if usable(knot)]
+    low, middle, high = ranked[
+        [min(CLIPPED_ROWS, size) - 1, size // 2, -min(CLIPPED_ROWS, size)]
+    ]
+    if len(distinct) <= 2 or low >= high:
+        return steps
+    functions = [BasisFunction(position, "power", (middle, 1, -math.inf, math.inf)), *steps]
+    if len(distinct) == 3:
+        return functions
+    ends = middle + REACH * (low - middle), middle + REACH * (high - middle)
+    if ranked[0] < ends[0] or ranked[-1] > ends[1]:
+        ends = low, high
+    functions += [BasisFunction(position, "power", (middle, power, *ends)) for power in (2, 3)]
+    inner = [k for k in quantiles(knots // 2 + 1) if distinct[1] < k < distinct[-2]]
+    functions += [
+        BasisFunction(position, kind, (knot,)) for kind in ("above", "below") for knot in inner
+    ]
+    if len(distinct) > 4 * knots and len(inner) > 2:
+        widths = BUMP * np.gradient(inner)
+        functions += [
+            BasisFunction(position, "bump", pair)
+            for pair in zip(inner, widths.tolist(), strict=True)
+        ]
+    return functions

@@ -1,0 +1,190 @@
+"""A fit's rows followed over time: curves, their differences, and the hazard ratio."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis.matrix import Basis
+from mbpandas.errors import BalancingError
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.intervals.estimates import estimates_of
+from mbpandas.inference.intervals.quantiles import t_quantiles
+from mbpandas.inference.survival.cox import Cox
+from mbpandas.inference.survival.kaplan_meier import Curve, Survival, Times, curve
+from mbpandas.inference.variance.delta_method import statistic_of
+from mbpandas.sample import Array
+
+TIES = ("breslow", "efron")
+# Bands have exact standard errors at this many times. Large data need fewer.
+ANCHORS, FEW_ANCHORS, LARGE = 20, 4, 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalAnalysis:
+    """Times and events on the fit's rows."""
+
+    fit: Fit
+    time: Array
+    event: Array
+    names: dict[str, str]
+    ties: str
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        weights = self.fit.weighting.weights
+        return [
+            curve(Times.of(self.time[rows], self.event[rows]), weights[rows])
+            for rows in self.fit.design.sample.arms
+        ]
+
+    @property
+    def limits(self) -> list[float]:
+        """How far each arm's curve is known: to its last time, or for ever once it is 0."""
+        return [
+            np.inf if c.survival[-1] == 0 else float(c.times.distinct[-1]) for c in self.curves
+        ]
+
+    def _estimator(self, horizon: float, area: bool) -> Survival:
+        return Survival(
+            self.fit.design.sample.arms, [c.times for c in self.curves], horizon, area
+        )
+
+    def compared(self, horizon: Any, area: bool) -> Analysis:
+        """Compare the arms' survival at a time, or their restricted means up to it."""
+        fit, sample = self.fit, self.fit.design.sample
+        if not (isinstance(horizon, numbers.Real) and 0 <= float(horizon) < np.inf):
+            raise BalancingError(f"The time must be one number of at least 0, not {horizon!r}.")
+        for name, limit in zip(sample.arm_names, self.limits, strict=True):
+            if float(horizon) > limit:
+                raise BalancingError(
+                    f"The time {horizon:g} is past the follow-up of {name}, which ends at "
+                    f"{limit:g}."
+                )
+        sizes = np.array([size.effective for size in fit.sizes])
+        title = f"{'Restricted mean survival up to' if area else 'Survival at'} {horizon:g}"
+        estimator, parameters = self._estimator(float(horizon), area), fit.parameters
+        return Analysis(
+            fit,
+            title,
+            self.names["time"],
+            estimator,
+            parameters.names,
+            parameters.matrix,
+            None if area else sizes,
+            span=(0, float(horizon) if area else 1),
+        )
+
+    def cox(self, more: Basis | None = None) -> Analysis:
+        """Return the log hazard ratios of the fit's contrasts, and of any further columns."""
+        fit, count = self.fit, self.fit.parameters.contrasts
+        if not count:
+            raise BalancingError(
+                "A hazard ratio compares arms, and reweight() has none. Use fit(target=...)."
+            )
+        columns = np.zeros((count, len(self.time)))
+        for row, contrast in zip(columns, fit.parameters.matrix[:count], strict=True):
+            row[fit.design.sample.arms[contrast.argmax()]] = 1.0
+        names = [f"log_hazard_ratio{name[3:]}" for name in fit.parameters.names[:count]]
+        if more is not None:  # A factor's first level is the reference.
+            kept = [j for j, f in enumerate(more.families) if f is None or more.names[j] != f]
+            columns, names = (
+                np.vstack([columns, more.values[:, kept].T]),
+                names + [more.names[j] for j in kept],
+            )
+            if not np.ptp(columns, axis=1).all():
+                raise BalancingError("adjust= holds a column that is constant. Leave it out.")
+        estimator = Cox.of(self.time, self.event, columns, self.ties == "efron")
+        facts = {"Ties": self.ties.title()}
+        return Analysis(
+            fit,
+            "Cox model",
+            self.names["time"],
+            estimator,
+            tuple(names),
+            np.eye(len(names)),
+            facts=facts,
+        )
+
+    @cached_property
+    def plain_cox(self) -> Analysis:
+        return self.cox()
+
+    @cached_property
+    def _spreads(self) -> list[tuple[Array, Array]]:
+        """Return each arm's SE of log S, and its degrees of freedom, at all its times.
+
+        Exact ones at all times would take rows × times of work. So their ratio to those for
+        fixed weights, which take one pass, is found at some times and interpolated.
+        """
+        fit, sample, events = self.fit, self.fit.design.sample, self.time[self.event > 0]
+        count = FEW_ANCHORS if len(self.time) > LARGE else ANCHORS
+        anchors = np.unique(
+            np.quantile(events, (np.arange(count) + 0.5) / count, method="lower")
+        )
+        exact = []
+        for time in anchors:
+            linear = self._estimator(time, False).on_curves(self.curves)
+            exact.append(
+                estimates_of(
+                    partial(statistic_of, linear, fit.weighting, fit.options.cov_type), sample
+                )
+            )
+        values, errors, df = (
+            np.array([getattr(e, name) for e in exact]).T for name in ("values", "errors", "df")
+        )
+        spreads = []
+        for arm, (own, rows) in enumerate(zip(self.curves, sample.arms, strict=True)):
+            fixed, times = (
+                np.sqrt(own.fixed_variance(fit.weighting.weights[rows])),
+                own.times.distinct,
+            )
+            there = values[arm] * np.append(0, fixed)[np.searchsorted(times, anchors, "right")]
+            ratios = errors[arm][there > 0] / there[there > 0]
+            ratio = np.interp(times, anchors[there > 0], ratios) if ratios.size else 1.0
+            spreads.append((ratio * fixed, np.median(df[arm], keepdims=True)))
+        return spreads
+
+    def curve_frames(self, alpha: float) -> list[pd.DataFrame]:
+        """Return each arm's curve at its times, with pointwise log-log limits."""
+        frames = []
+        for own, (spread, df) in zip(self.curves, self._spreads, strict=True):
+            times, survival, inside = (
+                own.times,
+                own.survival,
+                (own.survival > 0) & (own.survival < 1),
+            )
+            logs = np.log(np.where(inside, survival, 0.5))
+            reach = np.exp(np.minimum(t_quantiles(alpha, df) * spread / -logs, 50))
+            lower, upper = (
+                np.where(inside, np.exp(logs * power), survival) for power in (reach, 1 / reach)
+            )
+            columns = {
+                "time": times.distinct,
+                "survival": survival,
+                "se": survival * spread,
+                "lower": lower,
+                "upper": upper,
+            }
+            counts = {
+                "at_risk": times.at_risk(np.ones(len(times.place))),
+                "events": times.at_each(times.event),
+            }
+            frames.append(pd.DataFrame(columns | {k: v.astype(int) for k, v in counts.items()}))
+        return frames
+
+    def medians(self) -> list[float]:
+        """Return each arm's first time at which survival is at most a half."""
+        return [first_below(own.times.distinct, own.survival) for own in self.curves]
+
+
+def first_below(times: Array, heights: Array) -> float:
+    """Return the first time at which a curve is at most a half, or NaN if it never is."""
+    below = heights <= 0.5 + 1e-12
+    return float(times[below.argmax()]) if below.any() else np.nan

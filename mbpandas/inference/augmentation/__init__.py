@@ -1,0 +1,1 @@
+"""Outcome regressions, and the bias corrections that they give."""

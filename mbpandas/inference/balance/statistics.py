@@ -1,0 +1,131 @@
+"""Balance statistics of weighted groups, under the conventions of R's cobalt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.inference.balance.kolmogorov_smirnov import largest_gaps
+from mbpandas.sample import Array, Matrix, Sample, is_binary
+from mbpandas.sparse_factors import numeric_part
+from mbpandas.weighting.imbalance import effective_size
+from mbpandas.weighting.metric import column_moments, unbiased
+from mbpandas.weighting.problem import target_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Means and variances, both (groups, K)."""
+
+    means: Array
+    variances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Some columns, as a balance table needs them."""
+
+    binary: Array
+    stages: list[Moments]  # the arms' before weighting and, if there are weights, after
+    target: Moments
+    everyone: Moments
+    ks: Array  # (stages, K)
+    sizes: list[tuple[int, float | None]]  # each arm's rows, and its effective ones
+    rough_ks: bool = False
+
+
+def binary_columns(values: Matrix) -> Array:
+    """Mark the columns that have at most two values."""
+    (numbers, places), binary = numeric_part(values), np.ones(values.shape[1], bool)
+    binary[places] = [is_binary(column) for column in numbers.T]
+    return binary
+
+
+def moments(values: Array, groups: tuple[slice, ...], weights: Array, binary: Array) -> Moments:
+    """Return weighted moments. A two-valued column has variance p(1 - p), uncorrected."""
+    means, variances = np.empty((2, len(groups), values.shape[1]))
+    for group, rows in enumerate(groups):
+        shares = weights[rows] / weights[rows].sum()
+        means[group], squares = column_moments(values[rows], shares)
+        variances[group] = squares * np.where(binary, 1.0, unbiased(shares))
+    return Moments(means, variances)
+
+
+def standardised(differences: Array, spread: Array) -> Array:
+    """Divide by a standard deviation. Where that is zero, so must the difference be."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(
+            (spread == 0) & (np.abs(differences) < 1e-12), 0.0, differences / spread
+        )
+
+
+def between(means: Array) -> Array:
+    """Return the second group's mean less the first's, or of more groups the range."""
+    return means[1] - means[0] if len(means) == 2 else np.ptp(means, axis=0)
+
+
+def variance_ratios(variances: Array, binary: Array) -> Array:
+    """Return the second group's over the first's, or of more the largest over the least."""
+    low, high = variances if len(variances) == 2 else (variances.min(0), variances.max(0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(binary, np.nan, high / low)
+
+
+def describe(
+    sample: Sample,
+    focal: int | None,
+    weights: Array | None,
+    extra: Array | None = None,
+    ks: bool = True,
+) -> Description:
+    """Describe the basis, or ``extra`` columns, of which an outside target has no values."""
+    values, external = sample.basis if extra is None else extra, sample.external
+    binary, whole, target_share = (
+        binary_columns(values),
+        (slice(None),),
+        target_weights(sample, focal),
+    )
+    weightings = [sample.base] if weights is None else [sample.base, weights]
+    stages = [moments(values, sample.arms, each, binary) for each in weightings]
+    everyone = moments(values, whole, sample.base, binary)
+    theirs = values if external is None else external.basis if extra is None else None
+    target = Moments(*np.full((2, 1, values.shape[1]), np.nan))
+    if theirs is not None:
+        target = (
+            everyone
+            if target_share is sample.base
+            else moments(theirs, whole, target_share, binary)
+        )
+    if external is not None and external.means_only:
+        target, theirs = Moments(target.means, target.variances * np.nan), None
+
+    gaps = np.full((len(stages), values.shape[1]), np.nan)
+    if ks and len(sample.arms) > 1:
+        gaps = _ks([values], sample.arms, weightings, [stage.means for stage in stages])
+    elif ks and theirs is not None:
+        groups = sample.arms[0], slice(len(values), len(values) + len(theirs))
+        means = [np.vstack([stage.means, target.means]) for stage in stages]
+        gaps = _ks(
+            [values, theirs], groups, [np.append(w, target_share) for w in weightings], means
+        )
+    sizes = [
+        (rows.stop - rows.start, None if weights is None else effective_size(weights[rows]))
+        for rows in sample.arms
+    ]
+    return Description(binary, stages, target, everyone, gaps, sizes)
+
+
+def _ks(
+    parts: list[Matrix], groups: tuple[slice, ...], weightings: list[Array], means: list[Array]
+) -> Array:
+    """Return the KS statistics of matrices that lie one below the other."""
+    shares = [np.concatenate([w[rows] / w[rows].sum() for rows in groups]) for w in weightings]
+    statistics = np.ptp(means, axis=1)  # As they are for a factor's dummies.
+    for j in numeric_part(parts[0])[1]:
+        column = parts[0][:, j] if len(parts) == 1 else np.concatenate([p[:, j] for p in parts])
+        if is_binary(column):
+            statistics[:, j] /= np.ptp(column) or 1.0
+        else:
+            statistics[:, j] = largest_gaps(column, groups, shares)
+    return statistics

@@ -1,0 +1,1 @@
+"""Bootstrap draws, and the refits on them."""

@@ -1,0 +1,222 @@
+"""Bootstrap replicates of the arms' means.
+
+The basis and the metric stay as fitted. All else that depends on the sample is redone:
+the target's mean, the strata's shares, the choice of δ, columns or tolerance, the
+weights, and the augmentation with its penalty. Batches have a size and a seed that
+depend on the data alone, so the replicates do not depend on who computes them.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.inference.augmentation.correction import fit_ridge, linear_bias
+from mbpandas.inference.bootstrap.draws import Plan, draw
+from mbpandas.inference.response import Response
+from mbpandas.inference.variance.delta_method import Estimator
+from mbpandas.inference.variance.means import arm_biases
+from mbpandas.parallel import run_tasks
+from mbpandas.sample import Array
+from mbpandas.weighting.methods import ipw
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.problem import Problem, Solution
+from mbpandas.weighting.solver import batch
+from mbpandas.weighting.strata import Weighting
+
+# A batch's largest array holds about this many numbers, whatever `reps` is.
+BATCH_VALUES = 4_000_000
+LARGEST_BATCH = 250
+# Replicates solved one by one are slow, so small batches keep all workers busy.
+SERIAL_BATCH = 20
+# Across a gap this small, in standard deviations, the sample's slope serves a replicate.
+TINY_GAP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs."""
+
+    weighting: Weighting
+    response: Response | Estimator
+    plan: Plan
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend ships an argument once only if it looks large.
+        return 10_000 + self.weighting.plain.features.nbytes
+
+
+def replicate_means(
+    job: Job, reps: int, seed: np.random.SeedSequence, n_jobs: int | None, progress: bool | None
+) -> Array:
+    """Return (reps, arms) means. A replicate that failed is a row of NaN."""
+    size = _batch_size(job.weighting)
+    size = size if isinstance(job.response, Response) else min(size, SERIAL_BATCH)
+    sizes = [min(size, reps - start) for start in range(0, reps, size)]
+    tasks = list(zip(seed.spawn(len(sizes)), sizes, strict=True))
+    batches = run_tasks(_run_batch, job, tasks, sizes, n_jobs, progress, "Bootstrap")
+    means = np.concatenate(batches)
+    means[np.isnan(means).any(axis=1)] = np.nan
+    return means
+
+
+def _batch_size(weighting: Weighting) -> int:
+    pooled, parts = weighting.plain, weighting.parts
+    columns = max(len(part.weighting.problem.scale) for part in parts)
+    widest = max(len(pooled.base), len(pooled.target_base))
+    if not any(_batches_suit(p.weighting) or _scores_suit(p.weighting) for p in parts):
+        return min(max(BATCH_VALUES // widest, 1), SERIAL_BATCH)
+    return min(max(BATCH_VALUES // max(widest, columns**2), 1), LARGEST_BATCH)
+
+
+def _batches_suit(weighting: Weighting) -> bool:
+    settings, problem = weighting.settings, weighting.problem
+    one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
+    if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
+        return False
+    thetas = {arm: weighting.solution[arm].theta for arm in problem.reweighted}
+    return all(
+        theta is not None and batch.suits(problem.points(arm), theta)
+        for arm, theta in thetas.items()
+    )
+
+
+def _scores_suit(weighting: Weighting) -> bool:
+    problem = weighting.problem
+    small = len(problem.arms) == 2 and len(problem.scale) <= batch.MAX_COLUMNS
+    return small and weighting.settings.method == "ipw"
+
+
+def _scored_together(weighting: Weighting, outcome: Array, counts: Array) -> Array:
+    """Solve the replicates' propensity scores as one batch. Those left unsolved hold NaN."""
+    problem = weighting.problem
+    bases = counts * problem.base
+    raw = bases * ipw.batch_weights(problem, weighting.settings.overlap, bases)
+    arms = [
+        (bases if a == problem.focal else raw)[:, rows] for a, rows in enumerate(problem.arms)
+    ]
+    pairs = zip(arms, problem.arms, strict=True)
+    return np.array(
+        [weights @ outcome[rows] / weights.sum(axis=1) for weights, rows in pairs]
+    ).T
+
+
+def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
+    seed, size = task
+    rng = np.random.default_rng(seed)
+    return (means_for_counts if isinstance(job.response, Response) else _estimated)(
+        job, *draw(rng, size, job.plan, job.weighting)
+    )
+
+
+def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
+    """Refit for each row of ``counts``, and evaluate any statistic of the weights."""
+    estimator, pooled = cast(Estimator, job.response), job.weighting.plain
+    width = len(
+        estimator.values(job.weighting.weights, pooled.target_base / pooled.target_base.sum())
+    )
+    found = np.full((len(counts), width), np.nan)
+    for b, (drawn, target_share) in enumerate(
+        zip(counts, target_counts * pooled.target_base, strict=True)
+    ):
+        weights, target_share = np.zeros(len(drawn)), target_share / target_share.sum()
+        with suppress(BalancingError):
+            for part in job.weighting.parts:
+                _, rows, solution = _refit(
+                    part.weighting, drawn[part.rows], target_counts[b, part.target_rows]
+                )
+                own = np.concatenate([arm.weights for arm in solution])
+                weights[np.arange(len(drawn))[part.rows][rows]] = (
+                    target_share[part.target_rows].sum() * own
+                )
+            found[b] = estimator.values(weights, target_share)
+    return found
+
+
+def _refit(
+    weighting: Weighting, counts: Array, target_counts: Array
+) -> tuple[Problem, Array, Solution]:
+    problem, rows = weighting.problem.resampled(counts, target_counts)
+    settings = weighting.settings
+    solution = METHODS[settings.method].weigh(problem, settings, weighting.solution)
+    if not all(arm.converged for arm in solution):
+        raise BalancingError("The solver did not converge.")
+    return problem, rows, solution
+
+
+def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
+    """Refit for each row of ``counts``, and return the means as (B, arms)."""
+    target_base = job.weighting.plain.target_base
+    weighted, masses = [], []
+    for part in job.weighting.parts:
+        weighting = part.weighting
+        response = cast(Response, job.response).take(part.rows, part.target_rows)
+        drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
+        means = np.full((len(counts), len(weighting.solution)), np.nan)
+        # These outcome models need each replicate's weights, which a batch does not keep.
+        if _batches_suit(weighting) and not (
+            response.augment and (response.risk or response.predictions)
+        ):
+            means = _together(weighting, response.values, drawn, on_target, response.augment)
+        elif _scores_suit(weighting) and not response.augment:
+            means = _scored_together(weighting, response.values, drawn)
+        for b in np.flatnonzero(np.isnan(means).any(axis=1)):
+            means[b] = _alone(weighting, response, drawn[b], on_target[b])
+        masses.append((on_target @ target_base[part.target_rows])[:, None])
+        weighted.append(masses[-1] * means)
+    return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
+
+
+def _alone(
+    weighting: Weighting, response: Response, counts: Array, target_counts: Array
+) -> Array | float:
+    try:
+        problem, rows, solution = _refit(weighting, counts, target_counts)
+    except BalancingError:
+        return math.nan
+    outcome = response.values[rows]
+    arms = zip(solution, problem.arms, strict=True)
+    means = np.array([found.weights @ outcome[arm] for found, arm in arms])
+    if not response.augment:
+        return means
+    if response.predictions and weighting.plain is not weighting.problem:
+        problem = weighting.plain.resampled(counts, target_counts)[0]
+    drawn = response.take(rows, rows if problem.external is None else slice(None))
+    return means - arm_biases(problem, solution, drawn)
+
+
+def _together(
+    weighting: Weighting, outcome: Array, counts: Array, target_counts: Array, augment: bool
+) -> Array:
+    """Solve the replicates as one batch. Those left unsolved hold NaN."""
+    problem = weighting.problem
+    target = problem.target_points().dense() * problem.target_base[:, None]
+    shifts = target_counts @ target / (target_counts @ problem.target_base)[:, None]
+    rescale = len(problem.base) / (counts @ problem.base)
+    means = np.empty((len(counts), len(problem.arms)))
+    gaps = {}
+    for arm, (rows, fitted) in enumerate(zip(problem.arms, weighting.solution, strict=True)):
+        bases = counts[:, rows] * problem.base[rows]
+        if fitted.theta is None:
+            means[:, arm] = bases @ outcome[rows] / bases.sum(axis=1)
+            continue
+        bases *= rescale[:, None]
+        radius = math.sqrt(fitted.delta)
+        found = batch.solve_batch(
+            problem.points(arm), outcome[rows], bases, shifts, radius, fitted.theta
+        )
+        means[:, arm], gaps[arm] = np.where(found.solved, found.means, np.nan), found.gaps
+    for arm, gap in gaps.items() if augment else ():
+        tiny = np.linalg.norm(gap, axis=1) < TINY_GAP
+        means[tiny, arm] -= (
+            gap[tiny] @ fit_ridge(problem, arm, outcome[problem.arms[arm]]).slope
+        )
+        for b in np.flatnonzero(~tiny & ~np.isnan(means[:, arm])):
+            replicate, kept = problem.resampled(counts[b], target_counts[b])
+            means[b, arm] -= linear_bias(replicate, arm, gap[b], outcome[kept])
+    return means

@@ -1,0 +1,1 @@
+"""Checks of an outcome for what would make its interval misleading."""

@@ -1,0 +1,36 @@
+"""How lopsided an estimate's distribution is, which a symmetric interval cannot allow for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.inference.augmentation.correction import fit_ridge
+from mbpandas.sample import Array
+from mbpandas.weighting.strata import Weighting
+
+# From here on, a 95% interval loses two points of coverage or more.
+LOPSIDED = 0.3
+
+
+def _skewness(values: Array) -> float:
+    squares = values * values
+    return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
+
+
+def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
+    """Tell whether the noise's skewness survives the averaging, in any of some contrasts.
+
+    ``powers`` are each arm's Σp² and Σp³. The skewness is taken from all arms: a small one
+    often lacks the long tail, and that is just when its interval misses.
+    """
+    plain = weighting.plain
+    squares, cubes = powers.T
+    survives = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
+    centred = np.concatenate([outcome[rows] - outcome[rows].mean() for rows in plain.arms])
+    unit = np.abs(centred).max() or 1.0
+    if survives * abs(_skewness(centred / unit)) < LOPSIDED:
+        return False
+    for arm, rows in enumerate(plain.arms):  # The covariates may account for it.
+        ridge = fit_ridge(plain, arm, outcome[rows])
+        centred[rows] = ridge.fitted.residuals(ridge.penalty)
+    return bool(survives * abs(_skewness(centred / unit)) >= LOPSIDED)

@@ -1,0 +1,70 @@
+"""Rubin's rules for multiple imputation, with Barnard and Rubin's degrees of freedom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.intervals.risks import Risks
+from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class BarnardRubin(DegreesOfFreedom):
+    """The parts are the covariance within the imputations, and that between them."""
+
+    complete: tuple[DegreesOfFreedom | None, ...] = ()  # of each imputation's own estimates
+
+    def mapped(self, matrix: Array) -> BarnardRubin:
+        each = tuple(own and own.mapped(matrix) for own in self.complete)
+        return replace(self, parts=matrix @ self.parts @ matrix.T, complete=each)
+
+    def missing_share(self, rows: Array) -> Array:
+        """Return λ, the share of each combination's variance that is due to the imputation."""
+        within, between = np.einsum("rp,kpq,rq->kr", rows, self.parts, rows)
+        return between / np.maximum(within + between, 1e-300)
+
+    def of(self, rows: Array) -> Array:
+        share = self.missing_share(rows)
+        rough = np.mean(
+            [0 * share if own is None else 1 / own.of(rows) for own in self.complete], axis=0
+        )
+        observed = rough * (1 + 3 * rough) / (1 + rough) / np.maximum(1 - share, 1e-300)
+        with np.errstate(divide="ignore"):
+            return 1 / (share**2 / (len(self.complete) - 1) + observed)
+
+    def missing_information(self) -> Array:
+        rows = np.eye(self.parts.shape[1])
+        share = self.missing_share(rows)
+        return share + (1 - share) * 2 / (self.of(rows) + 3)
+
+
+def _combined(values: list[Array], covs: list[Array]) -> tuple[Array, Array]:
+    between = np.atleast_2d(np.cov(np.subtract(values, values[0]).T)) * (1 + 1 / len(values))
+    return np.mean(values, axis=0), np.array([np.mean(covs, axis=0), between])
+
+
+def pooled_estimates(each: list[Estimates]) -> tuple[Estimates, Array]:
+    """Return the pooled estimates, and their fractions of missing information."""
+    values, parts = _combined([own.values for own in each], [own.cov for own in each])
+    dof = BarnardRubin(parts, np.empty(0), complete=tuple(own.dof for own in each))
+    risks = [own.risks for own in each if own.risks is not None]
+    together = _pooled_risks(risks) if len(risks) == len(each) else None
+    return Estimates(
+        each[0].names, values, parts.sum(axis=0), dof, together
+    ), dof.missing_information()
+
+
+def _pooled_risks(each: list[Risks]) -> Risks:
+    means, parts = _combined([own.means for own in each], [own.cov for own in each])
+    errors, within = np.sqrt(parts.sum(axis=0).diagonal()), parts[0].diagonal()
+    sizes = np.mean([own.sizes for own in each], axis=0) * within / errors**2
+    return replace(
+        each[0],
+        means=means,
+        sizes=sizes,
+        correlation=parts.sum(axis=0) / errors / errors[:, None],
+    )

@@ -1,0 +1,1 @@
+"""Confidence intervals and tests, from estimates and their covariance."""

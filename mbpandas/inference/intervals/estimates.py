@@ -1,0 +1,101 @@
+"""Named estimates with their covariance, and the tests and intervals that follow from it.
+
+Every p-value here is the level at which the interval just reaches the null, so the two
+cannot disagree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.inference.intervals.quantiles import p_values, t_quantiles, z_values
+from mbpandas.inference.intervals.risks import Risks, risks_of
+from mbpandas.inference.variance.covariance import Statistic, covariance
+from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from mbpandas.sample import Array, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What every kind of result reports."""
+
+    names: tuple[str, ...]
+    values: Array  # (P,)
+    cov: Array  # (P, P)
+    dof: DegreesOfFreedom | None = None  # None for the normal distribution
+    risks: Risks | None = None  # if the intervals are Wilson's
+
+    def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
+        """Return linear combinations of these estimates."""
+        return Estimates(
+            names,
+            matrix @ self.values,
+            matrix @ self.cov @ matrix.T,
+            self.dof and self.dof.mapped(matrix),
+            self.risks and self.risks.mapped(matrix),
+        )
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
+    def statistics(self) -> Array:
+        return z_values(self.values, self.errors)
+
+    @property
+    def df(self) -> Array:
+        rows = np.eye(len(self.values))
+        return np.full(len(rows), np.inf) if self.dof is None else self.dof.of(rows)
+
+    def pvalues(self, null: Array | float = 0.0) -> Array:
+        """Return two-sided p-values."""
+        excess = self.values - null
+        if self.risks is None:
+            return p_values(z_values(excess, self.errors), self.df)
+        rows = zip(np.eye(len(excess)), excess, strict=True)
+        return p_values(np.array([self.risks.statistic(*row) for row in rows]), self.df)
+
+    def limits(self, alpha: float) -> Array:
+        """Return (P, 2) limits of level ``1 - alpha``."""
+        quantiles = t_quantiles(alpha, self.df)
+        if self.risks is None:
+            return self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
+        rows = zip(np.eye(len(quantiles)), quantiles, strict=True)
+        reaches = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
+        return self.values[:, None] + np.array(reaches)
+
+
+def estimates_of(
+    compute: Callable[[Sample], Statistic], sample: Sample, effective: Array | None = None
+) -> Estimates:
+    """Return a statistic's estimates, as yet unnamed. Risks give their ``effective`` rows."""
+    statistic, cov = covariance(compute, sample)
+    values, dof, bias = statistic.values, statistic.dof, statistic.bias
+    if dof is None or bias is None:
+        return Estimates((), values, cov, survey_df(cov, sample))
+    if sample.survey is not None:  # Each design stratum's mean costs a degree of freedom.
+        lost = (len(sample.survey.stratum) - 1) / max(sample.survey.df, 1)
+        dof = replace(dof, inverse_df=dof.inverse_df * lost, most=max(sample.survey.df, 1))
+    return with_bias(values, cov, dof, bias, effective)
+
+
+def with_bias(
+    values: Array, cov: Array, dof: DegreesOfFreedom, bias: Array, effective: Array | None
+) -> Estimates:
+    """Return the default's estimates, whose variance takes in the bias."""
+    if effective is None or np.isnan(cov).any():
+        return Estimates((), values, cov + np.outer(bias, bias), dof)
+    risks = risks_of(values, cov, bias, effective)
+    dof = replace(dof, inverse_df=dof.inverse_df * risks.trust**2)
+    return Estimates((), risks.means, risks.cov, dof, risks)
+
+
+def survey_df(cov: Array, sample: Sample) -> DegreesOfFreedom | None:
+    """Return a survey's units less its strata as the df, and otherwise None."""
+    return (
+        None if sample.survey is None else DegreesOfFreedom.fixed(cov, max(sample.survey.df, 1))
+    )

@@ -1,0 +1,91 @@
+"""statsmodels' ``t_test`` and ``wald_test``, with the p-values and limits of `Estimates`.
+
+statsmodels is slow to import, so this module is imported on first use.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from mbpandas.errors import BalancingError, listing
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.sample import Array
+
+# SciPy's F distribution takes no infinite degrees of freedom.
+ENDLESS = 1e10
+
+
+class Contrasts(ContrastResults):
+    """The result of a t test, in which each row has degrees of freedom of its own."""
+
+    def __init__(self, found: ContrastResults, tested: Estimates, null: Array) -> None:
+        self.__dict__.update(vars(found))
+        self.tested = tested
+        self.df_denom = tested.df.squeeze()[()]
+        self.dist_args = (self.df_denom,)
+        self.pvalue = tested.pvalues(null).squeeze()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return self.tested.limits(alpha)
+
+
+def t_test(estimates: Estimates, hypothesis: Any, options: dict[str, Any]) -> Any:
+    """Test linear hypotheses one by one."""
+    found, tested, null = _run(estimates, "t_test", hypothesis, options)
+    return Contrasts(found, tested, null) if tested.dof and found.distribution == "t" else found
+
+
+def wald_test(estimates: Estimates, hypothesis: Any, options: dict[str, Any]) -> Any:
+    """Test linear hypotheses jointly."""
+    from scipy.special import fdtrc
+
+    found, tested, null = _run(estimates, "wald_test", hypothesis, {"scalar": True} | options)
+    if tested.dof is None or found.distribution != "F":
+        return found
+    found.df_denom = min(tested.df.min(), ENDLESS)
+    found.dist_args = (found.df_num, found.df_denom)
+    found.pvalue = np.squeeze(fdtrc(*found.dist_args, found.statistic))[()]
+    if tested.risks is not None and len(null) == 1:
+        found.pvalue = tested.pvalues(null)[0]
+    elif tested.risks is not None and tested.risks.trust < 0.95:
+        # Few events make Wald's statistic too large, so Bonferroni's bound must agree.
+        found.pvalue = max(found.pvalue, min(len(null) * tested.pvalues(null).min(), 1.0))
+    return found
+
+
+def _run(
+    estimates: Estimates, kind: str, hypothesis: Any, options: dict[str, Any]
+) -> tuple[Any, Estimates, Array]:
+    """Return statsmodels' result, the combinations that it tested, and their null values."""
+    names, values = list(estimates.names), estimates.values
+    model = SimpleNamespace(
+        data=SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+    )
+
+    def tester(values: Array, cov: Array) -> LikelihoodModelResults:
+        results = LikelihoodModelResults(model, values, cov, use_t=estimates.dof is not None)
+        results.df_resid = ENDLESS
+        return results
+
+    try:
+        found = getattr(tester(values, estimates.cov), kind)(hypothesis, **options)
+        # statsmodels does not hand back what it parsed, but unit vectors draw it out.
+        identity = np.eye(len(names))
+        probes = [tester(unit, identity).t_test(hypothesis) for unit in identity]
+    except Exception as error:  # patsy and statsmodels raise errors of their own kinds.
+        raise BalancingError(
+            "The hypothesis cannot be tested. The parameters are "
+            f"{listing(names, 12)}.\n{error}"
+        ) from error
+    rows = np.column_stack([np.ravel(probe.effect) for probe in probes])
+    null = np.ravel(probes[0].effect) - np.ravel(probes[0].tvalue) * np.ravel(probes[0].sd)
+    tested = estimates.mapped((), rows)
+    if options.get("cov_p") is not None:
+        tested = replace(tested, cov=rows @ np.asarray(options["cov_p"]) @ rows.T, risks=None)
+    return found, tested, np.where(np.abs(null) < 1e-14, 0.0, null)

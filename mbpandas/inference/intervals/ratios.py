@@ -1,0 +1,55 @@
+"""Risk and odds ratios of the arms' means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.intervals.quantiles import t_quantiles
+from mbpandas.sample import Array
+
+# The upper end of the means that each accepts. Both are differences of log(m / (1 - m / top)).
+RATIOS = {"risk_ratio": np.inf, "odds_ratio": 1.0}
+ANGLES = np.linspace(0, 2 * np.pi, 4001)
+
+
+def _link(means: Array, top: float) -> Array:
+    means = np.clip(means, 0, top)
+    return np.log(means) - np.log1p(-means / top)
+
+
+def ratio_figures(kind: str, means: Estimates, contrasts: Array, alpha: float) -> Array:
+    """Return each contrast's ratio, the SE of its logarithm, its limits and its p-value."""
+    top, rows = RATIOS[kind], []
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for contrast in contrasts:
+            pair = means.mapped(
+                (), np.eye(len(contrast))[[contrast.argmax(), contrast.argmin()]]
+            )
+            slopes = [1, -1] / (pair.values * (1 - pair.values / top))
+            log = np.subtract(*_link(pair.values, top))
+            logs = Estimates((), np.array([log]), np.array([[slopes @ pair.cov @ slopes]]))
+            limits, pvalue = logs.limits(alpha)[0], logs.pvalues()[0]
+            if means.dof is not None:
+                difference = pair.mapped((), np.array([[1.0, -1.0]]))
+                quantile = t_quantiles(alpha, difference.df)[0]
+                limits, pvalue = _fieller(pair, quantile, top), difference.pvalues()[0]
+            rows.append([np.exp(log), logs.errors[0], *np.exp(limits), pvalue])
+    return np.array(rows)
+
+
+def _fieller(pair: Estimates, quantile: float, top: float) -> Array:
+    """Return the log ratio's extremes on the ellipses that bound the pair's difference.
+
+    So the interval holds a ratio of 1 exactly when the difference's holds 0.
+    """
+    down = up = quantile * pair.errors
+    correlation = np.nan_to_num(pair.cov[0, 1] / pair.errors.prod())
+    if pair.risks is not None:
+        down, up = (pair.risks.matrix @ reach for reach in pair.risks.reaches(quantile))
+    circle = np.cos([ANGLES, ANGLES + np.arccos(np.clip(correlation, -1, 1))])
+    limits = []
+    for axes, extreme in ([down[0], up[1]], np.fmin), ([up[0], down[1]], np.fmax):
+        ends = _link(pair.values[:, None] + np.array(axes)[:, None] * circle, top)
+        limits.append(extreme.reduce(ends[0] - ends[1]))
+    return np.array(limits)

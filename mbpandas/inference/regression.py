@@ -1,0 +1,163 @@
+"""Weighted linear, logistic and Poisson models, and averages of their predictions."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.errors import BalancingError, listing
+from mbpandas.inference.augmentation.logistic import expit
+from mbpandas.inference.variance.delta_method import Linearization
+from mbpandas.sample import Array
+
+FAMILIES = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
+MAX_STEPS = 40
+
+
+def _mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
+    if family == "gaussian":
+        return eta, np.ones_like(eta)
+    if family == "binomial":
+        return expit(eta), expit(eta) * expit(-eta)
+    return (mean := np.exp(np.clip(eta, -200, 200))), mean
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """A model with a canonical link, as a statistic of the weights."""
+
+    family: str
+    design: Array  # (n, q)
+    outcome: Array
+    names: tuple[str, ...]
+    start: Array  # the fit under the sample's own weights
+
+    def _solved(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Return the coefficients, residuals and V with VV' the inverse Hessian.
+
+        Newton steps from ``start`` serve the bootstrap, and never settle under separation.
+        """
+        found, used = self.start, weights > 0
+        for _ in range(MAX_STEPS):
+            mean, slope = _mean_and_slope(self.family, eta := self.design @ found)
+            half = _half_inverse(self.design, weights * slope)
+            step = half @ (weights * (self.outcome - mean) @ self.design @ half)
+            moves = np.abs(self.design @ step)[used]
+            if self.family == "gaussian":
+                return found + step, self.outcome - eta - self.design @ step, half
+            # Once separated rows' means round to their outcomes, the steps only seem to settle.
+            if ((self.design @ half)[used] ** 2).sum(axis=1).max() * (weights @ slope) > 1e13:
+                break
+            if moves.max() < 1e-7:
+                return found + step, self.outcome - mean, half
+            if not np.isfinite(moves).all():
+                break
+            found = found + step / max(moves.max() / 4, 1)
+        sizes = np.abs(np.nan_to_num(found)) * self.design[used].std(axis=0)
+        raise BalancingError(
+            "Separation: "
+            f"{listing(self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3))} can "
+            "predict the outcome perfectly among rows that carry weight, so the coefficients "
+            "have no finite estimate. Merge levels, or leave such terms out."
+        )
+
+    def values(self, weights: Array, target_share: Array) -> Array:
+        return self._solved(weights)[0]
+
+    def linear(self, weights: Array, target_share: Array) -> Linearization:
+        found, residuals, half = self._solved(weights)
+        return Linearization(found, half @ (self.design @ half).T * residuals)
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _half_inverse(design: Array, weights: Array) -> Array:
+    triangle = _triangle(design * np.sqrt(weights)[:, None])
+    if not triangle.diagonal().all():
+        raise BalancingError("A term of the model has no rows with any weight.")
+    return np.linalg.inv(triangle)
+
+
+def fit_glm(
+    family: str, design: Array, outcome: Array, names: tuple[str, ...], weights: Array
+) -> Coefficients:
+    """Fit the model with statsmodels, after making sure that it has one solution."""
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    used = weights > 0
+    if used.sum() <= len(names):
+        raise BalancingError(
+            f"The model has {len(names)} columns, and only {used.sum()} rows with weight."
+        )
+    lengths = np.maximum(np.linalg.norm(design[used], axis=0), 1e-300)
+    scaled = design[used] / lengths
+    if (idle := np.abs(_triangle(scaled).diagonal()) < 1e-11).any():
+        raise BalancingError(
+            f"The model's column {listing(names[j] for j in np.flatnonzero(idle))} is "
+            "constant, or a combination of those before it. Leave it out."
+        )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Separation is found and named afterwards.
+        kind = getattr(families, family.title())()
+        model = GLM(
+            outcome[used],
+            scaled,
+            kind,
+            var_weights=weights[used] / weights[used].mean(),
+            hasconst=True,
+        )
+        try:
+            start = model.fit(maxiter=15).params / lengths
+        except ValueError as error:
+            raise BalancingError(f"The {family} model cannot be fitted: {error}") from error
+    return Coefficients(family, design, outcome, names, np.asarray(start))
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """G-computation: each arm's mean prediction, in each of some groups of the target."""
+
+    model: Coefficients
+    designs: list[Array]  # by arm, (m, q) with the treatment set to that arm
+    groups: list[Array]  # (m,) masks
+    over_weighted_rows: bool  # which then stand in for the target's
+
+    def _shares(self, masses: Array) -> list[Array]:
+        if min(totals := [float(masses @ group) for group in self.groups]) <= 0:
+            raise BalancingError("A subgroup has no rows in the target.")
+        return [group / total for group, total in zip(self.groups, totals, strict=True)]
+
+    def values(self, weights: Array, target_share: Array) -> Array:
+        found, masses = (
+            self.model.values(weights, target_share),
+            weights if self.over_weighted_rows else target_share,
+        )
+        means = [
+            _mean_and_slope(self.model.family, design @ found)[0] for design in self.designs
+        ]
+        return np.array(
+            [masses * unit @ mean for unit in self._shares(masses) for mean in means]
+        )
+
+    def linear(self, weights: Array, target_share: Array) -> Linearization:
+        fitted, masses = (
+            self.model.linear(weights, target_share),
+            weights if self.over_weighted_rows else target_share,
+        )
+        values, slopes, direct = [], [], []
+        for unit in self._shares(masses):
+            for design in self.designs:
+                mean, slope = _mean_and_slope(self.model.family, design @ fitted.values)
+                values.append(masses * unit @ mean)
+                slopes.append(masses * unit * slope @ design @ fitted.slopes)
+                direct.append(unit * (mean - values[-1]))
+        if self.over_weighted_rows:
+            return Linearization(np.array(values), np.add(slopes, direct))
+        return Linearization(
+            np.array(values), np.array(slopes), np.array(direct) * target_share
+        )

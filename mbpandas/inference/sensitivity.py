@@ -1,0 +1,125 @@
+"""The bound on the bias from a hidden confounder, and the figures that it rests on.
+
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis: a strength k times
+√(σ²ν²), with σ² the outcome's residual variance and ν² the weights' second moment.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mbpandas.inference.augmentation.correction import fit_ridge
+from mbpandas.inference.augmentation.ridge import TINY_SPARE, regress, regress_arm
+from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.inference.variance.delta_method import Linearization, statistic_of
+from mbpandas.sample import Array, Sample
+from mbpandas.weighting.strata import Weighting
+
+# With fewer rows a column, least squares would fit the noise and flatter the result.
+ROWS_A_COLUMN = 5
+
+
+def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
+    """Return each arm's residuals from the basis, under the sampling weights."""
+    residuals = np.empty(len(outcome))
+    for part in weighting.parts:
+        plain, found = part.weighting.plain, []
+        for arm, rows in enumerate(plain.arms):
+            y = outcome[part.rows][rows]
+            if len(y) >= ROWS_A_COLUMN * len(plain.scale):
+                found.append(regress_arm(plain, arm, y).residuals(0.0))
+                continue
+            ridge = fit_ridge(plain, arm, y)
+            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), TINY_SPARE)
+            found.append(ridge.fitted.residuals(ridge.penalty) / spare)
+        residuals[part.rows] = np.concatenate(found)
+    return residuals
+
+
+def second_moments_of(weighting: Weighting, residuals: Array) -> Array:
+    """Return σ² and ν²."""
+    shares = weighting.plain.base / weighting.plain.base.sum()
+    return np.array([shares @ residuals**2, np.sum(weighting.weights**2 / shares)])
+
+
+def with_moments(
+    effect: Statistic, weighting: Weighting, residuals: Array, sample: Sample
+) -> Statistic:
+    """Return the difference of two arms' means, σ² and ν² as one statistic."""
+    shares, weights = sample.base / sample.base.sum(), weighting.weights
+    sigma, nu = second_moments_of(weighting, residuals)
+    moved = statistic_of(
+        Linearization(np.array([nu]), 2 * (weights / shares)[None]), weighting, "HC0", sample
+    )
+    contrast = np.array([[-1.0, 1.0], [0, 0], [0, 0]])
+    influence, external = contrast @ effect.influence, contrast @ effect.external
+    influence[1] = shares * (residuals**2 - sigma)
+    influence[2], external[2] = (
+        moved.influence[0] + shares * nu - weights**2 / shares,
+        moved.external[0],
+    )
+    values = np.array([effect.values[1] - effect.values[0], sigma, nu])
+    bias = None if effect.bias is None else contrast @ effect.bias
+    return Statistic(
+        values, influence, external, bias, effect.dof and effect.dof.mapped(contrast)
+    )
+
+
+def unseen_weight(weighting: Weighting) -> float:
+    """Return ν² with the weights carried to the target's rows, over ν² as the arms show it.
+
+    An arm rarely holds the rows that would get the largest weights, and the target does.
+    """
+    seen = carried = 0.0
+    for part in weighting.parts:
+        plain = part.weighting.plain
+        for arm, solution in enumerate(part.weighting.solution):
+            ratios = solution.weights / plain.shares(arm)
+            scale, kept = (
+                part.share**2 / weighting.plain.base[part.rows][plain.arms[arm]].sum(),
+                np.flatnonzero(ratios > 1e-12),
+            )
+            own = theirs = float(solution.weights @ ratios)
+            if arm != plain.focal and len(plain.target_base) > 1:
+                logs, weights = (
+                    np.log(ratios[kept]),
+                    solution.weights[kept] / solution.weights[kept].sum(),
+                )
+                fitted = regress(plain.points(arm).take(kept), weights, logs)
+                target = replace(plain.target_points(), center=fitted.centred.center)
+                there = np.exp(
+                    np.minimum(weights @ logs + target.scores(fitted.slope(0.0)), 50)
+                )
+                theirs = 2 * float(np.average(there, weights=plain.target_base)) - own
+            seen, carried = seen + scale * own, carried + scale * theirs
+    return carried / seen
+
+
+def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
+    """Return k."""
+    return abs(rho) * np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d)))
+
+
+def equal_share(k: float, rho: float) -> float:
+    """Return the cf_y = cf_d whose strength is k."""
+    if rho == 0 or math.isinf(k):
+        return 1.0
+    square = (k / rho) ** 2
+    return 2 * square / (math.sqrt(square**2 + 4 * square) + square) if square else 0.0
+
+
+def benchmark(full: Array, short: Array) -> list[float]:
+    """Return cf_y, cf_d, ρ and the change, from (θ, σ², ν²) with and without a covariate."""
+    change, lost, gained = short[0] - full[0], short[1] - full[1], full[2] - short[2]
+    rho = change / math.sqrt(lost * gained) if lost > 0 and gained > 0 else np.sign(change)
+    shares = np.clip([lost / full[1], gained / short[2]], 0, 1)
+    return [*shares, float(np.clip(rho, -1, 1)), change]
+
+
+def e_value(ratio: float) -> float:
+    """Return the risk ratio with both treatment and outcome that could explain ``ratio``."""
+    ratio = math.inf if ratio == 0 else max(ratio, 1 / ratio)
+    return ratio + math.sqrt(ratio * (ratio - 1))

@@ -1,0 +1,1 @@
+"""Kaplan-Meier curves and the Cox model, with their influence functions."""

@@ -1,0 +1,89 @@
+"""The weighted Cox model, as a statistic of the weights.
+
+The partial likelihood is a sum over steps: one for each event. Under Efron's rule, the
+j-th of c tied steps has j / c of those events' risk taken out. Under Breslow's, none has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.inference.variance.delta_method import Linearization
+from mbpandas.sample import Array
+
+MAX_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Cox:
+    """The rows are held from the last time to the first, so a risk set is a prefix."""
+
+    order: Array  # (n,) of the sample's rows
+    columns: Array  # (q, n) centred
+    event: Array  # (n,) booleans
+    place: Array  # (n,) codes of the times, rising along the rows
+    efron: bool
+
+    @classmethod
+    def of(cls, time: Array, event: Array, columns: Array, efron: bool) -> Cox:
+        order = np.argsort(-time)
+        place = np.cumsum(np.append(False, np.diff(time[order]) != 0))
+        centred = columns - columns.mean(axis=1, keepdims=True)
+        return cls(order, centred.take(order, axis=1), event[order] > 0, place, efron)
+
+    def values(self, weights: Array, target_share: Array) -> Array:
+        return self.linear(weights, target_share).values
+
+    def linear(self, weights: Array, target_share: Array) -> Linearization:
+        z, w = self.columns, weights[self.order]
+        events = np.flatnonzero(self.event & (w > 0))
+        at, count = self.place[events], self.place[-1] + 1
+        ties, ends = np.bincount(at, minlength=count), np.cumsum(np.bincount(self.place)) - 1
+        mass, last = np.bincount(at, w[events])[at] / ties[at], ends[at]
+        taken = self.efron * (np.arange(len(at)) - (np.cumsum(ties) - ties)[at]) / ties[at]
+        tied, pull, found = bool(taken.any()), z[:, events] @ w[events], np.zeros(len(z))
+
+        def at_risk(values: Array) -> Array:
+            total = np.cumsum(values)[last]
+            return total - taken * np.bincount(at, values[events])[at] if tied else total
+
+        def exposure(values: Array) -> Array:
+            """Sum each step's value over the steps at which a row is at risk."""
+            total = np.cumsum(np.bincount(at, values, count)[::-1])[::-1][self.place]
+            if tied:
+                total[events] -= np.bincount(at, taken * values)[at]
+            return total
+
+        for _ in range(MAX_STEPS):
+            risk = np.exp(found @ z)
+            size = at_risk(weighted := w * risk)
+            means, exposed = (
+                np.array([at_risk(weighted * row) for row in z]) / size,
+                exposure(mass / size),
+            )
+            information = z * (weighted * exposed) @ z.T - means * mass @ means.T
+            if (
+                np.linalg.eigvalsh(information / np.outer(*[z.std(axis=1)] * 2))[0]
+                < 1e-11 * mass.sum()
+            ):
+                break
+            step = np.linalg.solve(information, pull - means @ mass)
+            if (move := np.abs(step) @ np.ptp(z, axis=1)) < 1e-8:
+                scores = risk * (
+                    np.array([exposure(mass / size * row) for row in means]) - z * exposed
+                )
+                scores[:, events] += z[:, events] - [
+                    np.bincount(at, row)[at] / ties[at] for row in means
+                ]
+                slopes = np.empty_like(scores)
+                slopes[:, self.order] = np.linalg.inv(information) @ scores
+                return Linearization(found + step, slopes)
+            found = found + step / max(move / 3, 1)
+        raise BalancingError(
+            "The hazard ratio has no finite estimate: an arm has no events while another is at "
+            "risk, or a column is collinear or orders the events perfectly. at() and rmst() "
+            "still compare the arms."
+        )

@@ -1,0 +1,89 @@
+"""The Love plot, drawn from a balance table."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import BalancingError, check_choice, check_count, check_flag
+from mbpandas.report.balance import folded_levels
+from mbpandas.report.plots import canvas
+from mbpandas.sample import Array
+
+STATISTICS = {
+    "smd": "standardised mean difference",
+    "tasmd": "distance from the target (TASMD)",
+    "ks": "Kolmogorov-Smirnov statistic",
+}
+MOST_NAMED = 50
+WORST_NAMED = 8
+
+
+def plot_balance(
+    table: pd.DataFrame, ax: Any, stat: str, threshold: Any, absolute: bool, top: int | None
+) -> Any:
+    """Draw each column's statistic before and after, the worst before at the top."""
+    stat = check_choice("stat", stat, STATISTICS)
+    hidden, folded = folded_levels(table) if top is None else (frozenset(), "")
+    table = table[~table.index.isin(hidden)]
+    signed = not check_flag("absolute", absolute) and stat == "smd"
+    before, after = (_values(table, stat, stage, signed) for stage in ("before", "after"))
+    limits = [] if threshold is None else np.ravel(threshold).tolist()
+    if not all(isinstance(limit, int | float) for limit in limits):
+        raise BalancingError(
+            f"threshold= must be a number, several, or None, not {threshold!r}."
+        )
+    rows = np.arange(len(table))
+    if top is not None:
+        rows = np.argsort(-np.maximum(abs(before), abs(after)), kind="stable")[
+            : check_count("top", top)
+        ]
+    rows = rows[np.argsort(-abs(before[rows]), kind="stable")]
+    before, after, names = (
+        before[rows],
+        after[rows],
+        [canvas.shortened(n) for n in table.index[rows]],
+    )
+    named, ranks = top is not None or len(rows) <= MOST_NAMED, np.arange(1, len(rows) + 1)
+    ax = canvas.axes(ax, 1.3 + 0.23 * max(len(rows), 6) if named else 5.5)
+
+    size, (blue, orange) = 6 if named else 2.5, canvas.COLOURS[:2]
+    handles = ax.plot(
+        before, ranks, "o", ms=size, mfc="white", color=orange, label="Before weighting"
+    )
+    handles += ax.plot(after, ranks, "D", ms=0.85 * size, color=blue, label="After weighting")
+    ax.axvline(0, color=canvas.GUIDE, lw=0.8, zorder=1)
+    guides = [
+        ax.axvline(x, color=canvas.GUIDE, lw=0.8, ls="--", zorder=1)
+        for x in limits + [-x for x in limits] * signed
+    ]
+    if guides:
+        guides[0].set_label("Threshold " + ", ".join(f"{x:g}" for x in limits))
+    if named:
+        ax.hlines(ranks, before, after, color="#CCCCCC", lw=1, zorder=0)
+        ax.set_yticks(ranks, names, parse_math=False, usetex=False)
+        ax.tick_params(axis="y", length=0)
+    else:
+        _name_worst(ax, after, names)
+    margin = max(0.6, 0.015 * len(rows))
+    ax.set_ylim(len(rows) + margin, 1 - margin)
+    title = f"absolute {STATISTICS[stat]}" if stat == "smd" and not signed else STATISTICS[stat]
+    side = "" if named else f"{len(rows):,} columns, ranked by imbalance before weighting"
+    title = "\n".join([title[0].upper() + title[1:], *textwrap.wrap(folded, 60)])
+    return canvas.finish(ax, title, side, handles + guides[:1], 3)
+
+
+def _values(table: pd.DataFrame, stat: str, stage: str, signed: bool) -> Array:
+    columns = [c for c in table.columns if c.startswith(stat) and c.endswith(f"_{stage}")]
+    values = table[columns].to_numpy().max(axis=1)
+    return values if signed else np.abs(values)
+
+
+def _name_worst(ax: Any, after: Array, names: list[str]) -> None:
+    worst = np.argsort(-np.abs(after), kind="stable")[:WORST_NAMED]
+    lines = ["Worst after weighting", *(f"{after[j]:z.2f}   {names[j]}" for j in worst)]
+    options = {"va": "top", "fontsize": "small", "linespacing": 1.4}
+    canvas.literal(ax.text(1.02, 1.0, "\n".join(lines), transform=ax.transAxes, **options))

@@ -1,0 +1,83 @@
+"""The summary of a sensitivity analysis."""
+
+from __future__ import annotations
+
+from mbpandas.fitting.effects import ratio_table
+from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from mbpandas.inference.sensitivity import e_value
+from mbpandas.report.analysis import weight_cautions
+from mbpandas.report.cautions import caution
+from mbpandas.report.formats.cells import Cell, Grid, fixed, general, scaled
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.summary import Facts, fact_grid, subject
+
+# The bound is called optimistic if the weights' second moment may be this many times larger.
+OPTIMISTIC = 1.5
+
+
+def sentence(bias: SensitivityAnalysis, alpha: float) -> str:
+    """Say how strong a confounder would have to be, in words that a reader can quote."""
+    fit, rva = bias.fit, bias.rva(alpha)
+    second = (
+        f"{rva:.1%} would make it insignificant"
+        if rva
+        else "even without one it is not significant"
+    )
+    return (
+        f"To bring the {fit.options.estimand} of {general(bias.moments.values[0], 4)} to zero, "
+        f"a hidden confounder would have to explain {bias.rv:.1%} of the remaining variation "
+        f"in both {fit.design.roles['outcome']} and the treatment; {second} at the one-sided "
+        f"{100 * alpha:g}% level."
+    )
+
+
+def e_values(bias: SensitivityAnalysis, alpha: float) -> tuple[float, float, float]:
+    """Return the risk ratio, its E-value, and that of its interval."""
+    ratio = ratio_table(bias.fit, "risk_ratio", alpha).iloc[0]
+    nearest = min(max(1.0, ratio["lower"]), ratio["upper"])
+    return ratio["estimate"], e_value(ratio["estimate"]), e_value(nearest)
+
+
+def summarize_sensitivity(bias: SensitivityAnalysis, alpha: float) -> Summary:
+    """Lay out the robustness values, the scenario's bounds and the benchmarks."""
+    fit, unit = bias.fit, float(bias.moments.errors[0])
+    right: Facts = [
+        ("Robustness value", fixed(bias.rv)),
+        ("For significance", fixed(bias.rva(alpha))),
+    ]
+    if fit.response.risk:
+        titles = "Risk ratio", "E-value", "E-value of interval"
+        right += zip(titles, map(fixed, e_values(bias, alpha)), strict=True)
+    (low, high), (lower, upper) = bias.bounds(), bias.bounds(alpha)
+    figures = (scaled(v, unit) for v in (lower, low, bias.moments.values[0], high, upper))
+    scenario = f"cf_y {bias.cf_y:g}, cf_d {bias.cf_d:g}, rho {bias.rho:g}"
+    header = [
+        "Scenario",
+        f"[{alpha:g}",
+        "lower",
+        fit.options.estimand,
+        "upper",
+        f"{1 - alpha:g}]",
+    ]
+    grids = [fact_grid(subject(fit), right), Grid(header, [[scenario, *figures]])]
+    if len(table := bias.benchmarks):
+        rows: list[list[Cell]] = [
+            [str(name), *map(fixed, row.iloc[:3]), scaled(row.iloc[3], unit)]
+            for name, row in table.iterrows()
+        ]
+        grids.append(Grid(["Benchmark", "cf_y", "cf_d", "rho", "change if left out"], rows))
+    notes = [sentence(bias, alpha), *weight_cautions(fit)]
+    if bias.optimism > OPTIMISTIC or not fit.balanced:
+        notes.append(
+            caution(
+                "Overlap is poor, so these bounds are optimistic: the target has rows unlike "
+                "any that an arm holds. Choose a population where the arms overlap, such as "
+                "the ATO's."
+            )
+        )
+    notes.append(
+        "cf_y is the share of the outcome's residual variance that the confounder explains, "
+        "cf_d the share of the weights' second moment that is lost without it, and rho how far "
+        "the two errors align. A benchmark gives them for a covariate that was seen."
+    )
+    return Summary("Sensitivity to hidden confounding", grids, notes)

@@ -1,0 +1,80 @@
+"""The results of any statistic of the weights, and of one that compares the arms."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import check_alpha
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.bootstrap import resample_fit
+from mbpandas.fitting.effects import ratios_of, single_effect
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report import cautions
+from mbpandas.report.analysis import summarize_analysis
+from mbpandas.report.formats.document import Summary
+from mbpandas.results.base import NamedEstimates
+from mbpandas.results.bootstrap import BootstrapResults
+
+
+class WeightedResults(NamedEstimates):
+    """Estimates made on a fit's weights. Their errors allow for those being estimated."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._analysis.title}; see .summary()>"
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._analysis.estimates
+
+    @property
+    def _source(self) -> tuple[Fit, Analysis | None]:
+        return self._analysis.fit, self._analysis
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the estimates, with any caution on the weights."""
+        return summarize_analysis(self._analysis, check_alpha(alpha))
+
+    def bootstrap(
+        self,
+        reps: int = 1000,
+        *,
+        kind: Literal["pairs", "fractional"] = "pairs",
+        seed: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Refit the weights and these estimates, as `BalancingResults.bootstrap` does."""
+        analysis = self._analysis
+        bootstrap = resample_fit(analysis.fit, reps, kind, seed, n_jobs, progress, analysis)
+        cautions.report_failures(bootstrap)
+        return BootstrapResults(bootstrap, self)
+
+
+class EffectResults(WeightedResults):
+    """Contrasts between the arms, and then each arm's own value, as in a fit's `params`."""
+
+    @property
+    def effect(self) -> float:
+        """The estimated effect of a treatment with two arms."""
+        return single_effect(self._analysis.fit.parameters, self._estimates)
+
+    def contrast(
+        self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare the arms as a ratio, as `BalancingResults.contrast` does."""
+        analysis = self._analysis
+        return ratios_of(
+            self._estimates,
+            analysis.fit.parameters,
+            analysis.outcome,
+            analysis.span,
+            kind,
+            alpha,
+        )

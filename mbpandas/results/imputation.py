@@ -1,0 +1,101 @@
+"""Results pooled over multiple imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import pandas as pd
+
+from mbpandas.errors import BalancingError, check_alpha
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.effects import single_effect
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.imputation import check_alike, pooled_ratios
+from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report.analysis import summarize_pooled
+from mbpandas.report.formats.document import Summary
+from mbpandas.results.base import NamedEstimates
+
+
+class PooledResults(NamedEstimates):
+    """What `pool` returns."""
+
+    def __init__(self, results: list[NamedEstimates]) -> None:
+        self._results, self._analyses = results, [own._source for own in results]
+        check_alike(self._analyses)
+        self._pooled, self._fmi = pooled_estimates([own._estimates for own in results])
+
+    def __repr__(self) -> str:
+        return f"<PooledResults: {len(self._results)} imputations; see .summary()>"
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._pooled
+
+    @property
+    def _source(self) -> tuple[Fit, Analysis | None]:
+        return self._analyses[0]
+
+    @property
+    def _comparisons(self) -> list[Any]:
+        if not hasattr(self._results[0], "contrast"):
+            raise BalancingError("These estimates are not the arms' means. Read params.")
+        return self._results
+
+    @property
+    def effect(self) -> float:
+        """The pooled effect of a treatment with two arms."""
+        return single_effect(self._comparisons[0]._source[0].parameters, self._pooled)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each parameter's fraction of missing information."""
+        return self._series(self._fmi)
+
+    @property
+    def balanced(self) -> bool:
+        """Whether balance was reached in every imputation."""
+        return all(fit.balanced for fit, _ in self._analyses)
+
+    @property
+    def gmim(self) -> float:
+        """The largest GMIM of any imputation."""
+        return max(fit.gmim for fit, _ in self._analyses)
+
+    def contrast(
+        self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the arms' ratio, pooled on the log scale."""
+        tables = [own.contrast(kind) for own in self._comparisons]
+        return pooled_ratios(tables, [own._estimates for own in self._results], alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the estimates with their df and fmi, and the imputations' worst balance."""
+        return summarize_pooled(self._analyses, self._pooled, self._fmi, check_alpha(alpha))
+
+
+def pool(results: Iterable[NamedEstimates]) -> PooledResults:
+    """Pool one analysis of several imputed frames, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : iterable
+        Like estimates, one for each imputation: fits, their bootstraps, or what
+        ``regress``, ``effects``, ``cox``, ``at`` or ``rmst`` returned.
+
+    Returns
+    -------
+    PooledResults
+    """
+    each = list(results) if isinstance(results, Iterable) else [results]
+    for own in each:
+        if not isinstance(own, NamedEstimates) or isinstance(own, PooledResults):
+            raise BalancingError(
+                f"pool() takes estimates that have params, not a {type(own).__name__}. Of a "
+                "survival analysis, pool cox(), at() or rmst()."
+            )
+    if len(each) < 2:
+        raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")
+    return PooledResults(each)

@@ -1,0 +1,120 @@
+"""The analyses that go on from a fit's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import pandas as pd
+
+from mbpandas.design.basis.extra_columns import follow_up
+from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.regression import read_model
+from mbpandas.errors import check_choice
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.regression import regress_on
+from mbpandas.fitting.sensitivity import sensitivity_analysis
+from mbpandas.fitting.survival import TIES, SurvivalAnalysis
+from mbpandas.results.base import NamedEstimates
+from mbpandas.results.regression import RegressionResults
+from mbpandas.results.sensitivity import SensitivityResults
+from mbpandas.results.survival import SurvivalResults
+
+
+class OutcomeAnalyses(NamedEstimates):
+    """The part of `BalancingResults` that leads to other results."""
+
+    _fit: Fit
+
+    @property
+    def _source(self) -> tuple[Fit, Analysis | None]:
+        return self._fit, None
+
+    def regress(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        family: Literal["gaussian", "binomial", "poisson"] = "gaussian",
+        eval_env: Mapping[str, Any] | None = None,
+    ) -> RegressionResults:
+        """Fit an outcome model under the weights.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ treat * married + age"``, with patsy's coding.
+        data : DataFrame
+            The frame. No row in use may lack a column of the model.
+        family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+            A linear, logistic or log-linear model.
+        eval_env : mapping, optional
+            The names that the formula may use. By default, those on the calling line.
+
+        Returns
+        -------
+        RegressionResults
+        """
+        caller = caller_names() if eval_env is None else eval_env
+        model = read_model(self._fit.with_rows("regress()").design, formula, data, caller)
+        return RegressionResults(regress_on(self._fit, model, family))
+
+    def survival(
+        self, time: Any, event: Any, *, ties: Literal["breslow", "efron"] = "breslow"
+    ) -> SurvivalResults:
+        """Compare the weighted arms' times to an event.
+
+        Parameters
+        ----------
+        time : Series or array
+            Each row's follow-up, at least 0.
+        event : Series or array
+            1 if it ended in the event, and 0 if it was censored.
+        ties : {"breslow", "efron"}, default "breslow"
+            For the Cox model. Efron's rule is better when times are coarse.
+
+        Returns
+        -------
+        SurvivalResults
+        """
+        ties = check_choice("ties", ties, TIES)
+        return SurvivalResults(
+            SurvivalAnalysis(
+                self._fit,
+                *follow_up(self._fit.with_rows("survival()").design, time, event),
+                ties,
+            )
+        )
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        *,
+        benchmark: str | Iterable[str | Iterable[str]] | None = None,
+    ) -> SensitivityResults:
+        """Bound the bias from a hidden confounder, and find how strong it would have to be.
+
+        Parameters
+        ----------
+        cf_y : float, default 0.03
+            The share of the outcome's residual variance that the confounder explains.
+        cf_d : float, default 0.03
+            The share of the right weights' second moment that is lost without it.
+        rho : float, default 1
+            The correlation of those two errors. 1 is the worst case.
+        benchmark : str or list, optional
+            Variables of the formula, whose strength is found by fitting without each. An
+            inner list is left out together.
+
+        Returns
+        -------
+        SensitivityResults
+        """
+        return SensitivityResults(
+            sensitivity_analysis(
+                self._fit.with_rows("sensitivity()"), cf_y, cf_d, rho, benchmark
+            )
+        )

@@ -1,0 +1,29 @@
+"""The results of a Monte Carlo study."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mbpandas.report.comparison import simulation_table
+from mbpandas.report.formats.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class MonteCarloResults:
+    """What `monte_carlo` returns.
+
+    Attributes
+    ----------
+    runs : DataFrame
+        One row for each run and method: ``run``, ``method``, ``truth``, ``estimate``,
+        ``se``, ``lower``, ``upper``, ``gmim``, ``ess`` (of the smallest arm), and the
+        ``error`` message of a fit that failed.
+    """
+
+    runs: pd.DataFrame
+
+    def summary(self) -> Table:
+        """Return one row a method: bias, SD, RMSE and coverage, with Monte Carlo errors."""
+        return simulation_table(self.runs)

@@ -1,0 +1,121 @@
+"""A basis whose factors of many levels are kept as codes, and never as dummies.
+
+It stands in for the matrix of dummies: products with it, and its rows and columns, are the
+same. Its memory and the time of a pass do not grow with the number of levels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.limits import check_size
+from mbpandas.sample import Array, Matrix, take_rows
+
+# One factor of this many levels calls for codes. Smaller ones beside it then get them too.
+MANY_LEVELS, SEVERAL_LEVELS = 100, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """One factor's columns."""
+
+    codes: Array  # (n,) positions in `columns`; its length for a level that has no column
+    columns: Array  # (L,) places in the basis
+
+    def padded(self, values: Array) -> Array:
+        """Return each code's entry of ``values`` (K,), which is 0 for the last."""
+        return np.append(values[self.columns], 0.0)
+
+    def totals(self, weights: Array) -> Array:
+        return np.bincount(self.codes, weights, len(self.columns) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseBasis:
+    """An (n, K) matrix."""
+
+    numbers: Array  # (n, D) column-major
+    places: Array  # (D,) in the basis
+    factors: tuple[Dummies, ...]  # the largest first
+
+    # NumPy then leaves `weights @ coded` to this class, and refuses any other arithmetic.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.places) + sum(len(f.columns) for f in self.factors)
+
+    @property
+    def nbytes(self) -> int:
+        return self.numbers.nbytes + sum(factor.codes.nbytes for factor in self.factors)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __matmul__(self, slope: Array) -> Array:
+        scores = self.numbers @ slope[self.places]
+        for factor in self.factors:
+            scores += factor.padded(slope).take(factor.codes)
+        return scores
+
+    def __rmatmul__(self, weights: Array) -> Array:
+        totals = np.empty(self.shape[1])
+        totals[self.places] = weights @ self.numbers
+        for factor in self.factors:
+            totals[factor.columns] = factor.totals(weights)[:-1]
+        return totals
+
+    def __getitem__(self, key: Any) -> Matrix:
+        if isinstance(key, tuple):
+            rows, columns = self[key[0]], key[1]
+            return rows._select(columns) if np.ndim(columns) else rows._column(columns)
+        if isinstance(key, int | np.integer):
+            return np.asarray(self[[key]])[0]
+        factors = tuple(replace(factor, codes=factor.codes[key]) for factor in self.factors)
+        return SparseBasis(take_rows(self.numbers, key), self.places, factors)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        rows, width = self.shape
+        check_size("The basis, with a dummy for every level as this needs,", width, rows)
+        values = np.zeros((rows, width), order="F")
+        values[:, self.places] = self.numbers
+        for factor in self.factors:
+            held = np.flatnonzero(factor.codes < len(factor.columns))
+            values[held, factor.columns[factor.codes[held]]] = 1.0
+        return values
+
+    def _column(self, place: int) -> Array:
+        for factor in self.factors:
+            if (found := np.flatnonzero(factor.columns == place)).size:
+                return (factor.codes == found[0]).astype(float)
+        return self.numbers[:, np.searchsorted(self.places, place)]
+
+    def _select(self, kept: Any) -> Matrix:
+        """Keep some columns, which must be in rising order."""
+        moved = np.full(self.shape[1], -1)
+        moved[kept] = np.arange(len(kept))
+        factors, own = [], moved[self.places] >= 0
+        for factor in self.factors:
+            if (stays := moved[factor.columns] >= 0).any():
+                lookup = np.where(
+                    np.append(stays, False), np.append(stays.cumsum() - 1, 0), stays.sum()
+                )
+                factors.append(Dummies(lookup[factor.codes], moved[factor.columns[stays]]))
+        numbers = self.numbers if own.all() else self.numbers[:, own]
+        return joined(numbers, moved[self.places[own]], factors)
+
+
+def joined(numbers: Array, places: Array, factors: list[Dummies]) -> Matrix:
+    """Return numbers and factors as one matrix, which is a plain one if there is no factor."""
+    ranked = sorted(factors, key=lambda factor: -len(factor.columns))
+    return SparseBasis(numbers, places, tuple(ranked)) if factors else numbers
+
+
+def numeric_part(values: Matrix) -> tuple[Array, Array]:
+    """Return the columns that are not codes, and their places."""
+    if isinstance(values, SparseBasis):
+        return values.numbers, values.places
+    return values, np.arange(values.shape[1])

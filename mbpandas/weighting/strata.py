@@ -1,0 +1,142 @@
+"""Weight a whole sample: each stratum on its own, pooled by its share of the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.sample import Array, Rows, Sample
+from mbpandas.weighting.imbalance import Imbalance, arm_gaps, measure
+from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.metric import full_root, metric_root
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution, build_problem
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Where one stratum lies in the sample, and its own weighting."""
+
+    rows: Rows
+    target_rows: Rows  # positions in the pooled problem's target_base
+    share: float
+    weighting: Weighting
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """A sample's weights, with all that inference and reports need of them."""
+
+    settings: Settings
+    plain: Problem  # the user's columns under the diagonal metric
+    problem: Problem  # the coordinates that the method worked in
+    root: Array | None  # of a metric that is not diagonal
+    solution: Solution
+    weights: Array  # (n,) summing to 1 in each arm
+    imbalance: Imbalance
+    strata: tuple[Stratum, ...] = ()  # if any, they hold the solutions
+
+    @property
+    def parts(self) -> tuple[Stratum, ...]:
+        """The strata, or else the whole sample as one."""
+        return self.strata or (Stratum(slice(None), slice(None), 1.0, self),)
+
+    def solutions(self, arm: int) -> list[ArmWeights]:
+        """Return an arm's solution in each stratum."""
+        return [part.weighting.solution[arm] for part in self.parts]
+
+    def dual_parameters(self, arm: int) -> Array | None:
+        """Return (W^½)'θ, the slopes of an arm's score on the columns that it balanced."""
+        theta = self.solution[arm].theta
+        if theta is None:
+            return (
+                np.zeros(len(self.problem.scale if self.root is None else self.root.T))
+                if arm == self.plain.focal
+                else None
+            )
+        return theta * self.problem.scale if self.root is None else theta @ self.root
+
+
+def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weighting:
+    """Weight every arm of ``sample`` but ``focal`` toward the target."""
+    plain, constant = build_problem(sample, focal)
+    root = metric_root(
+        settings.metric, lambda: full_root(plain.features, plain.arms, plain.base, plain.scale)
+    )
+    solution: Solution = ()
+    problem, strata = plain, _fit_strata(sample, plain, settings)
+    if strata:
+        weights = np.empty(len(sample.base))
+        for stratum in strata:
+            weights[stratum.rows] = stratum.share * stratum.weighting.weights
+    else:
+        problem = _working_problem(plain, root, sample.emphasis, settings)
+        solution = METHODS[settings.method].weigh(problem, settings, None)
+        weights = np.concatenate([arm.weights for arm in solution])
+    if settings.overlap:  # The weights say what population that is.
+        problem = plain = build_problem(replace(sample, tilt=weights / sample.base), focal)[0]
+    imbalance = measure(
+        plain,
+        _gaps(plain, problem, solution, weights),
+        constant,
+        root,
+        isinstance(settings.metric, str),
+    )
+    return Weighting(settings, plain, problem, root, solution, weights, imbalance, strata)
+
+
+def refit_weights(earlier: Weighting, settings: Settings, start: Solution) -> Weighting:
+    """Solve a sample that has no strata again, under another δ."""
+    solution = METHODS[settings.method].weigh(earlier.problem, settings, start)
+    weights, unit_free = (
+        np.concatenate([arm.weights for arm in solution]),
+        isinstance(settings.metric, str),
+    )
+    imbalance = measure(
+        earlier.plain,
+        _gaps(earlier.plain, earlier.problem, solution, weights),
+        earlier.imbalance.constant,
+        earlier.root,
+        unit_free,
+    )
+    return replace(
+        earlier, settings=settings, solution=solution, weights=weights, imbalance=imbalance
+    )
+
+
+def _gaps(plain: Problem, problem: Problem, solution: Solution, weights: Array) -> Array:
+    if problem is plain and solution:
+        return np.array([plain.gap(arm, found) for arm, found in enumerate(solution)])
+    return arm_gaps(plain, weights)
+
+
+def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[Stratum, ...]:
+    strata = []
+    for code, name in enumerate(sample.stratum_names):
+        rows, external_rows = sample.stratum_rows(code)
+        target_rows = rows if sample.external is None else external_rows
+        share = pooled.target_base[target_rows].sum() / pooled.target_base.sum()
+        if share == 0:
+            raise BalancingError(
+                f"The target has no rows where {name}. Drop that stratum from the data."
+            )
+        weighting = fit_weights(sample.within(code), pooled.focal, settings)
+        strata.append(Stratum(rows, target_rows, float(share), weighting))
+    return tuple(strata)
+
+
+def _working_problem(
+    plain: Problem, root: Array | None, emphasis: Array | None, settings: Settings
+) -> Problem:
+    if expand := METHODS[settings.method].expand:
+        return expand(plain, settings)
+    if root is None:
+        return plain if emphasis is None else replace(plain, scale=plain.scale * emphasis)
+
+    def whiten(rows: Array) -> Array:
+        return Points(rows, plain.target, np.ones(root.shape[1])).project(root.T)
+
+    external = None if plain.external is None else whiten(plain.external)
+    return plain.with_features(whiten(plain.features), external, np.ones(len(root)))

@@ -1,0 +1,78 @@
+"""Rubin's rules."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mbpandas
+from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from tests.common import fit, reference, refused
+
+CASES = reference("pooling")["cases"]
+
+
+@pytest.fixture
+def imputed(df):
+    rng, gaps = np.random.default_rng(0), df.index % 3 == 0
+    return [df.assign(re78=df.re78.mask(gaps, rng.permutation(df.re78))) for _ in range(5)]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_mice(name):
+    case, each = CASES[name], []
+    for value, variance in zip(case["Q"], case["U"], strict=True):
+        cov = np.array([[variance]], float)
+        dof = case["n"] and DegreesOfFreedom.fixed(cov, case["n"] - case["k"])
+        each.append(Estimates(("q",), np.array([value]), cov, dof))
+    pooled, fmi = pooled_estimates(each)
+    expected = case["qbar"], case["se"], case["df_mice_3_19"] or np.inf
+    assert_allclose(np.ravel([pooled.values, pooled.errors, pooled.df]), expected, rtol=1e-10)
+    if case["b"]:  # Otherwise the older mice, which gave these, has a floor under λ.
+        found = [*fmi, *pooled.limits(0.05)[0], *pooled.pvalues()]
+        assert_allclose(found, [case["fmi"], *case["ci"], case["p"]], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        fit,
+        lambda d: fit(d).bootstrap(50, seed=0),
+        lambda d: fit(d).regress("re78 ~ treat * age", d),
+        lambda d: fit(d).regress("re78 ~ treat * age", d).effects(),
+        lambda d: fit(d).survival(d.re78, d.age > 18).cox(),
+    ],
+)
+def test_any_like_estimates_pool(imputed, analysis):
+    each = [analysis(frame) for frame in imputed]
+    pooled, values = mbpandas.pool(each), np.array([own.params for own in each])
+    variance = np.mean([own.bse**2 for own in each], axis=0) + 1.2 * values.var(axis=0, ddof=1)
+    assert_allclose(pooled.params, values.mean(axis=0))
+    assert_allclose(pooled.bse**2, variance)
+    assert pooled.fmi.between(0, 1).all() and pooled.balanced
+    assert_allclose(pooled.t_test(np.eye(len(variance))).pvalue, pooled.pvalues)
+
+
+def test_ratios_pool_on_the_log_scale(imputed):
+    each = [fit(frame, outcome="I(re78 > 0)") for frame in imputed]
+    logs = [np.log(own.contrast("odds_ratio")["estimate"].iloc[0]) for own in each]
+    pooled = mbpandas.pool(each)
+    assert_allclose(pooled.contrast("odds_ratio")["estimate"], np.exp(np.mean(logs)))
+    assert pooled.conf_int().iloc[1:].stack().between(0, 1).all()
+
+
+def test_fits_that_do_not_belong_together(df, clean):
+    for phrase, other in {
+        "estimand": fit(df, estimand="ATC", formula="treat ~ age"),
+        "outcome": fit(df, outcome="I(re78 > 0)"),
+        "covariates": fit(df, "treat ~ age"),
+        "number of rows": fit(df.iloc[1:]),
+        "kind of estimate": clean.regress("re78 ~ treat", df).effects(),
+    }.items():
+        with refused("do not belong together", phrase):
+            mbpandas.pool([clean, other])
+    with refused("at least two"):
+        mbpandas.pool(clean)
+    with refused("not a DataFrame"):
+        mbpandas.pool([df, df])
