@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.dask.reading.basis import BasisBuilder
+from mbpandas.inference.arm import ArmRows
+from mbpandas.inference.held_out import Clusters
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.losses import LOSSES
 
 
 @dataclass(frozen=True, eq=False)
-class ArmRows:
+class PartitionRows(ArmRows):
     """One arm's rows of one partition."""
 
     x: Array  # the basis
-    points: Points  # z
-    y: Array
-    cluster: Array
-    base: Array
-    weights: Array  # p, once they are known
-    slopes: Array  # ∂p/∂η
     positions: Array  # in the partition
 
 
@@ -36,6 +32,7 @@ class Coordinates:
     scale: Array
     root: Array | None
     loss: str
+    masses: list[float]  # each arm's sum of sampling weights
     solved: dict[int, tuple[Array, float]] = field(default_factory=dict)  # θ, and Σ q w
 
     def points(self, x: Array) -> Points:
@@ -43,7 +40,7 @@ class Coordinates:
             return Points(x, self.target, self.scale)
         return Points.of(Points(x, self.target, np.ones(len(self.target))).project(self.root.T))
 
-    def __call__(self, part: pd.DataFrame) -> dict[int, ArmRows]:
+    def __call__(self, part: pd.DataFrame) -> dict[int, PartitionRows]:
         """Return the arms that the partition holds."""
         block, loss, found = self.builder(part), LOSSES[self.loss], {}
         for arm, rows in enumerate(block.arms if block else ()):
@@ -58,14 +55,9 @@ class Coordinates:
                 if self.loss != "entropy":
                     slopes = base * loss.slope(raw) / mass
             positions = block.table.rows[block.order[rows]]
-            found[arm] = ArmRows(
-                x,
-                points,
-                block.outcome[rows],
-                block.cluster[rows],
-                base,
-                weights,
-                slopes,
-                positions,
+            clusters = Clusters(block.cluster[rows]) if self.builder.counts.clusters else None
+            y, total = block.outcome[rows], self.masses[arm]
+            found[arm] = PartitionRows(
+                points, y, base, total, weights, slopes, clusters, x, positions
             )
         return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from operator import add
+from operator import add, attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,25 +13,26 @@ import pandas as pd
 from dask.dataframe.utils import make_meta
 
 from mbpandas.dask.arguments import Request, read_request, unsupported
+from mbpandas.dask.arm import over_arms
 from mbpandas.dask.balance import described
-from mbpandas.dask.choices import choose
 from mbpandas.dask.coordinates import Coordinates
-from mbpandas.dask.corrections import corrections
 from mbpandas.dask.passes import Passes
 from mbpandas.dask.reading.basis import BasisBuilder
 from mbpandas.dask.reading.expressions import Reader, with_centres
 from mbpandas.dask.reading.levels import count_levels
 from mbpandas.dask.reading.moments import sum_moments
-from mbpandas.dask.ridge import model_of
+from mbpandas.dask.ridge import summed_regression
 from mbpandas.dask.solver import frame_problem, solve_arms, summed_root
 from mbpandas.dask.variance import summed_estimates
 from mbpandas.dask.weights import WeightedFrame, partition_weights, weigh
 from mbpandas.fitting.fit import ArmSize, Fit
 from mbpandas.fitting.options import check_options
 from mbpandas.fitting.search.formula_check import FormulaCheck
+from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.balance.statistics import Description
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance.default_interval import estimate_arm
 from mbpandas.parallel import progress_bar
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import farthest, gap_contrasts, measure
@@ -78,12 +79,8 @@ class DaskFit(Fit):
             reduce(add, (a.scatter for a in self.weighted.moments.arms)),
         )
         scale = np.append(plain.scale, 1)
-        fitted = model_of(
-            0,
-            "base",
-            replace(whole, products=whole.products * scale * scale[:, None]),
-            plain.scale,
-        ).fitted
+        scatter = replace(whole, products=whole.products * scale * scale[:, None])
+        fitted = summed_regression(scatter, plain.all_points(), attrgetter("base"))
         if fitted.moments**2 @ (1 / fitted.eigenvalues) < (1 - 1e-8) * whole.cov[-1, -1]:
             return []
         return [
@@ -91,24 +88,25 @@ class DaskFit(Fit):
         ]
 
     def arm_estimates(self, effective: Array | None) -> Estimates:
-        cov_type = self.options.cov_type
-        choices = choose(self.weighted, cov_type, self.options.augment, self.response.risk)
-        self.biases.update(
-            {
-                arm: self.weighted.mean(arm) - choice.estimate.mean + choice.bias
-                for arm, choice in choices.items()
-                if self.options.augment or choice.bias
-            }
+        weighted, options = self.weighted, self.options
+        estimate = partial(
+            estimate_arm,
+            cov_type=options.cov_type,
+            augment=options.augment,
+            risk=self.response.risk,
         )
-        return summed_estimates(self.weighted, choices, cov_type == "auto", effective)
+        estimates = over_arms(weighted, weighted.reweighted, estimate)
+        for arm, found in estimates.items():
+            if options.augment or found.bias:
+                self.biases[arm] = weighted.mean(arm) - found.mean + found.bias
+        return summed_estimates(weighted, estimates, options.cov_type == "auto", effective)
 
     def arm_biases(self) -> Array:
-        weighted, known = self.weighted, self.biases
-        rest = corrections(
-            weighted, [a for a in weighted.reweighted if a not in known], self.response.risk
+        rest = [arm for arm in self.weighted.reweighted if arm not in self.biases]
+        self.biases.update(
+            over_arms(self.weighted, rest, partial(remaining_bias, risk=self.response.risk))
         )
-        known = known | {arm: weighted.mean(arm) - found.mean for arm, found in rest.items()}
-        return np.array([known.get(arm, 0.0) for arm in range(len(weighted.solution))])
+        return np.array([self.biases.get(arm, 0.0) for arm in range(len(self.sizes))])
 
     @cached_property
     def check(self) -> FormulaCheck:
@@ -152,9 +150,12 @@ def _fit(request: Request, passes: Passes) -> DaskFit:
     (plain, constant), settings = frame_problem(moments, options.focal), options.settings
     unit_free = isinstance(settings.metric, str)
     root = metric_root(settings.metric, lambda: summed_root(moments, plain.scale))
-    coordinates = Coordinates(moments.builder, plain.target, plain.scale, root, settings.loss)
+    masses = [arm.scatter.mass for arm in moments.arms]
+    coordinates = Coordinates(
+        moments.builder, plain.target, plain.scale, root, settings.loss, masses
+    )
     coordinates, solution = solve_arms(moments, plain, coordinates, settings, passes)
-    weighted = weigh(moments, coordinates, passes, solution, options.focal)
+    weighted = weigh(moments, coordinates, passes, plain, solution)
     means = np.array([weighted.basis_moments(arm)[0] for arm in range(len(solution))])
     imbalance = measure(plain, (means - plain.target) * plain.scale, constant, root, unit_free)
     weights = np.concatenate([arm.weights for arm in solution])

@@ -25,12 +25,13 @@ BRANCHES = 16
 
 @dataclass(frozen=True)
 class Largest:
-    """A number that adds as a maximum."""
+    """A number that adds as a maximum, with the row that it belongs to."""
 
     value: float
+    row: Any = None
 
     def __add__(self, other: Largest) -> Largest:
-        return Largest(max(self.value, other.value))
+        return other if other.value > self.value else self
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,9 @@
-"""The arms' duals as sums over partitions, for the one solver.
-
-Passes are what cost, so the arms share them. Each arm's solver runs until it needs a value
-that is not known. One pass then finds those of all arms, and the solvers run again from
-their start, which on known values costs next to nothing.
-"""
+"""The arms' dual objectives as sums over partitions, for the same solver as pandas uses."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add
@@ -18,6 +14,8 @@ import pandas as pd
 from mbpandas.dask.coordinates import Coordinates
 from mbpandas.dask.passes import Largest, Passes, Sums
 from mbpandas.dask.reading.moments import FrameMoments
+from mbpandas.dask.shared_passes import SharedPasses
+from mbpandas.inference.arm import ArmRows
 from mbpandas.sample import Array
 from mbpandas.weighting.methods import mb
 from mbpandas.weighting.metric import diagonal_root, inverse_root
@@ -45,7 +43,7 @@ def arm_covariances(moments: FrameMoments) -> Array:
 
 
 def frame_problem(moments: FrameMoments, focal: int | None) -> tuple[Problem, Array]:
-    """Return `build_problem` of the sample, with the whole frame's target and scale."""
+    """Return the problem on the sample of rows, with the whole frame's target and scale."""
     plain, constant = build_problem(moments.design.sample, focal)
     scatters = [arm.scatter for arm in moments.arms]
     own = reduce(add, scatters) if focal is None else scatters[focal]
@@ -61,14 +59,12 @@ def summed_root(moments: FrameMoments, scale: Array) -> Array:
     return inverse_root(*positive_spectrum(correlations), scale)
 
 
-class _Unknown(Exception):
-    """Stops a solver at a θ that the next pass is to evaluate."""
-
-
 @dataclass(frozen=True, eq=False)
 class SummedDual:
-    """An `Objective` that knows the sums at the θ of earlier passes."""
+    """An `Objective` whose every evaluation is a sum over the frame."""
 
+    total: Callable[[Callable[[ArmRows], Sums]], Sums]
+    loss: str
     radius: float
     columns: int
     idle_value: float
@@ -77,9 +73,9 @@ class SummedDual:
     sketch_size: int = 0
 
     def at(self, theta: Array) -> Iterate:
-        if (sums := self.known.get(theta.tobytes())) is None:
-            raise _Unknown(theta)
-        length = norm(theta)
+        if (key := theta.tobytes()) not in self.known:
+            self.known[key] = self.total(partial(_evaluate, self.loss, theta))
+        sums, length = self.known[key], norm(theta)
         gradient = sums["gradient"] + self.radius / (length or math.inf) * theta
         value = sums["value"] + self.radius * length
         return Iterate(
@@ -92,20 +88,16 @@ class SummedDual:
         )
 
 
-def _evaluate(coordinates: Coordinates, thetas: dict[int, Array], part: pd.DataFrame) -> Sums:
-    sums = {}
-    for arm, rows in coordinates(part).items():
-        if arm in thetas:
-            dual = Dual(rows.points, rows.base, LOSSES[coordinates.loss])
-            point = dual.at(thetas[arm])
-            sums[arm] = {
-                "value": point.value,
-                "gradient": point.gradient,
-                "mass": point.mass,
-                "top": Largest(point.top_score),
-                "hessian": rows.points.gram(rows.base * dual.loss.slope(point.weights)),
-            }
-    return sums
+def _evaluate(loss: str, theta: Array, rows: ArmRows) -> Sums:
+    dual = Dual(rows.points, rows.base, LOSSES[loss])
+    point = dual.at(theta)
+    return {
+        "value": point.value,
+        "gradient": point.gradient,
+        "mass": point.mass,
+        "top": Largest(point.top_score),
+        "hessian": rows.points.gram(rows.base * dual.loss.slope(point.weights)),
+    }
 
 
 def _solve_all(
@@ -115,27 +107,23 @@ def _solve_all(
     radius: float,
     passes: Passes,
 ) -> dict[int, Iterate]:
-    sample, loss = moments.design.sample, LOSSES[coordinates.loss]
-    duals, starts, found = {}, {}, dict[int, Iterate]()
+    """Solve each arm on the sample of rows, and from there on the whole frame."""
+    sample, shared = moments.design.sample, SharedPasses(passes, coordinates)
+
+    def on_frame(arm: int, pilot: Dual, start: Iterate) -> Iterate:
+        total = partial(shared.total, [arm])
+        dual = SummedDual(total, coordinates.loss, radius, pilot.columns, pilot.idle_value)
+        return solve(dual, start.theta if converged(start) or start.refutes else None)
+
+    steps = []
     for arm in arms:
         rows, mass = sample.arms[arm], moments.arms[arm].scatter.mass
         base = sample.base[rows] * (mass / sample.base[rows].sum())
-        small = Dual(coordinates.points(sample.basis[rows]), base, loss, radius)
-        point = solve(small)
-        duals[arm] = SummedDual(radius, small.columns, small.idle_value)
-        starts[arm] = point.theta if converged(point) or point.refutes else None
-    while len(found) < len(arms):
-        wanted = {}
-        for arm in set(arms) - set(found):
-            try:
-                found[arm] = solve(duals[arm], starts[arm])
-            except _Unknown as unknown:
-                wanted[arm] = unknown.args[0]
-        for arm, sums in (
-            passes(partial(_evaluate, coordinates, wanted)).items() if wanted else ()
-        ):
-            duals[arm].known[wanted[arm].tobytes()] = sums
-    return found
+        pilot = Dual(
+            coordinates.points(sample.basis[rows]), base, LOSSES[coordinates.loss], radius
+        )
+        steps.append(partial(on_frame, arm, pilot, solve(pilot)))
+    return dict(zip(arms, shared.run(steps), strict=True))
 
 
 def solve_arms(
@@ -164,7 +152,9 @@ def solve_arms(
         solved[arm] = points[arm].theta, points[arm].mass
         weights = plain.shares(arm) * loss.conjugate(z.scores(points[arm].theta))[1]
         weights /= weights.sum() or 1.0
-        solution.append(mb.solution_at(points[arm], delta, weights, weights))
+        # Only the entropy loss has the weights as their own slopes, which `is` then shows.
+        slopes = weights if coordinates.loss == "entropy" else weights.copy()
+        solution.append(mb.solution_at(points[arm], delta, weights, slopes))
     return replace(coordinates, solved=solved), tuple(solution)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,10 +11,11 @@ import pandas as pd
 from mbpandas.dask.coordinates import Coordinates
 from mbpandas.dask.passes import Largest, Passes, Scatter, Sums
 from mbpandas.dask.reading.moments import FrameMoments
-from mbpandas.dask.ridge import Model, model_of, scatter_of
+from mbpandas.dask.ridge import scatter_of
 from mbpandas.fitting.fit import ArmSize
+from mbpandas.inference.arm import RowWeights
 from mbpandas.sample import Array
-from mbpandas.weighting.problem import Solution
+from mbpandas.weighting.problem import Problem, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +25,17 @@ class WeightedFrame:
     moments: FrameMoments
     coordinates: Coordinates
     passes: Passes
+    problem: Problem  # on the sample of rows, in the fit's coordinates
     solution: Solution
-    focal: int | None
     sums: Sums  # by arm
 
     @property
+    def focal(self) -> int | None:
+        return self.problem.focal
+
+    @property
     def reweighted(self) -> list[int]:
-        return [arm for arm in range(len(self.solution)) if arm != self.focal]
+        return self.problem.reweighted
 
     @property
     def targeted(self) -> list[int]:
@@ -56,38 +61,30 @@ class WeightedFrame:
         found = self.sums[arm]["basis"]
         return found.means, found.cov.diagonal()
 
-    def model(self, arm: int, weighted_by: str) -> Model:
-        """Return an arm's regression under its "weights", "slopes" or sampling weights."""
-        coordinates = self.coordinates
-        scale = (
-            coordinates.scale if coordinates.root is None else np.ones(len(coordinates.root))
-        )
-        if weighted_by != "base":
-            return model_of(arm, weighted_by, self.sums[arm][weighted_by], scale)
-        own, turn = (
-            self.moments.arms[arm].scatter,
-            np.zeros((len(scale) + 1, len(coordinates.target) + 1)),
-        )
-        turn[:-1, :-1], turn[-1, -1] = (
-            np.diag(scale) if coordinates.root is None else coordinates.root,
-            1,
-        )
+    def scatter(self, arm: int, by: RowWeights) -> Scatter:
+        """Return an arm's scatter of [z, y] under one of its row weights."""
+        if by != "shares":
+            return self.sums[arm][by]
+        own, coordinates = self.moments.arms[arm].scatter, self.coordinates
+        root = np.diag(coordinates.scale) if coordinates.root is None else coordinates.root
+        turn = np.zeros(np.add(root.shape, 1))
+        turn[:-1, :-1], turn[-1, -1] = root, 1
         means = turn @ (own.means - np.append(coordinates.target, 0))
-        return model_of(
-            arm, "base", Scatter(own.mass, means, turn @ own.products @ turn.T), scale
-        )
+        return Scatter(1.0, means, turn @ own.cov @ turn.T)
 
 
 def weigh(
     moments: FrameMoments,
     coordinates: Coordinates,
     passes: Passes,
+    plain: Problem,
     solution: Solution,
-    focal: int | None,
 ) -> WeightedFrame:
-    """Make the pass."""
+    """Make the pass. ``plain`` is the problem on the sample of rows."""
+    z = coordinates.points(plain.features)
+    problem = replace(plain, features=z.values, target=z.center, scale=z.scale)
     return WeightedFrame(
-        moments, coordinates, passes, solution, focal, passes(partial(_sum, coordinates))
+        moments, coordinates, passes, problem, solution, passes(partial(_sum, coordinates))
     )
 
 
@@ -110,7 +107,7 @@ def _sum(coordinates: Coordinates, part: pd.DataFrame) -> Sums:
             "basis": basis,
             "squares": p @ p,
             "cubes": p * p @ p,
-            "largest": Largest(p.max()),
+            "largest": Largest(p.max(), rows.x[p.argmax()].copy()),
         }
     return sums
 

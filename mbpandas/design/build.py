@@ -7,7 +7,7 @@ treatment, build the basis, and check it.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -43,6 +43,7 @@ from mbpandas.errors import (
     check_count,
     check_flag,
 )
+from mbpandas.memo import Memo
 from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
 
 
@@ -78,6 +79,7 @@ class Design:
     variables: tuple[Variable, ...] = ()
     found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def has_target(self) -> bool:

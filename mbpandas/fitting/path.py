@@ -14,8 +14,8 @@ from mbpandas.errors import BalancingError, InfeasibleError
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import check_deltas
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.means import estimate_bias
-from mbpandas.inference.variance.residuals import NEGLIGIBLE
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution
@@ -98,7 +98,7 @@ def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
     # The default's parts are the arms' noise, the target's, and the square of the bias.
     arms = estimate_bias(weighting, last.response)
     noise = dof.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
-    bias = matrix @ np.where(arms**2 > NEGLIGIBLE**2 * noise, arms, 0.0)
+    bias = matrix @ np.where(arms**2 > constants.NEGLIGIBLE_BIAS**2 * noise, arms, 0.0)
     parts = np.array([*dof.parts[:-1], np.outer(bias, bias)])
     return replace(
         known,

@@ -11,8 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import fit_ridge
-from mbpandas.inference.augmentation.ridge import TINY_SPARE, regress, regress_arm
+from mbpandas.inference.augmentation.ridge import regress, regress_arm
+from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.sample import Array, Sample
@@ -32,8 +34,8 @@ def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
             if len(y) >= ROWS_A_COLUMN * len(plain.scale):
                 found.append(regress_arm(plain, arm, y).residuals(0.0))
                 continue
-            ridge = fit_ridge(plain, arm, y)
-            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), TINY_SPARE)
+            ridge = fit_ridge(InMemoryArm(plain, arm, outcome[part.rows]))
+            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR)
             found.append(ridge.fitted.residuals(ridge.penalty) / spare)
         residuals[part.rows] = np.concatenate(found)
     return residuals

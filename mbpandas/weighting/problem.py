@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mbpandas.memo import Memo
 from mbpandas.sample import Array, Matrix, Sample, arm_slices, take_rows
 from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
 from mbpandas.weighting.points import Points
@@ -28,7 +28,7 @@ class Settings:
     n_landmarks: int | None = None
     tolerance: float | None = None
     overlap: bool = False  # the ATO's weights
-    slack: float | None = None  # in place of δ: its root over the arm's rows
+    slack: float | None = None  # sets δ instead: √δ is this times the arm's rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class Problem:
     external: Matrix | None  # (m, K) the target's rows, if not the sample's
     target_base: Array  # weights on the target's rows; zero for other sample rows
     target: Array  # (K,) their mean
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def reweighted(self) -> list[int]:
@@ -70,11 +71,13 @@ class Problem:
 
     def spectrum(self, arm: int) -> tuple[Points, Array, Array]:
         """Return an arm's points about their mean, and their spectrum, under `shares`."""
-        known = _SPECTRA.setdefault(self, {})
-        if arm not in known:
+
+        def compute() -> tuple[Points, Array, Array]:
             centred = self.points(arm).centred(shares := self.shares(arm))
-            known[arm] = centred, *centred.spectrum(shares)
-        return known[arm]
+            return centred, *centred.spectrum(shares)
+
+        # The verdict on balance, the bias and the standard errors all use this.
+        return self.memo.once(("spectrum", arm), compute)
 
     def with_features(self, features: Array, external: Array | None, scale: Array) -> Problem:
         """Return the same rows in other coordinates."""
@@ -95,12 +98,6 @@ class Problem:
             target_base=target_base,
         )
         return replicate.with_features(features, self.external, self.scale), rows
-
-
-# The verdict, the bias and the standard errors all use these. They are no part of a pickle.
-_SPECTRA: WeakKeyDictionary[Problem, dict[int, tuple[Points, Array, Array]]] = (
-    WeakKeyDictionary()
-)
 
 
 def _mean(rows: Array, weights: Array) -> Array:
@@ -157,7 +154,7 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """How weights that were solved for balance answer a change in the data."""
+    """What the influence function needs of weights that solve balance constraints."""
 
     slopes: Array  # ∂p_i/∂η_i before normalising; p itself for entropy
     ridge: float  # λ in g = -λθ
@@ -166,7 +163,7 @@ class Calibration:
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """The same for weights from a propensity score. Arrays cover all arms.
+    """What the influence function needs of propensity weights. Arrays cover all arms.
 
     There are J log odds, one for each arm but the first.
     """
@@ -175,6 +172,7 @@ class Propensity:
     score: Array  # (J, n) q_i times the estimating equations' residuals
     curvature: Array  # (J, J, n) minus their derivatives in the log odds
     log_slopes: Array  # (J, n) ∂log(weight)/∂(log odds)
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

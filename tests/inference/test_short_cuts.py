@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mbpandas
-from mbpandas.inference.augmentation import ridge
 from mbpandas.inference.bootstrap import replicates
+from mbpandas.inference.variance import constants
 from tests.common import TOY, lenient, toy
 
 
@@ -14,7 +14,7 @@ def test_ample_rows_need_no_search_for_a_penalty(monkeypatch):
     frame, options = toy(rows=60_000), {"outcome": "y", "max_gmim": 1e-4}
     quick, sandwich = (frame.mbal.fit(TOY, **options, cov_type=c) for c in ("auto", "HC3"))
     assert_allclose(quick.bse, np.hypot(sandwich.bse, bias := quick.bias), rtol=2e-3)
-    monkeypatch.setattr(ridge, "AMPLE", np.inf)
+    monkeypatch.setattr(constants, "AMPLE_PER_COLUMN", np.inf)
     assert_allclose(bias, frame.mbal.fit(TOY, **options).bias, atol=1e-3 * quick.bse.min())
 
 
@@ -46,7 +46,7 @@ def test_threads_and_single_precision_change_nothing(monkeypatch):
     monkeypatch.setattr(mbpandas.parallel, "THREADED_ROWS", 0)
     for threads, rows in ("3", 20_000), ("1", np.inf):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        monkeypatch.setattr(ridge, "AMPLE_ROWS", rows)
+        monkeypatch.setattr(constants, "AMPLE_ROWS", rows)
         res = frame.mbal.fit("treat ~ . + x0:x1 + x2:x3", outcome="y")
         figures.append([res.params, res.bse])
     assert_allclose(*figures, rtol=1e-6)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,10 +29,6 @@ class _Result:
     capped: bool
 
 
-# Methods that are compared on one design share its search.
-_SEARCHED: WeakKeyDictionary[Design, _Result] = WeakKeyDictionary()
-
-
 def searched(design: Design) -> Design:
     """Return the design with the found terms after the formula's own columns."""
     sample = design.sample
@@ -42,9 +37,8 @@ def searched(design: Design) -> Design:
             "search=True needs the target's rows: a mapping has no means for the terms that "
             "would be found. Give target= as a DataFrame."
         )
-    if design not in _SEARCHED:
-        _SEARCHED[design] = _search(design)
-    return _widened(design, _SEARCHED[design])
+    # Methods that are compared on one design share its search.
+    return _widened(design, design.memo.once("search", lambda: _search(design)))
 
 
 def _search(design: Design) -> _Result:

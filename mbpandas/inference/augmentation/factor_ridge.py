@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,9 @@ class LevelRegression:
     def unit(self) -> float:
         return self.scatter.trace / max(int(np.count_nonzero(self.centred.scale)), 1)
 
+    def on(self, rows: Any) -> LevelRegression:
+        return self
+
     def solved(self, penalty: float, vector: Array) -> Array:
         return self.scatter.solved(penalty, vector)
 
@@ -47,7 +51,7 @@ class LevelRegression:
         return self.scatter.leverage(penalty)
 
     def approximate_leverage(self, penalty: float, coefficients: Array) -> Array:
-        """With so many columns, every row's does."""
+        """Return exact leverages: with so many columns, every row's matters."""
         return self.leverage(penalty)
 
     def along(self, penalties: Array, rows: slice) -> tuple[Array, Array]:

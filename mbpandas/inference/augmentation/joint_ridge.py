@@ -48,7 +48,7 @@ class JointRidge:
             "a,aibj,b->ij", self.loadings[arm], blocks, self.loadings[other], optimize=True
         )
 
-    def pulls(self, arm: int, gap: Array) -> list[Array]:
+    def derivatives(self, arm: int, gap: Array) -> list[Array]:
         """Return the derivative of gap'slope in the outcomes, arm by arm."""
         return [
             masses * points.scores(self.axes @ (gap @ self.axes @ self._between(arm, other)))

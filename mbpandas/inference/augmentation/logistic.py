@@ -2,116 +2,159 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from mbpandas.inference.augmentation.ridge import Clusters, Fitted, held_out, regress
+from mbpandas.inference.arm import Arm, ArmRows
+from mbpandas.inference.augmentation.ridge import Fitted
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
 # In rows: a penalty of 1 is a normal prior of SD 1 on each standardised slope.
 PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
-# With this many events a column, the penalty is of no account.
+# With this many events for each column, the penalty does not matter.
 PLENTY = 200
-MAX_STEPS = 50
-
-
-@dataclass(frozen=True, eq=False)
-class Logistic:
-    """A fitted model, with the Hessian of its last step."""
-
-    intercept: float
-    slope: Array
-    risks: Array  # (n,)
-    step: Fitted  # the regression that a Newton step is
-    mass: float  # of its weights, the shares times risk (1 - risk)
-    penalty: float
-
-    def solved(self, vector: Array) -> Array:
-        """Return the slope's inverse Hessian times a vector."""
-        return self.step.solved(self.penalty / self.mass, vector) / self.mass
-
-    @cached_property
-    def leverage(self) -> Array:
-        return self.step.leverage(self.penalty / self.mass)
-
-    def held_out(self, residuals: Array, groups: Clusters) -> Array:
-        """Return residuals from one Newton step toward the fit without each row's cluster."""
-        bends, penalties = self.risks * (1 - self.risks), np.array([self.penalty / self.mass])
-        working = (residuals / bends)[:, None]
-        return (
-            bends
-            * held_out(self.step, penalties, working, self.leverage[:, None], groups)[0][:, 0]
-        )
+MAX_STEPS = 100
 
 
 def expit(log_odds: Array) -> Array:
     return 1 / (1 + np.exp(-np.clip(log_odds, -35, 35)))
 
 
-def fit_logistic(points: Points, shares: Array, outcome: Array, tuned: bool = True) -> Logistic:
-    """Fit with the penalty of least approximate leave-one-out deviance, or else a light one."""
-    mean, rows = shares @ outcome, 1 / (shares @ shares)
-    intercept, slope = float(np.log(mean / (1 - mean))), np.zeros(points.shape[1])
-    if not tuned or rows * min(mean, 1 - mean) > PLENTY * len(slope):
-        return at_penalty(points, shares, outcome, PENALTIES[-1] / rows, intercept, slope)
-    fits: list[tuple[float, Logistic]] = []
-    for penalty in PENALTIES:
-        fitted = at_penalty(points, shares, outcome, penalty / rows, intercept, slope)
-        intercept, slope, risks = fitted.intercept, fitted.slope, fitted.risks
-        leverage, working = fitted.leverage, (outcome - risks) / (risks * (1 - risks))
-        held = (
-            intercept
-            + points.scores(slope)
-            - working * leverage / np.maximum(1 - leverage, 1e-9)
+@dataclass(frozen=True, eq=False)
+class LogOdds:
+    """A linear predictor."""
+
+    intercept: float
+    slope: Array
+
+    def of(self, points: Points) -> Array:
+        return self.intercept + points.scores(self.slope)
+
+    def risks(self, points: Points) -> Array:
+        return expit(self.of(points))
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic:
+    """A fitted model, with the weighted regression that its last Newton step was."""
+
+    line: LogOdds
+    fitted: Fitted
+    mass: float  # of that regression's weights, the shares times risk × (1 - risk)
+    penalty: float  # on that regression's scale
+
+    def solved(self, vector: Array) -> Array:
+        """Return the slope's inverse Hessian times a vector."""
+        return self.fitted.solved(self.penalty, vector) / self.mass
+
+    def working(self, rows: ArmRows) -> tuple[Array, Array]:
+        """Return the working residuals and the leverages, both (rows, 1)."""
+        risks, leverage = (
+            self.line.risks(rows.points),
+            self.fitted.on(rows).leverage(self.penalty),
         )
-        fits.append((deviance(held, shares, outcome), fitted))
-    return min(fits, key=lambda pair: pair[0])[1]
+        return ((rows.y - risks) / (risks * (1 - risks)))[:, None], leverage[:, None]
 
 
-def deviance(log_odds: Array, shares: Array, outcome: Array) -> float:
-    """Return minus the weighted log likelihood."""
-    return float(shares @ (np.logaddexp(0, log_odds) - outcome * log_odds))
+def fit_logistic(arm: Arm, tuned: bool = True) -> Logistic:
+    """Fit with the penalty of least approximate leave-one-out deviance, or else a light one."""
+    rows, mean = arm.unweighted
+    plenty = rows * min(mean, 1 - mean) > PLENTY * arm.layout.shape[1]
+    penalties = [
+        penalty / rows for penalty in (PENALTIES[-1:] if plenty or not tuned else PENALTIES)
+    ]
+    if (pilot := arm.pilot) is None:
+        fits = _path(arm, penalties, mean)
+    else:
+        starts = pilot.remembered("logistic", partial(_path, pilot, penalties, mean))
+        pairs = zip(penalties, starts, strict=True)
+        fits = arm.together([partial(_newton, arm, p, start.line) for p, start in pairs])
+    if len(fits) == 1:
+        return fits[0]
+    return fits[int(arm.total(partial(_held_out_deviances, fits)).argmin())]
 
 
-def at_penalty(
-    points: Points,
-    shares: Array,
-    outcome: Array,
-    penalty: float,
-    intercept: float,
-    slope: Array,
-) -> Logistic:
-    """Fit at one penalty, by Newton steps from the given coefficients."""
-    log_odds = intercept + points.scores(slope)
-    value = deviance(log_odds, shares, outcome) + penalty * (slope @ slope) / 2
+def _path(arm: Arm, penalties: list[float], mean: float) -> list[Logistic]:
+    """Fit at each penalty in turn, starting from the last fit."""
+    line, fits = LogOdds(float(np.log(mean / (1 - mean))), np.zeros(arm.layout.shape[1])), []
+    for penalty in penalties:
+        fits.append(_newton(arm, penalty, line))
+        line = fits[-1].line
+    return fits
+
+
+def _newton(arm: Arm, penalty: float, line: LogOdds) -> Logistic:
+    """Fit at one penalty, halving any step that raises the penalised deviance."""
+    lowest, best = np.inf, line
     for _ in range(MAX_STEPS):
-        risks = expit(log_odds)
-        curvature, surprise = shares * risks * (1 - risks), shares * (outcome - risks)
-        mass = curvature.sum()
-        fitted = regress(points, curvature / mass, outcome)
-        pull = fitted.centred.total(surprise) - penalty * slope
-        step, lift = fitted.solved(penalty / mass, pull) / mass, surprise.sum() / mass
-        if pull @ step + lift * surprise.sum() < 1e-15:
+        (fitted, mass), (deviance, surprise, *score) = arm.together(
+            [
+                partial(arm.regression_under, partial(_curvature, line)),
+                partial(arm.total, partial(_deviance_and_score, line)),
+            ]
+        )
+        value = deviance + penalty * (line.slope @ line.slope) / 2
+        if value > lowest * (1 + 1e-12):
+            line = LogOdds((line.intercept + best.intercept) / 2, (line.slope + best.slope) / 2)
+            continue
+        lowest, best, model = value, line, Logistic(line, fitted, mass, penalty / mass)
+        means = (fitted.centred.center - arm.layout.center) * arm.layout.scale
+        gradient = np.array(score) - surprise * means - penalty * line.slope
+        step = model.solved(gradient)
+        if gradient @ step + surprise**2 / mass < 1e-15:
             break
-        moves = lift + fitted.centred.scores(step)
-        for length in 0.5 ** np.arange(30):
-            trial = slope + length * step
-            lower = deviance(log_odds + length * moves, shares, outcome)
-            lower += penalty * (trial @ trial) / 2
-            if lower <= value + 1e-15:
-                break
-        log_odds, slope, value = log_odds + length * moves, trial, lower
-    intercept = float(np.mean(log_odds - points.scores(slope)))
-    return Logistic(intercept, slope, risks, fitted, mass, penalty)
+        line = LogOdds(line.intercept + surprise / mass - means @ step, line.slope + step)
+    return model
 
 
-def matching_offset(log_odds: Array, weights: Array, mean: float) -> float:
-    """Return what to add to the log odds for their weighted risk to be ``mean``."""
-    from scipy.optimize import brentq
+def _curvature(line: LogOdds, rows: ArmRows) -> Array:
+    risks = line.risks(rows.points)
+    return rows.shares * risks * (1 - risks)
 
-    level = np.log(mean / (1 - mean))
-    low, high = level - log_odds.max() - 1, level - log_odds.min() + 1
-    return brentq(lambda offset: weights @ expit(log_odds + offset) - mean, low, high)
+
+def _deviance(log_odds: Array, rows: ArmRows) -> float:
+    """Return minus the weighted log likelihood."""
+    return float(rows.shares @ (np.logaddexp(0, log_odds) - rows.y * log_odds))
+
+
+def _deviance_and_score(line: LogOdds, rows: ArmRows) -> Array:
+    residuals = rows.shares * (rows.y - expit(log_odds := line.of(rows.points)))
+    return np.append([_deviance(log_odds, rows), residuals.sum()], rows.points.total(residuals))
+
+
+def _held_out_deviances(fits: list[Logistic], rows: ArmRows) -> Array:
+    deviances = []
+    for model in fits:
+        working, leverage = model.working(rows)
+        own_share = (working * leverage / np.maximum(1 - leverage, 1e-9))[:, 0]
+        deviances.append(_deviance(model.line.of(rows.points) - own_share, rows))
+    return np.array(deviances)
+
+
+def risk_sums(log_odds: Array, weights: Array) -> Array:
+    """Return the weighted sum of some risks, and its derivative in the intercept."""
+    risks = expit(log_odds)
+    return np.array([weights @ risks, weights @ (risks * (1 - risks))])
+
+
+def matching_intercept(
+    sums: Callable[[float], Array], mean: float, start: float = 0.0
+) -> float:
+    """Return the intercept at which the weighted risk is ``mean``, given its `risk_sums`."""
+    bracket, intercept = [-np.inf, np.inf], start
+    for _ in range(10 * MAX_STEPS):  # Newton's steps, with bisection where they overshoot.
+        risk, derivative = sums(intercept)
+        step = (mean - risk) / max(derivative, 1e-300)
+        bracket[int(step < 0)] = intercept
+        if abs(step) < 1e-7:
+            return intercept + step
+        low, high = bracket
+        if high - low < 1e-12:
+            break
+        intercept += float(np.clip(step, -4, 4))
+        intercept = intercept if low < intercept < high else (low + high) / 2
+    return intercept

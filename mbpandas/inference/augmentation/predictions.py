@@ -7,16 +7,26 @@ its residuals.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.joint_ridge import JointRidge, fit_joint_ridge
-from mbpandas.inference.augmentation.logistic import expit, fit_logistic, matching_offset
-from mbpandas.inference.augmentation.ridge import Clusters, held_out
+from mbpandas.inference.augmentation.logistic import (
+    expit,
+    fit_logistic,
+    matching_intercept,
+    risk_sums,
+)
+from mbpandas.inference.held_out import Clusters, held_out
 from mbpandas.inference.response import Predictions, Response
-from mbpandas.inference.variance import sandwich
-from mbpandas.inference.variance.residuals import ArmVariance, ClusterPair, HeldOut, variance_of
-from mbpandas.inference.variance.sandwich import Influence
+from mbpandas.inference.variance.influence import (
+    Influence,
+    residual_influence,
+    shifts_in_target,
+)
+from mbpandas.inference.variance.sandwich import inflated
 from mbpandas.sample import Array
 from mbpandas.weighting.problem import Problem, Solution
 from mbpandas.weighting.strata import Weighting
@@ -26,10 +36,10 @@ ROWS_A_COLUMN = 15
 
 
 def search_predictions(weighting: Weighting, picked: Array, curved: bool) -> Predictions:
-    """Return the pooled model's guide. Where balance is not exact, it has propensity scores.
+    """Return the joint model's extra columns: propensity scores, where balance is inexact.
 
-    The model must then reach beyond the arm's rows, and confounding follows those scores.
-    They are left out unless the outcome is ``curved``: a straight one reaches out better alone.
+    The model must then extrapolate beyond the arm's rows, and confounding follows those scores.
+    They are left out unless the outcome is ``curved``: a linear one extrapolates better alone.
     """
     plain, count = weighting.plain, len(weighting.plain.arms)
     exact = all(part.weighting.imbalance.exact for part in weighting.parts)
@@ -40,13 +50,16 @@ def search_predictions(weighting: Weighting, picked: Array, curved: bool) -> Pre
     for j, arm in enumerate(arms):
         member = np.zeros(len(own))
         member[plain.arms[arm]] = 1.0
-        model = fit_logistic(plain.all_points(), plain.base / plain.base.sum(), member, False)
-        own[:, j] = model.risks
-        target[:, j] = expit(model.intercept + plain.target_points().scores(model.slope))
+        everyone = replace(plain, arms=(slice(0, len(member)),), focal=None)
+        line = fit_logistic(InMemoryArm(everyone, 0, member), tuned=False).line
+        own[:, j], target[:, j] = (
+            line.risks(plain.all_points()),
+            line.risks(plain.target_points()),
+        )
     return Predictions(own, target, picked)
 
 
-def _pooled(
+def _joint_model(
     plain: Problem, outcome: Array, predictions: Predictions, picked: Array
 ) -> tuple[Problem, JointRidge]:
     if count := predictions.own.shape[1]:
@@ -78,12 +91,16 @@ def predicted(
                 np.log(p / (1 - p))
                 for p in (np.clip(v, 1e-4, 1 - 1e-4) for v in (own, target[:, arm]))
             )
-            offset = matching_offset(own, weights, mean)
+            offset = matching_intercept(partial(_shifted_risk, own, weights), mean)
             own, target[:, arm] = expit(own + offset), expit(theirs + offset)
         elif response.risk:
             own, target[:, arm] = np.full(len(own), mean), mean
         residuals[rows] -= own
     return residuals, target
+
+
+def _shifted_risk(log_odds: Array, weights: Array, offset: float) -> Array:
+    return risk_sums(log_odds + offset, weights)
 
 
 def prediction_bias(
@@ -92,7 +109,7 @@ def prediction_bias(
     """Return what the model takes off each arm's weighted mean."""
     bias, y = np.zeros(len(plain.arms)), response.values
     if predictions.picked is not None:
-        problem, model = _pooled(plain, y, predictions, predictions.picked)
+        problem, model = _joint_model(plain, y, predictions, predictions.picked)
         for arm in plain.reweighted:
             bias[arm] = problem.points(arm).total(solution[arm].weights) @ model.slope(arm)
         return bias
@@ -103,59 +120,60 @@ def prediction_bias(
     return bias
 
 
-def with_predictions(noise: ArmVariance, predictions: Array, target_base: Array) -> ArmVariance:
-    """Turn the noise of an arm's mean residual into that of its augmented mean."""
-    mean, found = float(np.average(predictions, weights=target_base)), noise.influence
-    return replace(
-        noise,
-        influence=replace(found, mean=found.mean + mean, target_scores=predictions - mean),
-    )
+def with_predictions(found: Influence, predictions: Array, target_base: Array) -> Influence:
+    """Turn the influence on an arm's mean residual into that on its augmented mean."""
+    mean = float(np.average(predictions, weights=target_base))
+    return replace(found, mean=found.mean + mean, predicted=predictions - mean)
 
 
-def joint_ridge_variances(
+def joint_ridge_influences(
     plain: Problem,
     solution: Solution,
     outcome: Array,
     predictions: Predictions,
-    units: ClusterPair,
+    clusters: Clusters | None,
     power: float | None,
-) -> dict[int, ArmVariance]:
-    """Return the reweighted arms' noise under the pooled model, which draws on all rows.
+) -> dict[int, Influence]:
+    """Return the reweighted arms' influences under the joint model, which draws on all rows.
 
     ``power`` is that of a plain sandwich, or None for the default.
     """
-    problem, pooled = _pooled(plain, outcome, predictions, np.asarray(predictions.picked))
-    models = [
-        _held_out(pooled, arm, units.of(rows), power) for arm, rows in enumerate(problem.arms)
+    problem, model = _joint_model(plain, outcome, predictions, np.asarray(predictions.picked))
+    arms = [
+        InMemoryArm(
+            problem, j, outcome, solution[j], clusters and Clusters(clusters.codes[rows])
+        )
+        for j, rows in enumerate(problem.arms)
     ]
-    noises = {}
-    for arm in problem.reweighted:
-        rows, weights, slope = problem.arms[arm], solution[arm].weights, pooled.slope(arm)
-        gap = problem.points(arm).total(weights)
-        pulls, mean = pooled.pulls(arm, gap), float(weights @ outcome[rows] - gap @ slope)
-        direct = -np.concatenate([p * m.residuals for p, m in zip(pulls, models, strict=True)])
-        noise = variance_of(problem, rows, mean, weights - pulls[arm], models[arm], units)
-        plain_terms = direct[rows] + weights * models[arm].residuals
-        direct[rows] = (
-            plain_terms
-            if power is not None or not noise.influence.direct.any()
-            else noise.influence.direct
+    held, changes = zip(*(_held_out(model, arm, power) for arm in arms), strict=True)
+    influences = {}
+    for j in problem.reweighted:
+        arm, weights, slope = arms[j], solution[j].weights, model.slope(j)
+        gap = problem.points(j).total(weights)
+        derivatives, mean = model.derivatives(j, gap), float(arm.summary.mean - gap @ slope)
+        direct = -np.concatenate([d * e for d, e in zip(derivatives, held, strict=True)])
+        own = residual_influence(arm, mean, weights - derivatives[j], held[j])
+        if power is None and own.direct.any():
+            direct[arm.span] = own.direct
+        else:
+            direct[arm.span] += weights * held[j]
+        target = problem.target_points().scores(slope)
+        shifts = shifts_in_target(problem, changes[j], clusters)
+        influences[j] = replace(
+            own, rows=slice(None), direct=direct, predicted=target, shifts=shifts
         )
-        found = Influence(
-            mean, slice(None), direct, None, problem.target_points().scores(slope)
-        )
-        noises[arm] = replace(noise, influence=found)
-    return noises
+    return influences
 
 
 def _held_out(
-    pooled: JointRidge, arm: int, groups: Clusters | None, power: float | None
-) -> HeldOut:
-    fitted = pooled.regression(arm)
+    model: JointRidge, arm: InMemoryArm, power: float | None
+) -> tuple[Array, list[tuple[int, Array]]]:
+    """Return an arm's held-out residuals, and what each cluster adds to its slope."""
+    fitted = model.regression(arm.position)
     residuals, leverage = fitted.residuals(0.0), fitted.leverage(0.0)
-    if power is not None or (groups is not None and np.ptp(groups.codes) == 0):
-        return HeldOut(sandwich.inflated(residuals, leverage, power or 0.0))
-    held, moves = held_out(fitted, np.zeros(1), residuals[:, None], leverage[:, None], groups)
-    return HeldOut(
-        held[:, 0], None, [(c, fitted.slope_change(move, 0)) for c, move in moves.items()]
+    if power is not None or (arm.summary.clustered and arm.summary.units == 1):
+        return inflated(residuals, leverage, power or 0.0), []
+    held, moves = held_out(
+        fitted, np.zeros(1), residuals[:, None], leverage[:, None], arm.rows.clusters
     )
+    return held[:, 0], [(code, fitted.slope_change(move, 0)) for code, move in moves.items()]

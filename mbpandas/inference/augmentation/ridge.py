@@ -1,4 +1,4 @@
-"""Weighted ridge regression at many penalties at once, and its held-out residuals.
+"""Weighted ridge regression at many penalties at once.
 
 One eigendecomposition serves every penalty. The intercept is never penalised.
 """
@@ -6,25 +6,16 @@ One eigendecomposition serves every penalty. The intercept is never penalised.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mbpandas.inference.augmentation.factor_ridge import LevelRegression
+from mbpandas.inference.variance import constants
 from mbpandas.sample import Array
 from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.points import BLOCK_VALUES, Points, row_blocks
 from mbpandas.weighting.problem import Problem
-
-# With K > n, residuals and 1 - leverage are both tiny, and their ratio is what counts.
-TINY_SPARE = 1e-12
-# A cluster whose leverages add up to less moves nothing but the intercept.
-LIGHT_CLUSTER = 0.02
-# The share of a standard error that a short cut may cost at the very worst.
-UNSEEN = 0.005
-# With this many effective rows a column, and in all, a row hardly bears on its own fit.
-AMPLE, AMPLE_ROWS = 1_000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +33,15 @@ class Regression:
     def unit(self) -> float:
         """The columns' mean variance, which gives penalties their scale."""
         return self.eigenvalues.sum() / max(np.count_nonzero(self.centred.scale), 1)
+
+    @property
+    def variance(self) -> float:
+        """The outcome's variance."""
+        return float(self.shares @ self.response**2)
+
+    def on(self, rows: Any) -> Regression:
+        """Return the regression on some `ArmRows`. One made in memory has its rows already."""
+        return self
 
     def half_inverse(self, penalty: float) -> Array:
         """Return V with VV' = (C + penalty)⁻¹ on the span of the rows."""
@@ -70,12 +70,12 @@ class Regression:
         return leverage
 
     def approximate_leverage(self, penalty: float, coefficients: Array) -> Array:
-        """Return `leverage`, but with its mean form for rows too light to move Σ a² e².
+        """Return the leverages, using their mean for rows too light to move Σ a² e².
 
         Leverages add up to the rank, so that bounds what the light rows can change.
         """
         rank = 1 + float(np.sum(self.eigenvalues / (self.eigenvalues + penalty)))
-        light = np.sqrt(UNSEEN * (coefficients @ coefficients) / rank)
+        light = np.sqrt(constants.LEVERAGE_TOLERANCE * (coefficients @ coefficients) / rank)
         heavy = np.flatnonzero(np.abs(coefficients) > light)
         if not self.centred.costly or len(heavy) > len(coefficients) / 4:
             return self.leverage(penalty)
@@ -92,11 +92,13 @@ class Regression:
         residuals = self.response[rows, None] - scores @ (self.moments[:, None] * inverses)
         return residuals, self.shares[rows, None] * (1 + scores**2 @ inverses)
 
-    def expected_errors(self, penalties: Array, variance: float, effective: float) -> Array:
+    def expected_errors(self, penalties: Array, effective: float) -> Array:
         """Return the mean squared held-out residuals, if all rows have the mean leverage."""
         inverses = 1 / (self.eigenvalues[:, None] + penalties)
         explained = self.moments**2 @ (inverses * (1 + penalties * inverses))
-        return (variance - explained) / (1 - (1 + self.eigenvalues @ inverses) / effective) ** 2
+        return (self.variance - explained) / (
+            1 - (1 + self.eigenvalues @ inverses) / effective
+        ) ** 2
 
     def blocks(self, penalties: Array) -> list[slice]:
         width = self.centred.shape[1] + 3 * len(penalties)
@@ -105,18 +107,19 @@ class Regression:
     def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Any]:
         """Return what some rows add to their own fitted values, and to the slope."""
         scores = self.scores_of(self.centred.take(rows))
-        move = _owed(scores, self.shares[rows], residuals, self.bends(penalties))
+        move = _slope_change(scores, self.shares[rows], residuals, self.diagonal(penalties))
         return scores @ move, move
 
     def scores_of(self, centred: Points) -> Array:
         """Return rows on the axes. The intercept is one more axis, of variance 1."""
         return np.column_stack([np.ones(centred.shape[0]), centred.project(self.axes)])
 
-    def bends(self, penalties: Array) -> Array:
+    def diagonal(self, penalties: Array) -> Array:
+        """Return the diagonal of the penalised Gram matrix on the axes, at each penalty."""
         return np.column_stack([np.ones(len(penalties)), self.eigenvalues + penalties[:, None]])
 
     def slope_change(self, move: Any, place: int) -> Array:
-        """Return a move of the slope at one of its penalties, on all K columns."""
+        """Return what a cluster adds to the slope at one penalty, on all K columns."""
         return self.axes @ move[1:, place]
 
 
@@ -138,8 +141,8 @@ def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = N
         centred = replace(
             points, center=points.center + gap / np.where(points.scale, points.scale, 1)
         )
-    if gap is not None and len(shares) > AMPLE_ROWS and points.costly:
-        # Single precision would blur a null space. A few rows show most that there are.
+    if gap is not None and len(shares) > constants.AMPLE_ROWS and points.costly:
+        # Single precision would blur a null space, so first look for one in a few rows.
         some = centred.take(slice(None, None, len(shares) // (4 * len(gap) + 500) + 1)).dense()
         some -= some.mean(axis=0)
         if _well_conditioned(np.linalg.eigvalsh(some.T @ some)):
@@ -162,8 +165,8 @@ def regress_arm(problem: Problem, arm: int, y: Array) -> Fitted:
 
 
 def is_ample(effective: float, columns: int) -> bool:
-    """Tell whether there are so many rows that the choice of a penalty is of no account."""
-    return effective > max(AMPLE * columns, AMPLE_ROWS)
+    """Tell whether there are so many rows that the choice of a penalty does not matter."""
+    return effective > max(constants.AMPLE_PER_COLUMN * columns, constants.AMPLE_ROWS)
 
 
 def _on_axes(
@@ -173,63 +176,16 @@ def _on_axes(
     return Regression(centred, shares, response, eigenvalues, axes, moments)
 
 
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """The cluster of each of some rows."""
-
-    codes: Array
-
-    @cached_property
-    def _sorted(self) -> tuple[Array, Array]:
-        order = np.argsort(self.codes, kind="stable")
-        return order, self.codes[order]
-
-    def members(self, code: int) -> Array:
-        order, codes = self._sorted
-        return order[codes.searchsorted(code) : codes.searchsorted(code, "right")]
-
-    def totals(self, values: Array) -> Array:
-        """Return, for each row, the sum of ``values`` over its cluster."""
-        return np.bincount(self.codes, values)[self.codes]
-
-
-def held_out(
-    fitted: Fitted,
-    penalties: Array,
-    residuals: Array,
-    leverage: Array,
-    groups: Clusters | None,
-) -> tuple[Array, dict[int, Any]]:
-    """Return each row's residual from the regression without that row, or its cluster.
-
-    Arrays are (n, penalties). The second value holds, for each cluster that matters,
-    how much of the slope is owed to it, in the form that `slope_change` reads.
-    """
-    spare, shares = 1 - leverage, fitted.shares
-    if groups is not None:
-        spare -= (groups.totals(shares) - shares)[:, None]
-    held = np.divide(residuals, np.maximum(spare, TINY_SPARE, out=spare), out=spare)
-    if groups is None:
-        return held, {}
-    moves = {}
-    heavy = np.bincount(groups.codes, leverage[:, 0]) > LIGHT_CLUSTER
-    for code in np.flatnonzero(heavy).tolist():
-        rows = groups.members(code)
-        own, moves[code] = fitted.without(rows, residuals[rows], penalties)
-        held[rows] = residuals[rows] + own
-    return held, moves
-
-
-def _owed(scores: Array, shares: Array, residuals: Array, bends: Array) -> Array:
-    """Solve (bends - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
-    weighted, slack = scores.T * shares, 1 + TINY_SPARE
+def _slope_change(scores: Array, shares: Array, residuals: Array, diagonal: Array) -> Array:
+    """Solve (diagonal - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
+    weighted, slack = scores.T * shares, 1 + constants.RIDGE_FLOOR
     if len(scores) > len(weighted):
-        return slope_change_from_sums(weighted @ scores, weighted @ residuals, bends)
-    systems = slack * np.eye(len(scores)) - scores / bends[:, None] @ weighted
-    return weighted @ np.linalg.solve(systems, residuals.T[..., None])[..., 0].T / bends.T
+        return slope_change_from_sums(weighted @ scores, weighted @ residuals, diagonal)
+    systems = slack * np.eye(len(scores)) - scores / diagonal[:, None] @ weighted
+    return weighted @ np.linalg.solve(systems, residuals.T[..., None])[..., 0].T / diagonal.T
 
 
-def slope_change_from_sums(gram: Array, pulls: Array, bends: Array) -> Array:
-    """Solve the same from U'WU, and from U'W r at each penalty."""
-    systems = (1 + TINY_SPARE) * bends[:, None] * np.eye(len(gram)) - gram
-    return np.linalg.solve(systems, pulls.T[..., None])[..., 0].T
+def slope_change_from_sums(gram: Array, moments: Array, diagonal: Array) -> Array:
+    """Return what a cluster adds to the slope, from its U'WU and U'W r at each penalty."""
+    systems = (1 + constants.RIDGE_FLOOR) * diagonal[:, None] * np.eye(len(gram)) - gram
+    return np.linalg.solve(systems, moments.T[..., None])[..., 0].T

@@ -16,7 +16,8 @@ from typing import cast
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.augmentation.correction import fit_ridge, linear_bias
+from mbpandas.inference.arm import InMemoryArm
+from mbpandas.inference.augmentation.correction import fit_ridge
 from mbpandas.inference.bootstrap.draws import Plan, draw
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.delta_method import Estimator
@@ -213,10 +214,10 @@ def _together(
         means[:, arm], gaps[arm] = np.where(found.solved, found.means, np.nan), found.gaps
     for arm, gap in gaps.items() if augment else ():
         tiny = np.linalg.norm(gap, axis=1) < TINY_GAP
-        means[tiny, arm] -= (
-            gap[tiny] @ fit_ridge(problem, arm, outcome[problem.arms[arm]]).slope
-        )
+        means[tiny, arm] -= gap[tiny] @ fit_ridge(InMemoryArm(problem, arm, outcome)).slope
         for b in np.flatnonzero(~tiny & ~np.isnan(means[:, arm])):
             replicate, kept = problem.resampled(counts[b], target_counts[b])
-            means[b, arm] -= linear_bias(replicate, arm, gap[b], outcome[kept])
+            means[b, arm] -= (
+                gap[b] @ fit_ridge(InMemoryArm(replicate, arm, outcome[kept])).slope
+            )
     return means

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import fit_ridge
 from mbpandas.sample import Array
 from mbpandas.weighting.strata import Weighting
@@ -31,6 +32,6 @@ def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: 
     if survives * abs(_skewness(centred / unit)) < LOPSIDED:
         return False
     for arm, rows in enumerate(plain.arms):  # The covariates may account for it.
-        ridge = fit_ridge(plain, arm, outcome[rows])
+        ridge = fit_ridge(InMemoryArm(plain, arm, outcome))
         centred[rows] = ridge.fitted.residuals(ridge.penalty)
     return bool(survives * abs(_skewness(centred / unit)) >= LOPSIDED)

@@ -11,10 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mbpandas.inference.variance import constants
 from mbpandas.sample import Array
-
-# Until an arm has several times this many events, its own variance says little.
-FEW_EVENTS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +69,7 @@ def risks_of(means: Array, cov: Array, bias: Array, effective: Array) -> Risks:
     means = np.clip(means, 0, 1)
     # At a risk of 0 or 1, the limit of the ratios below is what counts.
     spread = np.maximum(means * (1 - means), 1e-12)
-    trust = -np.expm1(-effective * spread / FEW_EVENTS)
+    trust = -np.expm1(-effective * spread / constants.FEW_EVENTS)
     own = np.diag(cov) * effective / spread  # each arm's design effect
     usual = max(float(trust @ own / max(trust.sum(), 1)), 1.0)
     variances = (trust * own + (1 - trust) * usual) * spread / effective

@@ -1,8 +1,8 @@
 """Satterthwaite's degrees of freedom, for any linear combination of some estimates.
 
 A variance is a sum of parts: each arm's noise, and the target's. The weights say how each
-part should be spread over the independent units. A part that rests on few units is known
-roughly, and two that rest on the same units err together.
+part should be spread over the independent units. A part that depends on few units has few
+degrees of freedom, and the errors of two parts that share their units are correlated.
 """
 
 from __future__ import annotations
@@ -11,15 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mbpandas.inference.variance import constants
 from mbpandas.sample import Array
-
-# What an arm's mean square is worth, as a guide to the variance of its heaviest rows.
-BORROWED_DF = 10
 
 
 @dataclass(frozen=True, eq=False)
 class DegreesOfFreedom:
-    """The parts of a covariance matrix, and how roughly each is known."""
+    """The parts of a covariance matrix, and how precisely each is estimated."""
 
     parts: Array  # (k, P, P)
     inverse_df: Array  # (k, k) with 1 / df on the diagonal
@@ -31,7 +29,7 @@ class DegreesOfFreedom:
         return cls(cov[None], np.array([[1 / df]]))
 
     def mapped(self, matrix: Array) -> DegreesOfFreedom:
-        """Return the same for ``matrix`` times the estimates."""
+        """Return the degrees of freedom of ``matrix`` times the estimates."""
         return replace(self, parts=matrix @ self.parts @ matrix.T)
 
     def of(self, rows: Array) -> Array:
@@ -76,7 +74,7 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
 
 
 def cluster_shares(sizes: Array, together: float, apart: float) -> Array:
-    """Return the same from each cluster's sums of the spreads' squares, and of their sizes.
+    """Return each cluster's share of a variance, from its sums of spread² and of |spread|.
 
     The terms' sum of squares is ``together`` over the clusters, and ``apart`` over the rows.
     """
@@ -86,7 +84,7 @@ def cluster_shares(sizes: Array, together: float, apart: float) -> Array:
 
 
 def inverse_df(shares: list[Array], means: list[int], borrowed: list[float]) -> Array:
-    """Return `inverse_df` for parts on the same units, which lost some ``means``."""
+    """Return `inverse_df` for parts on the same units, each with so many fitted ``means``."""
     counts = np.array([np.count_nonzero(part) for part in shares])
     overlaps = np.array([[one @ other for other in shares] for one in shares])
     return inverse_df_from_sums(overlaps, counts, means, borrowed)
@@ -95,6 +93,8 @@ def inverse_df(shares: list[Array], means: list[int], borrowed: list[float]) -> 
 def inverse_df_from_sums(
     overlaps: Array, counts: Array, means: list[int], borrowed: list[float]
 ) -> Array:
-    """Return the same from the shares' inner products, and each part's number of units."""
+    """Return `inverse_df` from the shares' inner products and each part's number of units."""
     kept = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
-    return overlaps * kept * kept[:, None] + np.diag(np.square(borrowed) / BORROWED_DF)
+    return overlaps * kept * kept[:, None] + np.diag(
+        np.square(borrowed) / constants.BORROWED_DF
+    )

@@ -1,51 +1,67 @@
-"""Influence functions of a weighted mean that allow for the weights being estimated.
+"""The plain sandwich estimators HC0, HC2 and HC3 of an arm's mean.
 
-Each is the derivative of the mean in a row's log sampling weight, with the row's own
-part divided by (1 - leverage)^power: 0, ½ and 1 give HC0, HC2 and HC3.
+A row's influence is the derivative of the mean in its log sampling weight, so it allows for
+the weights being estimated. Its residual is divided by (1 - leverage) to the power 0, ½ or 1.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from functools import partial
 
 import numpy as np
 
-from mbpandas.inference.augmentation.ridge import Clusters, Fitted, regress
+from mbpandas.inference.arm import Arm, ArmRows
+from mbpandas.inference.augmentation.correction import Correction, Ridge
+from mbpandas.inference.augmentation.logistic import Logistic
+from mbpandas.inference.augmentation.ridge import Fitted
+from mbpandas.inference.variance import constants
 from mbpandas.sample import Array
-from mbpandas.weighting.methods.propensity import information
-from mbpandas.weighting.points import positive_spectrum, row_blocks
-from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Propensity
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import Calibration
 
 POWERS = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
-LEAST_SPARE = 1e-3
-CERTAIN = 1e-6
-# All arms and outcomes share a propensity score's Hessian.
-_INVERSES: WeakKeyDictionary[Propensity, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Influence:
-    """One arm's mean outcome, and how the rows bear on it."""
+class RowInfluence:
+    """How some of an arm's rows bear on its mean, through their own outcomes."""
+
+    values: Array
+    spread: Array  # the SD that each is expected to have, which gives the degrees of freedom
+    borrowed: float = 0.0  # the share of the variance that rests on the arm's mean square
+
+
+@dataclass(frozen=True, eq=False)
+class ArmEstimate:
+    """An arm's mean, with functions that give the influence of any rows on it."""
 
     mean: float
-    rows: slice  # the rows of the problem that `direct` covers
-    direct: Array
-    target_slope: Array | None = None  # (K,) derivative in the target's mean of z
-    target_scores: Array | None = None  # in its place, a centred prediction for each target row
+    influence: Callable[[ArmRows], RowInfluence]
+    # The arm's predicted outcome less `mean`, for rows of the target. It is their influence.
+    predict: Callable[[Points], Array] | None = None
+    bias: float = 0.0
+    # What each influential cluster adds to the slope of that prediction.
+    slope_changes: Callable[[ArmRows], Iterable[tuple[int, Array]]] | None = None
 
 
-def inflated(terms: Array, leverage: Array, power: float) -> Array:
+def linear_prediction(slope: Array) -> Callable[[Points], Array]:
+    """Return the function z'slope."""
+    return partial(Points.scores, theta=slope)
+
+
+def inflated(terms: Array, leverage: Array, power: float, floor: float | None = None) -> Array:
     """Undo the shrinking of residuals toward zero at rows of high leverage."""
     if not power:
         return terms
     spare = 1 - leverage
-    np.maximum(spare, LEAST_SPARE, out=spare)
+    np.maximum(spare, floor or constants.SANDWICH_FLOOR, out=spare)
     spare **= power
     return np.divide(terms, spare, out=spare)
 
 
-def widened(slope: Array, columns: Array | None, width: int) -> Array:
+def on_all_columns(columns: Array | None, width: int, slope: Array) -> Array:
     """Place the slopes of some columns among zeros for the others."""
     if columns is None:
         return slope
@@ -54,88 +70,72 @@ def widened(slope: Array, columns: Array | None, width: int) -> Array:
     return full
 
 
-def weighted_mean(
-    problem: Problem, arm: int, solution: ArmWeights, outcome: Array, power: float
-) -> Influence:
-    """Return the influence of an arm's weighted mean of ``outcome`` (all rows)."""
-    rows, weights = problem.arms[arm], solution.weights
-    mean = float(weights @ outcome[rows])
-    match solution.sensitivity:
-        case Calibration() as calibration:
-            fitted, penalty = calibrating_regression(problem, arm, calibration, outcome)
-            direct = fitted.residuals(penalty)
-            direct -= weights @ direct
-            direct *= weights
-            direct = inflated(direct, fitted.leverage(penalty), power) if power else direct
-            slope = widened(fitted.slope(penalty), calibration.columns, len(problem.scale))
-            return Influence(mean, rows, direct, slope)
-        case Propensity() as model:
-            terms, leverage, _ = scored(model, rows, weights, outcome[rows] - mean)
-            return Influence(mean, slice(None), inflated(terms, leverage, power))
-    centred = outcome[rows] - mean
-    power = 0.0 if arm == problem.focal else power
-    return Influence(mean, rows, inflated(weights * centred, weights, power))
+def mean_residual(arm: Arm, fitted: Fitted, penalty: float) -> float:
+    """Return the weighted mean of the residuals, which is 0 under the entropy loss."""
+    found = arm.solution.sensitivity
+    if isinstance(found, Calibration) and found.slopes is arm.solution.weights:
+        return 0.0
+    return arm.total(partial(_weighted_residuals, fitted, penalty))
 
 
-def calibrating_regression(
-    problem: Problem,
-    arm: int,
-    calibration: Calibration,
-    outcome: Array,
-    gap: Array | None = None,
-) -> tuple[Fitted, float]:
-    """Balancing acts as a ridge regression of y on z, weighted by the weights' slopes."""
-    points, total = problem.points(arm).select(calibration.columns), calibration.slopes.sum()
-    fitted = regress(points, calibration.slopes / total, outcome[problem.arms[arm]], gap)
-    return fitted, calibration.ridge / total
+def _weighted_residuals(fitted: Fitted, penalty: float, rows: ArmRows) -> float:
+    return float(rows.weights @ fitted.on(rows).residuals(penalty))
 
 
-def scored(
-    model: Propensity,
-    rows: slice,
-    weights: Array,
-    centred: Array,
-    groups: Clusters | None = None,
-) -> tuple[Array, Array, Array]:
-    """Return every row's influence by way of the propensity score, and two leverages.
+def weighted_sandwich(arm: Arm, power: float) -> ArmEstimate:
+    """Return the sandwich of a weighted mean.
 
-    The first is that of the score's model. The second is how far a row's weight absorbs
-    its own outcome, which is nearly 1 for the only control that has some level.
+    Balancing acts as a ridge regression of y on z, weighted by the weights' slopes. Weights
+    that were not estimated act as no regression.
     """
-    own, (halves, lengths) = np.einsum("jjn->jn", model.curvature), _inverse(model)
-    pull = np.einsum(
-        "jr,jrq->q",
-        (weights * centred * model.log_slopes[:, rows]) @ model.design[rows],
-        halves,
-    )
-    terms = (model.score * (halves @ pull @ model.design.T)).sum(axis=0)
-    terms[rows] += weights * centred
-    leverage, absorbed = np.einsum("jkn,jkn->n", model.curvature, lengths), np.zeros(len(terms))
-    absorbed[rows] = np.abs(
-        np.einsum("jn,jkn,kn->n", model.score, lengths, model.log_slopes)[rows]
-    )
-    if groups is not None:  # A cluster acts as one row at its mean.
-        for curvature, half in zip(own, halves, strict=True):
-            sums = (groups.totals(curvature * (model.design @ axis)) for axis in half.T)
-            mass = np.maximum(groups.totals(curvature), 1e-300)
-            leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
-    # A row whose arm is certain has leverage on a direction that moves no weight.
-    certain = own.sum(axis=0) < CERTAIN * own.sum(axis=0).mean()
-    leverage[certain] = absorbed[certain] = 0.0
-    leverage[rows] = np.maximum(leverage[rows], weights)
-    return terms, leverage, np.maximum(leverage, absorbed)
+    mean, calibration = arm.summary.mean, arm.solution.sensitivity
+    if not isinstance(calibration, Calibration):
+        return ArmEstimate(mean, partial(centred_influence, mean, power))
+    fitted, mass = arm.regression("slopes")
+    penalty = calibration.ridge / mass
+    offset = mean_residual(arm, fitted, penalty)
+    slope = on_all_columns(calibration.columns, arm.layout.shape[1], fitted.slope(penalty))
+    influence = partial(_calibrated_influence, fitted, penalty, offset, power)
+    return ArmEstimate(mean, influence, linear_prediction(slope))
 
 
-def _inverse(model: Propensity) -> tuple[Array, Array]:
-    """Return V (J, r, q) with VV' the inverse Hessian, and x'VV'x (J, J, n) for each row."""
-    if model not in _INVERSES:
-        eigenvalues, axes = positive_spectrum(information(model.design, model.curvature))
-        halves = (axes / np.sqrt(eigenvalues)).reshape(
-            len(model.score), model.design.shape[1], -1
-        )
-        lengths = np.empty(model.curvature.shape)
-        for block in row_blocks(len(model.design), axes.shape[0], 100_000):
-            projected = halves.transpose(0, 2, 1) @ model.design[block].T
-            lengths[..., block] = np.einsum("jqn,kqn->jkn", projected, projected)
-        _INVERSES[model] = halves, lengths
-    return _INVERSES[model]
+def centred_influence(mean: float, power: float, rows: ArmRows) -> RowInfluence:
+    """Return the influence on a mean whose weights are fixed."""
+    return RowInfluence(
+        inflated(rows.weights * (rows.y - mean), rows.weights, power), rows.weights
+    )
+
+
+def _calibrated_influence(
+    fitted: Fitted, penalty: float, offset: float, power: float, rows: ArmRows
+) -> RowInfluence:
+    fitted = fitted.on(rows)
+    terms = rows.weights * (fitted.residuals(penalty) - offset)
+    terms = inflated(terms, fitted.leverage(penalty), power) if power else terms
+    return RowInfluence(terms, rows.weights)
+
+
+def augmented_sandwich(correction: Correction, power: float) -> ArmEstimate:
+    """Return the sandwich of an augmented mean. HC3 gives the leave-one-out residuals."""
+    if (model := correction.model) is None:
+        return ArmEstimate(correction.mean, partial(centred_influence, correction.mean, power))
+    predict = (
+        linear_prediction(model.slope) if isinstance(model, Ridge) else correction.centred_risks
+    )
+    return ArmEstimate(
+        correction.mean, partial(_augmented_influence, correction, model, power), predict
+    )
+
+
+def _augmented_influence(
+    correction: Correction, model: Ridge | Logistic, power: float, rows: ArmRows
+) -> RowInfluence:
+    fitted, coefficients = model.fitted.on(rows), correction.coefficients(rows)
+    if isinstance(model, Ridge):
+        residuals = fitted.residuals(model.penalty)
+    else:
+        residuals = rows.y - model.line.risks(rows.points)
+    terms = inflated(
+        coefficients * residuals, fitted.leverage(model.penalty), power, constants.RIDGE_FLOOR
+    )
+    return RowInfluence(terms, coefficients)

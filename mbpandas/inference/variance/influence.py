@@ -1,0 +1,132 @@
+"""Each row's influence on one arm's mean, for a frame in memory.
+
+`default_interval.py` serves balancing weights. The cases that arise only in memory are here:
+propensity scores, unadjusted means, and a stratum that is a single cluster.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mbpandas.inference.arm import InMemoryArm
+from mbpandas.inference.augmentation.correction import remaining_bias
+from mbpandas.inference.held_out import Clusters, target_shifts
+from mbpandas.inference.response import Response
+from mbpandas.inference.variance import constants
+from mbpandas.inference.variance.default_interval import estimate_arm, row_influence
+from mbpandas.inference.variance.propensity import propensity_influence
+from mbpandas.inference.variance.sandwich import (
+    POWERS,
+    ArmEstimate,
+    inflated,
+    weighted_sandwich,
+)
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import Problem, Propensity
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """One arm's mean outcome, and how the rows bear on it."""
+
+    mean: float
+    rows: slice  # the rows of the problem that `direct` covers
+    direct: Array  # their influence through their own outcomes
+    spread: Array  # this and `borrowed` are as in `RowInfluence`, on the arm's rows
+    borrowed: float = 0.0
+    bias: float = 0.0
+    # A target row's influence is its predicted outcome less `mean`: by a function, or given.
+    predict: Callable[[Points], Array] | None = None
+    predicted: Array | None = None
+    shifts: dict[int, float] = field(default_factory=dict)  # see `target_shifts`
+
+
+def arm_influence(
+    arm: InMemoryArm,
+    response: Response,
+    cov_type: str,
+    adjusts: bool,
+    clusters: Clusters | None,
+) -> Influence:
+    """Return an arm's influence. A method that ``adjusts`` is charged for the bias it leaves.
+
+    ``clusters`` are those of all arms' rows.
+    """
+    if arm.position == arm.problem.focal:
+        return _evaluated(arm, weighted_sandwich(arm, 0.0), clusters)
+    if cov_type == "auto" and arm.summary.clustered and arm.summary.units == 1:
+        # Nothing is left when a stratum's one cluster is held out. Its error shows in the
+        # variation between the strata.
+        found = arm_influence(arm, response, "HC0", adjusts, clusters)
+        return replace(found, spread=np.zeros(arm.summary.rows))
+    score = arm.solution.sensitivity
+    if not response.augment and isinstance(score, Propensity):
+        if cov_type != "auto":
+            terms, leverage, _ = propensity_influence(score, arm)
+            direct = inflated(terms, leverage, POWERS[cov_type])
+            return Influence(arm.summary.mean, slice(None), direct, arm.rows.weights)
+        if sandwich := _propensity_default(arm, score, response.risk, clusters):
+            return sandwich
+    if cov_type == "auto" and not (adjusts or response.augment):
+        rows, mean = arm.rows, arm.summary.mean
+        spare = 1 - (
+            rows.weights if rows.clusters is None else rows.clusters.totals(rows.weights)
+        )
+        held = (rows.y - mean) / np.maximum(spare, constants.RIDGE_FLOOR)
+        return residual_influence(arm, mean, rows.weights, held)
+    return _evaluated(
+        arm, estimate_arm(arm, cov_type, response.augment, response.risk), clusters
+    )
+
+
+def _evaluated(arm: InMemoryArm, estimate: ArmEstimate, clusters: Clusters | None) -> Influence:
+    found, changes = estimate.influence(arm.rows), estimate.slope_changes
+    return Influence(
+        estimate.mean,
+        arm.span,
+        found.values,
+        found.spread,
+        found.borrowed,
+        estimate.bias,
+        estimate.predict,
+        shifts=shifts_in_target(arm.problem, changes(arm.rows), clusters) if changes else {},
+    )
+
+
+def shifts_in_target(
+    problem: Problem, changes: Iterable[tuple[int, Array]], clusters: Clusters | None
+) -> dict[int, float]:
+    """Return `target_shifts`, if the target's rows are the sample's and are clustered."""
+    if clusters is None or problem.external is not None:
+        return {}
+    shares = problem.target_base / problem.target_base.sum()
+    return target_shifts(changes, problem.target_points(), shares, clusters)
+
+
+def residual_influence(
+    arm: InMemoryArm, mean: float, coefficients: Array, held: Array
+) -> Influence:
+    """Return the influence on Σ a y, given the coefficients a and held-out residuals."""
+    squares, mean_square = float(coefficients @ coefficients), float(held @ held) / len(held)
+    found = row_influence(arm.summary, coefficients, held, squares, mean_square)
+    return Influence(mean, arm.span, found.values, found.spread, found.borrowed)
+
+
+def _propensity_default(
+    arm: InMemoryArm, score: Propensity, risk: bool, clusters: Clusters | None
+) -> Influence | None:
+    """Return a propensity score's sandwich, unless high leverage makes it unreliable."""
+    terms, *leverages = propensity_influence(score, arm, clusters)
+    direct, widest = (inflated(terms, leverage, 1.0) for leverage in leverages)
+    variance, plain, most = direct @ direct, terms @ terms, constants.MAX_INFLATION
+    if widest @ widest > most**2 * plain or variance > most * plain:
+        return None
+    # The sandwich allows for chance imbalance, so only a bias beyond it is added.
+    bias = remaining_bias(arm, risk)
+    excess = float(np.copysign(np.sqrt(max(bias**2 - variance, 0)), bias))
+    spread = arm.rows.weights * np.sqrt(variance / arm.summary.squares)
+    return Influence(arm.summary.mean, slice(None), direct, spread, bias=excess)
