@@ -11,14 +11,14 @@ from mbpandas.errors import BalancingError, check_count
 class Limits:
     """The largest problem that a fit accepts.
 
-    Attributes
+    Parameters
     ----------
-    max_columns : int
-        Columns of the basis, and terms of an expanded formula.
-    max_bytes : int
-        Memory of the basis, at 8 bytes a value.
-    max_formula_length : int
-        Characters of a formula.
+    max_columns : int, default 20,000
+        The most columns in the basis, and the most terms in an expanded formula.
+    max_bytes : int, default 8 GiB
+        The most memory for the basis, at 8 bytes per value.
+    max_formula_length : int, default 500,000
+        The most characters in a formula.
     """
 
     max_columns: int = 20_000
@@ -42,7 +42,12 @@ class _Restore:
 
 
 def get_limits() -> Limits:
-    """Return the limits now in force."""
+    """Return the size limits now in force.
+
+    Returns
+    -------
+    Limits
+    """
     return _limits
 
 
@@ -76,7 +81,7 @@ def set_limits(
 
 
 def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -> None:
-    """Refuse a matrix that would pass the limits."""
+    """Refuse a matrix that would exceed the limits."""
     if columns > _limits.max_columns:
         raise BalancingError(
             f"{what} would have {'at least ' * at_least}{columns:,} columns, past the limit of "
@@ -93,7 +98,7 @@ def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -
 
 
 def check_repeats(name: str, count: int, each: int) -> None:
-    """Refuse more repetitions than there is memory for, at ``each`` bytes."""
+    """Refuse ``count`` repetitions of ``each`` bytes if they would exceed the memory limit."""
     if count * each > _limits.max_bytes:
         raise BalancingError(
             f"{name}={count:,} would take about {count * each / 2**30:,.0f} GiB of memory, "

@@ -1,4 +1,4 @@
-"""Run seeded tasks through joblib, in order, with a progress bar."""
+"""Parallel work through joblib or threads, with random seeds and progress bars."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ import numpy as np
 from mbpandas.errors import BalancingError, allowing_underflow, check_flag
 from mbpandas.limits import Limits, get_limits, set_limits
 
-# Left to itself, the bar appears only once a run has taken this many seconds.
+# By default, a progress bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
-# Copying is bound by memory, which more threads than this do not help.
-MOST_THREADS, THREADED_ROWS = 4, 200_000
+# Copying is limited by memory bandwidth, so more threads than this do not help. Columns of
+# fewer than THREADED_ROWS rows are copied in one thread.
+MAX_THREADS, THREADED_ROWS = 4, 200_000
 
 _tick: ContextVar[Callable[[], None] | None] = ContextVar("tick", default=None)
 
@@ -39,7 +40,7 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
 def progress_bar(
     label: str, total: int | None = None, progress: bool | None = None, unit: str = "it"
 ) -> Any:
-    """Return a bar that shows as ``progress`` says, and by default once the work is slow."""
+    """Return a progress bar. With ``progress=None`` it appears only if the work is slow."""
     from tqdm import tqdm
 
     hidden = progress is not None and not check_flag("progress", progress)
@@ -72,7 +73,7 @@ def counting_steps(label: str, unit: str = " steps") -> Iterator[None]:
 
 
 def step_done() -> None:
-    """Tell the enclosing `counting_steps`, if there is one."""
+    """Count one step on the progress bar of the enclosing `counting_steps`, if any."""
     if tick := _tick.get():
         tick()
 
@@ -80,16 +81,16 @@ def step_done() -> None:
 def in_threads(copy: Callable[[int], None], count: int, rows: int) -> None:
     """Call ``copy`` for each of ``count`` columns, in threads if they are long.
 
-    Workers of joblib and Dask set OMP_NUM_THREADS to their share of the cores.
+    OMP_NUM_THREADS caps the threads, as joblib and Dask set it to a worker's share of cores.
     """
     allowed = os.environ.get("OMP_NUM_THREADS", "")
-    threads = min(int(allowed) if allowed.isdigit() else os.cpu_count() or 1, MOST_THREADS)
+    threads = min(int(allowed) if allowed.isdigit() else os.cpu_count() or 1, MAX_THREADS)
     if threads < 2 or rows < THREADED_ROWS:
         return _each(copy, range(count))
-    shares = [range(count * j // threads, count * (j + 1) // threads) for j in range(threads)]
+    chunks = [range(count * j // threads, count * (j + 1) // threads) for j in range(threads)]
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(_each, copy, share) for share in shares[1:]]
-        _each(copy, shares[0])
+        others = [pool.submit(_each, copy, chunk) for chunk in chunks[1:]]
+        _each(copy, chunks[0])
         for other in others:
             other.result()
 
@@ -104,7 +105,7 @@ def under_limits(
     limits: Limits, function: Callable[[Any, Any], Any], shared: Any, task: Any
 ) -> Any:
     """Run a task under the size limits of the process that sent it."""
-    if get_limits() != limits:  # Only in another process, where every task does the same.
+    if get_limits() != limits:  # Only in a worker process, whose tasks all set the same limits.
         set_limits(**vars(limits))
     return function(shared, task)
 
@@ -118,10 +119,11 @@ def run_tasks(
     progress: bool | None,
     label: str,
 ) -> list[Any]:
-    """Return ``function(shared, task)`` for each task, which counts ``size`` on the bar.
+    """Return ``function(shared, task)`` for each task, in order.
 
-    ``n_jobs=None`` follows `joblib.parallel_config`. Every call is handed the same
-    ``shared`` object, which is what lets Dask send it to each worker once.
+    Each task advances the progress bar by its entry in ``sizes``. ``n_jobs=None`` follows
+    `joblib.parallel_config`. Every call gets the same ``shared`` object, so that Dask can send
+    it to each worker only once.
     """
     from joblib import Parallel, delayed
 

@@ -1,7 +1,7 @@
 """The simulation designs of Dai and Yan (arXiv:2204.13439).
 
-Several designs, as printed, do not produce the paper's tables. The default is the
-design that does; ``printed=True`` follows the text.
+Several designs, as the paper describes them, do not reproduce its tables. The default is the
+version that does; ``printed=True`` follows the paper's text.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class _Draw:
     x: Array
     treated: Array
     mean1: Array  # E[Y(1) | X]
-    mean0: Array
+    mean0: Array  # E[Y(0) | X]
     ate: float
 
 
@@ -68,9 +68,9 @@ def _a(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
 def _b(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
     treated = rng.random(n) < 0.5
     x = 1 + np.where(treated[:, None], _equicorrelated(rng, n, p), rng.normal(size=(n, p)))
-    total, ring = x.sum(axis=1), (x * np.roll(x, 1, axis=1)).sum(axis=1)
-    mean1 = (1 + printed) * total + 2 * ring
-    return _Draw(x, treated, mean1, total + ring, (1.25 + printed) * p)
+    total, products = x.sum(axis=1), (x * np.roll(x, 1, axis=1)).sum(axis=1)
+    mean1 = (1 + printed) * total + 2 * products
+    return _Draw(x, treated, mean1, total + products, (1.25 + printed) * p)
 
 
 def _linear(x: Array, treated: Array, mean_of_x: float) -> _Draw:
@@ -124,7 +124,7 @@ class _Scenario:
     draw: Callable[[Generator, int, int, bool], _Draw]
     n: int
     p: int
-    least_p: int
+    min_p: int
     second_moments: bool = False
 
 
@@ -149,7 +149,7 @@ def simulate(
     *,
     printed: bool = False,
 ) -> pd.DataFrame:
-    """Draw one data set from a simulation scenario of the paper.
+    """Draw one data set from a simulation scenario of Dai and Yan (arXiv:2204.13439).
 
     Parameters
     ----------
@@ -157,8 +157,9 @@ def simulate(
         A has good overlap and misspecified models; B to E have poor overlap; F, G, M1
         and M2 have many covariates.
     n, p : int, optional
-        Rows and covariates. The defaults are the paper's.
+        The numbers of rows and covariates. The defaults are the paper's.
     seed : int or numpy.random.Generator, optional
+        Makes the draw reproducible.
     printed : bool, default False
         Follow the paper's text where it differs from the design behind its tables.
 
@@ -166,11 +167,11 @@ def simulate(
     -------
     DataFrame
         Columns ``treat``, ``y``, ``x1``, ``x2`` and so on. ``attrs["ate"]`` is the true
-        effect and ``attrs["formula"]`` the basis that the paper balances.
+        effect and ``attrs["formula"]`` the formula that the paper balances.
     """
     design = _SCENARIOS[check_choice("scenario", scenario, _SCENARIOS)]
     n = design.n if n is None else check_count("n", n)
-    p = design.p if p is None else check_count("p", p, design.least_p)
+    p = design.p if p is None else check_count("p", p, design.min_p)
     rng = np.random.default_rng(seed)
     drawn = design.draw(rng, n, p, check_flag("printed", printed))
     names = [f"x{j}" for j in range(1, p + 1)]

@@ -1,4 +1,4 @@
-"""The treatment's values to arms, and which of them is treated."""
+"""Split the rows into treatment arms, and decide which arm is the treated one."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ class Arms:
     """The arms' labels. With two, the control arm comes first and the treated second."""
 
     labels: tuple[Any, ...]
-    treated: int | None = None  # None where the user did not say and nothing shows it
+    treated: int | None = None  # None if the user did not say and it cannot be inferred
     reference: int | None = None
 
 
 def lone_sample(rows: int) -> Arms:
-    """Return the one arm of a sample that has no treatment."""
+    """Return the single arm used when a sample without a treatment is reweighted."""
     if rows < 2:
         raise BalancingError("The sample has 1 row, and reweighting needs at least 2.")
     return Arms(("sample",))
 
 
 def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[Arms, Array]:
-    """Return the arms, and each row's position among them."""
+    """Return the arms and each row's arm number, from the treatment column."""
     return arms_of(
         name, treatment_labels(name, column), not isinstance(column, Labels), treated, reference
     )
@@ -39,7 +39,7 @@ def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[
 def arms_of(
     name: str, labels: Labels, numeric: bool, treated: Any, reference: Any
 ) -> tuple[Arms, Array]:
-    """Return the same from the treatment's labels, which were ``numeric`` or not."""
+    """Return the arms and each row's arm number. ``numeric`` says the column held numbers."""
     _check(name, labels, numeric)
     levels = labels.levels
     focal = _position("treated", treated, name, levels)

@@ -1,4 +1,4 @@
-"""Several methods on one design."""
+"""Fit several weighting methods to the same data, to compare them."""
 
 from __future__ import annotations
 
@@ -13,18 +13,21 @@ from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.fitting.options import FIT_ARGUMENTS, refusal
 from mbpandas.weighting.methods.catalogue import METHODS
 
-NAMED = {name: {"method": name} for name in METHODS} | {
+# The arguments of fit() for each name in methods=. "mb2" is "mb" with the full metric.
+PRESETS = {name: {"method": name} for name in METHODS} | {
     "mb2": {"method": "mb", "metric": "full"}
 }
-USUAL = ("unadjusted", "ipw", "cbps", "ebal", "mdabw", "mb", "mb2")
+# The methods compared by default, where the design and the estimand allow them.
+DEFAULT_METHODS = ("unadjusted", "ipw", "cbps", "ebal", "mdabw", "mb", "mb2")
+# The arguments of fit() that belong to particular methods.
 METHOD_OPTIONS = {option for method in METHODS.values() for option in method.options}
 
 
 def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return each row's arguments of fit(). Shared ones go to the methods that take them."""
+    """Return fit()'s arguments for each method, adding the ``shared`` ones that it accepts."""
     if not isinstance(methods, Mapping):
         names = methods if np.iterable(methods) and not isinstance(methods, str) else [methods]
-        methods = {n: n for n in (check_choice("methods", name, NAMED) for name in names)}
+        methods = {n: n for n in (check_choice("methods", name, PRESETS) for name in names)}
     if not methods:
         raise BalancingError("methods= is empty. Name at least one.")
     rows, taken = {}, set[str]()
@@ -32,7 +35,7 @@ def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         own = (
             given
             if isinstance(given, Mapping)
-            else NAMED[check_choice("methods", given, NAMED)]
+            else PRESETS[check_choice("methods", given, PRESETS)]
         )
         check_keywords(own, FIT_ARGUMENTS)
         options = METHODS[check_choice("method", own.get("method", "mb"), METHODS)].options
@@ -47,11 +50,13 @@ def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def compared_fits(
     design: Design, estimand: str, methods: Any, shared: dict[str, Any]
 ) -> Iterator[tuple[str, Fit | InfeasibleError]]:
-    """Yield each label with its fit, and keep going past those that are infeasible."""
+    """Yield each method's label with its fit, or with the error if it is infeasible."""
     check_keywords(shared, (name for name in FIT_ARGUMENTS if name != "method"))
     if methods is None:
         chosen = str(shared.get("estimand", estimand)).upper()
-        methods = [m for m in USUAL if not refusal(design, NAMED[m]["method"], chosen)]
+        methods = [
+            m for m in DEFAULT_METHODS if not refusal(design, PRESETS[m]["method"], chosen)
+        ]
     for label, arguments in plan(methods, shared).items():
         try:
             yield label, fit_design(design, **{"estimand": estimand} | arguments)

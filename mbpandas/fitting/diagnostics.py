@@ -1,4 +1,4 @@
-"""What a fit's weights look like, and how its method arrived at them."""
+"""Diagnostics of a fit: summaries of the weights, dual parameters and selected columns."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def arm_index(fit: Fit) -> pd.Index:
 
 
 def arm_figures(fit: Fit) -> pd.DataFrame:
-    """Return each arm's size, and how far it was moved."""
+    """Return each arm's size, effective size, largest weight, δ, GMIM and convergence."""
     weighting, rows = fit.weighting, []
     for arm, size in enumerate(fit.sizes):
         solutions = weighting.solutions(arm)
@@ -39,7 +39,7 @@ def arm_figures(fit: Fit) -> pd.DataFrame:
 
 
 def dual_parameters(fit: Fit) -> pd.DataFrame:
-    """Return (W^½)'θ, one column an arm of a stratum."""
+    """Return the dual parameters (W^½)'θ, with a column for each arm in each stratum."""
     if fit.strata:
         return pd.concat({k: dual_parameters(own) for k, own in fit.strata.items()}, axis=1)
     method, arms = fit.options.settings.method, arm_index(fit)
@@ -60,7 +60,7 @@ def selected_columns(fit: Fit) -> dict[Any, list[str]]:
 
 
 def selection_curves(fit: Fit) -> dict[int, tuple[Array, Array, int]]:
-    """Return each reweighted arm's counts j, its GMIM / j, and the count that it kept."""
+    """Return each reweighted arm's column counts j, GMIM / j at each, and the chosen j."""
     return {
         arm: (*hd.selection_curve(fit.weighting.problem, arm, len(picks)), len(picks))
         for arm, picks in _selections(fit).items()

@@ -12,15 +12,15 @@ from mbpandas.sample import Array
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The contrasts between arms come first, then the means."""
+    """The parameters' names and coefficients: contrasts between arms, then the arms' means."""
 
     names: tuple[str, ...]
-    matrix: Array  # (P, arms)
-    contrasts: int
+    matrix: Array  # (parameters, arms)
+    contrasts: int  # how many of the parameters are contrasts
 
     @property
     def headline(self) -> range:
-        """The contrasts, or the one mean of a sample without a treatment."""
+        """The positions of the contrasts, or of the mean when there is no treatment."""
         return range(max(self.contrasts, 1))
 
 
@@ -39,7 +39,7 @@ def parameters_of(arms: Arms, estimand: str) -> Parameters:
 
 
 def arm_suffixes(arms: Arms) -> list[str]:
-    """Return what tells the arms apart in column names: ess0 and ess1, or ess[label]."""
+    """Return each arm's suffix for column names, as in ess0 and ess1, or ess[label]."""
     if len(arms.labels) > 2:
         return [f"[{label}]" for label in arms.labels]
     return ["0", "1"] if len(arms.labels) == 2 else [""]

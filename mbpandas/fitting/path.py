@@ -1,4 +1,4 @@
-"""Refits along δ."""
+"""Refit over a grid of the balance tolerance δ, starting from earlier solutions."""
 
 from __future__ import annotations
 
@@ -21,13 +21,14 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution
 from mbpandas.weighting.strata import Weighting, fit_weights, refit_weights
 
-# On this many rows, weights within this share of a neighbour's get its noise.
-MANY_ROWS, ALIKE = 100_000, 0.005
+# To save time on at least this many rows, the last sampling variance that was computed is
+# reused if no weight has changed by more than this fraction.
+REUSE_MIN_ROWS, REUSE_RTOL = 100_000, 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class _Neighbour(Fit):
-    """A fit whose estimates were worked out from those of one that is nearly the same."""
+class _UpdatedFit(Fit):
+    """A fit whose estimates were updated from those of a fit with nearly the same weights."""
 
     known: Estimates | None = None
 
@@ -42,7 +43,7 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
     if "delta" not in METHODS[method].options:
         raise BalancingError(f"method={method!r} has no delta. Use method='mb' for a path.")
     grid = usual_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
-    # Solutions at which to aim, as (√δ, solution). The fit's own serves as the first.
+    # Starting values are interpolated from these (√δ, solution) pairs, at first the fit's own.
     seen = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]
     last: Fit | None = None
     for delta in grid:
@@ -52,42 +53,42 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
                 weighting = fit_weights(fit.design.sample, options.focal, settings)
             else:
                 weighting = refit_weights(
-                    fit.weighting, settings, _between(seen, math.sqrt(delta))
+                    fit.weighting, settings, _warm_start(seen, math.sqrt(delta))
                 )
         except InfeasibleError:
             yield delta, None
             continue
         seen = [seen[0], *seen[1:][-1:], (math.sqrt(delta), weighting.solution)]
         own = replace(options, settings=settings)
-        if known := last and _carried_over(last, weighting):
-            yield delta, _Neighbour(fit.design, own, weighting, known=known)
+        if known := last and _updated_estimates(last, weighting):
+            yield delta, _UpdatedFit(fit.design, own, weighting, known=known)
         else:
             yield delta, (last := Fit(fit.design, own, weighting))
 
 
-def _between(seen: list[tuple[float, Solution]], radius: float) -> Solution:
-    """Guess each arm's θ from a polynomial in √δ. The solver drops a guess that is poor."""
+def _warm_start(seen: list[tuple[float, Solution]], radius: float) -> Solution:
+    """Interpolate starting values for each arm's θ in √δ. The solver discards poor ones."""
     known = dict(seen)
-    shares = [math.prod((radius - b) / (a - b) for b in known if b != a) for a in known]
+    coefficients = [math.prod((radius - b) / (a - b) for b in known if b != a) for a in known]
     return tuple(
         arms[0]
         if arms[0].theta is None
-        else replace(arms[0], theta=np.dot(shares, [a.theta for a in arms]))
+        else replace(arms[0], theta=np.dot(coefficients, [a.theta for a in arms]))
         for arms in zip(*known.values(), strict=True)
     )
 
 
-def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
-    """Return the last estimates, moved to these weights, if that hardly moves them."""
+def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
+    """Update the last fit's estimates for these weights, or return None if that is unsafe."""
     old, new = last.weighting.weights, weighting.weights
     if (
-        len(old) < MANY_ROWS
+        len(old) < REUSE_MIN_ROWS
         or not last.has_outcome
         or last.response.risk
         or last.options.augment
     ):
         return None
-    if last.constant is not None or not (np.abs(new - old) <= ALIKE * old).all():
+    if last.constant is not None or not (np.abs(new - old) <= REUSE_RTOL * old).all():
         return None
     known, matrix = last.estimates, last.parameters.matrix
     known = replace(
@@ -95,10 +96,11 @@ def _carried_over(last: Fit, weighting: Weighting) -> Estimates | None:
     )
     if (dof := known.dof) is None:
         return known
-    # The default's parts are the arms' noise, the target's, and the square of the bias.
+    # The default covariance sums the arms' variances, the target's and the squared bias. Only
+    # the last part is recomputed.
     arms = estimate_bias(weighting, last.response)
-    noise = dof.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
-    bias = matrix @ np.where(arms**2 > constants.NEGLIGIBLE_BIAS**2 * noise, arms, 0.0)
+    variances = dof.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
+    bias = matrix @ np.where(arms**2 > constants.NEGLIGIBLE_BIAS**2 * variances, arms, 0.0)
     parts = np.array([*dof.parts[:-1], np.outer(bias, bias)])
     return replace(
         known,

@@ -1,4 +1,4 @@
-"""Fits to many generated frames, and how they did."""
+"""Monte Carlo studies: fit many simulated data sets, and summarise the performance."""
 
 from __future__ import annotations
 
@@ -18,13 +18,15 @@ from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.limits import check_repeats
 from mbpandas.parallel import run_tasks, seed_sequence
 
+# Runs are sent to workers in batches of this size, to spread the cost of a task.
 RUNS_PER_TASK = 10
+# What is recorded for each fit. "ess" is the smallest arm-level effective sample size.
 FIGURES = ("estimate", "se", "lower", "upper", "gmim", "ess")
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """All that a worker needs."""
+    """The settings of a Monte Carlo study, which are sent to each worker."""
 
     generate: Callable[[np.random.Generator], pd.DataFrame]
     formula: str | None
@@ -74,7 +76,7 @@ def _run(study: Study, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
         }
         try:
             design = design or build(frame, {}, formula=formula, **study.data_options)
-            row |= _figures(fit_design(design, **arguments), study)
+            row |= _run_statistics(fit_design(design, **arguments), study)
         except BalancingError as error:
             row["error"] = str(error)
         rows.append(row)
@@ -89,7 +91,7 @@ def _attribute(frame: pd.DataFrame, key: str, argument: str) -> Any:
     return frame.attrs[key]
 
 
-def _figures(fit: Fit, study: Study) -> dict[str, Any]:
+def _run_statistics(fit: Fit, study: Study) -> dict[str, Any]:
     if not fit.converged:
         raise BalancingError("The solver did not converge.")
     first = list(effect_cells(fit, study.alpha).values())[:4]
@@ -98,7 +100,7 @@ def _figures(fit: Fit, study: Study) -> dict[str, Any]:
 
 
 def performance(runs: pd.DataFrame) -> dict[str, float]:
-    """Return one method's bias, spread and coverage, with their Monte Carlo errors."""
+    """Return one method's bias, SD, RMSE and coverage, with Monte Carlo standard errors."""
     solved = runs[runs["error"].isna()]
     counts = {"runs": len(solved), "failed": len(runs) - len(solved)}
     if solved.empty:

@@ -28,6 +28,7 @@ from mbpandas.sample import Array
 from mbpandas.sparse_factors import MANY_LEVELS, SEVERAL_LEVELS
 from mbpandas.weighting.imbalance import EXACT_GAP
 
+# The choices for sd=, each with its description in the table's notes.
 DENOMINATORS = {
     "pooled": "the root of the average of the arms' variances",
     "all": "the standard deviation of all rows",
@@ -35,12 +36,12 @@ DENOMINATORS = {
     "control": "the control arm's standard deviation",
     "target": "the target's standard deviation",
 }
-# Of a factor with many levels, this many are shown.
+# For a factor with many levels, only this many of the least balanced are shown.
 WORST_LEVELS = 5
 
 
-def _spread(design: Design, found: Description, sd: str) -> tuple[Array, Array]:
-    """Return the SD that ``sd`` names, and marks where a wider group had to stand in."""
+def _standard_deviations(design: Design, found: Description, sd: str) -> tuple[Array, Array]:
+    """Return the SDs chosen by ``sd``, and a mask of zeros replaced by a wider group's SD."""
     external, before = design.sample.external, found.stages[0]
     arm = {"treated": design.arms.treated, "control": design.arms.reference}.get(sd)
     wider = (
@@ -60,8 +61,8 @@ def _spread(design: Design, found: Description, sd: str) -> tuple[Array, Array]:
     return np.sqrt(variance), flat & (variance > 0)
 
 
-def _compared(target: Moments, found: Moments) -> Moments:
-    """Return the groups that an SMD compares: the arms, or the target and a lone sample."""
+def _compared_groups(target: Moments, found: Moments) -> Moments:
+    """Return the groups that an SMD compares: the arms, or the target and a single sample."""
     if len(found.means) > 1:
         return found
     return Moments(
@@ -72,11 +73,11 @@ def _compared(target: Moments, found: Moments) -> Moments:
 def _frame(
     design: Design, found: Description, columns: Design | Basis, sd: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table's rows for some columns, and the names of those that borrow an SD."""
-    (spread, borrowed), target = _spread(design, found, sd), found.target.means[0]
+    """Return the balance statistics, and the names of columns that use a fallback SD."""
+    (spread, fallback), target = _standard_deviations(design, found, sd), found.target.means[0]
     cells: dict[str, Any] = {"sd": spread, "mean_target": target + columns.origin}
     for stage, own, ks in zip(("before", "after"), found.stages, found.ks, strict=False):
-        compared = _compared(found.target, own)
+        compared = _compared_groups(found.target, own)
         arms = list(zip(arm_suffixes(design.arms), own.means, strict=True))
         cells |= {f"mean{suffix}_{stage}": means + columns.origin for suffix, means in arms}
         cells[f"smd_{stage}"] = standardised(between(compared.means), spread)
@@ -86,7 +87,7 @@ def _frame(
         cells[f"var_ratio_{stage}"] = variance_ratios(compared.variances, found.binary)
         cells[f"ks_{stage}"] = ks
     names = list(columns.names)
-    return pd.DataFrame(cells, names), [names[j] for j in np.flatnonzero(borrowed)]
+    return pd.DataFrame(cells, names), [names[j] for j in np.flatnonzero(fallback)]
 
 
 def fit_table(fit: Fit, sd: Any, extra: Basis | None, ks: bool = True) -> Table:
@@ -97,7 +98,7 @@ def fit_table(fit: Fit, sd: Any, extra: Basis | None, ks: bool = True) -> Table:
 
 
 def balance_table(design: Design, focal: int | None, weights: Array | None, sd: Any) -> Table:
-    """Tabulate the basis columns as they stand, and under anyone's weights."""
+    """Tabulate balance before weighting and, if ``weights`` are given, after it."""
     sd, sample = check_choice("sd", sd, DENOMINATORS), design.sample
     for name, rows in zip(sample.arm_names, sample.arms, strict=True):
         if weights is not None and not weights[rows].any():
@@ -106,11 +107,11 @@ def balance_table(design: Design, focal: int | None, weights: Array | None, sd: 
 
 
 def _table(design: Design, focal: int | None, found: Description, sd: str, extra: Any) -> Table:
-    frame, borrowed = _frame(design, found, design, sd)
+    frame, fallback = _frame(design, found, design, sd)
     notes = _notes(design, focal, found, sd)
     if extra is not None:
-        more, theirs = _frame(design, extra[1], extra[0], sd)
-        # The same name for other values is another column, and must not be lost.
+        more, extra_fallback = _frame(design, extra[1], extra[0], sd)
+        # An extra column is a duplicate only if its statistics match as well as its name.
         same = [
             n in frame.index and np.allclose(more.loc[n], frame.loc[n], equal_nan=True)
             for n in more.index
@@ -118,13 +119,13 @@ def _table(design: Design, focal: int | None, found: Description, sd: str, extra
         more = more[~np.array(same)].rename(
             lambda n: f"{n} (extra)" if n in design.names else n
         )
-        borrowed += theirs
+        fallback += extra_fallback
         if len(more):
             frame = pd.concat([frame, more])
             notes.append(f"Not balanced: {listing(more.index, 10)}.")
-    if borrowed:
+    if fallback:
         notes.append(
-            f"That SD is 0 for {listing(dict.fromkeys(borrowed), 10)}, so it is the pooled one "
+            f"That SD is 0 for {listing(dict.fromkeys(fallback), 10)}, so it is the pooled one "
             "there, or else that of all rows or of the target."
         )
     weighted = len(found.stages) > 1
@@ -135,7 +136,7 @@ def _table(design: Design, focal: int | None, found: Description, sd: str, extra
 
 
 def folded_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
-    """Return the levels that would crowd out all else, and a sentence on those that stay."""
+    """Return the rows to hide for factors with many levels, and a note that says so."""
     families = defaultdict(list)
     for j, name in enumerate(frame.index if len(frame) >= MANY_LEVELS else ()):
         if name.endswith("]") and "]:" not in name:
@@ -144,8 +145,8 @@ def folded_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
         frame.filter(regex=f"smd.*_{stage}$").abs().max(axis=1).to_numpy()
         for stage in ("before", "after")
     )
-    # A level that is still off comes first. Among those that balance, the worst before.
-    badness = before + 1e6 * np.where(after > EXACT_GAP, after, 0)
+    # Rank levels by their imbalance after weighting, then balanced ones by that before it.
+    priority = before + 1e6 * np.where(after > EXACT_GAP, after, 0)
     hidden, counts = set[str](), []
     least = (
         SEVERAL_LEVELS
@@ -155,7 +156,7 @@ def folded_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
     for factor, rows in families.items():
         if len(rows) >= least:
             hidden.update(
-                frame.index[rows][np.argsort(-badness[rows], kind="stable")[WORST_LEVELS:]]
+                frame.index[rows][np.argsort(-priority[rows], kind="stable")[WORST_LEVELS:]]
             )
             counts.append(f"{len(rows):,} of {factor}")
     sizes = " and the ".join(counts)

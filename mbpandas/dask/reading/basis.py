@@ -1,4 +1,4 @@
-"""A partition's rows of the basis, sorted by arm, as the whole frame codes them."""
+"""Build one partition's rows of the basis, sorted by arm, with the whole frame's coding."""
 
 from __future__ import annotations
 
@@ -23,17 +23,17 @@ class Block:
 
     basis: Basis
     arms: tuple[slice, ...]
-    base: Array  # with mean 1 over the whole frame
-    outcome: Array  # zeros without one
+    base: Array  # sampling weights, with mean 1 over the whole frame
+    outcome: Array  # zeros if there is no outcome
     cluster: Array  # the whole frame's codes, or zeros
     table: RowTable
-    order: Array  # of the table's rows
+    order: Array  # sorts the table's rows by arm
     notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class BasisBuilder:
-    """How to make a block. Each step after the census is added once a pass has settled it."""
+    """Turns a partition into a `Block`. Later passes over the data set the optional fields."""
 
     reader: Reader
     counts: FrameCounts
@@ -41,7 +41,7 @@ class BasisBuilder:
     products: tuple[Array, list[int], int, bool] | None = None  # as `with_products` takes them
     kept_products: tuple[int, ...] | None = None
     origin: Array | None = None
-    constant: float = 0.0  # is taken off the outcome
+    constant: float = 0.0  # subtracted from the outcome
 
     def __call__(self, part: pd.DataFrame) -> Block | None:
         table, roles, counts = self.reader(part)[0], self.reader.roles, self.counts
@@ -55,10 +55,10 @@ class BasisBuilder:
             codes = labels.recoded(counts.arms.labels).codes.astype(np.min_scalar_type(count))
         order = np.argsort(codes, kind="stable")
         basis, notes = assemble(roles, table, order, known=counts.levels)
-        basis = _picked(basis, self.kept)
+        basis = _select_columns(basis, self.kept)
         if self.products is not None:
-            basis = _picked(
-                with_products(_about(basis, 0.0), *self.products), self.kept_products
+            basis = _select_columns(
+                with_products(_shift_origin(basis, 0.0), *self.products), self.kept_products
             )
         base = (
             np.ones(size)
@@ -73,12 +73,12 @@ class BasisBuilder:
             )
         for labels in table.groups.get("cluster", ()):
             cluster = labels.recoded(counts.clusters).codes[order]
-        basis = _about(basis, 0.0 if self.origin is None else self.origin)
+        basis = _shift_origin(basis, 0.0 if self.origin is None else self.origin)
         arms = arm_slices(np.bincount(codes, minlength=count))
         return Block(basis, arms, base, outcome, cluster, table, order, notes)
 
 
-def _picked(basis: Basis, kept: tuple[int, ...] | None) -> Basis:
+def _select_columns(basis: Basis, kept: tuple[int, ...] | None) -> Basis:
     if kept is None or len(kept) == len(basis.names):
         return basis
     names, families = (
@@ -88,7 +88,7 @@ def _picked(basis: Basis, kept: tuple[int, ...] | None) -> Basis:
     return Basis(basis.values[:, kept], names, basis.origin[list(kept)], families)
 
 
-def _about(basis: Basis, origin: Array | float) -> Basis:
+def _shift_origin(basis: Basis, origin: Array | float) -> Basis:
     """Move the partition's own origins, in place, to those that all partitions share."""
     shifts = basis.origin - origin
     for column in np.flatnonzero(shifts):

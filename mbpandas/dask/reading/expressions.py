@@ -1,4 +1,4 @@
-"""One partition's complete rows, and the constants of ``center`` and ``standardize``."""
+"""Evaluate formula expressions on each partition, with the whole frame's means and SDs."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ from mbpandas.errors import BalancingError
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """All that a worker needs to read a partition."""
+    """Reads a partition's complete rows, on a worker."""
 
     roles: Roles
     has_others: bool  # the frame has columns that are not in use
 
     def __call__(self, part: pd.DataFrame) -> tuple[RowTable, DroppedRows]:
-        if self.has_others:  # They are not read, so no row is known to be wholly empty.
+        if self.has_others:  # Unread columns may hold values, so no row counts as empty.
             part = part.copy(deep=False)
             part.insert(0, " unread ", True, allow_duplicates=True)
         return read_table(Frame(part), self.roles, None, "drop", whole=False)
@@ -40,7 +40,7 @@ class Reader:
 
 
 def row_by_row(factor: Factor, table: RowTable) -> Column:
-    """Evaluate a factor, and refuse one that gives a row another value when it is alone."""
+    """Evaluate a factor, and refuse it if a spot check shows that it depends on other rows."""
     column, size = evaluate(factor, table).column, len(table.rows)
     picks = [slice(1), slice(size - 1, size), slice(size // 2, size // 2 + 50)]
     for rows in picks if factor.code is not None else ():
@@ -56,7 +56,7 @@ def row_by_row(factor: Factor, table: RowTable) -> Column:
 
 
 def with_centres(reader: Reader, passes: Passes) -> Reader:
-    """Replace each centring by the whole frame's constants, the innermost ones first."""
+    """Give ``center`` and ``standardize`` the whole frame's moments, innermost calls first."""
     while True:
         trees = {
             f: ast.parse(f.code, mode="eval") for f in reader.factors if f.code and f.namespace
@@ -108,13 +108,13 @@ def _moments(reader: Reader, inner: list[Factor], part: pd.DataFrame) -> Sums:
 
 
 def _centred(
-    found: Scatter,
+    moments: Scatter,
     scaled: bool,
     x: Any,
     center: bool = True,
     rescale: bool = True,
     ddof: int = 0,
 ) -> Any:
-    """patsy's ``center``, or if ``scaled`` its ``standardize``, at known moments."""
-    spread = np.sqrt(found.products[0, 0] / (found.mass - ddof)) if scaled and rescale else 1.0
-    return (x - found.means[0] * center) / spread
+    """Apply patsy's ``center``, or ``standardize`` if ``scaled``, with the given moments."""
+    sd = np.sqrt(moments.products[0, 0] / (moments.mass - ddof)) if scaled and rescale else 1.0
+    return (x - moments.means[0] * center) / sd

@@ -1,4 +1,4 @@
-"""The first pass: the whole frame's rows, arms, levels and clusters, and the checks on them."""
+"""The first pass over a Dask frame: count and check its rows, arms, levels and clusters."""
 
 from __future__ import annotations
 
@@ -27,10 +27,10 @@ from mbpandas.limits import check_size, get_limits
 
 @dataclass(frozen=True, eq=False)
 class LevelCounts:
-    """A column's labels over some partitions, or None where it holds numbers."""
+    """A column's level counts, summed over partitions. ``labels`` is None for numbers."""
 
     labels: Labels | None
-    mixed: bool = False
+    mixed: bool = False  # some partitions hold numbers and others labels
 
     @classmethod
     def of(cls, column: Any) -> LevelCounts:
@@ -46,7 +46,7 @@ class LevelCounts:
                 first or second, self.mixed or other.mixed or first is not second
             )
         totals = added(dict(first.totals or {}), dict(second.totals or {}))
-        # A categorical's own order stands, if one partition knows all its levels.
+        # If either side has every level, its order is kept, since a categorical defines one.
         whole = (own.levels for own in (first, second) if len(own.levels) == len(totals))
         levels = next(whole, None) or tuple(in_order(list(totals)))
         return LevelCounts(
@@ -65,7 +65,7 @@ class LevelCounts:
 
 @dataclass(frozen=True, eq=False)
 class FrameCounts:
-    """What every partition must know of the whole frame."""
+    """The counts and levels of the whole frame, which each partition needs for its basis."""
 
     rows: int  # in use
     dropped: int
@@ -73,12 +73,12 @@ class FrameCounts:
     arms: Arms
     levels: dict[Factor, Labels]
     clusters: tuple[Any, ...]
-    event: str | None
+    event: str | None  # the label of a yes/no outcome that is coded 1
     notes: list[str]
 
 
 def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCounts:
-    """Count, and refuse what pandas would."""
+    """Count over all partitions, and apply the same input checks as a pandas fit."""
     roles, sums = reader.roles, passes(partial(_count, reader))
     rows, lost = sums["rows"], sums["lost"]
     order = [
@@ -131,13 +131,13 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
 
 
 def _count(reader: Reader, part: pd.DataFrame) -> Sums:
-    (table, losses), roles = reader(part), reader.roles
+    (table, dropped), roles = reader(part), reader.roles
     sums: Sums = {
         "all rows": len(part),
         "rows": len(table.rows),
-        "lost": len(losses.incomplete),
-        "by column": losses.by_column,
-        "by arm": dropped_by_arm(roles.treatment, table, losses),
+        "lost": len(dropped.incomplete),
+        "by column": dropped.by_column,
+        "by arm": dropped_by_arm(roles.treatment, table, dropped),
         "weight": len(table.rows) if table.weights is None else table.weights.sum(),
         "long": int(len(part) > 20),
         "numbering": dict.fromkeys(row_number_notes(Frame(part), list(roles.dotted)), 1),
@@ -146,11 +146,11 @@ def _count(reader: Reader, part: pd.DataFrame) -> Sums:
     }
     if not len(table.rows):
         return sums
-    most = get_limits().max_columns
+    limit = get_limits().max_columns
     if roles.treatment:
         column = row_by_row(roles.treatment, table)
         labels = treatment_labels(roles.treatment.name, column)
-        if len(labels.levels) > most:  # Too many to send, and enough for the error.
+        if len(labels.levels) > limit:  # Raise here, as there are too many levels to send back.
             read_arms(roles.treatment.name, column, None, None)
         sums |= {
             "treatment": LevelCounts.of(labels),
@@ -161,7 +161,7 @@ def _count(reader: Reader, part: pd.DataFrame) -> Sums:
         sums["events"] = {event: 1} if event else {}
     for place, factor in enumerate(roles.factors):
         column = row_by_row(factor, table)
-        if isinstance(column, Labels) and len((used := column.used()).levels) > most:
+        if isinstance(column, Labels) and len((used := column.used()).levels) > limit:
             text.check_covariate(factor.name, used)
             check_size("The basis", len(used.levels), at_least=True)
         sums["levels"][place] = LevelCounts.of(column)

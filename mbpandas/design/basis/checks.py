@@ -1,7 +1,7 @@
 """Check a basis: refuse columns that cannot be balanced, and drop those that add nothing.
 
-One product with a fixed random vector gives each column a fingerprint. Only columns
-whose fingerprints raise a suspicion are read again.
+For speed, each column is reduced to a checksum: its dot product with a fixed random vector. A
+column is read in full only if its checksum suggests that it is constant, a copy or invalid.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 from mbpandas.sparse_factors import SparseBasis
 
-CLOSE = 1e-9
-# A sum of shares is 1 only up to this much rounding.
-ROUNDING = 4e-15
+# Checksums within this relative tolerance lead to an exact check of the columns.
+CHECKSUM_RTOL = 1e-9
+# Relative variation below this is rounding error, as in proportions that sum to 1.
+ROUNDING_RTOL = 4e-15
 # Squares of numbers outside this range overflow or vanish.
 SAFE = (1e-140, 1e140)
 
@@ -28,19 +29,19 @@ SAFE = (1e-140, 1e140)
 def screen(
     basis: Basis, table: RowTable, order: Array, arms: tuple[slice, ...], outcome: Array | None
 ) -> tuple[Basis, list[str]]:
-    """Return the basis less its constant and duplicated columns, with notes on them."""
+    """Return the basis without its constant and duplicated columns, with notes on them."""
     values, names, size = basis.values, basis.names, arms[-1].stop
     probe = 1 + np.random.default_rng(0).random(size)
     with np.errstate(all="ignore"):
-        prints = probe @ values[:size]
-        theirs = np.ones(len(values) - size) @ values[size:]
-        _check_finite(basis, np.abs(prints) + np.abs(theirs), table, order)
+        checksums = probe @ values[:size]
+        target_sums = np.ones(len(values) - size) @ values[size:]
+        _check_finite(basis, np.abs(checksums) + np.abs(target_sums), table, order)
     firsts = np.array([values[arm.start] for arm in arms])
-    masses = np.array([probe[arm].sum() for arm in arms])
-    slack = ROUNDING * np.abs(basis.origin)
-    margin = masses @ (CLOSE * np.abs(firsts) + slack)
+    probe_sums = np.array([probe[arm].sum() for arm in arms])
+    slack = ROUNDING_RTOL * np.abs(basis.origin)
+    margin = probe_sums @ (CHECKSUM_RTOL * np.abs(firsts) + slack)
     constant = []
-    for j in np.flatnonzero(np.abs(prints - masses @ firsts) <= margin):
+    for j in np.flatnonzero(np.abs(checksums - probe_sums @ firsts) <= margin):
         column = values[:, j]
         if np.ptp(column) <= slack[j]:
             constant.append(int(j))
@@ -50,9 +51,9 @@ def screen(
                 "arm, so no weights can balance it. Leave it out."
             )
     if outcome is not None:
-        alike = np.abs(prints + basis.origin * probe.sum() - probe @ outcome) <= CLOSE * (
-            probe @ np.abs(outcome)
-        )
+        alike = np.abs(
+            checksums + basis.origin * probe.sum() - probe @ outcome
+        ) <= CHECKSUM_RTOL * (probe @ np.abs(outcome))
         for j in np.flatnonzero(alike & (values[0] + basis.origin == outcome[0])):
             if j not in constant and np.array_equal(
                 values[:size, j] + basis.origin[j], outcome
@@ -62,7 +63,7 @@ def screen(
                     "out."
                 )
 
-    copies = _copies(basis, prints, set(constant))
+    copies = _duplicates(basis, checksums, set(constant))
     notes = []
     if constant:
         dropped = listing((names[j] for j in constant), 10)
@@ -97,10 +98,10 @@ def require_finite(basis: Basis, column: Any, table: RowTable, order: Array) -> 
         raise not_finite(f"The term {basis.names[column]!r}", table, mask)
 
 
-def _copies(basis: Basis, prints: Array, skipped: set[int]) -> dict[int, int]:
-    """Map each duplicated column to the first column like it."""
-    ranked = np.argsort(prints, kind="stable")
-    apart = np.diff(prints[ranked]) > CLOSE * np.abs(prints[ranked[1:]])
+def _duplicates(basis: Basis, checksums: Array, skipped: set[int]) -> dict[int, int]:
+    """Map each duplicated column to the first column that equals it."""
+    ranked = np.argsort(checksums, kind="stable")
+    apart = np.diff(checksums[ranked]) > CHECKSUM_RTOL * np.abs(checksums[ranked[1:]])
     copies = {}
     for group in [] if apart.all() else np.split(ranked, np.flatnonzero(apart) + 1):
         distinct: list[int] = []
@@ -119,7 +120,7 @@ def _keep(basis: Basis, kept: list[int]) -> Basis:
     if isinstance(values := basis.values, SparseBasis):
         values = values if len(kept) == len(basis.names) else values[:, kept]
     else:
-        for new, old in enumerate(kept):  # In place: a second copy could be gigabytes.
+        for new, old in enumerate(kept):  # Work in place, as a copy could take gigabytes.
             if new != old:
                 values[:, new] = values[:, old]
         values = values[:, : len(kept)]
@@ -139,13 +140,13 @@ def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> lis
         if name not in suspects:
             continue
         column = basis.values[: arms[-1].stop, j]
-        some = column[:: max(len(column) // 100, 1)] + basis.origin[j]
-        if some.min() < 0 or (some == some.round()).all():
+        subsample = column[:: max(len(column) // 100, 1)] + basis.origin[j]
+        if subsample.min() < 0 or (subsample == subsample.round()).all():
             continue
         parts = [column[rows] + basis.origin[j] for rows in arms]
         totals, means = np.array([[part.sum(), part.mean()] for part in parts]).T
-        even = any(len(part) > 10 and part.min() == part.max() > 0 for part in parts)
-        if even or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
+        uniform = any(len(part) > 10 and part.min() == part.max() > 0 for part in parts)
+        if uniform or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
             notes.append(
                 f"'.' takes in {name!r}, which looks like balancing weights, and balancing it "
                 f"changes the estimate. To leave it out, write '. - {name}'."

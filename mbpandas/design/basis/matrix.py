@@ -1,4 +1,7 @@
-"""Terms to the basis matrix, written once, column by column, in the sample's row order."""
+"""Build the basis: the matrix of covariate terms whose means are to be balanced.
+
+To avoid copies, the matrix is allocated once and each column is written in its final order.
+"""
 
 from __future__ import annotations
 
@@ -37,15 +40,15 @@ class Basis:
 
     values: Matrix  # (rows, K) column-major
     names: tuple[str, ...]
-    origin: Array  # (K,) taken off columns that lie far from zero, to save their digits
-    families: tuple[str | None, ...]  # the factor, for the dummies of all its levels
-    references: dict[str, Any] = field(default_factory=dict)  # the level that a pair leaves out
-    kept: tuple[int, ...] = ()  # after a screen, where the columns stood before it
+    origin: Array  # (K,) subtracted from columns far from zero, to preserve precision
+    families: tuple[str | None, ...]  # each column's factor, if all its levels have dummies
+    references: dict[str, Any] = field(default_factory=dict)  # omitted level of binary factors
+    kept: tuple[int, ...] = ()  # original positions of the columns that `screen` kept
 
 
 @dataclass(frozen=True, eq=False)
 class _Coding:
-    """A factor as columns: a matrix, or the codes and which of them get a dummy."""
+    """A factor's columns: a numeric matrix, or level codes and the levels that get a dummy."""
 
     names: list[str]
     values: Array
@@ -53,7 +56,7 @@ class _Coding:
     reference: Any = None
 
     def write(self, column: int, order: Array, out: Array) -> None:
-        if self.codes is not None:  # These are in row order already.
+        if self.codes is not None:  # The level codes are already sorted by `order`.
             np.equal(self.values, self.codes[column], out=out, casting="unsafe")
         elif self.values.dtype == out.dtype:
             np.take(self.values[:, column], order, out=out, mode="clip")
@@ -68,16 +71,16 @@ def assemble(
     coded: bool = False,
     known: Mapping[Factor, Labels] | None = None,
 ) -> tuple[Basis, list[str]]:
-    """Return the basis on the table's rows ``order``, and notes on doubtful columns.
+    """Return the basis for the table's rows taken in ``order``, and notes on suspect columns.
 
-    ``coded`` lets factors of many levels stay as their codes. ``known`` has the levels of
-    a larger frame, of which the table is a part.
+    With ``coded``, factors with many levels are stored as integer codes instead of dummies.
+    ``known`` gives the whole frame's levels when the table is one Dask partition.
     """
     notes: list[str] = []
     codings, computed = {}, 0
     check_size("The basis", len(roles.terms), len(order))
     for factor in roles.factors:
-        codings[factor] = _code(factor, table, order, notes, known and known.get(factor))
+        codings[factor] = _encode(factor, table, order, notes, known and known.get(factor))
         main = codings[factor][0]
         computed += len(main.names) if main.codes is None else 1
         check_size("The basis", computed, len(order))
@@ -89,10 +92,10 @@ def assemble(
         if label not in written
     ]
     references = {main.names[0]: main.reference for main, _ in codings.values()}
-    return replace(_written(terms, order, coded), references=references), notes
+    return replace(_build_matrix(terms, order, coded), references=references), notes
 
 
-def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
+def _build_matrix(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
     widths = [math.prod(len(coding.names) for coding in term) for term in terms]
     levels = [len(term[0].codes or ()) if len(term) == 1 else 0 for term in terms]
     least = SEVERAL_LEVELS if coded and max(levels) >= MANY_LEVELS else math.inf
@@ -134,7 +137,7 @@ def _written(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
     )
 
 
-def _code(
+def _encode(
     factor: Factor, table: RowTable, order: Array, notes: list[str], known: Any
 ) -> tuple[_Coding, _Coding]:
     """Return a factor's columns as a main effect, and within an interaction."""
@@ -159,33 +162,33 @@ def _code(
         return (_Coding([name], codes, [one]),) * 2
     every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))
     if labels.contrast is not None:
-        return _contrasted(name, column, every)
+        return _apply_contrast(name, column, every)
     if len(levels) == 2:
         return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), every
     return every, every
 
 
-def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Coding]:
-    """Follow the contrast given in C(). A mere choice of reference drops no level."""
+def _apply_contrast(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Coding]:
+    """Apply the contrast in C(). Treatment coding keeps all of three or more levels."""
     from patsy.contrasts import Treatment, code_contrast_matrix
 
     check_size(name, len(labels.used().levels), len(labels.codes))
     dummies = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
-    # Scores and a matrix belong to the levels as they were listed, used or not.
-    readings = [labels] if labels.listed and not dummies else [labels.used(), labels]
-    for labels in readings:
+    # A contrast's scores or matrix refer to the levels as listed, including unused ones.
+    candidates = [labels] if labels.listed and not dummies else [labels.used(), labels]
+    for labels in candidates:
         try:
             contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
         except Exception as error:  # The contrast can be the user's own class.
-            fault = str(error)
+            problem = str(error)
             continue
         if len(contrast.matrix) == len(labels.levels):
             break
-        fault = (
+        problem = (
             f"it has {len(contrast.matrix)} rows for the levels {listing(labels.levels, 10)}."
         )
     else:
-        raise BalancingError(f"The contrast in {name} cannot be used: {fault}")
+        raise BalancingError(f"The contrast in {name} cannot be used: {problem}")
     if dummies and len(labels.levels) != 2:
         return every, every
     names = [name + suffix for suffix in contrast.column_suffixes]
@@ -194,11 +197,13 @@ def _contrasted(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Co
 
 
 def shift_far_columns(values: Array) -> Array:
-    """Subtract its first value from each column that lies far from zero for its spread."""
-    some = values[:: max(len(values) // 100, 1)]
+    """Subtract the first value from columns far from zero, in place. Return the shifts."""
+    subsample = values[:: max(len(values) // 100, 1)]
     with np.errstate(all="ignore"):
-        far = np.isfinite(some[0]) & (np.abs(some[0]) > 100 * np.ptp(some, axis=0))
-    origin = np.where(far, some[0], 0.0)
+        far = np.isfinite(subsample[0]) & (
+            np.abs(subsample[0]) > 100 * np.ptp(subsample, axis=0)
+        )
+    origin = np.where(far, subsample[0], 0.0)
     for column in np.flatnonzero(far):
         values[:, column] -= origin[column]
     return origin
@@ -207,15 +212,17 @@ def shift_far_columns(values: Array) -> Array:
 def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:
     """Add powers and pairwise products of the columns, centred at the sample's means."""
     numbers, places = numeric_part(basis.values)
-    curved = [j for j, column in enumerate(numbers.T) if degree > 1 and not is_binary(column)]
+    nonbinary = [
+        j for j, column in enumerate(numbers.T) if degree > 1 and not is_binary(column)
+    ]
     means = base @ numbers[: len(base)] / base.sum()
-    own = Basis(
+    numeric = Basis(
         numbers,
         tuple(basis.names[j] for j in places),
         basis.origin[places],
         tuple(basis.families[j] for j in places),
     )
-    wider = with_products(own, means, curved, degree, interactions)
+    wider = with_products(numeric, means, nonbinary, degree, interactions)
     if not isinstance(basis.values, SparseBasis):
         return wider
     new, width = slice(len(places), None), len(basis.names)
@@ -231,7 +238,7 @@ def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basi
 def with_products(
     basis: Basis, means: Array, curved: list[int], degree: int, interactions: bool
 ) -> Basis:
-    """Add powers of the ``curved`` columns, and products of all, about the given means."""
+    """Add powers of the ``curved`` columns and pairwise products, centred at ``means``."""
     rows, width = basis.values.shape
     names, families = basis.names, basis.families
     count = width + len(curved) * (degree - 1)

@@ -21,13 +21,13 @@ from mbpandas.sample import Array, Rows, Sample
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """Numbers or level codes, on the sample's rows and then on a target frame's."""
+    """A variable's numbers or level codes, for the sample's rows and then a target frame's."""
 
     name: str
-    code: str  # as a formula spells it
-    source: int | Array  # a column of the basis, or values of its own
+    code: str  # how it is written in a formula
+    source: int | Array  # the position of a basis column, or the values themselves
     levels: tuple[Any, ...] | None = None
-    flag: bool = False  # marks the rows whose value was filled in
+    flag: bool = False  # whether it is a missing-value indicator
 
     def values(self, sample: Sample, with_target: bool = False) -> Array:
         if not isinstance(self.source, int):
@@ -51,7 +51,7 @@ def spelling(label: Hashable) -> str:
 def read_variables(
     roles: Roles, table: RowTable, order: Array, names: tuple[str, ...], origin: Array
 ) -> tuple[Variable, ...]:
-    """Return the variables on the rows ``order``. Those in the basis are not copied."""
+    """Return the variables with rows in ``order``. Those in the basis are not copied."""
     in_basis = {name: j for j, name in enumerate(names) if origin[j] == 0}
     uses: dict[Hashable, set[str | None]] = {}
     for factor in roles.factors:
@@ -69,7 +69,7 @@ def read_variables(
             found.append(Variable(str(label), code, in_basis[str(label)]))
         elif isinstance(column, np.ndarray) and np.isfinite(column).all():
             found.append(Variable(str(label), code, column[order].astype(float, copy=False)))
-    for factor in roles.factors:  # A date has no terms of its own, but a number made of it has.
+    for factor in roles.factors:  # Dates cannot be used, but numbers derived from them can.
         if any(isinstance(table.columns[label], pd.Series) for label in factor.columns):
             column = evaluate(factor, table, with_target=True).column
             if isinstance(column, np.ndarray) and column.ndim == 1:

@@ -1,7 +1,8 @@
-"""Plain columns: whatever the dtype was, each becomes numbers, labels or times.
+"""Convert a column of any pandas dtype to one of three plain forms.
 
-Numbers are a NumPy array with NaN for missing values. It may be the frame's own memory,
-so nothing writes to it. Times stay a Series, for the sake of ``x.dt.year``.
+Numbers become a NumPy array with NaN for missing values. It may share the frame's memory, so it
+must never be written to. Categories become `Labels`. Dates and durations stay a Series, so that
+expressions such as ``x.dt.year`` work.
 """
 
 from __future__ import annotations
@@ -20,25 +21,25 @@ import pandas as pd
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows
 
-# str.strip() removes no-break spaces, but not these.
+# The zero-width space and the byte-order mark, which str.strip() does not remove.
 INVISIBLE = "\u200b\ufeff"
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A column of categories."""
+    """A categorical column, stored as integer codes and their levels."""
 
     codes: Array  # positions in levels, or -1 for missing
     levels: tuple[Any, ...]
-    declared: bool = False  # by its dtype or by C(), and so not just text
+    declared: bool = False  # made categorical by its dtype or by C(), not merely text
     ordered: bool = False
-    wrapped: bool = False  # in C()
+    wrapped: bool = False  # written as C(x) in the formula
     contrast: Any = None
     listed: bool = False  # C() was given its levels
-    totals: Mapping[Any, int] | None = None  # the levels' counts, if these are only some rows
+    totals: Mapping[Any, int] | None = None  # counts per level in a whole Dask frame
 
     def recoded(self, levels: Sequence[Any]) -> Labels:
-        """Return the same rows under other levels. Rows of a lost level become missing."""
+        """Recode the rows to the given levels. A row whose level is absent becomes missing."""
         position = {level: code for code, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
         return replace(self, codes=lookup[self.codes], levels=tuple(levels))
@@ -110,14 +111,14 @@ def _time(value: Any) -> Any:
 
 
 def decoded(value: Any) -> Any:
-    """Return bytes, as SAS files give them, as the label that a column of them holds."""
+    """Decode bytes, as read from SAS files, to text labels. Other values are unchanged."""
     if isinstance(value, list | tuple | set) and any(isinstance(v, bytes) for v in value):
         return [decoded(v) for v in value]
     if not isinstance(value, bytes):
         return value
     try:
         return _clean(value.decode()) or ""
-    except UnicodeDecodeError:  # Latin-1 reads any bytes, and keeps unlike ones apart.
+    except UnicodeDecodeError:  # Latin-1 decodes any bytes, and keeps distinct ones distinct.
         return _clean(value.decode("latin-1")) or ""
 
 
@@ -126,7 +127,7 @@ def _clean(value: Any) -> Any:
     if isinstance(value, bytes):
         value = decoded(value)
     if isinstance(value, str):
-        # An accent can be stored with its letter or after it. Either way it is one label.
+        # Unicode can store an accented letter in two ways, and both must give one label.
         return unicodedata.normalize("NFC", value).strip().strip(INVISIBLE).strip() or None
     if isinstance(value, float | Decimal) and float(value).is_integer():
         return int(value)
@@ -156,7 +157,7 @@ def as_labels(name: str, values: Any) -> Labels:
 
 
 def crossed(parts: list[Labels]) -> Labels:
-    """Return the combinations of several columns' labels, as tuples. None may be missing."""
+    """Combine columns into one whose levels are tuples. No value may be missing."""
     if len(parts) == 1:
         return parts[0]
     cells, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
@@ -199,12 +200,12 @@ def missing_rows(column: Column) -> Array | None:
 
 
 def _has_nan(values: Array) -> bool:
-    with np.errstate(all="ignore"):  # A dot product is the quickest pass there is.
+    with np.errstate(all="ignore"):  # A dot product is the fastest way to detect a NaN.
         return bool(np.isnan(values @ values if values.ndim == 1 else values.sum()))
 
 
 def stacked(first: pd.Series, second: pd.Series) -> pd.Series:
-    """Put a target's column below the sample's, keeping a categorical one categorical."""
+    """Append the target's column to the sample's, preserving a categorical dtype."""
     if isinstance(first.dtype, pd.CategoricalDtype):
         known = first.cat.categories.tolist()
         levels = list(dict.fromkeys([*known, *second.dropna().unique().tolist()]))

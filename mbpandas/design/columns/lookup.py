@@ -19,7 +19,7 @@ from mbpandas.sample import Array
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """Values that were passed in place of a column name. It acts as their label."""
+    """A Series or array passed in place of a column name, wrapped to act as a column label."""
 
     name: str
     values: pd.Series
@@ -44,34 +44,35 @@ class Frame:
         self.data, self.title = data, title
         self.counts = Counter(data.columns.tolist())
         self.notes: dict[str, None] = {}
-        self.copies: Array | None = None  # under freq_weight=, each row as often as it counts
+        self.copies: Array | None = None  # row positions, repeated by their freq_weight=
 
     @property
     def index(self) -> pd.Index:
         return self.data.index if self.copies is None else self.data.index[self.copies]
 
     def positions(self, rows: Array) -> Array:
-        """Return where some rows, copies counted, lie in the frame."""
+        """Map row positions after ``freq_weight=`` expansion to those in the DataFrame."""
         return rows if self.copies is None else self.copies[rows]
 
     @cached_property
     def _spellings(self) -> dict[str, list[Hashable]]:
-        # Python reads the µ of a name as μ, and the label 0 is written Q("0").
+        # Names are matched as normalised text, because Python reads the micro sign in a name as
+        # Greek mu, and a formula writes the integer label 0 as Q("0").
         spellings: dict[str, list[Hashable]] = {}
         for label in self.counts:
-            spellings.setdefault(_normal(label), []).append(label)
+            spellings.setdefault(_normalised(label), []).append(label)
         return spellings
 
     def find(self, name: Hashable) -> Hashable | None:
-        """Return the label that ``name`` spells, or None."""
+        """Return the column label that matches ``name``, or None."""
         if name in self.counts:
             return name
-        matches = self._spellings.get(_normal(name), [])
+        matches = self._spellings.get(_normalised(name), [])
         return matches[0] if len(matches) == 1 else None
 
     def near(self, name: Hashable) -> Hashable | None:
-        """Return the one label that is ``name`` but for case and padding, and note it."""
-        matches = [label for label in self.counts if _loose(label) == _loose(name)]
+        """Return the only label that matches apart from case and padding, and add a note."""
+        matches = [label for label in self.counts if _loose_key(label) == _loose_key(name)]
         if len(matches) != 1:
             return None
         self.notes[
@@ -83,7 +84,7 @@ class Frame:
         return self.find(name) is not None or self.near(name) is not None
 
     def label(self, name: Any) -> Hashable:
-        """Return the label that ``name`` spells, or explain that there is none."""
+        """Return the column label that matches ``name``, or raise an error with a hint."""
         if not isinstance(name, Hashable):
             raise BalancingError(f"Expected a column name, not a {type(name).__name__}.")
         found = self.find(name)
@@ -121,8 +122,8 @@ class Frame:
         )
 
     def _hint(self, name: Hashable) -> str:
-        names, wanted = [str(label) for label in self.counts], _loose(name)
-        if same := [n for n in names if _loose(n) == wanted]:
+        names, wanted = [str(label) for label in self.counts], _loose_key(name)
+        if same := [n for n in names if _loose_key(n) == wanted]:
             return (
                 f"Did you mean {listing(same)}? It differs in letter case, or in spaces or "
                 "marks around it; df.columns.str.strip() removes spaces."
@@ -130,31 +131,31 @@ class Frame:
         if name in self.data.index.names:
             return "It is in the index: use df.reset_index()."
         for mark, called in (";", "semicolons"), ("\t", "tabs"), ("|", "bars"):
-            if any(mark in n and wanted in map(_loose, n.split(mark)) for n in names):
+            if any(mark in n and wanted in map(_loose_key, n.split(mark)) for n in names):
                 return (
                     f"The header is one piece, separated by {called}. Read the file with "
                     f"pd.read_csv(..., sep={mark!r}), and decimal=',' if it has decimal commas."
                 )
         top = self.data.head(10)
         cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy().ravel()]
-        if any(wanted in map(_loose, c.split(";")) for c in cells if isinstance(c, str)):
+        if any(wanted in map(_loose_key, c.split(";")) for c in cells if isinstance(c, str)):
             return (
                 "The name is in one of the first rows, so there seems to be a title above "
                 "the header. Read the file with pd.read_csv(..., skiprows=...)."
             )
-        loose = {_loose(n): n for n in names}
+        loose = {_loose_key(n): n for n in names}
         if near := difflib.get_close_matches(wanted, loose):
             return f"Did you mean {listing(loose[n] for n in near)}?"
         return f"Its columns are {listing(names, 12)}."
 
 
-def _normal(name: Hashable) -> str:
+def _normalised(name: Hashable) -> str:
     return unicodedata.normalize("NFKC", str(name))
 
 
-def _loose(name: Hashable) -> str:
+def _loose_key(name: Hashable) -> str:
     # A byte-order mark shows as ï»¿ when it is read in another encoding.
-    return _normal(name).removeprefix("ï»¿").strip(" \t\ufeff\u200b\"'").casefold()
+    return _normalised(name).removeprefix("ï»¿").strip(" \t\ufeff\u200b\"'").casefold()
 
 
 def aligned(role: str, values: Any, index: pd.Index) -> pd.Series:
@@ -187,12 +188,12 @@ def align_rows(role: str, values: Any, index: pd.Index) -> Any:
 
 
 def first_rows(index: pd.Index, positions: Any) -> str:
-    """Name the first of some rows by their index labels."""
+    """List the index labels of the first five ``positions``, for use in a message."""
     return named_rows(index[positions[:5]].tolist(), len(positions))
 
 
 def named_rows(labels: list[Any], count: int) -> str:
-    """Name ``count`` rows, given the labels of the first five."""
+    """Describe ``count`` rows for a message, given the labels of the first five."""
     rest = f" and {count - 5:,} more" if count > 5 else ""
     return f"row{'s' * (count > 1)} {listing(dict.fromkeys(labels[:5]))}{rest}"
 

@@ -1,4 +1,4 @@
-"""What a column of text seems to hold: a yes or no, numbers, dates or identifiers."""
+"""Detect text columns that really hold yes/no answers, numbers, dates or identifiers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mbpandas.design.columns.dtypes import Labels
 from mbpandas.errors import BalancingError, listing
 from mbpandas.sample import Array
 
-# Each pair is (0, 1).
+# Pairs of labels that are read as (0, 1). TREATED adds those accepted for a treatment.
 YES_NO = [("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true")]
 TREATED = [
     *YES_NO,
@@ -24,9 +24,10 @@ TREATED = [
     ("untreated", "treated"),
     ("unexposed", "exposed"),
 ]
+# Text that often stands for a missing value.
 PLACEHOLDERS = {"n/a", "na", "n.a.", "#n/a", "nan", "<na>", "null", "-", "--", "?", "."}
-# Up to this many distinct numbers, a text column is taken to hold codes.
-MOST_CODES = 10
+# Text with up to this many distinct numbers is read as categories. With more it is refused.
+MAX_NUMERIC_LEVELS = 10
 
 _NUMBER = re.compile(
     r"[-+−(<>~'=\" ]*(?:[$€£¥₹]|USD|EUR|GBP)?[-+− ]*[.,]?\d[\d,.\s'’]*(?:[eE][-+]?\d+)?"
@@ -41,13 +42,13 @@ _DATE = re.compile(
 
 
 def positive_level(levels: Sequence[Any], pairs: list[tuple[str, str]]) -> int | None:
-    """Return which of two levels evidently stands for 1, if one does."""
+    """Return the position of the level that means 1, or None if they are not a known pair."""
     words = tuple(str(level).lower() for level in levels)
     return 1 if words in pairs else 0 if words[::-1] in pairs else None
 
 
 def number_like(levels: Sequence[Any]) -> list[str]:
-    """Return the levels that look like numbers, if most of the real ones do."""
+    """Return the levels that look like numbers, if most do, ignoring those such as "n/a"."""
     real = [str(level) for level in levels if str(level).lower() not in PLACEHOLDERS]
     found = [level for level in real if _NUMBER.fullmatch(level)]
     return found if 2 * len(found) > len(real) else []
@@ -62,7 +63,7 @@ def case_twins(levels: Sequence[Any]) -> list[Any]:
 
 
 def conversion_advice(name: str, levels: Sequence[Any]) -> str:
-    """Show sample values, the ones that block conversion first, and how to convert."""
+    """Return advice on converting text to numbers, quoting unconvertible values first."""
     examples = sorted(
         map(str, levels), key=lambda v: bool(re.fullmatch(r"-?[0-9]+\.?[0-9]*", v))
     )
@@ -73,7 +74,7 @@ def conversion_advice(name: str, levels: Sequence[Any]) -> str:
 
 
 def check_covariate(name: str, labels: Labels) -> list[str]:
-    """Refuse text that is not meant as categories, and return notes on doubtful text."""
+    """Refuse text that looks like dates, numbers or IDs. Return notes on suspect labels."""
     levels, notes = labels.levels, []
     if not labels.wrapped:
         sample = levels[:: max(len(levels) // 500, 1)]
@@ -85,12 +86,12 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
                 f"{name!r} holds dates as text, such as {listing(levels[:2])}. Convert it with "
                 f"pd.to_datetime and use a number such as {name}.dt.year, or leave it out."
             )
-        if looks_numeric and len(levels) > MOST_CODES:
+        if looks_numeric and len(levels) > MAX_NUMERIC_LEVELS:
             raise BalancingError(
                 f"Numbers typed as text: {conversion_advice(name, sample)} If its "
                 f"{len(levels):,} values really are categories, write C({name})."
             )
-        if len(levels) > max(2 * MOST_CODES, (rows := labels.counts().sum()) / 2):
+        if len(levels) > max(2 * MAX_NUMERIC_LEVELS, (rows := labels.counts().sum()) / 2):
             raise BalancingError(
                 f"{name!r} looks like an identifier: it has {len(levels):,} distinct labels in "
                 f"{rows:,} rows. Leave it out, or write C({name}) to keep it."
@@ -100,11 +101,11 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
                 f"{conversion_advice(name, levels)} Here its values were taken as categories; "
                 f"write C({name}) if that is meant."
             )
-            return notes + doubtful_labels(name, [v for v in levels if not _is_blank(v)])
+            return notes + doubtful_labels(name, [v for v in levels if not _is_placeholder(v)])
         if (
             labels.declared
-            and len(levels) > MOST_CODES
-            and len(number_like(sample)) > MOST_CODES
+            and len(levels) > MAX_NUMERIC_LEVELS
+            and len(number_like(sample)) > MAX_NUMERIC_LEVELS
         ):
             notes.append(
                 f"{name!r} is a categorical of {len(levels):,} numbers, and each was taken as "
@@ -113,18 +114,18 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
                 f"meant, write C({name})."
             )
     return notes + doubtful_labels(
-        name, [v for v in levels if not (labels.wrapped and _is_blank(v))]
+        name, [v for v in levels if not (labels.wrapped and _is_placeholder(v))]
     )
 
 
-def _is_blank(level: Any) -> bool:
+def _is_placeholder(level: Any) -> bool:
     return isinstance(level, str) and level.lower() in PLACEHOLDERS
 
 
 def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
     """Return notes on labels that may stand for a missing value, or for each other."""
     notes, texts = [], [level for level in levels if isinstance(level, str)]
-    if blanks := list(filter(_is_blank, texts)):
+    if blanks := list(filter(_is_placeholder, texts)):
         notes.append(
             f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
             "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
@@ -138,7 +139,7 @@ def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
 
 
 def yes_or_no(labels: Labels) -> tuple[Array, str] | None:
-    """Return a yes or no, in any letter case, as 1 and 0, with the word that is 1."""
+    """Return a yes/no column as 1 and 0, with the label coded 1. Otherwise return None."""
     words = [str(level).lower() for level in labels.levels]
     used = {word for word, count in zip(words, labels.counts(), strict=True) if count}
     for no, yes in [*YES_NO, ("f", "t")]:

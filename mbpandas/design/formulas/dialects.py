@@ -1,9 +1,10 @@
-"""Spellings from R, Stata and plain Python that a formula cannot take, and ours for them."""
+"""Recognise R, Stata and Python syntax that formulas do not accept, and suggest a fix."""
 
 from __future__ import annotations
 
 import re
 
+# Each regular expression maps to its advice. The first that matches is used.
 _ADVICE = {
     r"\b(?:as\.)?factor\(\s*([\w.]+)": r"For R's factor(), write C(\1).",
     r"\bas\.(?:numeric|integer)\(\s*([\w.]+)": r"For R's as.numeric(), write \1.astype(float).",
@@ -21,7 +22,7 @@ _ADVICE = {
 
 
 def advice(text: str) -> str | None:
-    """Return our spelling of the first foreign one in a formula's text, if it has any."""
+    """Return advice on rewriting a formula's unsupported syntax, or None if none is found."""
     for pattern, template in _ADVICE.items():
         if found := re.search(pattern, text):
             return found.expand(template)

@@ -1,4 +1,4 @@
-"""Evaluate a factor on a table's rows."""
+"""Evaluate one factor of a formula: a column, or an expression such as ``log(x)``."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from mbpandas.sample import Array
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """A factor's rows. Numbers can be a matrix, whose columns then have suffixes."""
+    """A factor's values. If they form a matrix, ``suffixes`` names its columns."""
 
     column: Column
     suffixes: tuple[str, ...] = ("",)
 
 
 def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Value:
-    """Evaluate on the sample, and on the target's rows with what the sample taught."""
+    """Evaluate a factor. Target rows reuse the sample's centres, scales and knots."""
     size = len(table.rows)
     total = size + (
         len(table.target_index) if with_target and table.target_index is not None else 0
@@ -40,19 +40,21 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
             advice = text.conversion_advice(str(label), column.levels)
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
     try:
-        with np.errstate(all="ignore"):  # What is not finite is reported with its rows.
-            value, *longer = _run_as_meant(factor, table, sorted({size, total}))
+        with np.errstate(
+            all="ignore"
+        ):  # Non-finite values are reported later, with their rows.
+            value, *stacked = _run_with_fallback(factor, table, sorted({size, total}))
     except Exception as error:  # The expression is the user's code, and can raise anything.
         raise BalancingError(
             f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
         ) from error
-    if longer and not same_column(value.column, take(longer[0].column, slice(size))):
+    if stacked and not same_column(value.column, take(stacked[0].column, slice(size))):
         raise BalancingError(
             f"{factor.name} depends on the other rows, so it would mean something else in the "
             "target. Use fixed numbers, or center(), standardize(), poly(), bs() or cr(), "
             "which carry the sample's values over."
         )
-    value = longer[0] if longer else value
+    value = stacked[0] if stacked else value
     if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
         advice = ". Make its bins or its map cover every value."
         raise table.fault(f"{factor.name} is undefined in", np.flatnonzero(mask), advice)
@@ -66,8 +68,8 @@ def not_finite(name: str, table: RowTable, mask: Array) -> BalancingError:
     return table.fault(f"{name} is infinite or undefined in", np.flatnonzero(mask), advice)
 
 
-def _run_as_meant(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
-    """Run on the columns as they are, or else with categories that are numbers as numbers."""
+def _run_with_fallback(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
+    """Evaluate the expression. If that fails, retry with numeric categories as numbers."""
     try:
         return _run(factor, table, sizes)
     except Exception:

@@ -1,4 +1,4 @@
-"""The names that are visible on the user's line."""
+"""Find the user's variables and functions, so that a formula can refer to them."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from typing import Any
 
 from mbpandas.errors import BalancingError, user_frame
 
-# Stands for a variable of an enclosing function that has returned, or runs in another thread.
+# Marks a variable that cannot be read, as its function has returned or is in another thread.
 UNSEEN = object()
 
 
 def caller_names() -> Mapping[str, Any]:
-    """Return the line's locals, those of the functions around it, and its module's names.
+    """Return the caller's local variables, those of enclosing functions, and its globals.
 
-    A name that only a formula's text uses is in no closure, so it is found on the stack.
+    Python does not capture a name that appears only inside a formula string, so the enclosing
+    functions' variables are read from the call stack.
     """
     frame = user_frame()[0]
     scopes, outer = [dict(frame.f_locals)], _enclosing(frame)
@@ -50,7 +51,7 @@ def _encloses(outer: CodeType, inner: CodeType) -> bool:
 
 
 def _enclosing(frame: FrameType) -> list[CodeType]:
-    """Return the code of the functions around a frame's, where its name leads to them."""
+    """Return the code of the functions that enclose a frame, found by its qualified name."""
     path, nested, _ = frame.f_code.co_qualname.partition(".<locals>")
     first, *rest = path.split(".")
     found = frame.f_globals.get(first) if nested else None

@@ -17,7 +17,7 @@ from mbpandas.errors import counted, listing
 
 
 def missing_notes(roles: Roles, table: RowTable, losses: DroppedRows) -> list[str]:
-    """Count the rows that lacked values, by column and by arm."""
+    """Return notes that count the dropped rows, by column and arm, and the imputed values."""
     notes = []
     if losses.by_column:
         by_arm = dropped_by_arm(roles.treatment, table, losses)
@@ -39,7 +39,7 @@ def dropped_note(
     by_column: Mapping[str, int],
     by_arm: Mapping[Any, int],
 ) -> str:
-    """Word the counts of the rows that were dropped."""
+    """Return the message that reports how many rows were dropped."""
     parts = [f"{lost:,} of {rows:,} rows"] * bool(lost)
     parts += [f"{counted(in_target, 'row')} of the target"] * bool(in_target)
     columns = listing((f"{c} {n:,}" for c, n in by_column.items()), 10, False)
@@ -62,7 +62,7 @@ def dropped_by_arm(
     for label in treatment.columns:
         if (mask := missing_rows(take(losses.whole[label], rows))) is not None:
             rows = rows[~mask]
-    # The kept rows go along, so that an expression such as I(x > x.median()) can work.
+    # The kept rows are included because an expression such as I(x > x.median()) needs them.
     both = np.append(rows, table.rows)
     columns = {label: take(losses.whole[label], both) for label in treatment.columns}
     column = evaluate(treatment, RowTable(table.index, both, None, columns)).column

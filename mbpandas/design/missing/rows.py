@@ -1,6 +1,14 @@
-"""The rows of an analysis: one mask over all columns in use, applied before any formula.
+"""Decide which rows enter the analysis.
 
-A target frame's rows go below the sample's, so that both get the same dtypes and levels.
+A row is dropped if it has a missing value in any column in use: the treatment, the outcome, a
+covariate, a cluster or a stratum. This is decided once, before any formula expression is
+evaluated. With ``missing="raise"`` such a row is an error. With ``missing="indicator"`` missing
+covariates are imputed and flagged instead, and the other columns are still required.
+
+Rows with a sampling weight of zero, or empty in every column of the frame, are skipped and do
+not count as dropped. Any other row that is kept must have a sampling weight.
+
+A target frame's rows are appended to the sample's, so that both share dtypes and levels.
 """
 
 from __future__ import annotations
@@ -27,6 +35,7 @@ from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 
+# The choices for missing=, and the level that "indicator" gives to missing categories.
 MISSING = ("drop", "raise", "indicator")
 MISSING_LEVEL = "missing"
 AS_LEVELS = f"C({placeholder(0)})"  # the code of a factor that is just C(column)
@@ -34,25 +43,25 @@ AS_LEVELS = f"C({placeholder(0)})"  # the code of a factor that is just C(column
 
 @dataclass(frozen=True, eq=False)
 class RowTable:
-    """Complete rows. Covariates, weights and groups go on into the target's rows."""
+    """The rows kept. Covariates, weights and groups list the sample, then any target frame."""
 
     index: pd.Index  # of the whole frame
-    rows: Array  # the sample's positions in it
+    rows: Array  # positions of the sample's kept rows in the frame
     target_index: pd.Index | None  # of the target's rows that are kept
     columns: dict[Hashable, Column]
     weights: Array | None = None
     groups: dict[str, list[Labels]] = field(default_factory=dict)  # as in `Roles`
-    flags: dict[Hashable, Array] = field(default_factory=dict)  # the rows that were filled in
+    flags: dict[Hashable, Array] = field(default_factory=dict)  # masks of the imputed rows
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
 
     def fault(self, before: str, positions: Array, after: str) -> BalancingError:
-        """Return an error that names some rows of the table between two texts."""
+        """Return an error whose message is ``before``, the rows' labels, then ``after``."""
         if positions[0] >= len(self.rows) and self.target_index is not None:
             rows = first_rows(self.target_index, positions - len(self.rows))
             return BalancingError(f"{before} the target's {rows}{after}")
         own = self.rows[positions[positions < len(self.rows)]]
         error = BalancingError(f"{before} {first_rows(self.index, own)}{after}")
-        # With these, the faults of a frame's partitions can be told as one.
+        # Dask uses these parts to merge the errors of several partitions into one message.
         vars(error)["_parts"] = before, self.index[own[:5]].tolist(), len(own), after
         return error
 
@@ -62,9 +71,9 @@ class DroppedRows:
     """The rows that were left out."""
 
     zero_weight: Array  # positions in the frame
-    incomplete: Array
+    incomplete: Array  # positions of the rows with missing values
     by_column: dict[str, int]
-    in_target: int
+    in_target: int  # how many of the target frame's rows were dropped
     whole: dict[Hashable, Column]  # the columns before any row was left out
 
 
@@ -76,7 +85,10 @@ def read_table(
     target_weight: Hashable | None = None,
     whole: bool = True,
 ) -> tuple[RowTable, DroppedRows]:
-    """Make the columns plain, and keep the complete rows. A ``whole`` frame needs some."""
+    """Convert the columns in use, and apply the rule for missing values.
+
+    ``whole=False`` skips `check_left`, since a Dask partition may have no complete rows.
+    """
     index = frame.index
     size, total = len(index), len(index) + (len(target.index) if target else 0)
 
@@ -106,17 +118,17 @@ def read_table(
     fillable = covariates - set(roles.response_columns) if missing == "indicator" else set()
     required = [(c, column) for c, column in columns.items() if c not in fillable]
     required += [pair for r in groups for pair in zip(roles.groups[r], groups[r], strict=True)]
-    gaps = {str(c): m for c, column in required if (m := missing_rows(column)) is not None}
+    masks = {str(c): m for c, column in required if (m := missing_rows(column)) is not None}
     lost = np.zeros(total, bool)
-    for mask in gaps.values():
+    for mask in masks.values():
         lost[: len(mask)] |= mask
-    if gaps:
-        blank = np.flatnonzero(np.all([mask[:size] for mask in gaps.values()], axis=0))
-        if len(gaps) == len({str(c) for c, _ in required}):
+    if masks:
+        blank = np.flatnonzero(np.all([mask[:size] for mask in masks.values()], axis=0))
+        if len(masks) == len({str(c) for c, _ in required}):
             present[_empty_rows(frame, blank)] = False
     lost &= present
     by_column = {
-        c: n for c, mask in gaps.items() if (n := int((mask & lost[: len(mask)]).sum()))
+        c: n for c, mask in masks.items() if (n := int((mask & lost[: len(mask)]).sum()))
     }
     kept = np.flatnonzero(present & ~lost)
     rows = kept[: np.searchsorted(kept, size)]
@@ -132,31 +144,31 @@ def read_table(
     table = RowTable(index, rows, target_index, {c: restrict(v) for c, v in columns.items()})
     table = replace(table, groups=used)
     if weights is not None:
-        table = replace(table, weights=_checked(weights[kept], names, table))
+        table = replace(table, weights=_check_weights(weights[kept], names, table))
     zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
-    losses = DroppedRows(
+    dropped = DroppedRows(
         zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
     )
-    return _filled(table, roles, [c for c in columns if c in fillable]), losses
+    return _impute(table, roles, [c for c in columns if c in fillable]), dropped
 
 
 def in_target(label: Hashable) -> Hashable:
     return label.name if isinstance(label, Given) else label
 
 
-def _empty_rows(frame: Frame, suspects: Array) -> Array:
-    """Return the suspects that hold nothing at all. They are not data, so none is lost."""
-    for position in range(frame.data.shape[1] if suspects.size else 0):
-        values = frame.data.iloc[frame.positions(suspects), position]
+def _empty_rows(frame: Frame, rows: Array) -> Array:
+    """Return those of the given rows that are missing or blank in every column."""
+    for position in range(frame.data.shape[1] if rows.size else 0):
+        values = frame.data.iloc[frame.positions(rows), position]
         blank = [isinstance(value, str) and not value.strip() for value in values]
-        suspects = suspects[values.isna().to_numpy() | np.array(blank, bool)]
-    return suspects
+        rows = rows[values.isna().to_numpy() | np.array(blank, bool)]
+    return rows
 
 
 def check_left(
     size: int, left: int, target_index: pd.Index | None, by_column: dict[str, int], strict: bool
 ) -> None:
-    """Refuse a frame with no rows left, or with any lost if ``strict``."""
+    """Raise if no rows remain or, when ``strict``, if any row has a missing value."""
     counts = listing(
         (f"{name!r} in {counted(n, 'row')}" for name, n in by_column.items()), 8, False
     )
@@ -176,16 +188,16 @@ def check_left(
 
 
 def _weights(
-    frame: Frame, own: Hashable | None, target: Frame | None, theirs: Hashable | None
+    frame: Frame, weight: Hashable | None, target: Frame | None, target_weight: Hashable | None
 ) -> Array | None:
-    """Return the sampling weights, with the target's below them."""
-    if own is None and theirs is None:
+    """Return the sample's sampling weights followed by the target's, or None if unweighted."""
+    if weight is None and target_weight is None:
         return None
     parts = [
         np.ones(len(rows.index))
         if label is None
         else numbers_of("The sampling weight", str(label), rows.series(label))
-        for rows, label in ((frame, own), (target, theirs))
+        for rows, label in ((frame, weight), (target, target_weight))
         if rows
     ]
     return np.concatenate(parts, dtype=float)
@@ -210,7 +222,7 @@ def require_numbers(role: str, name: str, column: Column) -> Array:
     return column.astype(float, copy=False)
 
 
-def _checked(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) -> Array:
+def _check_weights(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) -> Array:
     for fault, bad in (
         ("missing", np.isnan(weights)),
         ("negative", weights < 0),
@@ -226,23 +238,23 @@ def _checked(weights: Array, names: tuple[Hashable, Hashable], table: RowTable) 
     return weights
 
 
-def _filled(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
-    """Fill numbers with the sample's median and flag them. Labels get a level of their own."""
+def _impute(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
+    """Impute the sample median and flag it. Missing categories get a level of their own."""
     columns, flags, filled = dict(table.columns), {}, []
     for label in labels:
         column = columns[label]
         if (mask := missing_rows(column)) is None:
             continue
-        seen = np.flatnonzero(~mask[: len(table.rows)])
-        if not seen.size:
+        observed = np.flatnonzero(~mask[: len(table.rows)])
+        if not observed.size:
             raise BalancingError(f"{str(label)!r} is missing in every row. Leave it out.")
         filled.append((str(label), int(mask.sum())))
         alone = {
             term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
         }
         if isinstance(column, np.ndarray):
-            values = column[seen].astype(float)
-            # A median between two levels would be a level that no row has.
+            values = column[observed].astype(float)
+            # For numbers used only as C(x), the lower median avoids creating a new level.
             median = (
                 np.quantile(values, 0.5, method="lower")
                 if alone == {AS_LEVELS}
@@ -254,7 +266,9 @@ def _filled(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
             if alone & {None, AS_LEVELS}:
                 continue  # That level's dummy is the flag.
         else:
-            columns[label] = column.fillna(column.iloc[seen].sort_values().iloc[len(seen) // 2])
+            columns[label] = column.fillna(
+                column.iloc[observed].sort_values().iloc[len(observed) // 2]
+            )
         flags[label] = mask
     return replace(table, columns=columns, flags=flags, filled=tuple(filled))
 

@@ -1,4 +1,4 @@
-"""``freq_weight=``: a row stands for so many identical ones, and is read that often."""
+"""Frequency weights (``freq_weight=``), applied by repeating each row that many times."""
 
 from __future__ import annotations
 
@@ -12,17 +12,18 @@ from mbpandas.errors import BalancingError
 from mbpandas.limits import get_limits
 from mbpandas.sample import Array
 
-# What a fit keeps for each row, beside its basis.
-BYTES_A_ROW = 200
+# Roughly the memory that a fit needs for each row, apart from the basis matrix.
+BYTES_PER_ROW = 200
 
 
 def repeat_rows(frame: Frame, label: Hashable) -> Array:
-    """Make the frame give each row as often as it counts. Return the rows that count 0."""
+    """Make the frame repeat each row by its count. Return the positions of zero counts."""
     name = str(label)
     counts = numbers_of("The frequency weight", name, frame.series(label))
     unknown = np.flatnonzero(np.isnan(counts))
     counts = counts.copy()
-    counts[unknown[frame.data.iloc[unknown].isna().all(axis=1).to_numpy()]] = 0  # Empty rows.
+    # A row that is empty in every column is skipped, not refused for its missing count.
+    counts[unknown[frame.data.iloc[unknown].isna().all(axis=1).to_numpy()]] = 0
     if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))).any():
         raise BalancingError(
             f"The frequency weight {name!r} must count rows, but is missing, negative or not "
@@ -31,10 +32,10 @@ def repeat_rows(frame: Frame, label: Hashable) -> Array:
         )
     if not counts.any():
         raise BalancingError(f"The frequency weight {name!r} is 0 in every row.")
-    if BYTES_A_ROW * counts.sum() > (most := get_limits().max_bytes):
+    if BYTES_PER_ROW * counts.sum() > (limit := get_limits().max_bytes):
         raise BalancingError(
             f"The frequency weight {name!r} adds up to {counts.sum():,.0f} rows, which would "
-            f"pass the limit of {most / 2**30:.3g} GiB. Raise it with "
+            f"pass the limit of {limit / 2**30:.3g} GiB. Raise it with "
             "mbpandas.set_limits(max_bytes=...). As sample_weight=, the counts give the same "
             "estimate, but not its interval."
         )

@@ -1,4 +1,4 @@
-"""Clusters and strata: their codes, and whether they leave enough to work with."""
+"""Code the clusters and the ``by=`` strata, and check that each arm has enough data."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from mbpandas.sample import Array, Sample, target_clusters
 
 
 def group_notes(roles: Roles, table: RowTable) -> list[str]:
-    """Return the notes on doubtful labels that a covariate would get."""
+    """Return notes on suspect cluster or stratum labels, such as "n/a"."""
     pairs = (
         p for r, each in table.groups.items() for p in zip(roles.groups[r], each, strict=True)
     )
@@ -36,7 +36,7 @@ def with_groups(
         names.get("cluster", ()), table.groups.get("cluster", ()), strict=True
     ):
         own = replace(labels, codes=labels.codes[:size]).used()
-        if sample.survey is not None:  # A unit is a label within a design stratum.
+        if sample.survey is not None:  # A label reused in another design stratum is a new unit.
             _, firsts, codes = np.unique(
                 sample.survey.unit, return_index=True, return_inverse=True
             )
@@ -49,11 +49,11 @@ def with_groups(
     ways.sort(key=lambda way: way[:2])
     first, second = [*(way[2] for way in ways), None, None][:2]
     sample = replace(sample, cluster=first, crossed=second)
-    for role, (_, name, _, theirs) in zip(("cluster", "crossed"), ways, strict=False):
+    for role, (_, name, _, target_codes) in zip(("cluster", "crossed"), ways, strict=False):
         titles[role] = name
-        if sample.external and sample.external.cluster is None and len(theirs):
+        if sample.external and sample.external.cluster is None and len(target_codes):
             sample = replace(
-                sample, external=replace(sample.external, cluster=target_clusters(theirs))
+                sample, external=replace(sample.external, cluster=target_clusters(target_codes))
             )
     return sample, titles
 
@@ -90,9 +90,9 @@ def _stratified(
 
 
 def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
-    """Refuse an arm that is one cluster, in the whole sample or in a larger stratum.
+    """Refuse an arm that is a single cluster, overall or in a stratum of several clusters.
 
-    Within one cluster an arm's residuals sum to zero, and its variance would vanish.
+    An arm's residuals sum to zero, so with one cluster its estimated variance would be zero.
     """
     cluster = sample.cluster
     if cluster is None:
@@ -101,7 +101,7 @@ def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
         if stratum is None:
             break
         whole = stratum is not sample.stratum
-        # A stratum within one cluster loses nothing: its error shows between the strata.
+        # A stratum inside one cluster is allowed: variation between strata captures its error.
         checked = whole | (clusters_per_stratum(stratum, cluster, slice(None)) > 1)
         for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
             single = clusters_per_stratum(stratum, cluster, rows) == 1
@@ -126,7 +126,7 @@ def one_cluster(rows: int, arm: str, name: str, label: object) -> BalancingError
 
 
 def clusters_per_stratum(stratum: Array, cluster: Array, rows: slice) -> Array:
-    """Count the clusters that some rows have in each stratum."""
+    """Count the distinct clusters in each stratum, among the given rows."""
     count = int(cluster.max()) + 1
     pairs = pd.unique(stratum[rows].astype(np.int64) * count + cluster[rows])
     return np.bincount(pairs // count, minlength=stratum.max() + 1)

@@ -1,4 +1,4 @@
-"""``design_strata=`` and ``fpc=``: how a survey's units were drawn."""
+"""Read a survey design: strata, sampling units and the finite population correction."""
 
 from __future__ import annotations
 
@@ -16,43 +16,43 @@ from mbpandas.sample import Array, Survey
 
 
 def read_survey(frame: Frame, roles: Roles, fpc: Any, rows: Array) -> Survey:
-    """Read the design from all the frame's rows, of which ``rows`` are in use.
+    """Read the survey design from the whole frame, of which ``rows`` are analysed.
 
-    ``fpc`` is a column's label, or one number in a list. Rows that were dropped are outside
-    the domain, and their units still belong to the design.
+    ``fpc`` is a column label, or a list of one number. Dropped rows are treated as in a domain
+    (subpopulation) analysis: their sampling units still count in the design.
     """
     size, clusters = len(frame.index), roles.groups.get("cluster", ())
     if len(clusters) > 1:
         raise BalancingError(
             "design_strata= and fpc= take one cluster=, the sampling unit, not two."
         )
-    layers, units = (
+    stratifiers, units = (
         [as_labels(str(label), frame.series(label)) for label in labels]
         for labels in (roles.groups.get("design_strata", ()), clusters)
     )
     known = np.flatnonzero(
-        np.all([np.ones(size, bool), *(p.codes >= 0 for p in layers + units)], axis=0)
+        np.all([np.ones(size, bool), *(p.codes >= 0 for p in stratifiers + units)], axis=0)
     )
-    parts = [as_labels("", take(part, known)).used() for part in layers]
+    parts = [as_labels("", take(part, known)).used() for part in stratifiers]
     strata = crossed(parts) if parts else Labels(np.zeros(len(known), int), ("all",))
-    # Units' labels often start again in each stratum.
+    # Unit labels are often reused across strata, so a unit is a (stratum, label) pair.
     pairs = strata.codes.astype(np.int64) * size + (units[0].codes[known] if units else known)
     cells, codes = np.unique(pairs, return_inverse=True)
     sizes = np.bincount(cells // size)
     fractions = (
         np.zeros(len(sizes)) if fpc is None else _fractions(frame, fpc, known, strata, sizes)
     )
-    if (lone := np.flatnonzero((sizes == 1) & (fractions < 1))).size:
+    if (single := np.flatnonzero((sizes == 1) & (fractions < 1))).size:
         raise BalancingError(
             "A design stratum needs at least two sampling units for its variance, but there is "
-            f"only one in {listing(strata.levels[j] for j in lone)}. Merge it with a similar "
+            f"only one in {listing(strata.levels[j] for j in single)}. Merge it with a similar "
             "stratum, or give it an fpc of 1 if it was certain to be drawn."
         )
     return Survey(codes[np.searchsorted(known, rows)], cells // size, fractions)
 
 
 def _fractions(frame: Frame, fpc: Any, known: Array, strata: Labels, sizes: Array) -> Array:
-    """As in R's survey package, a value above 1 counts the population's units."""
+    """Return sampling fractions. As in R's survey, values above 1 are population sizes."""
     values = (
         np.full(len(known), fpc[0], float)
         if isinstance(fpc, list)

@@ -1,4 +1,8 @@
-"""A target from a published table: SDs and medians become columns with known means."""
+"""Match the means, SDs and medians of a published table.
+
+Weights balance only means, so an SD becomes the mean of a squared deviation, and a median
+becomes an indicator of exceeding it, with mean 0.5.
+"""
 
 from __future__ import annotations
 
@@ -19,42 +23,43 @@ from mbpandas.design.roles import Roles
 from mbpandas.design.targets.target import Target, name_key
 from mbpandas.errors import BalancingError
 
-FIGURES = {"mean", "sd", "median"}
+# The statistics that can be given for a variable.
+STATISTICS = {"mean", "sd", "median"}
 
 
 def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Target]:
     """Replace each entry such as ``{"mean": 50, "sd": 3}`` by terms and their means."""
-    mains = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
+    main_effects = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
     terms, means = list(roles.terms), {}
     for name, entry in (goal.means or {}).items():
-        factor = mains.get(name_key(name))
+        factor = main_effects.get(name_key(name))
         nested = isinstance(entry, Mapping | pd.Series)
-        figures = {str(key).lower(): value for key, value in entry.items()} if nested else {}
-        if factor is None or not figures.keys() & FIGURES or _is_labels(factor, frame):
+        stats = {str(key).lower(): value for key, value in entry.items()} if nested else {}
+        if factor is None or not stats.keys() & STATISTICS or _is_non_numeric(factor, frame):
             means[name] = entry
             continue
-        _check(factor.name, figures)
+        _check(factor.name, stats)
         x = spelling(factor.columns[0]) if factor.code is None else factor.name
         added, place = {}, terms.index((factor,))
-        if "sd" in figures:
-            mean = figures["mean"]
-            added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = figures["sd"] ** 2
-        if "median" in figures:
-            added[f"I({x} > {figures['median']})"] = 0.5
-        own = [(parse_factor(code, frame, factor.namespace),) for code in added]
-        terms[place : place + 1] = [(factor,)] * ("mean" in figures) + own
-        means |= added | ({name: figures["mean"]} if "mean" in figures else {})
+        if "sd" in stats:
+            mean = stats["mean"]
+            added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = stats["sd"] ** 2
+        if "median" in stats:
+            added[f"I({x} > {stats['median']})"] = 0.5
+        new_terms = [(parse_factor(code, frame, factor.namespace),) for code in added]
+        terms[place : place + 1] = [(factor,)] * ("mean" in stats) + new_terms
+        means |= added | ({name: stats["mean"]} if "mean" in stats else {})
     return replace(roles, terms=list(dict.fromkeys(terms))), replace(goal, means=means)
 
 
-def _is_labels(factor: Factor, frame: Frame) -> bool:
+def _is_non_numeric(factor: Factor, frame: Frame) -> bool:
     columns = (plain(str(label), frame.series(label)) for label in factor.columns)
     return not all(isinstance(column, np.ndarray) for column in columns)
 
 
-def _check(name: str, figures: dict[str, Any]) -> None:
-    for key, value in figures.items():
-        if key not in FIGURES:
+def _check(name: str, stats: dict[str, Any]) -> None:
+    for key, value in stats.items():
+        if key not in STATISTICS:
             raise BalancingError(
                 f"The target of {name!r} takes 'mean', 'sd' and 'median', not {key!r}."
             )
@@ -62,7 +67,7 @@ def _check(name: str, figures: dict[str, Any]) -> None:
             raise BalancingError(
                 f"The target {key} of {name!r} must be a number, not {value!r}."
             )
-    if "sd" in figures and not ("mean" in figures and figures["sd"] > 0):
+    if "sd" in stats and not ("mean" in stats and stats["sd"] > 0):
         raise BalancingError(
             f"The target sd of {name!r} must be above 0, and needs its mean too."
         )

@@ -22,8 +22,9 @@ from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.errors import BalancingError, check_flag, listing
 from mbpandas.sample import Array
 
-# Published shares are rounded, and so add up to 1 only roughly.
-SHARE_SLACK = 0.025
+# Published proportions are rounded, so their sum may differ from 1 by this much.
+SHARE_TOLERANCE = 0.025
+# Column names that suggest weights. An unused one in a target frame gets a note.
 WEIGHT_NAMES = re.compile(
     r"(?i)\w*(weights?|wt|wgt)|w|n|shares?|counts?|freq\w*|prop\w*|pct|pop\w*"
 )
@@ -31,14 +32,14 @@ WEIGHT_NAMES = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """At most one of the first three is set."""
+    """The target population. At most one of ``frame``, ``subgroup`` and ``means`` is set."""
 
     frame: Frame | None = None
     subgroup: pd.Series | None = None
     means: dict[Any, Any] | None = None
-    weight: Hashable | None = None  # of a frame
-    weight_name: str | None = None  # that, and its counts, for reports
-    exact: bool = False
+    weight: Hashable | None = None  # the target frame's weight column
+    weight_name: str | None = None  # its weight and frequency columns, as named in reports
+    exact: bool = False  # the target frame is treated as free of sampling error
 
 
 def read_target(target: Any, index: pd.Index) -> Target:
@@ -68,7 +69,7 @@ def weighted_target(
     own_weight: Hashable | None,
     counts: Hashable | None,
 ) -> Target:
-    """Settle a target frame's weights. By default it has those that the sample's names find."""
+    """Choose a target frame's weights: by default, columns named as the sample's weights."""
     target, exact = goal.frame, check_flag("exact_target", exact)
     if target is None:
         for name in ["target_weight"] * (weight is not None) + ["exact_target"] * exact:
@@ -108,12 +109,12 @@ def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:
 
 
 def name_key(name: Any) -> str:
-    """Return what a target's name and a basis column's must have in common."""
+    """Normalise a name, so that a target's entries can be matched to basis columns."""
     return "".join(str(name).split()).replace("[T.", "[").casefold()
 
 
 def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
-    """Return the target's mean of each basis column, less the column's origin."""
+    """Return the target mean of each basis column, minus that column's ``origin``."""
     flat: dict[Any, Any] = {}
     for name, value in given.items():
         nested = isinstance(value, Mapping | pd.Series)
@@ -133,7 +134,7 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
         else:
             means[position] = value
     _check_levels(unknown, basis)
-    _read_pairs(means, unknown, basis)
+    _fill_binary_means(means, unknown, basis)
     _complete_shares(means, basis)
     lacking = [name for name, mean in zip(basis.names, means, strict=True) if np.isnan(mean)]
     if unknown or lacking:
@@ -170,11 +171,11 @@ def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
             )
 
 
-def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
-    """Let the one column of a two-level factor be given by either level, or by both."""
+def _fill_binary_means(means: Array, unknown: dict[str, float], basis: Basis) -> None:
+    """Fill in the mean of a two-level factor's dummy from either level's share, or both."""
     for j, name in enumerate(basis.names):
         factor, paired, _ = name.partition("[T.")
-        # What each level's name stands for: the column's 0, or its 1.
+        # Map each level's name to the dummy's value for that level, 0 or 1.
         sides = {word: side for pair in YES_NO for side, word in enumerate(pair)}
         if paired:
             sides = {name_key(basis.references.get(name)).lower(): 0}
@@ -182,24 +183,24 @@ def _read_pairs(means: Array, unknown: dict[str, float], basis: Basis) -> None:
         shares = {} if np.isnan(means[j]) else {1: means[j]}
         for other in [other for other in unknown if name_key(other) in spelled]:
             shares[spelled[name_key(other)]] = unknown.pop(other)
-        # Both sides as counts or percentages can mean only one thing.
+        # If both levels are given and one exceeds 1, they are counts or percentages.
         total = sum(shares.values()) if len(shares) == 2 and max(shares.values()) > 1 else 1
-        readings = [v / total if side else 1 - v / total for side, v in shares.items()]
-        if readings and np.ptp(readings) > SHARE_SLACK:
+        implied = [v / total if side else 1 - v / total for side, v in shares.items()]
+        if implied and np.ptp(implied) > SHARE_TOLERANCE:
             raise BalancingError(f"The target shares of {factor!r} do not add up to 1.")
-        means[j] = np.mean(readings) if readings else np.nan
+        means[j] = np.mean(implied) if implied else np.nan
 
 
 def _complete_shares(means: Array, basis: Basis) -> None:
-    """Let a factor's shares leave out one level, and make them add up to exactly 1."""
+    """Infer a factor's one omitted share, and rescale its shares to sum to exactly 1."""
     for family in filter(None, dict.fromkeys(basis.families)):
         levels = np.flatnonzero([member == family for member in basis.families])
         shares = means[levels]
-        if shares.min() >= 0 and shares.max() > 1:  # Counts or percentages of every level.
+        if shares.min() >= 0 and shares.max() > 1:  # These are counts or percentages.
             shares /= shares.sum()
         if np.isnan(shares).sum() == 1:
             shares[np.isnan(shares)] = max(1 - np.nansum(shares), 0)
-        if abs(shares.sum() - 1) > SHARE_SLACK:
+        if abs(shares.sum() - 1) > SHARE_TOLERANCE:
             raise BalancingError(
                 f"The target shares of {listing(basis.names[j] for j in levels)} add up to "
                 f"{shares.sum():g}. Give shares that add up to 1, or counts of every level."

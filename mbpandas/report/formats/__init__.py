@@ -1,1 +1,1 @@
-"""Text, HTML, LaTeX, Markdown and CSV. Nothing here knows of balancing."""
+"""Render reports as text, HTML, LaTeX, Markdown and CSV, whatever their content."""

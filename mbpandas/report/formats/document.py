@@ -15,14 +15,23 @@ from mbpandas.report.formats import escape
 from mbpandas.report.formats.cells import Cell, Grid, Number
 from mbpandas.report.formats.latex import typeset
 
-LEAST_WIDTH = 78
+# A text report is at least this many characters wide, which fits an 80-column terminal.
+MIN_WIDTH = 78
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A report. It prints as text, shows as HTML in a notebook, and exports.
+    """A report that prints as text, displays as HTML in a notebook, and can be exported.
 
-    Names and labels appear literally in every format.
+    Names and labels are escaped, so that they appear literally in every format.
+
+    Parameters
+    ----------
+    title : str
+    grids : sequence of Grid
+        The tables, from top to bottom.
+    notes : sequence of str, optional
+        Paragraphs shown below the tables.
     """
 
     title: str
@@ -36,7 +45,12 @@ class Summary:
         return self.as_html()
 
     def as_text(self) -> str:
-        """Return plain text."""
+        """Format the report as plain text.
+
+        Returns
+        -------
+        str
+        """
         texts = [
             [[escape.one_line(str(c)) for c in line] for line in g.lines] for g in self.grids
         ]
@@ -51,7 +65,7 @@ class Summary:
             else own
             for grid, own in zip(self.grids, widths, strict=True)
         ]
-        total = max(LEAST_WIDTH, *(sum(w) + 2 * (len(w) - 1) for w in widths))
+        total = max(MIN_WIDTH, *(sum(w) + 2 * (len(w) - 1) for w in widths))
         lines = [escape.one_line(self.title).center(total).rstrip(), "=" * total]
         for grid, text, own in zip(self.grids, texts, widths, strict=True):
             rows = [
@@ -65,7 +79,12 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """Return an HTML fragment that needs no style sheet."""
+        """Format the report as an HTML fragment that needs no style sheet.
+
+        Returns
+        -------
+        str
+        """
         # The classes keep a notebook's MathJax from reading $...$ as mathematics.
         parts = [
             '<div class="mbpandas tex2jax_ignore mathjax_ignore" '
@@ -91,23 +110,32 @@ class Summary:
     def as_latex(
         self, *, label: str | None = None, longtable: bool | None = None, unicode: bool = False
     ) -> str:
-        """Return a LaTeX table, which needs the booktabs package.
+        """Format the report as a LaTeX table, which needs the booktabs package.
 
         Parameters
         ----------
         label : str, optional
-            For ``\\ref``.
+            The table's label, for use with ``\\ref``.
         longtable : bool, optional
             Let the table run over pages, which needs the longtable package too. By
             default it does so only if it would not fit on one.
         unicode : bool, default False
-            Keep every character, for XeLaTeX or LuaLaTeX. By default one that pdflatex
-            cannot set is written as its code point.
+            Keep every character, for XeLaTeX or LuaLaTeX. By default a character that
+            pdflatex cannot typeset is written as its code point.
+
+        Returns
+        -------
+        str
         """
         return typeset(self.title, self.grids, self.notes, label, longtable, unicode)
 
     def as_markdown(self) -> str:
-        """Return Markdown with pipe tables."""
+        """Format the report as Markdown with pipe tables.
+
+        Returns
+        -------
+        str
+        """
         from tabulate import tabulate
 
         parts = [f"**{escape.markdown(self.title)}**"]
@@ -127,7 +155,12 @@ class Summary:
         return "\n\n".join([*parts, *map(escape.markdown, self.notes)])
 
     def as_csv(self) -> str:
-        """Return CSV, with numbers in full and text that a spreadsheet will not run."""
+        """Format the report as CSV, with full precision and spreadsheet formulas escaped.
+
+        Returns
+        -------
+        str
+        """
         rows: list[Sequence[Cell]] = [[self.title]]
         for grid in self.grids:
             rows += [*grid.lines, []]

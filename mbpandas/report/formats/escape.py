@@ -34,8 +34,8 @@ _LATEX |= {
     for letter, name in zip("αβγδεζηθικλμνξοπρςστυφχψω", _GREEK.split(), strict=True)
 }
 _LATEX |= {letter: "$\\" + _LATEX[letter.lower()][2:].capitalize() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
-# What pdflatex sets with no package loaded: these signs, and letters with these accents.
-_SIGNS = "¡£§©®°±²³µ¶·¹¼½¾¿×÷¢¥€–—‘’“”…‰™ßæÆœŒøØłŁı"
+# Without extra packages, pdflatex can typeset these symbols and letters with these accents.
+_SYMBOLS = "¡£§©®°±²³µ¶·¹¼½¾¿×÷¢¥€–—‘’“”…‰™ßæÆœŒøØłŁı"
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
@@ -51,12 +51,12 @@ def one_line(text: str) -> str:
 
 
 def latex(text: str, unicode: bool = False) -> str:
-    """Escape for LaTeX. Unless ``unicode``, what pdflatex cannot set becomes its code."""
+    """Escape for LaTeX. Unless ``unicode``, unsupported characters become code points."""
 
     def sign(character: str) -> str:
         if character in _LATEX:
             return _LATEX[character]
-        if character.isascii() or character in _SIGNS or unicode:
+        if character.isascii() or character in _SYMBOLS or unicode:
             return character
         letter, *marks = list(unicodedata.normalize("NFD", character))
         if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -74,6 +74,6 @@ def markdown(text: str) -> str:
 
 
 def inert(text: str) -> str:
-    """Keep a spreadsheet from running text as a formula, by the usual leading apostrophe."""
+    """Prefix an apostrophe to text that a spreadsheet would otherwise run as a formula."""
     text = one_line(text)  # A line break would start a row of its own.
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

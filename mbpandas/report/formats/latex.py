@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from mbpandas.report.formats import escape
 from mbpandas.report.formats.cells import Cell, Grid, Number, TwoLines
 
-# Each font size, with the characters across and the lines down that a page holds of it.
-SIZES = ((r"\small", 76, 38), (r"\footnotesize", 82, 44), (r"\scriptsize", 10**6, 54))
+# Font sizes, largest first, each with the characters per line and lines per page that fit.
+FONT_SIZES = ((r"\small", 76, 38), (r"\footnotesize", 82, 44), (r"\scriptsize", 10**6, 54))
 
 
 def typeset(
@@ -22,17 +22,17 @@ def typeset(
     """Return the LaTeX source."""
     height = sum(len(grid.lines) for grid in grids)
     if longtable is None:
-        longtable = height > SIZES[-1][2]
-    width = max(map(_characters, grids))
+        longtable = height > FONT_SIZES[-1][2]
+    width = max(map(_grid_width, grids))
     fitting = (
-        s for s, across, down in SIZES if width <= across and (longtable or height <= down)
+        s for s, across, down in FONT_SIZES if width <= across and (longtable or height <= down)
     )
     caption = rf"\caption{{{escape.latex(title, unicode)}}}"
     caption += rf"\label{{{label}}}" if label else ""
 
     lines = [rf"% Needs \usepackage{{booktabs{',longtable' * longtable}}}"]
     lines += [r"\begingroup"] if longtable else [r"\begin{table}[htbp]", caption, r"\smallskip"]
-    lines += [next(fitting, SIZES[-1][0]), r"\setlength{\tabcolsep}{2pt}"]
+    lines += [next(fitting, FONT_SIZES[-1][0]), r"\setlength{\tabcolsep}{2pt}"]
     lines += [r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}"] * longtable
     for position, grid in enumerate(grids):
         head = (
@@ -56,8 +56,8 @@ def typeset(
     return "\n".join([*lines, r"\endgroup" if longtable else r"\end{table}"])
 
 
-def _characters(grid: Grid) -> int:
-    lines = [[max(_halves(text), key=len) for text in grid.header]] if grid.header else []
+def _grid_width(grid: Grid) -> int:
+    lines = [[max(_header_lines(text), key=len) for text in grid.header]] if grid.header else []
     columns = zip(*lines, *grid.rows, strict=True)
     return sum(1 + max(_length(str(cell)) for cell in column) for column in columns)
 
@@ -66,12 +66,12 @@ def _length(text: str) -> int:
     return len(text) + 8 * escape.latex(text).count("U+")  # A code point takes more room.
 
 
-def _halves(header: str) -> list[str]:
+def _header_lines(header: str) -> list[str]:
     return header.split(" ", 1) if isinstance(header, TwoLines) else [header]
 
 
 def _header(text: str, unicode: bool) -> str:
-    halves = [escape.latex(half, unicode) for half in _halves(text)]
+    halves = [escape.latex(half, unicode) for half in _header_lines(text)]
     if len(halves) == 1:
         return halves[0]
     return r"\begin{tabular}[t]{@{}r@{}}" + r"\\".join(halves) + r"\end{tabular}"

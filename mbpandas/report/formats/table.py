@@ -1,4 +1,4 @@
-"""A DataFrame that also knows how to present itself in a paper."""
+"""A DataFrame subclass that prints and exports as a formatted table."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from mbpandas.report.formats.document import Summary, write_csv
 
 @dataclass(frozen=True)
 class Field:
-    """How one column is shown.
+    """How one column is formatted.
 
-    ``unit`` names the column that sets the decimals: row by row for the style "scaled",
-    and by its least value for "even".
+    ``unit`` names the column whose magnitude sets the number of decimals: row by row for the
+    style "scaled", and by its smallest positive value for "even".
     """
 
     column: str
@@ -31,17 +31,20 @@ class Field:
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's title and notes, and its columns in panels that are stacked."""
+    """A table's title and notes, and the grouping of its columns into stacked panels."""
 
     title: str = ""
-    panels: tuple[tuple[str, tuple[Field, ...]], ...] = ()  # each with its corner's text
+    panels: tuple[tuple[str, tuple[Field, ...]], ...] = ()  # (top-left header, columns)
     notes: tuple[str, ...] = ()
-    folded: frozenset[str] = frozenset()  # rows that only the CSV shows, while all are there
+    folded: frozenset[str] = frozenset()  # rows hidden except in CSV or in a selection
     folded_note: str = ""
 
 
 class Table(pd.DataFrame):
-    """A DataFrame with a title, notes and exports. Its slices and sorts keep them."""
+    """A DataFrame with a title, notes and export methods, which survive slicing and sorting.
+
+    The constructor takes the parameters of `pandas.DataFrame`.
+    """
 
     _metadata: ClassVar[list[str]] = ["_layout", "_rounded"]
     _layout, _rounded = Layout(), False
@@ -51,13 +54,23 @@ class Table(pd.DataFrame):
         return Table
 
     def round(self, *args: Any, **options: Any) -> Table:
-        """Round as a DataFrame does. The table then shows just the digits that are left."""
+        """Round the values, and display only the digits that remain.
+
+        Parameters
+        ----------
+        *args, **options
+            Passed to `pandas.DataFrame.round`.
+
+        Returns
+        -------
+        Table
+        """
         table = super().round(*args, **options)
         table._rounded = True
         return table
 
     def _shown(self) -> Table:
-        """Return the table without its folded rows. A selection of them shows in full."""
+        """Drop the rows that the layout hides, unless the user has selected among them."""
         layout = self._layout
         if not layout.folded or (hidden := self.index.isin(layout.folded)).sum() < len(
             layout.folded
@@ -83,7 +96,7 @@ class Table(pd.DataFrame):
         grids = [
             self._grid(corner, fields) for corner, fields in [*panels, ("", others)] if fields
         ]
-        if not shown:  # Reshaped past recognition, so the notes no longer hold.
+        if not shown:  # None of the original columns remain, so the notes no longer apply.
             return Summary("", grids or [self._grid("", [])])
         return Summary(self._layout.title, grids, self._layout.notes)
 
@@ -100,14 +113,14 @@ class Table(pd.DataFrame):
                 units = np.full(len(self), cells.least_unit(units))
             values = self.iloc[:, position].tolist()
             shown = [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
-            columns.append(_true_digits(shown, self._rounded))
-        # A bare range of row numbers says nothing: the first column then leads.
+            columns.append(_match_precision(shown, self._rounded))
+        # A default index of row numbers carries no information, so it is left out.
         start = int(isinstance(self.index, pd.RangeIndex) and bool(fields))
         header = [corner, *(field.header for _, field in fields)]
         return Grid(header[start:], list(zip(*columns[start:], strict=True)))
 
-    def _has_own_look(self) -> bool:
-        """Tell whether pandas' display options leave the table to its own layout."""
+    def _uses_own_layout(self) -> bool:
+        """Tell whether pandas' display options allow the table's own layout to be used."""
         rows, columns, precision, style = (
             pd.get_option(f"display.{name}")
             for name in ("max_rows", "max_columns", "precision", "float_format")
@@ -120,30 +133,60 @@ class Table(pd.DataFrame):
         )
 
     def __repr__(self) -> str:
-        return self.as_text() if self._has_own_look() else super().__repr__()
+        return self.as_text() if self._uses_own_layout() else super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        own = self._has_own_look() and pd.get_option("display.notebook_repr_html")
+        own = self._uses_own_layout() and pd.get_option("display.notebook_repr_html")
         return self.as_html() if own else super()._repr_html_()
 
     def as_text(self) -> str:
-        """Return plain text."""
+        """Format the table as plain text.
+
+        Returns
+        -------
+        str
+        """
         return self._document().as_text()
 
     def as_html(self) -> str:
-        """Return an HTML fragment that needs no style sheet."""
+        """Format the table as an HTML fragment that needs no style sheet.
+
+        Returns
+        -------
+        str
+        """
         return self._document().as_html()
 
     def as_latex(self, **options: Any) -> str:
-        """Return a booktabs table. The options are those of `Summary.as_latex`."""
+        """Format the table as LaTeX, which needs the booktabs package.
+
+        Parameters
+        ----------
+        **options
+            Passed to `Summary.as_latex`.
+
+        Returns
+        -------
+        str
+        """
         return self._document().as_latex(**options)
 
     def as_markdown(self) -> str:
-        """Return Markdown with pipe tables."""
+        """Format the table as Markdown with pipe tables.
+
+        Returns
+        -------
+        str
+        """
         return self._document().as_markdown()
 
     def as_csv(self) -> str:
-        """Return one flat CSV table, with numbers in full and text that is safe to open."""
+        """Format as one flat CSV table, with full precision and spreadsheet formulas escaped.
+
+        Returns
+        -------
+        str
+        """
         fields = [(j, Field(c, str(c), "general")) for j, c in enumerate(self.columns)]
         return write_csv(self._grid(str(self.index.name or ""), fields).lines)
 
@@ -155,8 +198,8 @@ def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:
     return table
 
 
-def _true_digits(column: list[Cell], rounded: bool) -> list[Cell]:
-    """Pad no column of rounded numbers with zeros, which would pass for digits."""
+def _match_precision(column: list[Cell], rounded: bool) -> list[Cell]:
+    """Show rounded numbers at their own precision, since padded zeros would overstate it."""
     values = [c.value for c in column if isinstance(c, cells.Number) and math.isfinite(c.value)]
     places = next((d for d in range(11) if all(round(v, d) == v for v in values)), None)
     if places is None or not (rounded or any(values)):

@@ -1,1 +1,1 @@
-"""Figures. matplotlib is imported when the first is drawn."""
+"""Plots. matplotlib is imported only when the first one is drawn."""

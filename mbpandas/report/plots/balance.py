@@ -18,14 +18,15 @@ STATISTICS = {
     "tasmd": "distance from the target (TASMD)",
     "ks": "Kolmogorov-Smirnov statistic",
 }
-MOST_NAMED = 50
-WORST_NAMED = 8
+# With more columns than this, the axis shows ranks and only the worst few are named.
+MAX_LABELS = 50
+N_WORST_LABELS = 8
 
 
 def plot_balance(
     table: pd.DataFrame, ax: Any, stat: str, threshold: Any, absolute: bool, top: int | None
 ) -> Any:
-    """Draw each column's statistic before and after, the worst before at the top."""
+    """Draw each column's imbalance before and after weighting, sorted by the former."""
     stat = check_choice("stat", stat, STATISTICS)
     hidden, folded = folded_levels(table) if top is None else (frozenset(), "")
     table = table[~table.index.isin(hidden)]
@@ -47,7 +48,7 @@ def plot_balance(
         after[rows],
         [canvas.shortened(n) for n in table.index[rows]],
     )
-    named, ranks = top is not None or len(rows) <= MOST_NAMED, np.arange(1, len(rows) + 1)
+    named, ranks = top is not None or len(rows) <= MAX_LABELS, np.arange(1, len(rows) + 1)
     ax = canvas.axes(ax, 1.3 + 0.23 * max(len(rows), 6) if named else 5.5)
 
     size, (blue, orange) = 6 if named else 2.5, canvas.COLOURS[:2]
@@ -83,7 +84,7 @@ def _values(table: pd.DataFrame, stat: str, stage: str, signed: bool) -> Array:
 
 
 def _name_worst(ax: Any, after: Array, names: list[str]) -> None:
-    worst = np.argsort(-np.abs(after), kind="stable")[:WORST_NAMED]
+    worst = np.argsort(-np.abs(after), kind="stable")[:N_WORST_LABELS]
     lines = ["Worst after weighting", *(f"{after[j]:z.2f}   {names[j]}" for j in worst)]
     options = {"va": "top", "fontsize": "small", "linespacing": 1.4}
     canvas.literal(ax.text(1.02, 1.0, "\n".join(lines), transform=ax.transAxes, **options))

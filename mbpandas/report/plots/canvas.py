@@ -1,4 +1,4 @@
-"""What all plots share. Styles are set on each artist, never in matplotlib's settings."""
+"""Shared plotting helpers. They style each artist and never change matplotlib's settings."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from mbpandas.errors import BalancingError
 from mbpandas.report.formats.escape import one_line
 from mbpandas.report.names import arm_titles
 
-# Okabe and Ito's palette, safe for colour-blind readers. Shapes repeat the distinction.
+# Okabe and Ito's palette is safe for colour-blind readers. Markers also tell series apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-GUIDE = "#555555"
-LONGEST_LABEL = 42
+GUIDE = "#555555"  # the grey of reference lines
+MAX_LABEL_LENGTH = 42  # in characters; longer names would crowd out the plot
 # More points than this in a curve cannot be seen, and only make the file large.
 MOST_POINTS = 2_000
 
@@ -39,14 +39,14 @@ def panels(count: int, height: float, width: float = 6.4) -> list[Any]:
     figure, grid = pyplot.subplots(
         count, figsize=(width, height), layout="constrained", sharex=True, squeeze=False
     )
-    vars(figure)["_repr_mimebundle_"] = partial(_shown_once, figure)
+    vars(figure)["_repr_mimebundle_"] = partial(_close_if_inline, figure)
     for ax in grid[:, 0]:
         ax.spines[["top", "right"]].set_visible(False)
     return list(grid[:, 0])
 
 
-def _shown_once(figure: Any, **options: Any) -> dict[str, Any]:
-    """A notebook is about to show this as a cell's value, so keep it from showing it again."""
+def _close_if_inline(figure: Any, **options: Any) -> dict[str, Any]:
+    """Close a figure that a notebook displays as a cell's value, so it is not shown twice."""
     from matplotlib import get_backend, pyplot
 
     if "inline" in get_backend():
@@ -56,8 +56,8 @@ def _shown_once(figure: Any, **options: Any) -> dict[str, Any]:
 
 def shortened(name: Any) -> str:
     """Cut the middle from a name that would crowd out the plot."""
-    text, half = one_line(str(name)), LONGEST_LABEL // 2
-    return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    text, half = one_line(str(name)), MAX_LABEL_LENGTH // 2
+    return text if len(text) <= MAX_LABEL_LENGTH else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def arm_labels(design: Design) -> list[str]:
@@ -75,7 +75,7 @@ def finish(ax: Any, x: str, y: str, handles: Sequence[Any] = (), columns: int = 
     """Label the Axes, put a legend above them where it hides no data, and return the Figure."""
     literal(ax.set_xlabel(x), ax.set_ylabel(y))
     if handles:
-        # Set afterwards, since a legend skips labels that start with an underscore.
+        # The labels are set afterwards, since a legend skips any that start with an underscore.
         legend = ax.legend(
             handles,
             [" "] * len(handles),

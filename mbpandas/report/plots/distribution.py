@@ -13,7 +13,7 @@ from mbpandas.sample import Array, is_binary
 
 
 def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) -> Any:
-    """Draw distribution functions, whose largest gap is the table's KS, or shares of levels."""
+    """Draw each arm's empirical CDF (the largest gap is the KS statistic), or level shares."""
     design, weights = fit.design, fit.weighting.weights
     ax, sample, handles = canvas.axes(ax), design.sample, []
     values = next(iter(columns.values()))
@@ -39,7 +39,7 @@ def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) 
                 }
                 handles.append(ax.bar(places, heights, 0.9 * width, label=label, **style))
             else:
-                x, y = _distribution(values[rows], shares)
+                x, y = _weighted_ecdf(values[rows], shares)
                 style = {
                     "color": colour,
                     "ls": "-" if stage else ":",
@@ -48,12 +48,14 @@ def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) 
                 handles += ax.plot(x, y, label=label, **style)
     if levels:
         crowded = sum(map(len, levels)) > 50
-        turn = {"rotation": 45, "ha": "right"} if crowded else {}
-        ax.set_xticks(range(len(levels)), list(levels), parse_math=False, usetex=False, **turn)
+        rotation = {"rotation": 45, "ha": "right"} if crowded else {}
+        ax.set_xticks(
+            range(len(levels)), list(levels), parse_math=False, usetex=False, **rotation
+        )
     count = sum(name.startswith(f"{title}[") and "]:" not in name for name in design.names)
-    some = f": the {len(levels)} commonest of {count:,} levels" * (1 < len(levels) < count)
+    suffix = f": the {len(levels)} commonest of {count:,} levels" * (1 < len(levels) < count)
     return canvas.finish(
-        ax, canvas.shortened(title) + some, "Share" if levels else "Cumulative share", handles
+        ax, canvas.shortened(title) + suffix, "Share" if levels else "Cumulative share", handles
     )
 
 
@@ -70,7 +72,7 @@ def _levels(title: str, columns: dict[str, Array]) -> dict[str, Array]:
     return {f"{value:g}": values == value for value in np.unique(values)}
 
 
-def _distribution(values: Array, shares: Array) -> tuple[Array, Array]:
+def _weighted_ecdf(values: Array, shares: Array) -> tuple[Array, Array]:
     points, groups = np.unique(values, return_inverse=True)
     heights = np.cumsum(np.bincount(groups, shares))
     steps = np.searchsorted(heights, np.linspace(0, heights[-1], MOST_POINTS))

@@ -1,4 +1,4 @@
-"""What closer balance costs in effective rows, along the δ path."""
+"""The trade-off between balance and effective sample size as the tolerance δ varies."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mbpandas.sample import Array
 
 
 def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
-    """Draw effective rows, and the estimate if there is one, against GMIM."""
+    """Draw the effective sample sizes, and any estimate, against the imbalance (GMIM)."""
     design = fit.design
     effects = [c.removeprefix("estimate") for c in path.columns if c.startswith("estimate")]
     pair = (
@@ -25,7 +25,7 @@ def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
     )
     shared = bool(effects) and len(pair) == 1
     upper, lower = pair[0], pair[0].twinx() if shared else pair[-1]
-    floor = 1e-12  # Exact balance has no place on a logarithmic scale.
+    floor = 1e-12  # Exact balance gives 0, which a logarithmic axis cannot show.
     x, sizes, estimates = np.maximum(path["gmim"].to_numpy(), floor), [], []
     for arm, (suffix, title) in enumerate(
         zip(arm_suffixes(design.arms), arm_labels(design), strict=True)
@@ -44,7 +44,7 @@ def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
             x, path[f"lower{suffix}"], path[f"upper{suffix}"], color=colour, alpha=0.15, lw=0
         )
     for panel in pair:
-        own = panel.axvline(
+        current = panel.axvline(
             max(fit.gmim, floor), color=canvas.GUIDE, lw=0.8, ls="--", label="This fit"
         )
         panel.set_xscale("log")
@@ -53,10 +53,14 @@ def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
     title, stacked = "GMIM (lower is better balance)", bool(effects) and not shared
     if effects:
         outcome = canvas.shortened(design.roles["outcome"])
-        side = f"Effect on {outcome}" if len(design.arms.labels) > 1 else f"Mean of {outcome}"
-        canvas.finish(lower, title, side, estimates if stacked else ())
+        ylabel = f"Effect on {outcome}" if len(design.arms.labels) > 1 else f"Mean of {outcome}"
+        canvas.finish(lower, title, ylabel, estimates if stacked else ())
     return canvas.finish(
-        upper, "" if stacked else title, "Effective rows", [*sizes, own, *estimates * shared], 3
+        upper,
+        "" if stacked else title,
+        "Effective rows",
+        [*sizes, current, *estimates * shared],
+        3,
     )
 
 

@@ -1,4 +1,4 @@
-"""The curve on which ``method="hd"`` finds its kink."""
+"""The curve from which ``method="hd"`` chooses how many columns to balance."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mbpandas.weighting.methods.hd import KINK
 
 
 def plot_selection(fit: Fit, ax: Any) -> Any:
-    """Draw GMIM / j for each arm, and mark the number of columns that it kept."""
+    """Draw each arm's imbalance per column (GMIM / j) against j, and mark the chosen j."""
     design, curves = fit.design, selection_curves(fit)
     ax, handles = canvas.axes(ax), []
     for arm, (counts, values, chosen) in curves.items():

@@ -1,4 +1,4 @@
-"""The bound on the effect that lies nearer to zero, over a confounder's two strengths."""
+"""Contours of the effect's bound nearer zero, by a confounder's strengths cf_d and cf_y."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from mbpandas.inference.sensitivity import strength
 from mbpandas.report.plots import canvas
 
 # The axes stop here, since the bound is infinite at 1.
-FARTHEST = 0.9
+MAX_STRENGTH = 0.9
 
 
 def plot_contours(bias: SensitivityAnalysis, ax: Any) -> Any:
@@ -22,7 +22,8 @@ def plot_contours(bias: SensitivityAnalysis, ax: Any) -> Any:
         *zip(table.index, table["cf_d"], table["cf_y"], strict=True),
     ]
     ends = [
-        min(max(2.5 * bias.rv, 0.02, *(1.2 * p[j] for p in points)), FARTHEST) for j in (1, 2)
+        min(max(2.5 * bias.rv, 0.02, *(1.2 * p[j] for p in points)), MAX_STRENGTH)
+        for j in (1, 2)
     ]
     x, y = np.meshgrid(*(end * np.linspace(0, 1, 150) ** 2 for end in ends))
     bound = effect - np.sign(effect) * bias.unit * strength(y, x, bias.rho)
@@ -38,7 +39,7 @@ def plot_contours(bias: SensitivityAnalysis, ax: Any) -> Any:
         ax.contour(x, y, bound, [0], colors=canvas.COLOURS[1], linewidths=2)
     for place, (name, cf_d, cf_y) in enumerate(points):
         colour, marker = canvas.look(place + (place > 0))
-        label = canvas.shortened(name) + " (off the scale)" * (max(cf_d, cf_y) > FARTHEST)
+        label = canvas.shortened(name) + " (off the scale)" * (max(cf_d, cf_y) > MAX_STRENGTH)
         style = {"color": colour, "marker": marker, "ls": "", "clip_on": False, "zorder": 5}
         handles += ax.plot(min(cf_d, ends[0]), min(cf_y, ends[1]), label=label, **style)
     ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))

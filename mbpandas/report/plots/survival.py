@@ -38,5 +38,5 @@ def plot_curves(survival: SurvivalAnalysis, alpha: float, ax: Any) -> Any:
         below(label, 0, arm + 1, ha="right", color=colour)
         for tick, count in zip(ticks, counts, strict=True):
             below(f"{count:,}", tick, arm + 1, color=colour)
-    side = f"Survival, with {100 * (1 - alpha):g}% pointwise bands"
-    return canvas.finish(ax, canvas.shortened(survival.names["time"]), side, handles, 3)
+    ylabel = f"Survival, with {100 * (1 - alpha):g}% pointwise bands"
+    return canvas.finish(ax, canvas.shortened(survival.names["time"]), ylabel, handles, 3)

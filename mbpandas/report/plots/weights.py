@@ -1,4 +1,4 @@
-"""Each arm's weights, heaviest first."""
+"""Each arm's weights, from the largest to the smallest."""
 
 from __future__ import annotations
 
