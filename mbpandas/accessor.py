@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mbpandas.design.basis.extra_columns import given_weights, shared_by_copies
 from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.sampling.given_weights import given_weights, shared_by_copies
 from mbpandas.errors import BalancingError, allowing_underflow, check_keywords
 from mbpandas.fitting.options import focal_arm, tilted
 from mbpandas.model import (

@@ -9,8 +9,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design, build
+from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import frame_of_arrays
+from mbpandas.design.design import Design
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import (
     BalancingError,

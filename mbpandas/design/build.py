@@ -7,23 +7,23 @@ treatment, build the basis, and check it.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from mbpandas.design.basis.checks import SAFE, screen, weight_like
+from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
-from mbpandas.design.basis.variables import Variable, read_variables
-from mbpandas.design.columns.dtypes import Labels, crossed
+from mbpandas.design.basis.variables import read_variables
+from mbpandas.design.columns.dtypes import crossed
 from mbpandas.design.columns.lookup import Frame
-from mbpandas.design.columns.text import yes_or_no
-from mbpandas.design.formulas.evaluate import evaluate, not_finite
+from mbpandas.design.design import Design
+from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.missing.notes import missing_notes
-from mbpandas.design.missing.rows import MISSING, RowTable, read_table, require_numbers
+from mbpandas.design.missing.rows import MISSING, RowTable, read_table
+from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.design.sampling.groups import group_notes, with_groups
@@ -43,85 +43,7 @@ from mbpandas.errors import (
     check_count,
     check_flag,
 )
-from mbpandas.memo import Memo
 from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
-
-
-@dataclass(frozen=True, eq=False)
-class FoundTerms:
-    """What a search added to the basis, and what it learnt of all columns."""
-
-    terms: tuple[str, ...]
-    picked: Array  # (K,) marks the columns that predict the outcome
-    capped: bool
-
-    @property
-    def curved(self) -> bool:
-        """Whether any found term predicts the outcome."""
-        return bool(self.picked[len(self.picked) - len(self.terms) :].any())
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """A sample with its names. It shares no memory with the frame's columns."""
-
-    sample: Sample
-    names: tuple[str, ...]  # of the basis columns
-    origin: Array  # add to the basis for the columns' true values
-    arms: Arms
-    index: pd.Index  # the frame's
-    rows: Array  # the frame position of each sample row
-    zero_weight: Array  # frame positions
-    dropped: int
-    roles: dict[str, str]  # the column behind each argument that names one
-    strata: tuple[Any, ...]
-    notes: tuple[str, ...]
-    variables: tuple[Variable, ...] = ()
-    found: FoundTerms | None = None
-    treatment_columns: tuple[str, ...] = ()
-    memo: Memo = field(default_factory=Memo, init=False, repr=False)
-
-    @property
-    def has_target(self) -> bool:
-        """Whether ``target=`` was given."""
-        return self.sample.external is not None or self.sample.subgroup is not None
-
-    @property
-    def plain_pair(self) -> bool:
-        """Whether there are two arms and no ``target=``, as a propensity score needs."""
-        return len(self.arms.labels) == 2 and not self.has_target
-
-    def with_columns(self, kept: Array) -> Design:
-        """Return the design with only some basis columns. Its variables all stay."""
-        sample = self.sample.with_basis(lambda basis: basis[:, kept])
-        emphasis = None if sample.emphasis is None else sample.emphasis[kept]
-        return replace(
-            self,
-            sample=replace(sample, emphasis=emphasis),
-            names=tuple(self.names[j] for j in kept),
-            origin=self.origin[kept],
-            variables=tuple(
-                replace(v, source=v.values(self.sample, True)) for v in self.variables
-            ),
-            found=self.found and replace(self.found, picked=self.found.picked[kept]),
-        )
-
-    def within(self, code: int) -> Design:
-        """Return one stratum as a design of its own."""
-        rows, theirs = self.sample.stratum_rows(code)
-        both = rows if isinstance(theirs, slice) else np.append(rows, len(self.rows) + theirs)
-        return replace(
-            self,
-            sample=self.sample.within(code),
-            rows=self.rows[rows],
-            variables=tuple(variable.take(both) for variable in self.variables),
-            zero_weight=self.zero_weight[:0],
-            dropped=0,
-            roles={role: name for role, name in self.roles.items() if role != "by"}
-            | {"stratum": self.sample.stratum_names[code]},
-            strata=(),
-            notes=(),
-        )
 
 
 def build(
@@ -294,16 +216,6 @@ def _arm_sizes(codes: Array, order: Array, count: int) -> Array:
 def _unit_mean(weights: Array) -> Array:
     weights = weights / weights.max()
     return weights / weights.mean()
-
-
-def checked_outcome(name: str, column: Any, table: RowTable) -> tuple[Array, str | None]:
-    """Return an outcome as finite floats, and of a yes or no the label that is 1."""
-    if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
-        return found
-    values = require_numbers("The outcome", name, column)
-    if not max(values.max(), -values.min()) < SAFE[1]:
-        raise not_finite(f"The outcome {name!r}", table, ~(np.abs(values) < SAFE[1]))
-    return values, None
 
 
 def _basis(

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis.extra_columns import require_complete, rows_in_use
-from mbpandas.design.build import Design, checked_outcome
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, plain, take
 from mbpandas.design.columns.text import check_covariate
+from mbpandas.design.design import Design
+from mbpandas.design.fitted_rows import require_complete, rows_in_use
 from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.evaluate import evaluate, not_finite
 from mbpandas.design.formulas.factors import Factor, parse_factor, quote_backticks
 from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.limits import check_size
 from mbpandas.sample import Array

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, InfeasibleError, check_choice, check_keywords
 from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.fitting.options import FIT_ARGUMENTS, refusal

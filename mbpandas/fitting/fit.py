@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis.extra_columns import with_outcome
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
+from mbpandas.design.outcome import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
 from mbpandas.fitting.options import Options, check_augment, check_options, tilted

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.search.subsample import content_key
 from mbpandas.inference.response import Predictions

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design, build
+from mbpandas.design.build import build
+from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.fitting.learner import fresh_copy
 from mbpandas.inference.variance.means import COV_TYPES

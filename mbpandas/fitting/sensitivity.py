@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference import sensitivity

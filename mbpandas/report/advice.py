@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design, arm_titles
 from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
 from mbpandas.fitting.fit import Fit
-from mbpandas.report.names import arm_titles
 from mbpandas.sample import is_binary
 from mbpandas.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.design import arm_titles
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.diagnostics import arm_figures
@@ -15,8 +16,9 @@ from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.survival import SurvivalAnalysis, first_below
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report import advice, cautions, names
-from mbpandas.report.formats.cells import Cell, Grid, fixed, general, whole
+from mbpandas.number_format import fixed, general, whole
+from mbpandas.report import advice, cautions
+from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.summary import (
     Facts,
@@ -112,9 +114,7 @@ def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
             grids.append(_ratio_grid(exponentiated(logs, titles, alpha), alpha))
             right += [("Ties", survival.ties.title()), *interval_facts(fit, logs)]
     rows: list[list[Cell]] = []
-    for title, frame in zip(
-        names.arm_titles(fit.design), survival.curve_frames(alpha), strict=True
-    ):
+    for title, frame in zip(arm_titles(fit.design), survival.curve_frames(alpha), strict=True):
         times = [
             first_below(frame["time"].to_numpy(), frame[c].to_numpy())
             for c in ("survival", "lower", "upper")

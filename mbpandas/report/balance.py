@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.matrix import Basis
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design, arm_titles
 from mbpandas.errors import BalancingError, check_choice, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
@@ -197,7 +197,7 @@ def _notes(design: Design, focal: int | None, found: Description, sd: str) -> li
     denominator = DENOMINATORS["all" if len(sample.arms) == 1 and sd == "pooled" else sd]
     sizes = [
         f"{title}: {rows:,}" + ("" if effective is None else f" ({effective:,.1f} effective)")
-        for title, (rows, effective) in zip(names.arm_titles(design), found.sizes, strict=True)
+        for title, (rows, effective) in zip(arm_titles(design), found.sizes, strict=True)
     ]
     return [
         " ".join([*names.arm_key(design), f"Target: {names.target_title(design, focal)}."]),

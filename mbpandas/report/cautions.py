@@ -7,13 +7,13 @@ import math
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.design.sampling.groups import clusters_per_stratum
 from mbpandas.errors import BalanceWarning, BalancingError, counted, quoted, warn
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics.skewness import is_lopsided
-from mbpandas.report.formats.cells import least_unit, scaled
+from mbpandas.number_format import least_unit, scaled
 from mbpandas.weighting.methods.catalogue import METHODS
 
 FEW_CLUSTERS = 30

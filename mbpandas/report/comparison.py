@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.errors import InfeasibleError
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.fit import Fit
+from mbpandas.number_format import least_unit, scaled
 from mbpandas.report.cautions import caution
-from mbpandas.report.formats.cells import least_unit, scaled
 from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 
 

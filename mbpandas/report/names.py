@@ -2,14 +2,8 @@
 
 from __future__ import annotations
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design, arm_titles
 from mbpandas.errors import counted
-
-
-def arm_titles(design: Design) -> list[str]:
-    """Return 'treat = 0' and so on."""
-    treatment = design.roles.get("treatment")
-    return [f"{treatment} = {label}" if treatment else "sample" for label in design.arms.labels]
 
 
 def arm_headers(design: Design) -> list[str]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from mbpandas.fitting.effects import ratio_table
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.inference.sensitivity import e_value
+from mbpandas.number_format import fixed, general, scaled
 from mbpandas.report.analysis import weight_cautions
 from mbpandas.report.cautions import caution
-from mbpandas.report.formats.cells import Cell, Grid, fixed, general, scaled
+from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.summary import Facts, fact_grid, subject
 

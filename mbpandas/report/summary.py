@@ -6,13 +6,15 @@ from itertools import zip_longest
 
 import numpy as np
 
+from mbpandas.design.design import arm_titles
 from mbpandas.errors import listing
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.report import advice, cautions, names
-from mbpandas.report.formats.cells import Cell, Grid, fixed, general, least_unit, scaled, whole
+from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formula_check import check_note
 from mbpandas.sample import Array
@@ -214,9 +216,7 @@ def _arms(fit: Fit) -> Grid:
             fixed(gap),
             general(arm.delta),
         ]
-        for title, arm, gap in zip(
-            names.arm_titles(fit.design), arms.itertuples(), gaps, strict=True
-        )
+        for title, arm, gap in zip(arm_titles(fit.design), arms.itertuples(), gaps, strict=True)
     ]
     header = ["Arm", "rows", "effective", "max weight", "GMIM", "max gap", "delta"]
     width = len(header) - bool(arms["delta"].isna().all())
@@ -250,7 +250,7 @@ def _strata(fit: Fit) -> Grid:
 
 
 def _method_notes(fit: Fit) -> list[str]:
-    weighting, titles = fit.weighting, names.arm_titles(fit.design)
+    weighting, titles = fit.weighting, arm_titles(fit.design)
     notes = []
     for arm, solution in enumerate(weighting.solution):
         if solution.selected is not None:

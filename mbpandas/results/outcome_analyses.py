@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mbpandas.design.basis.extra_columns import follow_up
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.regression import read_model
+from mbpandas.design.survival import follow_up
 from mbpandas.errors import check_choice
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit

@@ -10,9 +10,9 @@ import pandas as pd
 from mbpandas.dask.reading.expressions import Reader
 from mbpandas.dask.reading.levels import FrameCounts
 from mbpandas.design.basis.matrix import Basis, assemble, with_products
-from mbpandas.design.build import checked_outcome
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.treatment import treatment_labels
 from mbpandas.sample import Array, arm_slices
 

@@ -12,13 +12,13 @@ import pandas as pd
 from mbpandas.dask.arguments import Request
 from mbpandas.dask.passes import Passes, Sums, added
 from mbpandas.dask.reading.expressions import Reader, row_by_row
-from mbpandas.design.build import checked_outcome
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Labels, in_order
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.missing.notes import dropped_by_arm, dropped_note
 from mbpandas.design.missing.rows import check_left
+from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import row_number_notes
 from mbpandas.design.treatment import Arms, arms_of, lone_sample, read_arms, treatment_labels
 from mbpandas.errors import BalancingError

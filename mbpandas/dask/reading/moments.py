@@ -15,7 +15,8 @@ from mbpandas.dask.reading.basis import BasisBuilder
 from mbpandas.dask.reading.extreme_rows import ExtremeRows, by_arm, extreme_rows
 from mbpandas.design.basis.checks import require_finite, screen, weight_like
 from mbpandas.design.basis.matrix import Basis, shift_far_columns
-from mbpandas.design.build import Design, arm_names
+from mbpandas.design.build import arm_names
+from mbpandas.design.design import Design
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.sampling.groups import one_cluster
 from mbpandas.design.targets.target import basis_means

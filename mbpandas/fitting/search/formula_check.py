@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.fitting.search.candidates import ARM, candidates_of
 from mbpandas.fitting.search.forward_selection import POOLED, select
 from mbpandas.fitting.search.found_columns import new_products, written

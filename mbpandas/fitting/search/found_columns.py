@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.fitting.search.basis_functions import BasisFunction
 from mbpandas.fitting.search.candidates import Candidates, Term
 from mbpandas.fitting.search.stepwise import Stepwise

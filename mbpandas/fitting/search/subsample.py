@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.design.build import Design
+from mbpandas.design.design import Design
 from mbpandas.sample import Array
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.design.build import Design, FoundTerms
+from mbpandas.design.design import Design, FoundTerms
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.search.candidates import Term, candidates_of
 from mbpandas.fitting.search.forward_selection import select

@@ -1,25 +1,12 @@
-"""Numbers as table cells, and grids of them."""
+"""Table cells, and grids of them."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from mbpandas.sample import Array
-
-
-@dataclass(frozen=True)
-class Number:
-    """A number with its printed form. CSV gets every digit of it."""
-
-    value: float
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
-
+from mbpandas.number_format import Number
 
 Cell: TypeAlias = str | Number
 
@@ -43,34 +30,3 @@ class Grid:
     def aligns(self) -> str:
         count = len(self.lines[0])
         return "lr" * (count // 2) if self.header is None else "l" + "r" * (count - 1)
-
-
-def fixed(value: float, decimals: int = 3) -> Number:
-    """Write a number with the given decimals, a blank for NaN, and no minus on a zero."""
-    if math.isnan(value):
-        return Number(value, "")
-    return Number(value, f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.3e}")
-
-
-def whole(value: float) -> Number:
-    """Write a count."""
-    return Number(value, "" if math.isnan(value) else f"{value:,.0f}")
-
-
-def general(value: float, digits: int = 3) -> Number:
-    """Write a number to some significant digits, with an exponent only if it is extreme."""
-    if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e9:
-        return fixed(value, 0)
-    return Number(value, "" if math.isnan(value) else f"{value:z.{digits}g}")
-
-
-def least_unit(values: Array) -> float:
-    """Return the least positive value, whose decimals then suit a whole column."""
-    return float(values[values > 0].min(initial=math.inf))
-
-
-def scaled(value: float, unit: float, digits: int = 4) -> Number:
-    """Write a number with as many decimals as give ``unit`` some significant digits."""
-    if not 1e-5 <= unit < 1e10:
-        return general(value, digits + 1)
-    return fixed(value, max(digits - 1 - math.floor(math.log10(unit)), 0))

@@ -11,8 +11,9 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mbpandas.number_format import Number
 from mbpandas.report.formats import escape
-from mbpandas.report.formats.cells import Cell, Grid, Number
+from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.latex import typeset
 
 # A text report is at least this many characters wide, which fits an 80-column terminal.

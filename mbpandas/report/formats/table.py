@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from mbpandas.report.formats import cells
+from mbpandas.number_format import Number, fixed, general, least_unit, scaled, whole
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary, write_csv
 
@@ -110,7 +110,7 @@ class Table(pd.DataFrame):
                     dtype=float, na_value=np.nan
                 )
             if field.style == "even":
-                units = np.full(len(self), cells.least_unit(units))
+                units = np.full(len(self), least_unit(units))
             values = self.iloc[:, position].tolist()
             shown = [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
             columns.append(_match_precision(shown, self._rounded))
@@ -200,19 +200,19 @@ def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:
 
 def _match_precision(column: list[Cell], rounded: bool) -> list[Cell]:
     """Show rounded numbers at their own precision, since padded zeros would overstate it."""
-    values = [c.value for c in column if isinstance(c, cells.Number) and math.isfinite(c.value)]
+    values = [c.value for c in column if isinstance(c, Number) and math.isfinite(c.value)]
     places = next((d for d in range(11) if all(round(v, d) == v for v in values)), None)
     if places is None or not (rounded or any(values)):
         return column
 
-    def shown(cell: cells.Number) -> Cell:
+    def shown(cell: Number) -> Cell:
         had = len(cell.text.partition(".")[2])
         longer = rounded and had < (places or 0)
         if "e" in cell.text or not (longer or had > max(places or 0, 1)):
             return cell
-        return cells.fixed(cell.value, max(places or 0, 1))
+        return fixed(cell.value, max(places or 0, 1))
 
-    return [shown(cell) if isinstance(cell, cells.Number) else cell for cell in column]
+    return [shown(cell) if isinstance(cell, Number) else cell for cell in column]
 
 
 def _cell(value: Any, style: str, unit: float) -> Cell:
@@ -223,11 +223,11 @@ def _cell(value: Any, style: str, unit: float) -> Cell:
     number = float(value)
     match style:
         case "fixed":
-            return cells.fixed(number)
+            return fixed(number)
         case "tenths":
-            return cells.fixed(number, 1)
+            return fixed(number, 1)
         case "whole":
-            return cells.whole(number)
+            return whole(number)
         case "scaled" | "even":
-            return cells.scaled(number, unit)
-    return cells.general(number)
+            return scaled(number, unit)
+    return general(number)

@@ -1,0 +1,97 @@
+"""The checked data of one analysis, with the names that reports need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis.variables import Variable
+from mbpandas.design.treatment import Arms
+from mbpandas.memo import Memo
+from mbpandas.sample import Array, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class FoundTerms:
+    """What a search added to the basis, and what it learnt of all columns."""
+
+    terms: tuple[str, ...]
+    picked: Array  # (K,) marks the columns that predict the outcome
+    capped: bool
+
+    @property
+    def curved(self) -> bool:
+        """Whether any found term predicts the outcome."""
+        return bool(self.picked[len(self.picked) - len(self.terms) :].any())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A sample with its names. It shares no memory with the frame's columns."""
+
+    sample: Sample
+    names: tuple[str, ...]  # of the basis columns
+    origin: Array  # add to the basis for the columns' true values
+    arms: Arms
+    index: pd.Index  # the frame's
+    rows: Array  # the frame position of each sample row
+    zero_weight: Array  # frame positions
+    dropped: int
+    roles: dict[str, str]  # the column behind each argument that names one
+    strata: tuple[Any, ...]
+    notes: tuple[str, ...]
+    variables: tuple[Variable, ...] = ()
+    found: FoundTerms | None = None
+    treatment_columns: tuple[str, ...] = ()
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+
+    @property
+    def has_target(self) -> bool:
+        """Whether ``target=`` was given."""
+        return self.sample.external is not None or self.sample.subgroup is not None
+
+    @property
+    def plain_pair(self) -> bool:
+        """Whether there are two arms and no ``target=``, as a propensity score needs."""
+        return len(self.arms.labels) == 2 and not self.has_target
+
+    def with_columns(self, kept: Array) -> Design:
+        """Return the design with only some basis columns. Its variables all stay."""
+        sample = self.sample.with_basis(lambda basis: basis[:, kept])
+        emphasis = None if sample.emphasis is None else sample.emphasis[kept]
+        return replace(
+            self,
+            sample=replace(sample, emphasis=emphasis),
+            names=tuple(self.names[j] for j in kept),
+            origin=self.origin[kept],
+            variables=tuple(
+                replace(v, source=v.values(self.sample, True)) for v in self.variables
+            ),
+            found=self.found and replace(self.found, picked=self.found.picked[kept]),
+        )
+
+    def within(self, code: int) -> Design:
+        """Return one stratum as a design of its own."""
+        rows, theirs = self.sample.stratum_rows(code)
+        both = rows if isinstance(theirs, slice) else np.append(rows, len(self.rows) + theirs)
+        return replace(
+            self,
+            sample=self.sample.within(code),
+            rows=self.rows[rows],
+            variables=tuple(variable.take(both) for variable in self.variables),
+            zero_weight=self.zero_weight[:0],
+            dropped=0,
+            roles={role: name for role, name in self.roles.items() if role != "by"}
+            | {"stratum": self.sample.stratum_names[code]},
+            strata=(),
+            notes=(),
+        )
+
+
+def arm_titles(design: Design) -> list[str]:
+    """Return 'treat = 0' and so on."""
+    treatment = design.roles.get("treatment")
+    return [f"{treatment} = {label}" if treatment else "sample" for label in design.arms.labels]
