@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.design.arguments import TREATMENT_ARGUMENTS
 from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
@@ -173,42 +174,10 @@ class BalancingAccessor:
         >>> round(load_lalonde().mbal.fit(formula, outcome="re78", estimand="ATT").effect)
         1273
         """
-        model = MahalanobisBalancing.from_formula(
-            formula,
-            self._frame,
-            treatment=treatment,
-            covariates=covariates,
-            outcome=outcome,
-            estimand=estimand,
-            treated=treated,
-            reference=reference,
-            target=target,
-            degree=degree,
-            interactions=interactions,
-            sample_weight=sample_weight,
-            freq_weight=freq_weight,
-            target_weight=target_weight,
-            exact_target=exact_target,
-            eval_env=eval_env,
-            cluster=cluster,
-            by=by,
-            design_strata=design_strata,
-            fpc=fpc,
-            missing=missing,
-        )
-        return model.fit(
-            method=method,
-            metric=metric,
-            loss=loss,
-            delta=delta,
-            max_gmim=max_gmim,
-            n_columns=n_columns,
-            n_landmarks=n_landmarks,
-            tolerance=tolerance,
-            augment=augment,
-            cov_type=cov_type,
-            search=search,
-        )
+        given = dict(locals())
+        data = {name: given[name] for name in DATA_ARGUMENTS}
+        model = MahalanobisBalancing.from_formula(data=self._frame, estimand=estimand, **data)
+        return model.fit(**{name: given[name] for name in FIT_ARGUMENTS})
 
     def reweight(
         self,
@@ -233,9 +202,7 @@ class BalancingAccessor:
         BalancingResults
             With ``outcome=``, its one parameter is the outcome's ``"mean"`` in the target.
         """
-        data, fit = _split(
-            options, ("formula", "treatment", "treated", "reference", "estimand")
-        )
+        data, fit = _split(options, TREATMENT_ARGUMENTS)
         if target is None:
             raise BalancingError(
                 "reweight() needs a target=: a DataFrame, or a mapping of means."

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import importlib.util
+import inspect
 import sys
 from collections.abc import Hashable, Iterable
 from importlib.machinery import ModuleSpec
 from typing import Any, NoReturn
 
+from mbpandas.accessor import BalancingAccessor
+from mbpandas.design.arguments import DATA_ARGUMENTS, TREATMENT_ARGUMENTS
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import DataWarning, allowing_underflow, check_keywords, warn
-from mbpandas.fitting.options import DATA_ARGUMENTS, FIT_ARGUMENTS
+from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.report.advice import concerns
 from mbpandas.results.balancing import BalancingResults
 
@@ -31,9 +34,8 @@ class DaskAccessor:
         self, covariates: str | Iterable[Hashable], *, target: Any, **options: Any
     ) -> BalancingResults:
         """Weight one sample to given means, as `BalancingAccessor.reweight` does."""
-        two_arms = ("formula", "treatment", "treated", "reference", "estimand")
         check_keywords(
-            options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in two_arms)
+            options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in TREATMENT_ARGUMENTS)
         )
         return self._results(
             options | {"covariates": covariates, "target": target}, one_sample=True
@@ -61,6 +63,10 @@ class DaskAccessor:
         ]:
             warn(message, category)
         return BalancingResults(fit)
+
+
+# Editors then show the same arguments as for pandas.
+vars(DaskAccessor.fit)["__signature__"] = inspect.signature(BalancingAccessor.fit)
 
 
 def _register() -> None:

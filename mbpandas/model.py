@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.arguments import DATA_ARGUMENTS
 from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import frame_of_arrays
 from mbpandas.design.design import Design
@@ -24,7 +25,7 @@ from mbpandas.errors import (
 )
 from mbpandas.fitting.comparison import compared_fits
 from mbpandas.fitting.fit import fit_design
-from mbpandas.fitting.options import DATA_ARGUMENTS, ESTIMANDS, FIT_ARGUMENTS
+from mbpandas.fitting.options import ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.advice import concerns
 from mbpandas.report.comparison import comparison_table
@@ -181,21 +182,8 @@ class MahalanobisBalancing:
         -------
         BalancingResults
         """
-        fit = fit_design(
-            self._design,
-            estimand=estimand or self.estimand,
-            method=method,
-            metric=metric,
-            loss=loss,
-            delta=delta,
-            max_gmim=max_gmim,
-            n_columns=n_columns,
-            n_landmarks=n_landmarks,
-            tolerance=tolerance,
-            augment=augment,
-            cov_type=cov_type,
-            search=search,
-        )
+        given = locals() | {"estimand": estimand or self.estimand}
+        fit = fit_design(self._design, **{name: given[name] for name in FIT_ARGUMENTS})
         for category, message in concerns(fit):
             warn(message, category)
         same = fit.options.estimand == self.estimand and fit.design is self._design

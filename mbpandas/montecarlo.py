@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.datasets import simulate
+from mbpandas.design.arguments import DATA_ARGUMENTS
 from mbpandas.errors import (
     BalancingError,
     check_alpha,
@@ -17,7 +18,7 @@ from mbpandas.errors import (
 )
 from mbpandas.fitting.comparison import plan
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.options import DATA_ARGUMENTS, FIT_ARGUMENTS
+from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Study, run_study
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.simulation import MonteCarloResults

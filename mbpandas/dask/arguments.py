@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.arguments import DATA_ARGUMENTS, DataArguments
 from mbpandas.design.build import check_expansion
 from mbpandas.design.columns.lookup import Frame
-from mbpandas.design.formulas.functions import supplied
+from mbpandas.design.formulas.functions import SUPPLIED
 from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.missing.rows import MISSING
 from mbpandas.design.roles import Roles, resolve
@@ -23,10 +24,12 @@ from mbpandas.inference.variance.means import COV_TYPES
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.solver.losses import LOSSES
 
-REFUSED = (
-    *("by", "freq_weight", "design_strata", "fpc", "target_weight", "exact_target"),
-    *("search", "max_gmim", "n_columns", "n_landmarks", "tolerance"),
-)
+# Any other argument is refused, unless it has its default.
+SUPPORTED = {
+    *("formula", "treatment", "covariates", "outcome", "treated", "reference", "target"),
+    *("degree", "interactions", "sample_weight", "cluster", "eval_env", "missing"),
+    *("estimand", "method", "metric", "loss", "delta", "augment", "cov_type"),
+}
 CENTRINGS = ("center", "standardize", "scale")
 
 
@@ -60,17 +63,16 @@ def read_request(
 ) -> Request:
     """Read the arguments. ``meta`` has the frame's columns, and none of its rows."""
     _refuse(given, one_sample)
-    frame, target = Frame(meta), given.get("target")
+    args = DataArguments(**{name: given[name] for name in DATA_ARGUMENTS if name in given})
+    frame, target = Frame(meta), args.target
     goal = Target(means=None if target is None else dict(target.items()))
-    degree, interactions = check_expansion(
-        given.get("degree", 1), given.get("interactions", False), goal, None
-    )
+    degree, interactions = check_expansion(args.degree, args.interactions, goal, None)
     named = ("formula", "treatment", "covariates", "outcome", "sample_weight")
     roles = resolve(
         frame,
-        formula_names(caller, given.get("eval_env")),
-        **{name: given.get(name) for name in named},
-        groups={"cluster": given.get("cluster")},
+        formula_names(caller, args.eval_env),
+        **{name: getattr(args, name) for name in named},
+        groups={"cluster": args.cluster},
         reserved=(),
         one_sample=one_sample,
     )
@@ -78,7 +80,7 @@ def read_request(
         raise unsupported("cluster= with two columns")
     if goal.means is not None:
         roles, goal = with_published(roles, goal, frame)
-    centrings = [supplied()[name] for name in CENTRINGS]
+    centrings = [SUPPLIED[name] for name in CENTRINGS]
     for factor in filter(None, [roles.treatment, roles.outcome, *roles.factors]):
         for name, value in factor.namespace.items():
             learns = hasattr(value, "__patsy_stateful_transform__")
@@ -97,17 +99,17 @@ def read_request(
         not used.issuperset(frame.counts),
         degree,
         interactions,
-        check_choice("missing", given.get("missing", "drop"), MISSING) == "raise",
-        given.get("treated"),
-        given.get("reference"),
+        check_choice("missing", args.missing, MISSING) == "raise",
+        args.treated,
+        args.reference,
         tuple(frame.notes),
         {name: given[name] for name in FIT_ARGUMENTS if name in given},
     )
 
 
 def _refuse(given: dict[str, Any], one_sample: bool) -> None:
-    for name in REFUSED:
-        if given.get(name) is not None and given[name] is not False:
+    for name in given:
+        if name not in SUPPORTED and given[name] is not None and given[name] is not False:
             raise unsupported(f"{name}=")
     for name, choices, refused in (
         ("method", METHODS, set(METHODS) - {"mb", "ebal"}),

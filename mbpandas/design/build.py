@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mbpandas.design.arguments import DataArguments
 from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
@@ -50,65 +51,52 @@ def build(
     data: Any,
     caller: Mapping[str, Any],
     purpose: Literal["fit", "reweight", "describe"] = "fit",
-    *,
-    formula: Any = None,
-    treatment: Any = None,
-    covariates: Any = None,
-    outcome: Any = None,
-    treated: Any = None,
-    reference: Any = None,
-    target: Any = None,
-    degree: Any = 1,
-    interactions: Any = False,
-    sample_weight: Any = None,
-    freq_weight: Any = None,
-    target_weight: Any = None,
-    exact_target: Any = False,
-    eval_env: Any = None,
-    cluster: Any = None,
-    by: Any = None,
-    design_strata: Any = None,
-    fpc: Any = None,
-    missing: Any = "drop",
+    **given: Any,
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use."""
-    caller = formula_names(caller, eval_env)
+    args = DataArguments(**given)
+    caller = formula_names(caller, args.eval_env)
     frame = Frame(data)
-    counts = one_column(frame, "freq_weight", freq_weight)
-    fraction = [fpc] if is_number(fpc) else one_column(frame, "fpc", fpc)
-    missing, goal = check_choice("missing", missing, MISSING), read_target(target, data.index)
-    degree, interactions = check_expansion(degree, interactions, goal, by)
+    counts = one_column(frame, "freq_weight", args.freq_weight)
+    fraction = [args.fpc] if is_number(args.fpc) else one_column(frame, "fpc", args.fpc)
+    missing, goal = (
+        check_choice("missing", args.missing, MISSING),
+        read_target(args.target, data.index),
+    )
+    degree, interactions = check_expansion(args.degree, args.interactions, goal, args.by)
     roles = resolve(
         frame,
         caller,
-        formula=formula,
-        treatment=treatment,
-        covariates=covariates,
-        outcome=outcome,
-        sample_weight=sample_weight,
-        groups={"cluster": cluster, "by": by, "design_strata": design_strata},
+        formula=args.formula,
+        treatment=args.treatment,
+        covariates=args.covariates,
+        outcome=args.outcome,
+        sample_weight=args.sample_weight,
+        groups={"cluster": args.cluster, "by": args.by, "design_strata": args.design_strata},
         reserved=[counts, None if isinstance(fraction, list) else fraction],
         one_sample=purpose == "reweight",
     )
     if goal.means is not None:
         roles, goal = with_published(roles, goal, frame)
     absent = np.empty(0, int) if counts is None else repeat_rows(frame, counts)
-    goal = weighted_target(goal, frame, target_weight, exact_target, roles.weight, counts)
+    goal = weighted_target(
+        goal, frame, args.target_weight, args.exact_target, roles.weight, counts
+    )
     table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
     notes += [*missing_notes(roles, table, losses), *group_notes(roles, table)]
     try:
-        arms, codes = _arms(roles.treatment, table, treated, reference)
+        arms, codes = _arms(roles.treatment, table, args.treated, args.reference)
     except BalancingError as error:  # Dropped rows can be why an arm is gone.
         raise BalancingError(" ".join([str(error), *notes])) from error.__cause__
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
     rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
     sample, named = _sample(roles, table, goal, arms, codes, order, rows)
     survey = None
-    if design_strata is not None or fpc is not None:
+    if args.design_strata is not None or args.fpc is not None:
         survey, named["fpc"] = (
             read_survey(frame, roles, fraction, table.rows[order]),
-            fpc if is_number(fpc) else fraction,
+            args.fpc if is_number(args.fpc) else fraction,
         )
     sample, titles = with_groups(replace(sample, survey=survey), roles, table, order)
     named |= titles
@@ -139,6 +127,8 @@ def build(
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
         notes=(*notes, *basis_notes),
+        reserved=tuple(str(label) for label in roles.reserved if label is not None),
+        missing=missing,
         treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
         variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )

@@ -46,6 +46,8 @@ class Design:
     variables: tuple[Variable, ...] = ()
     found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
+    reserved: tuple[str, ...] = ()  # the columns that have a role other than covariate
+    missing: str = "drop"
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property

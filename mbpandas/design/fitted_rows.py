@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Column, missing_rows
+from mbpandas.design.columns.dtypes import Column, missing_rows, plain
 from mbpandas.design.columns.lookup import Frame, align_rows, first_rows
 from mbpandas.design.design import Design
+from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.formulas.terms import RightSide, read_right, split_covariates
+from mbpandas.design.missing.rows import RowTable, read_table
+from mbpandas.design.roles import Roles, check_apart, row_number_notes
 from mbpandas.errors import BalancingError
 from mbpandas.sparse_factors import numeric_part
 
@@ -23,14 +29,79 @@ def require_complete(design: Design, name: str, column: Column, remedy: str) -> 
         )
 
 
-def rows_in_use(design: Design, data: Any) -> Frame:
-    """Return a frame that gives its columns on the design's rows, in their order."""
-    frame = Frame(align_rows("data", Frame(data).data, design.index))
-    frame.copies = design.rows
-    return frame
+@dataclass(frozen=True, eq=False)
+class FittedRows:
+    """A formula's terms, and their columns on a fit's rows."""
+
+    side: RightSide
+    outcome: Factor | None
+    table: RowTable
+    notes: list[str]
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(None, sorted(self.side.terms, key=len), self.outcome)
 
 
-def basis_frame(design: Design) -> pd.DataFrame:
+def read_on_fit(
+    design: Design,
+    right: Any,
+    data: Any,
+    caller: Mapping[str, Any],
+    outcome: str | None = None,
+    reserved: Iterable[str] = (),
+) -> FittedRows:
+    """Read a formula's right side as the fit read its own. '.' leaves out ``reserved``."""
+    if not isinstance(frame := data, BasisFrame):
+        frame = Frame(align_rows("data", Frame(data).data, design.index))
+        frame.copies = design.rows
+    response = None if outcome is None else parse_factor(outcome, frame, caller)
+    own = response.columns if response else ()
+    side = read_right(right, frame, caller, [*own, *reserved])
+    check_apart(side, None, response)
+    roles, fills = Roles(None, side.terms, response), design.missing == "indicator"
+    known = {variable.name for variable in design.variables} - set(map(str, own))
+    for label in [*own, *roles.covariate_columns]:
+        if not (fills and str(label) in known):
+            column = plain(str(label), frame.series(label))
+            require_complete(
+                design,
+                str(label),
+                column,
+                "Fill it first, or leave those rows out and fit again.",
+            )
+    table = read_table(frame, roles, None, "indicator" if fills else "raise")[0]
+    notes = [*frame.notes, *row_number_notes(Frame(frame.data), list(side.dotted))]
+    return FittedRows(side, response, table, notes)
+
+
+def read_covariates(
+    design: Design,
+    covariates: Any,
+    data: Any,
+    caller: Mapping[str, Any],
+    reserved: Iterable[str] = (),
+) -> FittedRows:
+    """Read a formula, a list of names, a Series or a DataFrame of further covariates.
+
+    Without ``data``, names are those of the basis columns.
+    """
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame(
+            "extra" if covariates.name is None else covariates.name
+        )
+    if isinstance(covariates, pd.DataFrame):
+        data, covariates = covariates, list(covariates.columns)
+    left, right = split_covariates(covariates)
+    if left is not None:
+        raise BalancingError(
+            f"Give covariates alone, such as 'age + educ', without '{left} ~'."
+        )
+    data = BasisFrame(_basis_frame(design), "the fit's basis") if data is None else data
+    return read_on_fit(design, right, data, caller, None, [*design.reserved, *reserved])
+
+
+def _basis_frame(design: Design) -> pd.DataFrame:
     values, places = numeric_part(design.sample.basis)
     names = [design.names[j] for j in places]
     return pd.DataFrame(
@@ -39,6 +110,8 @@ def basis_frame(design: Design) -> pd.DataFrame:
 
 
 class BasisFrame(Frame):
+    """The basis columns, for a call that was not given the frame."""
+
     def unknown(self, name: Any) -> BalancingError:
         return BalancingError(
             f"There is no column {name!r} in {self.title}, and results do not keep the frame. "

@@ -1,28 +1,30 @@
-"""An outcome model's matrices, under patsy's coding and names.
-
-Factors are read as in any formula here. patsy only turns their values into columns.
-"""
+"""An outcome model's matrix, and the same with the treatment set to each arm in turn."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Column, Labels, as_labels, plain, take
-from mbpandas.design.columns.text import check_covariate
+from mbpandas.design.columns.dtypes import Column, Labels, as_labels, take
 from mbpandas.design.design import Design
-from mbpandas.design.fitted_rows import require_complete, rows_in_use
-from mbpandas.design.formulas import dialects
-from mbpandas.design.formulas.evaluate import evaluate, not_finite
-from mbpandas.design.formulas.factors import Factor, parse_factor, quote_backticks
+from mbpandas.design.fitted_rows import read_on_fit
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.formulas.model_matrix import (
+    ModelMatrix,
+    model_matrix,
+    usable_columns,
+    with_flag_terms,
+)
+from mbpandas.design.formulas.terms import RightSide, split
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
-from mbpandas.limits import check_size
 from mbpandas.sample import Array
 
 
@@ -44,97 +46,56 @@ def read_model(
     design: Design, formula: Any, data: Any, caller: Mapping[str, Any]
 ) -> OutcomeModel:
     """Read ``"y ~ treat * x"`` on the design's rows."""
-    frame, (left, terms) = rows_in_use(design, data), _parsed(formula)
-    codes = dict.fromkeys(code for term in terms for code in term)
-    response, *factors = (parse_factor(code, frame, caller) for code in (left, *codes))
-    labels = dict.fromkeys(label for factor in (response, *factors) for label in factor.columns)
-    columns = {label: plain(str(label), frame.series(label)) for label in labels}
-    for label, column in columns.items():
-        require_complete(design, str(label), column, "Leave those rows out, and fit again.")
-    table = RowTable(design.index, design.rows, None, columns)
-    outcome = checked_outcome(response.name, evaluate(response, table).column, table)[0]
-    used = {label: columns[label] for factor in factors for label in factor.columns}
-    if set(response.columns) <= set(used):
+    left, right = split(formula, "outcome")
+    if left is None:
         raise BalancingError(
-            f"The outcome, {response.name!r}, is on both sides of the formula."
+            "The model must be a formula such as 'y ~ treat + age', with one outcome."
         )
-    named, notes = dict(zip(codes, factors, strict=True)), list(frame.notes)
-    matrix, names = _matrix(terms, named, table, notes)
-    for note in notes:
+    reserved = set(design.reserved) - set(design.treatment_columns)
+    rows = read_on_fit(design, right, data, caller, left, reserved)
+    response, (side, table) = cast(Factor, rows.outcome), with_flag_terms(rows.side, rows.table)
+    if not (side.terms or side.intercept):
+        raise BalancingError("The model has no terms. Name at least one.")
+    outcome = checked_outcome(response.name, evaluate(response, table).column, table)[0]
+    used = {label: table.columns[label] for factor in side.factors for label in factor.columns}
+    matrix = model_matrix(side, table)
+    kept, dropped = usable_columns(matrix)
+    for note in *rows.notes, *matrix.notes, *dropped:
         warn(note, DataWarning)
     target = _target_columns(design, used)
     try:
-        by_arm: list[Array] | str = _by_arm(
-            design, terms, named, replace(table, columns=used), matrix, target
-        )
+        whole = _by_arm(design, side, replace(table, columns=used), matrix.values, target)
+        by_arm: list[Array] | str = _estimable(whole, matrix, kept)
     except BalancingError as error:
         by_arm = str(error)
-    theirs = None if target is None else {str(k): column for k, column in target.items()}
-    kept = {str(label): column for label, column in used.items()}
-    return OutcomeModel(formula, outcome, response.name, matrix, names, kept, by_arm, theirs)
+    return OutcomeModel(
+        formula,
+        outcome,
+        response.name,
+        matrix.values[:, kept],
+        tuple(compress(matrix.names, kept)),
+        {str(label): column for label, column in used.items()},
+        by_arm,
+        None if target is None else {str(label): column for label, column in target.items()},
+    )
 
 
-def _parsed(formula: Any) -> tuple[str, list[list[str]]]:
-    from patsy import ModelDesc
-
-    wanted = "The model must be a formula such as 'y ~ treat + age', with one outcome."
-    if not isinstance(formula, str):
-        raise BalancingError(wanted)
-    try:
-        parsed = ModelDesc.from_formula(quote_backticks(formula))
-    except Exception as error:  # The tokenizer raises errors of several kinds.
-        raise BalancingError(f"{dialects.advice(formula) or wanted}\n{error}") from None
-    if [len(term.factors) for term in parsed.lhs_termlist] != [1] or not parsed.rhs_termlist:
-        raise BalancingError(wanted)
-    terms = [[factor.code for factor in term.factors] for term in parsed.rhs_termlist]
-    return parsed.lhs_termlist[0].factors[0].code, terms
-
-
-def _matrix(
-    terms: list[list[str]], factors: dict[str, Factor], table: RowTable, notes: list[str]
-) -> tuple[Array, tuple[str, ...]]:
-    import patsy
-
-    size = len(table.rows) + (0 if table.target_index is None else len(table.target_index))
-    data: dict[str, Any] = {}
-    widths = {}
-    for code, factor in factors.items():
-        column = evaluate(factor, table, with_target=True).column
-        if isinstance(column, pd.Series):
+def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Array]:
+    """Drop the columns that the model dropped, unless predictions would need them."""
+    if kept.all():
+        return by_arm
+    relation = np.linalg.lstsq(matrix.values[:, kept], matrix.values[:, ~kept], rcond=None)[0]
+    for values in by_arm:
+        agree: Any = np.isclose(values[:, kept] @ relation, values[:, ~kept], atol=1e-7).all(
+            axis=0
+        )
+        if not agree.all():
+            needed = compress(compress(matrix.names, ~kept), ~agree)
             raise BalancingError(
-                f"{code!r} holds dates or times. Use a number such as {code}.dt.year."
+                f"effects() needs a coefficient for {listing(needed)}, which the data cannot "
+                "give: an arm has no rows there. Merge levels, or leave that term out."
             )
-        if isinstance(column, Labels):
-            column = column if column.listed else column.used()
-            notes += check_covariate(code, column)
-            values = pd.Categorical.from_codes(
-                column.codes, pd.Index(column.levels, dtype=object)
-            )
-            data[code], widths[code] = (
-                patsy.builtins.C(values, column.contrast)
-                if column.contrast is not None
-                else values,
-                len(column.levels),
-            )
-        elif column.dtype == bool:
-            data[code], widths[code] = pd.Categorical.from_codes(1 * column, [False, True]), 2
-        elif not (finite := np.isfinite(column).reshape(size, -1).all(axis=1)).all():
-            raise not_finite(f"The term {code!r}", table, np.asarray(~finite))
-        else:
-            data[code], widths[code] = column.astype(float), column.size // size
-    check_size(
-        "The model", int(sum(np.prod([widths[c] for c in t], dtype=float) for t in terms)), size
-    )
-    if not data:
-        return np.ones((size, 1)), ("Intercept",)
-    description = patsy.ModelDesc(
-        [], [patsy.Term(map(patsy.LookupFactor, term)) for term in terms]
-    )
-    try:
-        matrix = patsy.dmatrix(description, data, NA_action="raise")
-    except patsy.PatsyError as error:
-        raise BalancingError(f"The model's columns cannot be built: {error}") from None
-    return np.asarray(matrix), tuple(matrix.design_info.column_names)
+    return [values[:, kept] for values in by_arm]
 
 
 def _target_columns(
@@ -175,8 +136,7 @@ def _stacked(first: Column, second: Column) -> Column:
 
 def _by_arm(
     design: Design,
-    terms: list[list[str]],
-    factors: dict[str, Factor],
+    side: RightSide,
     table: RowTable,
     matrix: Array,
     target: dict[Hashable, Column] | None,
@@ -197,7 +157,7 @@ def _by_arm(
         below = columns | {label: take(own[label], donors) for label in treatment}
         both = {label: _stacked(own[label], below[label]) for label in own}
         longer = replace(table, columns=both, target_index=pd.RangeIndex(len(donors)))
-        return _matrix(terms, factors, longer, [])[0][len(matrix) :].copy()
+        return model_matrix(side, longer).values[len(matrix) :].copy()
 
     firsts = np.repeat([rows.start for rows in arms], [rows.stop - rows.start for rows in arms])
     again = rebuilt(own, firsts)

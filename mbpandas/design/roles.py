@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from mbpandas.design.columns.lookup import Frame, Given
+from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.factors import Factor, parse_factor
-from mbpandas.design.formulas.terms import Term, expand, split
+from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, split_covariates
 from mbpandas.errors import BalancingError, listing
 
 
@@ -24,10 +23,12 @@ class Roles:
     treatment: Factor | None
     terms: list[Term]
     outcome: Factor | None
-    weight: Hashable | None
-    groups: dict[str, tuple[Hashable, ...]]  # the columns of cluster=, by= and the like
-    dotted: tuple[Hashable, ...]  # the columns that '.' took in
-    notes: tuple[str, ...]
+    weight: Hashable | None = None
+    # The columns of cluster=, by= and the like.
+    groups: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)
+    dotted: tuple[Hashable, ...] = ()  # the columns that '.' took in
+    notes: tuple[str, ...] = ()
+    reserved: tuple[Hashable, ...] = ()  # those that it leaves out, as they have another role
 
     @property
     def factors(self) -> list[Factor]:
@@ -94,27 +95,13 @@ def resolve(
             f"{listing(map(str, grouped['cluster']))}."
         )
     taken = [*_columns([treated_by, response]), weight, *reserved, *chain(*grouped.values())]
-    dotted: list[Hashable] = []
-
-    @cache
-    def read(code: str) -> list[Factor]:
-        if code != ".":
-            return [parse_factor(code, frame, caller)]
-        skipped = {frame.find(c.name) if isinstance(c, Given) else c for c in taken}
-        dotted.extend(label for label in frame.counts if label not in skipped)
-        return [Factor.of(label) for label in dotted]
-
-    if isinstance(right, list):
-        terms: list[Term] = [(Factor.of(c),) for c in dict.fromkeys(map(frame.label, right))]
-    else:
-        terms = expand(right, read)
-    if not terms:
+    side = read_right(right, frame, caller, taken)
+    if not side.terms:
         raise BalancingError("There are no covariates to balance. Name at least one.")
-    used = set(_columns(factor for term in terms for factor in term))
-    _check_apart(used, treated_by, response)
-    dotted = [label for label in dotted if label in used]
-    notes = row_number_notes(frame, dotted)
-    return Roles(treated_by, terms, response, weight, grouped, tuple(dotted), notes)
+    check_apart(side, treated_by, response)
+    notes = row_number_notes(frame, list(side.dotted))
+    terms = sorted(side.terms, key=len)  # Main effects come first.
+    return Roles(treated_by, terms, response, weight, grouped, side.dotted, notes, tuple(taken))
 
 
 def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
@@ -123,12 +110,7 @@ def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
         raise BalancingError(
             "Give either a formula such as 'treat ~ age + educ', or treatment= and covariates=."
         )
-    if formula is not None or isinstance(covariates, str):
-        return split(covariates if formula is None else formula)
-    if not isinstance(covariates, Iterable) or getattr(covariates, "ndim", 1) > 1:
-        raise BalancingError("covariates= must be a formula or a list of column names.")
-    # A set has no order of its own, and the output should not change between runs.
-    return None, sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
+    return split_covariates(covariates) if formula is None else split(formula)
 
 
 def _several(frame: Frame, role: str, value: Any) -> tuple[Hashable, ...]:
@@ -150,12 +132,15 @@ def one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
     return labels[0]
 
 
-def _check_apart(used: set[Hashable], treatment: Factor | None, outcome: Factor | None) -> None:
+def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | None) -> None:
+    """Refuse a treatment or an outcome that is among the covariates."""
+    used = set(_columns(side.factors))
     for role, factor in ("treatment", treatment), ("outcome", outcome):
         # A gain score such as I(after - before) may share a column with the covariates.
         if factor and used.issuperset(factor.columns):
             raise BalancingError(
-                f"The {role}, {factor.name!r}, is among the covariates. Remove "
+                f"The {role}, {factor.name!r}, is among the covariates, so on both sides of "
+                "the formula. Remove "
                 f"{listing(map(str, factor.columns))} from them."
             )
     if treatment and treatment == outcome:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mbpandas.design.columns.lookup import first_rows
 from mbpandas.design.design import Design
+from mbpandas.design.fitted_rows import read_covariates
+from mbpandas.design.formulas.model_matrix import model_matrix, usable_columns, with_flag_terms
 from mbpandas.design.outcome import aligned_numbers
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, DataWarning, warn
 from mbpandas.sample import Array
 
 
@@ -41,3 +45,22 @@ def follow_up(design: Design, time: Any, event: Any) -> tuple[Array, Array, dict
     if not events.any():
         raise BalancingError(f"There are no events: {event_name!r} is 0 in every row.")
     return times, events, {"time": time_name, "event": event_name}
+
+
+def cox_columns(
+    design: Design, adjust: Any, data: Any, caller: Mapping[str, Any], reserved: Iterable[str]
+) -> tuple[Array, list[str]]:
+    """Return the columns (rows, q) of a Cox model's covariates, and their names.
+
+    The baseline hazard stands in for the intercept, so factors always have a reference level.
+    """
+    rows = read_covariates(design, adjust, data, caller, reserved)
+    side, table = with_flag_terms(replace(rows.side, intercept=True), rows.table)
+    matrix = model_matrix(side, table)
+    kept, dropped = usable_columns(matrix)
+    for note in *rows.notes, *matrix.notes, *dropped:
+        warn(note, DataWarning)
+    kept[0] = False
+    return matrix.values[:, kept], [
+        name for name, k in zip(matrix.names, kept, strict=True) if k
+    ]

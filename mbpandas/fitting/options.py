@@ -5,14 +5,12 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import build
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.fitting.learner import fresh_copy
@@ -242,9 +240,4 @@ def _metric(metric: Any, names: tuple[str, ...]) -> str | Array:
     return (matrix + matrix.T) / 2
 
 
-def _keywords(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-
-
-DATA_ARGUMENTS, FIT_ARGUMENTS = _keywords(build), _keywords(check_options)
+FIT_ARGUMENTS = [*inspect.signature(check_options).parameters][1:]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis.matrix import Basis
+from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
@@ -81,7 +82,7 @@ class SurvivalAnalysis:
             span=(0, float(horizon) if area else 1),
         )
 
-    def cox(self, more: Basis | None = None) -> Analysis:
+    def cox(self, more: tuple[Array, list[str]] | None = None) -> Analysis:
         """Return the log hazard ratios of the fit's contrasts, and of any further columns."""
         fit, count = self.fit, self.fit.parameters.contrasts
         if not count:
@@ -92,14 +93,12 @@ class SurvivalAnalysis:
         for row, contrast in zip(columns, fit.parameters.matrix[:count], strict=True):
             row[fit.design.sample.arms[contrast.argmax()]] = 1.0
         names = [f"log_hazard_ratio{name[3:]}" for name in fit.parameters.names[:count]]
-        if more is not None:  # A factor's first level is the reference.
-            kept = [j for j, f in enumerate(more.families) if f is None or more.names[j] != f]
-            columns, names = (
-                np.vstack([columns, more.values[:, kept].T]),
-                names + [more.names[j] for j in kept],
-            )
-            if not np.ptp(columns, axis=1).all():
-                raise BalancingError("adjust= holds a column that is constant. Leave it out.")
+        if more is not None:
+            # A formula that has the treatment in it already needs no second column for it.
+            every = np.column_stack([np.ones(len(self.time)), more[0], columns.T])
+            needed = ~collinear_columns(every)[-count:]
+            columns = np.vstack([columns[needed], more[0].T])
+            names = [*compress(names, needed), *more[1]]
         estimator = Cox.of(self.time, self.event, columns, self.ties == "efron")
         facts = {"Ties": self.ties.title()}
         return Analysis(

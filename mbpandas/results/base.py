@@ -13,6 +13,8 @@ from mbpandas.errors import allowing_underflow, check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.survival.cox import Cox
+from mbpandas.results.short_names import in_full, index_with_short_names
 from mbpandas.sample import Array
 
 
@@ -46,8 +48,21 @@ class NamedEstimates(ABC):
         """The number of rows in use."""
         return self._source[0].nobs
 
+    @property
+    def _has_short_names(self) -> bool:
+        analysis = self._source[1]
+        return analysis is not None and isinstance(analysis.estimator, Cox)
+
+    @property
+    def _index(self) -> pd.Index:
+        names = list(self._estimates.names)
+        return index_with_short_names(names) if self._has_short_names else pd.Index(names)
+
+    def _hypothesis(self, given: Any) -> Any:
+        return in_full(given, self._estimates.names) if self._has_short_names else given
+
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, list(self._estimates.names), copy=True)
+        return pd.Series(values, self._index, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -82,21 +97,20 @@ class NamedEstimates(ABC):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
         limits = self._estimates.limits(check_alpha(alpha))
-        return pd.DataFrame(limits, list(self._estimates.names))
+        return pd.DataFrame(limits, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of `params`."""
-        names = self._estimates.names
-        return pd.DataFrame(self._estimates.cov, list(names), list(names), copy=True)
+        return pd.DataFrame(self._estimates.cov, self._index, self._index, copy=True)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses one by one, as statsmodels does: ``t_test("ATT = 500")``."""
         from mbpandas.inference.intervals.hypotheses import t_test
 
-        return t_test(self._estimates, r_matrix, options)
+        return t_test(self._estimates, self._hypothesis(r_matrix), options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared."""
         from mbpandas.inference.intervals.hypotheses import wald_test
 
-        return wald_test(self._estimates, r_matrix, options)
+        return wald_test(self._estimates, self._hypothesis(r_matrix), options)

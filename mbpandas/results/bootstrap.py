@@ -50,7 +50,7 @@ class BootstrapResults(NamedEstimates):
     def replicates(self) -> pd.DataFrame:
         """One row a replicate that was solved, one column a parameter."""
         index = pd.Index(self._bootstrap.numbers, name="replicate")
-        return pd.DataFrame(self._bootstrap.values, index, self._names, copy=True)
+        return pd.DataFrame(self._bootstrap.values, index, self._index, copy=True)
 
     @property
     def _estimates(self) -> Estimates:
@@ -83,7 +83,7 @@ class BootstrapResults(NamedEstimates):
         limits = self._bootstrap.limits(check_alpha(alpha), method)
         if method != "normal" and (note := cautions.shifted_replicates(self._bootstrap)):
             warn(note, BalanceWarning)
-        return pd.DataFrame(limits, self._names)
+        return pd.DataFrame(limits, self._index)
 
     def summary(self, alpha: float = 0.05, method: Interval = "normal") -> Summary:
         """Return the estimates with bootstrap standard errors and intervals."""
@@ -102,7 +102,7 @@ class BootstrapResults(NamedEstimates):
         name = (
             self._names[0]
             if parameter is None
-            else check_choice("parameter", parameter, self._names)
+            else check_choice("parameter", self._hypothesis(parameter), self._names)
         )
         lower, upper = self.conf_int(alpha, method).loc[name]
         label = f"{100 * (1 - alpha):g}% {method} interval"

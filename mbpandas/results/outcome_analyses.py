@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.regression import read_model
 from mbpandas.design.survival import follow_up
 from mbpandas.errors import check_choice
@@ -56,7 +56,7 @@ class OutcomeAnalyses(NamedEstimates):
         -------
         RegressionResults
         """
-        caller = caller_names() if eval_env is None else eval_env
+        caller = formula_names(caller_names(), eval_env)
         model = read_model(self._fit.with_rows("regress()").design, formula, data, caller)
         return RegressionResults(regress_on(self._fit, model, family))
 

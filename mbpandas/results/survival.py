@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mbpandas.design.basis.extra_columns import extra_columns
-from mbpandas.design.formulas.scope import caller_names
+from mbpandas.design.formulas.scope import caller_names, formula_names
+from mbpandas.design.survival import cox_columns
 from mbpandas.errors import allowing_underflow, check_alpha
 from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import exponentiated
@@ -37,7 +38,13 @@ class SurvivalResults:
         logs = self._survival.plain_cox.estimates
         return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
 
-    def cox(self, adjust: Any = None, data: pd.DataFrame | None = None) -> WeightedResults:
+    def cox(
+        self,
+        adjust: Any = None,
+        data: pd.DataFrame | None = None,
+        *,
+        eval_env: Mapping[str, Any] | None = None,
+    ) -> WeightedResults:
         """Return the log hazard ratios as estimates, to test, bootstrap or pool.
 
         Parameters
@@ -45,11 +52,13 @@ class SurvivalResults:
         adjust, data : optional
             Covariates for the model, as ``extra`` and ``data`` are for `balance_table`.
         """
-        survival = self._survival
+        survival, caller = self._survival, formula_names(caller_names(), eval_env)
         if adjust is None:
             return WeightedResults(survival.plain_cox)
         return WeightedResults(
-            survival.cox(extra_columns(survival.fit.design, adjust, data, caller_names()))
+            survival.cox(
+                cox_columns(survival.fit.design, adjust, data, caller, survival.names.values())
+            )
         )
 
     def at(self, t: float) -> EffectResults:

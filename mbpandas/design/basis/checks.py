@@ -64,21 +64,27 @@ def screen(
                 )
 
     copies = _duplicates(basis, checksums, set(constant))
-    notes = []
-    if constant:
-        dropped = listing((names[j] for j in constant), 10)
-        notes.append(f"Dropped {counted(len(constant), 'constant column')}: {dropped}.")
-    if copies:
-        pairs = listing(
-            (f"{names[j]!r} (same as {names[k]!r})" for j, k in copies.items()), 10, False
-        )
-        notes.append(f"Dropped {counted(len(copies), 'duplicated column')}: {pairs}.")
+    pairs = [(names[j], names[k]) for j, k in copies.items()]
+    notes = dropped_column_notes([names[j] for j in constant], pairs)
     kept = sorted(set(range(len(names))) - set(constant) - set(copies))
     if not kept:
         raise BalancingError(
             f"Every covariate is constant: {listing(names)}. Nothing can be balanced."
         )
     return _keep(basis, kept), notes
+
+
+def dropped_column_notes(constant: list[str], copies: list[tuple[str, str]]) -> list[str]:
+    """Name the constant columns, and each duplicate with the column that it repeats."""
+    notes = []
+    if constant:
+        notes.append(
+            f"Dropped {counted(len(constant), 'constant column')}: {listing(constant, 10)}."
+        )
+    if copies:
+        pairs = listing((f"{copy!r} (same as {first!r})" for copy, first in copies), 10, False)
+        notes.append(f"Dropped {counted(len(copies), 'duplicated column')}: {pairs}.")
+    return notes
 
 
 def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> None:

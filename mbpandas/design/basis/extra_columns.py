@@ -9,14 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.matrix import Basis, assemble
-from mbpandas.design.columns.dtypes import missing_rows, plain
-from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.design import Design
-from mbpandas.design.fitted_rows import BasisFrame, basis_frame, rows_in_use
+from mbpandas.design.fitted_rows import read_covariates
 from mbpandas.design.formulas.evaluate import not_finite
-from mbpandas.design.missing.rows import read_table
-from mbpandas.design.roles import resolve
-from mbpandas.errors import BalancingError, DataWarning, counted, listing, warn
+from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.sample import Array
 
 # Of a factor with more levels, the commonest.
@@ -25,25 +21,12 @@ MOST_DRAWN = 25
 
 def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, Any]) -> Basis:
     """Evaluate ``extra`` on the design's rows. Without ``data`` it sees the basis columns."""
-    if isinstance(extra, pd.Series):
-        extra = extra.to_frame("extra" if extra.name is None else extra.name)
-    if isinstance(extra, pd.DataFrame):
-        data, extra = extra, list(extra.columns)
-    if data is None:
-        frame: Frame = BasisFrame(basis_frame(design), "the fit's basis")
-    else:
-        frame = rows_in_use(design, data)
-    roles = resolve(frame, caller, covariates=extra, one_sample=True)
-    for label in roles.covariate_columns:
-        if (mask := missing_rows(plain(str(label), frame.series(label)))) is not None:
-            raise BalancingError(
-                f"{str(label)!r} is missing in {counted(mask.sum(), 'row')} of the fit. Fill "
-                "it first, and check its .isna() as a column of its own."
-            )
-    for note in frame.notes:
+    rows = read_covariates(design, extra, data, caller)
+    if not rows.side.terms:
+        raise BalancingError("There are no columns to show. Name at least one.")
+    for note in rows.notes:
         warn(note, DataWarning)
-    table = read_table(frame, roles, None, "raise")[0]
-    basis = assemble(roles, table, np.arange(len(design.rows)))[0]
+    basis, table = assemble(rows.roles, rows.table, np.arange(len(design.rows)))[0], rows.table
     finite: Array = np.isfinite(basis.values)
     for j in np.flatnonzero(~finite.all(axis=0)):
         raise not_finite(f"The term {basis.names[j]!r}", table, ~finite[:, j])

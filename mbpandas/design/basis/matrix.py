@@ -16,7 +16,7 @@ import pandas as pd
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Labels
-from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.evaluate import evaluate, holds_dates
 from mbpandas.design.formulas.factors import FLAG, Factor
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
@@ -146,11 +146,7 @@ def _encode(
     if known and isinstance(column, Labels):
         column = replace(known, codes=column.recoded(known.levels).codes)
     if isinstance(column, pd.Series):
-        example = "days" if column.dtype.kind == "m" else "year"
-        raise BalancingError(
-            f"{name!r} holds dates or times. Use a number such as {name}.dt.{example}, or "
-            "leave it out."
-        )
+        raise holds_dates(name, column)
     if not isinstance(column, Labels):
         matrix = column[:, None] if column.ndim == 1 else column
         return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2

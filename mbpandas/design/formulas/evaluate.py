@@ -61,6 +61,15 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     return value
 
 
+def holds_dates(name: str, column: pd.Series) -> BalancingError:
+    """Return the error for a term that is a date or a duration."""
+    example = "days" if column.dtype.kind == "m" else "year"
+    return BalancingError(
+        f"{name!r} holds dates or times. Use a number such as {name}.dt.{example}, or leave it "
+        "out."
+    )
+
+
 def not_finite(name: str, table: RowTable, mask: Array) -> BalancingError:
     """Return the error for a term that is infinite or undefined in some rows."""
     hint = " log1p(x), unlike log(x), allows zeros." if "log(" in name else ""

@@ -20,7 +20,7 @@ import pandas as pd
 
 from mbpandas.design.columns.dtypes import decoded
 from mbpandas.design.columns.lookup import Frame
-from mbpandas.design.formulas import dialects, functions
+from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.scope import UNSEEN
 from mbpandas.errors import BalancingError
 
@@ -100,7 +100,9 @@ def _expression(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
 
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, code: str, frame: Frame, caller: Mapping[str, Any]) -> None:
-        self.code, self.frame, self.caller = code, frame, caller
+        from mbpandas.design.formulas import functions
+
+        self.code, self.frame, self.caller, self.functions = code, frame, caller, functions
         self.columns: list[Hashable] = []
         self.as_numbers: list[Hashable] = []
         self.namespace: dict[str, Any] = {}
@@ -122,7 +124,7 @@ class _Rewriter(ast.NodeTransformer):
         if node.id not in self.caller and (label := self.frame.near(node.id)) is not None:
             return self._column(label)
         # A mistyped column such as 'id' or 'max' must not pass for Python's function.
-        known = node.id in self.caller or node.id in functions.supplied()
+        known = node.id in self.caller or node.id in self.functions.SUPPLIED
         if not known and node.id not in ("int", "float", "str", "bool"):
             raise self.frame.unknown(node.id)
         return self._outside(node, self._lookup(node.id))
@@ -195,7 +197,7 @@ class _Rewriter(ast.NodeTransformer):
         self.as_numbers += [c for j, c in enumerate(self.columns) if placeholder(j) in names]
 
     def _wrap(self, node: ast.expr, logical: bool) -> ast.expr:
-        convert = functions.as_truth if logical else functions.as_number
+        convert = self.functions.as_truth if logical else self.functions.as_number
         name = self._outside(ast.Name(f"_{convert.__name__}_"), convert)
         return ast.Call(name, [node], [])
 
@@ -205,7 +207,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Name(placeholder(self.columns.index(label)))
 
     def _lookup(self, name: str) -> Any:
-        ours, theirs = functions.supplied().get(name), self.caller.get(name)
+        ours, theirs = self.functions.SUPPLIED.get(name), self.caller.get(name)
         if theirs is UNSEEN and ours is None:
             raise BalancingError(
                 f"{self.code} uses {name!r}, a variable of an enclosing function that is out "

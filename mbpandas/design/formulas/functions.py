@@ -1,14 +1,17 @@
-"""The functions that a formula can use without importing anything."""
+"""The functions that a formula can use without importing anything.
+
+patsy is slow to import, so this module is imported when an expression is first read.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from mbpandas.design.columns.dtypes import Labels, as_labels
 from mbpandas.errors import BalancingError, check_count, listing
@@ -57,7 +60,6 @@ class Polynomial:
 
 def _sized(name: str, transform: Any) -> Any:
     """Return one of patsy's splines, made to check its size before it builds anything."""
-    import patsy
 
     class Sized(transform.__patsy_stateful_transform__):
         def memorize_chunk(self, *args: Any, **options: Any) -> None:
@@ -97,14 +99,14 @@ def as_truth(value: Any) -> Any:
     return value
 
 
-@cache
-def supplied() -> dict[str, Any]:
+def _supplied() -> dict[str, Any]:
     """Return patsy's built-in names, with the usual mathematics added."""
-    import patsy.builtins
-
     names = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
     usual = ("log", "log2", "log10", "log1p", "exp", "sqrt", "arcsinh")
     names |= {name: getattr(np, name) for name in usual}
     names |= {name: _sized(name, names[name]) for name in ("bs", "cr", "cc", "te")}
     poly = patsy.stateful_transform(Polynomial)
     return names | {"C": categorical, "poly": poly, "np": np, "pd": pd}
+
+
+SUPPLIED = _supplied()

@@ -1,4 +1,4 @@
-"""A formula's text to its terms.
+"""A formula's text to its terms, for every call that takes one.
 
 patsy parses the text. The tree is expanded here, because patsy's expansion recurses
 once a term, and builds every interaction before anything can count them.
@@ -7,22 +7,42 @@ once a term, and builds every interaction before anything can count them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
+from mbpandas.design.columns.lookup import Frame, Given
 from mbpandas.design.formulas import dialects
-from mbpandas.design.formulas.factors import Factor, quote_backticks
+from mbpandas.design.formulas.factors import Factor, parse_factor, quote_backticks
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
 
 Term: TypeAlias = tuple[Factor, ...]
 Terms: TypeAlias = dict[frozenset[Factor], Term]  # a:b and b:a are one term
-# Products tried for each term allowed. Past that, too many coincide to wait for.
+# Products can coincide, so this many times the limit on terms are tried before refusing.
 EFFORT = 25
 
 
-def split(formula: Any) -> tuple[str | None, Any]:
-    """Return the code left of the tilde, or None, and the tree or names on its right."""
+@dataclass(frozen=True)
+class RightSide:
+    """What stands right of the tilde."""
+
+    terms: list[Term]  # in the order written
+    intercept: bool  # weights always sum to 1, so only a regression reads this
+    dotted: tuple[Hashable, ...]  # the columns that '.' took in
+    spellings: dict[Factor, str]  # each factor as it was first written
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+
+def split(formula: Any, left: str = "treatment") -> tuple[str | None, Any]:
+    """Return the code left of the tilde, or None, and the tree or names on its right.
+
+    ``left`` is what the left side stands for.
+    """
     if not isinstance(formula, str):
         raise BalancingError(
             f"A formula is text, such as 'treat ~ age + educ', not a {type(formula).__name__}."
@@ -35,10 +55,45 @@ def split(formula: Any) -> tuple[str | None, Any]:
     # The commonest formula needs no parser, which on hundreds of terms is slow.
     treatment, _, covariates = formula.partition("~")
     names = tuple(name.strip() for name in (treatment, *covariates.split("+")))
-    return (names[0], names[1:]) if all(map(str.isidentifier, names)) else _parse(formula)
+    return (names[0], names[1:]) if all(map(str.isidentifier, names)) else _parse(formula, left)
 
 
-def _parse(formula: str) -> tuple[str | None, Any]:
+def split_covariates(covariates: Any) -> tuple[str | None, Any]:
+    """Do as `split` does, for a formula or for a list of names, which is never evaluated."""
+    if isinstance(covariates, str):
+        return split(covariates)
+    if not isinstance(covariates, Iterable) or getattr(covariates, "ndim", 1) > 1:
+        raise BalancingError("covariates= must be a formula or a list of column names.")
+    # A set has no order of its own, and the output should not change between runs.
+    return None, sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
+
+
+def read_right(
+    right: Any, frame: Frame, caller: Mapping[str, Any], reserved: Iterable[Hashable]
+) -> RightSide:
+    """Resolve a right side against the frame. '.' leaves out the ``reserved`` columns."""
+    dotted, spellings = list[Hashable](), dict[Factor, str]()
+
+    @cache
+    def read(code: str) -> list[Factor]:
+        if code != ".":
+            spellings.setdefault(factor := parse_factor(code, frame, caller), code)
+            return [factor]
+        skipped = {
+            frame.find(c.name if isinstance(c, Given) else c) for c in reserved if c is not None
+        }
+        dotted.extend(label for label in frame.counts if label not in skipped)
+        return [Factor.of(label) for label in dotted]
+
+    if isinstance(right, list):
+        terms: list[Term] = [(Factor.of(c),) for c in dict.fromkeys(map(frame.label, right))]
+        return RightSide(terms, True, (), {})
+    terms, intercept = _expand(right, read)
+    used = {label for term in terms for factor in term for label in factor.columns}
+    return RightSide(terms, intercept, tuple(c for c in dotted if c in used), spellings)
+
+
+def _parse(formula: str, role: str) -> tuple[str | None, Any]:
     from patsy import PatsyError
     from patsy.parse_formula import parse_formula
 
@@ -53,23 +108,26 @@ def _parse(formula: str) -> tuple[str | None, Any]:
         raise BalancingError(f"The formula cannot be read. {hint}\n{cause}") from None
     if left and left[0].type != "PYTHON_EXPR":
         raise BalancingError(
-            "The left of ~ must be one treatment: a column, or an expression such as "
-            "I(dose > 0). The outcome goes in outcome=."
+            f"The left of ~ must be one {role}: a column, or an expression such as I(x > 0)."
+            + " The outcome goes in outcome=." * (role == "treatment")
         )
     return (left[0].token.extra if left else None), right
 
 
-def expand(tree: Any, read: Callable[[str], list[Factor]]) -> list[Term]:
-    """Return the terms, main effects first. ``read`` gives the factors of a name or '.'."""
+def _expand(tree: Any, read: Callable[[str], list[Factor]]) -> tuple[list[Term], bool]:
+    """Return the terms, and whether there is an intercept. ``read`` resolves a name or '.'."""
     if isinstance(tree, tuple):
-        return list(_collect((factor,) for name in tree for factor in read(name)).values())
-    pending, values = [(tree, False)], []
+        return list(
+            _collect((factor,) for name in tree for factor in read(name)).values()
+        ), True
+    # Each value is some terms, and whether they add the intercept, remove it or do neither.
+    pending, values = [(tree, False)], list[tuple[Terms, bool | None]]()
     while pending:
         node, ready = pending.pop()
         if node.type == "PYTHON_EXPR":
-            values.append(_collect((factor,) for factor in read(node.token.extra)))
+            values.append((_collect((factor,) for factor in read(node.token.extra)), None))
         elif node.type in ("ONE", "ZERO"):
-            values.append({})  # The weights always sum to 1, so an intercept says nothing.
+            values.append(({}, node.type == "ONE"))
         elif node.type not in ("+", "-", "*", "/", ":", "**"):
             raise BalancingError(
                 f"The formula has a stray {node.origin.relevant_code()!r}. Arithmetic goes "
@@ -79,11 +137,14 @@ def expand(tree: Any, read: Callable[[str], list[Factor]]) -> list[Term]:
             operands = node.args[:1] if node.type == "**" else node.args
             pending += [(node, True), *((child, False) for child in reversed(operands))]
         elif node.type == "**":
-            values.append(_power(values.pop(), node.args[1]))
+            values.append((_power(values.pop()[0], node.args[1]), None))
         else:
-            right = values.pop()
-            values.append(_combine(node.type, values.pop() if node.args[1:] else {}, right))
-    return sorted(values[0].values(), key=len)
+            right, later = values.pop()
+            left, intercept = values.pop() if node.args[1:] else ({}, None)
+            if later is not None and node.type in ("+", "-"):
+                intercept = later == (node.type == "+")
+            values.append((_combine(node.type, left, right), intercept))
+    return list(values[0][0].values()), values[0][1] is not False
 
 
 def _check(terms: int) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mbpandas.weighting.methods import ebal, propensity
@@ -26,7 +28,7 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     sign = np.where(treated, -1.0, 1.0)
     signed = design * sign[:, None]
     linear = problem.base @ signed
-    point = solve(Dual(Points.of(signed), np.e * problem.base, LOSSES["entropy"], 0, linear))
+    point = solve(Dual(Points.of(signed), math.e * problem.base, LOSSES["entropy"], 0, linear))
     if not converged(point):
         raise propensity.separated("cbps")
     odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))  # of being in the other arm

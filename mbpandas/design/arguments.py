@@ -1,0 +1,36 @@
+"""The arguments of a fit that describe its data. `BalancingAccessor.fit` documents them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class DataArguments:
+    """As the user gave them, unchecked."""
+
+    formula: Any = None
+    treatment: Any = None
+    covariates: Any = None
+    outcome: Any = None
+    treated: Any = None
+    reference: Any = None
+    target: Any = None
+    degree: Any = 1
+    interactions: Any = False
+    sample_weight: Any = None
+    freq_weight: Any = None
+    target_weight: Any = None
+    exact_target: Any = False
+    eval_env: Any = None
+    cluster: Any = None
+    by: Any = None
+    design_strata: Any = None
+    fpc: Any = None
+    missing: Any = "drop"
+
+
+DATA_ARGUMENTS = [argument.name for argument in fields(DataArguments)]
+# Those that `reweight`, which has no treatment, does not take.
+TREATMENT_ARGUMENTS = ("formula", "treatment", "treated", "reference", "estimand")

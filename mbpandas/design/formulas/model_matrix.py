@@ -1,0 +1,146 @@
+"""A regression's matrix, with the columns and names that patsy would give it.
+
+The formula is read, and its factors are evaluated, as for a fit. patsy only codes them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.basis.checks import dropped_column_notes
+from mbpandas.design.columns.dtypes import Column, Labels
+from mbpandas.design.columns.text import check_covariate
+from mbpandas.design.formulas.evaluate import evaluate, holds_dates, not_finite
+from mbpandas.design.formulas.factors import FLAG, Factor
+from mbpandas.design.formulas.terms import RightSide
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.errors import BalancingError, quoted
+from mbpandas.limits import check_size
+from mbpandas.sample import Array
+
+# A column is collinear if less than this share of its length lies outside the earlier ones.
+COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix:
+    """A model's columns."""
+
+    values: Array  # (rows, q)
+    names: tuple[str, ...]
+    from_splines: Array  # (q,) marks the columns of bases that add up to a constant
+    notes: list[str]
+
+
+def with_flag_terms(side: RightSide, table: RowTable) -> tuple[RightSide, RowTable]:
+    """Make the flags of ``missing="indicator"`` ordinary columns, each with its own term."""
+    flags: dict[Hashable, Array] = {
+        f.columns[0]: np.zeros(len(table.rows)) for f in side.factors if f.code == FLAG
+    }
+    flags |= table.flags
+    columns: dict[Hashable, Column] = {
+        f"{label}{FLAG}": 1.0 * mask for label, mask in flags.items()
+    }
+    terms = [
+        *(
+            tuple(Factor.of(f"{f.columns[0]}{FLAG}") if f.code == FLAG else f for f in term)
+            for term in side.terms
+        ),
+        *((Factor.of(name),) for name in columns),
+    ]
+    return replace(side, terms=list(dict.fromkeys(terms))), replace(
+        table, columns=table.columns | columns
+    )
+
+
+def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
+    """Code the terms on the table's rows, and on its target's below them."""
+    import patsy
+
+    size = len(table.rows) + (0 if table.target_index is None else len(table.target_index))
+    names = {factor: side.spellings.get(factor, factor.name) for factor in side.factors}
+    data, widths, splines, notes = dict[str, Any](), {}, set(), list[str]()
+    for factor, name in names.items():
+        column = evaluate(factor, table, with_target=True).column
+        if isinstance(column, pd.Series):
+            raise holds_dates(name, column)
+        if isinstance(column, np.ndarray) and column.dtype == bool:
+            column = Labels(1 * column, (False, True), declared=True, listed=True)
+        if isinstance(column, Labels):
+            column = column if column.listed else column.used()
+            notes += check_covariate(name, column)
+            values = pd.Categorical.from_codes(
+                column.codes, pd.Index(column.levels, dtype=object)
+            )
+            contrast = column.contrast
+            data[name] = values if contrast is None else patsy.builtins.C(values, contrast)
+            widths[factor] = len(column.levels)
+            continue
+        if not (finite := np.isfinite(column).reshape(size, -1).all(axis=1)).all():
+            raise not_finite(f"The term {name!r}", table, np.asarray(~finite))
+        data[name], widths[factor] = column.astype(float), column.size // size
+        if column.ndim == 2 and np.ptp(column.sum(axis=1)) < 1e-9:
+            splines.add(name)
+    check_size(
+        "The model", sum(math.prod(widths[f] for f in term) for term in side.terms), size
+    )
+    if not data:
+        return ModelMatrix(np.ones((size, 1)), ("Intercept",), np.zeros(1, bool), notes)
+    terms = [
+        patsy.Term(patsy.LookupFactor(names[f]) for f in term)
+        for term in [()] * side.intercept + side.terms
+    ]
+    try:
+        matrix = patsy.dmatrix(patsy.ModelDesc([], terms), data, NA_action="raise")
+    except patsy.PatsyError as error:
+        raise BalancingError(f"The model's columns cannot be built: {error}") from None
+    from_splines = np.zeros(matrix.shape[1], bool)
+    for term, columns in matrix.design_info.term_slices.items():
+        from_splines[columns] = any(factor.name() in splines for factor in term.factors)
+    return ModelMatrix(
+        np.asarray(matrix), tuple(matrix.design_info.column_names), from_splines, notes
+    )
+
+
+def collinear_columns(values: Array) -> Array:
+    """Mark each column that is a linear combination of those before it."""
+    lengths = np.linalg.norm(values, axis=0)
+    triangle = np.asarray(np.linalg.qr(values / np.where(lengths > 0, lengths, 1), mode="r"))
+    kept, marks = np.arange(values.shape[1]), np.ones(values.shape[1], bool)
+    # A collinear column adds an arbitrary direction, so the rest is factorised without it.
+    while (found := np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)).size:
+        kept = np.delete(kept, found[0])
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, found[0], axis=1), mode="r"))
+    marks[kept[: len(values)]] = False
+    return marks
+
+
+def usable_columns(matrix: ModelMatrix) -> tuple[Array, list[str]]:
+    """Mark the columns to keep, with notes on the others.
+
+    As in a fit, constant and duplicated columns are dropped. So is the column of a spline
+    that the intercept makes redundant. Any other collinear column is an error.
+    """
+    values, names, collinear = matrix.values, matrix.names, collinear_columns(matrix.values)
+    if len(values) <= len(names):
+        raise BalancingError(
+            f"The model has {len(names)} columns, and only {len(values)} rows."
+        )
+    constant, copies = [], []
+    for j in np.flatnonzero(collinear & ~matrix.from_splines):
+        if np.ptp(values[:, j]) == 0:
+            constant.append(names[j])
+        elif (same := np.flatnonzero((values[:, :j] == values[:, [j]]).all(axis=0))).size:
+            copies.append((names[j], names[same[0]]))
+        else:
+            raise BalancingError(
+                f"The model's column {quoted(names[j])} is a combination of those before it. "
+                "Leave it out, or merge levels if some combination of them has no rows."
+            )
+    return ~collinear, dropped_column_notes(constant, copies)
