@@ -1,7 +1,7 @@
-"""A basis whose factors of many levels are kept as codes, and never as dummies.
+"""A basis matrix that stores factors with many levels as integer codes instead of dummies.
 
-It stands in for the matrix of dummies: products with it, and its rows and columns, are the
-same. Its memory and the time of a pass do not grow with the number of levels.
+Products and indexing give the same results as the matrix of dummies would, but memory and the
+time of a pass over the rows do not grow with the number of levels.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from mbpandas.limits import check_size
 from mbpandas.sample import Array, Matrix, take_rows
 
-# One factor of this many levels calls for codes. Smaller ones beside it then get them too.
+# Codes are used once a factor has MANY_LEVELS, and then for every factor with SEVERAL_LEVELS.
 MANY_LEVELS, SEVERAL_LEVELS = 100, 10
 
 
@@ -22,11 +22,11 @@ MANY_LEVELS, SEVERAL_LEVELS = 100, 10
 class Dummies:
     """One factor's columns."""
 
-    codes: Array  # (n,) positions in `columns`; its length for a level that has no column
-    columns: Array  # (L,) places in the basis
+    codes: Array  # (n,) positions in `columns`, or L for a level that has no column
+    columns: Array  # (L,) the dummies' positions in the basis
 
     def padded(self, values: Array) -> Array:
-        """Return each code's entry of ``values`` (K,), which is 0 for the last."""
+        """Return the entries of ``values`` (K,) by code, and 0 for a level with no column."""
         return np.append(values[self.columns], 0.0)
 
     def totals(self, weights: Array) -> Array:
@@ -35,13 +35,13 @@ class Dummies:
 
 @dataclass(frozen=True, eq=False)
 class SparseBasis:
-    """An (n, K) matrix."""
+    """An (n, K) matrix, stored as numeric columns and the codes of factors."""
 
     numbers: Array  # (n, D) column-major
-    places: Array  # (D,) in the basis
+    places: Array  # (D,) the numeric columns' positions in the basis
     factors: tuple[Dummies, ...]  # the largest first
 
-    # NumPy then leaves `weights @ coded` to this class, and refuses any other arithmetic.
+    # This makes NumPy pass `weights @ basis` to `__rmatmul__`, and refuse other arithmetic.
     __array_ufunc__ = None
 
     @property
@@ -94,7 +94,7 @@ class SparseBasis:
         return self.numbers[:, np.searchsorted(self.places, place)]
 
     def _select(self, kept: Any) -> Matrix:
-        """Keep some columns, which must be in rising order."""
+        """Keep some columns, which must be in increasing order."""
         moved = np.full(self.shape[1], -1)
         moved[kept] = np.arange(len(kept))
         factors, own = [], moved[self.places] >= 0
@@ -109,13 +109,13 @@ class SparseBasis:
 
 
 def joined(numbers: Array, places: Array, factors: list[Dummies]) -> Matrix:
-    """Return numbers and factors as one matrix, which is a plain one if there is no factor."""
+    """Combine numeric columns and factors. Without factors the result is an ordinary array."""
     ranked = sorted(factors, key=lambda factor: -len(factor.columns))
     return SparseBasis(numbers, places, tuple(ranked)) if factors else numbers
 
 
 def numeric_part(values: Matrix) -> tuple[Array, Array]:
-    """Return the columns that are not codes, and their places."""
+    """Return the numeric columns and their positions in the basis."""
     if isinstance(values, SparseBasis):
         return values.numbers, values.places
     return values, np.arange(values.shape[1])

@@ -14,9 +14,9 @@ from mbpandas.sample import Array
 
 @dataclass(frozen=True, eq=False)
 class BarnardRubin(DegreesOfFreedom):
-    """The parts are the covariance within the imputations, and that between them."""
+    """Barnard and Rubin's df. `parts` holds the within- and between-imputation covariances."""
 
-    complete: tuple[DegreesOfFreedom | None, ...] = ()  # of each imputation's own estimates
+    complete: tuple[DegreesOfFreedom | None, ...] = ()  # each imputation's complete-data df
 
     def mapped(self, matrix: Array) -> BarnardRubin:
         each = tuple(own and own.mapped(matrix) for own in self.complete)
@@ -29,10 +29,12 @@ class BarnardRubin(DegreesOfFreedom):
 
     def of(self, rows: Array) -> Array:
         share = self.missing_share(rows)
-        rough = np.mean(
+        inverse_df = np.mean(
             [0 * share if own is None else 1 / own.of(rows) for own in self.complete], axis=0
         )
-        observed = rough * (1 + 3 * rough) / (1 + rough) / np.maximum(1 - share, 1e-300)
+        observed = (
+            inverse_df * (1 + 3 * inverse_df) / (1 + inverse_df) / np.maximum(1 - share, 1e-300)
+        )
         with np.errstate(divide="ignore"):
             return 1 / (share**2 / (len(self.complete) - 1) + observed)
 

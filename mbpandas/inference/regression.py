@@ -13,6 +13,7 @@ from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.sample import Array
 
 FAMILIES = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
+# If Newton's method needs more steps than this, the data are taken to be separated.
 MAX_STEPS = 40
 
 
@@ -26,7 +27,7 @@ def _mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """A model with a canonical link, as a statistic of the weights."""
+    """The coefficients of a GLM with a canonical link, as a function of the weights."""
 
     family: str
     design: Array  # (n, q)
@@ -37,25 +38,27 @@ class Coefficients:
     def _solved(self, weights: Array) -> tuple[Array, Array, Array]:
         """Return the coefficients, residuals and V with VV' the inverse Hessian.
 
-        Newton steps from ``start`` serve the bootstrap, and never settle under separation.
+        Newton steps from ``start`` refit the model quickly for bootstrap weights. They also
+        detect separation, under which they do not converge.
         """
-        found, used = self.start, weights > 0
+        beta, used = self.start, weights > 0
         for _ in range(MAX_STEPS):
-            mean, slope = _mean_and_slope(self.family, eta := self.design @ found)
-            half = _half_inverse(self.design, weights * slope)
-            step = half @ (weights * (self.outcome - mean) @ self.design @ half)
+            mean, slope = _mean_and_slope(self.family, eta := self.design @ beta)
+            root = _inverse_root(self.design, weights * slope)
+            step = root @ (weights * (self.outcome - mean) @ self.design @ root)
             moves = np.abs(self.design @ step)[used]
             if self.family == "gaussian":
-                return found + step, self.outcome - eta - self.design @ step, half
-            # Once separated rows' means round to their outcomes, the steps only seem to settle.
-            if ((self.design @ half)[used] ** 2).sum(axis=1).max() * (weights @ slope) > 1e13:
+                return beta + step, self.outcome - eta - self.design @ step, root
+            # Under separation, fitted means round to the outcomes and the steps only seem to
+            # converge. A huge variance of the linear predictor reveals that.
+            if ((self.design @ root)[used] ** 2).sum(axis=1).max() * (weights @ slope) > 1e13:
                 break
             if moves.max() < 1e-7:
-                return found + step, self.outcome - mean, half
+                return beta + step, self.outcome - mean, root
             if not np.isfinite(moves).all():
                 break
-            found = found + step / max(moves.max() / 4, 1)
-        sizes = np.abs(np.nan_to_num(found)) * self.design[used].std(axis=0)
+            beta = beta + step / max(moves.max() / 4, 1)
+        sizes = np.abs(np.nan_to_num(beta)) * self.design[used].std(axis=0)
         raise BalancingError(
             "Separation: "
             f"{listing(self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3))} can "
@@ -67,16 +70,16 @@ class Coefficients:
         return self._solved(weights)[0]
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        found, residuals, half = self._solved(weights)
-        return Linearization(found, half @ (self.design @ half).T * residuals)
+        beta, residuals, root = self._solved(weights)
+        return Linearization(beta, root @ (self.design @ root).T * residuals)
 
 
-def _triangle(matrix: Array) -> Array:
+def _qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _half_inverse(design: Array, weights: Array) -> Array:
-    triangle = _triangle(design * np.sqrt(weights)[:, None])
+def _inverse_root(design: Array, weights: Array) -> Array:
+    triangle = _qr_triangle(design * np.sqrt(weights)[:, None])
     if not triangle.diagonal().all():
         raise BalancingError("A term of the model has no rows with any weight.")
     return np.linalg.inv(triangle)
@@ -96,13 +99,13 @@ def fit_glm(
         )
     lengths = np.maximum(np.linalg.norm(design[used], axis=0), 1e-300)
     scaled = design[used] / lengths
-    if (idle := np.abs(_triangle(scaled).diagonal()) < 1e-11).any():
+    if (collinear := np.abs(_qr_triangle(scaled).diagonal()) < 1e-11).any():
         raise BalancingError(
-            f"The model's column {listing(names[j] for j in np.flatnonzero(idle))} is "
+            f"The model's column {listing(names[j] for j in np.flatnonzero(collinear))} is "
             "constant, or a combination of those before it. Leave it out."
         )
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Separation is found and named afterwards.
+        warnings.simplefilter("ignore")  # Separation is detected and reported later.
         kind = getattr(families, family.title())()
         model = GLM(
             outcome[used],
@@ -125,7 +128,7 @@ class Averages:
     model: Coefficients
     designs: list[Array]  # by arm, (m, q) with the treatment set to that arm
     groups: list[Array]  # (m,) masks
-    over_weighted_rows: bool  # which then stand in for the target's
+    over_weighted_rows: bool  # average over the weighted sample instead of the target's rows
 
     def _shares(self, masses: Array) -> list[Array]:
         if min(totals := [float(masses @ group) for group in self.groups]) <= 0:
@@ -133,12 +136,12 @@ class Averages:
         return [group / total for group, total in zip(self.groups, totals, strict=True)]
 
     def values(self, weights: Array, target_share: Array) -> Array:
-        found, masses = (
+        beta, masses = (
             self.model.values(weights, target_share),
             weights if self.over_weighted_rows else target_share,
         )
         means = [
-            _mean_and_slope(self.model.family, design @ found)[0] for design in self.designs
+            _mean_and_slope(self.model.family, design @ beta)[0] for design in self.designs
         ]
         return np.array(
             [masses * unit @ mean for unit in self._shares(masses) for mean in means]

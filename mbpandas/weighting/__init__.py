@@ -1,1 +1,1 @@
-"""Arrays to weights: the metric, the losses, the solver, and one module a method."""
+"""Compute weights from arrays: the metric, the losses, the solver and the methods."""

@@ -1,4 +1,4 @@
-"""The grid of δ that spans a fit's path, from uniform weights to the default."""
+"""The default grid of δ for `path()`, from uniform weights down to the default δ."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.strata import Weighting
 
-# Most of the path is travelled within this many decades of its start.
+# The weights change most in this many powers of ten at the top, so the grid is finer there.
 DENSE_DECADES = 4
 
 
 def usual_grid(weighting: Weighting) -> list[float]:
-    """Return δ in falling order: two a decade at first, then one."""
+    """Return δ in decreasing order: two values per power of ten at first, then one."""
     loss, radius = LOSSES[weighting.settings.loss], math.sqrt(DEFAULT_DELTA)
     for part in weighting.parts:
         problem = part.weighting.problem

@@ -1,4 +1,4 @@
-"""What imbalance weights leave on the user's columns, and the verdict on it."""
+"""Measure the imbalance left after weighting, and decide whether the arms are balanced."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.metric import full_root, unbiased
 from mbpandas.weighting.problem import Problem
 
-# The paper's guideline.
+# The paper's guideline limits the GMIM, both in total and per column.
 MAX_GMIM = 1.0
 MAX_GMIM_PER_COLUMN = 0.01
-# GMIM alone lets columns of noise outvote one that is far off.
+# Each standardised difference is limited too, as many balanced columns can mask one bad one.
 MAX_GAP = 0.1
-# A smaller gap, in standard deviations, is what the default δ leaves on purpose.
+# Differences below this many SDs count as exact balance, since the default δ allows them.
 EXACT_GAP = 1e-3
 
 
@@ -28,10 +28,10 @@ class Imbalance:
 
     gaps: Array  # (arms, K) in pooled standard deviations
     gmim: Array  # (arms,) in the fit's metric
-    judged: float  # the total GMIM that the verdict rests on
-    constant: Array  # (arms, K) within the arm
-    tied: Array  # (arms, K) in a combination that is `stuck`
-    tied_gaps: Array  # (arms,) in that combination's pooled standard deviations
+    judged: float  # the total GMIM that `balanced` compares with the limit
+    constant: Array  # (arms, K) marks the columns that are constant within the arm
+    tied: Array  # (arms, K) marks columns of a constant linear combination that is off target
+    tied_gaps: Array  # (arms,) that combination's distance from the target, in its pooled SDs
 
     @property
     def stuck(self) -> Array:
@@ -74,11 +74,11 @@ def arm_gaps(problem: Problem, weights: Array) -> Array:
 def measure(
     plain: Problem, gaps: Array, constant: Array, root: Array | None, unit_free: bool
 ) -> Imbalance:
-    """Judge the arms' gaps on ``plain``, the problem under the diagonal metric.
+    """Summarise the arms' differences from the target. ``plain`` has the diagonal metric.
 
-    ``root`` is the root of another metric, if the fit used one. A pseudo-inverse is
-    blind to some directions and a user's matrix has any scale, so the verdict always
-    takes in the diagonal metric too, and only that unless the other is ``unit_free``.
+    ``root`` is the square root of another metric, if the fit used one. A pseudo-inverse ignores
+    some directions and a user's matrix has an arbitrary scale. So balance is always judged in
+    the diagonal metric, and in the other as well only if that is ``unit_free``.
     """
     if plain.focal is not None:
         gaps[plain.focal] = 0.0
@@ -94,15 +94,15 @@ def measure(
 
 
 def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
-    """Find the part of a gap along which the arm does not vary, and its size.
+    """Find imbalance in a direction in which the arm is constant: its columns, and its size.
 
-    An arm that lacks the level which a set of dummies leaves out has such a gap: its
-    dummies add up to 1. Each of them can still be near the target's.
+    This happens when an arm has no rows in a factor's reference level, so that its dummies
+    always add up to 1. Each dummy's mean can still be near the target's.
     """
     points, shares, none = plain.points(arm), plain.shares(arm), np.zeros(len(gap), bool)
-    if len(shares) <= len(gap) + 1:  # So few rows leave directions free in any case.
+    if len(shares) <= len(gap) + 1:  # So few rows can be collinear in any data.
         return none, 0.0
-    # If some of the rows vary in every direction, all of them do.
+    # A subsample is tried first: if it varies in every direction, so does the whole arm.
     for rows in slice(None, None, max(len(shares) // (20 * len(gap) + 500), 1)), slice(None):
         some = np.full(len(shares[rows]), 1 / len(shares[rows]))
         if points.coded:
@@ -120,10 +120,10 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
         (plain.points(a).scores(direction), plain.shares(a)) for a in range(len(plain.arms))
     ]
     variance = np.mean([w @ (score - w @ score) ** 2 for score, w in scores])
-    if variance < 1e-12:  # Only the target varies there, if anything does.
+    if variance < 1e-12:  # No arm varies in this direction, so the target's variance is used.
         target_share = plain.target_base / plain.target_base.sum()
         variance = target_share @ plain.target_points().scores(direction) ** 2
-    # Where that is not known, a share's variance is about the share itself.
+    # If no variance is available, that of a small proportion is about the proportion itself.
     size = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
     return np.abs(direction) > 1e-3 * np.abs(direction).max(), float(size)
 
@@ -155,7 +155,10 @@ def farthest(plain: Problem, gaps: list[Array], root: Array) -> tuple[float, flo
 
 
 def _pooled_inverse(plain: Problem) -> Callable[[Array], Array]:
-    """Return the pseudo-inverse of S for coded points: all rows' scatter, less the arms'."""
+    """Return a function that applies S's pseudo-inverse, when a factor is held as codes.
+
+    S is the total scatter of the rows minus the scatter between the arms' means.
+    """
     arms = range(len(plain.arms))
     sizes = np.array([unbiased(plain.shares(arm)) / len(arms) for arm in arms])
     shares = np.concatenate([plain.shares(arm) * sizes[arm] for arm in arms]) / sizes.sum()

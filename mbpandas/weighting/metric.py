@@ -1,6 +1,6 @@
-"""The metric W, held as a root R with R'R = W.
+"""The metric W that measures imbalance, stored as a square root R with R'R = W.
 
-It derives from S, the plain average of the arms' covariance matrices.
+Unless the user gives W, it derives from S, the unweighted average of the arms' covariances.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from mbpandas.sample import Array, Matrix
 from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum, row_blocks
 
-# The correlation matrix counts as singular below this share of its largest eigenvalue.
+# Eigenvalues of the correlation matrix below this fraction of the largest count as zero.
 SINGULAR = 1e-11
 
 
@@ -25,7 +25,7 @@ def column_moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
         squares[values.places] = column_moments(values.numbers, weights)[1]
         return means, squares
     if len(values) > 2_000 and weights.min() == weights.max():
-        # One pass does, unless subtracting the squared mean would cancel many digits.
+        # The one-pass formula is faster. Columns where it would lose many digits are redone.
         squares = weights[0] * np.array([column @ column for column in values.T]) - means**2
         for j in np.flatnonzero(squares <= 1e-3 * means**2):
             squares[j] = _squares(values[:, j : j + 1], weights, means[j : j + 1])[0]
@@ -39,7 +39,7 @@ def _squares(values: Array, weights: Array, means: Array) -> Array:
         deviations = values[block] - means
         deviations *= deviations
         squares += weights[block] @ deviations
-    # A constant column's mean is off by rounding, which must not pass for spread.
+    # Rounding error in a constant column's mean must not be mistaken for variance.
     squares[squares <= (1e-12 * means) ** 2] = 0.0
     return squares
 
@@ -63,8 +63,8 @@ def arm_moments(values: Array, arms: tuple[slice, ...], base: Array) -> tuple[Ar
 def diagonal_root(means: Array, variances: Array) -> Array:
     """Return diag(S)^(-1/2).
 
-    Within a stratum a column can be constant in every arm. Where the arms then differ,
-    their distance is its unit, so that the imbalance shows. Otherwise it drops out.
+    Within a stratum a column can be constant in every arm. If the arms then differ, it is
+    scaled by the range of their means, so that the imbalance shows. Otherwise its scale is 0.
     """
     spread, distance = np.sqrt(variances.mean(axis=0)), np.ptp(means, axis=0)
     distance[distance <= 1e-12 * np.abs(means).max(axis=0)] = np.inf
@@ -95,6 +95,6 @@ def full_root(values: Array, arms: tuple[slice, ...], base: Array, scale: Array)
 
 
 def inverse_root(eigenvalues: Array, axes: Array, scale: Array) -> Array:
-    """Return the same from the spectrum of the correlations."""
+    """Return a root of the pseudo-inverse of S, from the eigenpairs of the correlations."""
     kept = eigenvalues > SINGULAR * eigenvalues.max(initial=0)
     return (axes[:, kept] / np.sqrt(eigenvalues[kept])).T * scale

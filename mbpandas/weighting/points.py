@@ -1,7 +1,7 @@
-"""Standardised rows z = (x - center) * scale, and every pass that is made over them.
+"""Standardised rows z = (x - center) * scale, and the sums and products computed from them.
 
-z is never stored. Each pass is a sum over row blocks of the raw values: a block stays
-in cache between its uses, BLAS threads share it, and the scratch memory is one block.
+z is never stored. The raw values are processed in blocks of rows: a block stays in cache
+between its uses, BLAS threads share it, and the temporary memory is only one block.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from mbpandas.parallel import step_done
 from mbpandas.sample import Array, Matrix, Rows, take_rows
 from mbpandas.sparse_factors import SparseBasis
 
-# About 4 MB: large enough for BLAS to use its threads, small enough to stay in cache.
+# A block of about 4 MB is large enough for BLAS to use its threads, and still stays in cache.
 BLOCK_VALUES = 480_000
 # NumPy broadcasts slowly over fewer rows than this.
 SCRATCH_ROWS = 8_192
@@ -51,16 +51,16 @@ class Points:
 
     @property
     def coded(self) -> bool:
-        """Whether a factor is held as codes. `Elimination` then takes the place of `gram`."""
+        """Whether a factor is stored as integer codes. `Elimination` then replaces `gram`."""
         return isinstance(self.values, SparseBasis)
 
     @property
     def costly(self) -> bool:
-        """Whether K² work a row is dear enough for short cuts to pay."""
+        """Whether a Hessian, at K² operations per row, is slow enough to approximate."""
         return not self.coded and self.shape[0] * self.shape[1] ** 2 > COSTLY
 
     def blocks(self) -> list[slice]:
-        # Each block of codes also costs a sum for every level, so those are longer.
+        # With codes, each block also costs one sum per level, so longer blocks are used.
         return row_blocks(self.shape[0], 10 if self.coded else self.shape[1])
 
     def scratch_blocks(self) -> list[slice]:
@@ -128,7 +128,7 @@ class Points:
         return lengths
 
     def _precision(self, rough: bool) -> type:
-        """Grant single precision only to columns of usual size that lie near zero."""
+        """Allow single precision only if the columns have moderate scales and centres."""
         if not rough or np.any(np.abs(self.center * self.scale) > 10):
             return np.float64
         usual = np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
@@ -147,9 +147,9 @@ class Points:
             yield block, np.subtract(values, center, out=rows)
 
     def spectrum(self, weights: Array) -> tuple[Array, Array]:
-        """Return the positive eigenvalues (r,) and the axes (K, r) of `gram`.
+        """Return the positive eigenvalues (r,) and their eigenvectors (K, r) of `gram`.
 
-        With K > n the work is done in n dimensions, so nothing K by K is formed.
+        With K > n the work is done in n dimensions, so no K by K matrix is formed.
         """
         rows, columns = self.shape
         step_done()
@@ -163,6 +163,6 @@ class Points:
 def positive_spectrum(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenpairs of a positive semi-definite matrix, less its null space."""
     eigenvalues, axes = np.linalg.eigh(matrix)
-    # Points are standardised, so a matrix far below 1 throughout is noise as well.
+    # The points are standardised, so a matrix with only tiny eigenvalues is all rounding error.
     kept = eigenvalues > RANK_TOLERANCE * max(eigenvalues.max(initial=0), 1e-10)
     return eigenvalues[kept], axes[:, kept]

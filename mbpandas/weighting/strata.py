@@ -27,16 +27,16 @@ class Stratum:
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """A sample's weights, with all that inference and reports need of them."""
+    """A sample's weights, with everything that inference and reports need from the fit."""
 
     settings: Settings
     plain: Problem  # the user's columns under the diagonal metric
     problem: Problem  # the coordinates that the method worked in
-    root: Array | None  # of a metric that is not diagonal
+    root: Array | None  # the metric's square root, or None for the diagonal metric
     solution: Solution
     weights: Array  # (n,) summing to 1 in each arm
     imbalance: Imbalance
-    strata: tuple[Stratum, ...] = ()  # if any, they hold the solutions
+    strata: tuple[Stratum, ...] = ()  # if any, `solution` is empty and each has its own
 
     @property
     def parts(self) -> tuple[Stratum, ...]:
@@ -75,7 +75,7 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         problem = _working_problem(plain, root, sample.emphasis, settings)
         solution = METHODS[settings.method].weigh(problem, settings, None)
         weights = np.concatenate([arm.weights for arm in solution])
-    if settings.overlap:  # The weights say what population that is.
+    if settings.overlap:  # The overlap population is defined by the weights themselves.
         problem = plain = build_problem(replace(sample, tilt=weights / sample.base), focal)[0]
     imbalance = measure(
         plain,
@@ -88,7 +88,7 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
 
 
 def refit_weights(earlier: Weighting, settings: Settings, start: Solution) -> Weighting:
-    """Solve a sample that has no strata again, under another δ."""
+    """Refit an unstratified sample with another δ, starting from ``start``."""
     solution = METHODS[settings.method].weigh(earlier.problem, settings, start)
     weights, unit_free = (
         np.concatenate([arm.weights for arm in solution]),

@@ -1,6 +1,8 @@
-"""The functions of one variable that terms are products of, and how a formula spells them.
+"""Basis functions of one variable, and their text in a formula.
 
-Knots are values that the data hold, so the functions do not depend on a variable's units.
+They are powers, steps, hinge functions, Gaussian bumps and indicators of a factor's levels. A
+term of the search is a product of them. Knots are observed values, so the functions do not
+depend on a variable's units.
 """
 
 from __future__ import annotations
@@ -14,15 +16,17 @@ import numpy as np
 from mbpandas.design.basis.variables import Variable
 from mbpandas.sample import Array
 
-# A step or a level needs this many rows on each side.
+# An indicator needs at least this many rows where it is 1, and as many where it is 0.
 LEAST_ROWS = 5
+# Only this many of a factor's commonest levels become candidates.
 MOST_LEVELS = 40
-# If any value lies this much beyond the third from an end, powers are clipped at the third.
-CLIPPED_ROWS, REACH = 3, 1.4
-# Knots are written to this many digits of their variable's range.
-DIGITS = 7
-# A bump's width, in gaps between knots.
-BUMP = 1.5
+# Outliers would dominate squares and cubes. These are clipped at the CLIP_RANK-th value from
+# each end if some value is over OUTLIER_RATIO times as far from the median as that one.
+CLIP_RANK, OUTLIER_RATIO = 3, 1.4
+# Knots are rounded to this many digits, relative to their variable's range.
+KNOT_DIGITS = 7
+# A Gaussian bump's width is this multiple of the spacing between knots.
+BUMP_WIDTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class BasisFunction:
 
     @property
     def plain(self) -> bool:
-        """Whether it has no knot to choose."""
+        """Whether it has no knot to pick: a level, a formula column, or a power up to 2."""
         return self.kind in ("level", "column") or (self.kind == "power" and self.knots[1] < 3)
 
     def of(self, x: Array) -> Array:
@@ -59,7 +63,7 @@ class BasisFunction:
         return (x > knot if self.kind == "step" else x == knot) != self.flipped
 
     def shortened(self, x: Array) -> BasisFunction:
-        """Return the same atom with knots that are short to write. ``x`` is all its values."""
+        """Return this function with knots rounded for a formula. ``x`` is all the values."""
         knot = self.knots[0]
         if self.kind == "level":
             return self
@@ -69,7 +73,7 @@ class BasisFunction:
             return replace(
                 self, knots=(float(next((k for k in options if knot <= k < above), knot)),)
             )
-        places = DIGITS - math.ceil(math.log10(np.ptp(x)))
+        places = KNOT_DIGITS - math.ceil(math.log10(np.ptp(x)))
         knots = [round(float(value), places) for value in self.knots]
         if self.kind == "power":
             low, high = self.knots[2:]
@@ -87,13 +91,13 @@ class BasisFunction:
             case "step":
                 return f"I({x} {'<=' if self.flipped else '>'} {_number(knot)})"
             case "above":
-                return f"np.maximum({_less(x, knot)}, 0)"
+                return f"np.maximum({_minus(x, knot)}, 0)"
             case "below":
                 return f"np.maximum({_number(knot)} - {x}, 0)"
             case "bump":
-                return f"exp(-(({_less(x, knot)}) / {_number(self.knots[1])}) ** 2)"
+                return f"exp(-(({_minus(x, knot)}) / {_number(self.knots[1])}) ** 2)"
         _, power, low, high = self.knots
-        inner = _less(
+        inner = _minus(
             x if math.isinf(low) else f"{x}.clip({_number(low)}, {_number(high)})", knot
         )
         if power == 1:
@@ -105,7 +109,7 @@ def _number(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def _less(x: str, knot: float) -> str:
+def _minus(x: str, knot: float) -> str:
     return f"{x} {'-' if knot > 0 else '+'} {_number(abs(knot))}" if knot else x
 
 
@@ -116,7 +120,7 @@ def _level_text(x: str, level: Any, sign: str) -> str:
 
 
 def level_functions(position: int, codes: Array) -> list[BasisFunction]:
-    """Return a factor's commonest levels, in an order that their labels have no part in."""
+    """Return indicators of a factor's commonest levels, in an order that ignores the labels."""
     levels, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
     order = np.lexsort((firsts, -counts))[: 1 if len(levels) == 2 else MOST_LEVELS]
     usable = (counts >= LEAST_ROWS) & (counts <= len(codes) - LEAST_ROWS)
@@ -126,7 +130,7 @@ def level_functions(position: int, codes: Array) -> list[BasisFunction]:
 def numeric_functions(
     position: int, x: Array, knots: int, jumps: list[float]
 ) -> list[BasisFunction]:
-    """Return a number's powers, steps, hinges and bumps. The first is the plainest."""
+    """Return a numeric variable's powers, steps, hinges and bumps, the simplest first."""
     ranked = np.sort(x).astype(float)
     size, distinct = len(x), ranked[np.append(True, ranked[1:] > ranked[:-1])]
 
@@ -138,21 +142,19 @@ def numeric_functions(
         return bool(LEAST_ROWS <= ranked.searchsorted(knot, "right") <= size - LEAST_ROWS)
 
     cuts = distinct[:-1].tolist()
-    if len(cuts) > knots:  # Tails, and a heap of rows at either end, get steps too.
+    if len(cuts) > knots:  # The tails, and a point mass at either end, get steps too.
         tail = size // (3 * knots)
         cuts = sorted(
             {*quantiles(knots), ranked[tail], ranked[-tail - 1], distinct[-2], *jumps}
         )
     steps = [BasisFunction(position, "step", (float(knot),)) for knot in cuts if usable(knot)]
-    low, middle, high = ranked[
-        [min(CLIPPED_ROWS, size) - 1, size // 2, -min(CLIPPED_ROWS, size)]
-    ]
+    low, middle, high = ranked[[min(CLIP_RANK, size) - 1, size // 2, -min(CLIP_RANK, size)]]
     if len(distinct) <= 2 or low >= high:
         return steps
     functions = [BasisFunction(position, "power", (middle, 1, -math.inf, math.inf)), *steps]
     if len(distinct) == 3:
         return functions
-    ends = middle + REACH * (low - middle), middle + REACH * (high - middle)
+    ends = middle + OUTLIER_RATIO * (low - middle), middle + OUTLIER_RATIO * (high - middle)
     if ranked[0] < ends[0] or ranked[-1] > ends[1]:
         ends = low, high
     functions += [BasisFunction(position, "power", (middle, power, *ends)) for power in (2, 3)]
@@ -161,7 +163,7 @@ def numeric_functions(
         BasisFunction(position, kind, (knot,)) for kind in ("above", "below") for knot in inner
     ]
     if len(distinct) > 4 * knots and len(inner) > 2:
-        widths = BUMP * np.gradient(inner)
+        widths = BUMP_WIDTH * np.gradient(inner)
         functions += [
             BasisFunction(position, "bump", pair)
             for pair in zip(inner, widths.tolist(), strict=True)

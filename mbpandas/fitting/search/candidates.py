@@ -1,4 +1,4 @@
-"""The candidates of a search, as columns on the rows that it looks at."""
+"""The candidate basis functions of a search, evaluated on the rows that it uses."""
 
 from __future__ import annotations
 
@@ -17,23 +17,26 @@ from mbpandas.fitting.search.stepwise import Stepwise
 from mbpandas.fitting.search.subsample import searched_rows
 from mbpandas.sample import Array, take_rows
 
-# What stands for the variable of an atom that belongs to none of the formula's.
+# These replace a variable's position for the arm, the stratum and the formula's own columns.
 ARM, STRATUM, OWN = -1, -2, -3
-# With more variables than this, only those that show the most on their own are searched.
+# With more variables than this, only those with the strongest marginal association are
+# searched.
 MOST_VARIABLES = 150
+# The memory budget never cuts the subsample below this many rows.
 LEAST_SAMPLE = 8_000
 
-# A factor is twice its atom's position, plus 1 for the complement. A term is sorted factors.
+# A term is a product, stored as its sorted factors. The factor 2j is basis function j, and 2j +
+# 1 is its complement, 1 minus that function.
 Term = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Atoms: the variables', the arms', the strata's, and the formula's own columns."""
+    """The basis functions of the variables, arms and strata, and the formula's own columns."""
 
     rows: Array  # positions in the sample
     functions: list[BasisFunction]
-    values: Array  # (rows, atoms) in single precision, of size about 1
+    values: Array  # (rows, functions) in single precision, scaled to magnitude about 1
     own: Array  # (rows, K) the basis, standardised
     arm: Array  # (rows,) codes
     weights: Array  # (rows,) with mean 1
@@ -63,7 +66,7 @@ class Candidates:
 
 
 def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Candidates:
-    """Evaluate the atoms, on as many rows as make about ``budget`` values."""
+    """Evaluate the basis functions, on as many rows as give about ``budget`` values."""
     sample = design.sample
     width = 3 * knots * min(len(design.variables), MOST_VARIABLES) + 2 * len(design.names)
     rows = searched_rows(design, min(max(budget // width, LEAST_SAMPLE), most_rows))
@@ -83,7 +86,7 @@ def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Ca
             Stepwise(start, sample.outcome[rows], np.ones(len(rows)), None, 0).residuals
         )
     if len(columns) > MOST_VARIABLES:
-        columns = _promising(design, columns, np.column_stack(responses))
+        columns = _screened_variables(design, columns, np.column_stack(responses))
     functions: list[BasisFunction] = []
     for j, x in columns.items():
         numeric = design.variables[j].levels is None
@@ -121,7 +124,9 @@ def _standardised(values: Array) -> Array:
     return np.divide(centred, spread, out=centred)
 
 
-def _promising(design: Design, columns: dict[int, Array], responses: Array) -> dict[int, Array]:
+def _screened_variables(
+    design: Design, columns: dict[int, Array], responses: Array
+) -> dict[int, Array]:
     """Keep the variables that explain the most of any response, by a quadratic or by levels."""
     responses, scores = _standardised(responses.astype(float)), {}
     for j, x in columns.items():

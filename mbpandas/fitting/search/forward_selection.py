@@ -1,6 +1,7 @@
-"""Forward selection of products of atoms, with pruning.
+"""Forward selection of products of basis functions, with backward elimination.
 
-Each round takes a shortlist from rough scores, and adds the best of it by exact ones.
+Each round screens all candidates by approximate scores, adds the best of the shortlist by their
+exact t statistics, and drops the terms that have become redundant.
 """
 
 from __future__ import annotations
@@ -15,14 +16,16 @@ from mbpandas.fitting.search.screening import Scorer
 from mbpandas.fitting.search.stepwise import NOVEL, Stepwise, first_best
 from mbpandas.sample import Array, is_binary
 
-# The squared t statistic that a term needs. Products are many, and so need more. Few terms
-# refine a set of variables that is known to matter, and few have no knot, so those need less.
-MAIN, PRODUCT, REFINEMENT, KNOTLESS = 14.0, 20.0, 11.0, -3.0
-# The shares of that which its robust statistic needs, and which it needs to stay.
-ROBUST, STAYING = 0.6, 0.7
+# A term enters if its t² passes a threshold, which is higher where more candidates compete. So
+# products need more than main effects, and terms in variables that are already in the model
+# need less. KNOTLESS_T2 is added for a term with no knot to choose.
+MAIN_T2, PRODUCT_T2, REFINEMENT_T2, KNOTLESS_T2 = 14.0, 20.0, 11.0, -3.0
+# These fractions of the threshold apply to the robust t², and to staying in the model.
+ROBUST_FRACTION, STAY_FRACTION = 0.6, 0.7
+# At most this many shortlisted terms are added before the candidates are screened again.
 PER_ROUND = 8
-# The formula's columns are in the regression from the start up to these shares of the rows:
-# with a slope for each arm, or with one for all.
+# The regression starts with the formula's columns if their slopes number at most this fraction
+# of the rows: BY_ARM for separate slopes in each arm, or else POOLED for common slopes.
 BY_ARM, POOLED = 0.1, 0.4
 
 
@@ -51,16 +54,18 @@ def select(
         added = _add_best(
             fit, scorer, shortlist, _thresholds(candidates, shortlist, needs), most - len(needs)
         )
-        # A term of one arm may stand in for the same term in all. Pruning then decides.
+        # An arm-specific term may be a proxy for one common to all arms, so pruning gets both.
         for term, need in list(added.items()):
             bare = candidates.bare(term)
             column = candidates.column(bare) * fit.root.astype(np.float32)
             if bare != term and (direction := fit.direction(column)) is not None:
                 fit.add(column, direction)
-                added[bare] = min(need, REFINEMENT) - 1
+                added[bare] = min(need, REFINEMENT_T2) - 1
         scorer.spent |= added.keys()
         entries = [*needs.items(), *added.items()]
-        needs = dict(entries[j] for j in fit.prune(STAYING * np.array([n for _, n in entries])))
+        needs = dict(
+            entries[j] for j in fit.prune(STAY_FRACTION * np.array([n for _, n in entries]))
+        )
         tick()
         if not added or len(needs) >= most:
             break
@@ -90,10 +95,10 @@ def _thresholds(
 
     def threshold(term: Term) -> float:
         subject, by_arm = candidates.subject(term), ARM in candidates.variables(term)
-        needed = MAIN if len(subject) <= 1 or subject in known else PRODUCT
+        needed = MAIN_T2 if len(subject) <= 1 or subject in known else PRODUCT_T2
         if subject and subject in (varying if by_arm else known):
-            needed = REFINEMENT
-        return needed + KNOTLESS * all(
+            needed = REFINEMENT_T2
+        return needed + KNOTLESS_T2 * all(
             candidates.functions[f // 2].plain for f in candidates.bare(term)
         )
 
@@ -109,22 +114,23 @@ def _add_best(
     for j, term in enumerate(shortlist):
         np.multiply(scorer.candidates.column(term), root, out=columns[:, j])
     lengths, whole = fit.novelty(columns)
-    pulls, open_ = fit.residuals.astype(np.float32) @ columns, whole > 0
+    scores, eligible = fit.residuals.astype(np.float32) @ columns, whole > 0
     added, bar = dict[Term, float](), 0.0
-    while len(added) < min(PER_ROUND, room) and open_.any():
-        open_ &= lengths > NOVEL * whole
-        margins = open_ * pulls**2 / np.maximum(lengths, 1e-30) / fit.variance - needed
+    while len(added) < min(PER_ROUND, room) and eligible.any():
+        eligible &= lengths > NOVEL * whole
+        margins = eligible * scores**2 / np.maximum(lengths, 1e-30) / fit.variance - needed
         if margins[best := first_best(margins)] <= bar:
             break
-        open_[best], direction = False, fit.direction(columns[:, best])
+        eligible[best], direction = False, fit.direction(columns[:, best])
         gain, robust = (0.0, 0.0) if direction is None else fit.scores(direction)
-        if direction is None or gain < needed[best] or robust < ROBUST * needed[best]:
+        if direction is None or gain < needed[best] or robust < ROBUST_FRACTION * needed[best]:
             scorer.spent.add(shortlist[best])
             continue
         overlaps = direction.astype(np.float32) @ columns
-        pulls, lengths = pulls - overlaps * (direction @ fit.residuals), lengths - overlaps**2
+        scores, lengths = scores - overlaps * (direction @ fit.residuals), lengths - overlaps**2
         fit.add(columns[:, best].copy(), direction)
         added[shortlist[best]] = needed[best]
-        # A much weaker term may stand in for one that the next round would find.
+        # A term much weaker than the first may be a proxy for one that the next round would
+        # find.
         bar = bar or margins[best] / 5
     return added

@@ -16,9 +16,9 @@ Product = tuple[BasisFunction, ...]
 def new_products(
     candidates: Candidates, terms: list[Term]
 ) -> tuple[list[Product], list[int | None]]:
-    """Return the terms, less their arm and stratum, that the basis does not span already.
+    """Return the terms, without their arm and stratum, that the basis does not already span.
 
-    The second list gives each term's column, if any, with the new ones after the basis.
+    The second list gives each term's column index, or None. New columns follow the basis.
     """
     own, ones = candidates.own, np.ones(len(candidates.rows))
     span = np.column_stack([ones, own]) if own.shape[1] < len(own) / 2 else ones[:, None]
@@ -40,7 +40,7 @@ def new_products(
 
 
 def _same_column(own: Array, column: Array) -> int | None:
-    """Return the formula's column that this one is, up to its origin and scale."""
+    """Return the index of the formula's column that equals this one up to origin and scale."""
     centred = column - column.mean(dtype=float)
     shares = (centred @ own) ** 2 / max(len(own) * (centred @ centred), 1e-300)
     return int(shares.argmax()) if shares.max() > 1 - 1e-6 else None

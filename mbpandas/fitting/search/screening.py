@@ -1,6 +1,7 @@
-"""Rough scores of every atom times every parent, by one matrix product a round.
+"""Screen the candidate terms by approximate scores, with one matrix product per round.
 
-A parent is nothing, an arm, a stratum, a variable, or any part of an earlier term.
+As in MARS, a candidate is a basis function times a parent. A parent is the constant 1, an arm,
+a stratum, a variable, or any part of a term that is already selected.
 """
 
 from __future__ import annotations
@@ -15,20 +16,26 @@ from mbpandas.fitting.search.stepwise import NOVEL
 from mbpandas.sample import Array
 from mbpandas.weighting.points import row_blocks
 
+# A term involves at most this many variables, besides an arm and a stratum.
 MOST_FACTORS = 3
-# The shortlist is drawn from the best pairs, with a few at most for one parent and variable.
+# About SHORTLIST terms are taken from the BEST_PAIRS top (parent, function) pairs, with at most
+# PER_VARIABLE functions for one parent and variable.
 SHORTLIST, BEST_PAIRS, PER_VARIABLE = 200, 4000, 4
-# Rough scores understate a term of which the regression holds much already.
+# Approximate scores understate a term that is correlated with those in the regression, so main
+# effects and terms in variables that are already selected are multiplied by this.
 BOOST = 4.0
-KEPT_SQUARES = 12_000_000
+# The squares of the candidates' values are cached if there are at most this many.
+MAX_CACHED_SQUARES = 12_000_000
 
 
 class Scorer:
-    """Keeps what need not be worked out again, and the terms that have had their turn."""
+    """Scores candidates, caching each parent's moments and the terms already tried."""
 
     def __init__(self, candidates: Candidates, by_arm: bool) -> None:
         self.candidates = candidates
-        self.squares = candidates.values**2 if candidates.values.size <= KEPT_SQUARES else None
+        self.squares = (
+            candidates.values**2 if candidates.values.size <= MAX_CACHED_SQUARES else None
+        )
         self.variable = np.array([function.variable for function in candidates.functions])
         self.barred = (self.variable == ARM) & (not by_arm)
         firsts = (np.diff(self.variable, prepend=-1) != 0) & (self.variable >= 0)
@@ -39,7 +46,7 @@ class Scorer:
         self.spent: set[Term] = set()
 
     def shortlist(self, residuals: Array, terms: list[Term]) -> list[Term]:
-        """Return the most promising terms, simplest first. ``residuals`` are times weights."""
+        """Return the most promising terms, simplest first. ``residuals`` are weighted."""
         parents = self._parents(terms)
         scores = self._scores(residuals, parents, {self.candidates.subject(t) for t in terms})
         flat, count = scores.ravel(), min(BEST_PAIRS, scores.size)
@@ -77,7 +84,7 @@ class Scorer:
     def _scores(
         self, residuals: Array, parents: list[Term], known: set[frozenset[int]]
     ) -> Array:
-        """Return what each product would explain beyond its parent, as (parents, atoms)."""
+        """Return what each product would explain beyond its parent, as (parents, functions)."""
         self._prepare([parent for parent in parents if parent not in self.moments])
         columns, means, spreads = map(
             np.array, zip(*map(self.moments.__getitem__, parents), strict=True)
@@ -95,7 +102,7 @@ class Scorer:
         return scores
 
     def _prepare(self, parents: list[Term]) -> None:
-        """Find each atom's mean and spread under the square of each new parent."""
+        """Cache each function's mean and sum of squares, weighted by each parent squared."""
         if not parents:
             return
         columns = np.array([self.candidates.column(parent) for parent in parents])
@@ -109,14 +116,14 @@ class Scorer:
         means = sums / np.maximum(masses.sum(axis=1, keepdims=True), 1e-30)
         spread = squares - sums * means
         for j, parent in enumerate(parents):
-            usable = self._open(parent) & (spread[j] > NOVEL * squares[j] + 1e-20)
+            usable = self._allowed_with(parent) & (spread[j] > NOVEL * squares[j] + 1e-20)
             self.moments[parent] = columns[j], means[j], np.where(usable, spread[j], np.inf)
 
-    def _open(self, parent: Term) -> Array:
-        """Mark the atoms that a parent may be multiplied by."""
-        open_, count = ~self.barred, len(self.candidates.subject(parent))
+    def _allowed_with(self, parent: Term) -> Array:
+        """Mark the basis functions that a parent may be multiplied by."""
+        allowed, count = ~self.barred, len(self.candidates.subject(parent))
         for j in self.candidates.variables(parent):
-            open_ &= self.variable != j
-        if count:  # A column of the formula has no text that a product could use.
-            open_ &= self.variable != OWN
-        return open_ & (self.variable < 0) if count == MOST_FACTORS else open_
+            allowed &= self.variable != j
+        if count:  # The formula's own columns cannot be written as part of a product.
+            allowed &= self.variable != OWN
+        return allowed & (self.variable < 0) if count == MOST_FACTORS else allowed

@@ -1,4 +1,4 @@
-"""Least squares that grows and shrinks by a column at a time, and judges each column."""
+"""Stepwise least squares: add or drop one column at a time, judged by its t statistic."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ import numpy as np
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
-# A column with less than this share of its length outside the span adds only rounding.
+# A column counts as collinear if the model leaves less than this fraction of its sum of
+# squares.
 NOVEL = 1e-4
-# Residuals are clipped at this many times their 99th percentile.
-OUTLYING = 1.5
+# Residuals are winsorised at this multiple of the 99th percentile of their absolute values.
+CLIP_MULTIPLE = 1.5
 
 
 class Stepwise:
@@ -31,37 +32,37 @@ class Stepwise:
         centred = (response - np.average(response, weights=weights)) * self.root
         self.unit = float(np.abs(centred).max()) or 1.0
         self.total = float(np.sum((centred / self.unit) ** 2))
-        self.first = self.residuals = self._outside(centred / self.unit)
+        self.first = self.residuals = self._residualised(centred / self.unit)
         self.columns: list[Array] = []
         self.excess = np.zeros(len(weights))  # what clipping has taken off the response
         self.uneven = float(weights @ weights / len(weights))
-        self.alike = 0.0 if cluster is None else _intraclass(self.first, cluster)
+        self.alike = 0.0 if cluster is None else _intraclass_correlation(self.first, cluster)
 
     @property
     def variance(self) -> float:
-        """What a column of noise is expected to explain."""
+        """The sum of squares that a column of pure noise is expected to explain."""
         left = max(float(self.residuals @ self.residuals), 1e-9 * self.total, 1e-300)
         return self.uneven * left / max(len(self.root) - self.rank, 1)
 
     def clip(self) -> None:
-        """Pull in the rows that lie far from the fit, so that they hide no term from it."""
+        """Winsorise the residuals, so that outliers do not mask a real term."""
         for _ in range(2):
             whole = self.residuals + self.excess
-            limit = self.root * (OUTLYING * np.quantile(np.abs(whole / self.root), 0.99))
+            limit = self.root * (CLIP_MULTIPLE * np.quantile(np.abs(whole / self.root), 0.99))
             change = np.clip(whole, -limit, limit) - self.residuals
             if not np.abs(change).max() > 1e-12:
                 return
             self.excess -= change
             fixed = self.axes[:, : self.fixed]
             self.first = self.first + change - fixed @ (change @ fixed)
-            self.residuals = self._outside(self.first)
+            self.residuals = self._residualised(self.first)
 
-    def _outside(self, column: Array) -> Array:
+    def _residualised(self, column: Array) -> Array:
         axes = self.axes[:, : self.rank]
         return column - axes @ (column @ axes)
 
     def novelty(self, columns: Array) -> tuple[Array, Array]:
-        """Return single-precision columns' squared lengths outside the span, and in all."""
+        """Return single-precision columns' sums of squares: net of the model, and in total."""
         inside, whole = (
             columns.T @ self.rough_axes[:, : self.rank],
             np.einsum("ij,ij->j", columns, columns),
@@ -69,18 +70,18 @@ class Stepwise:
         return whole - np.einsum("ij,ij->i", inside, inside).astype(float), whole
 
     def direction(self, column: Array) -> Array | None:
-        """Return the unit vector that a column would add, if any."""
-        new = self._outside(column := column.astype(float))
+        """Return a column's residual from the model at unit length, or None if collinear."""
+        new = self._residualised(column := column.astype(float))
         return new / np.sqrt(new @ new) if new @ new > NOVEL * (column @ column) / 2 else None
 
     def scores(self, direction: Array) -> tuple[float, float]:
-        """Return a direction's squared t statistic, and one that no single row can raise."""
+        """Return a direction's t², and a robust t² that no single row can inflate."""
         terms = direction * self.residuals
         gain = terms.sum() ** 2 / self._design_effect(direction)
         return gain / self.variance, gain / max(terms @ terms, 1e-300)
 
     def _design_effect(self, direction: Array) -> float:
-        """Moulton's factor, for a column that is shared within clusters."""
+        """Return Moulton's variance inflation for a column correlated within clusters."""
         if self.cluster is None:
             return 1.0
         together = np.sum(np.bincount(self.cluster, direction) ** 2) / (direction @ direction)
@@ -93,22 +94,22 @@ class Stepwise:
         self.columns.append(column)
 
     def prune(self, thresholds: Array) -> list[int]:
-        """Drop, weakest first, the added columns that later ones have made needless."""
+        """Drop, weakest first, the added columns that later ones have made redundant."""
         axes, kept = self.axes[:, self.fixed : self.rank], list(range(len(self.columns)))
         if not kept:
             return kept
         loadings = axes.T @ np.column_stack(self.columns).astype(float)
-        pulls, variance, root = self.first @ axes, self.variance, np.linalg.inv(loadings)
-        slopes, inverse = root @ pulls, root @ root.T
+        projections, variance, root = self.first @ axes, self.variance, np.linalg.inv(loadings)
+        slopes, inverse = root @ projections, root @ root.T
         while kept:
             margins = slopes[kept] ** 2 / inverse.diagonal()[kept] / variance / thresholds[kept]
             if margins.min() >= 1:
                 break
-            gone = kept.pop(len(kept) - 1 - first_best(-margins[::-1]))
-            share = inverse[gone] / inverse[gone, gone]
+            dropped = kept.pop(len(kept) - 1 - first_best(-margins[::-1]))
+            share = inverse[dropped] / inverse[dropped, dropped]
             slopes, inverse = (
-                slopes - share * slopes[gone],
-                inverse - np.outer(share, inverse[gone]),
+                slopes - share * slopes[dropped],
+                inverse - np.outer(share, inverse[dropped]),
             )
         if len(kept) < len(self.columns):
             axes = axes @ np.linalg.qr(loadings[:, kept])[0]
@@ -121,12 +122,12 @@ class Stepwise:
 
 
 def first_best(scores: Array, tie: float = 2e-3) -> int:
-    """Return the first of the scores that tie with the largest, so rounding decides nothing."""
+    """Return the index of the first near-maximal score, so that rounding cannot break a tie."""
     best = scores.max()
     return int(np.argmax(scores >= best - tie * abs(best)))
 
 
-def _intraclass(residuals: Array, cluster: Array) -> float:
+def _intraclass_correlation(residuals: Array, cluster: Array) -> float:
     sizes, squares = np.bincount(cluster), residuals @ residuals
     pairs = sizes @ (sizes - 1)
     if not (pairs and squares):

@@ -1,4 +1,4 @@
-"""The rows that a search looks at, in an order that depends on their contents alone."""
+"""Choose the rows that a search uses by their values, so that row order does not matter."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from mbpandas.sample import Array
 
 
 def content_key(design: Design) -> Array:
-    """Return a number for each row that its place, the units and the labels do not change.
+    """Return a sort key for each row that does not depend on row order, units or labels.
 
-    Unlike rows nearly always get different numbers.
+    Rows with different values nearly always get different keys.
     """
     sample = design.sample
     numbers = [v.values(sample) for v in design.variables if v.levels is None]
@@ -28,7 +28,7 @@ def content_key(design: Design) -> Array:
 
 
 def searched_rows(design: Design, most: int) -> Array:
-    """Return up to ``most`` rows, evenly spaced by content, and from the arms alike."""
+    """Return up to ``most`` rows, evenly spaced by key, shared evenly among the arms."""
     key, picked = content_key(design), []
     arms = sorted(
         design.sample.arms, key=lambda rows: (rows.stop - rows.start, key[rows].sum())

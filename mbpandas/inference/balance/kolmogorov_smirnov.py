@@ -10,7 +10,8 @@ from mbpandas.sample import Array
 
 # Sorting this many rows is as quick as binning them.
 FEW_ROWS = 20_000
-ROWS_A_BIN = 25
+# Bins hold this many rows on average, so that few rows are left to sort.
+ROWS_PER_BIN = 25
 
 
 def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) -> list[float]:
@@ -19,7 +20,7 @@ def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) 
     ``shares`` sum to 1 in each group. The functions are first found at the edges of narrow
     bins. Only a bin that could hold a larger gap than those at the edges is then sorted.
     """
-    count = 1 if len(column) <= FEW_ROWS else len(column) // ROWS_A_BIN
+    count = 1 if len(column) <= FEW_ROWS else len(column) // ROWS_PER_BIN
     low, high = np.quantile(column[:: len(column) // 2000 + 1], [0.001, 0.999])
     places = column - low
     places *= count / (high - low if high > low else np.ptp(column) or 1.0)
@@ -28,13 +29,15 @@ def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) 
     upper = masses.cumsum(axis=2)
     best, lower = _spread(upper).max(axis=1), upper - masses
     pairs = combinations(range(len(groups)), 2)
-    reach = [np.maximum(upper[:, a] - lower[:, b], upper[:, b] - lower[:, a]) for a, b in pairs]
-    open_ = (np.max(reach, axis=0) > best[:, None]).any(axis=0)
+    bounds = [
+        np.maximum(upper[:, a] - lower[:, b], upper[:, b] - lower[:, a]) for a, b in pairs
+    ]
+    undecided = (np.max(bounds, axis=0) > best[:, None]).any(axis=0)
 
-    rows = np.flatnonzero(open_[bins])
+    rows = np.flatnonzero(undecided[bins])
     rows = rows[np.argsort(column[rows])]
     member = np.array([(rows >= g.start) & (rows < g.stop) for g in groups])
-    skipped = (masses * ~open_).cumsum(axis=2)[..., bins[rows]]
+    skipped = (masses * ~undecided).cumsum(axis=2)[..., bins[rows]]
     heights = skipped + (np.array([w[rows] for w in shares])[:, None] * member).cumsum(axis=2)
     ends = np.diff(column[rows], append=np.inf) > 0
     return np.maximum(best, _spread(heights[..., ends]).max(axis=1, initial=0)).tolist()

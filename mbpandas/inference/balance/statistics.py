@@ -24,14 +24,14 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """Some columns, as a balance table needs them."""
+    """The statistics that a balance table reports for a set of columns."""
 
     binary: Array
-    stages: list[Moments]  # the arms' before weighting and, if there are weights, after
+    stages: list[Moments]  # the arms' moments before weighting and, with weights, after
     target: Moments
     everyone: Moments
     ks: Array  # (stages, K)
-    sizes: list[tuple[int, float | None]]  # each arm's rows, and its effective ones
+    sizes: list[tuple[int, float | None]]  # each arm's rows and effective sample size
     rough_ks: bool = False
 
 
@@ -53,7 +53,7 @@ def moments(values: Array, groups: tuple[slice, ...], weights: Array, binary: Ar
 
 
 def standardised(differences: Array, spread: Array) -> Array:
-    """Divide by a standard deviation. Where that is zero, so must the difference be."""
+    """Divide differences by a standard deviation, taking 0 / 0 as 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(
             (spread == 0) & (np.abs(differences) < 1e-12), 0.0, differences / spread
@@ -61,12 +61,12 @@ def standardised(differences: Array, spread: Array) -> Array:
 
 
 def between(means: Array) -> Array:
-    """Return the second group's mean less the first's, or of more groups the range."""
+    """Return the second group's mean minus the first's, or for more groups the range."""
     return means[1] - means[0] if len(means) == 2 else np.ptp(means, axis=0)
 
 
 def variance_ratios(variances: Array, binary: Array) -> Array:
-    """Return the second group's over the first's, or of more the largest over the least."""
+    """Return the second group's variance over the first's, or for more groups max over min."""
     low, high = variances if len(variances) == 2 else (variances.min(0), variances.max(0))
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(binary, np.nan, high / low)
@@ -79,7 +79,7 @@ def describe(
     extra: Array | None = None,
     ks: bool = True,
 ) -> Description:
-    """Describe the basis, or ``extra`` columns, of which an outside target has no values."""
+    """Describe the basis, or else ``extra`` columns, which an external target does not have."""
     values, external = sample.basis if extra is None else extra, sample.external
     binary, whole, target_share = (
         binary_columns(values),
@@ -89,25 +89,28 @@ def describe(
     weightings = [sample.base] if weights is None else [sample.base, weights]
     stages = [moments(values, sample.arms, each, binary) for each in weightings]
     everyone = moments(values, whole, sample.base, binary)
-    theirs = values if external is None else external.basis if extra is None else None
+    target_values = values if external is None else external.basis if extra is None else None
     target = Moments(*np.full((2, 1, values.shape[1]), np.nan))
-    if theirs is not None:
+    if target_values is not None:
         target = (
             everyone
             if target_share is sample.base
-            else moments(theirs, whole, target_share, binary)
+            else moments(target_values, whole, target_share, binary)
         )
     if external is not None and external.means_only:
-        target, theirs = Moments(target.means, target.variances * np.nan), None
+        target, target_values = Moments(target.means, target.variances * np.nan), None
 
     gaps = np.full((len(stages), values.shape[1]), np.nan)
     if ks and len(sample.arms) > 1:
         gaps = _ks([values], sample.arms, weightings, [stage.means for stage in stages])
-    elif ks and theirs is not None:
-        groups = sample.arms[0], slice(len(values), len(values) + len(theirs))
+    elif ks and target_values is not None:
+        groups = sample.arms[0], slice(len(values), len(values) + len(target_values))
         means = [np.vstack([stage.means, target.means]) for stage in stages]
         gaps = _ks(
-            [values, theirs], groups, [np.append(w, target_share) for w in weightings], means
+            [values, target_values],
+            groups,
+            [np.append(w, target_share) for w in weightings],
+            means,
         )
     sizes = [
         (rows.stop - rows.start, None if weights is None else effective_size(weights[rows]))
@@ -119,9 +122,9 @@ def describe(
 def _ks(
     parts: list[Matrix], groups: tuple[slice, ...], weightings: list[Array], means: list[Array]
 ) -> Array:
-    """Return the KS statistics of matrices that lie one below the other."""
+    """Return each column's Kolmogorov-Smirnov statistic, with ``parts`` stacked by rows."""
     shares = [np.concatenate([w[rows] / w[rows].sum() for rows in groups]) for w in weightings]
-    statistics = np.ptp(means, axis=1)  # As they are for a factor's dummies.
+    statistics = np.ptp(means, axis=1)  # For a dummy, the statistic is the range of the means.
     for j in numeric_part(parts[0])[1]:
         column = parts[0][:, j] if len(parts) == 1 else np.concatenate([p[:, j] for p in parts])
         if is_binary(column):

@@ -12,6 +12,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows, Sample, Survey
 from mbpandas.weighting.strata import Weighting
 
+# A replicate that leaves an arm or the target empty is redrawn at most this many times.
 MAX_REDRAWS = 500
 
 
@@ -39,7 +40,7 @@ KINDS: dict[str, Callable[[np.random.Generator, int, int], Array]] = {
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to draw: the kind, and the clusterings of the sample and of an outside target."""
+    """The kind of resampling, and the clusters of the sample and of an external target."""
 
     kind: str
     clusters: tuple[Array, ...] = ()
@@ -56,8 +57,8 @@ def plan_of(sample: Sample, kind: str) -> Plan:
         )
     external = sample.external
     own = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
-    theirs = () if external is None or external.cluster is None else (external.cluster,)
-    return Plan(kind, own, theirs, bool(external and external.exact), sample.survey)
+    for_target = () if external is None or external.cluster is None else (external.cluster,)
+    return Plan(kind, own, for_target, bool(external and external.exact), sample.survey)
 
 
 def draw(
@@ -73,7 +74,7 @@ def draw(
     cells, target_cells = _cells(weighting)
     rows, inside = len(pooled.base), pooled.external is None
     own = partial(_counts, rng, plan.kind, rows, plan.clusters)
-    counts = _fill(
+    counts = _draw_nonempty(
         partial(_rescaled, rng, plan.survey) if plan.survey else own,
         size,
         cells + target_cells * inside,
@@ -82,8 +83,8 @@ def draw(
         return counts, counts
     if plan.exact_target:
         return counts, np.ones((size, len(pooled.target_base)))
-    theirs = partial(_counts, rng, plan.kind, len(pooled.target_base), plan.target_clusters)
-    return counts, _fill(theirs, size, target_cells)
+    for_target = partial(_counts, rng, plan.kind, len(pooled.target_base), plan.target_clusters)
+    return counts, _draw_nonempty(for_target, size, target_cells)
 
 
 def _rescaled(rng: np.random.Generator, survey: Survey, size: int) -> Array:
@@ -93,10 +94,10 @@ def _rescaled(rng: np.random.Generator, survey: Survey, size: int) -> Array:
         np.argsort(survey.stratum, kind="stable"),
     )
     strata = np.split(order, np.cumsum(np.bincount(survey.stratum))[:-1])
-    for units, reach in zip(strata, np.sqrt(1 - survey.fractions), strict=True):
+    for units, correction in zip(strata, np.sqrt(1 - survey.fractions), strict=True):
         if (count := len(units)) > 1:
             drawn = rng.multinomial(count - 1, np.full(count, 1 / count), size)
-            counts[:, units] = 1 - reach + reach * drawn * (count / (count - 1))
+            counts[:, units] = 1 - correction + correction * drawn * (count / (count - 1))
     return counts[:, survey.unit]
 
 
@@ -122,7 +123,7 @@ def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:
     return cells, target_cells
 
 
-def _fill(counts_for: Callable[[int], Array], size: int, cells: list[Rows]) -> Array:
+def _draw_nonempty(counts_for: Callable[[int], Array], size: int, cells: list[Rows]) -> Array:
     def attempt(size: int) -> tuple[Array, Array]:
         counts = counts_for(size)
         empty = np.any([counts[:, cell].sum(axis=1) == 0 for cell in cells], axis=0)

@@ -1,4 +1,4 @@
-"""Find covariates that give the outcome exactly, as its own parts or a recoding of it do."""
+"""Find covariates that determine the outcome exactly, such as its components or a recoding."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
-# The share of the outcome's variance that rounding, in single precision too, can leave.
+# A fit is exact if it leaves at most this fraction of the outcome's variance, which allows for
+# rounding in single precision.
 EXACT = 1e-10
-# A fit with fewer rows to spare than this is exact for want of rows.
-SPARE_ROWS = 5
-WIDE = 200
+# With fewer residual degrees of freedom than this, an exact fit is no evidence of a problem.
+MIN_RESIDUAL_DF = 5
+# Above this many columns, a ridge fit is tried first, to avoid an eigendecomposition.
+MANY_COLUMNS = 200
 
 
 def determining_columns(points: Points, outcome: Array) -> Array:
@@ -20,11 +22,11 @@ def determining_columns(points: Points, outcome: Array) -> Array:
     rows, columns = points.shape
     spaced = np.linspace(0, rows - 1, min(rows, columns + 50)).astype(int)
     some = np.union1d(spaced, [outcome.argmin(), outcome.argmax()])
-    # A few rows are nearly always enough to rule it out.
+    # A small subsample is nearly always enough to rule out an exact fit.
     if (
-        WIDE < columns < rows
+        MANY_COLUMNS < columns < rows
         and not points.coded
-        and _left_over(points.take(some), outcome[some]) > 1e-4
+        and _unexplained_share(points.take(some), outcome[some]) > 1e-4
     ):
         return np.empty(0, int)
     if not _columns(points.take(some), outcome[some]).size:
@@ -32,8 +34,8 @@ def determining_columns(points: Points, outcome: Array) -> Array:
     return _columns(points, outcome)
 
 
-def _left_over(points: Points, outcome: Array) -> float:
-    """Return the share of the variance that a very light ridge leaves. It needs no spectrum."""
+def _unexplained_share(points: Points, outcome: Array) -> float:
+    """Return the fraction of the variance left by a ridge regression with a tiny penalty."""
     shares, y = np.full(len(outcome), 1 / len(outcome)), outcome - outcome.mean()
     centred = points.centred(shares)
     gram = centred.gram(shares)
@@ -44,10 +46,10 @@ def _left_over(points: Points, outcome: Array) -> float:
 
 def _columns(points: Points, outcome: Array) -> Array:
     shares, none = np.full(len(outcome), 1 / len(outcome)), np.empty(0, int)
-    if len(outcome) < points.shape[1] + SPARE_ROWS + 1:
+    if len(outcome) < points.shape[1] + MIN_RESIDUAL_DF + 1:
         z, y = points.centred(shares).dense(), outcome - outcome.mean()
         copies = (y @ z) ** 2 > (1 - EXACT) * (y @ y) * np.einsum("ij,ij->j", z, z)
-        return np.flatnonzero(copies) if len(y) > SPARE_ROWS + 1 else none
+        return np.flatnonzero(copies) if len(y) > MIN_RESIDUAL_DF + 1 else none
     fitted = regress(points, shares, outcome)
     residuals, slope = fitted.residuals(0.0), np.abs(fitted.slope(0.0))
     if residuals @ residuals > EXACT * (fitted.response @ fitted.response):

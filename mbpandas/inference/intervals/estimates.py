@@ -1,7 +1,7 @@
 """Named estimates with their covariance, and the tests and intervals that follow from it.
 
-Every p-value here is the level at which the interval just reaches the null, so the two
-cannot disagree.
+Each p-value comes from inverting the confidence interval, so a test and its interval cannot
+disagree.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ from mbpandas.sample import Array, Sample
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """What every kind of result reports."""
+    """Estimates, their covariance, and the reference distribution for tests and intervals."""
 
     names: tuple[str, ...]
     values: Array  # (P,)
     cov: Array  # (P, P)
     dof: DegreesOfFreedom | None = None  # None for the normal distribution
-    risks: Risks | None = None  # if the intervals are Wilson's
+    risks: Risks | None = None  # set for a 0/1 outcome that gets Wilson intervals
 
     def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
         """Return linear combinations of these estimates."""
@@ -65,14 +65,14 @@ class Estimates:
         if self.risks is None:
             return self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
         rows = zip(np.eye(len(quantiles)), quantiles, strict=True)
-        reaches = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
-        return self.values[:, None] + np.array(reaches)
+        margins = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
+        return self.values[:, None] + np.array(margins)
 
 
 def estimates_of(
     compute: Callable[[Sample], Statistic], sample: Sample, effective: Array | None = None
 ) -> Estimates:
-    """Return a statistic's estimates, as yet unnamed. Risks give their ``effective`` rows."""
+    """Return a statistic's unnamed estimates. Risks need ``effective`` sample sizes."""
     statistic, cov = covariance(compute, sample)
     values, dof, bias = statistic.values, statistic.dof, statistic.bias
     if dof is None or bias is None:
@@ -86,7 +86,7 @@ def estimates_of(
 def with_bias(
     values: Array, cov: Array, dof: DegreesOfFreedom, bias: Array, effective: Array | None
 ) -> Estimates:
-    """Return the default's estimates, whose variance takes in the bias."""
+    """Return estimates for the default intervals, whose variance includes the squared bias."""
     if effective is None or np.isnan(cov).any():
         return Estimates((), values, cov + np.outer(bias, bias), dof)
     risks = risks_of(values, cov, bias, effective)
@@ -95,7 +95,7 @@ def with_bias(
 
 
 def survey_df(cov: Array, sample: Sample) -> DegreesOfFreedom | None:
-    """Return a survey's units less its strata as the df, and otherwise None."""
+    """Return a survey's design df (sampling units minus strata), or None without a survey."""
     return (
         None if sample.survey is None else DegreesOfFreedom.fixed(cov, max(sample.survey.df, 1))
     )

@@ -17,8 +17,8 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.sample import Array
 
-# SciPy's F distribution takes no infinite degrees of freedom.
-ENDLESS = 1e10
+# This replaces infinite degrees of freedom, which SciPy's F distribution does not accept.
+LARGE_DF = 1e10
 
 
 class Contrasts(ContrastResults):
@@ -48,13 +48,13 @@ def wald_test(estimates: Estimates, hypothesis: Any, options: dict[str, Any]) ->
     found, tested, null = _run(estimates, "wald_test", hypothesis, {"scalar": True} | options)
     if tested.dof is None or found.distribution != "F":
         return found
-    found.df_denom = min(tested.df.min(), ENDLESS)
+    found.df_denom = min(tested.df.min(), LARGE_DF)
     found.dist_args = (found.df_num, found.df_denom)
     found.pvalue = np.squeeze(fdtrc(*found.dist_args, found.statistic))[()]
     if tested.risks is not None and len(null) == 1:
         found.pvalue = tested.pvalues(null)[0]
     elif tested.risks is not None and tested.risks.trust < 0.95:
-        # Few events make Wald's statistic too large, so Bonferroni's bound must agree.
+        # Few events inflate Wald's statistic, so the p-value is at least Bonferroni's.
         found.pvalue = max(found.pvalue, min(len(null) * tested.pvalues(null).min(), 1.0))
     return found
 
@@ -70,12 +70,13 @@ def _run(
 
     def tester(values: Array, cov: Array) -> LikelihoodModelResults:
         results = LikelihoodModelResults(model, values, cov, use_t=estimates.dof is not None)
-        results.df_resid = ENDLESS
+        results.df_resid = LARGE_DF
         return results
 
     try:
         found = getattr(tester(values, estimates.cov), kind)(hypothesis, **options)
-        # statsmodels does not hand back what it parsed, but unit vectors draw it out.
+        # statsmodels does not return the parsed constraints, but testing unit vectors recovers
+        # them.
         identity = np.eye(len(names))
         probes = [tester(unit, identity).t_test(hypothesis) for unit in identity]
     except Exception as error:  # patsy and statsmodels raise errors of their own kinds.

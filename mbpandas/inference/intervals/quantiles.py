@@ -13,7 +13,7 @@ METHODS = ("normal", "percentile", "basic", "bca")
 
 
 def t_quantiles(alpha: float, df: Array) -> Array:
-    """Return the t quantiles of two-sided intervals, which for infinite df are normal."""
+    """Return the t quantiles of two-sided intervals, or normal ones for infinite df."""
     from scipy.special import stdtrit
 
     return np.where(np.isinf(df), -_NORMAL.inv_cdf(alpha / 2), -stdtrit(df, alpha / 2))

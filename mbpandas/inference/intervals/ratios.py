@@ -8,8 +8,10 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.sample import Array
 
-# The upper end of the means that each accepts. Both are differences of log(m / (1 - m / top)).
+# Each ratio maps to `top`, the largest mean that it accepts. Its logarithm is then a difference
+# in log(m / (1 - m / top)).
 RATIOS = {"risk_ratio": np.inf, "odds_ratio": 1.0}
+# A confidence ellipse is searched for the ratio's extremes at these angles.
 ANGLES = np.linspace(0, 2 * np.pi, 4001)
 
 
@@ -39,9 +41,10 @@ def ratio_figures(kind: str, means: Estimates, contrasts: Array, alpha: float) -
 
 
 def _fieller(pair: Estimates, quantile: float, top: float) -> Array:
-    """Return the log ratio's extremes on the ellipses that bound the pair's difference.
+    """Return Fieller-type limits: the log ratio's extremes on two means' confidence ellipses.
 
-    So the interval holds a ratio of 1 exactly when the difference's holds 0.
+    The same ellipses give the limits of the difference, so the ratio's interval contains 1
+    exactly when the difference's contains 0.
     """
     down = up = quantile * pair.errors
     correlation = np.nan_to_num(pair.cov[0, 1] / pair.errors.prod())

@@ -1,7 +1,7 @@
 """Intervals for the risks of a 0/1 outcome, and for their sums and differences.
 
-Each arm gets Wilson's score limits on its effective rows, which stay in [0, 1] and have
-a width even with no events. Combinations follow from those limits, as in Newcombe's
+Each arm gets Wilson's score limits at its effective sample size. They stay in [0, 1] and have
+positive width even with no events. Combinations follow from those limits, as in Newcombe's
 interval for a difference, with the arms' correlation allowed for.
 """
 
@@ -20,14 +20,14 @@ class Risks:
     """The arms' risks, and how the reported estimates combine them."""
 
     means: Array  # (A,)
-    sizes: Array  # (A,) the binomial trials that would be as precise
+    sizes: Array  # (A,) the binomial sample sizes that would give the same precision
     correlation: Array  # (A, A)
-    trust: float  # how far the variances rest on the data, and not on the binomial's formula
+    trust: float  # the mean weight on the estimated variances; the rest is on the binomial's
     matrix: Array  # (P, A)
 
     @property
     def cov(self) -> Array:
-        """The risks' covariance. No arm is taken to be surer than to one event."""
+        """The risks' covariance. A floor of about half an event keeps variances positive."""
         variances = (
             np.maximum(self.means * (1 - self.means), 0.5 / (1 + self.sizes)) / self.sizes
         )
@@ -38,10 +38,10 @@ class Risks:
 
     def reaches(self, quantile: float) -> tuple[Array, Array]:
         """Return how far each arm's Wilson limits lie below and above its risk."""
-        pull, means = quantile**2 / self.sizes, self.means
-        centre = (0.5 - means) * pull
-        half = np.sqrt(pull * means * (1 - means) + pull**2 / 4)
-        return (half - centre) / (1 + pull), (half + centre) / (1 + pull)
+        shrinkage, means = quantile**2 / self.sizes, self.means
+        centre = (0.5 - means) * shrinkage
+        half = np.sqrt(shrinkage * means * (1 - means) + shrinkage**2 / 4)
+        return (half - centre) / (1 + shrinkage), (half + centre) / (1 + shrinkage)
 
     def reach(self, row: Array, quantile: float) -> float:
         """Return how far the upper limit of ``row`` times the estimates lies above it."""
@@ -51,28 +51,32 @@ class Risks:
         return float(min(np.sqrt(max(steps @ self.correlation @ steps, 0)), room))
 
     def statistic(self, row: Array, excess: float) -> float:
-        """Return the quantile whose interval just reaches ``excess`` below the estimate."""
+        """Return the critical value at which a limit lies ``excess`` below the estimate."""
         from scipy.optimize import brentq
 
-        def short(quantile: float) -> float:
+        def overshoot(quantile: float) -> float:
             return self.reach(-np.sign(excess) * row, quantile) - abs(excess)
 
         if not np.isfinite(self.sizes).all() or np.isnan(excess):
             return np.nan
         return (
-            brentq(short, 0, 1e4, xtol=1e-13) if short(1e4) > 0 else np.inf if excess else 0.0
+            brentq(overshoot, 0, 1e4, xtol=1e-13)
+            if overshoot(1e4) > 0
+            else np.inf
+            if excess
+            else 0.0
         )
 
 
 def risks_of(means: Array, cov: Array, bias: Array, effective: Array) -> Risks:
-    """Turn the risks' covariance into binomial sizes. ``effective`` are Kish's."""
+    """Convert the risks' covariance to binomial sample sizes. ``effective`` is Kish's ESS."""
     means = np.clip(means, 0, 1)
-    # At a risk of 0 or 1, the limit of the ratios below is what counts.
+    # The floor keeps the ratios below defined at a risk of 0 or 1.
     spread = np.maximum(means * (1 - means), 1e-12)
     trust = -np.expm1(-effective * spread / constants.FEW_EVENTS)
-    own = np.diag(cov) * effective / spread  # each arm's design effect
-    usual = max(float(trust @ own / max(trust.sum(), 1)), 1.0)
-    variances = (trust * own + (1 - trust) * usual) * spread / effective
+    design_effects = np.diag(cov) * effective / spread  # relative to the binomial variance
+    pooled_effect = max(float(trust @ design_effects / max(trust.sum(), 1)), 1.0)
+    variances = (trust * design_effects + (1 - trust) * pooled_effect) * spread / effective
     kept = np.sqrt(trust)
     cov = cov * kept * kept[:, None]
     np.fill_diagonal(cov, variances)

@@ -1,7 +1,8 @@
-"""The weighted Cox model, as a statistic of the weights.
+"""The weighted Cox model, with the derivatives of its coefficients in the weights.
 
-The partial likelihood is a sum over steps: one for each event. Under Efron's rule, the
-j-th of c tied steps has j / c of those events' risk taken out. Under Breslow's, none has.
+The log partial likelihood has one term for each event. With Efron's method for ties, the j-th
+of c tied events (counting from 0) has j / c of those events' risk removed from its risk set.
+With Breslow's method nothing is removed.
 """
 
 from __future__ import annotations
@@ -14,17 +15,18 @@ from mbpandas.errors import BalancingError
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.sample import Array
 
+# If Newton's method needs more steps than this, the estimate is taken to be infinite.
 MAX_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Cox:
-    """The rows are held from the last time to the first, so a risk set is a prefix."""
+    """Cox model data, sorted by decreasing time so that each risk set is the first rows."""
 
-    order: Array  # (n,) of the sample's rows
+    order: Array  # (n,) the permutation that sorts the sample's rows
     columns: Array  # (q, n) centred
     event: Array  # (n,) booleans
-    place: Array  # (n,) codes of the times, rising along the rows
+    place: Array  # (n,) codes of the distinct times, increasing along the rows
     efron: bool
 
     @classmethod
@@ -42,46 +44,51 @@ class Cox:
         events = np.flatnonzero(self.event & (w > 0))
         at, count = self.place[events], self.place[-1] + 1
         ties, ends = np.bincount(at, minlength=count), np.cumsum(np.bincount(self.place)) - 1
-        mass, last = np.bincount(at, w[events])[at] / ties[at], ends[at]
-        taken = self.efron * (np.arange(len(at)) - (np.cumsum(ties) - ties)[at]) / ties[at]
-        tied, pull, found = bool(taken.any()), z[:, events] @ w[events], np.zeros(len(z))
+        event_weight, last = np.bincount(at, w[events])[at] / ties[at], ends[at]
+        removed = self.efron * (np.arange(len(at)) - (np.cumsum(ties) - ties)[at]) / ties[at]
+        tied, event_total, beta = (
+            bool(removed.any()),
+            z[:, events] @ w[events],
+            np.zeros(len(z)),
+        )
 
         def at_risk(values: Array) -> Array:
             total = np.cumsum(values)[last]
-            return total - taken * np.bincount(at, values[events])[at] if tied else total
+            return total - removed * np.bincount(at, values[events])[at] if tied else total
 
         def exposure(values: Array) -> Array:
-            """Sum each step's value over the steps at which a row is at risk."""
+            """For each row, sum ``values`` over the events at which it is at risk."""
             total = np.cumsum(np.bincount(at, values, count)[::-1])[::-1][self.place]
             if tied:
-                total[events] -= np.bincount(at, taken * values)[at]
+                total[events] -= np.bincount(at, removed * values)[at]
             return total
 
         for _ in range(MAX_STEPS):
-            risk = np.exp(found @ z)
+            risk = np.exp(beta @ z)
             size = at_risk(weighted := w * risk)
             means, exposed = (
                 np.array([at_risk(weighted * row) for row in z]) / size,
-                exposure(mass / size),
+                exposure(event_weight / size),
             )
-            information = z * (weighted * exposed) @ z.T - means * mass @ means.T
+            information = z * (weighted * exposed) @ z.T - means * event_weight @ means.T
             if (
                 np.linalg.eigvalsh(information / np.outer(*[z.std(axis=1)] * 2))[0]
-                < 1e-11 * mass.sum()
+                < 1e-11 * event_weight.sum()
             ):
                 break
-            step = np.linalg.solve(information, pull - means @ mass)
+            step = np.linalg.solve(information, event_total - means @ event_weight)
             if (move := np.abs(step) @ np.ptp(z, axis=1)) < 1e-8:
                 scores = risk * (
-                    np.array([exposure(mass / size * row) for row in means]) - z * exposed
+                    np.array([exposure(event_weight / size * row) for row in means])
+                    - z * exposed
                 )
                 scores[:, events] += z[:, events] - [
                     np.bincount(at, row)[at] / ties[at] for row in means
                 ]
                 slopes = np.empty_like(scores)
                 slopes[:, self.order] = np.linalg.inv(information) @ scores
-                return Linearization(found + step, slopes)
-            found = found + step / max(move / 3, 1)
+                return Linearization(beta + step, slopes)
+            beta = beta + step / max(move / 3, 1)
         raise BalancingError(
             "The hazard ratio has no finite estimate: an arm has no events while another is at "
             "risk, or a column is collinear or orders the events perfectly. at() and rmst() "

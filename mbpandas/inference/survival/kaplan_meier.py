@@ -1,4 +1,4 @@
-"""Weighted Kaplan-Meier curves, and their values and areas as statistics of the weights."""
+"""Weighted Kaplan-Meier curves and restricted means, with their derivatives in the weights."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from mbpandas.sample import Array
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Some rows' follow-up, sorted once."""
+    """The follow-up times and event indicators of some rows, sorted once for reuse."""
 
-    distinct: Array  # (T,) rising
-    place: Array  # (rows,) in distinct
+    distinct: Array  # (T,) in increasing order
+    place: Array  # (rows,) each row's index in `distinct`
     event: Array  # (rows,) 0 or 1
 
     @classmethod
@@ -37,11 +37,14 @@ class Curve:
     times: Times
     survival: Array  # (T,) just after each time
     hazard: Array
-    inverse: Array  # 1 over the weight that outlives each time, or 0 if none does
+    inverse: Array  # 1 over the total weight still at risk after each event time, or 0 if none
 
-    def slopes(self, stakes: Array) -> Array:
-        """Return the weights' derivatives of what loses ``stakes`` (T,) per unit of hazard."""
-        steps, place = stakes * self.inverse, self.times.place
+    def slopes(self, gradient: Array) -> Array:
+        """Return a statistic's derivative in each row's weight.
+
+        ``gradient`` (T,) is its derivative in log(1 - hazard) at each time.
+        """
+        steps, place = gradient * self.inverse, self.times.place
         return np.cumsum(steps * self.hazard)[place] - self.times.event * steps[place]
 
     def fixed_variance(self, weights: Array) -> Array:
@@ -72,6 +75,7 @@ class Survival:
     area: bool
 
     def _arm(self, own: Curve) -> tuple[float, Array]:
+        """Return an arm's estimate, and its derivative in log(1 - hazard) at each time."""
         times, before = own.times.distinct, own.times.distinct <= self.horizon
         if not self.area:
             value = float(own.survival[before.sum() - 1]) if before[0] else 1.0
@@ -93,8 +97,8 @@ class Survival:
         return self.on_curves(self._curves(weights))
 
     def on_curves(self, curves: list[Curve]) -> Linearization:
-        values, stakes = zip(*map(self._arm, curves), strict=True)
+        values, gradient = zip(*map(self._arm, curves), strict=True)
         return Linearization(
             np.array(values),
-            np.concatenate([c.slopes(s) for c, s in zip(curves, stakes, strict=True)]),
+            np.concatenate([c.slopes(s) for c, s in zip(curves, gradient, strict=True)]),
         )

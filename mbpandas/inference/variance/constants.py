@@ -52,5 +52,6 @@ AMPLE_PER_COLUMN, AMPLE_ROWS = 1_000, 20_000
 # A row whose p(1 - p) is below this share of the mean has a propensity score of 0 or 1.
 CERTAIN = 1e-6
 
-# Until an arm has several times this many events, its own variance estimate says little.
+# Until an arm has several times this many events, its variance estimate is unreliable, and is
+# shrunk toward the binomial variance times a pooled design effect.
 FEW_EVENTS = 3.0

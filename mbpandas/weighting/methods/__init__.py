@@ -1,1 +1,1 @@
-"""One module a weighting method, and the catalogue that lists them."""
+"""The weighting methods, each in its own module, and the catalogue that lists them."""

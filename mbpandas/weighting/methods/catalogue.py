@@ -1,4 +1,4 @@
-"""The table of weighting methods. A new method is one module and one line here."""
+"""The table of weighting methods, with the options and features that each supports."""
 
 from __future__ import annotations
 
@@ -15,17 +15,17 @@ WeighArm = Callable[[Problem, int, Settings, Array | None], ArmWeights]
 
 @dataclass(frozen=True)
 class Method:
-    """A way to weight, and what it can be combined with."""
+    """A weighting method, and what it can be combined with."""
 
     title: str
     weigh: Weigh
     options: tuple[str, ...] = ()  # the arguments of fit() that apply
     expand: Callable[[Problem, Settings], Problem] | None = None  # makes its own basis
-    plain_dual: bool = False  # one dual on all columns: replicates can be batched
-    propensity: bool = False  # models the arms, so takes no other target
+    plain_dual: bool = False  # solves one dual on all columns, so the bootstrap can batch it
+    propensity: bool = False  # fits a propensity score, so it does not accept target=
     pairs_only: bool = False
     coded: bool = False  # works on a factor's codes, and needs no dummies
-    adjusts: bool = True  # aims at balance, so that imbalance counts as its error
+    adjusts: bool = True  # aims at balance, so that remaining imbalance counts as bias
 
 
 def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:

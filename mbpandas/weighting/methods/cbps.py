@@ -15,7 +15,7 @@ from mbpandas.weighting.solver.newton import converged, solve
 
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
-    """Find the logistic score whose inverse weights give two arms equal totals."""
+    """Fit the logistic propensity score whose inverse weights equalise two arms' totals."""
     if problem.focal is not None:
         # For the ATT and ATC these equations are those of entropy balancing.
         own = ArmWeights(problem.shares(problem.focal))
@@ -23,7 +23,7 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
         return (other, own) if problem.focal else (own, other)
 
     # With u = -x for the treated and x for the controls, the equations are
-    # Σ q (1 + exp(θ'u)) u = 0: an entropy dual, whose exp(η - 1) the factor e undoes.
+    # Σ q (1 + exp(θ'u)) u = 0: an entropy dual. Scaling q by e turns exp(η - 1) into exp(η).
     design, treated = propensity.logit_design(problem)
     sign = np.where(treated, -1.0, 1.0)
     signed = design * sign[:, None]

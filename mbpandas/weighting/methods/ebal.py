@@ -1,4 +1,4 @@
-"""Entropy balancing: exact balance, the δ = 0 end of the path."""
+"""Entropy balancing: exact balance, which is Mahalanobis balancing with δ = 0."""
 
 from __future__ import annotations
 

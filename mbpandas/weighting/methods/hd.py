@@ -1,7 +1,7 @@
 """High-dimensional balancing: each arm balances only the most imbalanced columns.
 
-The paper reads the number to keep off a kink in GMIM / j, by eye. The kink is where
-exact balance stops being feasible, so bisection finds it.
+The paper chooses the number j of columns by eye, at a kink in the plot of GMIM / j. The kink is
+where exact balance stops being feasible, so bisection finds it.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ from mbpandas.weighting.methods import mb
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Settings
 
+# j columns count as exactly balanced if GMIM / j is below this, under the default settings.
 KINK = 1e-6
-PROBE = Settings()
+DEFAULTS = Settings()
 
 
 def rank_columns(problem: Problem) -> Array:
@@ -34,7 +35,7 @@ def rank_columns(problem: Problem) -> Array:
 def gmim_per_column(problem: Problem, arm: int, columns: Array) -> float:
     """Return GMIM / j after balancing an arm on the j given columns."""
     points = problem.points(arm).select(columns)
-    return mb.gmim(points, _balance(problem, arm, points, PROBE).weights) / len(columns)
+    return mb.gmim(points, _balance(problem, arm, points, DEFAULTS).weights) / len(columns)
 
 
 def selection_curve(problem: Problem, arm: int, chosen: int) -> tuple[Array, Array]:
@@ -67,7 +68,7 @@ def _balance(problem: Problem, arm: int, points: Points, settings: Settings) -> 
 
 
 def _kink(problem: Problem, arm: int, ranking: Array) -> int:
-    """Return the length of the longest prefix that balances, and at least 1."""
+    """Return how many of the top-ranked columns can be balanced exactly, and at least 1."""
 
     def balances(count: int) -> bool:
         return gmim_per_column(problem, arm, ranking[:count]) < KINK

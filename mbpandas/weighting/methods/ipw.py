@@ -9,10 +9,13 @@ from mbpandas.weighting.methods import propensity
 from mbpandas.weighting.problem import Problem, Propensity, Settings, Solution
 from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update
 
+# Newton's method stops after this many steps, or when the relative gradient is this small.
 MAX_STEPS = 200
 TOLERANCE = 1e-11
-# Above this many multiplications, a Hessian is updated for some steps and not formed anew.
-COSTLY, UPDATES = 20_000_000, 15
+# If a Hessian takes over COSTLY multiplications, the first BFGS_STEPS steps only update it.
+COSTLY, BFGS_STEPS = 20_000_000, 15
+# Bootstrap replicates start near their solutions, so they get fewer steps and a looser
+# tolerance.
 BATCH_STEPS, BATCH_TOLERANCE = 25, 1e-8
 
 
@@ -22,9 +25,9 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated("ipw")
-    scores, solved = _most_likely(design, member, problem.base)
+    scores, solved = _fit_multinomial(design, member, problem.base)
     own = (scores * member).sum(axis=0)
-    # Two arms that no row of either could be mistaken between have no finite log odds.
+    # If the fitted scores separate two arms perfectly, the log odds have no finite estimate.
     for a, b in zip(*np.triu_indices(count, 1), strict=True):
         first, second = problem.arms[a], problem.arms[b]
         if (own[first] > scores[b, first]).all() and (own[second] > scores[a, second]).all():
@@ -45,7 +48,7 @@ def _curvature(scores: Array, base: Array) -> Array:
     return base * rest * (np.eye(len(rest))[..., None] - rest[:, None])
 
 
-def _most_likely(design: Array, member: Array, base: Array) -> tuple[Array, bool]:
+def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, bool]:
     """Return each arm's probabilities (arms, n), by damped Newton steps."""
     shares = base / base.sum()
 
@@ -55,11 +58,11 @@ def _most_likely(design: Array, member: Array, base: Array) -> tuple[Array, bool
         scores = np.exp(logits)
         total = scores.sum(axis=0)
         scores /= total
-        value = shares @ np.log(total) - np.vdot(logits[1:], pulls)
-        return float(value), ((scores[1:] * shares - pulls) @ design).ravel(), scores
+        value = shares @ np.log(total) - np.vdot(logits[1:], observed)
+        return float(value), ((scores[1:] * shares - observed) @ design).ravel(), scores
 
-    pulls, sizes = member[1:] * shares, member @ shares
-    slopes: Array = np.zeros((len(pulls), design.shape[1]))
+    observed, sizes = member[1:] * shares, member @ shares
+    slopes: Array = np.zeros((len(observed), design.shape[1]))
     slopes[:, 0] = np.log(sizes[1:] / sizes[0])
     slopes, costly = slopes.ravel(), design.size * design.shape[1] > COSTLY
     value, gradient, scores = at(slopes)
@@ -69,32 +72,38 @@ def _most_likely(design: Array, member: Array, base: Array) -> tuple[Array, bool
         if not count:  # The design's columns are orthonormal.
             spread = np.diag(sizes[1:]) - np.outer(sizes[1:], sizes[1:])
             inverse = np.kron(np.linalg.inv(spread), np.eye(design.shape[1]))
-        elif not costly or count >= UPDATES:
+        elif not costly or count >= BFGS_STEPS:
             hessian = propensity.information(design, _curvature(scores, shares))
             inverse = np.linalg.pinv(hessian, 1e-15, hermitian=True)
         step = -inverse @ gradient
         for length in 0.5 ** np.arange(40):
-            lower, moved, found = at(slopes + length * step)
-            if lower <= value + ARMIJO * length * (gradient @ step) + 1e-13:
+            trial_value, trial_gradient, trial_scores = at(slopes + length * step)
+            if trial_value <= value + ARMIJO * length * (gradient @ step) + 1e-13:
                 break
-        inverse = bfgs_update(inverse, length * step, moved - gradient)
-        slopes, value, gradient, scores = slopes + length * step, lower, moved, found
+        inverse = bfgs_update(inverse, length * step, trial_gradient - gradient)
+        slopes, value, gradient, scores = (
+            slopes + length * step,
+            trial_value,
+            trial_gradient,
+            trial_scores,
+        )
     return scores, False
 
 
 def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
     """Return two arms' inverse weights for many sets (B, n) of sampling weights at once.
 
-    They share a start and a first Hessian. One that does not settle quickly is left as NaN.
+    All sets start from the original fit and its Hessian. A set gets NaN if it does not converge
+    quickly, or if its arms are separated.
     """
     design, treated = propensity.logit_design(problem)
     shares = problem.base / problem.base.sum()
-    scores = _most_likely(design, 1.0 * np.array([~treated, treated]), problem.base)[0]
+    scores = _fit_multinomial(design, 1.0 * np.array([~treated, treated]), problem.base)[0]
     hessian = propensity.information(design, _curvature(scores, shares))
     inverse = np.tile(np.linalg.pinv(hessian, hermitian=True), (len(bases), 1, 1))
     slopes = np.tile(shares * np.log(scores[1] / scores[0]) @ design, (len(bases), 1))
     signed = design * np.where(treated, 1.0, -1.0)[:, None]
-    odds, live = np.full(bases.shape, np.nan), np.arange(len(bases))  # of a row's own arm
+    odds, active = np.full(bases.shape, np.nan), np.arange(len(bases))  # of a row's own arm
     masses, step, before = bases / bases.sum(axis=1, keepdims=True), 0 * slopes, 0 * slopes
     with np.errstate(all="ignore"):
         for _ in range(BATCH_STEPS):
@@ -102,11 +111,11 @@ def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
             gradient = -(masses / (1 + own)) @ signed
             inverse = bfgs_update(inverse, step, gradient - before)
             step = -(inverse @ gradient[..., None])[..., 0]
-            going = ~(np.abs(step).max(axis=1) < BATCH_TOLERANCE)
-            odds[live[~going]] = own[~going]
-            live, masses, inverse = live[going], masses[going], inverse[going]
-            slopes, step, before = (slopes + step)[going], step[going], gradient[going]
-            if not live.size:
+            keep = ~(np.abs(step).max(axis=1) < BATCH_TOLERANCE)
+            odds[active[~keep]] = own[~keep]
+            active, masses, inverse = (active[keep], masses[keep], inverse[keep])
+            slopes, step, before = ((slopes + step)[keep], step[keep], gradient[keep])
+            if not active.size:
                 break
-        odds[(odds > 1).all(axis=1)] = np.nan  # Separated.
+        odds[(odds > 1).all(axis=1)] = np.nan  # The arms are perfectly separated.
         return 1 / (1 + odds) if overlap else 1 / odds + (problem.focal is None)

@@ -14,6 +14,7 @@ from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import Problem, Settings
 
+# Above ALL_ROWS_UP_TO rows, LANDMARKS of them are drawn. A fixed seed makes fits repeatable.
 ALL_ROWS_UP_TO = 2_000
 LANDMARKS = 500
 LANDMARK_SEED = 0
@@ -66,7 +67,7 @@ def _squared_distances(rows: Array, landmarks: Array) -> Array:
 def _median_squared_distance(landmarks: Array) -> float:
     distances = _squared_distances(landmarks, landmarks)
     pairs = distances[np.tri(len(landmarks), k=-1, dtype=bool)]
-    # With discrete columns most pairs can coincide. The others then set the width.
+    # With discrete columns most pairs can coincide. The distinct pairs then set the bandwidth.
     for candidates in pairs, pairs[pairs > 1e-9]:
         if candidates.size and (median := float(np.median(candidates))) > 1e-9:
             return median

@@ -75,13 +75,14 @@ def solution_at(point: Iterate, delta: float, weights: Array, slopes: Array) -> 
         gap = (point.gradient - point.radius / length * point.theta) / point.mass
         sensitivity = Calibration(slopes, point.radius / (length * point.mass))
     elif point.radius <= TOLERANCE * point.mass:
-        # Balanced as they stand, but another sample would have been reweighted.
+        # This sample needed no reweighting, but another would, and the variance must allow for
+        # it.
         sensitivity = Calibration(slopes, 0.0)
     return ArmWeights(weights, sensitivity, point.theta, delta, converged(point), gap=gap)
 
 
 def _to_bound(points: Points, base: Array, loss: Loss, bound: float, name: str) -> ArmWeights:
-    """Find the point of the δ path where GMIM, which falls with δ, meets the bound."""
+    """Find the δ at which GMIM equals the bound. GMIM falls as δ falls."""
     from scipy.optimize import brentq
 
     start = None

@@ -19,6 +19,7 @@ from mbpandas.weighting.solver.hull import nearest_gap
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import ARMIJO, TOLERANCE, newton_step
 
+# By default the smallest feasible of these tolerances, in standard deviations, is used.
 USUAL_TOLERANCES = (1e-4, 1e-3, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 MAX_STEPS = 2_000
 
@@ -26,12 +27,14 @@ MAX_STEPS = 2_000
 def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
-    """Balance one arm to the given tolerance, or to the least feasible usual one."""
+    """Balance one arm to the given tolerance, or to the smallest feasible default."""
     points, shares = problem.points(arm), problem.shares(arm)
     allowed = USUAL_TOLERANCES if settings.tolerance is None else (settings.tolerance,)
     tolerance = _least_feasible(problem, arm, allowed)
     design = np.column_stack([np.ones(len(shares)), points.dense()])
-    theta, solved = _finish(design, shares, tolerance, _sketch(design, shares, tolerance))
+    theta, solved = _active_set_newton(
+        design, shares, tolerance, _approximate_solution(design, shares, tolerance)
+    )
     weights = shares * np.maximum(1 + design @ theta, 0)
     binding = np.flatnonzero(theta[1:])
     return ArmWeights(
@@ -84,7 +87,7 @@ def _dual(design: Array, shares: Array) -> Dual:
     return Dual(Points.of(design), shares, LOSSES["quadratic"], linear=linear)
 
 
-def _sketch(design: Array, shares: Array, tolerance: float) -> Array:
+def _approximate_solution(design: Array, shares: Array, tolerance: float) -> Array:
     """Solve the ℓ1 dual roughly, with θ split into positive and negative parts."""
     from scipy.optimize import minimize
 
@@ -111,8 +114,10 @@ def _sketch(design: Array, shares: Array, tolerance: float) -> Array:
     return join(found.x)
 
 
-def _finish(design: Array, shares: Array, tolerance: float, theta: Array) -> tuple[Array, bool]:
-    """Take Newton steps on the binding constraints, letting one in or out at a time."""
+def _active_set_newton(
+    design: Array, shares: Array, tolerance: float, theta: Array
+) -> tuple[Array, bool]:
+    """Take Newton steps on the binding constraints, adding or dropping one at a time."""
     smooth = _dual(design, shares)
     point = smooth.at(theta)
     for _ in range(MAX_STEPS):
@@ -126,14 +131,14 @@ def _finish(design: Array, shares: Array, tolerance: float, theta: Array) -> tup
         gradient, step = point.gradient + tolerance * signs, np.zeros(len(signs))
         hessian = Points.of(design[:, binding]).gram(shares * (point.weights > 0))
         step[binding] = newton_step(hessian, gradient[binding])
-        # All levels of a factor cannot bind at once. The step then runs far along a
-        # direction without curvature, and the first sign that it changes ends it.
-        reach = np.divide(
+        # The constraints on all levels of a factor cannot bind at once. The Hessian is then
+        # singular and the step very long, so it is cut where a coefficient first reaches 0.
+        to_zero = np.divide(
             -point.theta, step, np.full(len(step), np.inf), where=step * signs < 0
         )
-        length = min(1.0, reach.min())
+        length = min(1.0, to_zero.min())
         for _ in range(80):
-            trial = smooth.at(np.where(reach <= length, 0.0, point.theta + length * step))
+            trial = smooth.at(np.where(to_zero <= length, 0.0, point.theta + length * step))
             change = trial.value - point.value + tolerance * length * (signs @ step)
             if change <= ARMIJO * length * (gradient @ step) + 1e-14 * (1 + norm(trial.theta)):
                 break

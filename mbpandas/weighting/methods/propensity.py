@@ -11,7 +11,7 @@ from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Solution
 
 
 def logit_design(problem: Problem) -> tuple[Array, Array]:
-    """Return an intercept with orthonormal columns that span the basis, and T."""
+    """Return an intercept and orthonormal columns spanning the basis, and the treated mask."""
     shares = problem.base / problem.base.sum()
     centred = problem.all_points().centred(shares)
     eigenvalues, axes = centred.spectrum(shares)
@@ -23,7 +23,7 @@ def logit_design(problem: Problem) -> tuple[Array, Array]:
 def information(design: Array, curvature: Array) -> Array:
     """Return the Hessian for log odds that are linear in the design, in blocks by arm."""
     points, count = Points.of(design), len(curvature)
-    # Between two arms the curvature is negative throughout.
+    # The off-diagonal blocks have negative weights throughout, which `gram` cannot take.
     return np.block(
         [
             [(1 if j == k else -1) * points.gram(np.abs(curvature[j, k])) for k in range(count)]
@@ -33,7 +33,7 @@ def information(design: Array, curvature: Array) -> Array:
 
 
 def separated(method: str) -> InfeasibleError:
-    """Return the error for arms that the covariates tell apart."""
+    """Return the error for arms that the covariates separate perfectly."""
     return InfeasibleError(
         f"method={method!r} is infeasible: the covariates separate the arms, so the "
         "propensity score has no finite estimate. Use method='mb', or fewer terms."

@@ -1,9 +1,8 @@
-"""Many bootstrap replicates of one arm's entropy dual, advanced together.
+"""Solve one arm's entropy dual for many bootstrap replicates at once.
 
-A replicate is the same problem with other base weights and a slightly moved target, so
-the scores and gradients of a whole batch are one matrix product each. This is only a
-short cut: a replicate that it does not bring to the optimality conditions is left to
-`newton.solve`.
+A replicate is the same problem with other base weights and a slightly shifted target, so the
+linear predictors and gradients of a whole batch are one matrix product each. A replicate that
+does not converge here is left to `newton.solve`.
 """
 
 from __future__ import annotations
@@ -18,12 +17,13 @@ from mbpandas.weighting.solver.dual import norm
 from mbpandas.weighting.solver.losses import MAX_EXPONENT
 from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update
 
-# Far below the Monte Carlo error of any bootstrap.
+# This tolerance is far below the Monte Carlo error of any bootstrap.
 TOLERANCE = 1e-8
+# A batch gives up after MAX_STEPS, and its K by K Hessians are too large above MAX_COLUMNS.
 MAX_STEPS = 60
 MAX_COLUMNS = 400
-# Up to this many row-wise products, each replicate gets its exact Hessian.
-EXACT_HESSIANS = 1_000_000
+# Exact Hessians need z_j z_k for every row. Above this many such products, BFGS is used.
+MAX_EXACT_PRODUCTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Batch:
 
 
 def suits(points: Points, theta: Array) -> bool:
-    """Tell whether batches pay: θ is off the kink and the Hessians are small."""
+    """Tell whether batching helps: the Hessians are small, and θ ≠ 0 so the dual is smooth."""
     small = not points.coded and points.shape[1] <= min(points.shape[0], MAX_COLUMNS)
     return small and bool(theta.any())
 
@@ -48,7 +48,7 @@ def solve_batch(
     size, columns = shifts.shape
     sums = _Sums(points, outcome, start, bases.mean(axis=0))
     batch = Batch(np.zeros(size, bool), np.zeros(size), np.zeros((size, columns)))
-    live = np.arange(size)
+    active = np.arange(size)
     theta = np.tile(start, (size, 1))
     with np.errstate(all="ignore"):
         state = _State.at(theta, sums.at_start(bases, shifts), shifts, radius)
@@ -60,26 +60,26 @@ def solve_batch(
             slope = length * (state.gradient * step).sum(axis=1)
             change = trial.value - state.value
             noise = 1e-13 * state.value
-            lower = (change <= ARMIJO * slope) | (
+            accepted = (change <= ARMIJO * slope) | (
                 (np.abs(change) <= noise) & (trial.error < state.error)
             )
-            earlier, state = state, state.where(lower, trial)
-            length = np.where(lower, 1.0, length * np.where(change < -10 * slope, 0.5, 0.1))
+            earlier, state = state, state.where(accepted, trial)
+            length = np.where(accepted, 1.0, length * np.where(change < -10 * slope, 0.5, 0.1))
 
             done = state.error <= TOLERANCE
             mass = state.sums[done, 1]
-            batch.solved[live[done]] = True
-            batch.means[live[done]] = state.sums[done, 0] / mass
-            batch.gaps[live[done]] = (
+            batch.solved[active[done]] = True
+            batch.means[active[done]] = state.sums[done, 0] / mass
+            batch.gaps[active[done]] = (
                 state.sums[done, 2 : columns + 2] / mass[:, None] - shifts[done]
             )
-            going = ~done & (length > 1e-12)
-            if not going.any():
+            keep = ~done & (length > 1e-12)
+            if not keep.any():
                 break
-            if not going.all():
-                live, bases, shifts = live[going], bases[going], shifts[going]
-                state, earlier = state.take(going), earlier.take(going)
-                inverse, length = inverse[going], length[going]
+            if not keep.all():
+                active, bases, shifts = (active[keep], bases[keep], shifts[keep])
+                state, earlier = state.take(keep), earlier.take(keep)
+                inverse, length = inverse[keep], length[keep]
             if not sums.exact:
                 moved = state.theta - earlier.theta
                 inverse = bfgs_update(inverse, moved, state.gradient - earlier.gradient)
@@ -120,7 +120,7 @@ class _Sums:
     def __init__(self, points: Points, outcome: Array, start: Array, base: Array) -> None:
         rows, columns = points.shape
         first, second = np.triu_indices(columns)
-        self.exact = rows * len(first) <= EXACT_HESSIANS
+        self.exact = rows * len(first) <= MAX_EXACT_PRODUCTS
         self.table = np.empty((2 + columns + self.exact * len(first), rows))
         self.table[0], self.table[1] = outcome, 1.0
         z = self.table[2 : columns + 2]
@@ -137,7 +137,7 @@ class _Sums:
             self.shared = points.gram(weights / weights.sum())
 
     def at_start(self, bases: Array, shifts: Array) -> Array:
-        """All replicates start at one θ, so they share their exponentials."""
+        """Return the sums at the starting θ, whose exponentials all replicates share."""
         sums = bases @ (self.table * self.start_weights).T
         return sums * np.exp(-shifts @ self.start)[:, None]
 
@@ -156,10 +156,14 @@ class _Sums:
         return sums
 
     def inverses(self, state: _State, radius: float) -> Array:
-        """Return the inverse of one shared Hessian, scaled to each replicate's mass."""
+        """Return the inverse of one shared Hessian, scaled by each replicate's total weight."""
         mass, length = state.sums[:, 1], norm(self.start)
-        bend, unit = radius / (length * np.median(mass)), self.start / length
-        hessian = self.shared - bend * np.outer(unit, unit) + (bend + 1e-10) * np.eye(len(unit))
+        penalty_curvature, unit = radius / (length * np.median(mass)), self.start / length
+        hessian = (
+            self.shared
+            - penalty_curvature * np.outer(unit, unit)
+            + (penalty_curvature + 1e-10) * np.eye(len(unit))
+        )
         return np.linalg.inv(hessian) / mass[:, None, None]
 
     def steps(self, state: _State, inverses: Array, shifts: Array, radius: float) -> Array:
@@ -174,14 +178,15 @@ class _Sums:
     def _hessians(self, state: _State, shifts: Array, radius: float) -> Array:
         columns, mass = shifts.shape[1], state.sums[:, 1]
         lengths = _lengths(state.theta)
-        bend, unit = radius / lengths, state.theta / lengths[:, None]
-        # Σ w (z - m)(z - m)' and the penalty's -uu', as one product of rank 3.
+        penalty_curvature, unit = radius / lengths, state.theta / lengths[:, None]
+        # One rank-3 product recentres Σ w zz' at the shifted target and adds the penalty's
+        # -uu'.
         half = state.sums[:, 2 : columns + 2] - mass[:, None] * shifts / 2
-        left = np.stack([half, shifts, bend[:, None] * unit], axis=2)
+        left = np.stack([half, shifts, penalty_curvature[:, None] * unit], axis=2)
         hessians = state.sums[:, self.pair]
         hessians -= left @ np.stack([shifts, half, unit], axis=1)
         diagonal = np.einsum("bii->bi", hessians)
-        diagonal += (bend + 1e-12 * mass)[:, None]
+        diagonal += (penalty_curvature + 1e-12 * mass)[:, None]
         return hessians
 
 

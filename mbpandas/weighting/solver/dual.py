@@ -1,7 +1,7 @@
-"""The dual objective  Σ q_i f*(θ'z_i) + radius ‖θ‖ + linear'θ  and its derivatives.
+"""The dual objective Σ q_i f*(θ'z_i) + radius ‖θ‖ + linear'θ, and its derivatives.
 
-Mahalanobis balancing has radius √δ and no linear term. The linear term serves the
-comparators whose estimating equations have the same shape.
+q are the sampling weights and f* is the loss's convex conjugate. Mahalanobis balancing has
+radius √δ and no linear term. CBPS and minimal-dispersion weights need the linear term.
 """
 
 from __future__ import annotations
@@ -41,20 +41,21 @@ class Iterate:
 
     @property
     def error(self) -> float:
-        """The error of the gap g: in standard deviations, or relative to g if that is larger.
+        """The error in the imbalance g: in SDs, or relative to g if that is larger.
 
-        The gradient alone would not do, since bad overlap makes the weights' sum tiny.
+        The gradient is rescaled because poor overlap makes it tiny, along with the weights'
+        sum.
         """
         return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
 
     @property
     def refutes(self) -> bool:
-        """Whether θ separates the target from all rows, so that no balance is exact."""
+        """Whether θ separates the target from all rows, proving exact balance infeasible."""
         return self.radius == 0 and self.top_score < -1e-6 * (1 + norm(self.theta))
 
 
 class Objective(Protocol):
-    """What the solver needs of a dual, wherever its rows are."""
+    """What the solver needs from a dual objective, whether or not its rows are in memory."""
 
     @property
     def radius(self) -> float: ...
@@ -81,7 +82,7 @@ class Dual:
     linear: Array | None = None
 
     def at(self, theta: Array) -> Iterate:
-        """Evaluate in one pass. At θ = 0 the gradient leaves out the penalty's kink."""
+        """Evaluate in one pass. At θ = 0 the gradient omits ‖θ‖, which has no derivative."""
         points = self.points
         weights = np.empty(points.shape[0])
         slope = theta * points.scale
@@ -126,9 +127,9 @@ class Dual:
 
     @property
     def sketch_size(self) -> int:
-        """The rows of a quick Hessian, or 0 if that would save no time.
+        """The subsample size for an approximate Hessian, or 0 if that would save no time.
 
-        A larger sketch saves passes. This size about evens the cost of the two.
+        A larger subsample costs more but saves iterations. This size roughly balances the two.
         """
         rows, columns = self.points.shape
         return (10_000 + 100 * columns + rows // 25) * (self.points.costly and not self.wide)
@@ -138,8 +139,8 @@ class Dual:
         curvature = self.base * self.loss.slope(point.weights)
         length = norm(point.theta) or math.inf
         if self.wide:
-            bend, unit = self.radius / length, point.theta / length
-            return RowCurvature(self.points, self._products, curvature, bend, unit)
+            penalty_curvature, unit = self.radius / length, point.theta / length
+            return RowCurvature(self.points, self._products, curvature, penalty_curvature, unit)
         if self.points.coded:
             mass = curvature.sum()
             scatter = eliminated(self.points, curvature / mass)
@@ -148,27 +149,28 @@ class Dual:
         if sample_size is None:
             hessian = self.points.gram(curvature)
         else:
-            hessian = _sketch(self.points, curvature, sample_size)
+            hessian = _subsampled_gram(self.points, curvature, sample_size)
         return bent(hessian, point.theta, self.radius)
 
 
 def bent(hessian: Array, theta: Array, radius: float) -> Array:
-    """Add the penalty's curvature, in place."""
+    """Add the Hessian of the penalty radius ‖θ‖, in place."""
     if radius and (length := norm(theta)):
-        unit, bend = theta / length, radius / length
-        hessian -= bend * unit * unit[:, None]
-        hessian.flat[:: len(unit) + 1] += bend
+        unit, penalty_curvature = theta / length, radius / length
+        hessian -= penalty_curvature * unit * unit[:, None]
+        hessian.flat[:: len(unit) + 1] += penalty_curvature
     return hessian
 
 
-def _sketch(points: Points, weights: Array, size: int) -> Array:
+def _subsampled_gram(points: Points, weights: Array, size: int) -> Array:
     """Estimate Σ w_i z_i z_i' from evenly spaced blocks of rows."""
     total = weights.sum()
     stride = max(round(total**2 / max(weights @ weights, 1e-300) / size), 1)
     blocks = row_blocks(len(weights), 1, values=size // 5)[::stride]
     seen = sum(weights[block].sum() for block in blocks)
     gram = points.gram(weights, blocks, rough=True) * (total / max(seen, 1e-300))
-    # A rare level can be absent from the blocks, and single precision blurs a null space.
+    # The diagonal is raised to keep the estimate positive definite: the blocks can miss a rare
+    # level, and single precision perturbs zero eigenvalues.
     floor = 0.05 * total * (stride > 1)
     np.fill_diagonal(gram, np.maximum(gram.diagonal() * (1 + 1e-5), floor))
     return gram

@@ -1,4 +1,4 @@
-"""How near the target any weights on an arm can come."""
+"""The least imbalance that any weights can reach: the distance to the arm's convex hull."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from mbpandas.weighting.solver.dual import Dual
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import solve
 
-# A √δ at which the weights have all but reached the hull's nearest point.
+# At this √δ, the weighted mean is practically the hull's nearest point to the target.
 END_RADIUS = 1e-60
 
 
@@ -23,7 +23,7 @@ def nearest_gap(points: Points) -> Array:
     from scipy.optimize import nnls
 
     rows, columns = points.shape
-    if points.coded:  # Dummies would not fit in memory. The path along δ ends at that point.
+    if points.coded:  # Dummies would not fit in memory, so the limit δ → 0 is used instead.
         end = solve(Dual(points, np.ones(rows), LOSSES["entropy"], END_RADIUS))
         return points.total(end.weights / end.mass)
     system = np.vstack([points.dense().T, np.ones(rows)])

@@ -1,8 +1,8 @@
-"""Damped Newton for the dual: the one solver behind every method.
+"""Minimise the dual by Newton's method with a line search.
 
-With many rows the Hessian is the cost. It then comes from a subsample, and BFGS
-updates carry it on for as long as the error falls quickly. Gradients always use every
-row, so the answer is the same; when progress slows, full Newton takes over.
+With many rows, forming the Hessian dominates the cost. It is then estimated from a subsample
+and refined by BFGS updates for as long as the error falls quickly, after which full Newton
+steps take over. Gradients always use every row, so the solution is the same.
 """
 
 from __future__ import annotations
@@ -17,20 +17,23 @@ from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, Objective, norm
 
+# The solver stops once `Iterate.error` is this small, or else after MAX_STEPS Newton steps.
 TOLERANCE = 1e-9
 # When rounding stops the descent, an error this small still counts as converged.
 ACCEPTABLE = 1e-7
 MAX_STEPS = 500
+# The line search accepts a step that achieves this fraction of the predicted decrease.
 ARMIJO = 1e-4
-# Keeps the Hessian invertible under collinear columns, at the size of its rounding.
+# These relative ridges are tried in turn, since collinear columns make the Hessian singular.
 DAMPINGS = (1e-14, 1e-10, 1e-6)
-SKETCHES = 2
-# On wide data, cheap steps come first: at most this many, down to this error.
-CHEAP_STEPS, NEAR, MEMORY = 200, 0.02, 30
+# At most this many subsampled Hessians are used before full Newton steps.
+SUBSAMPLED_HESSIANS = 2
+# Wide data start with L-BFGS: its step limit, the error at which it stops, and its memory.
+LBFGS_STEPS, LBFGS_ERROR, LBFGS_MEMORY = 200, 0.02, 30
 
 
 def solve(dual: Objective, start: Array | None = None) -> Iterate:
-    """Minimise the dual, from ``start`` if that beats θ = 0."""
+    """Minimise the dual, from ``start`` if its objective is lower than that at θ = 0."""
     columns = dual.columns
     plain = (
         isinstance(dual, Dual) and dual.linear is None and not (dual.points.coded or dual.wide)
@@ -58,15 +61,15 @@ def converged(point: Iterate) -> bool:
 
 def _descend(dual: Objective, point: Iterate) -> Iterate:
     if dual.wide and dual.radius:
-        point = _limited_memory(dual, point)
+        point = _lbfgs(dual, point)
     if dual.sketch_size:
-        for _ in range(SKETCHES):
+        for _ in range(SUBSAMPLED_HESSIANS):
             point = _quasi_newton(dual, point)
     for _ in range(MAX_STEPS):
         if _finished(point):
             break
         moved = _line_search(dual, point, newton_step(dual.hessian(point), point.gradient))
-        # Past this point rounding, not the distance left, sets the error.
+        # Once a step no longer helps, the remaining error is due to rounding.
         if moved is None or (converged(point) and moved.error >= point.error):
             break
         point = moved
@@ -78,7 +81,7 @@ def _finished(point: Iterate) -> bool:
 
 
 def _quasi_newton(dual: Objective, point: Iterate) -> Iterate:
-    """Descend with one sketched Hessian and its BFGS updates, while that goes quickly."""
+    """Take BFGS steps from one subsampled Hessian, for as long as the error falls quickly."""
     if _finished(point):
         return point
     hessian = np.asarray(dual.hessian(point, dual.sketch_size))
@@ -95,19 +98,19 @@ def _quasi_newton(dual: Objective, point: Iterate) -> Iterate:
     return point
 
 
-def _limited_memory(dual: Objective, point: Iterate) -> Iterate:
+def _lbfgs(dual: Objective, point: Iterate) -> Iterate:
     """Take L-BFGS steps on the objective's logarithm, which is free of the weights' scale."""
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-    for _ in range(CHEAP_STEPS):
-        if not (point.error > NEAR and point.value > 0):
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=LBFGS_MEMORY)
+    for _ in range(LBFGS_STEPS):
+        if not (point.error > LBFGS_ERROR and point.value > 0):
             break
-        step, shares = -point.gradient / point.value, []
+        step, alphas = -point.gradient / point.value, []
         for moved, change in reversed(pairs):
-            shares.append(moved @ step / (moved @ change))
-            step -= shares[-1] * change
+            alphas.append(moved @ step / (moved @ change))
+            step -= alphas[-1] * change
         step *= np.divide(*(v @ pairs[-1][1] for v in pairs[-1])) if pairs else 0.1 / norm(step)
-        for (moved, change), share in zip(pairs, reversed(shares), strict=True):
-            step += (share - change @ step / (moved @ change)) * moved
+        for (moved, change), alpha in zip(pairs, reversed(alphas), strict=True):
+            step += (alpha - change @ step / (moved @ change)) * moved
         if (lower := _line_search(dual, point, step)) is None or not lower.value > 0:
             break
         moved, change = (
@@ -121,18 +124,18 @@ def _limited_memory(dual: Objective, point: Iterate) -> Iterate:
 
 
 def _leave_origin(dual: Objective, origin: Iterate) -> Iterate:
-    """Step off the penalty's kink. Descent never leads back to it."""
+    """Take a first step from θ = 0, where ‖θ‖ is not differentiable. Descent never returns."""
     gradient = origin.gradient
     hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.sketch_size else None)
     surplus = gradient * (1 - dual.radius / norm(gradient))
-    along = (
+    curvature = (
         hessian.along(gradient)
         if not isinstance(hessian, np.ndarray)
         else gradient @ hessian @ gradient
     )
-    steepest = -surplus * (gradient @ gradient) / (along + 1e-300)
-    bend = dual.radius / max(norm(steepest), 1e-300)
-    for step in newton_step(hessian, surplus, bend), steepest:
+    steepest = -surplus * (gradient @ gradient) / (curvature + 1e-300)
+    shift = dual.radius / max(norm(steepest), 1e-300)
+    for step in newton_step(hessian, surplus, shift), steepest:
         kinked = replace(origin, gradient=gradient + dual.radius * step / norm(step))
         if moved := _line_search(dual, kinked, step):
             return moved
@@ -148,7 +151,7 @@ def _damped(hessian: Array, gradient: Array, damping: float, shift: float = 0.0)
 
 
 def newton_step(hessian: Hessian, gradient: Array, shift: float = 0.0) -> Array:
-    """Return a step that descends, even where the Hessian plus ``shift`` is singular."""
+    """Return a descent direction, even where the Hessian plus ``shift`` is singular."""
     for damping in DAMPINGS:
         if not isinstance(hessian, np.ndarray):
             step = hessian.solved(-gradient, shift + damping * hessian.mass)
@@ -179,7 +182,8 @@ def _line_search(dual: Objective, point: Iterate, step: Array) -> Iterate | None
         if change <= ARMIJO * length * slope:
             steep = attempt == 0 and trial.gradient @ step < 0.3 * slope
             return _extend(dual, trial, step) if steep else trial
-        # Near the optimum, values differ by less than their rounding. Gradients do not.
+        # Near the optimum, changes in the objective are lost in rounding, so the gradient
+        # decides.
         if abs(change) <= noise and norm(trial.gradient) < norm(point.gradient):
             return trial
         if -length * slope < 1e-3 * noise and attempt > 3:
@@ -189,10 +193,10 @@ def _line_search(dual: Objective, point: Iterate, step: Array) -> Iterate | None
 
 
 def _extend(dual: Objective, point: Iterate, step: Array) -> Iterate:
-    """Lengthen a step that still runs downhill.
+    """Lengthen a step while the objective keeps falling.
 
-    Outside the hull the weights' sum must shrink by many orders of magnitude, and a
-    Newton step on exp gains only one unit of the exponent.
+    If the target is outside the rows' convex hull, the weights' sum must shrink by many orders
+    of magnitude, but a Newton step on exp lowers the exponent by only about 1.
     """
     for _ in range(3):
         trial = dual.at(point.theta + step)
@@ -203,7 +207,7 @@ def _extend(dual: Objective, point: Iterate, step: Array) -> Iterate:
 
 
 def bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
-    """Make an inverse Hessian, or a stack of them, agree with the last change of gradient."""
+    """Apply the BFGS update to an inverse Hessian, or to a stack of them."""
     predicted = (inverse @ change[..., None])[..., 0]
     curvature = (step * change).sum(axis=-1, keepdims=True)
     rate = 1 / np.where(curvature > 0, curvature, np.inf)

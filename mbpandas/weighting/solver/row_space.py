@@ -1,7 +1,7 @@
-"""The dual's Hessian where columns are nearly as many as rows.
+"""The dual's Hessian for wide data, inverted in n dimensions by the Woodbury identity.
 
-The rows' inner products are formed once. A Newton step then takes one Cholesky factor, of
-only the rows that still carry weight, and no new Gram matrix.
+The rows' inner products are formed once. A Newton step then takes one Cholesky factor, of only
+the rows that still carry weight, and no new Gram matrix.
 """
 
 from __future__ import annotations
@@ -13,9 +13,10 @@ import numpy as np
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 
+# Data count as wide with at least this many columns, and at most this many rows per column.
 LEAST_COLUMNS, MOST_ROWS_A_COLUMN = 500, 1.7
-# A row whose curvature is below this share of the penalty's is left out.
-UNFELT = 0.03
+# A row whose curvature is below this fraction of the penalty's is left out of the Hessian.
+NEGLIGIBLE_CURVATURE = 0.03
 
 
 def is_wide(points: Points) -> bool:
@@ -27,12 +28,12 @@ def is_wide(points: Points) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class RowCurvature:
-    """Z'DZ + bend (I - uu'), with the methods of `Curvature`."""
+    """The Hessian Z'DZ + penalty_curvature (I - uu'), with the same methods as `Curvature`."""
 
     points: Points
     products: Array  # ZZ'
     weights: Array  # D
-    bend: float
+    penalty_curvature: float
     unit: Array
 
     @property
@@ -40,27 +41,31 @@ class RowCurvature:
         return float(self.weights.sum())
 
     def along(self, vector: Array) -> float:
-        bent = vector @ vector - (self.unit @ vector) ** 2
-        return float(self.weights @ self.points.scores(vector) ** 2 + self.bend * bent)
+        orthogonal = vector @ vector - (self.unit @ vector) ** 2
+        return float(
+            self.weights @ self.points.scores(vector) ** 2 + self.penalty_curvature * orthogonal
+        )
 
     def solved(self, vector: Array, shift: float) -> Array:
         from scipy.linalg import cho_solve
 
         sizes = self.weights * self.products.diagonal()
-        ridge = self.bend + shift + 1e-13 * sizes.sum()
-        rows = np.flatnonzero(sizes >= min(UNFELT * ridge, sizes.max()))
+        ridge = self.penalty_curvature + shift + 1e-13 * sizes.sum()
+        rows = np.flatnonzero(sizes >= min(NEGLIGIBLE_CURVATURE * ridge, sizes.max()))
         roots, system = np.sqrt(self.weights[rows]), self.products[rows].take(rows, 1)
         system *= roots
         system *= roots[:, None]
         system.flat[:: len(rows) + 1] += ridge
-        # NumPy's factor: SciPy's has BLAS threads of its own, which would compete with those.
+        # NumPy does the Cholesky, because SciPy's own BLAS threads would compete with NumPy's.
         factor = np.linalg.cholesky(system).T, False
-        spread = np.zeros(len(sizes))
+        coefficients = np.zeros(len(sizes))
 
         def inverse(v: Array) -> Array:
-            pulls = roots * self.points.scores(v)[rows]
-            spread[rows] = roots * cho_solve(factor, pulls, check_finite=False)
-            return (v - self.points.total(spread)) / ridge
+            right_side = roots * self.points.scores(v)[rows]
+            coefficients[rows] = roots * cho_solve(factor, right_side, check_finite=False)
+            return (v - self.points.total(coefficients)) / ridge
 
         x, u = inverse(vector), inverse(self.unit)
-        return x + u * self.bend * (self.unit @ x) / max(1 - self.bend * self.unit @ u, 1e-12)
+        return x + u * self.penalty_curvature * (self.unit @ x) / max(
+            1 - self.penalty_curvature * self.unit @ u, 1e-12
+        )
