@@ -3,6 +3,7 @@
 from mbpandas import dask_accessor, datasets
 from mbpandas.accessor import BalancingAccessor
 from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, InfeasibleError
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
@@ -26,6 +27,7 @@ __all__ = [
     "BalancingError",
     "BalancingResults",
     "BootstrapResults",
+    "Caution",
     "DataWarning",
     "EffectResults",
     "InfeasibleError",

@@ -13,8 +13,9 @@ from mbpandas.accessor import BalancingAccessor
 from mbpandas.design.arguments import DATA_ARGUMENTS, TREATMENT_ARGUMENTS
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import DataWarning, allowing_underflow, check_keywords, warn
+from mbpandas.fitting.cautions.inheritance import immediate_cautions
+from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.options import FIT_ARGUMENTS
-from mbpandas.report.advice import concerns
 from mbpandas.results.balancing import BalancingResults
 
 
@@ -57,11 +58,9 @@ class DaskAccessor:
         from mbpandas.dask.fit import fit_partitions
 
         fit = fit_partitions(self._frame, caller_names(), options, one_sample)
-        for category, message in [
-            *((DataWarning, n) for n in fit.design.notes),
-            *concerns(fit),
-        ]:
-            warn(message, category)
+        for note in fit.design.notes:
+            warn(note, DataWarning)
+        warn_of(immediate_cautions(fit))
         return BalancingResults(fit)
 
 

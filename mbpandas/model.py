@@ -23,11 +23,12 @@ from mbpandas.errors import (
     check_keywords,
     warn,
 )
+from mbpandas.fitting.cautions.inheritance import immediate_cautions
+from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.comparison import compared_fits
 from mbpandas.fitting.fit import fit_design
 from mbpandas.fitting.options import ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
-from mbpandas.report.advice import concerns
 from mbpandas.report.comparison import comparison_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
@@ -184,8 +185,7 @@ class MahalanobisBalancing:
         """
         given = locals() | {"estimand": estimand or self.estimand}
         fit = fit_design(self._design, **{name: given[name] for name in FIT_ARGUMENTS})
-        for category, message in concerns(fit):
-            warn(message, category)
+        warn_of(immediate_cautions(fit))
         same = fit.options.estimand == self.estimand and fit.design is self._design
         return BalancingResults(fit, self if same else None)
 

@@ -1,8 +1,14 @@
 """The rules of the layout that import-linter cannot state."""
 
 import ast
+import inspect
+import re
 from graphlib import TopologicalSorter
 
+import mbpandas
+from mbpandas.dask_accessor import DaskAccessor
+from mbpandas.design.arguments import DataArguments
+from mbpandas.fitting.options import check_options
 from tests.common import ROOT
 
 MODULES = {
@@ -36,3 +42,24 @@ def test_no_module_reads_anothers_private_names():
         own |= {n.attr for n in uses if isinstance(n.ctx, ast.Store)}
         read = {n.attr for n in uses if ast.unparse(n.value) not in ("self", "super()")}
         assert not {n for n in read - own if n[0] == "_" and not n.endswith("__")}, name
+
+
+def test_no_module_keeps_a_cache():
+    for name, tree in TREES.items():
+        made = [ast.unparse(n) for n in tree.body if isinstance(n, ast.Assign | ast.AnnAssign)]
+        made += [ast.unparse(d) for n in tree.body for d in getattr(n, "decorator_list", ())]
+        assert not [
+            line for line in made if re.search(r"Weak\w+\(|Memo\(|^(lru_)?cache", line)
+        ], name
+
+
+def test_the_signatures_of_fit_agree_with_the_declared_arguments():
+    def defaults(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+    data, options = defaults(DataArguments), defaults(check_options)
+    assert (
+        defaults(mbpandas.BalancingAccessor.fit) == defaults(DaskAccessor.fit) == data | options
+    )
+    assert defaults(mbpandas.MahalanobisBalancing.fit) == options | {"estimand": None}

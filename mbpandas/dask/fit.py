@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from operator import add, attrgetter
@@ -15,13 +15,14 @@ from dask.dataframe.utils import make_meta
 from mbpandas.dask.arguments import Request, read_request, unsupported
 from mbpandas.dask.arm import over_arms
 from mbpandas.dask.balance import described
-from mbpandas.dask.coordinates import Coordinates
+from mbpandas.dask.coordinates import Coordinates, PartitionRows
 from mbpandas.dask.passes import Passes
 from mbpandas.dask.reading.basis import BasisBuilder
 from mbpandas.dask.reading.expressions import Reader, with_centres
 from mbpandas.dask.reading.levels import count_levels
 from mbpandas.dask.reading.moments import sum_moments
 from mbpandas.dask.ridge import summed_regression
+from mbpandas.dask.shared_passes import SharedPasses
 from mbpandas.dask.solver import frame_problem, solve_arms, summed_root
 from mbpandas.dask.variance import summed_estimates
 from mbpandas.dask.weights import WeightedFrame, partition_weights, weigh
@@ -34,7 +35,7 @@ from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.default_interval import estimate_arm
 from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array
+from mbpandas.sample import Array, Matrix
 from mbpandas.weighting.imbalance import farthest, gap_contrasts, measure
 from mbpandas.weighting.metric import metric_root
 from mbpandas.weighting.strata import Weighting
@@ -108,11 +109,16 @@ class DaskFit(Fit):
         )
         return np.array([self.biases.get(arm, 0.0) for arm in range(len(self.sizes))])
 
-    @cached_property
-    def check(self) -> FormulaCheck:
-        count = len(self.parameters.headline)
-        obstacle = "that needs the rows in memory, so do it on a sample of them"
-        return FormulaCheck([], np.empty(0), np.empty((0, count)), np.zeros(count), obstacle)
+    def _check(self) -> FormulaCheck:
+        rows = len(self.design.rows)
+        return replace(super()._check(), sampled=rows if rows < self.nobs else 0)
+
+    def heaviest_row(self, arm: int) -> Array:
+        return self.weighted.sums[arm]["largest"].row
+
+    def arm_total(self, arm: int, function: Callable[[Matrix, Array], Array]) -> Array:
+        shared = SharedPasses(self.weighted.passes, self.weighted.coordinates)
+        return shared.run([partial(shared.total, [arm], partial(_on_basis, function))])[0]
 
     def described(self, ks: bool, extra: Array | None = None) -> Description:
         return described(self.weighted, ks)
@@ -125,6 +131,10 @@ class DaskFit(Fit):
         ) * plain.scale
         gaps = [gap_contrasts(each) for each in (before, self.weighting.imbalance.gaps)]
         return farthest(plain, gaps, summed_root(moments, plain.scale))
+
+
+def _on_basis(function: Callable[[Matrix, Array], Array], rows: PartitionRows) -> Array:
+    return function(rows.x, rows.weights)
 
 
 def fit_partitions(

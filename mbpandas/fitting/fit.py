@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -24,8 +25,9 @@ from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
+from mbpandas.memo import Memo
 from mbpandas.parallel import counting_steps
-from mbpandas.sample import Array, Sample
+from mbpandas.sample import Array, Matrix, Sample
 from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -58,6 +60,8 @@ class Fit:
     weighting: Weighting
     predictions: Predictions | None = None  # a stratum's is its part of the whole sample's
 
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+
     in_memory: ClassVar[bool] = True  # otherwise `design` and `weighting` hold some rows only
 
     @cached_property
@@ -77,6 +81,16 @@ class Fit:
         if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
             weights[design.rows] = np.bincount(design.rows, self.weighting.weights)[design.rows]
         return pd.Series(weights, design.index.copy(), name="weights")
+
+    def heaviest_row(self, arm: int) -> Array:
+        """Return the basis in the row of an arm that has the largest weight."""
+        rows = self.design.sample.arms[arm]
+        return self.design.sample.basis[rows][self.weighting.weights[rows].argmax()]
+
+    def arm_total(self, arm: int, function: Callable[[Matrix, Array], Array]) -> Array:
+        """Add up a function of an arm's rows of the basis, and of their weights."""
+        rows = self.design.sample.arms[arm]
+        return function(self.design.sample.basis[rows], self.weighting.weights[rows])
 
     def with_rows(self, use: str) -> Fit:
         """Return this fit, for a use that needs its rows."""
@@ -172,6 +186,9 @@ class Fit:
     @cached_property
     def check(self) -> FormulaCheck:
         """The terms that predict the outcome and are not balanced."""
+        return self._check()
+
+    def _check(self) -> FormulaCheck:
         response, residuals = self.response, self.response.values
         if (
             predictions := response.predictions

@@ -64,3 +64,9 @@ def pooled_ratios(
             )
         )
     return exponentiated(pooled_estimates(logs)[0], tables[0].index, alpha)
+
+
+def worst_balanced(fits: list[Fit]) -> int:
+    """Return the position of the imputation whose balance is worst."""
+    marks = [(not fit.balanced, fit.weighting.imbalance.widest) for fit in fits]
+    return marks.index(max(marks))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mbpandas.design.design import Design
 from mbpandas.errors import InfeasibleError
+from mbpandas.fitting.cautions.weights import few_clusters
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit
@@ -17,7 +18,6 @@ from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.fitting.simulation import performance
 from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
-from mbpandas.report.cautions import few_clusters
 from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 
 
@@ -99,7 +99,8 @@ def comparison_table(
             f", clustered by {names.cluster_title(design)}" if "cluster" in design.roles else ""
         )
         notes += [f"Intervals are those of cov_type={kinds}{clustered}."] * bool(kinds)
-    notes += few_clusters(design, any(o.cov_type != "auto" for o in fitted)) if outcome else []
+    if outcome and (few := few_clusters(design, any(o.cov_type != "auto" for o in fitted))):
+        notes.append(few.text)
     notes += [f"{label}: {message}" for label, message in failures.items()]
     return laid_out(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mbpandas.errors import BalancingError, listing
+from mbpandas.errors import BalancingError
+from mbpandas.fitting.cautions.omitted_terms import omitted_bias, omitted_terms
+from mbpandas.fitting.cautions.outcome import largest_bias
 from mbpandas.fitting.fit import Fit
-from mbpandas.number_format import least_unit, scaled
-from mbpandas.report.cautions import caution
 from mbpandas.report.formats.table import Field, Layout, Table, laid_out
 
 
@@ -38,30 +38,14 @@ def check_table(fit: Fit) -> Table:
 
 
 def check_note(fit: Fit) -> str:
-    """Give the total bias, and name the worst terms if it matters."""
+    """Say what the check found, whether or not it calls for a caution."""
+    if found := omitted_terms(fit):
+        return f"Caution: {found}"
     if (check := fit.check).obstacle:
         return f"Other terms, such as squares and products, were not checked: {check.obstacle}."
     if not check.names:
         return "A check of squares, steps and products found none that predicts the outcome."
-    errors, totals = (
-        fit.estimates.errors[list(fit.parameters.headline)],
-        check.biases.sum(axis=0),
-    )
-    sizes, matters = (
-        np.abs(totals) / np.where(errors > 0, errors, np.inf),
-        check.matters(errors),
-    )
-    j = int(np.lexsort((sizes, matters))[-1])
-    note = (
-        f"Terms that the formula lacks are estimated to bias the {fit.parameters.names[j]} by "
-        f"{scaled(totals[j], least_unit(errors))} ({sizes[j]:.2f} standard errors)"
-    )
-    if not matters[j]:
-        return f"{note}, which the interval allows for."
-    shares = check.biases[:, j] / totals[j]
-    order = np.argsort(-shares, kind="stable")[: np.clip(np.sum(shares > 0.1), 1, 3)]
-    worst = listing((check.names[k] for k in order), quote=False)
-    external = fit.design.sample.external
-    searchable = not fit.design.found and not (external and external.means_only)
-    remedy = "Fit with search=True" if searchable else "Add them to the formula"
-    return caution(f"{note}, most of all {worst}. {remedy}; check_formula() lists them.")
+    errors = fit.estimates.errors[list(fit.parameters.headline)]
+    bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors)
+    reason = "is no more than chance there" if check.sampled else "the interval allows for"
+    return f"{omitted_bias(check, bias)}, which {reason}."

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
+from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
 from mbpandas.fitting.effects import ratio_table
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.inference.sensitivity import e_value
 from mbpandas.number_format import fixed, general, scaled
-from mbpandas.report.analysis import weight_cautions
-from mbpandas.report.cautions import caution
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
+from mbpandas.report.notes import caution_notes
 from mbpandas.report.summary import Facts, fact_grid, subject
-
-# The bound is called optimistic if the weights' second moment may be this many times larger.
-OPTIMISTIC = 1.5
 
 
 def sentence(bias: SensitivityAnalysis, alpha: float) -> str:
@@ -67,15 +64,7 @@ def summarize_sensitivity(bias: SensitivityAnalysis, alpha: float) -> Summary:
             for name, row in table.iterrows()
         ]
         grids.append(Grid(["Benchmark", "cf_y", "cf_d", "rho", "change if left out"], rows))
-    notes = [sentence(bias, alpha), *weight_cautions(fit)]
-    if bias.optimism > OPTIMISTIC or not fit.balanced:
-        notes.append(
-            caution(
-                "Overlap is poor, so these bounds are optimistic: the target has rows unlike "
-                "any that an arm holds. Choose a population where the arms overlap, such as "
-                "the ATO's."
-            )
-        )
+    notes = [sentence(bias, alpha), *caution_notes(sensitivity_cautions(bias))]
     notes.append(
         "cf_y is the share of the outcome's residual variance that the confounder explains, "
         "cf_d the share of the weights' second moment that is lost without it, and rho how far "

@@ -9,14 +9,15 @@ import numpy as np
 from mbpandas.design.design import arm_titles
 from mbpandas.errors import listing
 from mbpandas.fitting.bootstrap import Bootstrap
+from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautions
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.number_format import fixed, general, least_unit, scaled, whole
-from mbpandas.report import advice, cautions, names
+from mbpandas.report import names
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.formula_check import check_note
+from mbpandas.report.notes import bias_notes, caution_notes, inherited_notes
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -43,20 +44,10 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     """Lay out what was estimated, on which rows, and whether to trust it."""
     design = fit.design
     grids = [fact_grid(subject(fit), _evidence(fit))]
-    doubts, notes = [message for _, message in advice.concerns(fit)], []
     if fit.has_outcome:
-        grids.append(
-            coefficient_grid(fit.estimates, fit.estimates.limits(alpha), alpha, tests=True)
-        )
-        doubts += cautions.few_clusters(design, fit.options.cov_type != "auto")
-        doubts += cautions.skewed_outcome(fit)
-        if fit.constant is None and not fit.determined_by:
-            notes.append(cautions.bias_note(fit))
-            notes += [check_note(fit)] if METHODS[fit.options.settings.method].adjusts else []
-    notes = [
-        *map(cautions.caution, doubts),
-        *sorted(notes, key=lambda n: not n.startswith("Caution")),
-    ]
+        limits = fit.estimates.limits(alpha)
+        grids.append(coefficient_grid(fit.estimates, limits, alpha, tests=True))
+    notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit)]
     grids.append(_arms(fit))
     if design.strata:
         grids.append(_strata(fit))
@@ -80,13 +71,12 @@ def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summ
     ]
     limits = bootstrap.limits(alpha, method)
     table = coefficient_grid(bootstrap.estimates, limits, alpha, tests=method == "normal")
-    doubts = [cautions.failed_replicates(bootstrap), cautions.shifted_replicates(bootstrap)]
-    analysis = bootstrap.analysis
-    doubts += [
-        None if analysis else advice.unusable_outcome(fit),
-        *cautions.few_clusters(fit.design, normal=True),
-    ]
-    notes = [cautions.caution(doubt) for doubt in doubts if doubt]
+    analysis, cautions = bootstrap.analysis, bootstrap_cautions(bootstrap)
+    notes = (
+        inherited_notes(fit, cautions, analysis.outcome)
+        if analysis
+        else caution_notes(cautions)
+    )
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
     notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)

@@ -10,10 +10,10 @@ import pandas as pd
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import resample_fit
+from mbpandas.fitting.cautions.bootstrap import report_failures
 from mbpandas.fitting.effects import ratios_of, single_effect
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report import cautions
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.formats.document import Summary
 from mbpandas.results.base import NamedEstimates
@@ -53,7 +53,7 @@ class WeightedResults(NamedEstimates):
         """Refit the weights and these estimates, as `BalancingResults.bootstrap` does."""
         analysis = self._analysis
         bootstrap = resample_fit(analysis.fit, reps, kind, seed, n_jobs, progress, analysis)
-        cautions.report_failures(bootstrap)
+        report_failures(bootstrap)
         return BootstrapResults(bootstrap, self)
 
 

@@ -11,14 +11,17 @@ import pandas as pd
 
 from mbpandas.design.basis.extra_columns import extra_columns, named_columns
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.errors import DataWarning, check_alpha, check_keywords, warn
+from mbpandas.errors import check_alpha, check_keywords
 from mbpandas.fitting import diagnostics
 from mbpandas.fitting.bootstrap import resample_fit
+from mbpandas.fitting.cautions.bootstrap import report_failures
+from mbpandas.fitting.cautions.outcome import unusable_outcome
+from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.path import fits_along_path
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report import advice, cautions, comparison, summary
+from mbpandas.report import comparison, summary
 from mbpandas.report.balance import fit_table
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
@@ -238,8 +241,7 @@ class BalancingResults(OutcomeAnalyses):
             By default, as in this fit.
         """
         fit = for_outcome(self._fit.with_rows("estimate()"), y, augment)
-        if note := advice.unusable_outcome(fit):
-            warn(note, DataWarning)
+        warn_of([unusable_outcome(fit)])
         return BalancingResults(fit)
 
     def bootstrap(
@@ -272,7 +274,7 @@ class BalancingResults(OutcomeAnalyses):
         bootstrap = resample_fit(
             self._fit.with_rows("bootstrap()"), reps, kind, seed, n_jobs, progress
         )
-        cautions.report_failures(bootstrap)
+        report_failures(bootstrap)
         return BootstrapResults(bootstrap, self)
 
     def path(self, deltas: Iterable[float] | None = None, alpha: float = 0.05) -> Table:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import pandas as pd
 
-from mbpandas.errors import allowing_underflow, check_alpha
+from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.inheritance import cautions_of
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.survival.cox import Cox
@@ -42,6 +44,11 @@ class NamedEstimates(ABC):
         return SimpleNamespace(
             endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
         )
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results. Empty if there are none."""
+        return cautions_of(*self._source)
 
     @property
     def nobs(self) -> int:
@@ -114,3 +121,18 @@ class NamedEstimates(ABC):
         from mbpandas.inference.intervals.hypotheses import wald_test
 
         return wald_test(self._estimates, self._hypothesis(r_matrix), options)
+
+
+class _NoParamsError(BalancingError, AttributeError):
+    """Says what to use instead, and still lets `hasattr` answer no."""
+
+
+class NoParams:
+    """The base of results that are not one set of estimates, and so fit in no such table."""
+
+    _instead: ClassVar[str]
+
+    @property
+    def params(self) -> NoReturn:
+        """Refused, with what to use instead."""
+        raise _NoParamsError(f"{type(self).__name__} has no params. Use {self._instead}.")

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from mbpandas.errors import BalanceWarning, check_alpha, check_choice, warn
+from mbpandas.errors import check_alpha, check_choice
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
+from mbpandas.fitting.cautions.bootstrap import shifted_replicates
+from mbpandas.fitting.cautions.inheritance import bootstrap_cautions
+from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report import cautions, summary
+from mbpandas.report import summary
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.bootstrap import plot_replicates
 from mbpandas.results.base import NamedEstimates
@@ -65,6 +68,11 @@ class BootstrapResults(NamedEstimates):
         return list(self._estimates.names)
 
     @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
+        return bootstrap_cautions(self._bootstrap)
+
+    @property
     def shift(self) -> pd.Series:
         """How far the replicates' mean lies from the estimate, in units of `bse`."""
         return self._series(self._bootstrap.shift)
@@ -81,8 +89,8 @@ class BootstrapResults(NamedEstimates):
         """
         method = check_choice("method", method, quantiles.METHODS)
         limits = self._bootstrap.limits(check_alpha(alpha), method)
-        if method != "normal" and (note := cautions.shifted_replicates(self._bootstrap)):
-            warn(note, BalanceWarning)
+        if method != "normal":
+            warn_of([shifted_replicates(self._bootstrap)])
         return pd.DataFrame(limits, self._index)
 
     def summary(self, alpha: float = 0.05, method: Interval = "normal") -> Summary:

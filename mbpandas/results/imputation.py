@@ -9,13 +9,15 @@ import pandas as pd
 
 from mbpandas.errors import BalancingError, check_alpha
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.inheritance import pooled_cautions
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.effects import single_effect
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.imputation import check_alike, pooled_ratios
+from mbpandas.fitting.imputation import check_alike, pooled_ratios, worst_balanced
 from mbpandas.inference.imputation import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report.analysis import summarize_pooled
 from mbpandas.report.formats.document import Summary
+from mbpandas.report.imputation import summarize_pooled
 from mbpandas.results.base import NamedEstimates
 
 
@@ -50,6 +52,16 @@ class PooledResults(NamedEstimates):
         return single_effect(self._comparisons[0]._source[0].parameters, self._pooled)
 
     @property
+    def _cautions(self) -> dict[Caution, list[int]]:
+        worst = worst_balanced([fit for fit, _ in self._analyses])
+        return pooled_cautions([own.cautions for own in self._results], worst)
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """One caution of each kind that any imputation has."""
+        return list(self._cautions)
+
+    @property
     def fmi(self) -> pd.Series:
         """Each parameter's fraction of missing information."""
         return self._series(self._fmi)
@@ -73,7 +85,9 @@ class PooledResults(NamedEstimates):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates with their df and fmi, and the imputations' worst balance."""
-        return summarize_pooled(self._analyses, self._pooled, self._fmi, check_alpha(alpha))
+        return summarize_pooled(
+            self._analyses, self._pooled, self._fmi, self._cautions, check_alpha(alpha)
+        )
 
 
 def pool(results: Iterable[NamedEstimates]) -> PooledResults:

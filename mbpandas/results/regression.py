@@ -9,14 +9,18 @@ import numpy as np
 
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.regression import RegressionAnalysis, average_effects
-from mbpandas.report.analysis import summarize_subgroups
 from mbpandas.report.formats.document import Summary
+from mbpandas.report.regression import summarize_subgroups
 from mbpandas.results.analysis import EffectResults, WeightedResults
+from mbpandas.results.base import NoParams
 
 
-class SubgroupResults(Mapping[Any, EffectResults]):
+class SubgroupResults(Mapping[Any, EffectResults], NoParams):
     """Maps each level to its effects."""
+
+    _instead = "one level's results, or differences"
 
     def __init__(self, each: dict[Any, Analysis], differences: Analysis) -> None:
         self._each, self._differences = each, differences
@@ -32,6 +36,11 @@ class SubgroupResults(Mapping[Any, EffectResults]):
 
     def __repr__(self) -> str:
         return f"<SubgroupResults: levels {list(self)}; see .summary()>"
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
+        return self.differences.cautions
 
     @property
     def differences(self) -> WeightedResults:

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
+from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.report import sensitivity
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.sensitivity import plot_contours
+from mbpandas.results.base import NoParams
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,14 +21,21 @@ if TYPE_CHECKING:
 
 
 @allowing_underflow
-class SensitivityResults:
+class SensitivityResults(NoParams):
     """What `BalancingResults.sensitivity` returns."""
+
+    _instead = "bounds, conf_int() or summary()"
 
     def __init__(self, bias: SensitivityAnalysis) -> None:
         self._bias = bias
 
     def __repr__(self) -> str:
         return f"<SensitivityResults: robustness value {self.rv:.3f}; see .summary()>"
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
+        return sensitivity_cautions(self._bias)
 
     @property
     def bounds(self) -> pd.Series:

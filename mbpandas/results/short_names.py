@@ -50,7 +50,8 @@ class _Names(pd.Index):
 
 def index_with_short_names(names: Iterable[str]) -> pd.Index:
     """Return an index of the names that also finds their short forms."""
-    index = pd.Index(list(names))
-    if short_names(index):
-        index.__class__ = _Names
+    if not short_names(names := list(names)):
+        return pd.Index(names)
+    index = pd.Index(names, dtype=object)
+    index.__class__ = _Names  # pandas' constructor returns only its own classes.
     return index

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from mbpandas.fitting.cautions.record import Caution, present
+from mbpandas.fitting.cautions.simulation import failed_runs
 from mbpandas.report.comparison import simulation_table
 from mbpandas.report.formats.table import Table
 
@@ -23,6 +25,11 @@ class MonteCarloResults:
     """
 
     runs: pd.DataFrame
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """A caution if some fits failed, since the figures then describe only the others."""
+        return present([failed_runs(self.runs["error"].dropna().tolist(), len(self.runs))])
 
     def summary(self) -> Table:
         """Return one row a method: bias, SD, RMSE and coverage, with Monte Carlo errors."""

@@ -10,13 +10,16 @@ import pandas as pd
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.survival import cox_columns
 from mbpandas.errors import allowing_underflow, check_alpha
+from mbpandas.fitting.cautions.inheritance import survival_cautions
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.survival import SurvivalAnalysis
-from mbpandas.report.analysis import summarize_survival
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.survival import plot_curves
+from mbpandas.report.survival import summarize_survival
 from mbpandas.results.analysis import EffectResults, WeightedResults
+from mbpandas.results.base import NoParams
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,14 +27,21 @@ if TYPE_CHECKING:
 
 
 @allowing_underflow
-class SurvivalResults:
+class SurvivalResults(NoParams):
     """What `BalancingResults.survival` returns."""
+
+    _instead = "cox(), at(t) or rmst(t)"
 
     def __init__(self, survival: SurvivalAnalysis) -> None:
         self._survival = survival
 
     def __repr__(self) -> str:
         return f"<SurvivalResults: {self._survival.event.sum():,.0f} events; see .summary()>"
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
+        return survival_cautions(self._survival)
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Cox hazard ratio of each contrast, laid out as `contrast` does."""

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import mbpandas
 from mbpandas.dask.reading import moments
+from mbpandas.inference.variance import constants
 from tests.common import FORMULA, ROOT, TOY, lenient, refused, toy
 
 # A cluster leaves sockets for the garbage collector.
@@ -139,7 +140,7 @@ def assert_as_pandas(frame, parts, options, call="fit"):
         told(getattr(f.mbal, call), **options) for f in (parts, frame)
     )
     assert type(ours) is mbpandas.BalancingResults, ours
-    assert said == [note for note in expected if not note.startswith("Too few rows hold")]
+    assert said == expected
     assert_allclose(ours.params, theirs.params, rtol=1e-6, atol=1e-9)
     assert_allclose([ours.bse, ours.df], [theirs.bse, theirs.df], rtol=0.01)
     assert_allclose(
@@ -311,3 +312,46 @@ def test_the_accessor_appears_whichever_is_imported_first(first):
         ).returncode
         == 0
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "frame", "options"),
+    [
+        ("MAX_INFLATION", 1.0, DATA.iloc[:200], {}),
+        ("DOMINANT_SHARE", 0.001, DATA, {}),
+        ("PENALTIES", np.array([100.0]), APART, {}),
+        ("NEGLIGIBLE_BIAS", 1e-9, DATA, {}),
+        ("LIGHT_CLUSTER", 100.0, DATA, {"cluster": "few"}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_constant_of_the_interval_moves_both_alike(monkeypatch, name, value, frame, options):
+    def errors():
+        with lenient():
+            return np.array(
+                [f.mbal.fit(TOY, outcome="y", **options).bse for f in (frame, cut(frame))]
+            )
+
+    before = errors()
+    monkeypatch.setattr(constants, name, value)
+    on_pandas, on_dask = errors() - before
+    assert np.abs(on_pandas).max() > 1e-6
+    assert_allclose(on_dask, on_pandas, rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [100_000, 600])
+def test_the_formula_and_rare_categories_are_checked(monkeypatch, rows):
+    monkeypatch.setattr(moments, "SAMPLE_ROWS", rows)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    frame = pd.DataFrame({"x": x, "treat": 1 * (rng.logistic(size=3000) < x * x / 2 - 1)})
+    frame["y"] = x * x + rng.normal(size=3000)
+    frame["rare"] = frame.groupby("treat").cumcount() < np.where(frame.treat, 200, 1)
+    for formula, kind in ("x", "omitted_terms"), ("x + I(x**2) + rare", "rare_category"):
+        with lenient():
+            ours, theirs = (
+                f.mbal.fit(f"treat ~ {formula}", outcome="y", estimand="ATT")
+                for f in (cut(frame), frame)
+            )
+        assert [c.kind for c in ours.cautions] == [c.kind for c in theirs.cautions] == [kind]
+    assert ours.cautions == theirs.cautions

@@ -10,30 +10,45 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.sample import Array, arm_slices
 
 
 @dataclass(frozen=True, eq=False)
-class ExtremeRows:
-    """Rows of [arm, sampling weight, cluster, outcome, basis], sorted by arm."""
+class SampledRows:
+    """Some rows of the frame, sorted by arm."""
 
-    rows: Array
+    rows: Array  # [arm, sampling weight, cluster, outcome, basis]
+    variables: pd.DataFrame  # the columns that the covariates are made of
+
+    def take(self, positions: Array | list[int]) -> SampledRows:
+        return SampledRows(self.rows[positions], self.variables.iloc[positions])
+
+
+@dataclass(frozen=True, eq=False)
+class ExtremeRows:
+    """Rows that add by keeping the extreme ones of both."""
+
+    sampled: SampledRows
 
     def __add__(self, other: ExtremeRows) -> ExtremeRows:
-        rows = by_arm([self.rows, other.rows])
-        arms = arm_slices(np.bincount(rows[:, 0].astype(int)))
-        return ExtremeRows(rows[extreme_rows(list(rows.T[2:]), arms)])
+        both = by_arm([self.sampled, other.sampled])
+        arms = arm_slices(np.bincount(both.rows[:, 0].astype(int)))
+        return ExtremeRows(both.take(extreme_rows(list(both.rows.T[2:]), arms)))
 
 
-def by_arm(parts: list[Array]) -> Array:
-    """Stack rows, and sort them by their first column."""
-    rows = np.vstack(parts)
-    return rows[np.argsort(rows[:, 0], kind="stable")]
+def by_arm(parts: list[SampledRows]) -> SampledRows:
+    """Join some rows, and sort them by arm."""
+    rows = np.vstack([part.rows for part in parts])
+    variables = pd.concat(
+        [part.variables for part in parts if len(part.rows)], ignore_index=True
+    )
+    return SampledRows(rows, variables).take(np.argsort(rows[:, 0], kind="stable"))
 
 
 def extreme_rows(columns: list[Array], arms: tuple[slice, ...]) -> list[int]:
-    """Return the positions of the witnesses among some rows."""
+    """Return the positions of the extreme ones among some rows."""
     picked = set[int]()
     for column in columns:
         held = [(rows.start, column[rows]) for rows in arms if rows.stop > rows.start]

@@ -12,10 +12,12 @@ import pandas as pd
 from mbpandas.dask.arguments import Request
 from mbpandas.dask.passes import Passes, Scatter, Sums
 from mbpandas.dask.reading.basis import BasisBuilder
-from mbpandas.dask.reading.extreme_rows import ExtremeRows, by_arm, extreme_rows
+from mbpandas.dask.reading.extreme_rows import ExtremeRows, SampledRows, by_arm, extreme_rows
 from mbpandas.design.basis.checks import require_finite, screen, weight_like
 from mbpandas.design.basis.matrix import Basis, shift_far_columns
+from mbpandas.design.basis.variables import read_variables
 from mbpandas.design.build import arm_names
+from mbpandas.design.columns.dtypes import as_series, plain, take
 from mbpandas.design.design import Design
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.sampling.groups import one_cluster
@@ -63,7 +65,7 @@ def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> Fram
     """Screen the basis, with one more pass if it has powers or products."""
     sums = passes(partial(_sum, builder))
     notes = [*builder.counts.notes, *sums["names"].notes]
-    basis, rows, dropped = _screened(request, sums, with_outcome=True)
+    basis, sampled, dropped = _screened(request, sums, with_outcome=True)
     builder = replace(builder, kept=basis.kept)
     if request.degree > 1 or request.interactions:
         everyone = reduce(add, (arm["scatter"] for arm in sums["arms"].values()))
@@ -77,10 +79,10 @@ def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> Fram
             request.interactions,
         )
         sums = passes(partial(_sum, builder := replace(builder, products=products)))
-        basis, rows, later = _screened(request, sums, with_outcome=False)
+        basis, sampled, later = _screened(request, sums, with_outcome=False)
         builder, dropped = replace(builder, kept_products=basis.kept), dropped + later
 
-    outcome, kept = rows[:, 3], [*basis.kept, -1]
+    outcome, kept = sampled.rows[:, 3], [*basis.kept, -1]
     constant = float(outcome[0]) * bool(np.ptp(outcome) == 0)
     builder, arms = replace(builder, origin=basis.origin, constant=constant), []
     for _, own in sorted(sums["arms"].items()):
@@ -89,7 +91,7 @@ def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> Fram
         scatter = Scatter(found.mass, means, found.products[np.ix_(kept, kept)])
         arms.append(ArmSums(own["rows"], scatter, own["squares"], own["clusters"]))
     return FrameMoments(
-        builder, _design(request, builder, basis, rows, arms, notes + dropped), arms
+        builder, _design(request, builder, basis, sampled, arms, notes + dropped), arms
     )
 
 
@@ -112,10 +114,14 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
         for arm, rows in enumerate(block.arms)
     }
 
-    def written(rows: Array, stands_for: int) -> Array:
+    def written(rows: Array, stands_for: int) -> SampledRows:
         arm = np.searchsorted([own.stop for own in block.arms], rows, "right")
         lead = arm, stands_for * block.base[rows], block.cluster[rows], block.outcome[rows]
-        return np.column_stack([*lead, basis.values[rows]])
+        columns = (block.table.columns[c] for c in builder.reader.roles.covariate_columns)
+        variables = {j: as_series(take(c, block.order[rows])) for j, c in enumerate(columns)}
+        return SampledRows(
+            np.column_stack([*lead, basis.values[rows]]), pd.DataFrame(variables)
+        )
 
     stride = -(-counts.rows // min(SAMPLE_ROWS, max(SAMPLE_VALUES // len(basis.names), 1)))
     sampled = written(np.arange(stride // 2, len(values), stride), stride)
@@ -126,15 +132,18 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
     }
     if stride > 1:
         rows = extreme_rows([block.cluster, block.outcome, *basis.values.T], block.arms)
-        sums["witnesses"] = ExtremeRows(written(np.array(rows), 1))
+        sums["extremes"] = ExtremeRows(written(np.array(rows), 1))
     return sums
 
 
 def _screened(
     request: Request, sums: Sums, with_outcome: bool
-) -> tuple[Basis, Array, list[str]]:
+) -> tuple[Basis, SampledRows, list[str]]:
     """Return the sample's basis, with any target's means below it, and its other columns."""
-    rows = by_arm(sums["sample"] + ([sums["witnesses"].rows] if "witnesses" in sums else []))
+    sampled = by_arm(
+        sums["sample"] + ([sums["extremes"].sampled] if "extremes" in sums else [])
+    )
+    rows = sampled.rows
     order, means = np.arange(len(rows)), request.goal.means
     order = order if means is None else np.append(order, 0)
     values = np.asfortranarray(rows[order, 4:])
@@ -147,18 +156,21 @@ def _screened(
         arm_slices(np.bincount(rows[:, 0].astype(int))),
     )
     basis, notes = screen(basis, table, order, arms, outcome)
-    return basis, rows[:, :4], notes
+    return basis, replace(sampled, rows=rows[:, :4].copy()), notes
 
 
 def _design(
     request: Request,
     builder: BasisBuilder,
     basis: Basis,
-    rows: Array,
+    sampled: SampledRows,
     arms: list[ArmSums],
     notes: list[str],
 ) -> Design:
-    roles, counts, size = request.roles, builder.counts, len(rows)
+    roles, counts, rows = builder.reader.roles, builder.counts, sampled.rows
+    size, labels = len(rows), enumerate(roles.covariate_columns)
+    columns = {label: plain(str(label), sampled.variables[j]) for j, label in labels}
+    table = RowTable(pd.RangeIndex(size), np.arange(size), None, columns)
     sample = Sample(
         basis.values[:size],
         arm_slices(np.bincount(rows[:, 0].astype(int))),
@@ -194,5 +206,6 @@ def _design(
         dropped=counts.dropped,
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=(),
+        variables=read_variables(roles, table, table.rows, basis.names, basis.origin),
         notes=(*notes, *weight_like(basis, sample.arms, [*map(str, roles.dotted)])),
     )

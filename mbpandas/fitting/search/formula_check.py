@@ -37,6 +37,7 @@ class FormulaCheck:
     biases: Array  # (T, contrasts)
     chance: Array  # (contrasts,)
     obstacle: str | None = None  # why no check could be made
+    sampled: int = 0  # the rows that it saw, if those were a sample of a Dask frame
 
     def matters(self, errors: Array) -> Array:
         """Mark the contrasts whose total bias calls for a caution."""

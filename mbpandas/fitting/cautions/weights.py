@@ -1,55 +1,44 @@
-"""What went wrong with a fit and what to try. Warnings and summaries share these words."""
+"""Cautions on the weights: balance, convergence, and too few rows or clusters."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
 from mbpandas.design.design import Design, arm_titles
-from mbpandas.errors import BalanceWarning, DataWarning, listing, quoted
+from mbpandas.design.sampling.groups import clusters_per_stratum
+from mbpandas.errors import listing, quoted
+from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
-from mbpandas.sample import is_binary
+from mbpandas.sample import Array, Matrix, is_binary
 from mbpandas.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.strata import Weighting
 
-FEW_ROWS = 10
-FEW_HOLDERS = 3
+# Fewer effective rows than this in an arm, or fewer rows than this in a category, are too few.
+FEW_ROWS, FEW_IN_A_CATEGORY = 10, 3
+# Normal intervals need this many clusters in all, and this many in each arm.
+FEW_CLUSTERS, FEW_IN_AN_ARM = 30, 10
 
 
-def concerns(fit: Fit, weights_only: bool = False) -> list[tuple[type[Warning], str]]:
-    """Return the warnings that a fit deserves, or those that bear on any use of its weights."""
-    design, weighting, augment = fit.design, fit.weighting, fit.options.augment or weights_only
-    found: list[tuple[type[Warning], str | None]] = [
-        (DataWarning, None if weights_only else unusable_outcome(fit)),
-        (DataWarning, _stuck(design, weighting)),
-        (BalanceWarning, _capped(design)),
-        (BalanceWarning, _unsolved(weighting)),
-        (BalanceWarning, _unbalanced(design, weighting, augment)),
-        (BalanceWarning, (_carried_levels(fit) if fit.in_memory else None) or _few_rows(fit)),
-    ]
-    return [(category, message) for category, message in found if message]
-
-
-def unusable_outcome(fit: Fit) -> str | None:
-    """Point out an outcome that has one value, or that the covariates determine."""
-    name = quoted(fit.design.roles.get("outcome", ""))
-    if fit.constant is not None:
-        return (
-            f"The outcome {name} is {fit.constant:g} in every row, so there is no effect to "
-            "estimate."
-        )
-    if not fit.determined_by:
-        return None
-    return (
-        f"The outcome {name} is an exact function of {listing(fit.determined_by, 8)}, so "
-        "balancing forces the effect to zero, and it gets no interval or p-value. Leave out "
-        "covariates that were measured after the treatment, or made from the outcome."
+def weight_cautions(fit: Fit) -> list[Caution]:
+    """Return the cautions that bear on any use of a fit's weights."""
+    design, weighting = fit.design, fit.weighting
+    return present(
+        [
+            _impossible(design, weighting),
+            _capped(design),
+            _unsolved(weighting),
+            _unbalanced(design, weighting, fit.options.augment),
+            _rare_categories(fit) or _few_rows(fit),
+        ]
     )
 
 
-def _stuck(design: Design, weighting: Weighting) -> str | None:
+def _impossible(design: Design, weighting: Weighting) -> Caution | None:
     cases = []
     for part in weighting.parts:
         imbalance = part.weighting.imbalance
@@ -60,23 +49,26 @@ def _stuck(design: Design, weighting: Weighting) -> str | None:
             cases.append(f"{what} in {part.weighting.plain.arm_names[arm]}")
     if not cases:
         return None
-    return (
+    return caution(
+        "impossible_balance",
         f"Impossible to balance: {listing(cases, 4, False)}. The arm has one value there, as "
-        "when it lacks a level, and the target's mean is another. Merge rare levels, or drop "
-        "the target's rows that have no counterpart."
+        "when it lacks a level, and the target's mean is another.",
+        "Merge rare levels, or drop the target's rows that have no counterpart.",
     )
 
 
-def _capped(design: Design) -> str | None:
+def _capped(design: Design) -> Caution | None:
     if not (design.found and design.found.capped):
         return None
-    return (
+    return caution(
+        "search_cap",
         f"The search stopped at its cap, with {len(design.found.terms)} terms found, so others "
-        "may still confound. Add found_terms to the formula, and search again."
+        "may still confound.",
+        "Add found_terms to the formula, and search again.",
     )
 
 
-def _unsolved(weighting: Weighting) -> str | None:
+def _unsolved(weighting: Weighting) -> Caution | None:
     arms = [
         name
         for part in weighting.parts
@@ -89,13 +81,15 @@ def _unsolved(weighting: Weighting) -> str | None:
         return None
     options = METHODS[weighting.settings.method].options
     remedy = "a larger delta=" if "delta" in options else "method='mb'"
-    return (
+    return caution(
+        "not_converged",
         f"The solver did not converge for {listing(arms, quote=False)}, so the weights are not "
-        f"the method's solution. Try {remedy}."
+        "the method's solution.",
+        f"Try {remedy}.",
     )
 
 
-def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | None:
+def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution | None:
     names = design.sample.stratum_names
     places = [("", weighting.imbalance)]
     places += [
@@ -114,11 +108,12 @@ def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> str | No
         if largest[j] >= min(0.005, largest.max())
     ]
     others = listing((place.removeprefix(" where ") for place, _ in failed[1:]), quote=False)
-    return (
+    return caution(
+        "imbalance",
         f"Balance was not reached{place}: {_failure(design, imbalance)}. "
         f"{f'It fails where {others} too. ' if others else ''}The worst columns, in standard "
-        f"deviations from the target: {', '.join(worst)}. Try "
-        f"{_remedies(design, weighting, augment)}."
+        f"deviations from the target: {', '.join(worst)}.",
+        f"Try {_remedies(design, weighting, augment)}.",
     )
 
 
@@ -165,34 +160,41 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
 
 
-def _carried_levels(fit: Fit) -> str | None:
-    """Point out a heavy row that is heavy because hardly any other of its arm has its level."""
+def _rare_categories(fit: Fit) -> Caution | None:
+    """Point out a row that is heavy because few others of its arm are in its category."""
     design, cases = fit.design, []
-    for title, rows in zip(arm_titles(design), design.sample.arms, strict=True):
-        weights, basis = fit.weighting.weights[rows], design.sample.basis[rows]
-        top = weights.argmax()
-        if weights[top] ** 2 < 0.2 * (weights @ weights) or weights[top] * len(weights) < 5:
+    for arm, (title, size) in enumerate(zip(arm_titles(design), fit.sizes, strict=True)):
+        if size.largest**2 < 0.2 * size.squares or size.largest * size.rows < 5:
             continue
-        (numbers, places), row = numeric_part(basis), basis[top]
-        holders = np.where(row == 1, np.ones(len(weights)) @ basis, len(weights)).astype(int)
-        holders[places] = (numbers == row[places]).sum(axis=0)
-        for j in np.flatnonzero(holders <= FEW_HOLDERS):
-            share = weights[basis[:, j] == row[j]].sum()
-            if holders[j] < len(weights) / 10 and is_binary(basis[:, j]):
-                count = "one row" if holders[j] == 1 else f"{holders[j]} rows"
-                verb, level = "carries" if holders[j] == 1 else "carry", quoted(design.names[j])
+        counts, shares = fit.arm_total(arm, partial(_rows_like, fit.heaviest_row(arm)))
+        basis = design.sample.basis[design.sample.arms[arm]]
+        for j in np.flatnonzero((counts <= FEW_IN_A_CATEGORY) & (counts < size.rows / 10)):
+            if is_binary(basis[:, j]):
+                count = "one row" if counts[j] == 1 else f"{counts[j]:.0f} rows"
+                verb, level = "carries" if counts[j] == 1 else "carry", quoted(design.names[j])
                 cases.append(
-                    f"in {title}, {count} with {share:.0%} of the weight {verb} {level}"
+                    f"in {title}, {count} with {shares[j]:.0%} of the weight {verb} {level}"
                 )
     if not cases:
         return None
-    return (
-        f"Too few rows hold a level: {listing(cases, 3, False)}. The estimate hangs on so few "
-        "outcomes. Merge the level with another, or drop its rows from every arm."
+    return caution(
+        "rare_category",
+        f"Too few rows hold a level: {listing(cases, 3, False)}. The estimate depends on so "
+        "few outcomes.",
+        "Merge the level with another, or drop its rows from every arm.",
     )
 
 
-def _few_rows(fit: Fit) -> str | None:
+def _rows_like(row: Array, basis: Matrix, weights: Array) -> Array:
+    """Return the number and the weight of the rows that agree with ``row``, by column."""
+    (numbers, places), sums = numeric_part(basis), []
+    for each in np.ones(len(weights)), weights:
+        sums.append(np.where(row == 1, each @ basis, each.sum()))
+        sums[-1][places] = each @ (numbers == row[places])
+    return np.array(sums)
+
+
+def _few_rows(fit: Fit) -> Caution | None:
     design, weighting, cases = fit.design, fit.weighting, []
     for title, arm in zip(arm_titles(design), fit.sizes, strict=True):
         size, count = arm.effective, arm.rows
@@ -202,8 +204,39 @@ def _few_rows(fit: Fit) -> str | None:
     if not cases:
         return None
     tunable = "delta" in METHODS[weighting.settings.method].options
-    return (
+    return caution(
+        "few_effective_rows",
         f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
-        "on a handful of rows, and its interval is rough. "
-        + ("path() shows what a larger delta= would trade." if tunable else "Try fewer terms.")
+        "on a handful of rows, and its interval is rough.",
+        ("path() shows what a larger delta= would trade." if tunable else "Try fewer terms."),
+    )
+
+
+def few_clusters(design: Design, normal: bool) -> Caution | None:
+    """Point out too few clusters: for any interval, or for ``normal`` ones."""
+    sample, cluster = design.sample, design.sample.cluster
+    if cluster is None or sample.survey is not None:
+        return None
+    if (count := cluster.max() + 1) == 1:
+        return caution(
+            "few_clusters",
+            "These rows are a single cluster, so they have no standard errors of their own.",
+            "Use the results of all strata together.",
+        )
+    if not normal:
+        return None
+    place = ""
+    if count >= FEW_CLUSTERS:
+        stratum = np.zeros(len(cluster), int) if sample.stratum is None else sample.stratum
+        counts = np.array(
+            [clusters_per_stratum(stratum, cluster, rows) for rows in sample.arms]
+        )
+        # A stratum within one cluster loses nothing: its error shows between the strata.
+        if (count := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) == FEW_IN_AN_ARM:
+            return None
+        place = " in an arm" if sample.stratum is None else " in an arm of a stratum"
+    return caution(
+        "few_clusters",
+        f"With only {count} clusters{place}, these intervals are likely too narrow.",
+        "Those of cov_type='auto' allow for it.",
     )

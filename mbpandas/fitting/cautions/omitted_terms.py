@@ -1,0 +1,46 @@
+"""The caution on terms that predict the outcome and that the formula lacks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mbpandas.errors import listing
+from mbpandas.fitting.cautions.outcome import Bias, largest_bias
+from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.search.formula_check import FormulaCheck
+
+
+def omitted_terms(fit: Fit) -> Caution | None:
+    """Point out omitted terms that bias the estimate for the fit's own outcome."""
+    check, errors = fit.check, fit.estimates.errors[list(fit.parameters.headline)]
+    if not (matters := check.matters(errors)).any():
+        return None
+    external = fit.design.sample.external
+    searchable = (
+        fit.in_memory and not fit.design.found and not (external and external.means_only)
+    )
+    remedy = "Fit with search=True" if searchable else "Add them to the formula"
+    bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors, matters)
+    worst = worst_terms(check, fit.parameters.names.index(bias.parameter))
+    return caution(
+        "omitted_terms",
+        f"{omitted_bias(check, bias)}, most of all {worst}.",
+        f"{remedy}; check_formula() lists them.",
+    )
+
+
+def omitted_bias(check: FormulaCheck, bias: Bias) -> str:
+    """Begin the sentence on the total bias of the terms that a check found."""
+    where = f"In a sample of {check.sampled:,} rows, terms" if check.sampled else "Terms"
+    return (
+        f"{where} that the formula lacks are estimated to bias the {bias.parameter} by "
+        f"{bias.amount}"
+    )
+
+
+def worst_terms(check: FormulaCheck, contrast: int) -> str:
+    """Name the one to three terms that cause most of a contrast's bias."""
+    shares = check.biases[:, contrast] / check.biases[:, contrast].sum()
+    order = np.argsort(-shares, kind="stable")[: np.clip(np.sum(shares > 0.1), 1, 3)]
+    return listing((check.names[k] for k in order), quote=False)

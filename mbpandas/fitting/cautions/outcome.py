@@ -1,0 +1,112 @@
+"""Cautions on a fit's own outcome: its values, its skewness, and the bias of its estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import listing, quoted
+from mbpandas.fitting.cautions.record import Caution, caution, present
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.diagnostics.skewness import is_lopsided
+from mbpandas.number_format import least_unit, scaled
+from mbpandas.sample import Array
+from mbpandas.weighting.methods.catalogue import METHODS
+
+# A bias of this many standard errors starts to cost coverage. A propensity score leaves
+# imbalance by chance, which its standard error allows for, so it gets the second limit.
+LARGE_BIAS, LARGE_CHANCE = 0.25, 0.8
+
+
+def outcome_cautions(fit: Fit) -> list[Caution]:
+    """Return the cautions on an outcome that has an effect to estimate."""
+    if not fit.has_outcome or unusable_outcome(fit):
+        return []
+    return present([_skewed(fit), _large_bias(fit)])
+
+
+def unusable_outcome(fit: Fit) -> Caution | None:
+    """Point out an outcome that has one value, or that the covariates determine."""
+    name = quoted(fit.design.roles.get("outcome", ""))
+    if fit.constant is not None:
+        return caution(
+            "constant_outcome",
+            f"The outcome {name} is {fit.constant:g} in every row, so there is no effect to "
+            "estimate.",
+            "Check that it is the right column, and how it is coded.",
+        )
+    if not fit.determined_by:
+        return None
+    return caution(
+        "determined_outcome",
+        f"The outcome {name} is an exact function of {listing(fit.determined_by, 8)}, so "
+        "balancing forces the effect to zero, and it gets no interval or p-value.",
+        "Leave out covariates that were measured after the treatment, or made from the "
+        "outcome.",
+    )
+
+
+def _skewed(fit: Fit) -> Caution | None:
+    y, contrasts = fit.outcome, fit.parameters.matrix[list(fit.parameters.headline)]
+    powers = np.array([(size.squares, size.cubes) for size in fit.sizes])
+    if fit.response.risk or not is_lopsided(fit.weighting, y, contrasts, powers):
+        return None
+    name = fit.design.roles["outcome"]
+    term, usual = name if name.isidentifier() else f"Q({name!r})", np.median(y)
+    if np.mean(y == usual) > 0.5:
+        remedy = f"I({term} != {usual:g})"
+    elif y.min() > 0 and y.mean() > usual:
+        remedy = f"log({term})"
+    else:
+        remedy = f"{term}.rank(pct=True)"
+    return caution(
+        "skewed_outcome",
+        f"{quoted(name)} has too long a tail for the mean of so few rows, so the interval "
+        "misses too often, and on one side.",
+        f"outcome={remedy!r} gives a sound interval, for an effect on that scale.",
+    )
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The estimated bias of one parameter."""
+
+    parameter: str
+    size: float  # in standard errors; NaN if it cannot be estimated
+    amount: str  # that, and the bias itself, in words
+
+    @property
+    def sentence(self) -> str:
+        return (
+            f"Estimated bias of the {self.parameter} from remaining imbalance: {self.amount}."
+        )
+
+
+def largest_bias(names: Sequence[str], biases: Array, errors: Array, among: Any = None) -> Bias:
+    """Return the bias that is largest beside its standard error, first ``among`` some."""
+    sizes = np.abs(biases) / np.where(errors > 0, errors, np.inf)
+    j = int(sizes.argmax() if among is None else np.lexsort((sizes, among))[-1])
+    amount = f"{scaled(biases[j], least_unit(errors))} ({sizes[j]:.2f} standard errors)"
+    return Bias(names[j], float(sizes[j]), amount)
+
+
+def imbalance_bias(fit: Fit) -> Bias | None:
+    """Return the largest bias from remaining imbalance, or None if balance is exact."""
+    if all(part.weighting.imbalance.exact for part in fit.weighting.parts):
+        return None
+    shown = list(fit.parameters.headline)
+    return largest_bias(fit.parameters.names, fit.bias[shown], fit.estimates.errors[shown])
+
+
+def _large_bias(fit: Fit) -> Caution | None:
+    limit = LARGE_CHANCE if METHODS[fit.options.settings.method].propensity else LARGE_BIAS
+    if fit.options.augment or not ((bias := imbalance_bias(fit)) and bias.size > limit):
+        return None
+    return caution(
+        "large_bias",
+        f"{bias.sentence} That is large beside the standard error:",
+        "use augment=True to correct it.",
+    )

@@ -1,0 +1,52 @@
+"""A caution, and the warning that some kinds of them also raise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from mbpandas.errors import BalanceWarning, DataWarning, warn
+
+# As a warning, these kinds are a DataWarning, and all others a BalanceWarning.
+ABOUT_THE_DATA = ("constant_outcome", "determined_outcome", "impossible_balance")
+
+
+@dataclass(frozen=True, repr=False)
+class Caution:
+    """A reason to doubt a result. It prints as its text.
+
+    Attributes
+    ----------
+    kind : str
+        A short name that does not depend on the wording, such as ``"imbalance"``.
+    text : str
+        The whole message: what was found, and then the remedy.
+    remedy : str
+        What to do about it.
+    """
+
+    kind: str
+    text: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<Caution {self.kind}: {self.text}>"
+
+
+def caution(kind: str, finding: str, remedy: str) -> Caution:
+    """Return the caution that states a finding and then its remedy."""
+    return Caution(kind, f"{finding} {remedy}", remedy)
+
+
+def present(cautions: Iterable[Caution | None]) -> list[Caution]:
+    """Return the cautions that some checks found, each once."""
+    return [found for found in dict.fromkeys(cautions) if found is not None]
+
+
+def warn_of(cautions: Iterable[Caution | None]) -> None:
+    """Raise each caution as a warning."""
+    for found in present(cautions):
+        warn(found.text, DataWarning if found.kind in ABOUT_THE_DATA else BalanceWarning)

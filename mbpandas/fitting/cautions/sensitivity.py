@@ -1,0 +1,21 @@
+"""The caution on a sensitivity analysis under poor overlap."""
+
+from __future__ import annotations
+
+from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.fitting.sensitivity import SensitivityAnalysis
+
+# The bound is called optimistic if the weights' second moment may be this many times larger.
+OPTIMISTIC = 1.5
+
+
+def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
+    """Point out bounds that rest on weights less extreme than the target would need."""
+    if analysis.optimism <= OPTIMISTIC and analysis.fit.balanced:
+        return None
+    return caution(
+        "optimistic_bounds",
+        "Overlap is poor, so these bounds are optimistic: the target has rows unlike any that "
+        "an arm holds.",
+        "Choose a population where the arms overlap, such as the ATO's.",
+    )

@@ -1,0 +1,63 @@
+"""The notes under a summary that give its cautions, and what is known of its bias."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mbpandas.errors import counted
+from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
+from mbpandas.fitting.cautions.outcome import imbalance_bias, unusable_outcome
+from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.fit import Fit
+from mbpandas.report.formula_check import check_note
+from mbpandas.weighting.methods.catalogue import METHODS
+
+
+def caution_notes(cautions: Iterable[Caution]) -> list[str]:
+    """Return cautions as a summary shows them."""
+    return [f"Caution: {found}" for found in cautions]
+
+
+def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str]:
+    """Return the cautions of an analysis of ``outcome``, and how the fit's own apply to it."""
+    own, notes = fit.design.roles.get("outcome"), []
+    for found, note in zip(cautions, caution_notes(cautions), strict=True):
+        other = found.kind in OF_THE_OUTCOME and own != outcome and found in fit_cautions(fit)
+        notes.append(note + f" (This concerns the fit's own outcome, {own}.)" * other)
+    if any("augment=True" in found.remedy for found in cautions):
+        notes.append(
+            "augment= corrects only the fit's own estimate. A model can adjust for the "
+            "covariates instead."
+        )
+    return notes
+
+
+def bias_notes(fit: Fit) -> list[str]:
+    """Say what is known of the bias, where no caution says it already."""
+    if not fit.has_outcome or unusable_outcome(fit):
+        return []
+    kinds, notes = {found.kind for found in fit_cautions(fit)}, []
+    if "large_bias" not in kinds:
+        notes.append(_imbalance_note(fit))
+    if "omitted_terms" not in kinds and METHODS[fit.options.settings.method].adjusts:
+        notes.append(check_note(fit))
+    return notes
+
+
+def _imbalance_note(fit: Fit) -> str:
+    if (bias := imbalance_bias(fit)) is None:
+        return (
+            "Balance is exact for the means of the "
+            f"{counted(len(fit.design.names), 'basis column')}. Weights cannot mend a "
+            "confounder that the data lack."
+        )
+    if np.isnan(bias.size):
+        return (
+            f"The bias of the {bias.parameter} is not estimable, and its interval may not "
+            "allow for it: an arm has no rows to show how the outcome changes across its gap."
+        )
+    if fit.options.augment:
+        return f"Augmentation took an estimated bias of {bias.amount} off the {bias.parameter}."
+    return bias.sentence

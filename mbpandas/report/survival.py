@@ -1,0 +1,57 @@
+"""The summary of a survival analysis."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.design import arm_titles
+from mbpandas.fitting.cautions.inheritance import survival_cautions
+from mbpandas.fitting.cautions.survival import no_hazard_ratio
+from mbpandas.fitting.effects import exponentiated
+from mbpandas.fitting.survival import SurvivalAnalysis, first_below
+from mbpandas.number_format import fixed, general, whole
+from mbpandas.report.analysis import closing_note, evidence
+from mbpandas.report.formats.cells import Cell, Grid
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.notes import inherited_notes
+from mbpandas.report.summary import fact_grid, interval_facts, subject
+
+
+def _ratio_grid(table: pd.DataFrame, alpha: float) -> Grid:
+    header = ["", "ratio", "log std err", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    figures = table[["estimate", "log_se", "pvalue", "lower", "upper"]]
+    return Grid(header, [[str(name), *map(fixed, row)] for name, row in figures.iterrows()])
+
+
+def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
+    """Lay out the hazard ratio, and each arm's events and median."""
+    fit, right = survival.fit, evidence(survival.fit)
+    notes = inherited_notes(fit, survival_cautions(survival), survival.names["time"])
+    left = [*subject(fit, survival.names["time"]), ("Event", survival.names["event"])]
+    grids = []
+    if fit.parameters.contrasts and not no_hazard_ratio(survival):
+        logs = survival.plain_cox.estimates
+        titles = [name.removeprefix("log_") for name in logs.names]
+        grids.append(_ratio_grid(exponentiated(logs, titles, alpha), alpha))
+        right += [("Ties", survival.ties.title()), *interval_facts(fit, logs)]
+    rows: list[list[Cell]] = []
+    for title, frame in zip(arm_titles(fit.design), survival.curve_frames(alpha), strict=True):
+        times = [
+            first_below(frame["time"].to_numpy(), frame[c].to_numpy())
+            for c in ("survival", "lower", "upper")
+        ]
+        counts = whole(frame["at_risk"].iloc[0]), whole(frame["events"].sum())
+        rows.append(
+            [title, *counts, *("not reached" if np.isnan(t) else general(t, 4) for t in times)]
+        )
+    grids.append(
+        Grid(
+            ["Arm", "rows", "events", "median", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows
+        )
+    )
+    notes.append(
+        "Censoring is taken to be unrelated to the outcome within each weighted arm. If the "
+        "hazards are not proportional, at() and rmst() are easier to read than their ratio."
+    )
+    return Summary("Survival", [fact_grid(left, right), *grids], [*notes, closing_note(fit)])
