@@ -1,0 +1,265 @@
+"""What must hold of every kind of estimate. A new kind is one more line in `KINDS`.
+
+Each pair of a kind and a property either holds, or is listed in `REFUSED` and gets an error
+that names the cause.
+"""
+
+import pickle
+from dataclasses import dataclass, replace
+from functools import cache
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+from statsmodels.iolib.summary2 import summary_col
+
+import mbpandas
+from mbpandas.inference.survival.cox import Cox
+from tests.common import lenient, refused, toy
+
+FORMULA = "treat ~ x0 + x1 + kind"
+
+
+def cohort(rows=150):
+    frame, rng = toy(rows=rows, columns=2, shift=0.2), np.random.default_rng(1)
+    return frame.assign(
+        kind=rng.permutation(np.resize(["a", "b", "c"], rows)),
+        won=1 * (rng.logistic(size=rows) < frame.y / 6),
+        time=np.ceil(8 * rng.exponential(np.exp(frame.y / 8))),
+        event=rng.random(rows) < 0.8,
+    )
+
+
+def fit(frame, options, **more):
+    return frame.mbal.fit(FORMULA, **{"outcome": "y"} | options | more)
+
+
+def model(frame, options, formula="won ~ treat * g + x0", family="binomial"):
+    return fit(frame, options).regress(formula, frame, family=family)
+
+
+def survival(frame, options):
+    return fit(frame, options).survival(frame["time"], frame["event"], ties="efron")
+
+
+def estimates(results):
+    return results.params, results.bse
+
+
+def bounds(results):
+    return results.bounds, (results.conf_int() - results.bounds).abs() / norm.ppf(0.95)
+
+
+def heights(results):
+    curves = results.curves.query("time <= 8").groupby("arm").last()
+    return curves["survival"], curves["se"]
+
+
+@dataclass(frozen=True)
+class Kind:
+    estimate: object  # of a frame and the options of its fit
+    figures: object = estimates  # reads the values and their standard errors
+    tolerance: float = 1e-4  # of those errors, where they are simulated or interpolated
+
+
+KINDS = {
+    "effect": Kind(fit),
+    "risks": Kind(lambda d, o: fit(d, o, outcome="won")),
+    "augmented": Kind(lambda d, o: fit(d, o, augment=True), tolerance=0.1),
+    "propensity": Kind(lambda d, o: fit(d, {k: o[k] for k in o if k != "delta"}, method="ipw")),
+    "stratum": Kind(lambda d, o: fit(d, o, by="g").strata[1]),
+    "other outcome": Kind(lambda d, o: fit(d, o).estimate(d["time"])),
+    "linear model": Kind(lambda d, o: model(d, o, "y ~ treat * g + x0", "gaussian")),
+    "logistic model": Kind(model),
+    "average effect": Kind(lambda d, o: model(d, o).effects()),
+    "subgroup": Kind(lambda d, o: model(d, o).effects(by="g")[1]),
+    "subgroups": Kind(
+        lambda d, o: model(d, o).effects(by="g"), lambda r: estimates(r.differences)
+    ),
+    "curves": Kind(survival, heights, 0.05),
+    "hazard ratio": Kind(lambda d, o: survival(d, o).cox()),
+    "adjusted hazard ratio": Kind(lambda d, o: survival(d, o).cox("x0 * g", d)),
+    "survival": Kind(lambda d, o: survival(d, o).at(5)),
+    "restricted mean": Kind(lambda d, o: survival(d, o).rmst(8)),
+    "sensitivity": Kind(lambda d, o: fit(d, o).sensitivity(), bounds),
+    "bootstrap": Kind(lambda d, o: fit(d, o).bootstrap(300, seed=0), tolerance=0.35),
+    "pooled": Kind(lambda d, o: mbpandas.pool([fit(d, o)] * 2)),
+}
+ON_DASK = {
+    "method='ipw'": ["propensity"],
+    "by=": ["stratum"],
+    "estimate()": ["other outcome"],
+    "regress()": ["linear model", "logistic model", "average effect", "subgroup", "subgroups"],
+    "survival()": [
+        "curves",
+        "hazard ratio",
+        "adjusted hazard ratio",
+        "survival",
+        "restricted mean",
+    ],
+    "sensitivity()": ["sensitivity"],
+    "bootstrap()": ["bootstrap"],
+}
+REFUSED = {
+    **{
+        (k, "partitions"): f"{use} is not available on a Dask"
+        for use in ON_DASK
+        for k in ON_DASK[use]
+    },
+    **{(k, "in_summary_col"): "has no params" for k in ("subgroups", "curves", "sensitivity")},
+    ("subgroups", "pooling"): "not a SubgroupResults",
+    ("curves", "pooling"): "not a SurvivalResults",
+    ("sensitivity", "pooling"): "not a SensitivityResults",
+    ("pooled", "pooling"): "not a PooledResults",
+}
+DATA = cohort()
+
+
+@cache
+def usual(kind):
+    return kind.estimate(DATA, {})
+
+
+def assert_alike(kind, results, expected=None, tolerance=0.0):
+    ours, theirs = kind.figures(results), kind.figures(expected or usual(kind))
+    assert_allclose(ours[0], theirs[0], rtol=1e-5, atol=1e-8)
+    assert_allclose(ours[1], theirs[1], rtol=max(kind.tolerance, tolerance))
+
+
+def shuffled_rows(kind):
+    assert_alike(kind, kind.estimate(DATA.sample(frac=1, random_state=0), {}))
+
+
+def repeated_index(kind):
+    frame = DATA.set_axis(DATA.index % 7)
+    before = frame.copy()
+    assert_alike(kind, kind.estimate(frame, {}))
+    assert frame.equals(before)
+
+
+def other_labels_and_units(kind):
+    frame = DATA.assign(
+        treat=np.where(DATA.treat, "yes", "no"),
+        kind=DATA.kind.map({"a": "z", "b": "<y>", "c": "x"}),
+        x1=1e6 * DATA.x1 - 3e7,
+    )
+    values, expected = (
+        np.sort(kind.figures(r), axis=1) for r in (kind.estimate(frame, {}), usual(kind))
+    )
+    assert_allclose(values, expected, rtol=1e-4, atol=1e-8)
+
+
+def dropped_row(kind):
+    frame = pd.concat([DATA.iloc[:1].assign(x1=np.nan, y=1e6), DATA], ignore_index=True)
+    assert_alike(kind, kind.estimate(frame, {}))
+
+
+def counts_for_repeated_rows(kind):
+    frame = DATA.assign(n=1 + DATA.index % 3)
+    repeated = frame.loc[frame.index.repeat(frame.n)].reset_index(drop=True)
+    assert_alike(kind, kind.estimate(frame, {"freq_weight": "n"}), kind.estimate(repeated, {}))
+
+
+def clusters_of_one(kind):
+    """The sandwich then differs only by G / (G - 1), with 70 or more clusters."""
+    options = {"cov_type": "HC0"}
+    clustered = kind.estimate(DATA.assign(id=DATA.index), options | {"cluster": "id"})
+    assert_alike(kind, clustered, kind.estimate(DATA, options), 0.01)
+
+
+def partitions(kind):
+    with dask.config.set(scheduler="synchronous"):
+        assert_alike(kind, kind.estimate(dd.from_pandas(DATA, npartitions=3), {}))
+
+
+def caution_on_the_fit(kind):
+    results = kind.estimate(
+        DATA.assign(x1=DATA.x1**2 + 1.5 * DATA.treat * (DATA.x1 > -1)), {"delta": 1e4}
+    )
+    (found,) = (caution for caution in results.cautions if caution.kind == "imbalance")
+    assert str(found) == found.text and found.text.endswith(found.remedy)
+    assert any(note.startswith(f"Caution: {found}") for note in results.summary().notes)
+
+
+def pickling(kind):
+    copy = pickle.loads(pickle.dumps(usual(kind)))
+    assert str(copy.summary()) == str(usual(kind).summary())
+    assert copy.cautions == usual(kind).cautions
+
+
+def five_exports(kind):
+    summary = usual(kind).summary()
+    for export in "text", "html", "latex", "markdown", "csv":
+        assert summary.title.split()[0] in getattr(summary, f"as_{export}")()
+    assert "nan" not in str(summary).split()
+    assert len(usual(kind).cautions) == sum(n.startswith("Caution") for n in summary.notes)
+
+
+def in_summary_col(kind):
+    table = str(summary_col([usual(kind)]))
+    assert f"{usual(kind).params.iloc[0]:.4f}" in table
+
+
+def pooling(kind):
+    pooled = mbpandas.pool([usual(kind)] * 3)
+    assert_allclose(kind.figures(pooled), kind.figures(usual(kind)), rtol=1e-9)
+    assert pooled.cautions == usual(kind).cautions
+
+
+def finite_differences(kind):
+    """HC0 is the sum of the squared derivatives in each row's log sampling weight."""
+    frame, step = DATA.iloc[:76], 1e-4
+    options = {"sample_weight": "s", "cov_type": "HC0", "delta": 0}
+    # A bootstrap's values are its fit's, which are quicker to find.
+    exact = KINDS["effect"] if kind is KINDS["bootstrap"] else kind
+
+    def values(row, sign):
+        weights = frame.s * np.exp(sign * step * (frame.index == row))
+        results = exact.estimate(frame.assign(s=weights), options)
+        return results.params if exact.figures is estimates else exact.figures(results)[0]
+
+    slopes = [(values(row, 1) - values(row, -1)) / (2 * step) for row in frame.index]
+    errors = kind.figures(kind.estimate(frame, options))[1]
+    assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=kind.tolerance)
+
+
+PROPERTIES = [
+    shuffled_rows,
+    repeated_index,
+    other_labels_and_units,
+    dropped_row,
+    counts_for_repeated_rows,
+    clusters_of_one,
+    partitions,
+    caution_on_the_fit,
+    pickling,
+    five_exports,
+    in_summary_col,
+    pooling,
+    finite_differences,
+]
+
+
+@pytest.mark.parametrize("check", PROPERTIES, ids=lambda check: check.__name__)
+@pytest.mark.parametrize("name", KINDS)
+def test_it_holds_or_is_refused_by_name(name, check):
+    with lenient():
+        if (name, check.__name__) not in REFUSED:
+            return check(KINDS[name])
+        with refused(REFUSED[name, check.__name__]):
+            check(KINDS[name])
+
+
+def test_a_broken_estimate_is_caught(monkeypatch):
+    def too_sure(self, *weights):
+        found = linear(self, *weights)
+        return replace(found, slopes=0.99 * found.slopes)
+
+    linear = Cox.linear
+    monkeypatch.setattr(Cox, "linear", too_sure)
+    with lenient(), pytest.raises(AssertionError):
+        finite_differences(KINDS["hazard ratio"])
