@@ -109,7 +109,8 @@ class BalancingAccessor:
         target_weight : column name, optional
             The weights of a target frame. By default, its column named as ``sample_weight``.
         exact_target : bool, default False
-            The target frame is a census, or a table of cells, and has no sampling error.
+            The target frame is the whole population, or a table of its cells, and so has
+            no sampling error.
         cluster : column name or list of two, optional
             Clusters, one-way or two-way, for standard errors and the bootstrap.
         by : column name or list, optional
@@ -129,12 +130,13 @@ class BalancingAccessor:
         loss : {"entropy", "quadratic", "empirical_likelihood"}, default "entropy"
             How uneven weights are penalised.
         delta : float or sequence of float, optional
-            The slack δ; 1e-6 by default, and 0 for exact balance. Of a grid, each arm
+            The slack δ; 1e-6 by default, and 0 for exact balance. Given a grid, each arm
             takes the value with the least GMIM.
         max_gmim : float, optional
             In place of ``delta``: the most even weights whose GMIM in each arm is this.
         n_columns : int, optional
-            For ``"hd"``, how many columns to balance. By default, up to the kink.
+            For ``"hd"``, how many columns to balance. By default, up to the kink in
+            the curve of `BalancingResults.plot_selection`.
         n_landmarks : int, optional
             For ``"kernel"``. By default every row up to 2,000 rows, and 500 above that.
         tolerance : float, optional
@@ -201,6 +203,14 @@ class BalancingAccessor:
         -------
         BalancingResults
             With ``outcome=``, its one parameter is the outcome's ``"mean"`` in the target.
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> means = {"age": 30, "educ": 11}
+        >>> res = load_lalonde().mbal.reweight(["age", "educ"], target=means, outcome="re78")
+        >>> round(float(res.params["mean"]))
+        7459
         """
         data, fit = _split(options, TREATMENT_ARGUMENTS)
         if target is None:
@@ -230,21 +240,29 @@ class BalancingAccessor:
             The final weights, sampling weights and counts included, on any scale. Rows whose
             weight is missing are left out. Without weights there are no "after" columns.
         estimand : {"ATE", "ATT", "ATC"}, default "ATE"
-            Names the target of the TASMD.
+            Sets the target population, from which the TASMD measures each arm's distance.
         sd : {"pooled", "all", "treated", "control", "target"}, default "pooled"
             The standard deviation that differences are divided by.
         **options
-            The arguments of `fit` that describe the data, but for the outcome and groups.
+            The arguments of `fit` that describe the data, except ``outcome``, ``cluster``,
+            ``by``, ``design_strata`` and ``fpc``.
 
         Returns
         -------
         Table
             As `BalancingResults.balance_table`.
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> table = load_lalonde().mbal.balance_table("treat ~ age + educ + re74")
+        >>> round(float(table.loc["age", "smd_before"]), 2)
+        -0.24
         """
         data = _split(
             options, ("outcome", "cluster", "by", "design_strata", "fpc", *FIT_ARGUMENTS)
         )[0]
-        # The weights travel as the outcome does: aligned, masked and sorted with the rows.
+        # Passed as the outcome, the weights are aligned, filtered and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)
         data |= {"formula": formula, "outcome": carried}
         design = build(self._frame, caller_names(), "describe", **data)
@@ -283,6 +301,14 @@ class BalancingAccessor:
             One row a method: ``estimate``, ``se``, ``lower``, ``upper``, ``gmim`` (in the
             diagonal metric for all), ``mim``, ``max_smd``, each arm's ``ess``, and a
             ``status``. A method that is infeasible says so there, and the others still run.
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> options = {"outcome": "re78", "estimand": "ATT", "methods": ["unadjusted", "mb"]}
+        >>> table = load_lalonde().mbal.compare("treat ~ age + educ + re74", **options)
+        >>> {method: round(float(value)) for method, value in table["estimate"].items()}
+        {'unadjusted': -635, 'mb': 786}
         """
         data, fit = _split(options, ("method",))
         estimand = fit.pop("estimand", "ATE")

@@ -27,14 +27,41 @@ class DaskAccessor:
         self._frame = frame
 
     def fit(self, formula: str | None = None, **options: Any) -> BalancingResults:
-        """Fit as `BalancingAccessor.fit` does. What needs all rows at once is refused."""
+        """Weight the arms to balance the covariates, and estimate the treatment's effect.
+
+        Parameters
+        ----------
+        formula : str, optional
+            ``"treatment ~ covariates"``.
+        **options
+            As in `BalancingAccessor.fit`. Options that need all rows in memory raise a
+            `BalancingError`.
+
+        Returns
+        -------
+        BalancingResults
+        """
         check_keywords(options, DATA_ARGUMENTS + FIT_ARGUMENTS)
         return self._results(options | {"formula": formula}, one_sample=False)
 
     def reweight(
         self, covariates: str | Iterable[Hashable], *, target: Any, **options: Any
     ) -> BalancingResults:
-        """Weight one sample to given means, as `BalancingAccessor.reweight` does."""
+        """Weight one sample to given means, as `BalancingAccessor.reweight` does.
+
+        Parameters
+        ----------
+        covariates : str or list
+            A formula's right side, or column names.
+        target : mapping
+            The population's means of the basis columns.
+        **options
+            As in `fit`, apart from those that concern a treatment.
+
+        Returns
+        -------
+        BalancingResults
+        """
         check_keywords(
             options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in TREATMENT_ARGUMENTS)
         )
@@ -43,13 +70,25 @@ class DaskAccessor:
         )
 
     def compare(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: most of the methods need the rows in memory."""
+        """Not available on Dask, since most methods need the rows in memory.
+
+        Raises
+        ------
+        BalancingError
+            Always, whatever the arguments.
+        """
         from mbpandas.dask.arguments import unsupported
 
         raise unsupported("compare()")
 
     def balance_table(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: the table of a fit has the balance before weighting too."""
+        """Not available on Dask. A fit's ``balance_table()`` has the unweighted balance too.
+
+        Raises
+        ------
+        BalancingError
+            Always, whatever the arguments.
+        """
         from mbpandas.dask.arguments import unsupported
 
         raise unsupported("ddf.mbal.balance_table(), unlike that of a fit,")

@@ -27,6 +27,13 @@ class BalancingError(ValueError):
 class InfeasibleError(BalancingError):
     """No weights reach the balance that was asked for.
 
+    Parameters
+    ----------
+    message : str
+        What could not be reached.
+    least_gmim : float, default NaN
+        Kept as the attribute of that name.
+
     Attributes
     ----------
     least_gmim : float
@@ -44,7 +51,11 @@ class DataWarning(UserWarning):
 
 
 class BalanceWarning(UserWarning):
-    """Balance was not reached, or very few effective rows are left."""
+    """The weights, or the inference based on them, may be unreliable.
+
+    Balance was not reached, very few effective rows are left, the search for terms stopped
+    at its limit, or bootstrap replicates failed or are not centred on the estimate.
+    """
 
 
 def user_frame() -> tuple[FrameType, int]:

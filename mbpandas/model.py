@@ -109,6 +109,18 @@ class MahalanobisBalancing:
         **data_options
             The arguments of `BalancingAccessor.fit` that describe the data, from
             ``treatment`` to ``missing``.
+
+        Returns
+        -------
+        MahalanobisBalancing
+
+        Examples
+        --------
+        >>> from mbpandas import MahalanobisBalancing, datasets
+        >>> df, formula = datasets.load_lalonde(), "treat ~ age + educ + re74"
+        >>> model = MahalanobisBalancing.from_formula(formula, df, outcome="re78")
+        >>> round(float(model.fit(estimand="ATT").effect))
+        786
         """
         if misplaced := [name for name in data_options if name in FIT_ARGUMENTS]:
             raise BalancingError(f"{misplaced[0]}= goes to fit(), not to from_formula().")
@@ -177,7 +189,16 @@ class MahalanobisBalancing:
         cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
         search: bool = False,
     ) -> BalancingResults:
-        """Find the weights. The arguments are described in `BalancingAccessor.fit`.
+        """Find the weights and, if there is an outcome, estimate the effect.
+
+        Parameters
+        ----------
+        estimand : {"ATE", "ATT", "ATC", "ATO"}, optional
+            By default, the model's.
+        method, metric, loss, delta, max_gmim, n_columns, n_landmarks, tolerance : optional
+            How to find the weights, as in `BalancingAccessor.fit`.
+        augment, cov_type, search : optional
+            As in `BalancingAccessor.fit`.
 
         Returns
         -------
@@ -196,7 +217,22 @@ class MahalanobisBalancing:
         alpha: float = 0.05,
         **fit_options: Any,
     ) -> pd.DataFrame:
-        """Fit several methods. See `BalancingAccessor.compare`."""
+        """Fit several methods, and tabulate them side by side.
+
+        Parameters
+        ----------
+        methods : list of str, or mapping, optional
+            As in `BalancingAccessor.compare`.
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+        **fit_options
+            As in `fit`. A method's option, such as ``delta``, goes to those that take it.
+
+        Returns
+        -------
+        Table
+            One row per method, as in `BalancingAccessor.compare`.
+        """
         fits = compared_fits(self._design, self.estimand, methods, fit_options)
         return comparison_table(self._design, fits, check_alpha(alpha))
 

@@ -48,16 +48,19 @@ def monte_carlo(
     generate : str or callable
         A scenario of `datasets.simulate`, or a function from a NumPy Generator to a frame.
     runs : int, default 1000
+        The number of data sets.
     methods : list of str, or mapping, default ("mb",)
         As in `BalancingAccessor.compare`. All are fitted to the same frames.
     formula : str, optional
-        By default, each frame's ``attrs["formula"]``. It sees the columns and the supplied
-        functions only, since it may run in another process.
+        By default, each frame's ``attrs["formula"]``. It can use only the columns and the
+        built-in formula functions, since it may run in another process.
     outcome : str, default "y"
+        The outcome's column.
     truth : float, optional
         The true value of the first parameter. By default, each frame's ``attrs["ate"]``,
         or ``attrs["att"]`` or ``attrs["atc"]`` for those estimands.
     alpha : float, default 0.05
+        Intervals have confidence level ``1 - alpha``.
     record : callable, optional
         Takes each fit's results, and returns a mapping of more columns for ``runs``.
     seed, n_jobs, progress : optional
@@ -69,6 +72,13 @@ def monte_carlo(
     -------
     MonteCarloResults
         A fit that is infeasible, does not converge or gets unusable data counts as failed.
+
+    Examples
+    --------
+    >>> from mbpandas import monte_carlo
+    >>> study = monte_carlo("A", runs=3, methods=["unadjusted", "mb"], seed=0)
+    >>> len(study.runs), list(study.summary().index)
+    (6, ['unadjusted', 'mb'])
     """
     check_keywords(options, DATA_ARGUMENTS + FIT_ARGUMENTS)
     if "method" in options:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | Array
-Matrix: TypeAlias = Any  # an Array, or a `SparseBasis` that stands in for one
+Matrix: TypeAlias = Any  # an Array, or a `SparseBasis` with the same interface
 
 
 def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
@@ -50,23 +50,23 @@ def _renumbered(codes: Array | None) -> Array | None:
 
 
 def target_clusters(labels: Array | None) -> Array | None:
-    """Number a target's clusters from 0. Within a single one, its rows are the units."""
+    """Number a target's clusters from 0. With only one, return None: rows are the units."""
     codes = _renumbered(labels)
     return codes if codes is not None and codes.any() else None
 
 
 @dataclass(frozen=True, eq=False)
 class ExternalTarget:
-    """A target population that is no part of the sample.
+    """A target population given separately from the sample.
 
-    Published means are a population of one row, which has no sampling error.
+    Published means are stored as a population of one row, which has no sampling error.
     """
 
     basis: Matrix  # (m, K)
     base: Array  # (m,) sampling weights
     stratum: Array | None = None
     means_only: bool = False
-    cluster: Array | None = None  # (m,) codes of its own
+    cluster: Array | None = None  # (m,) cluster codes, separate from the sample's
     exact: bool = False  # it has no sampling error
 
     def take(self, rows: Rows) -> ExternalTarget:
@@ -83,8 +83,8 @@ class ExternalTarget:
 class Survey:
     """Sampling units drawn within strata. Units that have no row in use still count."""
 
-    unit: Array  # (n,) codes into `stratum`
-    stratum: Array  # (units,)
+    unit: Array  # (n,) each row's sampling unit, as a position in `stratum`
+    stratum: Array  # (units,) each unit's stratum
     fractions: Array  # (strata,) the share of the units that was sampled
 
     @property
@@ -104,20 +104,20 @@ class Sample:
     cluster: Array | None = None  # (n,) codes from 0 to G - 1
     stratum: Array | None = None  # (n,) codes into stratum_names
     stratum_names: tuple[str, ...] = ()
-    subgroup: Array | None = None  # (n,) booleans that pick the target
+    subgroup: Array | None = None  # (n,) True for the rows of the target subgroup
     external: ExternalTarget | None = None
-    crossed: Array | None = None  # (n,) a second clustering, of more clusters than the first
+    crossed: Array | None = None  # (n,) for two-way clusters, the one with more clusters
     survey: Survey | None = None
-    tilt: Array | None = None  # (n,) turns the sampling weights into the overlap population's
+    tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
 
     def with_basis(self, change: Callable[[Matrix], Matrix]) -> Sample:
-        """Return the sample with its basis, and an outside target's, changed alike."""
+        """Return the sample with ``change`` applied to its basis and an external target's."""
         external = self.external and replace(self.external, basis=change(self.external.basis))
         return replace(self, basis=change(self.basis), external=external)
 
     def stratum_rows(self, code: int) -> tuple[Array, Rows]:
-        """Return a stratum's positions in the sample and in the outside target."""
+        """Return a stratum's positions in the sample and in the external target."""
         rows = np.flatnonzero(self.stratum == code)
         if self.external is None:
             return rows, slice(None)

@@ -1,6 +1,7 @@
 """The tutorials run, the examples in the docs run, and the reference is complete."""
 
 import doctest
+import importlib
 import inspect
 import re
 import runpy
@@ -49,9 +50,25 @@ def test_examples_run_and_links_lead_somewhere(page, df, clean):
         assert (page.parent / link).exists(), link
 
 
-def test_the_example_in_the_docstring():
-    outcome = doctest.testmod(mbpandas.accessor)
-    assert outcome.attempted and not outcome.failed
+def test_the_main_calls_have_docstring_examples_that_run():
+    runner, tested = doctest.DocTestRunner(verbose=False), set()
+    for path in sorted((ROOT / "mbpandas").rglob("*.py")):
+        if ">>>" not in path.read_text(encoding="utf-8"):
+            continue
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        # With no globals, each example must import what it uses.
+        for test in doctest.DocTestFinder().find(importlib.import_module(name), globs={}):
+            if test.examples:
+                assert not runner.run(test).failed, test.name
+                tested.add(test.name)
+    frame, results = mbpandas.BalancingAccessor, mbpandas.BalancingResults
+    for call in (
+        *(frame.fit, frame.reweight, frame.balance_table, frame.compare),
+        *(results.bootstrap, results.estimate, results.regress),
+        *(results.survival, results.sensitivity),
+        *(mbpandas.MahalanobisBalancing.from_formula, mbpandas.pool, mbpandas.monte_carlo),
+    ):
+        assert f"{call.__module__}.{call.__qualname__}" in tested
 
 
 def test_the_reference_names_the_whole_interface():

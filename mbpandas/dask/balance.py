@@ -1,4 +1,4 @@
-"""A balance table's figures from sums. Only the KS statistics take a pass of their own."""
+"""Balance statistics from the stored sums. Only the KS statistics need another pass."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ QUANTILES = 256
 
 
 def described(weighted: WeightedFrame, ks: bool) -> Description:
-    """Describe the basis."""
+    """Return the statistics of a balance table for the basis columns."""
     arms, sample = weighted.moments.arms, weighted.moments.design.sample
     binary = binary_columns(sample.basis)
     varies = np.array([np.ptp(sample.basis[rows], axis=0) > 0 for rows in sample.arms])

@@ -1,4 +1,4 @@
-"""The coordinates z that a fit works in, and a partition's rows of each arm in them."""
+"""Transform a partition's rows to z, the basis centred on the target and standardised."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class PartitionRows(ArmRows):
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """z = (x - target) * scale, or under another metric its root times x - target."""
+    """The map z = (x - target) * scale, or z = root @ (x - target) for another metric."""
 
     builder: BasisBuilder
     target: Array
@@ -33,7 +33,8 @@ class Coordinates:
     root: Array | None
     loss: str
     masses: list[float]  # each arm's sum of sampling weights
-    solved: dict[int, tuple[Array, float]] = field(default_factory=dict)  # θ, and Σ q w
+    # By arm: the dual parameters θ, and the sum of the weights before normalising.
+    solved: dict[int, tuple[Array, float]] = field(default_factory=dict)
 
     def points(self, x: Array) -> Points:
         if self.root is None:
@@ -41,7 +42,7 @@ class Coordinates:
         return Points.of(Points(x, self.target, np.ones(len(self.target))).project(self.root.T))
 
     def __call__(self, part: pd.DataFrame) -> dict[int, PartitionRows]:
-        """Return the arms that the partition holds."""
+        """Return the partition's rows by arm, with their z and their weights."""
         block, loss, found = self.builder(part), LOSSES[self.loss], {}
         for arm, rows in enumerate(block.arms if block else ()):
             if block is None or rows.stop == rows.start:

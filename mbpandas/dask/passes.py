@@ -1,4 +1,4 @@
-"""One pass: a function of each partition, whose results Dask adds up on its workers."""
+"""A pass over a Dask frame: apply a function to each partition, and add up the results."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ BRANCHES = 16
 
 @dataclass(frozen=True)
 class Largest:
-    """A number that adds as a maximum, with the row that it belongs to."""
+    """A running maximum and its row. Adding two keeps the larger."""
 
     value: float
     row: Any = None
@@ -36,7 +36,7 @@ class Largest:
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """Weighted means, and sums of products about them. Adding these loses no digits."""
+    """Weighted means and centred cross-products. Adding two is numerically stable."""
 
     mass: float
     means: Array
@@ -86,7 +86,7 @@ def _apply(job: SimpleNamespace, part: pd.DataFrame) -> Sums:
 
 
 def _as_one(faults: list[tuple[str, Any]]) -> BalancingError:
-    """Return the first fault, with the rows that other partitions have for the same."""
+    """Return the first error, listing the rows of all partitions that had the same one."""
     message, first = faults[0]
     if first is None:
         return BalancingError(message)

@@ -1,4 +1,4 @@
-"""The arms' dual objectives as sums over partitions, for the same solver as pandas uses."""
+"""Solve each arm's dual problem with the in-memory solver, summing over partitions."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def frame_problem(moments: FrameMoments, focal: int | None) -> tuple[Problem, Ar
 
 
 def summed_root(moments: FrameMoments, scale: Array) -> Array:
-    """Return the root of the full metric."""
+    """Return the square root of the full metric, the inverse of the pooled covariance."""
     correlations = arm_covariances(moments).mean(axis=0) * scale * scale[:, None]
     return inverse_root(*positive_spectrum(correlations), scale)
 
@@ -107,7 +107,7 @@ def _solve_all(
     radius: float,
     passes: Passes,
 ) -> dict[int, Iterate]:
-    """Solve each arm on the sample of rows, and from there on the whole frame."""
+    """Solve each arm on the whole frame, starting from its solution on the sampled rows."""
     sample, shared = moments.design.sample, SharedPasses(passes, coordinates)
 
     def on_frame(arm: int, pilot: Dual, start: Iterate) -> Iterate:
@@ -133,7 +133,7 @@ def solve_arms(
     settings: Settings,
     passes: Passes,
 ) -> tuple[Coordinates, tuple[ArmWeights, ...]]:
-    """Return the space with its weights, and each arm's solution on the sample's rows."""
+    """Return the coordinates with θ filled in, and each arm's weights on the sampled rows."""
     delta = 0.0 if settings.method == "ebal" else settings.deltas[0]
     points = _solve_all(moments, coordinates, plain.reweighted, math.sqrt(delta), passes)
     loss, solved, solution = LOSSES[coordinates.loss], {}, []
@@ -152,14 +152,18 @@ def solve_arms(
         solved[arm] = points[arm].theta, points[arm].mass
         weights = plain.shares(arm) * loss.conjugate(z.scores(points[arm].theta))[1]
         weights /= weights.sum() or 1.0
-        # Only the entropy loss has the weights as their own slopes, which `is` then shows.
+        # The slopes equal the weights only for the entropy loss, and callers test with `is`.
         slopes = weights if coordinates.loss == "entropy" else weights.copy()
         solution.append(mb.solution_at(points[arm], delta, weights, slopes))
     return replace(coordinates, solved=solved), tuple(solution)
 
 
 def _least_gmim(z: Array, coordinates: Coordinates, arm: int, passes: Passes) -> float:
-    """Find the hull's nearest point from the rows ``z``, and any that come nearer."""
+    """Return the least attainable GMIM: the squared distance to the arm's convex hull.
+
+    The search starts from the sampled rows ``z``. Each pass adds rows that bring the hull
+    closer to the target.
+    """
     for _ in range(HULL_PASSES):
         gap = nearest_gap(Points.of(z))
         found = np.vstack(passes(partial(_nearest_rows, coordinates, arm, gap))["rows"])

@@ -1,4 +1,4 @@
-"""The last pass: the sums of squares and products of the rows' influences."""
+"""The last pass: the covariance of the arms' means, from each row's influence function."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class _Job:
     targeted: list[int]
     target_mass: float
     target_by_cluster: Array | None  # the clusters' shares of the target
-    target_units: int | None  # for the default interval's jackknife
+    target_units: int | None  # the target's rows or clusters; None unless cov_type="auto"
 
 
 def summed_estimates(
@@ -118,7 +118,7 @@ def _arm_sums(job: _Job, arm: int, rows: ArmRows) -> Sums:
         if job.target_by_cluster is not None and rows.clusters:
             shares = job.target_by_cluster[rows.clusters.codes]
         target *= jackknife_factors(shares, job.target_units)
-    # The arm's own part and the target's, by their places among all parts.
+    # The variance has one component for each arm, and a last one for the target.
     places, spreads = [arm, count], np.array([spread, target_share])
     squares = np.zeros(count + 1)
     squares[places] = direct @ direct, np.vdot(target, target)
@@ -150,7 +150,7 @@ def _by_cluster(
 
 
 def _over_clusters(job: _Job, sums: Sums) -> Sums:
-    """Return the sums that rows give, for clusters as the units."""
+    """Turn cluster totals into the sums that `_arm_sums` gives for unclustered rows."""
     count, target = len(job.means), sums["on target"]
     direct = np.array([sums["terms", arm] for arm in range(count)])
     together = np.append((direct**2).sum(axis=1), np.vdot(target, target))

@@ -1,4 +1,4 @@
-"""The pass that follows the solver: what the weights are like, and the means that they give."""
+"""The pass after the solver, which sums the weights' diagnostics and the weighted means."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from mbpandas.weighting.problem import Problem, Solution
 
 @dataclass(frozen=True, eq=False)
 class WeightedFrame:
-    """A frame with its weights. All that follows needs only this."""
+    """A Dask frame with its fitted weights: the input to balance tables and inference."""
 
     moments: FrameMoments
     coordinates: Coordinates
@@ -62,7 +62,7 @@ class WeightedFrame:
         return found.means, found.cov.diagonal()
 
     def scatter(self, arm: int, by: RowWeights) -> Scatter:
-        """Return an arm's scatter of [z, y] under one of its row weights."""
+        """Return an arm's means and cross-products of [z, y], under the weights ``by``."""
         if by != "shares":
             return self.sums[arm][by]
         own, coordinates = self.moments.arms[arm].scatter, self.coordinates
@@ -80,7 +80,7 @@ def weigh(
     plain: Problem,
     solution: Solution,
 ) -> WeightedFrame:
-    """Make the pass. ``plain`` is the problem on the sample of rows."""
+    """Sum each arm's weighted moments. ``plain`` is the problem on the sampled rows."""
     z = coordinates.points(plain.features)
     problem = replace(plain, features=z.values, target=z.center, scale=z.scale)
     return WeightedFrame(
@@ -94,7 +94,7 @@ def _sum(coordinates: Coordinates, part: pd.DataFrame) -> Sums:
         p, found = rows.weights, scatter_of(rows, rows.weights)
         if (
             coordinates.root is None and coordinates.scale.all()
-        ):  # z then says all there is of the basis.
+        ):  # The basis's moments can then be recovered from those of z.
             products = found.products[:-1, :-1] / coordinates.scale / coordinates.scale[:, None]
             basis = Scatter(
                 found.mass, coordinates.target + found.means[:-1] / coordinates.scale, products

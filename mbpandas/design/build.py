@@ -1,7 +1,7 @@
-"""From a frame and the user's arguments to a `Design`, in the order that avoids the traps.
+"""Build a `Design` from a frame and the user's arguments.
 
-Find the columns in use, make them plain, take one mask of complete rows, evaluate the
-treatment, build the basis, and check it.
+The steps are, in order: find the columns in use, convert them to plain arrays, select the
+complete rows, evaluate the treatment, build the basis, and check it.
 """
 
 from __future__ import annotations
@@ -149,7 +149,7 @@ def check_expansion(degree: Any, interactions: Any, goal: Target, by: Any) -> tu
 
 
 def arm_names(treatment: Factor | None, arms: Arms) -> tuple[str, ...]:
-    """Return what messages call the arms."""
+    """Return the arms' names for use in messages."""
     if treatment is None:
         return ("the sample",)
     return tuple(f"the arm {treatment.name} = {label}" for label in arms.labels)
@@ -172,7 +172,7 @@ def _sample(
     order: Array,
     rows: Array,
 ) -> tuple[Sample, dict[str, Any]]:
-    """Return the sample, as yet without its basis, and the names of some roles."""
+    """Return the sample without its basis, and a yes/no outcome's label under "event"."""
     named: dict[str, Any] = {}
     size, empty = len(order), np.empty((0, 0))
     names = arm_names(roles.treatment, arms)
@@ -218,11 +218,12 @@ def _basis(
     interactions: bool,
     strict: bool,
 ) -> tuple[Basis, list[str]]:
-    """Return the basis of the sample's rows, with an outside target's rows below them."""
+    """Return the basis of the sample's rows, with an external target's rows below them."""
     if goal.means is not None:
-        order = np.append(order, order[0])  # Makes room for the means.
+        order = np.append(order, order[0])  # An extra row, to hold the target's means.
     basis, notes = assemble(roles, table, order, coded=goal.means is None and not interactions)
-    # A table may show a column that copies the treatment.
+    # A balance table may show a column that copies the treatment, so unless `strict` the
+    # columns are checked as if all rows were one arm.
     whole = (slice(0, len(sample.base)),)
     if goal.means is not None:
         basis.values[-1] = basis_means(goal.means, basis)

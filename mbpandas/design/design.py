@@ -16,11 +16,11 @@ from mbpandas.sample import Array, Sample
 
 @dataclass(frozen=True, eq=False)
 class FoundTerms:
-    """What a search added to the basis, and what it learnt of all columns."""
+    """The terms that ``search=True`` added, and which basis columns predict the outcome."""
 
     terms: tuple[str, ...]
     picked: Array  # (K,) marks the columns that predict the outcome
-    capped: bool
+    capped: bool  # the search stopped at its limit on the number of terms
 
     @property
     def curved(self) -> bool:
@@ -38,9 +38,9 @@ class Design:
     arms: Arms
     index: pd.Index  # the frame's
     rows: Array  # the frame position of each sample row
-    zero_weight: Array  # frame positions
-    dropped: int
-    roles: dict[str, str]  # the column behind each argument that names one
+    zero_weight: Array  # frame positions of the rows with a weight or count of 0
+    dropped: int  # the number of rows dropped for missing values
+    roles: dict[str, str]  # column names by argument, such as {"outcome": "re78"}
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
     variables: tuple[Variable, ...] = ()
@@ -61,7 +61,7 @@ class Design:
         return len(self.arms.labels) == 2 and not self.has_target
 
     def with_columns(self, kept: Array) -> Design:
-        """Return the design with only some basis columns. Its variables all stay."""
+        """Return the design with only some basis columns. `variables` is kept whole."""
         sample = self.sample.with_basis(lambda basis: basis[:, kept])
         emphasis = None if sample.emphasis is None else sample.emphasis[kept]
         return replace(

@@ -1,4 +1,4 @@
-"""An outcome as checked numbers: the fit's own, or one that is given later."""
+"""Check an outcome and convert it to numbers, whether it is given to the fit or later."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from mbpandas.sample import Array
 
 
 def checked_outcome(name: str, column: Any, table: RowTable) -> tuple[Array, str | None]:
-    """Return an outcome as finite floats, and of a yes or no the label that is 1."""
+    """Return an outcome as finite floats and, if it is yes/no, the label coded as 1."""
     if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
         return found
     values = require_numbers("The outcome", name, column)
@@ -32,7 +32,7 @@ def checked_outcome(name: str, column: Any, table: RowTable) -> tuple[Array, str
 def aligned_numbers(
     design: Design, values: Any, role: str, remedy: str
 ) -> tuple[Array, str, str | None]:
-    """Return values on the design's rows, their name, and a yes or no's label for 1."""
+    """Return values on the design's rows, their name and, if yes/no, the label coded as 1."""
     if isinstance(values, str):
         raise BalancingError(
             f"Results do not keep the frame. Pass the column itself, as in df[{values!r}]."

@@ -1,4 +1,4 @@
-"""What the user asked for, resolved against the frame's columns but not yet evaluated."""
+"""Match the user's arguments to the frame's columns, without evaluating them yet."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ class Roles:
     weight: Hashable | None = None
     # The columns of cluster=, by= and the like.
     groups: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)
-    dotted: tuple[Hashable, ...] = ()  # the columns that '.' took in
+    dotted: tuple[Hashable, ...] = ()  # the columns that a '.' in the formula expands to
     notes: tuple[str, ...] = ()
-    reserved: tuple[Hashable, ...] = ()  # those that it leaves out, as they have another role
+    reserved: tuple[Hashable, ...] = ()  # columns with another role, which '.' leaves out
 
     @property
     def factors(self) -> list[Factor]:
@@ -61,7 +61,7 @@ def resolve(
     reserved: Iterable[Hashable] = (),
     one_sample: bool,
 ) -> Roles:
-    """Find the columns behind every argument. '.' leaves out those ``reserved``."""
+    """Find the columns that each argument uses. A formula's '.' leaves out ``reserved``."""
 
     def variable(role: str, value: Any) -> Factor | None:
         if isinstance(value, str):
@@ -105,7 +105,7 @@ def resolve(
 
 
 def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
-    """Return the formula's treatment, and a tree or a list for the covariates."""
+    """Return the formula's treatment, and the covariates as a parse tree or a list."""
     if (formula is None) == (covariates is None):
         raise BalancingError(
             "Give either a formula such as 'treat ~ age + educ', or treatment= and covariates=."
@@ -148,7 +148,7 @@ def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | Non
 
 
 def row_number_notes(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
-    """Catch the row numbers that '.' sweeps in from a saved index."""
+    """Flag row numbers that '.' includes: an error for a saved index, otherwise a note."""
     notes = []
     for label in dotted:
         if re.fullmatch(r"Unnamed: \d+", str(label)):

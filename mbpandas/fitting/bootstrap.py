@@ -27,8 +27,8 @@ class Bootstrap:
 
     fit: Fit
     kind: str
-    reps: int  # that were tried
-    numbers: Array  # (B,) of those that were solved
+    reps: int  # the number of replicates tried
+    numbers: Array  # (B,) the indices of the successful replicates
     values: Array  # (B, P)
     analysis: Analysis | None = None  # what was estimated, if not the fit's own means
 
@@ -40,7 +40,7 @@ class Bootstrap:
     def estimates(self) -> Estimates:
         """The fit's own estimates, with the replicates' covariance."""
         own = (self.analysis or self.fit).estimates
-        # Taking off one replicate leaves exact zeros where they are all the same.
+        # Subtracting the first replicate gives a variance of exactly 0 if all are equal.
         spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
         cov = spread * (np.nan if self.fit.determined_by and not self.analysis else 1)
         return Estimates(own.names, own.values, cov, survey_df(cov, self.fit.design.sample))

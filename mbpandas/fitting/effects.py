@@ -1,4 +1,4 @@
-"""The figures that compare the arms: the effects as a table's cells, and ratios."""
+"""Comparisons between arms: differences for table rows, and risk, odds and hazard ratios."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def ratios_of(
     kind: Any,
     alpha: Any,
 ) -> pd.DataFrame:
-    """Return the ratios of any estimates of the arms, whose outcome runs over ``span``."""
+    """Return the arms' estimates as ratios. ``span`` is the outcome's minimum and maximum."""
     kind, count = check_choice("kind", kind, RATIOS), parameters.contrasts
     if not count:
         raise BalancingError("A ratio compares arms, and this fit has no treatment.")
@@ -68,7 +68,7 @@ def ratios_of(
 
 
 def exponentiated(logs: Estimates, names: Sequence[str], alpha: Any) -> pd.DataFrame:
-    """Return the same table for the first few of some estimates of log ratios."""
+    """Return a table of ratios from the first ``len(names)`` estimates of log ratios."""
     limits = np.exp(logs.limits(check_alpha(alpha)))
     figures = np.column_stack([np.exp(logs.values), logs.errors, limits, logs.pvalues()])
     return pd.DataFrame(figures[: len(names)], list(names), RATIO_COLUMNS)

@@ -33,7 +33,7 @@ from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting, fit_weights
 
-# After a search, √δ over an arm's rows where balance cannot be exact.
+# If exact balance is out of reach after a search, √δ is set to this times the arm's size.
 SLACK = 0.005
 
 
@@ -58,11 +58,11 @@ class Fit:
     design: Design
     options: Options
     weighting: Weighting
-    predictions: Predictions | None = None  # a stratum's is its part of the whole sample's
+    predictions: Predictions | None = None  # for a stratum, its rows of the whole fit's
 
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
-    in_memory: ClassVar[bool] = True  # otherwise `design` and `weighting` hold some rows only
+    in_memory: ClassVar[bool] = True  # if False, `design` and `weighting` hold a subsample
 
     @cached_property
     def sizes(self) -> list[ArmSize]:
@@ -88,12 +88,12 @@ class Fit:
         return self.design.sample.basis[rows][self.weighting.weights[rows].argmax()]
 
     def arm_total(self, arm: int, function: Callable[[Matrix, Array], Array]) -> Array:
-        """Add up a function of an arm's rows of the basis, and of their weights."""
+        """Return ``function(basis, weights)`` for an arm. It must be a sum over rows."""
         rows = self.design.sample.arms[arm]
         return function(self.design.sample.basis[rows], self.weighting.weights[rows])
 
     def with_rows(self, use: str) -> Fit:
-        """Return this fit, for a use that needs its rows."""
+        """Return this fit, whose rows ``use`` needs. A Dask fit raises an error instead."""
         return self
 
     @cached_property
@@ -121,7 +121,7 @@ class Fit:
 
     @cached_property
     def determined_by(self) -> list[str]:
-        """The basis columns that give the outcome exactly, if some do."""
+        """The basis columns that predict the outcome without error, if any do."""
         if not self.has_outcome or self.constant is not None:
             return []
         columns = determining_columns(self.weighting.plain.all_points(), self.outcome)
@@ -129,10 +129,10 @@ class Fit:
 
     @cached_property
     def response(self) -> Response:
-        """The outcome as inference gets it.
+        """The outcome, with the settings and predictions of its outcome model.
 
-        A constant goes as zeros, and is added back to the means. Otherwise its effect and
-        its error would both be rounding, and their ratio huge.
+        A constant outcome is replaced by zeros, and added back to the means. Otherwise the
+        effect and its standard error would both be rounding error, and their ratio huge.
         """
         y = self.outcome
         if self.constant is not None:
@@ -148,12 +148,12 @@ class Fit:
         return Response(y, self.options.augment, risk, predictions)
 
     def means(self, sample: Sample) -> Statistic:
-        """Return the arms' means. Their influence is as large as the data, so is not kept."""
+        """Return the arms' means with their influence functions, too large to cache."""
         found = estimate_means(self.weighting, sample, self.response, self.options.cov_type)
         return replace(found, values=found.values + (self.constant or 0.0))
 
     def arm_estimates(self, effective: Array | None) -> Estimates:
-        """Return the arms' means. Risks come with their ``effective`` rows."""
+        """Return the arms' means. ``effective`` is each arm's ESS, for a 0/1 outcome."""
         with counting_steps("Standard errors"):
             return estimates_of(self.means, self.design.sample, effective)
 
@@ -172,10 +172,10 @@ class Fit:
 
     @cached_property
     def bias(self) -> Array:
-        """What remaining imbalance is estimated to add to each parameter.
+        """The estimated bias of each parameter from the remaining imbalance.
 
-        An arm says nothing of the outcome in a direction in which it does not vary, so a
-        gap there makes this NaN.
+        It is NaN if an arm differs from the target in a direction in which the arm does not
+        vary, since the outcome's slope in that direction cannot be estimated.
         """
         arms, matrix = self.arm_biases(), self.parameters.matrix
         extrapolates = np.any(
@@ -192,7 +192,7 @@ class Fit:
         response, residuals = self.response, self.response.values
         if (
             predictions := response.predictions
-        ) and predictions.picked is None:  # What the learner has missed.
+        ) and predictions.picked is None:  # Check the learner's residuals.
             arms = enumerate(self.design.sample.arms)
             residuals = residuals - np.concatenate(
                 [predictions.own[rows, arm] for arm, rows in arms]
@@ -242,7 +242,7 @@ class Fit:
 
 
 def fit_design(design: Design, **arguments: Any) -> Fit:
-    """Check the arguments of a fit, and find its weights. It warns of nothing."""
+    """Check the arguments of a fit, and find its weights. It issues no warnings."""
     options = check_options(design, **arguments)
     if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
@@ -263,16 +263,17 @@ def _needs_dummies(options: Options) -> bool:
 
 
 def _ready(fit: Fit) -> Fit:
-    """Fit a learner at once, so that its errors come from the call that was given it."""
+    """Fit any learner now, so that its errors are raised by the call that passed it."""
     if fit.options.learner is not None:
         _ = fit.response
     return fit
 
 
 def _eased(fit: Fit) -> Fit:
-    """Stop short of the last bit of balance, where exact balance is out of reach.
+    """Refit with a larger δ if exact balance is out of reach.
 
-    That bit costs most of the effective rows, and the outcome model stands in for it.
+    Removing the last of the imbalance costs most of the effective sample size, and the outcome
+    model corrects for it instead. The original fit is kept if only it counts as balanced.
     """
     if all(part.weighting.imbalance.exact for part in fit.weighting.parts):
         return fit

@@ -21,7 +21,8 @@ from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
 from mbpandas.weighting.solver.losses import LOSSES
 
 ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
-# Below this, the weights' sum would underflow where the target is outside the hull.
+# Below this, the weights' sum would underflow where the target is outside the arm's
+# convex hull.
 LEAST_DELTA = 1e-200
 
 
@@ -30,12 +31,12 @@ class Options:
     """What to estimate, and how."""
 
     estimand: str
-    focal: int | None  # the arm that is its own target
+    focal: int | None  # the arm that is the target, as the treated are for the ATT
     settings: Settings
     augment: bool
     cov_type: str
     search: bool = False
-    learner: Any = None  # an unfitted copy of the user's, if it augments
+    learner: Any = None  # an unfitted copy of the learner given as augment=
 
 
 def check_options(
@@ -126,7 +127,7 @@ def check_augment(augment: Any) -> tuple[bool, Any]:
 
 
 def focal_arm(design: Design, estimand: str) -> int | None:
-    """Return the arm that the estimand makes its own target, if any."""
+    """Return the arm that is the target population: that of the ATT or ATC, or else None."""
     arms = design.arms
     several = len(arms.labels) > 2
     if several and arms.treated is not None and estimand != "ATT":
@@ -154,7 +155,7 @@ def focal_arm(design: Design, estimand: str) -> int | None:
 
 
 def refusal(design: Design, method: str, estimand: str) -> str | None:
-    """Return why a method cannot serve this design and estimand, if it cannot."""
+    """Return the reason why a method does not support this design and estimand, or None."""
     if estimand == "ATO" and method != "ipw":
         return (
             "estimand='ATO' is defined by a propensity score, so it needs method='ipw', not "
@@ -174,7 +175,7 @@ def refusal(design: Design, method: str, estimand: str) -> str | None:
 
 
 def tilted(design: Design, estimand: str, weights: Array | None) -> Design:
-    """Return the design with the overlap population for the ATO, and with none otherwise."""
+    """Return the design with `Sample.tilt` set from the weights for the ATO, or else unset."""
     sample = design.sample
     if estimand != "ATO":
         return (

@@ -1,4 +1,4 @@
-"""How strong a hidden confounder would have to be, beside the covariates that were seen."""
+"""How strong a hidden confounder would have to be, compared with the observed covariates."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class SensitivityAnalysis:
     rho: float
     moments: Estimates  # the effect, σ² and ν²
     benchmarks: pd.DataFrame
-    optimism: float  # see `unseen_weight`
+    optimism: float  # the factor by which the arms understate ν²; see `unseen_weight`
 
     @property
     def unit(self) -> float:
@@ -98,7 +98,8 @@ def sensitivity_analysis(
         ),
         fit.design.sample,
     )
-    # A 0/1 outcome's own standard error is steadier than its influence's.
+    # Use the fit's own standard error for the effect. For a 0/1 outcome it is more stable
+    # than the one from the influence function.
     scale = np.array([fit.estimates.errors[0] / (moments.errors[0] or 1.0), 1, 1])
     moments = replace(moments, cov=moments.cov * scale * scale[:, None])
     rows = {
@@ -140,7 +141,7 @@ def _benchmark_groups(design: Design, benchmark: Any) -> list[list[str]]:
 
 
 def _variables_in(column: str, known: list[str]) -> set[str]:
-    """Return the variables that a basis column's name mentions, its levels apart."""
+    """Return the variables that a basis column's name mentions, ignoring level labels."""
     names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
     skipped = r"""\[[^]]*]|'[^']*'|"[^"]*\""""
     pattern = rf"Q\(['\"]({names})['\"]\)|(?<![\w.])({names})(?![\w(]|=[^=])|{skipped}"

@@ -1,4 +1,4 @@
-"""An outcome as inference gets it, with what its outcome model needs."""
+"""The outcome and the settings of its outcome model, as passed to the inference code."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from mbpandas.sample import Array, Rows
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Numbers for each row that were worked out beforehand, and that a bootstrap holds fixed.
+    """Predictions for each row, computed once and held fixed in the bootstrap.
 
-    With ``picked`` they are propensity scores, for the pooled model that follows a search.
-    Without, they are a learner's cross-fitted predictions under each arm.
+    If ``picked`` is set, they are propensity scores, used as extra columns in the joint ridge
+    regression that follows a search. Otherwise they are a learner's cross-fitted predictions
+    of the outcome under each arm.
     """
 
     own: Array  # (n, S) on the sample's rows
     target: Array  # (m, S) on the target's
-    picked: Array | None = None  # (K,) marks the columns that the search found to matter
+    picked: Array | None = None  # (K,) marks the columns that predict the outcome
 
     def take(self, rows: Rows, target_rows: Rows) -> Predictions:
         return replace(self, own=self.own[rows], target=self.target[target_rows])
@@ -29,8 +30,8 @@ class Response:
 
     values: Array
     augment: bool = False
-    risk: bool = False  # it is 0 or 1
-    predictions: Predictions | None = None  # None for a ridge regression in each arm
+    risk: bool = False  # the outcome is 0/1, so its means are risks
+    predictions: Predictions | None = None  # if None, augment with a ridge fit in each arm
 
     def take(self, rows: Rows, target_rows: Rows) -> Response:
         predictions = self.predictions and self.predictions.take(rows, target_rows)

@@ -1,4 +1,4 @@
-"""The bound on the bias from a hidden confounder, and the figures that it rests on.
+"""The bound on the bias from a hidden confounder, and the quantities that it needs.
 
 The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis: a strength k times
 √(σ²ν²), with σ² the outcome's residual variance and ν² the weights' second moment.
@@ -20,12 +20,12 @@ from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.sample import Array, Sample
 from mbpandas.weighting.strata import Weighting
 
-# With fewer rows a column, least squares would fit the noise and flatter the result.
+# With fewer rows per column, least squares overfits and understates σ², so ridge is used.
 ROWS_A_COLUMN = 5
 
 
 def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
-    """Return each arm's residuals from the basis, under the sampling weights."""
+    """Regress the outcome on the basis in each arm, with sampling weights, for residuals."""
     residuals = np.empty(len(outcome))
     for part in weighting.parts:
         plain, found = part.weighting.plain, []
@@ -71,9 +71,10 @@ def with_moments(
 
 
 def unseen_weight(weighting: Weighting) -> float:
-    """Return ν² with the weights carried to the target's rows, over ν² as the arms show it.
+    """Return ν² estimated on the target's rows, divided by ν² estimated on the arms' rows.
 
-    An arm rarely holds the rows that would get the largest weights, and the target does.
+    Under poor overlap an arm rarely contains the rows that would get the largest weights,
+    so it understates ν². The weights are extended to the target by a log-linear regression.
     """
     seen = carried = 0.0
     for part in weighting.parts:
@@ -101,7 +102,7 @@ def unseen_weight(weighting: Weighting) -> float:
 
 
 def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
-    """Return k."""
+    """Return the confounding strength k = |ρ| √(cf_y cf_d / (1 - cf_d))."""
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d)))
 
 
@@ -114,7 +115,7 @@ def equal_share(k: float, rho: float) -> float:
 
 
 def benchmark(full: Array, short: Array) -> list[float]:
-    """Return cf_y, cf_d, ρ and the change, from (θ, σ², ν²) with and without a covariate."""
+    """Return cf_y, cf_d, ρ and θ's change, from (θ, σ², ν²) with and without a covariate."""
     change, lost, gained = short[0] - full[0], short[1] - full[1], full[2] - short[2]
     rho = change / math.sqrt(lost * gained) if lost > 0 and gained > 0 else np.sign(change)
     shares = np.clip([lost / full[1], gained / short[2]], 0, 1)
@@ -122,6 +123,10 @@ def benchmark(full: Array, short: Array) -> list[float]:
 
 
 def e_value(ratio: float) -> float:
-    """Return the risk ratio with both treatment and outcome that could explain ``ratio``."""
+    """Return the E-value of a risk ratio.
+
+    It is the smallest risk ratio that a confounder must have with both treatment and outcome
+    to explain ``ratio`` away.
+    """
     ratio = math.inf if ratio == 0 else max(ratio, 1 / ratio)
     return ratio + math.sqrt(ratio * (ratio - 1))

@@ -1,4 +1,4 @@
-"""What users hold. These classes label what a `Fit` gives, and compute nothing."""
+"""The results classes. They label what a `Fit` computes, and compute nothing themselves."""
 
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults

@@ -1,4 +1,4 @@
-"""The results of any statistic of the weights, and of one that compares the arms."""
+"""The results of further analyses that use a fit's weights."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from mbpandas.results.bootstrap import BootstrapResults
 
 
 class WeightedResults(NamedEstimates):
-    """Estimates made on a fit's weights. Their errors allow for those being estimated."""
+    """Estimates that use a fit's weights. Standard errors allow for estimating the weights."""
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
@@ -38,7 +38,17 @@ class WeightedResults(NamedEstimates):
         return self._analysis.fit, self._analysis
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the estimates, with any caution on the weights."""
+        """Return the estimates, with any caution on the weights.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return summarize_analysis(self._analysis, check_alpha(alpha))
 
     def bootstrap(
@@ -50,7 +60,17 @@ class WeightedResults(NamedEstimates):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
-        """Refit the weights and these estimates, as `BalancingResults.bootstrap` does."""
+        """Refit the weights and these estimates on resamples of the rows or clusters.
+
+        Parameters
+        ----------
+        reps, kind, seed, n_jobs, progress : optional
+            As in `BalancingResults.bootstrap`.
+
+        Returns
+        -------
+        BootstrapResults
+        """
         analysis = self._analysis
         bootstrap = resample_fit(analysis.fit, reps, kind, seed, n_jobs, progress, analysis)
         report_failures(bootstrap)
@@ -68,7 +88,20 @@ class EffectResults(WeightedResults):
     def contrast(
         self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Compare the arms as a ratio, as `BalancingResults.contrast` does."""
+        """Compare the arms' values as a ratio.
+
+        Parameters
+        ----------
+        kind : {"risk_ratio", "odds_ratio"}
+            The ratio to report.
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            As `BalancingResults.contrast`.
+        """
         analysis = self._analysis
         return ratios_of(
             self._estimates,

@@ -55,7 +55,7 @@ class BalancingResults(OutcomeAnalyses):
 
     @cached_property
     def model(self) -> MahalanobisBalancing:
-        """The model that was fitted. Of a Dask frame, it holds only the names."""
+        """The model that was fitted. For a Dask frame, it holds only the names."""
         from mbpandas.model import model_of
 
         if not self._fit.in_memory:
@@ -87,6 +87,7 @@ class BalancingResults(OutcomeAnalyses):
         Parameters
         ----------
         kind : {"risk_ratio", "odds_ratio"}
+            The ratio to report.
         alpha : float, default 0.05
             The interval covers with probability ``1 - alpha``.
 
@@ -100,7 +101,7 @@ class BalancingResults(OutcomeAnalyses):
 
     @property
     def estimand(self) -> str:
-        """``"ATE"``, ``"ATT"`` or ``"ATC"``."""
+        """``"ATE"``, ``"ATT"``, ``"ATC"`` or ``"ATO"``."""
         return self._fit.options.estimand
 
     @property
@@ -150,9 +151,10 @@ class BalancingResults(OutcomeAnalyses):
 
     @property
     def balanced(self) -> bool:
-        """Whether no gap passes 0.1 SD, and GMIM is at most 1 and at most 0.01 a column.
+        """Whether no gap exceeds 0.1 SD, and GMIM is at most 1 and at most 0.01 per column.
 
-        A gap is between an arm and the target, or between arms. Each stratum must pass too.
+        A gap is a difference in means between an arm and the target, or between arms. Each
+        stratum must pass too.
         """
         return self._fit.balanced
 
@@ -193,7 +195,17 @@ class BalancingResults(OutcomeAnalyses):
         return check_table(self._fit)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the estimates, the arms' sizes, the verdict on balance and any advice."""
+        """Return the estimates, the arms' sizes, the verdict on balance and any advice.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return summary.summarize(self._fit, check_alpha(alpha))
 
     def balance_table(
@@ -238,7 +250,19 @@ class BalancingResults(OutcomeAnalyses):
         y : Series or array
             A Series is aligned on the frame's index. No row in use may be missing.
         augment : bool or learner, optional
-            By default, as in this fit.
+            As in `BalancingAccessor.fit`. By default, the setting of this fit.
+
+        Returns
+        -------
+        BalancingResults
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde()
+        >>> res = df.mbal.fit("treat ~ age + educ + re74", estimand="ATT")
+        >>> round(float(res.estimate(df["re78"]).effect))
+        786
         """
         fit = for_outcome(self._fit.with_rows("estimate()"), y, augment)
         warn_of([unusable_outcome(fit)])
@@ -258,6 +282,7 @@ class BalancingResults(OutcomeAnalyses):
         Parameters
         ----------
         reps : int, default 1000
+            The number of replicates.
         kind : {"pairs", "fractional"}, default "pairs"
             Draw with replacement, or give each row an exponential weight.
         seed : int or numpy.random.Generator, optional
@@ -265,11 +290,19 @@ class BalancingResults(OutcomeAnalyses):
         n_jobs : int, optional
             Processes; -1 for all cores. By default one, or what `joblib.parallel_config` says.
         progress : bool, optional
-            By default a bar appears once the run has taken two seconds.
+            Whether to show a progress bar. By default one appears after two seconds.
 
         Returns
         -------
         BootstrapResults
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde()
+        >>> res = df.mbal.fit("treat ~ age + educ + re74", outcome="re78", estimand="ATT")
+        >>> res.bootstrap(200, seed=0).replicates.shape  # columns ATT, POM0 and POM1
+        (200, 3)
         """
         bootstrap = resample_fit(
             self._fit.with_rows("bootstrap()"), reps, kind, seed, n_jobs, progress
@@ -285,6 +318,7 @@ class BalancingResults(OutcomeAnalyses):
         deltas : sequence of float, optional
             By default, from a δ that leaves the weights uniform down to 1e-6.
         alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
 
         Returns
         -------
@@ -311,10 +345,11 @@ class BalancingResults(OutcomeAnalyses):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
         stat : {"smd", "tasmd", "ks"}, default "smd"
             ``"tasmd"`` shows the arm farthest from the target.
         threshold : float, sequence of float or None, default 0.1
-            Where to draw guide lines.
+            Where to draw reference lines.
         absolute : bool, default True
             Whether to drop the sign of the SMD.
         top : int, optional
@@ -322,13 +357,27 @@ class BalancingResults(OutcomeAnalyses):
             more than 50 columns are drawn by rank, and only the worst are named.
         **table_options
             ``extra``, ``data`` and ``sd``, as in `balance_table`.
+
+        Returns
+        -------
+        matplotlib Figure
         """
         check_keywords(table_options, ("extra", "data", "sd"))
         table = self._table(str(stat).lower() == "ks", **table_options)
         return balance.plot_balance(table, ax, stat, threshold, absolute, top)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
-        """Draw each arm's weights, as multiples of the arm's average."""
+        """Draw each arm's weights, as multiples of the arm's average.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         return plot_weights(self._fit.with_rows("plot_weights()"), ax)
 
     def plot_distribution(
@@ -346,20 +395,44 @@ class BalancingResults(OutcomeAnalyses):
             A basis column, a factor such as ``"race"``, an expression in basis columns, or
             a Series of other values.
         ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
         data : DataFrame, optional
             The frame, if ``column`` is not in the basis.
+
+        Returns
+        -------
+        matplotlib Figure
         """
         design = self._fit.with_rows("plot_distribution()").design
         title, columns = named_columns(design, column, data, caller_names())
         return distribution.plot_distribution(self._fit, title, columns, ax)
 
     def plot_path(self, deltas: Iterable[float] | None = None, *, ax: Any = None) -> Figure:
-        """Draw `path`: effective rows and the estimate against GMIM.
+        """Draw `path`: the effective sample sizes and the estimate against GMIM.
 
-        ``ax`` is one Axes, which gets two scales, or a pair of them.
+        Parameters
+        ----------
+        deltas : sequence of float, optional
+            As in `path`.
+        ax : matplotlib Axes or a pair of them, optional
+            Where to draw. A single Axes gets two y scales. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
         """
         return path.plot_path(self._fit, self.path(deltas), ax)
 
     def plot_selection(self, *, ax: Axes | None = None) -> Figure:
-        """For ``method="hd"``, draw GMIM per column against the number of columns balanced."""
+        """For ``method="hd"``, draw GMIM per column against the number of columns balanced.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         return selection.plot_selection(self._fit, ax)

@@ -1,4 +1,4 @@
-"""What every set of estimates answers, under statsmodels' names."""
+"""The attributes and tests that all estimates share, under statsmodels' names."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class NamedEstimates(ABC):
     @property
     @abstractmethod
     def _source(self) -> tuple[Fit, Analysis | None]:
-        """The fit, and what was estimated on its weights if not its own outcome's means."""
+        """The fit, and the analysis run on its weights (None for the fit's own estimates)."""
 
     @cached_property
     def model(self) -> Any:
@@ -88,7 +88,7 @@ class NamedEstimates(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values: below ``alpha`` just when `conf_int` leaves out 0."""
+        """Two-sided p-values: below ``alpha`` exactly when `conf_int` excludes 0."""
         return self._series(self._estimates.pvalues())
 
     @property
@@ -102,7 +102,18 @@ class NamedEstimates(ABC):
         return self._estimates.dof is not None
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row per parameter, with the lower limit in column 0 and the upper in column 1.
+        """
         limits = self._estimates.limits(check_alpha(alpha))
         return pd.DataFrame(limits, self._index)
 
@@ -111,28 +122,54 @@ class NamedEstimates(ABC):
         return pd.DataFrame(self._estimates.cov, self._index, self._index, copy=True)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear hypotheses one by one, as statsmodels does: ``t_test("ATT = 500")``."""
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The hypotheses, as in statsmodels: text such as ``"ATT = 500"``, a matrix R
+            for ``R @ params = 0``, or a pair ``(R, q)`` for ``R @ params = q``.
+        **options
+            Passed to statsmodels' ``t_test``.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+        """
         from mbpandas.inference.intervals.hypotheses import t_test
 
         return t_test(self._estimates, self._hypothesis(r_matrix), options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared."""
+        """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The hypotheses, as in statsmodels: text such as ``"POM0 = POM1"``, a matrix R
+            for ``R @ params = 0``, or a pair ``(R, q)`` for ``R @ params = q``.
+        **options
+            Passed to statsmodels' ``wald_test``.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+        """
         from mbpandas.inference.intervals.hypotheses import wald_test
 
         return wald_test(self._estimates, self._hypothesis(r_matrix), options)
 
 
 class _NoParamsError(BalancingError, AttributeError):
-    """Says what to use instead, and still lets `hasattr` answer no."""
+    """Also an AttributeError, so that ``hasattr(results, "params")`` is False."""
 
 
 class NoParams:
-    """The base of results that are not one set of estimates, and so fit in no such table."""
+    """The base of results that are not a single set of estimates, and so have no `params`."""
 
     _instead: ClassVar[str]
 
     @property
     def params(self) -> NoReturn:
-        """Refused, with what to use instead."""
+        """Not available. The error says what to use instead."""
         raise _NoParamsError(f"{type(self).__name__} has no params. Use {self._instead}.")

@@ -28,17 +28,18 @@ Interval = Literal["normal", "percentile", "basic", "bca"]
 
 
 class BootstrapResults(NamedEstimates):
-    """What `BalancingResults.bootstrap` returns: `bse` is the replicates' spread.
+    """What `BalancingResults.bootstrap` returns: `bse` is the replicates' SD.
 
     Attributes
     ----------
-    results : BalancingResults
-        The fit that was resampled.
+    results : BalancingResults or WeightedResults
+        The results that were bootstrapped.
     kind : str
+        ``"pairs"`` or ``"fractional"``.
     reps : int
-        The replicates that were tried.
+        The number of replicates tried.
     n_failed : int
-        Those that had no solution. They are left out of every figure.
+        The number that had no solution. They are left out of every statistic.
     """
 
     def __init__(self, bootstrap: Bootstrap, results: Any) -> None:
@@ -51,7 +52,7 @@ class BootstrapResults(NamedEstimates):
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """One row a replicate that was solved, one column a parameter."""
+        """One row per successful replicate, and one column per parameter."""
         index = pd.Index(self._bootstrap.numbers, name="replicate")
         return pd.DataFrame(self._bootstrap.values, index, self._index, copy=True)
 
@@ -78,14 +79,20 @@ class BootstrapResults(NamedEstimates):
         return self._series(self._bootstrap.shift)
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "normal") -> pd.DataFrame:
-        """Return intervals of level ``1 - alpha``, in columns 0 and 1.
+        """Return bootstrap confidence intervals.
 
         Parameters
         ----------
         alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
         method : {"normal", "percentile", "basic", "bca"}, default "normal"
             Under poor overlap the replicates are shifted from the estimate. The methods
             that use their quantiles then cover badly, and warn.
+
+        Returns
+        -------
+        DataFrame
+            One row per parameter, with the lower limit in column 0 and the upper in column 1.
         """
         method = check_choice("method", method, quantiles.METHODS)
         limits = self._bootstrap.limits(check_alpha(alpha), method)
@@ -94,7 +101,19 @@ class BootstrapResults(NamedEstimates):
         return pd.DataFrame(limits, self._index)
 
     def summary(self, alpha: float = 0.05, method: Interval = "normal") -> Summary:
-        """Return the estimates with bootstrap standard errors and intervals."""
+        """Return the estimates with bootstrap standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+        method : {"normal", "percentile", "basic", "bca"}, default "normal"
+            The type of interval; see `conf_int`.
+
+        Returns
+        -------
+        Summary
+        """
         method = check_choice("method", method, quantiles.METHODS)
         return summary.summarize_bootstrap(self._bootstrap, check_alpha(alpha), method)
 
@@ -106,7 +125,23 @@ class BootstrapResults(NamedEstimates):
         alpha: float = 0.05,
         method: Interval = "normal",
     ) -> Figure:
-        """Draw the replicates of one parameter, by default the first, with its interval."""
+        """Draw the replicates of one parameter, with its confidence interval.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            A name in `params`. By default, the first.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+        method : {"normal", "percentile", "basic", "bca"}, default "normal"
+            The type of interval; see `conf_int`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         name = (
             self._names[0]
             if parameter is None

@@ -79,12 +79,35 @@ class PooledResults(NamedEstimates):
     def contrast(
         self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the arms' ratio, pooled on the log scale."""
+        """Compare the arms' means as a ratio, pooled on the log scale.
+
+        Parameters
+        ----------
+        kind : {"risk_ratio", "odds_ratio"}
+            The ratio to report.
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            As `BalancingResults.contrast`.
+        """
         tables = [own.contrast(kind) for own in self._comparisons]
         return pooled_ratios(tables, [own._estimates for own in self._results], alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the estimates with their df and fmi, and the imputations' worst balance."""
+        """Return the estimates with their df and fmi, and the imputations' worst balance.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return summarize_pooled(
             self._analyses, self._pooled, self._fmi, self._cautions, check_alpha(alpha)
         )
@@ -96,12 +119,20 @@ def pool(results: Iterable[NamedEstimates]) -> PooledResults:
     Parameters
     ----------
     results : iterable
-        Like estimates, one for each imputation: fits, their bootstraps, or what
+        Results of the same kind, one for each imputation: fits, their bootstraps, or what
         ``regress``, ``effects``, ``cox``, ``at`` or ``rmst`` returned.
 
     Returns
     -------
     PooledResults
+
+    Examples
+    --------
+    >>> from mbpandas import datasets, pool
+    >>> imputed = [datasets.load_lalonde().replace({"re74": {0: x}}) for x in (100, 500, 900)]
+    >>> fits = [df.mbal.fit("treat ~ re74", outcome="re78", estimand="ATT") for df in imputed]
+    >>> round(float(pool(fits).effect))
+    807
     """
     each = list(results) if isinstance(results, Iterable) else [results]
     for own in each:

@@ -1,4 +1,4 @@
-"""The analyses that go on from a fit's weights."""
+"""Further analyses that use a fit's weights: regression, survival and sensitivity."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class OutcomeAnalyses(NamedEstimates):
         formula : str
             Such as ``"y ~ treat * married + age"``, with patsy's coding.
         data : DataFrame
-            The frame. No row in use may lack a column of the model.
+            The frame. The model's columns must have no missing values in the rows in use.
         family : {"gaussian", "binomial", "poisson"}, default "gaussian"
             A linear, logistic or log-linear model.
         eval_env : mapping, optional
@@ -55,6 +55,14 @@ class OutcomeAnalyses(NamedEstimates):
         Returns
         -------
         RegressionResults
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde()
+        >>> res = df.mbal.fit("treat ~ age + educ + re74", estimand="ATT")
+        >>> round(float(res.regress("re78 ~ treat + married", df).params["treat"]))
+        974
         """
         caller = formula_names(caller_names(), eval_env)
         model = read_model(self._fit.with_rows("regress()").design, formula, data, caller)
@@ -77,6 +85,14 @@ class OutcomeAnalyses(NamedEstimates):
         Returns
         -------
         SurvivalResults
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde().assign(months=lambda d: 1 + d.index % 24)  # made-up times
+        >>> res = df.mbal.fit("treat ~ age + educ + re74", estimand="ATT")
+        >>> round(float(res.survival(df["months"], df["re78"] > 0).rmst(12).effect), 2)
+        -0.33
         """
         ties = check_choice("ties", ties, TIES)
         return SurvivalResults(
@@ -102,9 +118,10 @@ class OutcomeAnalyses(NamedEstimates):
         cf_y : float, default 0.03
             The share of the outcome's residual variance that the confounder explains.
         cf_d : float, default 0.03
-            The share of the right weights' second moment that is lost without it.
+            The share of the correct weights' second moment that is lost by omitting it.
         rho : float, default 1
-            The correlation of those two errors. 1 is the worst case.
+            The correlation between the errors that omitting it causes in the outcome
+            model and in the weights. 1 is the worst case.
         benchmark : str or list, optional
             Variables of the formula, whose strength is found by fitting without each. An
             inner list is left out together.
@@ -112,6 +129,14 @@ class OutcomeAnalyses(NamedEstimates):
         Returns
         -------
         SensitivityResults
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde()
+        >>> res = df.mbal.fit("treat ~ age + educ + re74", outcome="re78", estimand="ATT")
+        >>> [round(float(bound)) for bound in res.sensitivity(cf_y=0.03, cf_d=0.03).bounds]
+        [308, 1264]
         """
         return SensitivityResults(
             sensitivity_analysis(

@@ -18,7 +18,7 @@ from mbpandas.results.base import NoParams
 
 
 class SubgroupResults(Mapping[Any, EffectResults], NoParams):
-    """Maps each level to its effects."""
+    """What ``effects(by=...)`` returns: a mapping from each level to its `EffectResults`."""
 
     _instead = "one level's results, or differences"
 
@@ -53,7 +53,17 @@ class SubgroupResults(Mapping[Any, EffectResults], NoParams):
         return self.differences.wald_test(np.eye(len(self._differences.names)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return each level's effects, their differences and the test."""
+        """Return each level's effects, their differences and the test.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return summarize_subgroups(
             self._each, self._differences, float(self.test.pvalue), check_alpha(alpha)
         )
@@ -79,6 +89,11 @@ class RegressionResults(WeightedResults):
         ----------
         by : str, optional
             A covariate of the model, for the effects in each of its levels.
+
+        Returns
+        -------
+        EffectResults or SubgroupResults
+            The latter if ``by`` is given.
         """
         each, differences = average_effects(self._regression, by)
         return SubgroupResults(each, differences) if differences else EffectResults(each[None])

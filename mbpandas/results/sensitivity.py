@@ -43,7 +43,18 @@ class SensitivityResults(NoParams):
         return pd.Series(self._bias.bounds(), ["lower", "upper"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.Series:
-        """Return a one-sided limit of level ``1 - alpha`` beyond each bound."""
+        """Return a one-sided confidence limit for each of the two `bounds`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each limit has confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``lower`` and ``upper``.
+        """
         return pd.Series(self._bias.bounds(check_alpha(alpha)), ["lower", "upper"])
 
     @property
@@ -53,12 +64,12 @@ class SensitivityResults(NoParams):
 
     @property
     def rva(self) -> float:
-        """The same at which a 95% limit reaches 0."""
+        """The cf_y = cf_d at which a bound's one-sided 95% confidence limit reaches 0."""
         return self._bias.rva(0.05)
 
     @property
     def benchmarks(self) -> pd.DataFrame:
-        """Each benchmark's ``cf_y``, ``cf_d``, ``rho``, and change (``delta_theta``)."""
+        """Each benchmark's ``cf_y``, ``cf_d``, ``rho`` and shift in effect, ``delta_theta``."""
         return self._bias.benchmarks.copy()
 
     @property
@@ -69,9 +80,29 @@ class SensitivityResults(NoParams):
         return pd.Series(sensitivity.e_values(self._bias, 0.05)[1:], ["estimate", "interval"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the bounds and benchmarks. The first note is a sentence to quote."""
+        """Return the bounds and benchmarks. The first note is a sentence to quote.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The one-sided limits have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return sensitivity.summarize_sensitivity(self._bias, check_alpha(alpha))
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
-        """Draw contours of the bound that is nearer to 0, over ``cf_d`` and ``cf_y``."""
+        """Draw contours of the bound that is nearer to 0, over ``cf_d`` and ``cf_y``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         return plot_contours(self._bias, ax)

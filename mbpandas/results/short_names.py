@@ -1,7 +1,4 @@
-"""Let a Cox coefficient be looked up without patsy's ``T.``, as in ``params["grade[2]"]``.
-
-Those were its names in version 0.1, and programs that use them must keep working.
-"""
+"""Let a Cox coefficient be looked up without patsy's ``T.``, as in ``params["grade[2]"]``."""
 
 from __future__ import annotations
 
@@ -15,7 +12,7 @@ from mbpandas.design.columns.text import YES_NO
 
 
 def short_names(names: Iterable[str]) -> dict[str, str]:
-    """Map each short name to the full one. A yes or no goes by its column's name alone."""
+    """Map each short name to the full one. A yes/no column's short name has no level."""
     names, yes = list(names), "|".join(re.escape(word) for _, word in YES_NO)
     short = {name.replace("[T.", "["): name for name in names}
     short |= {re.sub(rf"\[T\.(?i:{yes})]", "", name): name for name in names}

@@ -32,5 +32,11 @@ class MonteCarloResults:
         return present([failed_runs(self.runs["error"].dropna().tolist(), len(self.runs))])
 
     def summary(self) -> Table:
-        """Return one row a method: bias, SD, RMSE and coverage, with Monte Carlo errors."""
+        """Tabulate bias, SD, RMSE and coverage, with their Monte Carlo errors.
+
+        Returns
+        -------
+        Table
+            One row per method.
+        """
         return simulation_table(self.runs)

@@ -44,7 +44,18 @@ class SurvivalResults(NoParams):
         return survival_cautions(self._survival)
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the Cox hazard ratio of each contrast, laid out as `contrast` does."""
+        """Return the Cox hazard ratio of each contrast between arms.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            As `BalancingResults.contrast`.
+        """
         logs = self._survival.plain_cox.estimates
         return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
 
@@ -59,8 +70,16 @@ class SurvivalResults(NoParams):
 
         Parameters
         ----------
-        adjust, data : optional
-            Covariates for the model, as ``extra`` and ``data`` are for `balance_table`.
+        adjust : DataFrame, Series, formula or list, optional
+            Covariates to add to the Cox model.
+        data : DataFrame, optional
+            The frame, if ``adjust`` names columns that are not in the basis.
+        eval_env : mapping, optional
+            The names that a formula may use. By default, those on the calling line.
+
+        Returns
+        -------
+        WeightedResults
         """
         survival, caller = self._survival, formula_names(caller_names(), eval_env)
         if adjust is None:
@@ -72,11 +91,31 @@ class SurvivalResults(NoParams):
         )
 
     def at(self, t: float) -> EffectResults:
-        """Return each arm's share that survives past time ``t``, and their differences."""
+        """Estimate each arm's probability of surviving past ``t``, and their differences.
+
+        Parameters
+        ----------
+        t : float
+            A time within every arm's follow-up.
+
+        Returns
+        -------
+        EffectResults
+        """
         return EffectResults(self._survival.compared(t, area=False))
 
     def rmst(self, t: float) -> EffectResults:
-        """Return each arm's mean time alive up to ``t``, and their differences."""
+        """Estimate each arm's restricted mean survival time, and their differences.
+
+        Parameters
+        ----------
+        t : float
+            The horizon, within every arm's follow-up.
+
+        Returns
+        -------
+        EffectResults
+        """
         return EffectResults(self._survival.compared(t, area=True))
 
     @property
@@ -96,9 +135,31 @@ class SurvivalResults(NoParams):
         return pd.Series(self._survival.medians(), arm_index(self._survival.fit), name="median")
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the hazard ratio, and each arm's events and median with its interval."""
+        """Return the hazard ratio, and each arm's events and median with its interval.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         return summarize_survival(self._survival, check_alpha(alpha))
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw the curves, with bands and the numbers at risk."""
+        """Draw the survival curves, with confidence bands and the numbers at risk.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        alpha : float, default 0.05
+            The bands have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         return plot_curves(self._survival, check_alpha(alpha), ax)

@@ -1,4 +1,4 @@
-"""What a weighting method is given, and what it gives back."""
+"""The inputs and outputs of a weighting method."""
 
 from __future__ import annotations
 
@@ -27,23 +27,27 @@ class Settings:
     n_columns: int | None = None
     n_landmarks: int | None = None
     tolerance: float | None = None
-    overlap: bool = False  # the ATO's weights
-    slack: float | None = None  # sets δ instead: √δ is this times the arm's rows
+    overlap: bool = False  # use overlap weights, for the ATO
+    slack: float | None = None  # overrides `deltas`: √δ is this times the arm's size
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One stratum: its arms, their target, and a metric that is diagonal in `features`."""
+    """The balancing problem of one stratum: its arms, their target, and the metric.
+
+    The metric is diagonal in `features`. Methods work on z = (features - target) * scale, so
+    an arm is balanced when its weighted mean of z is 0.
+    """
 
     features: Matrix  # (n, K)
     scale: Array  # (K,)
     arms: tuple[slice, ...]
     arm_names: tuple[str, ...]
-    base: Array  # (n,)
-    focal: int | None  # the arm that is its own target
+    base: Array  # (n,) sampling weights
+    focal: int | None  # the arm that is the target, as the treated are for the ATT
     external: Matrix | None  # (m, K) the target's rows, if not the sample's
     target_base: Array  # weights on the target's rows; zero for other sample rows
-    target: Array  # (K,) their mean
+    target: Array  # (K,) the target's weighted mean of the features
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -70,7 +74,7 @@ class Problem:
         return self.points(arm).total(found.weights) if found.gap is None else found.gap
 
     def spectrum(self, arm: int) -> tuple[Points, Array, Array]:
-        """Return an arm's points about their mean, and their spectrum, under `shares`."""
+        """Return an arm's centred z, and its covariance's eigenvalues and eigenvectors."""
 
         def compute() -> tuple[Points, Array, Array]:
             centred = self.points(arm).centred(shares := self.shares(arm))
@@ -105,7 +109,7 @@ def _mean(rows: Array, weights: Array) -> Array:
 
 
 def target_weights(sample: Sample, focal: int | None) -> Array:
-    """Return the target's sampling weights, on the outside rows or on the sample's."""
+    """Return the target's sampling weights, on the external rows or on the sample's."""
     if sample.external is not None:
         return sample.external.base
     if sample.tilt is not None:
@@ -129,13 +133,13 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
     target_base = target_weights(sample, focal)
     if (
         external is None and sample.subgroup is None and sample.tilt is None
-    ):  # The arms' means save a pass.
+    ):  # Combining the arms' means avoids another pass over the rows.
         target = _mean(means, np.array([target_base[rows].sum() for rows in sample.arms]))
     else:
         target = _mean(sample.basis if external is None else external, target_base)
     spread = variances.mean(axis=0)
     if external is not None and not spread.all():
-        # A level that only the target has is measured by its spread there.
+        # A level that only the target has is scaled by its variance in the target.
         theirs = column_moments(external, target_base / target_base.sum())[1]
         spread = np.where(spread > 0, spread, theirs)
     problem = Problem(

@@ -1,8 +1,8 @@
-"""A few rows on which the checks of a basis come out as they would on all rows.
+"""Choose a few rows on which the checks of the basis give the same result as on all rows.
 
-They hold each column's extremes in each arm, a third value if it has one, and a row that
-tells it from each other column. So a column is constant, two-valued or a copy in these rows
-just if it is so in the frame.
+They include each column's minimum and maximum in each arm, a third value if it has one, and
+a row where it differs from each other column. So a column is constant, binary or a duplicate
+in these rows if and only if it is so in the whole frame.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ class SampledRows:
 
 @dataclass(frozen=True, eq=False)
 class ExtremeRows:
-    """Rows that add by keeping the extreme ones of both."""
+    """The chosen rows of some partitions. Adding two sets chooses again from their union."""
 
     sampled: SampledRows
 
@@ -48,7 +48,7 @@ def by_arm(parts: list[SampledRows]) -> SampledRows:
 
 
 def extreme_rows(columns: list[Array], arms: tuple[slice, ...]) -> list[int]:
-    """Return the positions of the extreme ones among some rows."""
+    """Return the positions of the rows that the checks of the basis need."""
     picked = set[int]()
     for column in columns:
         held = [(rows.start, column[rows]) for rows in arms if rows.stop > rows.start]

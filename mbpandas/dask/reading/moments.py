@@ -29,12 +29,12 @@ SAMPLE_ROWS, SAMPLE_VALUES = 100_000, 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class ArmSums:
-    """An arm under the sampling weights."""
+    """An arm's size and moments under the sampling weights."""
 
     rows: int
     scatter: Scatter  # of [basis, outcome]
-    squares: float  # of the weights
-    clusters: Array  # each one's weight
+    squares: float  # the sum of squared weights
+    clusters: Array  # each cluster's total weight
 
     @property
     def effective(self) -> float:
@@ -43,7 +43,7 @@ class ArmSums:
 
 @dataclass(frozen=True, eq=False)
 class FrameMoments:
-    """The frame in short. Its design has the whole frame's names, on a sample of the rows."""
+    """A summary of the frame: each arm's moments, and a design on a subsample of the rows."""
 
     builder: BasisBuilder
     design: Design
@@ -52,7 +52,7 @@ class FrameMoments:
 
 @dataclass(frozen=True)
 class _First:
-    """A value that all partitions agree on."""
+    """A value that is the same in all partitions, so adding two keeps the first."""
 
     basis: Basis
     notes: list[str]
@@ -62,7 +62,7 @@ class _First:
 
 
 def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> FrameMoments:
-    """Screen the basis, with one more pass if it has powers or products."""
+    """Sum the moments and drop unusable columns. Powers or products take one more pass."""
     sums = passes(partial(_sum, builder))
     notes = [*builder.counts.notes, *sums["names"].notes]
     basis, sampled, dropped = _screened(request, sums, with_outcome=True)
@@ -139,7 +139,11 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
 def _screened(
     request: Request, sums: Sums, with_outcome: bool
 ) -> tuple[Basis, SampledRows, list[str]]:
-    """Return the sample's basis, with any target's means below it, and its other columns."""
+    """Check the basis on the sampled rows, and drop unusable columns.
+
+    Return the basis, with any target means as its last row; the sampled rows without their
+    basis columns; and notes on what was dropped.
+    """
     sampled = by_arm(
         sums["sample"] + ([sums["extremes"].sampled] if "extremes" in sums else [])
     )

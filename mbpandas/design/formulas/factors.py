@@ -24,9 +24,10 @@ from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.scope import UNSEEN
 from mbpandas.errors import BalancingError
 
-# A star import from these brings a log or a poly that would misread a column.
+# A function from these libraries never overrides a built-in one of the same name: after a
+# star import, their log or poly would mishandle a column.
 LIBRARIES = ("math", "cmath", "numpy", "scipy", "patsy", "formulaic", "sympy")
-# What follows a column's name to mean the flag of its missing values.
+# The suffix that names a column's missing-value indicator, as in age[missing].
 FLAG = "[missing]"
 _STRING_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 
@@ -123,7 +124,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(label)
         if node.id not in self.caller and (label := self.frame.near(node.id)) is not None:
             return self._column(label)
-        # A mistyped column such as 'id' or 'max' must not pass for Python's function.
+        # A mistyped column such as 'id' or 'max' must not be read as Python's built-in.
         known = node.id in self.caller or node.id in self.functions.SUPPLIED
         if not known and node.id not in ("int", "float", "str", "bool"):
             raise self.frame.unknown(node.id)

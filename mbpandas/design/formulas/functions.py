@@ -59,7 +59,7 @@ class Polynomial:
 
 
 def _sized(name: str, transform: Any) -> Any:
-    """Return one of patsy's splines, made to check its size before it builds anything."""
+    """Wrap one of patsy's splines to check the size limits before it builds any columns."""
 
     class Sized(transform.__patsy_stateful_transform__):
         def memorize_chunk(self, *args: Any, **options: Any) -> None:
@@ -88,7 +88,7 @@ def _sized(name: str, transform: Any) -> Any:
 
 
 def as_number(value: Any) -> Any:
-    """Let True + True be 2, where NumPy would make it True."""
+    """Convert booleans to floats, so that True + True is 2 and not NumPy's True."""
     return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
 
 

@@ -1,4 +1,4 @@
-"""The ridge regression of `ridge.py`, for points that hold a factor as codes."""
+"""Ridge regression for a basis that stores a factor as integer codes, not as dummies."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mbpandas.weighting.points import Points, row_blocks
 
 @dataclass(frozen=True, eq=False)
 class LevelRegression:
-    """It has the methods of `Regression`, and solves anew at each penalty."""
+    """A ridge regression with the interface of `Regression`, solved anew at each penalty."""
 
     scatter: Elimination
     response: Array  # (n,) the outcome less its mean

@@ -2,8 +2,8 @@
 
 An arm's slope is a common one plus a deviation. The common slopes of the columns that the
 search picked, those of the rest, and the deviations make three groups. Each gets the
-penalty that maximises the marginal likelihood, so the arms share what they have in common,
-and no more.
+penalty that maximises the marginal likelihood, so the data decide how far the arms' slopes
+are shrunk towards each other.
 """
 
 from __future__ import annotations
@@ -18,17 +18,17 @@ from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.problem import Problem
 
 STEPS, GROUPS = 8, 3
-# In rows, on standardised columns.
+# Penalties are on standardised columns, where a penalty of 1 weighs as much as one row.
 PENALTY_RANGE = (1e-6, 1e7)
-FREE = 0.1
+FREE = 0.1  # the penalty on directions that are meant to be almost unpenalised
 
 
 @dataclass(frozen=True, eq=False)
 class JointRidge:
-    """The fitted model. Coefficients are blocks of r: the common one, then deviations."""
+    """The fitted model. Coefficients are in blocks of r: common slopes, then deviations."""
 
     centred: list[Points]  # each arm's rows, about their own mean
-    masses: list[Array]  # the rows' weights, in effective rows
+    masses: list[Array]  # row weights, which sum over all arms to the effective sample size
     responses: list[Array]
     axes: Array  # (K, r)
     loadings: Array  # (arms, arms) how each arm's slope is made of the blocks
@@ -41,7 +41,7 @@ class JointRidge:
         )
 
     def _between(self, arm: int, other: int) -> Array:
-        """Return the covariance of two arms' slopes on the axes, per unit of noise."""
+        """Return the covariance of two arms' slopes on `axes`, for an error variance of 1."""
         count, rank = len(self.loadings), self.axes.shape[1]
         blocks = self.inverse.reshape(count, rank, count, rank)
         return np.einsum(
@@ -49,7 +49,7 @@ class JointRidge:
         )
 
     def derivatives(self, arm: int, gap: Array) -> list[Array]:
-        """Return the derivative of gap'slope in the outcomes, arm by arm."""
+        """Return the derivative of ``gap @ slope(arm)`` in each row's outcome, by arm."""
         return [
             masses * points.scores(self.axes @ (gap @ self.axes @ self._between(arm, other)))
             for other, (points, masses) in enumerate(
@@ -58,7 +58,7 @@ class JointRidge:
         ]
 
     def regression(self, arm: int) -> Regression:
-        """Return the model as one arm's rows see it, to be solved at a penalty of 0."""
+        """Return the model for one arm. It is penalised already, so use a penalty of 0."""
         total = self.masses[arm].sum()
         variances, turn = np.linalg.eigh(self._between(arm, arm) * total)
         eigenvalues, axes = 1 / np.maximum(variances, 1e-30), self.axes @ turn
@@ -111,9 +111,10 @@ def fit_joint_ridge(problem: Problem, outcome: Array, picked: Array) -> JointRid
 
 
 def _propensity_axes(within: Array, means: Array, sizes: Array, picked: Array) -> Array:
-    """Return the slopes of ridge regressions of the arms, with scores of variance 1.
+    """Return ridge slopes of the arm indicators on the columns, scaled to unit-variance fits.
 
-    Shrinking the outcome's slope along these would leave confounding, so it is left free.
+    Shrinking the outcome's slope in these directions would leave confounding bias, so they
+    are almost unpenalised.
     """
     total, apart = sizes.sum(), means - sizes @ means / sizes.sum()
     gram, slopes = within + apart.T * sizes @ apart, []
@@ -126,7 +127,10 @@ def _propensity_axes(within: Array, means: Array, sizes: Array, picked: Array) -
 
 
 def _coordinates(problem: Problem, centred: list[Points], picked: Array) -> tuple[Array, Array]:
-    """With more columns than rows, those not picked give way to the span of the rows."""
+    """Return the axes to regress on, and which of them are picked columns.
+
+    If the other columns outnumber the rows, a basis of their row space replaces them.
+    """
     rows, columns = problem.features.shape
     own, rest = np.flatnonzero(picked), np.flatnonzero(~picked)
     if len(rest) <= rows:

@@ -3,7 +3,7 @@
 The basis and the metric stay as fitted. All else that depends on the sample is redone:
 the target's mean, the strata's shares, the choice of δ, columns or tolerance, the
 weights, and the augmentation with its penalty. Batches have a size and a seed that
-depend on the data alone, so the replicates do not depend on who computes them.
+depend on the data alone, so the replicates do not depend on the number of workers.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ BATCH_VALUES = 4_000_000
 LARGEST_BATCH = 250
 # Replicates solved one by one are slow, so small batches keep all workers busy.
 SERIAL_BATCH = 20
-# Across a gap this small, in standard deviations, the sample's slope serves a replicate.
+# Below this imbalance, in SDs, a replicate reuses the full sample's outcome regression.
 TINY_GAP = 1e-5
 
 
@@ -76,6 +76,7 @@ def _batch_size(weighting: Weighting) -> int:
 
 
 def _batches_suit(weighting: Weighting) -> bool:
+    """Tell whether the batch solver can find the replicates' balancing weights."""
     settings, problem = weighting.settings, weighting.problem
     one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
     if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
@@ -88,6 +89,7 @@ def _batches_suit(weighting: Weighting) -> bool:
 
 
 def _scores_suit(weighting: Weighting) -> bool:
+    """Tell whether the replicates' propensity scores can be fitted as one batch."""
     problem = weighting.problem
     small = len(problem.arms) == 2 and len(problem.scale) <= batch.MAX_COLUMNS
     return small and weighting.settings.method == "ipw"
@@ -176,6 +178,7 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
 def _alone(
     weighting: Weighting, response: Response, counts: Array, target_counts: Array
 ) -> Array | float:
+    """Refit one replicate, and return the arms' means, or NaN if it fails."""
     try:
         problem, rows, solution = _refit(weighting, counts, target_counts)
     except BalancingError:

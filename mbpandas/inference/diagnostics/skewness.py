@@ -1,4 +1,4 @@
-"""How lopsided an estimate's distribution is, which a symmetric interval cannot allow for."""
+"""Detect a skewed sampling distribution, for which a symmetric interval undercovers."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from mbpandas.inference.augmentation.correction import fit_ridge
 from mbpandas.sample import Array
 from mbpandas.weighting.strata import Weighting
 
-# From here on, a 95% interval loses two points of coverage or more.
+# At this skewness or above, a 95% interval loses two points of coverage or more.
 LOPSIDED = 0.3
 
 
@@ -19,10 +19,11 @@ def _skewness(values: Array) -> float:
 
 
 def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
-    """Tell whether the noise's skewness survives the averaging, in any of some contrasts.
+    """Tell whether skewed residuals make the estimate of any of the contrasts too skewed.
 
-    ``powers`` are each arm's Σp² and Σp³. The skewness is taken from all arms: a small one
-    often lacks the long tail, and that is just when its interval misses.
+    ``powers`` are each arm's Σp² and Σp³, for weights p. The residuals' skewness is estimated
+    from all arms together: a small arm often has no observation from the long tail, and that
+    is exactly when its interval misses.
     """
     plain = weighting.plain
     squares, cubes = powers.T
@@ -31,7 +32,7 @@ def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: 
     unit = np.abs(centred).max() or 1.0
     if survives * abs(_skewness(centred / unit)) < LOPSIDED:
         return False
-    for arm, rows in enumerate(plain.arms):  # The covariates may account for it.
+    for arm, rows in enumerate(plain.arms):  # The covariates may explain the skewness.
         ridge = fit_ridge(InMemoryArm(plain, arm, outcome))
         centred[rows] = ridge.fitted.residuals(ridge.penalty)
     return bool(survives * abs(_skewness(centred / unit)) >= LOPSIDED)
