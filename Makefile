@@ -30,8 +30,8 @@ bench: $(VENV)/has-bench
 accuracy: $(VENV)/has-bench
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
-coverage: $(VENV)/has-core
-	$(BIN)/python benchmarks/coverage_study.py $(ARGS)
+coverage: $(VENV)/has-test
+	$(BIN)/python -m benchmarks.coverage_study $(ARGS)
 
 replicate: $(VENV)/has-core
 	$(BIN)/python benchmarks/replicate.py $(ARGS)

@@ -4,14 +4,16 @@ It fails if the default interval passes a bound of any design.
 """
 
 import argparse
+import re
 import sys
 import zlib
 
 import numpy as np
-from interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
-from record import hardware, markdown, publish
 
 import mbpandas
+from benchmarks import analysis_designs
+from benchmarks.interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
+from benchmarks.record import hardware, markdown, publish
 
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
 BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]
@@ -43,12 +45,12 @@ def other_intervals(scenario):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the designs whose names hold this")
+    parser.add_argument("--only", default="", help="run the designs whose names match this")
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
     rows, failures = [], []
-    for name, design in DESIGNS.items():
-        if arguments.only in name:
+    for name, design in (DESIGNS | analysis_designs.DESIGNS).items():
+        if re.search(arguments.only, name):
             found = measure(design, n_jobs=-1)
             print(
                 name, {key: round(float(value), 3) for key, value in found.items()}, flush=True
@@ -61,6 +63,7 @@ def main():
                     f"{found['coverage']:.3f}",
                     f"{found['width']:.2f}",
                     f"{found['silent misses']:.1%}",
+                    "" if np.isnan(later := found["later cautions"]) else f"{later:.1%}",
                 ]
             )
     print(f"The SE of ipw with a lone dummy: {(error := lone_dummy_error()):.0f}")
@@ -71,7 +74,9 @@ def main():
             [f"Scenario {name}", *(f"{v:.3f}" for v in row)] for name, row in others.items()
         ]
         tables = [
-            markdown(["Design", "Runs", "Coverage", "Width", "Silent misses"], rows),
+            markdown(
+                ["Design", "Runs", "Coverage", "Width", "Silent misses", "False alarms"], rows
+            ),
             markdown(["Other intervals", *others["A"].index], second),
         ]
         print(text := "\n\n".join([*tables, hardware()]))

@@ -295,14 +295,20 @@ def _run(design, seed):
         try:
             res = frame.mbal.fit(frame.attrs["formula"], outcome="y", **design.options | more)
             if "analysis" in frame.attrs:
-                res = ANALYSES[frame.attrs["analysis"]](res, frame)
+                frame.attrs["analyse"] = ANALYSES[frame.attrs["analysis"]]
+            fit, res = res, frame.attrs.get("analyse", lambda res, frame: res)(res, frame)
         except mbpandas.BalancingError:
-            return [np.nan] * 6
+            return [np.nan] * 7
         limits, truth = res.conf_int().to_numpy(), frame.attrs["truth"]
         lower, upper = limits[0]
-        # A summary is slow, so it is read only where it counts.
-        read = "told" in design.least or not lower <= truth <= upper
-        told = read and "Caution" in str(res.summary())
+        # Cautions take time to find, so they are read only where they count.
+        read = (
+            "told" in design.least
+            or "later cautions" in design.most
+            or not lower <= truth <= upper
+        )
+        told = read and bool(res.cautions)
+        later = read and bool(set(res.cautions) - set(fit.cautions))
     outside = ((limits[1:] < 0) | (limits[1:] > 1)).any()
     return [
         res.params.iloc[0] - truth,
@@ -311,6 +317,7 @@ def _run(design, seed):
         told,
         res.pvalues.iloc[0] < 0.05,
         outside,
+        later,
     ]
 
 
@@ -320,7 +327,7 @@ def measure(design, runs=None, seed=0, n_jobs=1):
 
     seeds = np.random.SeedSequence(seed).spawn(runs or design.runs)
     rows = np.array(Parallel(n_jobs)(delayed(_run)(design, one) for one in seeds), float)
-    errors, lengths, covered, told, rejected, outside = rows[~np.isnan(rows[:, 0])].T
+    errors, lengths, covered, told, rejected, outside, later = rows[~np.isnan(rows[:, 0])].T
     rmse = np.sqrt(np.mean(errors**2))
     return {
         "runs": len(errors),
@@ -332,6 +339,7 @@ def measure(design, runs=None, seed=0, n_jobs=1):
         "silent misses": np.mean((1 - covered) * (1 - told)),
         "rejected": rejected.mean(),
         "outside": outside.mean(),
+        "later cautions": later.mean() if "later cautions" in design.most else np.nan,
     }
 
 

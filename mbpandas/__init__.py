@@ -12,7 +12,7 @@ from mbpandas.report.formats.table import Table
 from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.imputation import PooledResults, pool
+from mbpandas.results.imputation import PooledResults, PooledSurvivalResults, pool
 from mbpandas.results.regression import RegressionResults, SubgroupResults
 from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.results.survival import SurvivalResults
@@ -35,6 +35,7 @@ __all__ = [
     "MahalanobisBalancing",
     "MonteCarloResults",
     "PooledResults",
+    "PooledSurvivalResults",
     "RegressionResults",
     "SensitivityResults",
     "SubgroupResults",

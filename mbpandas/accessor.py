@@ -67,6 +67,7 @@ class BalancingAccessor:
         by: Variable | list[Hashable] | None = None,
         design_strata: Variable | list[Hashable] | None = None,
         fpc: Variable | float | None = None,
+        lonely_psu: Literal["error", "certainty", "adjust", "average"] = "error",
         eval_env: Mapping[str, Any] | None = None,
         missing: Literal["drop", "raise", "indicator"] = "drop",
         method: MethodName = "mb",
@@ -118,6 +119,9 @@ class BalancingAccessor:
         design_strata, fpc : column name, optional
             A survey's strata, within which ``cluster`` names the sampling units; and the
             fraction of the units that was sampled. They change only the uncertainty.
+        lonely_psu : {"error", "certainty", "adjust", "average"}, default "error"
+            For a design stratum of one unit, as in R's survey package: refuse it, give it no
+            sampling variance, centre it at the overall mean, or give it the others' average.
         eval_env : mapping, optional
             The names that the formula may use. By default, those on the calling line.
         missing : {"drop", "raise", "indicator"}, default "drop"
@@ -260,7 +264,8 @@ class BalancingAccessor:
         -0.24
         """
         data = _split(
-            options, ("outcome", "cluster", "by", "design_strata", "fpc", *FIT_ARGUMENTS)
+            options,
+            ("outcome", "cluster", "by", "design_strata", "fpc", "lonely_psu", *FIT_ARGUMENTS),
         )[0]
         # Passed as the outcome, the weights are aligned, filtered and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)

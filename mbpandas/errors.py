@@ -67,9 +67,7 @@ def user_frame() -> tuple[FrameType, int]:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    # functools stands between a cached property and the line that reads it.
-    package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return package in ("mbpandas", "functools")
+    return str(frame.f_globals.get("__name__")).partition(".")[0] == "mbpandas"
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -37,13 +37,19 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
     )
 
 
+def _watched() -> bool:
+    """Tell whether errors go to a terminal or a notebook, and not to a log or a pipe."""
+    notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    return notebook or getattr(sys.stderr, "isatty", bool)()
+
+
 def progress_bar(
     label: str, total: int | None = None, progress: bool | None = None, unit: str = "it"
 ) -> Any:
-    """Return a progress bar. With ``progress=None`` it appears only if the work is slow."""
+    """Return a progress bar. With ``progress=None`` it shows only on slow, watched work."""
     from tqdm import tqdm
 
-    hidden = progress is not None and not check_flag("progress", progress)
+    hidden = not (_watched() if progress is None else check_flag("progress", progress))
     delay = 0 if progress else PATIENCE
     return tqdm(
         total=total, desc=label, unit=unit, disable=hidden or sys.stderr is None, delay=delay
@@ -58,7 +64,7 @@ def counting_steps(label: str, unit: str = " steps") -> Iterator[None]:
     def tick() -> None:
         nonlocal count
         count += 1
-        if not bars and time.monotonic() - start > PATIENCE:
+        if not bars and time.monotonic() - start > PATIENCE and _watched():
             bars.append(progress_bar(label, progress=True, unit=unit))
         for bar in bars:
             bar.update(count - bar.n)

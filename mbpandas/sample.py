@@ -49,6 +49,13 @@ def _renumbered(codes: Array | None) -> Array | None:
     return None if codes is None else np.unique(codes, return_inverse=True)[1]
 
 
+def numbered_like(own: Array, theirs: Array) -> Array:
+    """Renumber ``theirs`` to go with ``own`` numbered from 0. Other codes come after those."""
+    known, others = np.unique(own), np.setdiff1d(theirs, own)
+    found = np.searchsorted(known, theirs)
+    return np.where(np.isin(theirs, known), found, len(known) + np.searchsorted(others, theirs))
+
+
 def target_clusters(labels: Array | None) -> Array | None:
     """Number a target's clusters from 0. With only one, return None: rows are the units."""
     codes = _renumbered(labels)
@@ -68,6 +75,8 @@ class ExternalTarget:
     means_only: bool = False
     cluster: Array | None = None  # (m,) cluster codes, separate from the sample's
     exact: bool = False  # it has no sampling error
+    # If its rows come from the sample's own frame, their codes under each of `Sample.units`.
+    shared: tuple[Array, ...] = ()
 
     def take(self, rows: Rows) -> ExternalTarget:
         """Return one stratum's rows as a population without strata."""
@@ -86,6 +95,7 @@ class Survey:
     unit: Array  # (n,) each row's sampling unit, as a position in `stratum`
     stratum: Array  # (units,) each unit's stratum
     fractions: Array  # (strata,) the share of the units that was sampled
+    lonely: str = "error"  # the rule for a stratum of one unit
 
     @property
     def df(self) -> int:
@@ -111,6 +121,27 @@ class Sample:
     tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
 
+    @property
+    def units(self) -> tuple[Array, ...]:
+        """Each row's independent unit: its PSU, its one or two clusters, or itself."""
+        if self.survey is not None:
+            return (self.survey.unit,)
+        clusters = tuple(codes for codes in (self.cluster, self.crossed) if codes is not None)
+        return clusters or (np.arange(len(self.base)),)
+
+    def clustered_by(self, codes: Array) -> Sample:
+        """Return the sample under one clustering, given on its rows and then on shared ones."""
+        external, size = self.external, len(self.base)
+        if external is not None and external.shared:
+            external = replace(external, shared=(codes[size:],))
+        return replace(self, cluster=codes[:size], crossed=None, external=external)
+
+    def all_units(self) -> tuple[Array, ...]:
+        """Return `units`, followed by those of a target from the same frame."""
+        if self.external is None or not self.external.shared:
+            return self.units
+        return tuple(map(np.concatenate, zip(self.units, self.external.shared, strict=True)))
+
     def with_basis(self, change: Callable[[Matrix], Matrix]) -> Sample:
         """Return the sample with ``change`` applied to its basis and an external target's."""
         external = self.external and replace(self.external, basis=change(self.external.basis))
@@ -127,7 +158,16 @@ class Sample:
         """Return one stratum as a sample of its own."""
         rows, external_rows = self.stratum_rows(code)
         ends = np.searchsorted(rows, [arm.stop for arm in self.arms])
-        where = self.stratum_names[code]
+        where, external = self.stratum_names[code], self.external
+        if external is not None:
+            pairs = zip(self.units, external.shared, strict=False)
+            shared = [
+                theirs[external_rows]
+                if self.survey
+                else numbered_like(own[rows], theirs[external_rows])
+                for own, theirs in pairs
+            ]
+            external = replace(external.take(external_rows), shared=tuple(shared))
         return replace(
             self,
             basis=take_rows(self.basis, rows),
@@ -141,5 +181,5 @@ class Sample:
             stratum=None,
             stratum_names=(),
             subgroup=_pick(self.subgroup, rows),
-            external=self.external and self.external.take(external_rows),
+            external=external,
         )

@@ -87,14 +87,26 @@ KINDS = {
     "restricted mean": Kind(lambda d, o: survival(d, o).rmst(8)),
     "sensitivity": Kind(lambda d, o: fit(d, o).sensitivity(), bounds),
     "bootstrap": Kind(lambda d, o: fit(d, o).bootstrap(300, seed=0), tolerance=0.35),
+    "pooled curves": Kind(lambda d, o: mbpandas.pool([survival(d, o)] * 2), heights, 0.05),
+    "rates": Kind(
+        lambda d, o: model(d, o, "event ~ treat + offset(log(time))", "poisson").effects()
+    ),
     "pooled": Kind(lambda d, o: mbpandas.pool([fit(d, o)] * 2)),
 }
 ON_DASK = {
     "method='ipw'": ["propensity"],
     "by=": ["stratum"],
     "estimate()": ["other outcome"],
-    "regress()": ["linear model", "logistic model", "average effect", "subgroup", "subgroups"],
+    "regress()": [
+        "rates",
+        "linear model",
+        "logistic model",
+        "average effect",
+        "subgroup",
+        "subgroups",
+    ],
     "survival()": [
+        "pooled curves",
         "curves",
         "hazard ratio",
         "adjusted hazard ratio",
@@ -110,10 +122,13 @@ REFUSED = {
         for use in ON_DASK
         for k in ON_DASK[use]
     },
-    **{(k, "in_summary_col"): "has no params" for k in ("subgroups", "curves", "sensitivity")},
+    **{
+        (k, "in_summary_col"): "has no params"
+        for k in ("subgroups", "curves", "pooled curves", "sensitivity")
+    },
     ("subgroups", "pooling"): "not a SubgroupResults",
-    ("curves", "pooling"): "not a SurvivalResults",
     ("sensitivity", "pooling"): "not a SensitivityResults",
+    ("pooled curves", "pooling"): "not a PooledSurvivalResults",
     ("pooled", "pooling"): "not a PooledResults",
 }
 DATA = cohort()
@@ -206,7 +221,7 @@ def in_summary_col(kind):
 
 def pooling(kind):
     pooled = mbpandas.pool([usual(kind)] * 3)
-    assert_allclose(kind.figures(pooled), kind.figures(usual(kind)), rtol=1e-9)
+    assert_allclose(kind.figures(pooled), kind.figures(usual(kind)), rtol=1e-9, atol=1e-12)
     assert pooled.cautions == usual(kind).cautions
 
 

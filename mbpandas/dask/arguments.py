@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.dask.reading.row_wise import CENTRINGS, require_row_wise
+from mbpandas.dask.reading.snapshot import frozen
 from mbpandas.design.arguments import DATA_ARGUMENTS, DataArguments
 from mbpandas.design.build import check_expansion
 from mbpandas.design.columns.lookup import Frame
@@ -30,7 +32,6 @@ SUPPORTED = {
     *("degree", "interactions", "sample_weight", "cluster", "eval_env", "missing"),
     *("estimand", "method", "metric", "loss", "delta", "augment", "cov_type"),
 }
-CENTRINGS = ("center", "standardize", "scale")
 
 
 def unsupported(what: str) -> BalancingError:
@@ -86,6 +87,8 @@ def read_request(
             learns = hasattr(value, "__patsy_stateful_transform__")
             if learns and not (name in CENTRINGS and value in centrings):
                 raise unsupported(f"{name}(), which learns from all rows,")
+        require_row_wise(factor)
+    roles = roles.with_factors(frozen)
     used = {
         *roles.response_columns,
         *roles.covariate_columns,
@@ -108,8 +111,9 @@ def read_request(
 
 
 def _refuse(given: dict[str, Any], one_sample: bool) -> None:
-    for name in given:
-        if name not in SUPPORTED and given[name] is not None and given[name] is not False:
+    for name, value in given.items():
+        default = value is None or value is False or (name == "lonely_psu" and value == "error")
+        if name not in SUPPORTED and not default:
             raise unsupported(f"{name}=")
     for name, choices, refused in (
         ("method", METHODS, set(METHODS) - {"mb", "ebal"}),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from operator import add, attrgetter
 from typing import Any, ClassVar
 
@@ -26,6 +26,8 @@ from mbpandas.dask.shared_passes import SharedPasses
 from mbpandas.dask.solver import frame_problem, solve_arms, summed_root
 from mbpandas.dask.variance import summed_estimates
 from mbpandas.dask.weights import WeightedFrame, partition_weights, weigh
+from mbpandas.design.columns.lookup import Frame
+from mbpandas.errors import DataWarning, warn
 from mbpandas.fitting.fit import ArmSize, Fit
 from mbpandas.fitting.options import check_options
 from mbpandas.fitting.search.formula_check import FormulaCheck
@@ -34,6 +36,7 @@ from mbpandas.inference.balance.statistics import Description
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.default_interval import estimate_arm
+from mbpandas.memo import cached_property
 from mbpandas.parallel import progress_bar
 from mbpandas.sample import Array, Matrix
 from mbpandas.weighting.imbalance import farthest, gap_contrasts, measure
@@ -60,6 +63,12 @@ class DaskFit(Fit):
 
     def frame_weights(self) -> Any:
         """Return the weights as a lazy Series on the frame's partitions."""
+        if self.weighted.coordinates.builder.counts.index_repeats:
+            warn(
+                "This frame's index repeats, so ddf.assign(w=res.weights) can put weights on "
+                "the wrong rows. Use res.assign_weights(ddf).",
+                DataWarning,
+            )
         frame, weights = (
             self.weighted.passes.frame,
             partial(partition_weights, self.weighted.coordinates),
@@ -67,6 +76,20 @@ class DaskFit(Fit):
         return frame.map_partitions(
             weights, meta=pd.Series([], make_meta(frame).index, float, "weights")
         )
+
+    def assign_weights(self, data: Any, name: str) -> Any:
+        """Work out each partition's weights from its own rows, so that no index is needed."""
+        columns, coordinates = (
+            list(self.weighted.passes.frame.columns),
+            self.weighted.coordinates,
+        )
+        assign = partial(_with_weights, coordinates, columns, name)
+        frame = Frame(data if isinstance(data, pd.DataFrame) else make_meta(data))
+        for label in columns:
+            frame.series(label)
+        if isinstance(data, pd.DataFrame):
+            return assign(data)
+        return data.map_partitions(assign, meta=frame.data.assign(**{name: 0.0}))
 
     def with_rows(self, use: str) -> Fit:
         raise unsupported(use)
@@ -131,6 +154,12 @@ class DaskFit(Fit):
         ) * plain.scale
         gaps = [gap_contrasts(each) for each in (before, self.weighting.imbalance.gaps)]
         return farthest(plain, gaps, summed_root(moments, plain.scale))
+
+
+def _with_weights(
+    coordinates: Coordinates, columns: list[Any], name: str, part: pd.DataFrame
+) -> pd.DataFrame:
+    return part.assign(**{name: partition_weights(coordinates, part[columns]).to_numpy()})
 
 
 def _on_basis(function: Callable[[Matrix, Array], Array], rows: PartitionRows) -> Array:

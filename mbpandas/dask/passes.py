@@ -77,10 +77,25 @@ def added(*results: Any) -> Any:
     return reduce(add, results)
 
 
+def _checksum(part: pd.DataFrame) -> int:
+    """Return a sum over the rows' hashes, which does not depend on their order."""
+    hashes = np.zeros(len(part), np.uint64)
+    for _, column in part.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            bits = column.to_numpy().view(f"u{column.dtype.itemsize}")
+        else:
+            bits = pd.util.hash_pandas_object(column, index=False).to_numpy()
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+        hashes += bits
+    hashes ^= hashes >> np.uint64(32)
+    return int(hashes @ hashes) + len(part)
+
+
 def _apply(job: SimpleNamespace, part: pd.DataFrame) -> Sums:
     try:
         with np.errstate(all="ignore"):  # Trial steps overflow, and the solver rejects them.
-            return dict(under_limits(job.limits, lambda f, rows: f(rows), job.function, part))
+            sums = under_limits(job.limits, lambda f, rows: f(rows), job.function, part)
+        return {**sums, "checksum": _checksum(part)}
     except BalancingError as error:
         return {"faults": [(str(error), vars(error).get("_parts"))]}
 
@@ -101,6 +116,7 @@ class Passes:
     def __init__(self, frame: Any) -> None:
         self.frame, self.parts, self.count = frame, frame.to_delayed(), 0
         self.bar: Any = None
+        self.checksums: set[int] = set()
 
     def __call__(self, function: Callable[[pd.DataFrame], Sums]) -> Sums:
         from dask import delayed
@@ -118,4 +134,11 @@ class Passes:
             self.bar.update()
         if "faults" in sums:
             raise _as_one(sums["faults"])
+        self.checksums.add(sums.pop("checksum") % 2**64)
+        if len(self.checksums) > 1:
+            raise BalancingError(
+                "The Dask frame gave other rows on one pass than on another, as it can after "
+                "shuffle() and sample(), or with unseeded random numbers. Fix its rows with "
+                "ddf = ddf.persist(), or write it to files, and fit that."
+            )
         return sums

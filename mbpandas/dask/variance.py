@@ -82,8 +82,8 @@ def summed_estimates(
     rough = inverse_df_from_sums(
         overlaps, sums["units"][[*own, -1]], [1] * len(borrowed), borrowed
     )
-    noise = {arm: sums["direct"][arm] for arm in own}
-    dof = df_of_means(noise, sums["target"], bias, rough)
+    variances = {arm: sums["direct"][arm] for arm in own}
+    dof = df_of_means(variances, sums["target"], bias, rough)
     return with_bias(values, sums["cov"], dof, bias, effective)
 
 

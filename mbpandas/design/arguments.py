@@ -28,6 +28,7 @@ class DataArguments:
     by: Any = None
     design_strata: Any = None
     fpc: Any = None
+    lonely_psu: Any = "error"
     missing: Any = "drop"
 
 

@@ -17,7 +17,7 @@ from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
 from mbpandas.design.columns.dtypes import crossed
-from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.lookup import Frame, MarkedRows
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
@@ -28,7 +28,7 @@ from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.design.sampling.groups import group_notes, with_groups
-from mbpandas.design.sampling.survey import is_number, read_survey
+from mbpandas.design.sampling.survey import LONELY_PSU, is_number, read_survey
 from mbpandas.design.targets.published_table import with_published
 from mbpandas.design.targets.target import (
     Target,
@@ -36,6 +36,7 @@ from mbpandas.design.targets.target import (
     read_target,
     subgroup_rows,
     weighted_target,
+    with_unobserved_rows,
 )
 from mbpandas.design.treatment import Arms, lone_sample, read_arms
 from mbpandas.errors import (
@@ -83,6 +84,9 @@ def build(
         goal, frame, args.target_weight, args.exact_target, roles.weight, counts
     )
     table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
+    if marked := with_unobserved_rows(goal, frame, roles, losses):
+        goal = marked
+        table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
     notes += [*missing_notes(roles, table, losses), *group_notes(roles, table)]
     try:
@@ -92,13 +96,19 @@ def build(
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
     rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
     sample, named = _sample(roles, table, goal, arms, codes, order, rows)
-    survey = None
+    # A target from the same frame shares its sampling units, so they are read together.
+    shared = (
+        goal.frame.rows[table.target_rows] if isinstance(goal.frame, MarkedRows) else order[:0]
+    )
+    survey, lonely = None, check_choice("lonely_psu", args.lonely_psu, LONELY_PSU)
     if args.design_strata is not None or args.fpc is not None:
-        survey, named["fpc"] = (
-            read_survey(frame, roles, fraction, table.rows[order]),
-            args.fpc if is_number(args.fpc) else fraction,
+        survey = read_survey(
+            frame, roles, fraction, lonely, np.append(table.rows[order], shared)
         )
-    sample, titles = with_groups(replace(sample, survey=survey), roles, table, order)
+        named["fpc"] = args.fpc if is_number(args.fpc) else fraction
+    elif lonely != "error":
+        raise BalancingError("lonely_psu= is a rule for design_strata=, and there are none.")
+    sample, titles = with_groups(sample, roles, table, order, survey, shared)
     named |= titles
     with_target = order
     if table.target_index is not None:
@@ -129,6 +139,7 @@ def build(
         notes=(*notes, *basis_notes),
         reserved=tuple(str(label) for label in roles.reserved if label is not None),
         missing=missing,
+        bounded=goal.bounded,
         treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
         variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )
@@ -182,8 +193,9 @@ def _sample(
         name, column = roles.outcome.name, evaluate(roles.outcome, table).column
         values, named["event"] = checked_outcome(name, column, table)
         sample = replace(sample, outcome=values[order])
-    if goal.subgroup is not None:
-        sample = replace(sample, subgroup=subgroup_rows(goal.subgroup, rows))
+    subgroup = None if goal.subgroup is None else subgroup_rows(goal.subgroup, rows)
+    if subgroup is not None and goal.frame is None:
+        sample = replace(sample, subgroup=subgroup)
     elif goal.means is not None:
         sample = replace(sample, external=ExternalTarget(empty, np.ones(1), means_only=True))
     elif table.target_index is not None:

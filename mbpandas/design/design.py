@@ -48,6 +48,7 @@ class Design:
     treatment_columns: tuple[str, ...] = ()
     reserved: tuple[str, ...] = ()  # the columns that have a role other than covariate
     missing: str = "drop"
+    bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property

@@ -59,7 +59,10 @@ def read_on_fit(
     own = response.columns if response else ()
     side = read_right(right, frame, caller, [*own, *reserved])
     check_apart(side, None, response)
-    roles, fills = Roles(None, side.terms, response), design.missing == "indicator"
+    roles, fills = (
+        Roles(None, [*side.terms, *((f,) for f in side.offsets)], response),
+        design.missing == "indicator",
+    )
     known = {variable.name for variable in design.variables} - set(map(str, own))
     for label in [*own, *roles.covariate_columns]:
         if not (fills and str(label) in known):

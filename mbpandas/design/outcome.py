@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.basis.checks import SAFE
+from mbpandas.design.basis.variables import spelling
 from mbpandas.design.columns.dtypes import Labels, plain, take
 from mbpandas.design.columns.lookup import aligned
 from mbpandas.design.columns.text import yes_or_no
@@ -19,13 +20,19 @@ from mbpandas.errors import BalancingError
 from mbpandas.sample import Array
 
 
-def checked_outcome(name: str, column: Any, table: RowTable) -> tuple[Array, str | None]:
+def checked_outcome(
+    name: str, column: Any, table: RowTable, role: str | None = None
+) -> tuple[Array, str | None]:
     """Return an outcome as finite floats and, if it is yes/no, the label coded as 1."""
     if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
         return found
-    values = require_numbers("The outcome", name, column)
+    # A call that has a ``role`` for it takes the values themselves, and no formula.
+    flag = f"df[{name!r}] == {{}}" if role else f"I({spelling(name)} == {{}})"
+    values = require_numbers(f"The {role or 'outcome'}", name, column, flag * (role != "time"))
     if not max(values.max(), -values.min()) < SAFE[1]:
-        raise not_finite(f"The outcome {name!r}", table, ~(np.abs(values) < SAFE[1]))
+        raise not_finite(
+            f"The {role or 'outcome'} {name!r}", table, ~(np.abs(values) < SAFE[1])
+        )
     return values, None
 
 
@@ -42,7 +49,7 @@ def aligned_numbers(
     column = take(plain(name, series), design.rows)
     require_complete(design, name, column, remedy.format(repr(name)))
     numbers, event = checked_outcome(
-        name, column, RowTable(design.index, design.rows, None, {})
+        name, column, RowTable(design.index, design.rows, None, {}), role
     )
     return numbers, name, event
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, cast
@@ -18,6 +18,7 @@ from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.model_matrix import (
     ModelMatrix,
     model_matrix,
+    model_offset,
     usable_columns,
     with_flag_terms,
 )
@@ -40,6 +41,8 @@ class OutcomeModel:
     columns: dict[str, Column]  # that its right side uses
     by_arm: list[Array] | str  # the matrix with the treatment set to each arm, or why not
     target: dict[str, Column] | None  # those columns in a target frame, if `by_arm` is on it
+    offset: Array
+    modifiers: frozenset[str]  # the columns that share a term with the treatment
 
 
 def read_model(
@@ -72,12 +75,20 @@ def read_model(
         formula,
         outcome,
         response.name,
-        matrix.values[:, kept],
+        matrix.values if kept.all() else matrix.values[:, kept],
         tuple(compress(matrix.names, kept)),
         {str(label): column for label, column in used.items()},
         by_arm,
         None if target is None else {str(label): column for label, column in target.items()},
+        model_offset(side, table),
+        frozenset(_modifiers(side, set(design.treatment_columns))),
     )
+
+
+def _modifiers(side: RightSide, treatment: set[str]) -> Iterator[str]:
+    for term in side.terms:
+        if (columns := {str(label) for factor in term for label in factor.columns}) & treatment:
+            yield from columns - treatment
 
 
 def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Array]:
@@ -157,11 +168,14 @@ def _by_arm(
         below = columns | {label: take(own[label], donors) for label in treatment}
         both = {label: _stacked(own[label], below[label]) for label in own}
         longer = replace(table, columns=both, target_index=pd.RangeIndex(len(donors)))
-        return model_matrix(side, longer).values[len(matrix) :].copy()
+        return model_matrix(side, longer).values
 
     firsts = np.repeat([rows.start for rows in arms], [rows.stop - rows.start for rows in arms])
     again = rebuilt(own, firsts)
-    if again.shape != matrix.shape or not np.allclose(again, matrix):
+    if not (
+        np.array_equal(again, matrix)
+        or (again.shape == matrix.shape and np.allclose(again, matrix))
+    ):
         raise BalancingError(
             "effects() sets the treatment to each arm, but the model uses "
             f"{listing(map(str, treatment))} in more detail than the arms have. Write it as "

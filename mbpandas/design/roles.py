@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -33,6 +33,15 @@ class Roles:
     @property
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    def with_factors(self, change: Callable[[Factor], Factor]) -> Roles:
+        """Return the roles with each factor replaced, the treatment and the outcome too."""
+        return replace(
+            self,
+            treatment=self.treatment and change(self.treatment),
+            outcome=self.outcome and change(self.outcome),
+            terms=[tuple(map(change, term)) for term in self.terms],
+        )
 
     @property
     def covariate_columns(self) -> list[Hashable]:
@@ -96,6 +105,7 @@ def resolve(
         )
     taken = [*_columns([treated_by, response]), weight, *reserved, *chain(*grouped.values())]
     side = read_right(right, frame, caller, taken)
+    refuse_offsets(side)
     if not side.terms:
         raise BalancingError("There are no covariates to balance. Name at least one.")
     check_apart(side, treated_by, response)
@@ -130,6 +140,15 @@ def one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
     if len(labels := _several(frame, role, value)) > 1:
         raise BalancingError(f"{role}= takes one column, not {listing(map(str, labels))}.")
     return labels[0]
+
+
+def refuse_offsets(side: RightSide) -> None:
+    """Refuse an offset among covariates that are to be balanced."""
+    for factor in side.offsets:
+        raise BalancingError(
+            f"{factor.name} belongs in the formula of regress() or cox(). To balance it, write "
+            "it without offset()."
+        )
 
 
 def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | None) -> None:

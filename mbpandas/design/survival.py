@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,12 @@ import numpy as np
 from mbpandas.design.columns.lookup import first_rows
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import read_covariates
-from mbpandas.design.formulas.model_matrix import model_matrix, usable_columns, with_flag_terms
+from mbpandas.design.formulas.model_matrix import (
+    model_matrix,
+    model_offset,
+    usable_columns,
+    with_flag_terms,
+)
 from mbpandas.design.outcome import aligned_numbers
 from mbpandas.errors import BalancingError, DataWarning, warn
 from mbpandas.sample import Array
@@ -47,10 +52,19 @@ def follow_up(design: Design, time: Any, event: Any) -> tuple[Array, Array, dict
     return times, events, {"time": time_name, "event": event_name}
 
 
+@dataclass(frozen=True, eq=False)
+class CoxCovariates:
+    """What ``cox(adjust=)`` adds to the arms."""
+
+    values: Array  # (rows, q)
+    names: list[str]
+    offset: Array
+
+
 def cox_columns(
     design: Design, adjust: Any, data: Any, caller: Mapping[str, Any], reserved: Iterable[str]
-) -> tuple[Array, list[str]]:
-    """Return the columns (rows, q) of a Cox model's covariates, and their names.
+) -> CoxCovariates:
+    """Read a Cox model's covariates.
 
     The baseline hazard stands in for the intercept, so factors always have a reference level.
     """
@@ -61,6 +75,5 @@ def cox_columns(
     for note in *rows.notes, *matrix.notes, *dropped:
         warn(note, DataWarning)
     kept[0] = False
-    return matrix.values[:, kept], [
-        name for name, k in zip(matrix.names, kept, strict=True) if k
-    ]
+    names = [name for name, used in zip(matrix.names, kept, strict=True) if used]
+    return CoxCovariates(matrix.values[:, kept], names, model_offset(side, table))

@@ -86,10 +86,9 @@ def _counts(labels: Labels) -> str:
 
 def _check(name: str, labels: Labels, numeric: bool) -> None:
     levels = labels.levels
-    if twins := text.case_twins(levels):
+    if twins := text.near_twins(levels):
         raise BalancingError(
-            f"Labels of the treatment {name!r} differ only in letter case: "
-            f"{listing(twins, 8)}. Make them agree, as with .str.lower()."
+            f"Labels of the treatment {name!r} {twins[0]}. Make them agree, as with {twins[1]}."
         )
     if len(levels) == 1:
         raise BalancingError(

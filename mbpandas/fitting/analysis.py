@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.subgroups import SubgroupBalance
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.inference.variance.delta_method import Estimator, Linearization, statistic_of
+from mbpandas.inference.variance.delta_method import (
+    Estimator,
+    linearized,
+    statistic_of,
+)
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array, Sample
 
 
@@ -26,22 +35,37 @@ class Analysis:
     facts: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     span: tuple[float, float] = (0.0, 1.0)  # of the outcome, for ratios
+    bounded: bool = False  # the values' limits must lie within that span
+    ratio_of: str | None = None  # what a ratio compares, if it is not the mean outcome
+    complement: bool = False  # ratios are of 1 less the values, as risks are of survival
+    # Each looks for a caution of this analysis' own. They run when the cautions are read.
+    checks: tuple[Callable[[], Caution | None], ...] = ()
+    subgroups: SubgroupBalance | None = None  # if the values are by subgroup
     known: Estimates | None = None  # of the values, where another has worked them out
 
-    def linear(self) -> Linearization:
-        weighting = self.fit.weighting
-        target_share = weighting.plain.target_base
-        return self.estimator.linear(weighting.weights, target_share / target_share.sum())
-
     def statistic(self, sample: Sample) -> Statistic:
+        weighting = self.fit.weighting
         return statistic_of(
-            self.linear(), self.fit.weighting, self.fit.options.cov_type, sample
+            linearized(self.estimator, weighting), weighting, self.fit.options.cov_type, sample
         )
+
+    def with_checks(self, *checks: Callable[[], Caution | None]) -> Analysis:
+        """Return the analysis with checks that may read its estimates, which are shared."""
+        return replace(self, checks=checks, known=self.unmapped)
+
+    @cached_property
+    def own_cautions(self) -> list[Caution]:
+        return present(check() for check in self.checks)
 
     @cached_property
     def unmapped(self) -> Estimates:
-        return self.known or estimates_of(
-            self.statistic, self.fit.design.sample, self.effective
+        if self.known:
+            return self.known
+        found = estimates_of(self.statistic, self.fit.design.sample, self.effective)
+        return (
+            replace(found, bounds=np.tile(self.span, (len(found.values), 1)))
+            if self.bounded
+            else found
         )
 
     @cached_property

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,9 @@ from mbpandas.inference.bootstrap.draws import KINDS, plan_of
 from mbpandas.inference.bootstrap.replicates import Job, replicate_means
 from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates, survey_df
-from mbpandas.inference.variance.covariance import independent_terms
+from mbpandas.inference.variance.covariance import independent_terms, terms_beyond_resampling
 from mbpandas.limits import check_repeats
+from mbpandas.memo import cached_property
 from mbpandas.parallel import seed_sequence
 from mbpandas.sample import Array
 
@@ -43,7 +43,13 @@ class Bootstrap:
         # Subtracting the first replicate gives a variance of exactly 0 if all are equal.
         spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
         cov = spread * (np.nan if self.fit.determined_by and not self.analysis else 1)
-        return Estimates(own.names, own.values, cov, survey_df(cov, self.fit.design.sample))
+        return Estimates(
+            own.names,
+            own.values,
+            cov,
+            survey_df(cov, self.fit.design.sample),
+            bounds=own.bounds,
+        )
 
     @property
     def shift(self) -> Array:
@@ -84,14 +90,24 @@ def resample_fit(
         raise BalancingError(
             "These rows are a single cluster, so there is nothing to resample."
         )
+    seeds = seed_sequence(seed)
     job = Job(
         fit.weighting,
         analysis.estimator if analysis else fit.response,
         plan_of(fit.design.sample, kind),
     )
     means = (0.0 if analysis else fit.constant or 0.0) + replicate_means(
-        job, reps, seed_sequence(seed), n_jobs, progress
+        job, reps, seeds, n_jobs, progress
     )
+    sample = fit.design.sample
+    if sample.survey is not None:  # These parts of the variance are added as normal errors.
+        terms = terms_beyond_resampling(
+            (analysis.statistic if analysis else fit.means)(sample), sample
+        )
+        rng = np.random.default_rng(seeds.spawn(1)[0])
+        means += rng.multivariate_normal(
+            np.zeros(len(terms)), terms @ terms.T, reps, check_valid="ignore", method="eigh"
+        )
     solved = np.flatnonzero(~np.isnan(means[:, 0]))
     return Bootstrap(
         fit, kind, reps, solved, means[solved] @ (analysis or fit.parameters).matrix.T, analysis

@@ -47,12 +47,14 @@ def ratios_of(
     span: tuple[float, float],
     kind: Any,
     alpha: Any,
+    complement: bool = False,
 ) -> pd.DataFrame:
     """Return the arms' estimates as ratios. ``span`` is the outcome's minimum and maximum."""
     kind, count = check_choice("kind", kind, RATIOS), parameters.contrasts
     if not count:
         raise BalancingError("A ratio compares arms, and this fit has no treatment.")
     means, top = estimates.mapped((), np.eye(len(estimates.values))[count:]), RATIOS[kind]
+    means = means.complement() if complement else means
     inside = ((means.values > 0) & (means.values < top * (1 - 1e-12))).all()
     if span[0] < 0 or span[1] > top or not (inside or means.risks):
         raise BalancingError(

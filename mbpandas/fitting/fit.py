@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.columns.lookup import Frame, aligned
 from mbpandas.design.design import Design
 from mbpandas.design.outcome import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
+from mbpandas.fitting.medians import with_bounds_settled
 from mbpandas.fitting.options import Options, check_augment, check_options, tilted
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
@@ -25,7 +26,7 @@ from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
-from mbpandas.memo import Memo
+from mbpandas.memo import Memo, cached_property
 from mbpandas.parallel import counting_steps
 from mbpandas.sample import Array, Matrix, Sample
 from mbpandas.sparse_factors import SparseBasis
@@ -81,6 +82,11 @@ class Fit:
         if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
             weights[design.rows] = np.bincount(design.rows, self.weighting.weights)[design.rows]
         return pd.Series(weights, design.index.copy(), name="weights")
+
+    def assign_weights(self, data: Any, name: str) -> Any:
+        """Return the frame that was fitted, with its weights as one more column."""
+        weights = aligned("the weights", self.frame_weights(), Frame(data).data.index)
+        return data.assign(**{name: weights.to_numpy()})
 
     def heaviest_row(self, arm: int) -> Array:
         """Return the basis in the row of an arm that has the largest weight."""
@@ -140,9 +146,7 @@ class Fit:
         risk = all(((part == 0) | (part == 1)).all() for part in (y[:50], y))
         predictions, found = self.predictions, self.design.found
         if not predictions and self.options.learner is not None:
-            predictions = cross_fitted(
-                self.design, self.options.learner, self.options.focal, risk
-            )
+            predictions = cross_fitted(self.design, self.weighting, self.options.learner, risk)
         elif not predictions and found and not risk:
             predictions = search_predictions(self.weighting, found.picked, found.curved)
         return Response(y, self.options.augment, risk, predictions)
@@ -189,16 +193,19 @@ class Fit:
         return self._check()
 
     def _check(self) -> FormulaCheck:
-        response, residuals = self.response, self.response.values
-        if (
-            predictions := response.predictions
-        ) and predictions.picked is None:  # Check the learner's residuals.
-            arms = enumerate(self.design.sample.arms)
-            residuals = residuals - np.concatenate(
-                [predictions.own[rows, arm] for arm, rows in arms]
-            )
-        contrasts = self.parameters.matrix[list(self.parameters.headline)]
-        return check_formula(self.design, self.weighting, residuals, contrasts)
+        y, predictions = self.response.values, self.response.predictions
+        shown = list(self.parameters.headline)
+        contrasts = self.parameters.matrix[shown]
+        found = check_formula(self.design, self.weighting, y, contrasts)
+        if predictions is None or self.response.searched:
+            return found
+        # A learner misses most in the tails, where its residuals are too few to show it. So
+        # its correction is first compared with the bias that the terms give the raw outcome.
+        found = found.less(contrasts @ self.arm_biases())
+        if found.matters(self.estimates.errors[shown]).any():
+            return found
+        own = [predictions.own[rows, arm] for arm, rows in enumerate(self.design.sample.arms)]
+        return check_formula(self.design, self.weighting, y - np.concatenate(own), contrasts)
 
     @cached_property
     def strata(self) -> dict[Any, Fit]:
@@ -243,7 +250,7 @@ class Fit:
 
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It issues no warnings."""
-    options = check_options(design, **arguments)
+    options, design = check_options(design, **arguments), with_bounds_settled(design)
     if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
     design = tilted(searched(design) if options.search else design, "ATE", None)

@@ -1,77 +1,143 @@
-"""Cross-fit a scikit-learn-style learner, so that no row is predicted by a fit that saw it."""
+"""Cross-fit a scikit-learn-style learner, so that no row is predicted by a fit that saw it.
+
+A learner's errors are nonlinear, so balancing does not cancel them. It therefore gets only
+what the basis leaves unexplained, and cannot undo the balance on the basis.
+"""
 
 from __future__ import annotations
 
-import copy
-import inspect
+from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError
+from mbpandas.fitting.learner_adapter import LearnerAdapter, is_classifier
 from mbpandas.fitting.search.subsample import content_key
+from mbpandas.inference.arm import InMemoryArm
+from mbpandas.inference.augmentation.logistic import fit_logistic
 from mbpandas.inference.response import Predictions
+from mbpandas.inference.sensitivity import outcome_residuals
 from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array
+from mbpandas.sample import Array, Sample
+from mbpandas.weighting.problem import Problem
+from mbpandas.weighting.strata import Weighting
 
 FOLDS = 5
+# Under two-way clusters each clustering is cut into this many folds.
+TWO_WAY_FOLDS = 3
 
 
-def fresh_copy(learner: Any) -> Any:
-    """Return a copy that can be fitted without touching the user's."""
-    clone = getattr(learner, "__sklearn_clone__", None)
-    return clone() if clone else copy.deepcopy(learner)
+def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool) -> Predictions:
+    """Fit the learner in each reweighted arm, and predict for the sample and the target.
+
+    The predictions are of the residuals from the basis, or for a 0/1 outcome of the risks.
+    """
+    sample, y = design.sample, np.asarray(design.sample.outcome)
+    _check(design, learner, risk)
+    y, size, key = y if risk else outcome_residuals(weighting, y), len(y), content_key(design)
+    # Learners that cross-validate take consecutive rows, so the order must not follow y.
+    order = np.argsort(key)[np.random.default_rng(0).permutation(size)]
+    adapter, splits, arms = (
+        LearnerAdapter(learner, _inputs(design)),
+        list(_splits(design, key)),
+        weighting.plain.reweighted,
+    )
+    theirs = size + np.arange(0 if sample.external is None else len(sample.external.base))
+    found = np.zeros((size + len(theirs), len(sample.arms)))
+    with progress_bar("Cross-fitting", len(arms) * len(splits)) as bar:
+        for arm, (usable, held) in product(arms, splits):
+            rows = sample.arms[arm]
+            seen = order[(order >= rows.start) & (order < rows.stop) & usable[order]]
+            if not seen.size:
+                raise BalancingError(
+                    f"Cross-fitting needs more clusters of {sample.arm_names[arm]}. Use "
+                    "augment=True."
+                )
+            new = adapter.predictions(seen, y[seen], sample.base[seen], np.append(held, theirs))
+            found[held, arm] = new[: len(held)]
+            found[theirs, arm] += new[len(held) :] / len(splits)
+            bar.update()
+    for arm in arms if risk else ():
+        found[:, arm] = _risks(weighting.plain, arm, y, found[:, arm], adapter.gives_risks)
+    return Predictions(
+        found[:size], found[size:] if theirs.size else found, unweighted=adapter.unweighted
+    )
 
 
-def fold_codes(design: Design, key: Array) -> Array:
-    """Deal rows, or whole clusters, to the folds in turn, so that each has every arm."""
+def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the mask of rows that may be trained on, and the positions of those held out."""
     sample = design.sample
+    if sample.crossed is None:
+        ways = [_folds(sample, key, sample.cluster, FOLDS)]
+    else:  # Training rows must share neither cluster with those held out.
+        ways = [_folds(sample, key, codes, TWO_WAY_FOLDS) for codes in sample.units]
+    folds = np.array(ways)
+    for cell in np.unique(folds, axis=1).T[..., None]:
+        yield (folds != cell).all(axis=0), np.flatnonzero((folds == cell).all(axis=0))
+
+
+def _folds(sample: Sample, key: Array, clusters: Array | None, count: int) -> Array:
+    """Deal rows, or whole clusters, to the folds in turn, so that each has every arm."""
     sizes = [rows.stop - rows.start for rows in sample.arms]
     arm: Array = np.repeat(np.argsort(np.argsort(sizes, kind="stable")), sizes)
-    if sample.cluster is not None:
-        counts = np.bincount(sample.cluster)
-        arm, key = (np.bincount(sample.cluster, v) / counts for v in (arm, key))
+    if clusters is not None:
+        arm, key = (np.bincount(clusters, v) / np.bincount(clusters) for v in (arm, key))
     folds = np.empty(len(key), int)
-    folds[np.lexsort((key, arm))] = np.arange(len(key)) % FOLDS
-    return folds if sample.cluster is None else folds[sample.cluster]
+    folds[np.lexsort((key, arm))] = np.arange(len(key)) % count
+    return folds if clusters is None else folds[clusters]
 
 
-def cross_fitted(design: Design, learner: Any, focal: int | None, risk: bool) -> Predictions:
-    """Fit the learner to the basis columns in each reweighted arm, and predict for all rows."""
-    sample, external, y = (
-        design.sample,
-        design.sample.external,
-        np.asarray(design.sample.outcome),
+def _inputs(design: Design) -> list[Callable[[Array], Any]]:
+    """Return ways to pass rows: the basis as a frame, as an array, or the raw variables."""
+    sample, external = design.sample, design.sample.external
+    parts = [part for part in (sample, external) if part is not None]
+    basis = pd.DataFrame(
+        np.vstack([np.asarray(p.basis) for p in parts]) + design.origin,
+        columns=list(design.names),
     )
-    _check(design, learner, risk)
-    x, key = _features(design, sample.basis, sample.stratum), content_key(design)
-    folds, order = fold_codes(design, key), np.argsort(key)
-    own = np.zeros((len(y), len(sample.arms)))
-    theirs = None if external is None else _features(design, external.basis, external.stratum)
-    target = own if theirs is None else np.zeros((len(theirs), len(sample.arms)))
-    arms, used = [arm for arm in range(len(sample.arms)) if arm != focal], np.unique(folds)
-    with progress_bar("Cross-fitting", len(arms) * len(used)) as bar:
-        for arm in arms:
-            members = order[(order >= sample.arms[arm].start) & (order < sample.arms[arm].stop)]
-            for fold in used:
-                seen, held = members[folds[members] != fold], folds == fold
-                if not seen.size:
-                    raise BalancingError(
-                        f"Cross-fitting needs more clusters of {sample.arm_names[arm]}."
-                    )
-                new = x[held] if theirs is None else np.vstack([x[held], theirs])
-                found = _predictions(learner, x[seen], y[seen], sample.base[seen], new)
-                own[held, arm] = found[: held.sum()]
-                if theirs is not None:
-                    target[:, arm] += found[held.sum() :] / len(used)
-                bar.update()
-    return Predictions(own, target)
+    strata = {
+        name: 1.0 * (np.concatenate([np.asarray(p.stratum) for p in parts]) == code)
+        for code, name in enumerate(sample.stratum_names)
+    }
+
+    def variables(rows: Array) -> pd.DataFrame:
+        columns = {}
+        for variable in design.variables:
+            values, levels = variable.values(sample, True)[rows], variable.levels
+            columns[variable.name] = (
+                values if levels is None else np.array(levels, object)[values]
+            )
+        return pd.DataFrame(columns | {name: values[rows] for name, values in strata.items()})
+
+    basis = basis.assign(**strata)
+    return [
+        lambda rows: basis.iloc[rows].reset_index(drop=True),
+        lambda rows: basis.to_numpy()[rows],
+        variables,
+    ]
 
 
-def _features(design: Design, basis: Array, stratum: Array | None) -> Array:
-    strata = [] if stratum is None else [stratum[:, None] == np.arange(len(design.strata))]
-    return np.hstack([np.asarray(basis) + design.origin, *strata])
+def _risks(plain: Problem, arm: int, y: Array, scores: Array, are_risks: bool) -> Array:
+    """Return risks from a logistic model of the basis and the learner's score, in one arm."""
+    size, rows = len(y), plain.arms[arm]
+    if are_risks:
+        scores = np.log((clipped := np.clip(scores, 0.01, 0.99)) / (1 - clipped))
+    if np.ptp(y[rows]) == 0:
+        return np.full(len(scores), y[rows][0])
+    external = (
+        None if plain.external is None else np.column_stack([plain.external, scores[size:]])
+    )
+    scale = np.append(plain.scale, 1 / max(scores[rows].std(), 1e-6))
+    problem = plain.with_features(
+        np.column_stack([plain.features, scores[:size]]), external, scale
+    )
+    line = fit_logistic(InMemoryArm(problem, arm, y)).line
+    own = line.risks(problem.all_points())
+    return own if external is None else np.append(own, line.risks(problem.target_points()))
 
 
 def _check(design: Design, learner: Any, risk: bool) -> None:
@@ -80,34 +146,8 @@ def _check(design: Design, learner: Any, risk: bool) -> None:
             "A learner as augment= predicts for the target's rows, and a mapping of means has "
             "none. Use augment=True, or give target= as a DataFrame."
         )
-    if hasattr(learner, "predict_proba") and not risk:
+    if is_classifier(learner) and not risk:
         raise BalancingError(
             f"{type(learner).__name__} is a classifier, but {design.roles['outcome']!r} is not "
             "0 or 1. Give a regressor as augment=."
         )
-
-
-def _predictions(learner: Any, x: Array, y: Array, weights: Array, new: Array) -> Array:
-    if y.min() == y.max():  # A classifier would refuse.
-        return np.full(len(new), y[0])
-    model, name = fresh_copy(learner), type(learner).__name__
-    weighted = (
-        np.ptp(weights) > 0 and "sample_weight" in inspect.signature(model.fit).parameters
-    )
-    try:
-        model.fit(x, y, **{"sample_weight": weights} if weighted else {})
-        found = (
-            model.predict_proba(new)[:, 1]
-            if hasattr(model, "predict_proba")
-            else model.predict(new)
-        )
-        found = np.asarray(found, float).reshape(len(new))
-    except Exception as error:  # The learner is the user's code, and can raise anything.
-        raise BalancingError(
-            f"The learner {name} failed on {len(y):,} rows: {error}"
-        ) from error
-    if not np.isfinite(found).all():
-        raise BalancingError(
-            f"The learner {name} predicted values that are missing or infinite."
-        )
-    return found

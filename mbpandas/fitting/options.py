@@ -13,7 +13,7 @@ import pandas as pd
 
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
-from mbpandas.fitting.learner import fresh_copy
+from mbpandas.fitting.learner_adapter import fresh_copy
 from mbpandas.inference.variance.means import COV_TYPES
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,13 @@ from mbpandas.design.columns.dtypes import Labels, as_labels
 from mbpandas.design.regression import OutcomeModel
 from mbpandas.errors import BalancingError, check_choice, listing
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
+from mbpandas.fitting.cautions.record import Caution, warn_of
+from mbpandas.fitting.cautions.regression import no_interaction, subgroup_imbalance
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.subgroups import SubgroupBalance
 from mbpandas.inference.regression import FAMILIES, Averages, Coefficients, fit_glm
+from mbpandas.inference.variance.delta_method import analysis_weights
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
@@ -39,7 +45,11 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
         )
     if y.min() == y.max():
         raise BalancingError(f"The outcome {model.outcome_name!r} is {y[0]:g} in every row.")
-    glm = fit_glm(family, model.matrix, y, model.names, fit.weighting.weights)
+    weights = analysis_weights(fit.weighting, fit.weighting.weights, fit.design.sample.base)
+    glm = fit_glm(family, model.matrix, y, model.offset, model.names, weights)
+    check = partial(
+        omitted_from_model, fit, model.outcome_name, partial(glm.residuals, weights)
+    )
     notes = [f"Model: {' '.join(model.formula.split())}."]
     if not isinstance(model.by_arm, str):
         notes.append(
@@ -48,7 +58,14 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
         )
     title, identity = f"{FAMILIES[family]} regression", np.eye(len(model.names))
     analysis = Analysis(
-        fit, title, model.outcome_name, glm, model.names, identity, notes=tuple(notes)
+        fit,
+        title,
+        model.outcome_name,
+        glm,
+        model.names,
+        identity,
+        notes=tuple(notes),
+        checks=(check,),
     )
     _ = analysis.estimates  # So that separation is refused here.
     return RegressionAnalysis(model, glm, analysis)
@@ -62,6 +79,12 @@ def average_effects(
     if isinstance(model.by_arm, str):
         raise BalancingError(model.by_arm)
     sample, parameters, arms = fit.design.sample, fit.parameters, len(model.by_arm)
+    if by is not None and regression.glm.family == "gaussian" and not model.modifiers:
+        _require_covariate(fit, model, by)
+        raise BalancingError(
+            f"This model cannot let the effect differ by {by!r}: the treatment is in no "
+            f"interaction. Write it as {fit.design.roles['treatment']} * {by}."
+        )
     weighted = model.target is None and (sample.external is not None or sample.tilt is not None)
     masses = fit.weighting.weights if weighted else fit.weighting.plain.target_base
     groups = (
@@ -69,9 +92,15 @@ def average_effects(
         if by is None
         else _subgroups(fit, model, by, masses)
     )
-    averages = Averages(
-        regression.glm, model.by_arm, [there for there, _ in groups.values()], weighted
-    )
+    rates = regression.glm.family == "poisson" and model.offset.any()
+    if model.target is not None and model.offset.any() and not rates:
+        raise BalancingError(
+            "effects() needs the offset in the target's rows, and has none. Write it as a "
+            "covariate instead."
+        )
+    offset = model.offset if model.offset.any() and not rates else 0.0
+    masks = [there for there, _ in groups.values()]
+    averages = Averages(regression.glm, model.by_arm, masks, weighted, offset)
     effective = None
     if regression.glm.family == "binomial":
         own = [
@@ -83,7 +112,8 @@ def average_effects(
     over = "the weighted rows, which stand in for the target's" if weighted else "the target"
     notes = (
         regression.analysis.notes[0],
-        f"Predictions under each arm are averaged over {over}.",
+        f"Predictions under each arm are averaged over {over}."
+        + " They are rates, for an offset of 0." * bool(rates),
     )
     title = f"{regression.analysis.title}: average effects"
     whole = Analysis(
@@ -96,7 +126,18 @@ def average_effects(
         effective,
         notes=notes,
         span=(model.outcome.min(), model.outcome.max()),
+        checks=(partial(_first, regression.analysis),),
     )
+    if by is not None:
+        members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
+        balance = SubgroupBalance(fit, by, members, regression.glm)
+        unmodelled = partial(no_interaction, by, fit.design.roles["treatment"], model.modifiers)
+        warn_of([unmodelled()])
+        whole = replace(
+            whole,
+            checks=(*whole.checks, unmodelled, partial(subgroup_imbalance, balance)),
+            subgroups=balance,
+        )
     whole = replace(whole, known=whole.unmapped)
     picks = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
     found = {
@@ -122,17 +163,15 @@ def average_effects(
     )
 
 
+def _first(analysis: Analysis) -> Caution | None:
+    return next(iter(analysis.own_cautions), None)
+
+
 def _subgroups(
     fit: Fit, model: OutcomeModel, by: Any, masses: Array
 ) -> dict[Any, tuple[Array, Array]]:
     """Return each level's mask on the rows that are averaged over, and on the sample's."""
-    usable = [name for name in model.columns if name not in fit.design.treatment_columns]
-    if not isinstance(by, str) or by not in usable:
-        raise BalancingError(
-            "by= must name a covariate of the model, which has "
-            f"{listing(usable, 10) or 'none'}. For the effect to differ by it, write it as "
-            "treatment * covariate."
-        )
+    _require_covariate(fit, model, by)
     here = as_labels(by, model.columns[by])
     there: Labels = here if model.target is None else as_labels(by, model.target[by])
     present = np.bincount(there.codes, masses, len(there.levels)) > 0
@@ -151,3 +190,13 @@ def _subgroups(
                 "effect to estimate."
             )
     return {level: (theirs == code, ours == code) for code, level in enumerate(levels)}
+
+
+def _require_covariate(fit: Fit, model: OutcomeModel, by: Any) -> None:
+    usable = [name for name in model.columns if name not in fit.design.treatment_columns]
+    if not isinstance(by, str) or by not in usable:
+        raise BalancingError(
+            "by= must name a covariate of the model, which has "
+            f"{listing(usable, 10) or 'none'}. For the effect to differ by it, write it as "
+            "treatment * covariate."
+        )

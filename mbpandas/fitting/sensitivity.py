@@ -31,7 +31,7 @@ class SensitivityAnalysis:
     rho: float
     moments: Estimates  # the effect, σ² and ν²
     benchmarks: pd.DataFrame
-    optimism: float  # the factor by which the arms understate ν²; see `unseen_weight`
+    optimism: float  # the factor by which the arms understate ν²; see `weight_optimism`
 
     @property
     def unit(self) -> float:
@@ -119,7 +119,7 @@ def sensitivity_analysis(
         float(rho),
         moments,
         table,
-        sensitivity.unseen_weight(fit.weighting),
+        sensitivity.weight_optimism(fit.weighting),
     )
 
 

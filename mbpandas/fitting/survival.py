@@ -1,10 +1,10 @@
-"""A fit's rows followed over time: curves, their differences, and the hazard ratio."""
+"""A survival analysis on a fit's weights: curves, their differences, and the hazard ratio."""
 
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -12,14 +12,24 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.formulas.model_matrix import collinear_columns
+from mbpandas.design.survival import CoxCovariates
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
+from mbpandas.fitting.cautions.record import Caution, present
+from mbpandas.fitting.cautions.survival import (
+    coarse_ties,
+    few_at_risk,
+    few_events,
+    no_hazard_ratio,
+)
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.intervals.estimates import estimates_of
+from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.cox import Cox
 from mbpandas.inference.survival.kaplan_meier import Curve, Survival, Times, curve
-from mbpandas.inference.variance.delta_method import statistic_of
+from mbpandas.inference.variance.delta_method import analysis_weights, statistic_of
+from mbpandas.memo import Memo, cached_property
 from mbpandas.sample import Array
 
 TIES = ("breslow", "efron")
@@ -36,6 +46,7 @@ class SurvivalAnalysis:
     event: Array
     names: dict[str, str]
     ties: str
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @cached_property
     def curves(self) -> list[Curve]:
@@ -80,9 +91,16 @@ class SurvivalAnalysis:
             parameters.matrix,
             None if area else sizes,
             span=(0, float(horizon) if area else 1),
+            bounded=True,
+            ratio_of=title.lower() if area else f"risk of {self.names['event']} by {horizon:g}",
+            complement=not area,
+            checks=(
+                self._omitted_terms,
+                partial(few_events if area else few_at_risk, fit, self.curves, float(horizon)),
+            ),
         )
 
-    def cox(self, more: tuple[Array, list[str]] | None = None) -> Analysis:
+    def cox(self, more: CoxCovariates | None = None) -> Analysis:
         """Return the log hazard ratios of the fit's contrasts, and of any further columns."""
         fit, count = self.fit, self.fit.parameters.contrasts
         if not count:
@@ -95,25 +113,64 @@ class SurvivalAnalysis:
         names = [f"log_hazard_ratio{name[3:]}" for name in fit.parameters.names[:count]]
         if more is not None:
             # A formula that has the treatment in it already needs no second column for it.
-            every = np.column_stack([np.ones(len(self.time)), more[0], columns.T])
+            every = np.column_stack([np.ones(len(self.time)), more.values, columns.T])
             needed = ~collinear_columns(every)[-count:]
-            columns = np.vstack([columns[needed], more[0].T])
-            names = [*compress(names, needed), *more[1]]
-        estimator = Cox.of(self.time, self.event, columns, self.ties == "efron")
-        facts = {"Ties": self.ties.title()}
-        return Analysis(
+            columns = np.vstack([columns[needed], more.values.T])
+            names = [*compress(names, needed), *more.names]
+        estimator = Cox.of(
+            self.time, self.event, columns, self.ties == "efron", more.offset if more else None
+        )
+        analysis = Analysis(
             fit,
             "Cox model",
             self.names["time"],
             estimator,
             tuple(names),
             np.eye(len(names)),
-            facts=facts,
+            facts={"Ties": self.ties.title()},
         )
+        omitted = (
+            self._omitted_terms if more is None else partial(self._omitted_from, estimator)
+        )
+        return analysis.with_checks(omitted, partial(coarse_ties, analysis))
+
+    def _omitted_from(self, model: Cox) -> Caution | None:
+        """Check the weights' formula against a Cox model's martingale residuals."""
+        weighting = self.fit.weighting
+        weights = analysis_weights(weighting, weighting.weights, weighting.plain.base)
+        residuals = partial(model.martingale_residuals, weights, model.values(weights, weights))
+        return omitted_from_model(self.fit, self.names["time"], residuals)
+
+    def _omitted_terms(self) -> Caution | None:
+        """Check it against the martingale residuals of the arms' own curves."""
+
+        def residuals() -> Array:
+            return np.concatenate(
+                [c.times.event - np.cumsum(c.hazard)[c.times.place] for c in self.curves]
+            )
+
+        return self.memo.once(
+            "omitted", partial(omitted_from_model, self.fit, self.names["time"], residuals)
+        )
+
+    @property
+    def own_cautions(self) -> list[Caution]:
+        """The cautions on the curves, and on the hazard ratio if there is one."""
+        if not self.fit.parameters.contrasts:
+            return []
+        try:
+            _ = self.plain_cox.estimates
+        except BalancingError as error:
+            return present([no_hazard_ratio(error), self._omitted_terms()])
+        return self.plain_cox.own_cautions
 
     @cached_property
     def plain_cox(self) -> Analysis:
         return self.cox()
+
+    @property
+    def log_ratios(self) -> Estimates:
+        return self.plain_cox.estimates
 
     @cached_property
     def _spreads(self) -> list[tuple[Array, Array]]:
@@ -154,33 +211,42 @@ class SurvivalAnalysis:
         """Return each arm's curve at its times, with pointwise log-log limits."""
         frames = []
         for own, (spread, df) in zip(self.curves, self._spreads, strict=True):
-            times, survival, inside = (
-                own.times,
-                own.survival,
-                (own.survival > 0) & (own.survival < 1),
+            times, quantile = own.times, t_quantiles(alpha, df)
+            counts = times.at_risk(np.ones(len(times.place))), times.at_each(times.event)
+            frames.append(
+                curve_frame(
+                    times.distinct,
+                    own.survival,
+                    spread,
+                    quantile,
+                    *(c.astype(int) for c in counts),
+                )
             )
-            logs = np.log(np.where(inside, survival, 0.5))
-            reach = np.exp(np.minimum(t_quantiles(alpha, df) * spread / -logs, 50))
-            lower, upper = (
-                np.where(inside, np.exp(logs * power), survival) for power in (reach, 1 / reach)
-            )
-            columns = {
-                "time": times.distinct,
-                "survival": survival,
-                "se": survival * spread,
-                "lower": lower,
-                "upper": upper,
-            }
-            counts = {
-                "at_risk": times.at_risk(np.ones(len(times.place))),
-                "events": times.at_each(times.event),
-            }
-            frames.append(pd.DataFrame(columns | {k: v.astype(int) for k, v in counts.items()}))
         return frames
+
+    def curve_df(self, arm: int) -> float:
+        """Return the degrees of freedom of an arm's bands."""
+        return float(self._spreads[arm][1][0])
 
     def medians(self) -> list[float]:
         """Return each arm's first time at which survival is at most a half."""
         return [first_below(own.times.distinct, own.survival) for own in self.curves]
+
+
+def curve_frame(
+    times: Array, survival: Array, spread: Array, quantile: Array, at_risk: Array, events: Array
+) -> pd.DataFrame:
+    """Tabulate a curve with log-log limits, given the standard error of log S as ``spread``."""
+    inside = (survival > 0) & (survival < 1)
+    logs = np.log(np.where(inside, survival, 0.5))
+    reach = np.exp(np.minimum(quantile * spread / -logs, 50))
+    lower, upper = (
+        np.where(inside, np.exp(logs * power), survival) for power in (reach, 1 / reach)
+    )
+    columns = {"time": times, "survival": survival, "se": survival * spread}
+    return pd.DataFrame(
+        columns | {"lower": lower, "upper": upper, "at_risk": at_risk, "events": events}
+    )
 
 
 def first_below(times: Array, heights: Array) -> float:

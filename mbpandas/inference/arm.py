@@ -13,14 +13,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from mbpandas.inference.augmentation.ridge import Fitted, regress, regress_arm
 from mbpandas.inference.held_out import Clusters, ClusterSums
-from mbpandas.memo import Memo
+from mbpandas.memo import Memo, cached_property
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem
@@ -175,7 +174,9 @@ class InMemoryArm(Arm):
         if by == "slopes" and isinstance(found, Calibration):
             points = points.select(found.columns)
         gap = self.solution.gap if quick and weights is rows.weights else None
-        return regress(points, weights / (mass := weights.sum()), rows.y, gap), mass
+        # All outcomes share the spectrum, and a model has one outcome for each coefficient.
+        known = self.solution.memo.once((by, gap is None, points.scale.tobytes()), Memo)
+        return regress(points, weights / (mass := weights.sum()), rows.y, gap, known), mass
 
     def regression_under(self, weights: Callable[[ArmRows], Array]) -> tuple[Fitted, float]:
         found = weights(self.rows)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from mbpandas.inference.augmentation.ridge import Fitted, Regression
 from mbpandas.inference.variance import constants
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class BarnardRubin(DegreesOfFreedom):
 
     def missing_share(self, rows: Array) -> Array:
         """Return λ, the share of each combination's variance that is due to the imputation."""
-        within, between = np.einsum("rp,kpq,rq->kr", rows, self.parts, rows)
+        within, between = self._variances(rows).T
         return between / np.maximum(within + between, 1e-300)
 
     def of(self, rows: Array) -> Array:
@@ -32,16 +33,21 @@ class BarnardRubin(DegreesOfFreedom):
         inverse_df = np.mean(
             [0 * share if own is None else 1 / own.of(rows) for own in self.complete], axis=0
         )
-        observed = (
-            inverse_df * (1 + 3 * inverse_df) / (1 + inverse_df) / np.maximum(1 - share, 1e-300)
-        )
-        with np.errstate(divide="ignore"):
-            return 1 / (share**2 / (len(self.complete) - 1) + observed)
+        return barnard_rubin(share, inverse_df, len(self.complete))
 
     def missing_information(self) -> Array:
         rows = np.eye(self.parts.shape[1])
         share = self.missing_share(rows)
         return share + (1 - share) * 2 / (self.of(rows) + 3)
+
+
+def barnard_rubin(share: Array, inverse_df: Any, imputations: int) -> Array:
+    """Return the df, given λ and 1 over the df that complete data would have."""
+    observed = (
+        inverse_df * (1 + 3 * inverse_df) / (1 + inverse_df) / np.maximum(1 - share, 1e-300)
+    )
+    with np.errstate(divide="ignore"):
+        return 1 / (share**2 / (imputations - 1) + observed)
 
 
 def _combined(values: list[Array], covs: list[Array]) -> tuple[Array, Array]:
@@ -56,7 +62,7 @@ def pooled_estimates(each: list[Estimates]) -> tuple[Estimates, Array]:
     risks = [own.risks for own in each if own.risks is not None]
     together = _pooled_risks(risks) if len(risks) == len(each) else None
     return Estimates(
-        each[0].names, values, parts.sum(axis=0), dof, together
+        each[0].names, values, parts.sum(axis=0), dof, together, each[0].bounds
     ), dof.missing_information()
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +31,7 @@ class Coefficients:
     family: str
     design: Array  # (n, q)
     outcome: Array
+    offset: Array
     names: tuple[str, ...]
     start: Array  # the fit under the sample's own weights
 
@@ -43,11 +43,14 @@ class Coefficients:
         """
         beta, used = self.start, weights > 0
         for _ in range(MAX_STEPS):
-            mean, slope = _mean_and_slope(self.family, eta := self.design @ beta)
+            mean, slope = _mean_and_slope(self.family, eta := self.design @ beta + self.offset)
             root = _inverse_root(self.design, weights * slope)
             step = root @ (weights * (self.outcome - mean) @ self.design @ root)
             moves = np.abs(self.design @ step)[used]
-            if self.family == "gaussian":
+            if self.family == "gaussian":  # A second step removes the rounding of the first.
+                step += root @ (
+                    weights * (self.outcome - eta - self.design @ step) @ self.design @ root
+                )
                 return beta + step, self.outcome - eta - self.design @ step, root
             # Under separation, fitted means round to the outcomes and the steps only seem to
             # converge. A huge variance of the linear predictor reveals that.
@@ -69,56 +72,42 @@ class Coefficients:
     def values(self, weights: Array, target_share: Array) -> Array:
         return self._solved(weights)[0]
 
+    def residuals(self, weights: Array) -> Array:
+        return self._solved(weights)[1]
+
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         beta, residuals, root = self._solved(weights)
         return Linearization(beta, root @ (self.design @ root).T * residuals)
 
 
-def _qr_triangle(matrix: Array) -> Array:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
 def _inverse_root(design: Array, weights: Array) -> Array:
-    triangle = _qr_triangle(design * np.sqrt(weights)[:, None])
-    if not triangle.diagonal().all():
-        raise BalancingError("A term of the model has no rows with any weight.")
+    """Return V with VV' the inverse of the weighted Gram matrix."""
+    triangle = np.asarray(np.linalg.qr(design * np.sqrt(weights)[:, None], mode="r"))
+    if not (np.abs(triangle.diagonal()) > 1e-14 * np.linalg.norm(triangle, axis=0)).all():
+        raise BalancingError("A term of the model has no rows with any weight. Leave it out.")
     return np.linalg.inv(triangle)
 
 
 def fit_glm(
-    family: str, design: Array, outcome: Array, names: tuple[str, ...], weights: Array
+    family: str,
+    design: Array,
+    outcome: Array,
+    offset: Array,
+    names: tuple[str, ...],
+    weights: Array,
 ) -> Coefficients:
-    """Fit the model with statsmodels, after making sure that it has one solution."""
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    used = weights > 0
-    if used.sum() <= len(names):
+    """Fit the model, starting from least squares on the scale of its link."""
+    if (used := np.count_nonzero(weights)) <= len(names):
         raise BalancingError(
-            f"The model has {len(names)} columns, and only {used.sum()} rows with weight."
+            f"The model has {len(names)} columns, and only {used} rows with weight."
         )
-    lengths = np.maximum(np.linalg.norm(design[used], axis=0), 1e-300)
-    scaled = design[used] / lengths
-    if (collinear := np.abs(_qr_triangle(scaled).diagonal()) < 1e-11).any():
-        raise BalancingError(
-            f"The model's column {listing(names[j] for j in np.flatnonzero(collinear))} is "
-            "constant, or a combination of those before it. Leave it out."
-        )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Separation is detected and reported later.
-        kind = getattr(families, family.title())()
-        model = GLM(
-            outcome[used],
-            scaled,
-            kind,
-            var_weights=weights[used] / weights[used].mean(),
-            hasconst=True,
-        )
-        try:
-            start = model.fit(maxiter=15).params / lengths
-        except ValueError as error:
-            raise BalancingError(f"The {family} model cannot be fitted: {error}") from error
-    return Coefficients(family, design, outcome, names, np.asarray(start))
+    model = Coefficients(family, design, outcome, offset, names, np.zeros(len(names)))
+    if family == "gaussian":
+        return model
+    near = (outcome + (weights @ outcome / weights.sum() if family == "poisson" else 0.5)) / 2
+    linked = np.log(near / (1 - near) if family == "binomial" else near)
+    start = replace(model, family="gaussian", outcome=linked).values(weights, weights)
+    return replace(model, start=replace(model, start=start).values(weights, weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +118,7 @@ class Averages:
     designs: list[Array]  # by arm, (m, q) with the treatment set to that arm
     groups: list[Array]  # (m,) masks
     over_weighted_rows: bool  # average over the weighted sample instead of the target's rows
+    offset: Array | float = 0.0  # of the rows that are predicted for
 
     def _shares(self, masses: Array) -> list[Array]:
         if min(totals := [float(masses @ group) for group in self.groups]) <= 0:
@@ -141,7 +131,8 @@ class Averages:
             weights if self.over_weighted_rows else target_share,
         )
         means = [
-            _mean_and_slope(self.model.family, design @ beta)[0] for design in self.designs
+            _mean_and_slope(self.model.family, design @ beta + self.offset)[0]
+            for design in self.designs
         ]
         return np.array(
             [masses * unit @ mean for unit in self._shares(masses) for mean in means]
@@ -155,7 +146,9 @@ class Averages:
         values, slopes, direct = [], [], []
         for unit in self._shares(masses):
             for design in self.designs:
-                mean, slope = _mean_and_slope(self.model.family, design @ fitted.values)
+                mean, slope = _mean_and_slope(
+                    self.model.family, design @ fitted.values + self.offset
+                )
                 values.append(masses * unit @ mean)
                 slopes.append(masses * unit * slope @ design @ fitted.slopes)
                 direct.append(unit * (mean - values[-1]))

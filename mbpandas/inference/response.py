@@ -19,6 +19,7 @@ class Predictions:
     own: Array  # (n, S) on the sample's rows
     target: Array  # (m, S) on the target's
     picked: Array | None = None  # (K,) marks the columns that predict the outcome
+    unweighted: bool = False  # the learner could not be given the sampling weights
 
     def take(self, rows: Rows, target_rows: Rows) -> Predictions:
         return replace(self, own=self.own[rows], target=self.target[target_rows])
@@ -36,3 +37,8 @@ class Response:
     def take(self, rows: Rows, target_rows: Rows) -> Response:
         predictions = self.predictions and self.predictions.take(rows, target_rows)
         return replace(self, values=self.values[rows], predictions=predictions)
+
+    @property
+    def searched(self) -> bool:
+        """Whether it has the model that follows a search, which is on the user's columns."""
+        return self.predictions is not None and self.predictions.picked is not None

@@ -66,11 +66,16 @@ def with_moments(
     values = np.array([effect.values[1] - effect.values[0], sigma, nu])
     bias = None if effect.bias is None else contrast @ effect.bias
     return Statistic(
-        values, influence, external, bias, effect.dof and effect.dof.mapped(contrast)
+        values,
+        influence,
+        external,
+        bias,
+        effect.dof and effect.dof.mapped(contrast),
+        None if effect.conditional is None else contrast @ effect.conditional,
     )
 
 
-def unseen_weight(weighting: Weighting) -> float:
+def weight_optimism(weighting: Weighting) -> float:
     """Return ν² estimated on the target's rows, divided by ν² estimated on the arms' rows.
 
     Under poor overlap an arm rarely contains the rows that would get the largest weights,

@@ -41,8 +41,11 @@ def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     """Lay out a statistic of the weights."""
     fit, estimates = analysis.fit, analysis.estimates
     left = [*subject(fit, analysis.outcome), *analysis.facts.items()]
+    right = evidence(fit) + interval_facts(fit, estimates)
+    if any(found.kind == "subgroup_imbalance" for found in analysis.own_cautions):
+        right.insert(4, ("In the subgroups", "NOT reached"))
     grids = [
-        fact_grid(left, evidence(fit) + interval_facts(fit, estimates)),
+        fact_grid(left, right),
         estimates_grid(estimates, alpha),
     ]
     return Summary(

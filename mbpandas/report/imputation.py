@@ -1,6 +1,10 @@
-"""The summary of estimates that were pooled over imputations."""
+"""The summary and the balance table of an analysis of several imputations."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
 
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
@@ -9,8 +13,9 @@ from mbpandas.fitting.imputation import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.number_format import fixed, general, whole
 from mbpandas.report.analysis import estimates_grid
-from mbpandas.report.formats.cells import Grid
+from mbpandas.report.formats.cells import Grid, TwoLines
 from mbpandas.report.formats.document import Summary
+from mbpandas.report.formats.table import Field, Table, laid_out, layout_of
 from mbpandas.report.summary import Facts, fact_grid, subject, verdict
 from mbpandas.sample import Array
 
@@ -24,22 +29,13 @@ def summarize_pooled(
 ) -> Summary:
     """Lay out estimates pooled over imputations, with the worst balance of any."""
     fits, (fit, analysis) = [fit for fit, _ in analyses], analyses[0]
-    worst = fits[worst_balanced(fits)]
-    right: Facts = [("Imputations", whole(len(fits))), ("Rows", whole(fit.nobs))]
-    right += [
-        ("Worst balance", verdict(worst)),
-        ("Largest gap", fixed(max(f.weighting.imbalance.widest for f in fits))),
-    ]
     table = estimates_grid(estimates, alpha)
     more = zip(table.rows, estimates.df, fmi, strict=True)
     table = Grid(
         [*(table.header or ()), "df", "fmi"],
         [[*row, general(df), fixed(f)] for row, df, f in more],
     )
-    notes = [
-        f"Caution: {found} (In {len(places)} of {len(fits)} imputations.)"
-        for found, places in cautions.items()
-    ]
+    notes = pooled_notes(cautions, len(fits))
     if 100 * fmi[0] > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "
@@ -53,6 +49,51 @@ def summarize_pooled(
     )
     return Summary(
         f"{analysis.title if analysis else 'Effects'}, pooled over imputations",
-        [fact_grid(left, right), table],
+        [fact_grid(left, pooled_evidence(fits)), table],
         notes,
+    )
+
+
+def pooled_evidence(fits: list[Fit]) -> Facts:
+    """Say how many imputations and rows there are, and how the worst of them balances."""
+    least, most = (extreme(fit.nobs for fit in fits) for extreme in (min, max))
+    return [
+        ("Imputations", whole(len(fits))),
+        ("Rows", whole(least) if least == most else f"{least:,} to {most:,}"),
+        ("Worst balance", verdict(fits[worst_balanced(fits)])),
+        ("Largest gap", fixed(max(fit.weighting.imbalance.widest for fit in fits))),
+    ]
+
+
+def pooled_notes(cautions: dict[Caution, list[int]], count: int) -> list[str]:
+    """Return each caution, with the number of imputations that have its kind."""
+    return [
+        f"Caution: {c} (In {len(places)} of {count} imputations.)"
+        for c, places in cautions.items()
+    ]
+
+
+def pooled_balance(tables: list[Table]) -> Table:
+    """Return the mean of the imputations' balance tables, and the range of their distances."""
+    rows = pd.concat(map(pd.DataFrame, tables)).groupby(level=0, sort=False)
+    frame, layout = rows.mean(), layout_of(tables[0])
+    for column in [c for c in frame.columns if c.startswith(("smd", "tasmd", "ks"))]:
+        frame[f"{column}_min"], frame[f"{column}_max"] = rows[column].min(), rows[column].max()
+    ranges = tuple(
+        Field(f"{statistic}_{stage}_{end}", TwoLines(f"{statistic.upper()} {stage}, {end}"))
+        for statistic, stage in (("smd", "before"), ("smd", "after"), ("ks", "after"))
+        for end in ("min", "max")
+    )
+    note = (
+        f"Figures are means over {len(tables)} imputations, but for the range. Rows are those "
+        "of the first."
+    )
+    return laid_out(
+        frame,
+        replace(
+            layout,
+            panels=(*layout.panels, ("Range", ranges)),
+            notes=(*layout.notes, note),
+            unlisted=frozenset(frame.columns),
+        ),
     )

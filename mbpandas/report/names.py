@@ -31,7 +31,8 @@ def target_title(design: Design, focal: int | None) -> str:
     sample = design.sample
     if sample.external is not None:
         rows = counted(len(sample.external.base), "row")
-        return "given means" if sample.external.means_only else f"another frame, {rows}"
+        kind = "a subgroup" if sample.external.shared else "another frame"
+        return "given means" if sample.external.means_only else f"{kind}, {rows}"
     if sample.tilt is not None:
         return "where the arms overlap"
     if sample.subgroup is not None:

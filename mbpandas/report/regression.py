@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.subgroups import SubgroupBalance
+from mbpandas.number_format import fixed
 from mbpandas.report.analysis import summarize_analysis
+from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
 
 
@@ -27,7 +30,10 @@ def summarize_subgroups(
         f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}.",
         *differences.notes,
     ]
-    notes.append("Weights balance within a subgroup only if the fit had it as by=.")
+    notes.append(
+        "Weights balance within a subgroup only if the fit had it as by=. The gap, in standard "
+        "deviations, is that of the column which adds the most bias, net of the model."
+    )
     shown = replace(
         differences,
         title="Effects by subgroup",
@@ -35,4 +41,10 @@ def summarize_subgroups(
         matrix=matrix,
         notes=tuple(notes),
     )
-    return summarize_analysis(shown, alpha)
+    summary, balance = summarize_analysis(shown, alpha), cast(SubgroupBalance, shown.subgroups)
+    rows: list[list[Cell]] = [
+        [title, gap.column, fixed(gap.smd), fixed(gap.bias, 2)]
+        for title, gap in balance.gaps.items()
+    ]
+    grid = Grid(["Balance in", "worst column", "gap", "bias in SEs"], rows)
+    return replace(summary, grids=[*summary.grids, grid])

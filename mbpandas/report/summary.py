@@ -104,7 +104,7 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     if len(labels) == 2:
         facts.append(("Treated / control", f"{labels[1]} / {labels[0]}"))
     facts.append(("Target", names.target_title(design, fit.options.focal)))
-    if (external := design.sample.external) and not external.means_only:
+    if (external := design.sample.external) and not (external.means_only or external.shared):
         facts.append(
             ("Target weights", roles.get("target_weight", "equal") + ", exact" * external.exact)
         )
@@ -160,7 +160,7 @@ def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
     if (
         (external := design.sample.external)
         and "cluster" in design.roles
-        and not external.means_only
+        and not (external.means_only or external.shared)
     ):
         count = "none" if external.cluster is None else whole(external.cluster.max() + 1)
         facts.append(("Target's clusters", count))

@@ -103,11 +103,13 @@ class EffectResults(WeightedResults):
             As `BalancingResults.contrast`.
         """
         analysis = self._analysis
-        return ratios_of(
+        table = ratios_of(
             self._estimates,
             analysis.fit.parameters,
             analysis.outcome,
             analysis.span,
             kind,
             alpha,
+            analysis.complement,
         )
+        return table.rename_axis(columns=analysis.ratio_of)

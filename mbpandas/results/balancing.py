@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,12 +14,13 @@ from mbpandas.errors import check_alpha, check_keywords
 from mbpandas.fitting import diagnostics
 from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
-from mbpandas.fitting.cautions.outcome import unusable_outcome
+from mbpandas.fitting.cautions.outcome import unusable_outcome, unweighted_learner
 from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.path import fits_along_path
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.memo import cached_property
 from mbpandas.report import comparison, summary
 from mbpandas.report.balance import fit_table
 from mbpandas.report.formats.document import Summary
@@ -123,6 +123,23 @@ class BalancingResults(OutcomeAnalyses):
     def weights(self) -> pd.Series:
         """Weights on the frame's index. They sum to 1 in each arm; a dropped row has NaN."""
         return self._fit.frame_weights()
+
+    def assign_weights(self, data: Any, name: str = "weights") -> Any:
+        """Return a copy of the frame that was fitted, with the weights as a column.
+
+        On Dask this is the safe way to join them: it does not rely on the index.
+
+        Parameters
+        ----------
+        data : pandas or Dask DataFrame
+        name : str, default "weights"
+
+        Returns
+        -------
+        DataFrame
+            Of the same kind as ``data``.
+        """
+        return self._fit.assign_weights(data, name)
 
     @property
     def arms(self) -> pd.DataFrame:
@@ -265,7 +282,7 @@ class BalancingResults(OutcomeAnalyses):
         786
         """
         fit = for_outcome(self._fit.with_rows("estimate()"), y, augment)
-        warn_of([unusable_outcome(fit)])
+        warn_of([unusable_outcome(fit), unweighted_learner(fit)])
         return BalancingResults(fit)
 
     def bootstrap(

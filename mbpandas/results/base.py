@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, ClassVar, NoReturn
 
@@ -16,6 +15,7 @@ from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.survival.cox import Cox
+from mbpandas.memo import cached_property
 from mbpandas.results.short_names import in_full, index_with_short_names
 from mbpandas.sample import Array
 

@@ -7,26 +7,104 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mbpandas.errors import BalancingError, check_alpha
+from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import pooled_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.effects import single_effect
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.imputation import check_alike, pooled_ratios, worst_balanced
+from mbpandas.fitting.imputation import (
+    PooledSurvival,
+    check_alike,
+    pooled_ratios,
+    worst_balanced,
+)
 from mbpandas.inference.imputation import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report.balance import fit_table
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.imputation import summarize_pooled
+from mbpandas.report.formats.table import Table
+from mbpandas.report.imputation import pooled_balance, summarize_pooled
+from mbpandas.report.plots.balance import plot_balance
+from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.base import NamedEstimates
+from mbpandas.results.survival import SurvivalCurves, SurvivalResults
 
 
-class PooledResults(NamedEstimates):
+class PooledBalance:
+    """What all pooled results tell of the imputations' weights."""
+
+    _results: list[Any]
+    _fits: list[Fit]
+
+    @property
+    def _cautions(self) -> dict[Caution, list[int]]:
+        return pooled_cautions(
+            [own.cautions for own in self._results], worst_balanced(self._fits)
+        )
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """One caution of each kind that any imputation has."""
+        return list(self._cautions)
+
+    @property
+    def balanced(self) -> bool:
+        """Whether balance was reached in every imputation."""
+        return all(fit.balanced for fit in self._fits)
+
+    @property
+    def gmim(self) -> float:
+        """The largest GMIM of any imputation."""
+        return max(fit.gmim for fit in self._fits)
+
+    def balance_table(self, *, sd: str = "pooled") -> Table:
+        """Tabulate balance over the imputations.
+
+        Parameters
+        ----------
+        sd : str, default "pooled"
+            As in `BalancingResults.balance_table`.
+
+        Returns
+        -------
+        Table
+            The mean of that table, and for each SMD, TASMD and KS statistic its range, as in
+            ``smd_after_min`` and ``smd_after_max``.
+        """
+        return pooled_balance([fit_table(fit, sd, None) for fit in self._fits])
+
+    def plot_balance(
+        self,
+        *,
+        ax: Any = None,
+        stat: Literal["smd", "tasmd", "ks"] = "smd",
+        threshold: float | Iterable[float] | None = 0.1,
+        absolute: bool = True,
+        top: int | None = None,
+        sd: str = "pooled",
+    ) -> Any:
+        """Draw a Love plot of the means, with bars for the range over the imputations.
+
+        Parameters
+        ----------
+        ax, stat, threshold, absolute, top, sd
+            As in `BalancingResults.plot_balance`.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_balance(self.balance_table(sd=sd), ax, stat, threshold, absolute, top)
+
+
+class PooledResults(PooledBalance, NamedEstimates):
     """What `pool` returns."""
 
     def __init__(self, results: list[NamedEstimates]) -> None:
         self._results, self._analyses = results, [own._source for own in results]
         check_alike(self._analyses)
+        self._fits = [fit for fit, _ in self._analyses]
         self._pooled, self._fmi = pooled_estimates([own._estimates for own in results])
 
     def __repr__(self) -> str:
@@ -52,29 +130,9 @@ class PooledResults(NamedEstimates):
         return single_effect(self._comparisons[0]._source[0].parameters, self._pooled)
 
     @property
-    def _cautions(self) -> dict[Caution, list[int]]:
-        worst = worst_balanced([fit for fit, _ in self._analyses])
-        return pooled_cautions([own.cautions for own in self._results], worst)
-
-    @property
-    def cautions(self) -> list[Caution]:
-        """One caution of each kind that any imputation has."""
-        return list(self._cautions)
-
-    @property
     def fmi(self) -> pd.Series:
         """Each parameter's fraction of missing information."""
         return self._series(self._fmi)
-
-    @property
-    def balanced(self) -> bool:
-        """Whether balance was reached in every imputation."""
-        return all(fit.balanced for fit, _ in self._analyses)
-
-    @property
-    def gmim(self) -> float:
-        """The largest GMIM of any imputation."""
-        return max(fit.gmim for fit, _ in self._analyses)
 
     def contrast(
         self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
@@ -113,14 +171,70 @@ class PooledResults(NamedEstimates):
         )
 
 
-def pool(results: Iterable[NamedEstimates]) -> PooledResults:
+@allowing_underflow
+class PooledSurvivalResults(PooledBalance, SurvivalCurves):
+    """What `pool` returns for survival analyses. It answers as one of them does."""
+
+    def __init__(self, results: list[SurvivalResults]) -> None:
+        self._results, each = results, [own._survival for own in results]
+        self._survival: PooledSurvival = PooledSurvival(each)
+        self._fits = [own.fit for own in each]
+        check_alike([(own.fit, own.compared(0, area=False)) for own in each])
+
+    def __repr__(self) -> str:
+        return f"<PooledSurvivalResults: {len(self._results)} imputations; see .summary()>"
+
+    def cox(
+        self, adjust: Any = None, data: Iterable[pd.DataFrame] | None = None
+    ) -> PooledResults:
+        """Pool the log hazard ratios.
+
+        Parameters
+        ----------
+        adjust : optional
+            As in `SurvivalResults.cox`.
+        data : list of DataFrame, optional
+            The imputed frames, in the order of their results.
+
+        Returns
+        -------
+        PooledResults
+        """
+        frames = [None] * len(self._results) if data is None else list(data)
+        if isinstance(data, pd.DataFrame) or len(frames) != len(self._results):
+            raise BalancingError(
+                f"data= must be a list of the {len(self._results)} imputed frames."
+            )
+        return PooledResults(
+            [s.cox(adjust, f) for s, f in zip(self._results, frames, strict=True)]
+        )
+
+    def at(self, t: float) -> PooledResults:
+        """Pool each arm's survival at time ``t``, and their differences."""
+        return PooledResults([own.at(t) for own in self._results])
+
+    def rmst(self, t: float) -> PooledResults:
+        """Pool each arm's restricted mean up to ``t``, and their differences."""
+        return PooledResults([own.rmst(t) for own in self._results])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the pooled hazard ratio, and the pooled curves' medians."""
+        cautions = self._cautions
+        finite = self._fits[0].parameters.contrasts and all(
+            c.kind != "no_hazard_ratio" for c in cautions
+        )
+        ratios = self.hazard_ratio(alpha) if finite else None
+        return summarize_pooled_survival(self._survival, ratios, cautions, check_alpha(alpha))
+
+
+def pool(results: Iterable[Any]) -> PooledResults | PooledSurvivalResults:
     """Pool one analysis of several imputed frames, by Rubin's rules.
 
     Parameters
     ----------
     results : iterable
         Results of the same kind, one for each imputation: fits, their bootstraps, or what
-        ``regress``, ``effects``, ``cox``, ``at`` or ``rmst`` returned.
+        ``regress``, ``effects``, ``survival``, ``cox``, ``at`` or ``rmst`` returned.
 
     Returns
     -------
@@ -135,11 +249,13 @@ def pool(results: Iterable[NamedEstimates]) -> PooledResults:
     807
     """
     each = list(results) if isinstance(results, Iterable) else [results]
-    for own in each:
+    if len(each) > 1 and all(isinstance(own, SurvivalResults) for own in each):
+        return PooledSurvivalResults(each)
+    for own in each if len(each) != 1 or not isinstance(each[0], SurvivalResults) else ():
         if not isinstance(own, NamedEstimates) or isinstance(own, PooledResults):
             raise BalancingError(
-                f"pool() takes estimates that have params, not a {type(own).__name__}. Of a "
-                "survival analysis, pool cox(), at() or rmst()."
+                f"pool() takes estimates that have params, not a {type(own).__name__}. Of "
+                "subgroups, pool one level's results, or their differences."
             )
     if len(each) < 2:
         raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")

@@ -14,6 +14,7 @@ from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import exponentiated
+from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival import SurvivalAnalysis
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.survival import plot_curves
@@ -27,21 +28,11 @@ if TYPE_CHECKING:
 
 
 @allowing_underflow
-class SurvivalResults(NoParams):
-    """What `BalancingResults.survival` returns."""
+class SurvivalCurves(NoParams):
+    """What a survival analysis shares with several that were pooled."""
 
     _instead = "cox(), at(t) or rmst(t)"
-
-    def __init__(self, survival: SurvivalAnalysis) -> None:
-        self._survival = survival
-
-    def __repr__(self) -> str:
-        return f"<SurvivalResults: {self._survival.event.sum():,.0f} events; see .summary()>"
-
-    @property
-    def cautions(self) -> list[Caution]:
-        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
-        return survival_cautions(self._survival)
+    _survival: SurvivalAnalysis | PooledSurvival
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Cox hazard ratio of each contrast between arms.
@@ -56,8 +47,58 @@ class SurvivalResults(NoParams):
         DataFrame
             As `BalancingResults.contrast`.
         """
-        logs = self._survival.plain_cox.estimates
+        logs = self._survival.log_ratios
         return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts."""
+        arms = zip(
+            self._survival.fit.design.arms.labels,
+            self._survival.curve_frames(0.05),
+            strict=True,
+        )
+        frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def median(self) -> pd.Series:
+        """Each arm's first time at which survival is at most a half; NaN if there is none."""
+        return pd.Series(self._survival.medians(), arm_index(self._survival.fit), name="median")
+
+    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the survival curves, with confidence bands and the numbers at risk.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        alpha : float, default 0.05
+            The bands have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plot_curves(self._survival, check_alpha(alpha), ax)
+
+
+@allowing_underflow
+class SurvivalResults(SurvivalCurves):
+    """What `BalancingResults.survival` returns."""
+
+    _survival: SurvivalAnalysis
+
+    def __init__(self, survival: SurvivalAnalysis) -> None:
+        self._survival = survival
+
+    def __repr__(self) -> str:
+        return f"<SurvivalResults: {self._survival.event.sum():,.0f} events; see .summary()>"
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The reasons to doubt these results, the fit's among them. Empty if there are none."""
+        return survival_cautions(self._survival)
 
     def cox(
         self,
@@ -118,22 +159,6 @@ class SurvivalResults(NoParams):
         """
         return EffectResults(self._survival.compared(t, area=True))
 
-    @property
-    def curves(self) -> pd.DataFrame:
-        """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts."""
-        arms = zip(
-            self._survival.fit.design.arms.labels,
-            self._survival.curve_frames(0.05),
-            strict=True,
-        )
-        frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
-        return pd.concat(frames, ignore_index=True)
-
-    @property
-    def median(self) -> pd.Series:
-        """Each arm's first time at which survival is at most a half; NaN if there is none."""
-        return pd.Series(self._survival.medians(), arm_index(self._survival.fit), name="median")
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the hazard ratio, and each arm's events and median with its interval.
 
@@ -147,19 +172,3 @@ class SurvivalResults(NoParams):
         Summary
         """
         return summarize_survival(self._survival, check_alpha(alpha))
-
-    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw the survival curves, with confidence bands and the numbers at risk.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        alpha : float, default 0.05
-            The bands have confidence level ``1 - alpha``.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plot_curves(self._survival, check_alpha(alpha), ax)

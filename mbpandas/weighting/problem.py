@@ -191,6 +191,7 @@ class ArmWeights:
     selected: Array | None = None  # the columns balanced, where not all are
     tolerance: float = math.nan
     gap: Array | None = None  # (K,) the weighted mean of z, where the solver has it at hand
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
 
 Solution = tuple[ArmWeights, ...]

@@ -1,5 +1,7 @@
 """What saves time on large data gives the numbers of the long way."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -55,5 +57,9 @@ def test_threads_and_single_precision_change_nothing(monkeypatch):
 def test_a_slow_fit_shows_its_progress(monkeypatch, capsys):
     assert toy().mbal.fit(TOY, outcome="y").bse.all() and not capsys.readouterr().err
     monkeypatch.setattr(mbpandas.parallel, "PATIENCE", 0)
+    assert (
+        toy().mbal.fit(TOY, outcome="y").bootstrap(5).bse.all() and not capsys.readouterr().err
+    )
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert toy().mbal.fit(TOY, outcome="y").bse.all()
     assert {"Balancing:", "errors:"} <= set(capsys.readouterr().err.split())

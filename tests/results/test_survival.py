@@ -84,7 +84,8 @@ def test_without_censoring_the_restricted_mean_is_a_mean():
 
 
 def test_memory_is_linear_in_the_rows():
-    frame = toy(rows=20_000).assign(time=lambda d: np.exp(d.y / 4))
+    """There are enough rows for the formula check, whose size is fixed, not to dominate."""
+    frame = toy(rows=100_000).assign(time=lambda d: np.exp(d.y / 4))
     res = frame.mbal.fit(TOY)
     res.survival(frame.time, frame.g).summary()  # Imports are no part of it.
     tracemalloc.start()

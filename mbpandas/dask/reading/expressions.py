@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.dask.arguments import CENTRINGS, unsupported
 from mbpandas.dask.passes import Passes, Scatter, Sums
-from mbpandas.design.columns.dtypes import Column, take
+from mbpandas.dask.reading.row_wise import CENTRINGS, require_same_values, trial_rows
+from mbpandas.design.columns.dtypes import Column
 from mbpandas.design.columns.lookup import Frame
-from mbpandas.design.formulas.evaluate import evaluate, same_column
+from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.missing.rows import DroppedRows, RowTable, read_table, require_numbers
 from mbpandas.design.roles import Roles
-from mbpandas.errors import BalancingError
+
+# The rows of up to this many partitions are tried together.
+MOST_TRIALS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +41,22 @@ class Reader:
         return [f for f in (self.roles.treatment, self.roles.outcome, *self.roles.factors) if f]
 
 
-def row_by_row(factor: Factor, table: RowTable) -> Column:
-    """Evaluate a factor, and refuse it if a spot check shows that it depends on other rows."""
-    column, size = evaluate(factor, table).column, len(table.rows)
-    picks = [slice(1), slice(size - 1, size), slice(size // 2, size // 2 + 50)]
-    for rows in picks if factor.code is not None else ():
-        columns = {label: take(table.columns[label], rows) for label in factor.columns}
-        try:
-            alone = evaluate(factor, replace(table, rows=table.rows[rows], columns=columns))
-            same = same_column(alone.column, take(column, rows))
-        except BalancingError:
-            same = False
-        if not same:
-            raise unsupported(f"{factor.name}, which depends on the other rows,")
+def row_by_row(
+    factor: Factor, table: RowTable, trials: dict[str, list[pd.DataFrame]]
+) -> Column:
+    """Evaluate a factor on a partition. Add to ``trials`` what `check_trials` will need."""
+    column = evaluate(factor, table).column
+    if factor.code is not None:
+        trials[factor.code + factor.name] = [trial_rows(factor, table, column)]
+        require_same_values(factor, trials[factor.code + factor.name], alone=True)
     return column
+
+
+def check_trials(factors: list[Factor], trials: dict[str, list[pd.DataFrame]]) -> None:
+    """Refuse a factor that gives rows of different partitions other values together."""
+    for factor in factors:
+        if found := trials.get(f"{factor.code}{factor.name}"):
+            require_same_values(factor, found[:: len(found) // MOST_TRIALS + 1], alone=False)
 
 
 def with_centres(reader: Reader, passes: Passes) -> Reader:
@@ -69,20 +73,18 @@ def with_centres(reader: Reader, passes: Passes) -> Reader:
             passes(partial(_moments, reader, inner)),
             {f: dict(f.namespace) for f in trees},
         )
+        check_trials(inner, sums["trials"])
         for place, (factor, call) in enumerate(calls):
             name = f"_centred{len(names[factor])}_"
             found = sums.get(place, Scatter(2.0, np.zeros(1), np.ones((1, 1))))
             names[factor][name] = partial(_centred, found, ast.unparse(call.func) != "center")
             call.func = ast.Name(name)
         new = {f: replace(f, code=ast.unparse(t), namespace=names[f]) for f, t in trees.items()}
-        roles = reader.roles
-        roles = replace(
-            roles,
-            treatment=roles.treatment and new.get(roles.treatment, roles.treatment),
-            outcome=roles.outcome and new.get(roles.outcome, roles.outcome),
-            terms=[tuple(new.get(f, f) for f in term) for term in roles.terms],
-        )
-        reader = replace(reader, roles=roles)
+        reader = replace(reader, roles=reader.roles.with_factors(partial(_looked_up, new)))
+
+
+def _looked_up(new: dict[Factor, Factor], factor: Factor) -> Factor:
+    return new.get(factor, factor)
 
 
 def _innermost(factor: Factor, tree: ast.AST) -> list[ast.Call]:
@@ -100,9 +102,12 @@ def _innermost(factor: Factor, tree: ast.AST) -> list[ast.Call]:
 
 
 def _moments(reader: Reader, inner: list[Factor], part: pd.DataFrame) -> Sums:
-    table, sums = reader(part)[0], {}
+    table = reader(part)[0]
+    sums: Sums = {"trials": {}}
     for place, factor in enumerate(inner if len(table.rows) else ()):
-        values = require_numbers("What is centred", factor.name, row_by_row(factor, table))
+        values = require_numbers(
+            "What is centred", factor.name, row_by_row(factor, table, sums["trials"])
+        )
         sums[place] = Scatter.of(values[:, None], np.ones(len(values)))
     return sums
 

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.dask.arguments import Request
+from mbpandas.dask.arguments import Request, unsupported
 from mbpandas.dask.passes import Passes, Sums, added
-from mbpandas.dask.reading.expressions import Reader, row_by_row
+from mbpandas.dask.reading.expressions import Reader, check_trials, row_by_row
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Labels, in_order
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.missing.notes import dropped_by_arm, dropped_note
-from mbpandas.design.missing.rows import check_left
+from mbpandas.design.missing.rows import AS_LEVELS, RowTable, check_left
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import row_number_notes
+from mbpandas.design.targets.published_table import has_ties
 from mbpandas.design.treatment import Arms, arms_of, lone_sample, read_arms, treatment_labels
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
@@ -31,13 +32,14 @@ class LevelCounts:
 
     labels: Labels | None
     mixed: bool = False  # some partitions hold numbers and others labels
+    categorical: bool = False  # the frame's column is, so its categories give the order
 
     @classmethod
-    def of(cls, column: Any) -> LevelCounts:
+    def of(cls, column: Any, categorical: bool = False) -> LevelCounts:
         if not isinstance(column, Labels):
             return cls(None)
         totals = dict(zip(column.levels, column.counts().tolist(), strict=True))
-        return cls(replace(column, codes=np.empty(0, int), totals=totals))
+        return cls(replace(column, codes=np.empty(0, int), totals=totals), False, categorical)
 
     def __add__(self, other: LevelCounts) -> LevelCounts:
         first, second = self.labels, other.labels
@@ -46,11 +48,15 @@ class LevelCounts:
                 first or second, self.mixed or other.mixed or first is not second
             )
         totals = added(dict(first.totals or {}), dict(second.totals or {}))
-        # If either side has every level, its order is kept, since a categorical defines one.
+        # If either side has every level, its order is kept, as C(levels=) or pd.cut define one.
         whole = (own.levels for own in (first, second) if len(own.levels) == len(totals))
         levels = next(whole, None) or tuple(in_order(list(totals)))
+        if self.categorical:  # As ddf.compute() does, keep the order in which they appear.
+            levels = tuple(totals)
         return LevelCounts(
-            replace(first, levels=levels, totals=totals), self.mixed or other.mixed
+            replace(first, levels=levels, totals=totals),
+            self.mixed or other.mixed,
+            self.categorical,
         )
 
     def settled(self, name: str) -> Labels | None:
@@ -75,11 +81,12 @@ class FrameCounts:
     clusters: tuple[Any, ...]
     event: str | None  # the label of a yes/no outcome that is coded 1
     notes: list[str]
+    index_repeats: bool  # partitions start with the same label
 
 
 def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCounts:
     """Count over all partitions, and apply the same input checks as a pandas fit."""
-    roles, sums = reader.roles, passes(partial(_count, reader))
+    roles, sums = reader.roles, passes(partial(_count, reader, request.goal.medians))
     rows, lost = sums["rows"], sums["lost"]
     order = [
         *map(
@@ -93,11 +100,15 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     ]
     by_column = {name: sums["by column"][name] for name in order if name in sums["by column"]}
     check_left(sums["all rows"], rows, None, by_column, request.strict)
+    check_trials(reader.factors, sums["trials"])
+    for name in sums["tied medians"]:
+        raise unsupported(f"A median of {name!r} that some rows have exactly")
     notes = [
         *request.notes,
         *(n for n, count in sums["numbering"].items() if count == sums["long"]),
     ]
     treatment = sums["treatment"].settled(roles.treatment.name) if roles.treatment else None
+    treatment = treatment and treatment.used()
     if by_column:
         known = treatment.levels if treatment else ()
         by_arm = {level: sums["by arm"].get(level, 0) for level in known} | sums["by arm"]
@@ -127,10 +138,22 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     for factor, labels in levels.items():
         text.check_covariate(factor.name, labels.used())
     event = min(sums["events"], key=str.swapcase, default=None)
-    return FrameCounts(rows, lost, sums["weight"] / rows, arms, levels, clusters, event, notes)
+    return FrameCounts(
+        rows,
+        lost,
+        sums["weight"] / rows,
+        arms,
+        levels,
+        clusters,
+        event,
+        notes,
+        max(sums["first labels"].values()) > 1,
+    )
 
 
-def _count(reader: Reader, part: pd.DataFrame) -> Sums:
+def _count(
+    reader: Reader, medians: tuple[tuple[Factor, float], ...], part: pd.DataFrame
+) -> Sums:
     (table, dropped), roles = reader(part), reader.roles
     sums: Sums = {
         "all rows": len(part),
@@ -142,29 +165,42 @@ def _count(reader: Reader, part: pd.DataFrame) -> Sums:
         "long": int(len(part) > 20),
         "numbering": dict.fromkeys(row_number_notes(Frame(part), list(roles.dotted)), 1),
         "events": {},
+        "trials": {},
+        "first labels": dict.fromkeys(part.index[:1], 1),
+        "tied medians": {f.name: 1 for f, value in medians if has_ties(f, value, Frame(part))},
         "levels": {},
     }
     if not len(table.rows):
         return sums
     limit = get_limits().max_columns
     if roles.treatment:
-        column = row_by_row(roles.treatment, table)
+        column = row_by_row(roles.treatment, table, sums["trials"])
         labels = treatment_labels(roles.treatment.name, column)
         if len(labels.levels) > limit:  # Raise here, as there are too many levels to send back.
             read_arms(roles.treatment.name, column, None, None)
         sums |= {
-            "treatment": LevelCounts.of(labels),
+            "treatment": LevelCounts.of(
+                column if isinstance(column, Labels) else labels,
+                _is_categorical(roles.treatment, table),
+            ),
             "numeric": int(not isinstance(column, Labels)),
         }
     if roles.outcome:
-        event = checked_outcome(roles.outcome.name, row_by_row(roles.outcome, table), table)[1]
+        event = checked_outcome(
+            roles.outcome.name, row_by_row(roles.outcome, table, sums["trials"]), table
+        )[1]
         sums["events"] = {event: 1} if event else {}
     for place, factor in enumerate(roles.factors):
-        column = row_by_row(factor, table)
+        column = row_by_row(factor, table, sums["trials"])
         if isinstance(column, Labels) and len((used := column.used()).levels) > limit:
             text.check_covariate(factor.name, used)
             check_size("The basis", len(used.levels), at_least=True)
-        sums["levels"][place] = LevelCounts.of(column)
+        sums["levels"][place] = LevelCounts.of(column, _is_categorical(factor, table))
     for labels in table.groups.get("cluster", ()):
         sums["clusters"] = LevelCounts.of(labels)
     return sums
+
+
+def _is_categorical(factor: Factor, table: RowTable) -> bool:
+    column = table.columns[factor.columns[0]]
+    return factor.code in (None, AS_LEVELS) and isinstance(column, Labels) and column.declared

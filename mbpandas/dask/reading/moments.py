@@ -114,9 +114,9 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
         for arm, rows in enumerate(block.arms)
     }
 
-    def written(rows: Array, stands_for: int) -> SampledRows:
+    def written(rows: Array, stride: int) -> SampledRows:
         arm = np.searchsorted([own.stop for own in block.arms], rows, "right")
-        lead = arm, stands_for * block.base[rows], block.cluster[rows], block.outcome[rows]
+        lead = arm, stride * block.base[rows], block.cluster[rows], block.outcome[rows]
         columns = (block.table.columns[c] for c in builder.reader.roles.covariate_columns)
         variables = {j: as_series(take(c, block.order[rows])) for j, c in enumerate(columns)}
         return SampledRows(

@@ -12,6 +12,7 @@ from mbpandas.design.basis.matrix import Basis, assemble
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import read_covariates
 from mbpandas.design.formulas.evaluate import not_finite
+from mbpandas.design.roles import refuse_offsets
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.sample import Array
 
@@ -22,6 +23,7 @@ MOST_DRAWN = 25
 def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, Any]) -> Basis:
     """Evaluate ``extra`` on the design's rows. Without ``data`` it sees the basis columns."""
     rows = read_covariates(design, extra, data, caller)
+    refuse_offsets(rows.side)
     if not rows.side.terms:
         raise BalancingError("There are no columns to show. Name at least one.")
     for note in rows.notes:

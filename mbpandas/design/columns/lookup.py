@@ -7,13 +7,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, listing
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array
 
 
@@ -79,6 +79,10 @@ class Frame:
             f"There is no column {name!r} in {self.title}, so {matches[0]!r} was used."
         ] = None
         return matches[0]
+
+    def counterpart(self, label: Hashable) -> Hashable:
+        """Return the name that a target frame would have for a column of the sample."""
+        return label.name if isinstance(label, Given) else label
 
     def has(self, name: Hashable) -> bool:
         return self.find(name) is not None or self.near(name) is not None
@@ -156,6 +160,20 @@ def _normalised(name: Hashable) -> str:
 def _loose_key(name: Hashable) -> str:
     # A byte-order mark shows as ï»¿ when it is read in another encoding.
     return _normalised(name).removeprefix("ï»¿").strip(" \t\ufeff\u200b\"'").casefold()
+
+
+class MarkedRows(Frame):
+    """Some rows of a frame, as a target. Values given for the frame serve for them too."""
+
+    def __init__(self, frame: Frame, rows: Array) -> None:
+        super().__init__(frame.data, "the target")
+        self.rows, self.copies = rows, frame.positions(rows)
+
+    def counterpart(self, label: Hashable) -> Hashable:
+        return label
+
+    def has(self, name: Hashable) -> bool:
+        return isinstance(name, Given) or super().has(name)
 
 
 def aligned(role: str, values: Any, index: pd.Index) -> pd.Series:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,9 @@ _NUMBER = re.compile(
     r"[-+−(<>~'=\" ]*(?:[$€£¥₹]|USD|EUR|GBP)?[-+− ]*[.,]?\d[\d,.\s'’]*(?:[eE][-+]?\d+)?"
     r"\s*(?:[%$€£¥)\"kK-]|USD|EUR|GBP)?"
 )
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# A band such as 18-24 or 3+ shows that its column holds labels.
+_BAND = re.compile(r"\d[\d.,]*[kK%]?\s*(?:\+|(?:[-–]|to)\s*\d[\d.,]*[kK%]?|or more)")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
@@ -50,26 +54,45 @@ def positive_level(levels: Sequence[Any], pairs: list[tuple[str, str]]) -> int |
 def number_like(levels: Sequence[Any]) -> list[str]:
     """Return the levels that look like numbers, if most do, ignoring those such as "n/a"."""
     real = [str(level) for level in levels if str(level).lower() not in PLACEHOLDERS]
+    if len(real) <= MAX_NUMERIC_LEVELS and any(map(_BAND.fullmatch, real)):
+        return []
     found = [level for level in real if _NUMBER.fullmatch(level)]
     return found if 2 * len(found) > len(real) else []
 
 
-def case_twins(levels: Sequence[Any]) -> list[Any]:
-    """Return the levels that differ from another only in letter case."""
-    groups: dict[str, list[Any]] = {}
-    for level in levels:
-        groups.setdefault(str(level).casefold(), []).append(level)
-    return [level for group in groups.values() if len(group) > 1 for level in group]
+def near_twins(levels: Sequence[Any]) -> tuple[str, str] | None:
+    """Say how some labels differ from each other only in form, and how to make them agree."""
+    groups: dict[str, list[str]] = {}
+    for level in map(str, levels):
+        key = unicodedata.normalize("NFKC", level).casefold()
+        groups.setdefault(key.rstrip(".。") or key, []).append(level)
+    if not (twins := [group for group in groups.values() if len(group) > 1]):
+        return None
+    shown = listing((level for group in twins for level in group), 8)
+    if all(len({level.casefold() for level in group}) == 1 for group in twins):
+        return f"differ only in letter case: {shown}", ".str.lower()"
+    return (
+        f"differ only in letter case, full-width letters or a final full stop: {shown}",
+        ".str.normalize('NFKC').str.rstrip('.。').str.lower()",
+    )
 
 
 def conversion_advice(name: str, levels: Sequence[Any]) -> str:
-    """Return advice on converting text to numbers, quoting unconvertible values first."""
-    examples = sorted(
-        map(str, levels), key=lambda v: bool(re.fullmatch(r"-?[0-9]+\.?[0-9]*", v))
-    )
+    """Say what keeps some text from being numbers, and how to convert it if that is meant."""
+    texts = list(map(str, levels))
+    if not number_like(texts):
+        return f"{name!r} holds labels such as {listing(texts[:4])}."
+    bad = [value for value in texts if not _PLAIN_NUMBER.fullmatch(value)]
+    if len(bad) == 1 and len(texts) > 2 and not _NUMBER.fullmatch(bad[0]):
+        return (
+            f"{name!r} holds numbers but for the text {bad[0]!r}. Read the file with "
+            f"pd.read_csv(..., na_values=[{bad[0]!r}]), or with skiprows=[1] if that is a row "
+            "of units under the header; or use pd.to_numeric(..., errors='coerce')."
+        )
     return (
-        f"{name!r} holds text such as {listing(examples[:4])}. Convert it with pd.to_numeric, "
-        "or read the file with pd.read_csv(..., decimal=..., thousands=..., na_values=...)."
+        f"{name!r} holds text such as {listing((bad or texts)[:4])}. Convert it with "
+        "pd.to_numeric, or read the file with pd.read_csv(..., decimal=..., thousands=..., "
+        "na_values=...)."
     )
 
 
@@ -88,7 +111,7 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
             )
         if looks_numeric and len(levels) > MAX_NUMERIC_LEVELS:
             raise BalancingError(
-                f"Numbers typed as text: {conversion_advice(name, sample)} If its "
+                f"Numbers typed as text: {conversion_advice(name, levels)} If its "
                 f"{len(levels):,} values really are categories, write C({name})."
             )
         if len(levels) > max(2 * MAX_NUMERIC_LEVELS, (rows := labels.counts().sum()) / 2):
@@ -130,10 +153,10 @@ def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
             f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
             "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
         )
-    if twins := case_twins(texts):
+    if twins := near_twins(texts):
         notes.append(
-            f"Labels of {name!r} differ only in letter case, and were kept apart: "
-            f"{listing(twins, 8)}. If they mean the same, use .str.lower()."
+            f"Labels of {name!r} {twins[0]}. They were kept apart. If they mean the same, use "
+            f"{twins[1]}."
         )
     return notes
 

@@ -19,7 +19,7 @@ from mbpandas.design.columns.text import check_covariate
 from mbpandas.design.formulas.evaluate import evaluate, holds_dates, not_finite
 from mbpandas.design.formulas.factors import FLAG, Factor
 from mbpandas.design.formulas.terms import RightSide
-from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.missing.rows import RowTable, require_numbers
 from mbpandas.errors import BalancingError, quoted
 from mbpandas.limits import check_size
 from mbpandas.sample import Array
@@ -60,10 +60,11 @@ def with_flag_terms(side: RightSide, table: RowTable) -> tuple[RightSide, RowTab
 
 
 def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
-    """Code the terms on the table's rows, and on its target's below them."""
+    """Code the terms on the table's target if it has one, and otherwise on its own rows."""
     import patsy
 
-    size = len(table.rows) + (0 if table.target_index is None else len(table.target_index))
+    first = 0 if table.target_index is None else len(table.rows)
+    size = len(table.rows if table.target_index is None else table.target_index)
     names = {factor: side.spellings.get(factor, factor.name) for factor in side.factors}
     data, widths, splines, notes = dict[str, Any](), {}, set(), list[str]()
     for factor, name in names.items():
@@ -76,15 +77,15 @@ def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
             column = column if column.listed else column.used()
             notes += check_covariate(name, column)
             values = pd.Categorical.from_codes(
-                column.codes, pd.Index(column.levels, dtype=object)
+                column.codes[first:], pd.Index(column.levels, dtype=object)
             )
             contrast = column.contrast
             data[name] = values if contrast is None else patsy.builtins.C(values, contrast)
             widths[factor] = len(column.levels)
             continue
-        if not (finite := np.isfinite(column).reshape(size, -1).all(axis=1)).all():
+        if not (finite := np.isfinite(column).reshape(first + size, -1).all(axis=1)).all():
             raise not_finite(f"The term {name!r}", table, np.asarray(~finite))
-        data[name], widths[factor] = column.astype(float), column.size // size
+        data[name], widths[factor] = column[first:].astype(float), column.size // (first + size)
         if column.ndim == 2 and np.ptp(column.sum(axis=1)) < 1e-9:
             splines.add(name)
     check_size(
@@ -106,6 +107,17 @@ def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
     return ModelMatrix(
         np.asarray(matrix), tuple(matrix.design_info.column_names), from_splines, notes
     )
+
+
+def model_offset(side: RightSide, table: RowTable) -> Array:
+    """Return the sum of a formula's offsets, or zeros."""
+    total = np.zeros(len(table.rows))
+    for factor in side.offsets:
+        values = require_numbers("An offset", factor.name, evaluate(factor, table).column)
+        if not (finite := np.isfinite(values)).all():
+            raise not_finite(f"The term {factor.name!r}", table, ~finite)
+        total += values
+    return total
 
 
 def collinear_columns(values: Array) -> Array:

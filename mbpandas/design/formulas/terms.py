@@ -7,8 +7,9 @@ once a term, and builds every interaction before anything can count them.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -22,6 +23,8 @@ Term: TypeAlias = tuple[Factor, ...]
 Terms: TypeAlias = dict[frozenset[Factor], Term]  # a:b and b:a are one term
 # Products can coincide, so this many times the limit on terms are tried before refusing.
 EFFORT = 25
+# Marks an offset among the terms while they are expanded.
+OFFSET = "#offset "
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class RightSide:
     intercept: bool  # weights always sum to 1, so only a regression reads this
     dotted: tuple[Hashable, ...]  # the columns that '.' took in
     spellings: dict[Factor, str]  # each factor as it was first written
+    offsets: tuple[Factor, ...] = ()  # what offset() was given
 
     @property
     def factors(self) -> list[Factor]:
@@ -72,10 +76,15 @@ def read_right(
     right: Any, frame: Frame, caller: Mapping[str, Any], reserved: Iterable[Hashable]
 ) -> RightSide:
     """Resolve a right side against the frame. '.' leaves out the ``reserved`` columns."""
-    dotted, spellings = list[Hashable](), dict[Factor, str]()
+    dotted, spellings, offsets = list[Hashable](), dict[Factor, str](), list[Factor]()
 
     @cache
     def read(code: str) -> list[Factor]:
+        if (inner := re.fullmatch(r"offset\((.*)\)", code, re.DOTALL)) and not callable(
+            caller.get("offset")
+        ):
+            offsets.append(replace(factor := parse_factor(inner[1], frame, caller), name=code))
+            return [Factor(code, factor.columns, OFFSET + code)]
         if code != ".":
             spellings.setdefault(factor := parse_factor(code, frame, caller), code)
             return [factor]
@@ -89,8 +98,15 @@ def read_right(
         terms: list[Term] = [(Factor.of(c),) for c in dict.fromkeys(map(frame.label, right))]
         return RightSide(terms, True, (), {})
     terms, intercept = _expand(right, read)
+    marked = [term for term in terms if any(str(f.code).startswith(OFFSET) for f in term)]
+    if any(len(term) > 1 for term in marked):
+        raise BalancingError("An offset() stands alone, and not in an interaction.")
+    offsets = [f for f in offsets if f.name in {term[0].name for term in marked}]
+    terms = [term for term in terms if term not in marked]
     used = {label for term in terms for factor in term for label in factor.columns}
-    return RightSide(terms, intercept, tuple(c for c in dotted if c in used), spellings)
+    return RightSide(
+        terms, intercept, tuple(c for c in dotted if c in used), spellings, tuple(offsets)
+    )
 
 
 def _parse(formula: str, role: str) -> tuple[str | None, Any]:

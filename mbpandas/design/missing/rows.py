@@ -29,7 +29,7 @@ from mbpandas.design.columns.dtypes import (
     stacked,
     take,
 )
-from mbpandas.design.columns.lookup import Frame, Given, first_rows
+from mbpandas.design.columns.lookup import Frame, first_rows
 from mbpandas.design.formulas.factors import placeholder
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
@@ -53,6 +53,7 @@ class RowTable:
     groups: dict[str, list[Labels]] = field(default_factory=dict)  # as in `Roles`
     flags: dict[Hashable, Array] = field(default_factory=dict)  # masks of the imputed rows
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
+    target_rows: Array | None = None  # positions of the target's kept rows in its frame
 
     def fault(self, before: str, positions: Array, after: str) -> BalancingError:
         """Return an error whose message is ``before``, the rows' labels, then ``after``."""
@@ -94,7 +95,9 @@ def read_table(
 
     def series(label: Hashable, shared: bool) -> pd.Series:
         own = frame.series(label)
-        return stacked(own, target.series(in_target(label))) if target and shared else own
+        return (
+            stacked(own, target.series(target.counterpart(label))) if target and shared else own
+        )
 
     covariates = set(roles.covariate_columns)
     labels = dict.fromkeys([*roles.response_columns, *roles.covariate_columns])
@@ -102,7 +105,7 @@ def read_table(
 
     def shared(role: str, label: Hashable) -> bool:
         return role == "by" or (
-            role == "cluster" and bool(target and target.has(in_target(label)))
+            role == "cluster" and bool(target and target.has(target.counterpart(label)))
         )
 
     groups = {
@@ -142,7 +145,9 @@ def read_table(
 
     used = {r: [as_labels("", restrict(g)).used() for g in each] for r, each in groups.items()}
     table = RowTable(index, rows, target_index, {c: restrict(v) for c, v in columns.items()})
-    table = replace(table, groups=used)
+    table = replace(
+        table, groups=used, target_rows=kept[len(rows) :] - size if target else None
+    )
     if weights is not None:
         table = replace(table, weights=_check_weights(weights[kept], names, table))
     zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
@@ -150,10 +155,6 @@ def read_table(
         zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
     )
     return _impute(table, roles, [c for c in columns if c in fillable]), dropped
-
-
-def in_target(label: Hashable) -> Hashable:
-    return label.name if isinstance(label, Given) else label
 
 
 def _empty_rows(frame: Frame, rows: Array) -> Array:
@@ -208,15 +209,18 @@ def numbers_of(role: str, name: str, series: pd.Series) -> Array:
     return require_numbers(role, name, plain(name, series))
 
 
-def require_numbers(role: str, name: str, column: Column) -> Array:
-    """Return a plain column as floats, or explain why it is not numbers."""
+def require_numbers(role: str, name: str, column: Column, flag: str = "") -> Array:
+    """Return a plain column as floats, or explain why it is not numbers.
+
+    Where a yes or no would do, ``flag`` is how to write one, with {} for the label.
+    """
     if isinstance(column, Labels):
         if (numbers := column.numbers()) is not None:
             return numbers
-        raise BalancingError(
-            f"{role} must be numbers, but {text.conversion_advice(name, column.levels)} "
-            f"For a yes or no, use an expression such as I({name} == {column.levels[-1]!r})."
-        )
+        advice = text.conversion_advice(name, column.levels)
+        if flag and not text.number_like(column.levels):
+            advice += f" For a yes or no, write {flag.replace('{}', repr(column.levels[-1]))}."
+        raise BalancingError(f"{role} must be numbers, but {advice}")
     if isinstance(column, pd.Series) or column.ndim != 1:
         raise BalancingError(f"{role} must be one column of numbers, which {name!r} is not.")
     return column.astype(float, copy=False)

@@ -12,7 +12,7 @@ from mbpandas.design.columns.dtypes import Labels, crossed
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array, Sample, target_clusters
+from mbpandas.sample import Array, Sample, Survey, numbered_like, target_clusters
 
 
 def group_notes(roles: Roles, table: RowTable) -> list[str]:
@@ -24,9 +24,19 @@ def group_notes(roles: Roles, table: RowTable) -> list[str]:
 
 
 def with_groups(
-    sample: Sample, roles: Roles, table: RowTable, order: Array
+    sample: Sample,
+    roles: Roles,
+    table: RowTable,
+    order: Array,
+    survey: Survey | None,
+    shared: Array,
 ) -> tuple[Sample, dict[str, str]]:
-    """Return the sample with its strata and clusters, and their names."""
+    """Return the sample with its strata and clusters, and their names.
+
+    ``shared`` has the frame positions of a target's rows, if it comes from the same frame.
+    The ``survey`` then lists their units after the sample's.
+    """
+    sample = replace(sample, survey=survey and replace(survey, unit=survey.unit[: len(order)]))
     names = {role: [str(label) for label in each] for role, each in roles.groups.items()}
     titles = {role: " and ".join(each) for role, each in names.items()}
     if "by" in names:
@@ -45,7 +55,14 @@ def with_groups(
         check_clusters(
             replace(sample, cluster=own.codes[order]), name, own, titles.get("by", "")
         )
-        ways.append((len(own.levels), name, own.codes[order], labels.codes[size:]))
+        ways.append(
+            (
+                len(own.levels),
+                name,
+                own.codes[order],
+                numbered_like(labels.codes[:size], labels.codes[size:]),
+            )
+        )
     ways.sort(key=lambda way: way[:2])
     first, second = [*(way[2] for way in ways), None, None][:2]
     sample = replace(sample, cluster=first, crossed=second)
@@ -55,6 +72,12 @@ def with_groups(
             sample = replace(
                 sample, external=replace(sample.external, cluster=target_clusters(target_codes))
             )
+    if sample.external and shared.size:
+        units = [way[3] for way in ways] if survey is None else [survey.unit[size:]]
+        if not units:  # Each row is a unit, and the sample's are numbered in their order.
+            rows = numbered_like(table.rows, shared)
+            units = [np.append(np.argsort(order), np.arange(size, rows.max() + 1))[rows]]
+        sample = replace(sample, external=replace(sample.external, shared=tuple(units)))
     return sample, titles
 
 
@@ -63,10 +86,9 @@ def _stratified(
 ) -> Sample:
     """Return the sample with its strata, each of which must hold every arm."""
     for name, part in zip(columns, parts, strict=True):
-        if twins := text.case_twins(part.levels):
+        if twins := text.near_twins(part.levels):
             raise BalancingError(
-                f"Labels of by={name!r} differ only in letter case: {listing(twins, 8)}. Make "
-                "them agree, as with .str.lower()."
+                f"Labels of by={name!r} {twins[0]}. Make them agree, as with {twins[1]}."
             )
     labels = crossed(parts)
     cells = labels.levels if len(parts) > 1 else [(level,) for level in labels.levels]

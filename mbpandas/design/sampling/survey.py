@@ -14,8 +14,11 @@ from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
 from mbpandas.sample import Array, Survey
 
+# The rules for a stratum of one unit, as R's survey package names them.
+LONELY_PSU = ("error", "certainty", "adjust", "average")
 
-def read_survey(frame: Frame, roles: Roles, fpc: Any, rows: Array) -> Survey:
+
+def read_survey(frame: Frame, roles: Roles, fpc: Any, lonely: str, rows: Array) -> Survey:
     """Read the survey design from the whole frame, of which ``rows`` are analysed.
 
     ``fpc`` is a column label, or a list of one number. Dropped rows are treated as in a domain
@@ -42,13 +45,22 @@ def read_survey(frame: Frame, roles: Roles, fpc: Any, rows: Array) -> Survey:
     fractions = (
         np.zeros(len(sizes)) if fpc is None else _fractions(frame, fpc, known, strata, sizes)
     )
-    if (single := np.flatnonzero((sizes == 1) & (fractions < 1))).size:
+    if lonely == "certainty":
+        fractions = np.where(sizes == 1, 1.0, fractions)
+    single = np.flatnonzero((sizes == 1) & (fractions < 1))
+    if lonely == "average" and single.size and sizes.max() == 1:
+        raise BalancingError(
+            "Every design stratum has one unit, so there is no variance to average. Use "
+            "lonely_psu='adjust', or merge strata."
+        )
+    if lonely == "error" and single.size:
         raise BalancingError(
             "A design stratum needs at least two sampling units for its variance, but there is "
             f"only one in {listing(strata.levels[j] for j in single)}. Merge it with a similar "
-            "stratum, or give it an fpc of 1 if it was certain to be drawn."
+            "stratum, or give it an fpc of 1 if it was certain to be drawn. "
+            "lonely_psu='adjust' keeps it, and errs on the wide side."
         )
-    return Survey(codes[np.searchsorted(known, rows)], cells // size, fractions)
+    return Survey(codes[np.searchsorted(known, rows)], cells // size, fractions, lonely)
 
 
 def _fractions(frame: Frame, fpc: Any, known: Array, strata: Labels, sizes: Array) -> Array:

@@ -1,7 +1,8 @@
 """Match the means, SDs and medians of a published table.
 
 Weights balance only means, so an SD becomes the mean of a squared deviation, and a median
-becomes an indicator of exceeding it, with mean 0.5.
+becomes an indicator of exceeding it, with mean 0.5. If some rows are exactly at the median, it
+says less: the shares above and below it are each at most 0.5.
 """
 
 from __future__ import annotations
@@ -16,9 +17,11 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.variables import spelling
-from mbpandas.design.columns.dtypes import plain
+from mbpandas.design.columns.dtypes import plain, take
 from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.design.targets.target import Target, name_key
 from mbpandas.errors import BalancingError
@@ -30,7 +33,7 @@ STATISTICS = {"mean", "sd", "median"}
 def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Target]:
     """Replace each entry such as ``{"mean": 50, "sd": 3}`` by terms and their means."""
     main_effects = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
-    terms, means = list(roles.terms), {}
+    terms, means, medians, bounded = list(roles.terms), {}, [], []
     for name, entry in (goal.means or {}).items():
         factor = main_effects.get(name_key(name))
         nested = isinstance(entry, Mapping | pd.Series)
@@ -46,10 +49,26 @@ def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Tar
             added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = stats["sd"] ** 2
         if "median" in stats:
             added[f"I({x} > {stats['median']})"] = 0.5
+            medians.append((factor, stats["median"]))
+            if has_ties(factor, stats["median"], frame):
+                added[f"I({x} < {stats['median']})"] = 0.5
+                bounded += list(added)[-2:]
         new_terms = [(parse_factor(code, frame, factor.namespace),) for code in added]
         terms[place : place + 1] = [(factor,)] * ("mean" in stats) + new_terms
         means |= added | ({name: stats["mean"]} if "mean" in stats else {})
-    return replace(roles, terms=list(dict.fromkeys(terms))), replace(goal, means=means)
+    return replace(roles, terms=list(dict.fromkeys(terms))), replace(
+        goal, means=means, medians=tuple(medians), bounded=tuple(bounded)
+    )
+
+
+def has_ties(factor: Factor, median: float, frame: Frame) -> bool:
+    """Tell whether any row has exactly the median's value."""
+    columns = {label: plain(str(label), frame.series(label)) for label in factor.columns}
+    rows = np.flatnonzero(~np.any([pd.isna(column) for column in columns.values()], axis=0))
+    table = RowTable(
+        frame.index, rows, None, {label: take(c, rows) for label, c in columns.items()}
+    )
+    return bool(rows.size and np.any(evaluate(factor, table).column == median))
 
 
 def _is_non_numeric(factor: Factor, frame: Frame) -> bool:

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.matrix import Basis
-from mbpandas.design.columns.dtypes import decoded
-from mbpandas.design.columns.lookup import Frame, aligned, first_rows
+from mbpandas.design.columns.dtypes import decoded, missing_rows, take
+from mbpandas.design.columns.lookup import Frame, MarkedRows, aligned, first_rows
 from mbpandas.design.columns.text import YES_NO
-from mbpandas.design.missing.rows import in_target
-from mbpandas.design.roles import one_column
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.missing.rows import DroppedRows
+from mbpandas.design.roles import Roles, one_column
 from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.errors import BalancingError, check_flag, listing
 from mbpandas.sample import Array
@@ -32,7 +33,7 @@ WEIGHT_NAMES = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The target population. At most one of ``frame``, ``subgroup`` and ``means`` is set."""
+    """The target population. It is a ``frame``, a ``subgroup`` or some ``means``."""
 
     frame: Frame | None = None
     subgroup: pd.Series | None = None
@@ -40,6 +41,8 @@ class Target:
     weight: Hashable | None = None  # the target frame's weight column
     weight_name: str | None = None  # its weight and frequency columns, as named in reports
     exact: bool = False  # the target frame is treated as free of sampling error
+    medians: tuple[tuple[Factor, float], ...] = ()  # the published ones
+    bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
 
 
 def read_target(target: Any, index: pd.Index) -> Target:
@@ -81,7 +84,9 @@ def weighted_target(
     used = [label]
     if label is None:
         label, counts = (
-            in_target(c) if c is not None and target.has(in_target(c)) else None
+            target.counterpart(c)
+            if c is not None and target.has(target.counterpart(c))
+            else None
             for c in (own_weight, counts)
         )
         used = [label, counts]
@@ -95,6 +100,27 @@ def weighted_target(
                     f"target_weight={other!r}."
                 ] = None
     return replace(goal, weight=label, weight_name=name or None, exact=exact)
+
+
+def with_unobserved_rows(
+    goal: Target, frame: Frame, roles: Roles, dropped: DroppedRows
+) -> Target | None:
+    """Return a subgroup as a target frame, if it marks rows that are in no arm.
+
+    Those lack an outcome or a treatment. They still belong to the population, as long as
+    their covariates are known.
+    """
+    if goal.subgroup is None:
+        return None
+    marked = goal.subgroup.to_numpy(dtype=bool, na_value=False)[
+        frame.positions(np.arange(len(frame.index)))
+    ]
+    lost = dropped.incomplete[marked[dropped.incomplete]]
+    if not any(
+        missing_rows(take(dropped.whole[c], lost)) is not None for c in roles.response_columns
+    ):
+        return None
+    return replace(goal, frame=MarkedRows(frame, np.flatnonzero(marked)), weight=roles.weight)
 
 
 def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:

@@ -6,10 +6,13 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.bootstrap import failed_replicates, shifted_replicates
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
-from mbpandas.fitting.cautions.outcome import outcome_cautions, unusable_outcome
+from mbpandas.fitting.cautions.outcome import (
+    outcome_cautions,
+    unusable_outcome,
+    unweighted_learner,
+)
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
-from mbpandas.fitting.cautions.survival import no_hazard_ratio
 from mbpandas.fitting.cautions.weights import few_clusters, weight_cautions
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
@@ -29,7 +32,10 @@ OF_THE_OUTCOME = (
 def immediate_cautions(fit: Fit) -> list[Caution]:
     """Return the cautions that cost next to nothing, and so are warned of by every fit."""
     return fit.memo.once(
-        "immediate", lambda: present([unusable_outcome(fit), *weight_cautions(fit)])
+        "immediate",
+        lambda: present(
+            [unusable_outcome(fit), unweighted_learner(fit), *weight_cautions(fit)]
+        ),
     )
 
 
@@ -58,7 +64,11 @@ def inherited_cautions(fit: Fit, *own: Caution | None) -> list[Caution]:
 
 def cautions_of(fit: Fit, analysis: Analysis | None) -> list[Caution]:
     """Return the cautions of a fit's own estimates, or of an analysis on its weights."""
-    return fit_cautions(fit) if analysis is None else inherited_cautions(fit)
+    return (
+        fit_cautions(fit)
+        if analysis is None
+        else inherited_cautions(fit, *analysis.own_cautions)
+    )
 
 
 def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
@@ -70,7 +80,7 @@ def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
 
 def survival_cautions(survival: SurvivalAnalysis) -> list[Caution]:
     """Return the cautions of a survival analysis."""
-    return inherited_cautions(survival.fit, no_hazard_ratio(survival))
+    return inherited_cautions(survival.fit, *survival.own_cautions)
 
 
 def sensitivity_cautions(analysis: SensitivityAnalysis) -> list[Caution]:

@@ -11,7 +11,7 @@ import numpy as np
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.diagnostics.skewness import is_lopsided
+from mbpandas.inference.diagnostics.skewness import is_skewed
 from mbpandas.number_format import least_unit, scaled
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -52,7 +52,7 @@ def unusable_outcome(fit: Fit) -> Caution | None:
 def _skewed(fit: Fit) -> Caution | None:
     y, contrasts = fit.outcome, fit.parameters.matrix[list(fit.parameters.headline)]
     powers = np.array([(size.squares, size.cubes) for size in fit.sizes])
-    if fit.response.risk or not is_lopsided(fit.weighting, y, contrasts, powers):
+    if fit.response.risk or not is_skewed(fit.weighting, y, contrasts, powers):
         return None
     name = fit.design.roles["outcome"]
     term, usual = name if name.isidentifier() else f"Q({name!r})", np.median(y)
@@ -109,4 +109,18 @@ def _large_bias(fit: Fit) -> Caution | None:
         "large_bias",
         f"{bias.sentence} That is large beside the standard error:",
         "use augment=True to correct it.",
+    )
+
+
+def unweighted_learner(fit: Fit) -> Caution | None:
+    """Point out a learner that was fitted without the sampling weights."""
+    learner = fit.options.learner
+    if learner is None or not ((found := fit.response.predictions) and found.unweighted):
+        return None
+    return caution(
+        "unweighted_learner",
+        f"The learner {type(learner).__name__} takes no sample_weight, so it was fitted "
+        "without the sampling weights. Its residuals are weighted, but it may predict less "
+        "well in the target.",
+        "Use a learner that takes sample_weight, or augment=True.",
     )

@@ -65,16 +65,19 @@ class Candidates:
         return product
 
 
-def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Candidates:
+def candidates_of(
+    design: Design, outcome: Array | None, knots: int, budget: int, most_rows: int
+) -> Candidates:
     """Evaluate the basis functions, on as many rows as give about ``budget`` values."""
     sample = design.sample
     width = 3 * knots * min(len(design.variables), MOST_VARIABLES) + 2 * len(design.names)
-    rows = searched_rows(design, min(max(budget // width, LEAST_SAMPLE), most_rows))
+    count = min(max(budget // width, LEAST_SAMPLE), most_rows)
+    rows = design.memo.once(("searched rows", count), lambda: searched_rows(design, count))
     arm = np.searchsorted([arm.stop for arm in sample.arms], rows, "right")
     own = _standardised(take_rows(sample.basis, rows))
     columns = {j: variable.values(sample)[rows] for j, variable in enumerate(design.variables)}
     responses = [1.0 * (arm == code) for code in range(len(sample.arms) == 2, len(sample.arms))]
-    if sample.outcome is not None:
+    if outcome is not None:
         start = np.column_stack(
             [
                 np.ones(len(rows)),
@@ -82,9 +85,7 @@ def candidates_of(design: Design, knots: int, budget: int, most_rows: int) -> Ca
                 own[:, : own.shape[1] * (own.shape[1] < len(rows) / 5)],
             ]
         )
-        responses.append(
-            Stepwise(start, sample.outcome[rows], np.ones(len(rows)), None, 0).residuals
-        )
+        responses.append(Stepwise(start, outcome[rows], np.ones(len(rows)), None, 0).residuals)
     if len(columns) > MOST_VARIABLES:
         columns = _screened_variables(design, columns, np.column_stack(responses))
     functions: list[BasisFunction] = []

@@ -39,6 +39,12 @@ class FormulaCheck:
     obstacle: str | None = None  # why no check could be made
     sampled: int = 0  # the rows that it saw, if those were a sample of a Dask frame
 
+    def less(self, corrections: Array) -> FormulaCheck:
+        """Return the share of each contrast's bias that a correction has left."""
+        totals = self.biases.sum(axis=0)
+        left = np.clip(1 - corrections / np.where(totals, totals, np.inf), 0, 1)
+        return replace(self, biases=left * self.biases, chance=left * self.chance)
+
     def matters(self, errors: Array) -> Array:
         """Mark the contrasts whose total bias calls for a caution."""
         limits = np.maximum(LARGE * errors, BEYOND_CHANCE * self.chance)
@@ -66,9 +72,7 @@ def check_formula(
     sample, count = design.sample, len(contrasts)
     nothing = list[str](), np.empty(0), np.empty((0, count)), np.zeros(count)
     searched = outcome
-    if isinstance(
-        sample.basis, SparseBasis
-    ):  # The levels are taken out of the outcome instead.
+    if isinstance(sample.basis, SparseBasis):  # The levels are regressed out instead.
         design, searched = (
             design.with_columns(sample.basis.places),
             outcome_residuals(weighting, outcome),
@@ -85,7 +89,7 @@ def check_formula(
         )
     if len(sample.arms) == 1 and sample.external and sample.external.means_only:
         return FormulaCheck(*nothing, "the target has no means for other terms")
-    candidates = candidates_of(design, KNOTS, BUDGET, MOST_ROWS)
+    candidates = candidates_of(design, searched, KNOTS, BUDGET, MOST_ROWS)
     selected = select(candidates, searched[candidates.rows], MOST_TERMS, True).terms
     products, places = new_products(candidates, selected)
     if not products:

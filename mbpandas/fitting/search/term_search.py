@@ -43,7 +43,7 @@ def searched(design: Design) -> Design:
 
 def _search(design: Design) -> _Result:
     sample = design.sample
-    candidates = candidates_of(design, KNOTS, BUDGET, MOST_ROWS)
+    candidates = candidates_of(design, sample.outcome, KNOTS, BUDGET, MOST_ROWS)
     rows, arm = candidates.rows, candidates.arm
     for_outcome, for_arms, capped = list[Term](), list[Term](), False
     with progress_bar("Searching for terms", unit=" rounds") as bar:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from mbpandas.inference.arm import InMemoryArm
+from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.augmentation.joint_ridge import JointRidge, fit_joint_ridge
 from mbpandas.inference.augmentation.logistic import (
     expit,
@@ -117,6 +118,10 @@ def prediction_bias(
     for arm in plain.reweighted:
         own = solution[arm].weights @ (y - residuals)[plain.arms[arm]]
         bias[arm] = own - np.average(target[:, arm], weights=plain.target_base)
+        if not response.risk:  # The learner has left what is linear in the basis.
+            bias[arm] += remaining_bias(
+                InMemoryArm(plain, arm, residuals, solution[arm]), False
+            )
     return bias
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from mbpandas.inference.augmentation.factor_ridge import LevelRegression
 from mbpandas.inference.variance import constants
+from mbpandas.memo import Memo
 from mbpandas.sample import Array
 from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.points import BLOCK_VALUES, Points, row_blocks
@@ -126,15 +127,28 @@ class Regression:
 Fitted: TypeAlias = Regression | LevelRegression
 
 
-def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = None) -> Fitted:
+def regress(
+    points: Points,
+    shares: Array,
+    outcome: Array,
+    gap: Array | None = None,
+    known: Memo | None = None,
+) -> Fitted:
     """Set up the regression, with row weights that sum to 1.
 
     Given the points' mean as ``gap``, large data take short cuts that keep some six digits.
+    ``known`` keeps what does not depend on the outcome, for these points and weights.
     """
-    response = outcome - shares @ outcome
+    response, known = outcome - shares @ outcome, Memo() if known is None else known
     if points.coded:
-        scatter = eliminated(points, shares)
+        scatter = known.once("scatter", lambda: eliminated(points, shares))
         return LevelRegression(scatter, response, scatter.centred.total(shares * response))
+    center, eigenvalues, axes = known.once("spectrum", lambda: _spectrum(points, shares, gap))
+    return _on_axes(replace(points, center=center), eigenvalues, axes, shares, response)
+
+
+def _spectrum(points: Points, shares: Array, gap: Array | None) -> tuple[Array, Array, Array]:
+    """Return the points' mean, and the eigenvalues and axes of their covariance."""
     if gap is None:
         centred = points.centred(shares)
     else:
@@ -148,8 +162,8 @@ def regress(points: Points, shares: Array, outcome: Array, gap: Array | None = N
         if _well_conditioned(np.linalg.eigvalsh(some.T @ some)):
             eigenvalues, axes = np.linalg.eigh(centred.gram(shares, rough=True))
             if _well_conditioned(eigenvalues):
-                return _on_axes(centred, eigenvalues, axes, shares, response)
-    return _on_axes(centred, *centred.spectrum(shares), shares, response)
+                return centred.center, eigenvalues, axes
+    return centred.center, *centred.spectrum(shares)
 
 
 def _well_conditioned(eigenvalues: Array) -> bool:

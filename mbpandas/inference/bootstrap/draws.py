@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -47,6 +47,7 @@ class Plan:
     target_clusters: tuple[Array, ...] = ()
     exact_target: bool = False
     survey: Survey | None = None
+    shared_target: bool = False  # its rows follow the sample's in `clusters` and `survey`
 
 
 def plan_of(sample: Sample, kind: str) -> Plan:
@@ -57,6 +58,10 @@ def plan_of(sample: Sample, kind: str) -> Plan:
         )
     external = sample.external
     own = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
+    if external is not None and external.shared:
+        units = sample.all_units()
+        survey = sample.survey and replace(sample.survey, unit=units[0])
+        return Plan(kind, units, survey=survey, shared_target=True)
     for_target = () if external is None or external.cluster is None else (external.cluster,)
     return Plan(kind, own, for_target, bool(external and external.exact), sample.survey)
 
@@ -74,11 +79,12 @@ def draw(
     cells, target_cells = _cells(weighting)
     rows, inside = len(pooled.base), pooled.external is None
     own = partial(_counts, rng, plan.kind, rows, plan.clusters)
-    counts = _draw_nonempty(
-        partial(_rescaled, rng, plan.survey) if plan.survey else own,
-        size,
-        cells + target_cells * inside,
-    )
+    own = partial(_rescaled, rng, plan.survey) if plan.survey else own
+    if plan.shared_target:
+        below = [rows + np.arange(len(pooled.target_base))[cell] for cell in target_cells]
+        counts = _draw_nonempty(own, size, [*cells, *below])
+        return counts[:, :rows], counts[:, rows:]
+    counts = _draw_nonempty(own, size, cells + target_cells * inside)
     if inside:
         return counts, counts
     if plan.exact_target:

@@ -20,7 +20,7 @@ from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import fit_ridge
 from mbpandas.inference.bootstrap.draws import Plan, draw
 from mbpandas.inference.response import Response
-from mbpandas.inference.variance.delta_method import Estimator
+from mbpandas.inference.variance.delta_method import Estimator, analysis_weights
 from mbpandas.inference.variance.means import arm_biases
 from mbpandas.parallel import run_tasks
 from mbpandas.sample import Array
@@ -137,6 +137,7 @@ def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
                 weights[np.arange(len(drawn))[part.rows][rows]] = (
                     target_share[part.target_rows].sum() * own
                 )
+            weights = analysis_weights(job.weighting, weights, drawn * pooled.base)
             found[b] = estimator.values(weights, target_share)
     return found
 
@@ -188,7 +189,7 @@ def _alone(
     means = np.array([found.weights @ outcome[arm] for found, arm in arms])
     if not response.augment:
         return means
-    if response.predictions and weighting.plain is not weighting.problem:
+    if response.searched and weighting.plain is not weighting.problem:
         problem = weighting.plain.resampled(counts, target_counts)[0]
     drawn = response.take(rows, rows if problem.external is None else slice(None))
     return means - arm_biases(problem, solution, drawn)

@@ -10,7 +10,7 @@ from mbpandas.sample import Array
 from mbpandas.weighting.strata import Weighting
 
 # At this skewness or above, a 95% interval loses two points of coverage or more.
-LOPSIDED = 0.3
+SKEWED = 0.3
 
 
 def _skewness(values: Array) -> float:
@@ -18,7 +18,7 @@ def _skewness(values: Array) -> float:
     return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
 
 
-def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
+def is_skewed(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
     """Tell whether skewed residuals make the estimate of any of the contrasts too skewed.
 
     ``powers`` are each arm's Σp² and Σp³, for weights p. The residuals' skewness is estimated
@@ -30,9 +30,9 @@ def is_lopsided(weighting: Weighting, outcome: Array, contrasts: Array, powers: 
     survives = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
     centred = np.concatenate([outcome[rows] - outcome[rows].mean() for rows in plain.arms])
     unit = np.abs(centred).max() or 1.0
-    if survives * abs(_skewness(centred / unit)) < LOPSIDED:
+    if survives * abs(_skewness(centred / unit)) < SKEWED:
         return False
     for arm, rows in enumerate(plain.arms):  # The covariates may explain the skewness.
         ridge = fit_ridge(InMemoryArm(plain, arm, outcome))
         centred[rows] = ridge.fitted.residuals(ridge.penalty)
-    return bool(survives * abs(_skewness(centred / unit)) >= LOPSIDED)
+    return bool(survives * abs(_skewness(centred / unit)) >= SKEWED)

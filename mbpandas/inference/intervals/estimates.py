@@ -27,6 +27,7 @@ class Estimates:
     cov: Array  # (P, P)
     dof: DegreesOfFreedom | None = None  # None for the normal distribution
     risks: Risks | None = None  # set for a 0/1 outcome that gets Wilson intervals
+    bounds: Array | None = None  # (P, 2) the least and the greatest possible values
 
     def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
         """Return linear combinations of these estimates."""
@@ -36,7 +37,13 @@ class Estimates:
             matrix @ self.cov @ matrix.T,
             self.dof and self.dof.mapped(matrix),
             self.risks and self.risks.mapped(matrix),
+            None if self.bounds is None else _combined_bounds(matrix, self.bounds),
         )
+
+    def complement(self) -> Estimates:
+        """Return 1 less each of some probabilities."""
+        risks = self.risks and replace(self.risks, means=1 - self.risks.means)
+        return replace(self, values=1 - self.values, risks=risks)
 
     @property
     def errors(self) -> Array:
@@ -63,10 +70,15 @@ class Estimates:
         """Return (P, 2) limits of level ``1 - alpha``."""
         quantiles = t_quantiles(alpha, self.df)
         if self.risks is None:
-            return self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
+            limits = self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
+            return limits if self.bounds is None else limits.clip(*np.hsplit(self.bounds, 2))
         rows = zip(np.eye(len(quantiles)), quantiles, strict=True)
         margins = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
         return self.values[:, None] + np.array(margins)
+
+
+def _combined_bounds(matrix: Array, bounds: Array) -> Array:
+    return np.maximum(matrix, 0) @ bounds + np.minimum(matrix, 0) @ bounds[:, ::-1]
 
 
 def estimates_of(

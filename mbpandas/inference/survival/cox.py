@@ -28,16 +28,35 @@ class Cox:
     event: Array  # (n,) booleans
     place: Array  # (n,) codes of the distinct times, increasing along the rows
     efron: bool
+    offset: Array | float = 0.0
 
     @classmethod
-    def of(cls, time: Array, event: Array, columns: Array, efron: bool) -> Cox:
+    def of(
+        cls, time: Array, event: Array, columns: Array, efron: bool, offset: Array | None = None
+    ) -> Cox:
         order = np.argsort(-time)
         place = np.cumsum(np.append(False, np.diff(time[order]) != 0))
         centred = columns - columns.mean(axis=1, keepdims=True)
-        return cls(order, centred.take(order, axis=1), event[order] > 0, place, efron)
+        shift = 0.0 if offset is None else offset[order] - offset.mean()
+        return cls(order, centred.take(order, axis=1), event[order] > 0, place, efron, shift)
 
     def values(self, weights: Array, target_share: Array) -> Array:
         return self.linear(weights, target_share).values
+
+    @property
+    def has_ties(self) -> bool:
+        return bool((np.diff(self.place[self.event]) == 0).any())
+
+    def martingale_residuals(self, weights: Array, beta: Array) -> Array:
+        """Return each row's events less those expected of it, in the sample's order."""
+        w, risk = weights[self.order], np.exp(beta @ self.columns + self.offset)
+        at_risk = np.cumsum(np.bincount(self.place, w * risk))
+        hazard = np.bincount(self.place, w * self.event) / np.where(
+            at_risk > 0, at_risk, np.inf
+        )
+        residuals = np.empty(len(w))
+        residuals[self.order] = self.event - risk * np.cumsum(hazard[::-1])[::-1][self.place]
+        return residuals
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         z, w = self.columns, weights[self.order]
@@ -64,7 +83,7 @@ class Cox:
             return total
 
         for _ in range(MAX_STEPS):
-            risk = np.exp(beta @ z)
+            risk = np.exp(beta @ z + self.offset)
             size = at_risk(weighted := w * risk)
             means, exposed = (
                 np.array([at_risk(weighted * row) for row in z]) / size,

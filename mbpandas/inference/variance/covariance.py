@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
-from mbpandas.sample import Array, Sample, Survey
+from mbpandas.sample import Array, Sample, Survey, numbered_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +18,12 @@ class Statistic:
 
     values: Array  # (P,)
     influence: Array  # (P, n) of the sample's rows
-    external: Array  # (P, m) of an outside target's rows; m = 0 without one
+    external: Array  # (P, m) of an external target's rows; m = 0 without one
     # The default interval has these. Its influences are then held out, as in a jackknife.
     bias: Array | None = None  # (P,)
     dof: DegreesOfFreedom | None = None
+    # (P, n) the part of the influence that is left given the covariates, where it is needed.
+    conditional: Array | None = None
 
 
 def _unit_sums(terms: Array, clusters: Array | None) -> Array:
@@ -34,31 +37,75 @@ def second_moments(terms: Array, clusters: Array | None) -> Array:
 
 
 def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
-    """Return the influence of the independent units: the sample's, and a target's."""
-    found = []
-    for terms, rows in (statistic.influence, sample), (statistic.external, sample.external):
-        if rows is sample and sample.survey is not None:
-            terms = _within_strata(terms, sample.survey, held_out=statistic.dof is not None)
-        elif rows is not None and rows.cluster is not None:
-            terms = _unit_sums(terms, rows.cluster)
-            # A stratum can lie within one cluster, and then has no standard error of its own.
-            if (count := terms.shape[1]) == 1:
-                terms = terms * np.nan
-            elif statistic.dof is None:
-                terms = terms * np.sqrt(count / (count - 1))
-        found.append(terms)
+    """Return terms (P, units) whose cross-products add up to the covariance."""
+    own, theirs, external = statistic.influence, statistic.external, sample.external
+    codes, held_out = sample.cluster, statistic.dof is not None
+    if shared := bool(external and external.shared):
+        own, codes = np.hstack([own, theirs]), sample.all_units()[0]
+    if sample.survey is not None:
+        found = _survey_terms(own, sample, held_out)
+        found.append(_assignment_terms(statistic, sample.survey))
+    elif sample.cluster is None:
+        found = [_unit_sums(own, codes)]
+    else:
+        found = [_cluster_terms(own, codes, held_out)]
+    if external is not None and not shared:
+        found.append(
+            theirs
+            if external.cluster is None
+            else _cluster_terms(theirs, external.cluster, held_out)
+        )
     return found
 
 
-def _within_strata(terms: Array, survey: Survey, held_out: bool) -> Array:
-    """Return the units' deviations from their design stratum's mean, scaled for the design."""
-    count, sizes = len(survey.stratum), np.bincount(survey.stratum)
-    sums = np.array([np.bincount(survey.unit, row, count) for row in terms])
+def _cluster_terms(terms: Array, codes: Array | None, held_out: bool) -> Array:
+    sums = _unit_sums(terms, codes)
+    # A stratum can lie within one cluster, and then has no standard error of its own.
+    if (count := sums.shape[1]) == 1:
+        return sums * np.nan
+    return sums if held_out else sums * np.sqrt(count / (count - 1))
+
+
+def _survey_terms(terms: Array, sample: Sample, held_out: bool) -> list[Array]:
+    """Return the units' deviations from their design stratum's mean, scaled for the design.
+
+    The second array stands in for the strata of one unit, by the rule of ``lonely_psu``.
+    """
+    survey = cast(Survey, sample.survey)
+    count, sizes, codes = (
+        len(survey.stratum),
+        np.bincount(survey.stratum),
+        sample.all_units()[0],
+    )
+    sums = np.array([np.bincount(codes, row, count) for row in terms])
     means = np.array([np.bincount(survey.stratum, row) / sizes for row in sums])
-    sums = sums - means[:, survey.stratum]
-    factors = (1 - survey.fractions) * sizes / np.maximum(sizes - 1, 1)
     # Held-out terms have made up for the overall mean already.
-    return sums * np.sqrt(factors * (1 - held_out / count))[survey.stratum]
+    factors = (1 - survey.fractions) * sizes / np.maximum(sizes - 1, 1) * (1 - held_out / count)
+    scale, lonely = np.sqrt(factors)[survey.stratum], (sizes == 1) & (survey.fractions < 1)
+    deviations = (sums - means[:, survey.stratum]) * scale
+    if survey.lonely == "average":
+        return [deviations, deviations * np.sqrt(lonely.sum() / (~lonely).sum())]
+    return [
+        deviations,
+        ((sums - sums.mean(axis=1, keepdims=True)) * scale)[:, lonely[survey.stratum]],
+    ]
+
+
+def _assignment_terms(statistic: Statistic, survey: Survey) -> Array:
+    """Give back the share of the conditional variance that the fpc has taken off.
+
+    Even a census shows only one potential outcome of each row, so the error that comes from
+    who was treated does not shrink with the sampling fraction.
+    """
+    if statistic.conditional is None:
+        return np.empty((len(statistic.values), 0))
+    sums = [np.bincount(survey.unit, row, len(survey.stratum)) for row in statistic.conditional]
+    return np.array(sums) * np.sqrt(survey.fractions)[survey.stratum]
+
+
+def terms_beyond_resampling(statistic: Statistic, sample: Sample) -> Array:
+    """Return the terms of a survey's variance that redrawing its units cannot show."""
+    return np.hstack(independent_terms(statistic, sample)[1:3])
 
 
 def covariance(
@@ -75,12 +122,13 @@ def covariance(
         return found, np.sum([t @ t.T for t in independent_terms(found, sample)], axis=0)
 
     statistic, first = under(sample)
-    if sample.cluster is None or sample.crossed is None:
+    if sample.crossed is None:
         return statistic, first
-    cells = sample.cluster.astype(np.int64) * len(sample.base) + sample.crossed
+    clusters, crossed = sample.all_units()
+    cells, size = clusters.astype(np.int64) * len(crossed) + crossed, len(sample.base)
     second, both = (
-        under(replace(sample, cluster=codes))[1]
-        for codes in (sample.crossed, np.unique(cells, return_inverse=True)[1])
+        under(sample.clustered_by(codes))[1]
+        for codes in (crossed, numbered_like(cells[:size], cells))
     )
     if statistic.dof is None:
         return statistic, _positive_part(first + second - both)

@@ -34,11 +34,25 @@ class DegreesOfFreedom:
 
     def of(self, rows: Array) -> Array:
         """Return the degrees of freedom of each combination in ``rows`` (R, P)."""
-        sizes = np.maximum(np.einsum("rp,kpq,rq->rk", rows, self.parts, rows), 0)
+        sizes = self._variances(rows)
         with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
             shares = sizes / sizes.sum(axis=1, keepdims=True)
-            found = 1 / np.einsum("rk,kl,rl->r", shares, self.inverse_df, shares)
+            found = 1 / (shares @ self.inverse_df * shares).sum(axis=1)
         return np.clip(np.where(np.isnan(found), np.inf, found), 1, self.most)
+
+    def _variances(self, rows: Array) -> Array:
+        return np.maximum((rows @ self.parts * rows).sum(axis=2).T, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class RankOneParts(DegreesOfFreedom):
+    """Each part is vv', and `parts` (k, P) holds only the v, since a model can have many."""
+
+    def mapped(self, matrix: Array) -> RankOneParts:
+        return replace(self, parts=self.parts @ matrix.T)
+
+    def _variances(self, rows: Array) -> Array:
+        return (rows @ self.parts.T) ** 2
 
 
 def df_of_means(

@@ -1,7 +1,7 @@
-"""The influence of any statistic of the weights.
+"""The influence function of any estimate that is computed from the weights.
 
-A statistic gives its derivative g in each row's weight. Taken as an outcome, g has a
-weighted mean in each arm, and the sum of those means' influences is the statistic's. So
+To first order, such an estimate is Σ p g, where g is its derivative in each row's weight p.
+That is a sum of the arms' weighted means of g, whose influence functions are known. So
 strata, targets, clusters and the estimation of the weights are allowed for in one place.
 """
 
@@ -14,9 +14,10 @@ import numpy as np
 
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.covariance import Statistic, independent_terms
-from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom, RankOneParts
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.sample import Array, Sample
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting
 
 
@@ -27,6 +28,7 @@ class Linearization:
     values: Array  # (P,)
     slopes: Array  # (P, n) in the weights; or (n,) if value a depends on arm a alone
     on_target: Array | None = None  # (P, m) in the logarithms of the target's weights
+    on_sample: Array | None = None  # (P, n) in those of the sampling weights, directly
 
 
 class Estimator(Protocol):
@@ -46,18 +48,24 @@ def statistic_of(
             estimate_means(weighting, sample, Response(linear.slopes), cov_type),
             values=linear.values,
         )
-    own, theirs, bias, df = [], [], [], []
+    own, theirs, given, bias, df = [], [], [], [], []
     for slopes in linear.slopes:
         found = estimate_means(weighting, sample, Response(slopes), cov_type)
         own.append(found.influence.sum(axis=0))
         theirs.append(found.external.sum(axis=0))
+        if found.conditional is not None:
+            given.append(found.conditional.sum(axis=0))
         if found.dof is not None and found.bias is not None:
             bias.append(found.bias.sum())
             df.append(found.dof.of(np.ones((1, len(found.values))))[0])
     influence, external = np.array(own), np.array(theirs)
     if linear.on_target is not None and not (sample.external and sample.external.exact):
         (influence if sample.external is None else external)[:] += linear.on_target
-    statistic = Statistic(linear.values, influence, external)
+    if linear.on_sample is not None:
+        influence += linear.on_sample
+    statistic = Statistic(
+        linear.values, influence, external, conditional=np.array(given) if given else None
+    )
     if not df:
         return statistic
     return replace(statistic, bias=np.array(bias), dof=_df(statistic, sample, np.array(df)))
@@ -68,8 +76,43 @@ def _df(statistic: Statistic, sample: Sample, df: Array) -> DegreesOfFreedom:
     squares = np.nan_to_num(np.hstack(independent_terms(statistic, sample))) ** 2
     variances = squares.sum(axis=1)
     squares /= np.maximum(variances, 1e-300)[:, None]
-    overlaps = squares @ squares.T / 3  # 1 / n for n like normal terms
+    overlaps = squares @ squares.T / 3  # This is 1 / n for n like normal terms.
     raised = np.sqrt(np.maximum(1 / df / np.maximum(overlaps.diagonal(), 1e-300), 1))
-    units = np.eye(len(df))
-    parts = variances[:, None, None] * units[:, None] * units[:, :, None]
-    return DegreesOfFreedom(parts, overlaps * raised * raised[:, None])
+    return RankOneParts(np.diag(np.sqrt(variances)), overlaps * raised * raised[:, None])
+
+
+def analysis_weights(weighting: Weighting, weights: Array, base: Array) -> Array:
+    """Return the weights that a model is fitted under, given those that sum to 1 in each arm.
+
+    Balanced arms get equal totals. Unadjusted ones keep their shares of the sampling weights
+    ``base``, so that the model is the crude one.
+    """
+    if METHODS[weighting.settings.method].adjusts:
+        return weights
+    return weights * _arm_shares(weighting, base)
+
+
+def _arm_shares(weighting: Weighting, base: Array) -> Array:
+    arms = weighting.plain.arms
+    return np.concatenate(
+        [np.full(len(base[rows]), base[rows].sum() / base.sum()) for rows in arms]
+    )
+
+
+def linearized(estimator: Estimator, weighting: Weighting) -> Linearization:
+    """Return an estimator's values at a fit's weights, and its derivatives in those."""
+    plain, weights = weighting.plain, weighting.weights
+    target = plain.target_base / plain.target_base.sum()
+    found = estimator.linear(analysis_weights(weighting, weights, plain.base), target)
+    if METHODS[weighting.settings.method].adjusts:
+        return found
+    slopes = found.slopes * _arm_shares(weighting, plain.base)
+    if slopes.ndim == 1:
+        return replace(found, slopes=slopes)
+    # The arms' shares are estimated too, and a row bears on that of its own arm.
+    by_share, shares = np.empty_like(slopes), plain.base / plain.base.sum()
+    for rows in plain.arms:
+        by_share[:, rows] = (found.slopes[:, rows] @ weights[rows])[:, None]
+    return replace(
+        found, slopes=slopes, on_sample=shares * (by_share - (by_share @ shares)[:, None])
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mbpandas.inference.augmentation.predictions import (
 from mbpandas.inference.held_out import Clusters, jackknife_factors
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.covariance import Statistic, second_moments
+from mbpandas.inference.variance.default_interval import estimate_arm
 from mbpandas.inference.variance.degrees_of_freedom import (
     df_of_means,
     inverse_df,
@@ -27,7 +29,7 @@ from mbpandas.inference.variance.influence import Influence, arm_influence
 from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.sample import Array, Rows, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.problem import Problem, Solution
+from mbpandas.weighting.problem import Problem, Propensity, Solution
 from mbpandas.weighting.strata import Stratum, Weighting
 
 COV_TYPES = ("auto", *POWERS)
@@ -42,8 +44,15 @@ def estimate_means(
     target_share = pooled.target_base / pooled.target_base.sum()
     means, on_target = np.zeros(arms), np.zeros((arms, len(target_share)))
     influences: list[tuple[Stratum, int, Influence]] = []
+    corrected = sample.survey is not None and sample.survey.fractions.any() and arms > 1
+    conditional = np.zeros((arms, size)) if corrected else None
     for part in weighting.parts:
         found = _arms(part, sample, response, cov_type)
+        for arm, one in enumerate(found) if conditional is not None else ():
+            given = _given_covariates(part, sample, response, arm, one)
+            cast(Array, conditional)[arm, _within(part.rows, given.rows)] = (
+                part.share * given.direct
+            )
         own = np.array([one.mean for one in found])
         terms = (
             np.zeros((arms, len(target_share[part.target_rows])))
@@ -77,7 +86,9 @@ def estimate_means(
         direct = one.direct
         rows = _within(part.rows, one.rows)
         influence[arm, rows] += part.share * direct if weighting.strata else direct
-    statistic = Statistic(means, influence, np.zeros((arms, 0)) if inside else on_target)
+    statistic = Statistic(
+        means, influence, np.zeros((arms, 0)) if inside else on_target, conditional=conditional
+    )
     if not auto:
         return statistic
     rows_alone = sample.cluster is None and not weighting.strata
@@ -111,9 +122,37 @@ def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> l
     elif predictions and response.augment:
         residuals, target = predicted(plain, solution, response, predictions)
         for arm in plain.reweighted:
-            found = influence(arm, Response(residuals))
+            # The learner has left what is linear in the basis, for balance or a ridge to
+            # remove.
+            linear = not (response.risk or weighting.imbalance.exact)
+            found = influence(arm, Response(residuals, augment=linear))
             known[arm] = with_predictions(found, target[:, arm], plain.target_base)
     return [known.get(arm) or influence(arm, response) for arm in range(len(solution))]
+
+
+def _given_covariates(
+    part: Stratum, sample: Sample, response: Response, arm: int, found: Influence
+) -> Influence:
+    """Return an arm's influence without the part that the covariates predict.
+
+    Balancing has taken that part out of a reweighted arm. The focal arm, and weights from a
+    propensity score, need a regression to do it.
+    """
+    weighting, outcome = part.weighting, response.values[part.rows]
+    problem, solution = weighting.problem, weighting.solution[arm]
+    scored = isinstance(solution.sensitivity, Propensity) and found.predict is None
+    if not METHODS[weighting.settings.method].adjusts or not (scored or arm == problem.focal):
+        return found
+    codes = None if sample.cluster is None else sample.cluster[part.rows][problem.arms[arm]]
+    clusters = None if codes is None or np.ptp(codes) == 0 else Clusters(codes)
+    own = InMemoryArm(problem, arm, outcome, solution, clusters)
+    estimate = estimate_arm(own, "auto", augment=False, risk=False)
+    if scored and estimate.predict and found.rows == slice(None):
+        shares = problem.target_base / problem.target_base.sum()
+        return replace(
+            found, direct=found.direct - shares * estimate.predict(problem.target_points())
+        )
+    return replace(found, rows=own.span, direct=estimate.influence(own.rows).values)
 
 
 def _add_target_terms(terms: Array, problem: Problem, found: list[Influence]) -> None:
@@ -194,7 +233,7 @@ def estimate_bias(weighting: Weighting, response: Response) -> Array:
     for part in weighting.parts:
         own, found = response.take(part.rows, part.target_rows), part.weighting
         bias += part.share * arm_biases(
-            found.plain if own.predictions else found.problem, found.solution, own
+            found.plain if own.searched else found.problem, found.solution, own
         )
     return bias
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -38,6 +38,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     folded: frozenset[str] = frozenset()  # rows hidden except in CSV or in a selection
     folded_note: str = ""
+    unlisted: frozenset[str] = frozenset()  # columns that are shown only if a panel lists them
 
 
 class Table(pd.DataFrame):
@@ -78,7 +79,7 @@ class Table(pd.DataFrame):
             return self
         note = f"{layout.folded_note} The DataFrame, and its CSV, hold them all."
         shown = self[~hidden]
-        shown._layout = Layout(layout.title, layout.panels, (note, *layout.notes))
+        shown._layout = replace(layout, notes=(note, *layout.notes), folded=frozenset())
         return shown
 
     def _document(self) -> Summary:
@@ -91,7 +92,9 @@ class Table(pd.DataFrame):
         ]
         shown = {position for _, fields in panels for position, _ in fields}
         others = [
-            (j, Field(c, str(c), "general")) for j, c in enumerate(present) if j not in shown
+            (j, Field(c, str(c), "general"))
+            for j, c in enumerate(present)
+            if j not in shown and not (shown and c in self._layout.unlisted)
         ]
         grids = [
             self._grid(corner, fields) for corner, fields in [*panels, ("", others)] if fields
@@ -189,6 +192,11 @@ class Table(pd.DataFrame):
         """
         fields = [(j, Field(c, str(c), "general")) for j, c in enumerate(self.columns)]
         return write_csv(self._grid(str(self.index.name or ""), fields).lines)
+
+
+def layout_of(table: Table) -> Layout:
+    """Return a table's layout."""
+    return table._layout
 
 
 def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:

@@ -56,6 +56,18 @@ def plot_balance(
         before, ranks, "o", ms=size, mfc="white", color=orange, label="Before weighting"
     )
     handles += ax.plot(after, ranks, "D", ms=0.85 * size, color=blue, label="After weighting")
+    for stage, colour in (
+        (("before", orange), ("after", blue)) if "smd_after_min" in table else ()
+    ):
+        low, high = (
+            _values(table, stat, f"{stage}_{end}", True)[rows] for end in ("min", "max")
+        )
+        if not signed:
+            low, high = np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+        bars = ax.hlines(
+            ranks, low, high, colour, lw=3, alpha=0.5, label="Range over imputations"
+        )
+        handles += [bars] * (stage == "after")
     ax.axvline(0, color=canvas.GUIDE, lw=0.8, zorder=1)
     guides = [
         ax.axvline(x, color=canvas.GUIDE, lw=0.8, ls="--", zorder=1)
@@ -74,7 +86,7 @@ def plot_balance(
     title = f"absolute {STATISTICS[stat]}" if stat == "smd" and not signed else STATISTICS[stat]
     side = "" if named else f"{len(rows):,} columns, ranked by imbalance before weighting"
     title = "\n".join([title[0].upper() + title[1:], *textwrap.wrap(folded, 60)])
-    return canvas.finish(ax, title, side, handles + guides[:1], 3)
+    return canvas.finish(ax, title, side, handles + guides[:1], 3 if len(handles) == 2 else 2)
 
 
 def _values(table: pd.DataFrame, stat: str, stage: str, signed: bool) -> Array:

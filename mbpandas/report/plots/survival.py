@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival import SurvivalAnalysis
 from mbpandas.report.plots import canvas
 
 
-def plot_curves(survival: SurvivalAnalysis, alpha: float, ax: Any) -> Any:
+def plot_curves(survival: SurvivalAnalysis | PooledSurvival, alpha: float, ax: Any) -> Any:
     """Draw each arm's curve, and under the axis how many of its rows are still at risk."""
     frames, labels = survival.curve_frames(alpha), canvas.arm_labels(survival.fit.design)
     ax, handles = canvas.axes(ax, 4.2 + 0.2 * len(frames)), []
-    end = float(survival.time.max()) or 1.0
+    end = max(float(frame["time"].iloc[-1]) for frame in frames) or 1.0
     ax.set(xlim=(0, 1.02 * end), ylim=(0, 1.02))
     ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= end]
 
@@ -37,6 +38,6 @@ def plot_curves(survival: SurvivalAnalysis, alpha: float, ax: Any) -> Any:
         counts = np.append(frame["at_risk"], 0)[np.searchsorted(frame["time"], ticks)]
         below(label, 0, arm + 1, ha="right", color=colour)
         for tick, count in zip(ticks, counts, strict=True):
-            below(f"{count:,}", tick, arm + 1, color=colour)
+            below(f"{count:,.0f}", tick, arm + 1, color=colour)
     ylabel = f"Survival, with {100 * (1 - alpha):g}% pointwise bands"
     return canvas.finish(ax, canvas.shortened(survival.names["time"]), ylabel, handles, 3)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array
 from mbpandas.weighting.elimination import Curvature, eliminated
 from mbpandas.weighting.points import Points, row_blocks

@@ -1,0 +1,47 @@
+"""Cautions on an outcome model's effects by subgroup."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+from mbpandas.errors import quoted
+from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.fitting.search.formula_check import LARGE
+from mbpandas.fitting.subgroups import SubgroupBalance
+from mbpandas.weighting.methods.catalogue import METHODS
+
+# The chance that gaps which arose at random bring a caution, in all subgroups together.
+FALSE_ALARMS = 0.02
+
+
+def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
+    """Point out subgroups whose arms differ in covariates that the model leaves out."""
+    if not METHODS[balance.fit.options.settings.method].adjusts:
+        return None
+    chance = -NormalDist().inv_cdf(FALSE_ALARMS / 2 / len(balance.gaps))
+    cases = [
+        f"where {title}, {quoted(gap.column)} differs by {gap.smd:.2f} standard deviations, "
+        f"and the estimated bias is {gap.bias:.1f} standard errors"
+        for title, gap in balance.gaps.items()
+        if gap.bias > LARGE and gap.z > chance
+    ]
+    if not cases:
+        return None
+    return caution(
+        "subgroup_imbalance",
+        f"The arms are not balanced within the subgroups: {'; '.join(cases[:3])}. That can "
+        "make the effects seem to differ.",
+        f"Fit the weights with by={balance.by!r}.",
+    )
+
+
+def no_interaction(by: str, treatment: str, modifiers: frozenset[str]) -> Caution | None:
+    """Point out a model that has no term for the effect to differ by a covariate."""
+    if by in modifiers:
+        return None
+    return caution(
+        "no_interaction",
+        f"This model cannot let the effect differ by {by!r} itself, so the subgroups differ "
+        "only through its link and its other terms, and the test says little.",
+        f"Write it as {treatment} * {by}.",
+    )

@@ -1,0 +1,99 @@
+"""Call any scikit-learn-style learner, whatever form it wants its rows and weights in."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import BalancingError
+from mbpandas.sample import Array
+
+
+def fresh_copy(learner: Any) -> Any:
+    """Return a copy that can be fitted without touching the user's."""
+    clone = getattr(learner, "__sklearn_clone__", None)
+    return clone() if clone else copy.deepcopy(learner)
+
+
+def is_classifier(learner: Any) -> bool:
+    """Tell whether a learner predicts classes. Not all that do have ``predict_proba``."""
+    with suppress(AttributeError):
+        return learner.__sklearn_tags__().estimator_type == "classifier" or hasattr(
+            learner, "predict_proba"
+        )
+    return getattr(learner, "_estimator_type", "") == "classifier" or hasattr(
+        learner, "predict_proba"
+    )
+
+
+def weight_keyword(learner: Any) -> str | None:
+    """Return the argument of ``fit`` that takes sampling weights to the final estimator."""
+    parameters = inspect.signature(learner.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    if steps := getattr(learner, "steps", None):
+        inner = weight_keyword(steps[-1][1])
+        return inner and f"{steps[-1][0]}__{inner}"
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return None
+    for name in "estimator", "regressor":  # Searches and wrappers pass their keywords on.
+        if hasattr(inner := getattr(learner, name, None), "fit"):
+            return weight_keyword(inner)
+    return "sample_weight" if type(learner).__module__.startswith("sklearn.") else None
+
+
+class LearnerAdapter:
+    """Fits copies of a learner. The first fit settles which form of input it takes."""
+
+    def __init__(self, learner: Any, inputs: list[Callable[[Array], Any]]) -> None:
+        self._learner, self._inputs = learner, inputs
+        self._keywords = list(dict.fromkeys([weight_keyword(learner), None]))
+        self.unweighted = False  # whether it had to do without the sampling weights
+        self._method = "predict"
+        for method in ("decision_function", "predict_proba") if is_classifier(learner) else ():
+            self._method = method if hasattr(learner, method) else self._method
+        self.gives_risks = self._method != "decision_function"
+
+    def predictions(self, seen: Array, y: Array, weights: Array, new: Array) -> Array:
+        """Fit to the rows ``seen``, and predict for the rows ``new``."""
+        if y.min() == y.max():  # A classifier would refuse.
+            return np.full(len(new), y[0])
+        name, errors, weighted = type(self._learner).__name__, [], np.ptp(weights) > 0
+        for keyword in self._keywords if weighted else [None]:
+            for rows in self._inputs:
+                try:
+                    found = self._fit_predict(
+                        rows(seen), y, {keyword: weights} if keyword else {}, rows(new)
+                    )
+                except (
+                    Exception
+                ) as error:  # The learner is the user's code, and can raise anything.
+                    errors.append(error)
+                    continue
+                if not np.isfinite(found).all():
+                    raise BalancingError(
+                        f"The learner {name} predicted values that are missing or infinite."
+                    )
+                self._inputs = [rows]
+                if weighted:
+                    self._keywords, self.unweighted = [keyword], keyword is None
+                return found
+        raise BalancingError(
+            f"The learner {name} failed on {len(y):,} rows: {errors[0]}"
+        ) from errors[0]
+
+    def _fit_predict(self, x: Any, y: Array, options: dict[str, Array], new: Any) -> Array:
+        model, sklearn = fresh_copy(self._learner), sys.modules.get("sklearn")
+        # With metadata routing on, each step would have to have asked for the weights.
+        with (
+            sklearn.config_context(enable_metadata_routing=False) if sklearn else nullcontext()
+        ):
+            model.fit(x, y, **options)
+            found = np.asarray(getattr(model, self._method)(new), float)
+        return found[:, 1] if self._method == "predict_proba" else found.reshape(len(new))

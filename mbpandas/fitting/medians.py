@@ -1,0 +1,41 @@
+"""Turn the upper bounds that a published median sets into a target of means.
+
+A median bounds the shares above and below it at a half each. The most even weights on the
+whole sample show which bounds bind. The shares that they give the others become the target.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mbpandas.design.design import Design
+from mbpandas.weighting.problem import Settings
+from mbpandas.weighting.strata import fit_weights
+
+
+def with_bounds_settled(design: Design) -> Design:
+    """Return the design with an attainable mean for each bounded column."""
+    sample, bounded = design.sample, np.isin(design.names, design.bounded)
+    if sample.external is None or not bounded.any():
+        return design
+    whole = replace(sample, arms=(slice(0, len(sample.base)),), arm_names=("the sample",))
+    goal, free = sample.external.basis[0], bounded
+    for _ in range(2 ** bounded.sum() + 1):  # The least-index rule never repeats an active set.
+        weighting = fit_weights(replace(whole, emphasis=1.0 * ~free), None, Settings())
+        shares, theta = (
+            weighting.weights @ sample.basis,
+            np.asarray(weighting.solution[0].theta),
+        )
+        wrong = bounded & np.where(free, shares > goal + 1e-9, theta > 0)
+        if not wrong.any():
+            break
+        free = free ^ (np.arange(len(free)) == wrong.argmax())
+    external = replace(sample.external, basis=np.where(free, shares, goal)[None])
+    # A free share is not known, so it must not count as a constraint in the standard errors.
+    # Several arms are balanced on it all the same, to make them alike.
+    emphasis = 1.0 * ~free if len(sample.arms) == 1 and free.any() else None
+    return replace(
+        design, sample=replace(sample, external=external, emphasis=emphasis), bounded=()
+    )

@@ -1,0 +1,81 @@
+"""Balance within subgroups, which balance in the whole sample does not assure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mbpandas.fitting.fit import Fit
+from mbpandas.inference.augmentation.ridge import regress
+from mbpandas.inference.intervals.estimates import Estimates, estimates_of
+from mbpandas.inference.regression import Coefficients
+from mbpandas.inference.variance.delta_method import (
+    Linearization,
+    analysis_weights,
+    statistic_of,
+)
+from mbpandas.memo import cached_property
+from mbpandas.sample import Array
+from mbpandas.weighting.imbalance import arm_gaps
+
+
+@dataclass(frozen=True)
+class SubgroupGap:
+    """How far the weighted arms are apart in one subgroup."""
+
+    column: str  # the basis column whose gap adds the most bias
+    smd: float  # its gap, in standard deviations
+    bias: float  # that of all columns together, in standard errors of the subgroup's effect
+    z: float  # that bias over the SD that chance gaps would give it
+
+
+@dataclass(frozen=True, eq=False)
+class SubgroupBalance:
+    """The gaps in what a model has not adjusted for, in each level of ``by``."""
+
+    fit: Fit
+    by: str
+    members: dict[str, Array]  # masks on the sample's rows, under titles such as 'g = 1'
+    glm: Coefficients
+
+    @cached_property
+    def gaps(self) -> dict[str, SubgroupGap]:
+        weighting = self.fit.weighting
+        residuals = self.glm.residuals(
+            analysis_weights(weighting, weighting.weights, weighting.plain.base)
+        )
+        return {title: self._gap(mask, residuals) for title, mask in self.members.items()}
+
+    def _gap(self, mask: Array, residuals: Array) -> SubgroupGap:
+        """Predict the model's residuals from the basis, and compare the arms' predictions."""
+        fit, plain = self.fit, self.fit.weighting.plain
+        points, contrasts = (
+            plain.all_points(),
+            fit.parameters.matrix[: fit.parameters.contrasts],
+        )
+        masses = fit.weighting.weights * mask
+        scale = np.concatenate([mask[rows] / masses[rows].sum() for rows in plain.arms])
+        weights, rows = fit.weighting.weights * scale, np.flatnonzero(mask)
+        shares = weights[rows] / len(plain.arms)
+        fitted = regress(points.take(rows), shares, residuals[rows])
+        slope = fitted.slope(len(plain.scale) * float(shares @ shares) * (fitted.unit or 1.0))
+
+        def compared(values: Array) -> Estimates:
+            means = np.array([weights[arm] @ values[arm] for arm in plain.arms])
+            centred = values - np.repeat(means, [size.rows for size in fit.sizes])
+            statistic = partial(
+                statistic_of, Linearization(means, scale * centred), fit.weighting, "HC0"
+            )
+            return estimates_of(statistic, fit.design.sample).mapped((), contrasts)
+
+        bias, errors = compared(points.scores(slope)), compared(residuals).errors
+        sizes = np.abs(bias.values) / np.where(errors > 0, errors, np.inf)
+        worst = int(sizes.argmax())
+        gaps = contrasts[worst] @ arm_gaps(plain, weights)
+        j = int(np.abs(gaps * slope).argmax())
+        z = abs(bias.values[worst]) / (bias.errors[worst] or np.inf)
+        return SubgroupGap(
+            fit.design.names[j], float(abs(gaps[j])), float(sizes[worst]), float(z)
+        )
