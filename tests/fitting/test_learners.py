@@ -45,7 +45,7 @@ def test_a_linear_outcome_leaves_the_learner_nothing_to_undo():
 
 
 def test_a_learner_that_learns_nothing_is_the_ridge_regression():
-    frame = toy(rows=200, shift=2)
+    frame = toy(rows=200, shift=4)
     with lenient():
         ours, ridge = (frame.mbal.fit(TOY, outcome="y", augment=a) for a in (spy(), True))
     assert_allclose([ours.params, ours.bse, ours.bias], [ridge.params, ridge.bse, ridge.bias])
