@@ -138,6 +138,7 @@ def build(
         strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
         notes=(*notes, *basis_notes),
         reserved=tuple(str(label) for label in roles.reserved if label is not None),
+        expressions=roles.expressions,
         missing=missing,
         bounded=goal.bounded,
         treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
@@ -152,9 +153,14 @@ def check_expansion(degree: Any, interactions: Any, goal: Target, by: Any) -> tu
         check_flag("interactions", interactions),
     )
     if goal.means is not None and (degree > 1 or interactions or by is not None):
+        remedy = (
+            "Write terms such as I(age**2) in the formula and give their means"
+            if by is None
+            else "Fit each stratum's rows to its own means"
+        )
         raise BalancingError(
-            "A target of means cannot be combined with degree=, interactions= or by=. Write "
-            "terms such as I(age**2) in the formula and give their means, or give a DataFrame."
+            "A target of means cannot be combined with degree=, interactions= or by=. "
+            f"{remedy}, or give a DataFrame (not on Dask)."
         )
     return degree, interactions
 
@@ -170,7 +176,7 @@ def _arms(
     factor: Factor | None, table: RowTable, treated: Any, reference: Any
 ) -> tuple[Arms, Array]:
     if factor is not None:
-        return read_arms(factor.name, evaluate(factor, table).column, treated, reference)
+        return read_arms(factor, evaluate(factor, table).column, treated, reference)
     return lone_sample(len(table.rows)), np.zeros(len(table.rows), np.int8)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.variables import Variable
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.treatment import Arms
 from mbpandas.memo import Memo
 from mbpandas.sample import Array, Sample
@@ -49,6 +50,8 @@ class Design:
     reserved: tuple[str, ...] = ()  # the columns that have a role other than covariate
     missing: str = "drop"
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
+    # The treatment and the outcome that are no plain columns: by name, as advice writes them.
+    expressions: dict[str, str] = field(default_factory=dict)
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -60,6 +63,10 @@ class Design:
     def plain_pair(self) -> bool:
         """Whether there are two arms and no ``target=``, as a propensity score needs."""
         return len(self.arms.labels) == 2 and not self.has_target
+
+    def written(self, role: str) -> str:
+        """Return the treatment or the outcome as a formula must write it."""
+        return self.expressions.get(self.roles[role]) or spelling(self.roles[role])
 
     def with_columns(self, kept: Array) -> Design:
         """Return the design with only some basis columns. `variables` is kept whole."""

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.basis.checks import SAFE
-from mbpandas.design.basis.variables import spelling
 from mbpandas.design.columns.dtypes import Labels, plain, take
-from mbpandas.design.columns.lookup import aligned
+from mbpandas.design.columns.lookup import aligned, spelling
 from mbpandas.design.columns.text import yes_or_no
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import require_complete
@@ -47,7 +46,9 @@ def aligned_numbers(
     series = aligned(f"the {role}", values, design.index)
     name = {"outcome": "y"}.get(role, role) if series.name is None else str(series.name)
     column = take(plain(name, series), design.rows)
-    require_complete(design, name, column, remedy.format(repr(name)))
+    require_complete(
+        design, name, column, remedy.format("" if series.name is None else repr(name))
+    )
     numbers, event = checked_outcome(
         name, column, RowTable(design.index, design.rows, None, {}), role
     )

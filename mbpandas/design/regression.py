@@ -179,7 +179,7 @@ def _by_arm(
         raise BalancingError(
             "effects() sets the treatment to each arm, but the model uses "
             f"{listing(map(str, treatment))} in more detail than the arms have. Write it as "
-            f"{design.roles['treatment']}."
+            f"{design.written('treatment')}."
         )
     size = (
         len(matrix)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, split_covariates
 from mbpandas.errors import BalancingError, listing
@@ -51,6 +51,11 @@ class Roles:
     def response_columns(self) -> list[Hashable]:
         """The columns of the treatment and the outcome."""
         return _columns([self.treatment, self.outcome])
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """How to write the treatment and the outcome, by name, if they are expressions."""
+        return {f.name: f.written for f in (self.treatment, self.outcome) if f and f.code}
 
 
 def _columns(factors: Iterable[Factor | None]) -> list[Hashable]:
@@ -185,6 +190,6 @@ def row_number_notes(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
             if (np.diff(values[:20]) == 1).all() and (np.diff(values) == 1).all():
                 notes.append(
                     f"'.' takes in {label!r}, which only numbers the rows. To leave it out, "
-                    f"write '. - {label}'."
+                    f"write {'. - ' + spelling(label)!r}."
                 )
     return tuple(notes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, decoded
+from mbpandas.design.formulas.factors import Factor
 from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.sample import Array
 
@@ -29,19 +30,25 @@ def lone_sample(rows: int) -> Arms:
     return Arms(("sample",))
 
 
-def read_arms(name: str, column: Column, treated: Any, reference: Any) -> tuple[Arms, Array]:
+def read_arms(
+    factor: Factor, column: Column, treated: Any, reference: Any
+) -> tuple[Arms, Array]:
     """Return the arms and each row's arm number, from the treatment column."""
     return arms_of(
-        name, treatment_labels(name, column), not isinstance(column, Labels), treated, reference
+        factor,
+        treatment_labels(factor.name, column),
+        not isinstance(column, Labels),
+        treated,
+        reference,
     )
 
 
 def arms_of(
-    name: str, labels: Labels, numeric: bool, treated: Any, reference: Any
+    factor: Factor, labels: Labels, numeric: bool, treated: Any, reference: Any
 ) -> tuple[Arms, Array]:
     """Return the arms and each row's arm number. ``numeric`` says the column held numbers."""
-    _check(name, labels, numeric)
-    levels = labels.levels
+    _check(factor, labels, numeric)
+    name, levels = factor.name, labels.levels
     focal = _position("treated", treated, name, levels)
     against = _position("reference", reference, name, levels)
     if focal is not None and focal == against:
@@ -84,8 +91,8 @@ def _counts(labels: Labels) -> str:
     )
 
 
-def _check(name: str, labels: Labels, numeric: bool) -> None:
-    levels = labels.levels
+def _check(factor: Factor, labels: Labels, numeric: bool) -> None:
+    name, levels = factor.name, labels.levels
     if twins := text.near_twins(levels):
         raise BalancingError(
             f"Labels of the treatment {name!r} {twins[0]}. Make them agree, as with {twins[1]}."
@@ -101,10 +108,11 @@ def _check(name: str, labels: Labels, numeric: bool) -> None:
         and not labels.declared
         and (numeric or stray or text.number_like(levels))
     ):
+        cut = f"== {levels[-1]!r}" if isinstance(levels[-1], str) else "> 0"
         raise BalancingError(
             f"The treatment {name!r} has {len(levels):,} values: {_counts(labels)}. Fix a "
-            f"stray value, cut a dose with an expression such as I({name} > 0), or write "
-            f"C({name}) for several arms."
+            f"stray value, cut a dose with an expression such as I({factor.written} {cut}), or "
+            f"write C({factor.written}) for several arms."
         )
     if (counts := labels.counts()).min() < 2:
         raise BalancingError(

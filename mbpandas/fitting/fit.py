@@ -113,9 +113,10 @@ class Fit:
     @property
     def outcome(self) -> Array:
         if self.design.sample.outcome is None:
+            later = ", or call estimate(df['y']) on these results" * self.in_memory
             raise BalancingError(
                 "This fit has no outcome, so it gives weights and diagnostics only. Fit with "
-                "outcome=, or call estimate(df['y']) on these results."
+                f"outcome={later}."
             )
         return self.design.sample.outcome
 

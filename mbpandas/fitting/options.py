@@ -156,6 +156,8 @@ def focal_arm(design: Design, estimand: str) -> int | None:
 
 def refusal(design: Design, method: str, estimand: str) -> str | None:
     """Return the reason why a method does not support this design and estimand, or None."""
+    if estimand == "ATO" and design.has_target:
+        return "estimand='ATO' and target= each name a population. Give only one of them."
     if estimand == "ATO" and method != "ipw":
         return (
             "estimand='ATO' is defined by a propensity score, so it needs method='ipw', not "

@@ -41,7 +41,9 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
     """Yield each δ, largest first, with its fit, or with None where it is infeasible."""
     options, method = fit.options, fit.options.settings.method
     if "delta" not in METHODS[method].options:
-        raise BalancingError(f"method={method!r} has no delta. Use method='mb' for a path.")
+        raise BalancingError(
+            f"method={method!r} has no delta. Use {options.settings.switch_to_mb} for a path."
+        )
     grid = usual_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
     # Starting values are interpolated from these (√δ, solution) pairs, at first the fit's own.
     seen = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.regression import OutcomeModel
 from mbpandas.errors import BalancingError, check_choice, listing
 from mbpandas.fitting.analysis import Analysis
@@ -83,7 +84,7 @@ def average_effects(
         _require_covariate(fit, model, by)
         raise BalancingError(
             f"This model cannot let the effect differ by {by!r}: the treatment is in no "
-            f"interaction. Write it as {fit.design.roles['treatment']} * {by}."
+            f"interaction. Write it as {fit.design.written('treatment')} * {spelling(by)}."
         )
     weighted = model.target is None and (sample.external is not None or sample.tilt is not None)
     masses = fit.weighting.weights if weighted else fit.weighting.plain.target_base
@@ -131,7 +132,9 @@ def average_effects(
     if by is not None:
         members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
         balance = SubgroupBalance(fit, by, members, regression.glm)
-        unmodelled = partial(no_interaction, by, fit.design.roles["treatment"], model.modifiers)
+        unmodelled = partial(
+            no_interaction, by, fit.design.written("treatment"), model.modifiers
+        )
         warn_of([unmodelled()])
         whole = replace(
             whole,

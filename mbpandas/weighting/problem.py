@@ -30,6 +30,11 @@ class Settings:
     overlap: bool = False  # use overlap weights, for the ATO
     slack: float | None = None  # overrides `deltas`: √δ is this times the arm's size
 
+    @property
+    def switch_to_mb(self) -> str:
+        """The arguments that advice names to change to the default method."""
+        return "method='mb'" + " with another estimand" * self.overlap
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

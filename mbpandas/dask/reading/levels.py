@@ -123,7 +123,7 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     if roles.treatment and treatment:
         try:
             arms = arms_of(
-                roles.treatment.name,
+                roles.treatment,
                 treatment,
                 sums["numeric"] > 0,
                 request.treated,
@@ -136,7 +136,7 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     found = {f: sums["levels"][j].settled(f.name) for j, f in enumerate(roles.factors)}
     levels = {factor: labels for factor, labels in found.items() if labels}
     for factor, labels in levels.items():
-        text.check_covariate(factor.name, labels.used())
+        text.check_covariate(factor.name, factor.written, labels.used())
     event = min(sums["events"], key=str.swapcase, default=None)
     return FrameCounts(
         rows,
@@ -177,7 +177,7 @@ def _count(
         column = row_by_row(roles.treatment, table, sums["trials"])
         labels = treatment_labels(roles.treatment.name, column)
         if len(labels.levels) > limit:  # Raise here, as there are too many levels to send back.
-            read_arms(roles.treatment.name, column, None, None)
+            read_arms(roles.treatment, column, None, None)
         sums |= {
             "treatment": LevelCounts.of(
                 column if isinstance(column, Labels) else labels,
@@ -193,7 +193,7 @@ def _count(
     for place, factor in enumerate(roles.factors):
         column = row_by_row(factor, table, sums["trials"])
         if isinstance(column, Labels) and len((used := column.used()).levels) > limit:
-            text.check_covariate(factor.name, used)
+            text.check_covariate(factor.name, factor.written, used)
             check_size("The basis", len(used.levels), at_least=True)
         sums["levels"][place] = LevelCounts.of(column, _is_categorical(factor, table))
     for labels in table.groups.get("cluster", ()):

@@ -210,6 +210,7 @@ def _design(
         dropped=counts.dropped,
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=(),
+        expressions=roles.expressions,
         variables=read_variables(roles, table, table.rows, basis.names, basis.origin),
         notes=(*notes, *weight_like(basis, sample.arms, [*map(str, roles.dotted)])),
     )

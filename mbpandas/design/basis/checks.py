@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.basis.matrix import Basis
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError, counted, listing
@@ -155,6 +156,6 @@ def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> lis
         if uniform or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
             notes.append(
                 f"'.' takes in {name!r}, which looks like balancing weights, and balancing it "
-                f"changes the estimate. To leave it out, write '. - {name}'."
+                f"changes the estimate. To leave it out, write {'. - ' + spelling(name)!r}."
             )
     return notes

@@ -146,12 +146,12 @@ def _encode(
     if known and isinstance(column, Labels):
         column = replace(known, codes=column.recoded(known.levels).codes)
     if isinstance(column, pd.Series):
-        raise holds_dates(name, column)
+        raise holds_dates(factor, column)
     if not isinstance(column, Labels):
         matrix = column[:, None] if column.ndim == 1 else column
         return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2
     labels = column.used()
-    notes += text.check_covariate(name, labels)
+    notes += text.check_covariate(name, factor.written, labels)
     levels, codes = labels.levels, labels.codes[order]
     one = text.positive_level(levels, text.YES_NO)
     if one is not None and not labels.wrapped:

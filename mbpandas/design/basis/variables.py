@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
-import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import FLAG
 from mbpandas.design.missing.rows import AS_LEVELS, RowTable
@@ -39,13 +38,6 @@ class Variable:
 
     def take(self, rows: Rows) -> Variable:
         return self if isinstance(self.source, int) else replace(self, source=self.source[rows])
-
-
-def spelling(label: Hashable) -> str:
-    """Return a column's name as an expression must write it."""
-    name = str(label)
-    bare = name.isidentifier() and not keyword.iskeyword(name) and name not in ("np", "pd")
-    return name if bare and name == unicodedata.normalize("NFKC", name) else f"Q({name!r})"
 
 
 def read_variables(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import keyword
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable
@@ -36,7 +37,10 @@ class Frame:
             kind = type(data)
             if kind.__name__ == "DataFrame":
                 library = kind.__module__.partition(".")[0]
-                hint = " For Dask, use ddf.mbal.fit()." * library.startswith("dask")
+                hint = (
+                    " For Dask, use ddf.mbal.fit(), or pass ddf.compute()."
+                    * library.startswith("dask")
+                )
                 raise BalancingError(
                     f"data must be a pandas DataFrame, not one of {library}.{hint}"
                 )
@@ -151,6 +155,13 @@ class Frame:
         if near := difflib.get_close_matches(wanted, loose):
             return f"Did you mean {listing(loose[n] for n in near)}?"
         return f"Its columns are {listing(names, 12)}."
+
+
+def spelling(label: Hashable) -> str:
+    """Return a column's name as an expression must write it."""
+    name = str(label)
+    bare = name.isidentifier() and not keyword.iskeyword(name) and name not in ("np", "pd")
+    return name if bare and name == unicodedata.normalize("NFKC", name) else f"Q({name!r})"
 
 
 def _normalised(name: Hashable) -> str:

@@ -35,6 +35,8 @@ _NUMBER = re.compile(
     r"\s*(?:[%$€£¥)\"kK-]|USD|EUR|GBP)?"
 )
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# No option of read_csv removes these.
+_UNIT = re.compile(r"[%$€£¥₹]|USD|EUR|GBP")
 # A band such as 18-24 or 3+ shows that its column holds labels.
 _BAND = re.compile(r"\d[\d.,]*[kK%]?\s*(?:\+|(?:[-–]|to)\s*\d[\d.,]*[kK%]?|or more)")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -89,15 +91,22 @@ def conversion_advice(name: str, levels: Sequence[Any]) -> str:
             f"pd.read_csv(..., na_values=[{bad[0]!r}]), or with skiprows=[1] if that is a row "
             "of units under the header; or use pd.to_numeric(..., errors='coerce')."
         )
-    return (
-        f"{name!r} holds text such as {listing((bad or texts)[:4])}. Convert it with "
-        "pd.to_numeric, or read the file with pd.read_csv(..., decimal=..., thousands=..., "
-        "na_values=...)."
-    )
+    advice = "Convert it with pd.to_numeric"
+    if bad:
+        advice += " once .str.replace() has made plain numbers of it"
+    if not any(map(_UNIT.search, bad)):
+        advice += (
+            ", or read the file with pd.read_csv(..., decimal=..., thousands=..., "
+            "na_values=...)"
+        )
+    return f"{name!r} holds text such as {listing((bad or texts)[:4])}. {advice}."
 
 
-def check_covariate(name: str, labels: Labels) -> list[str]:
-    """Refuse text that looks like dates, numbers or IDs. Return notes on suspect labels."""
+def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
+    """Refuse text that looks like dates, numbers or IDs. Return notes on suspect labels.
+
+    ``written`` is the covariate as a formula must write it.
+    """
     levels, notes = labels.levels, []
     if not labels.wrapped:
         sample = levels[:: max(len(levels) // 500, 1)]
@@ -107,22 +116,23 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
         ):
             raise BalancingError(
                 f"{name!r} holds dates as text, such as {listing(levels[:2])}. Convert it with "
-                f"pd.to_datetime and use a number such as {name}.dt.year, or leave it out."
+                f"pd.to_datetime and use a number such as {written}.dt.year, or leave it "
+                "out."
             )
         if looks_numeric and len(levels) > MAX_NUMERIC_LEVELS:
             raise BalancingError(
                 f"Numbers typed as text: {conversion_advice(name, levels)} If its "
-                f"{len(levels):,} values really are categories, write C({name})."
+                f"{len(levels):,} values really are categories, write C({written})."
             )
         if len(levels) > max(2 * MAX_NUMERIC_LEVELS, (rows := labels.counts().sum()) / 2):
             raise BalancingError(
                 f"{name!r} looks like an identifier: it has {len(levels):,} distinct labels in "
-                f"{rows:,} rows. Leave it out, or write C({name}) to keep it."
+                f"{rows:,} rows. Leave it out, or write C({written}) to keep it."
             )
         if looks_numeric and len(levels) > 2:
             notes.append(
                 f"{conversion_advice(name, levels)} Here its values were taken as categories; "
-                f"write C({name}) if that is meant."
+                f"write C({written}) if that is meant."
             )
             return notes + doubtful_labels(name, [v for v in levels if not _is_placeholder(v)])
         if (
@@ -133,8 +143,8 @@ def check_covariate(name: str, labels: Labels) -> list[str]:
             notes.append(
                 f"{name!r} is a categorical of {len(levels):,} numbers, and each was taken as "
                 "a category of its own. To balance it as a number, convert it with "
-                f"pd.to_numeric({name}.astype(object)), after recoding any labels; if it is "
-                f"meant, write C({name})."
+                f"pd.to_numeric({written}.astype('object')), after recoding any labels; if it "
+                f"is meant, write C({written})."
             )
     return notes + doubtful_labels(
         name, [v for v in levels if not (labels.wrapped and _is_placeholder(v))]

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import re
 
+# A column's name, bare or quoted. R's names may hold dots.
+_NAME = r"(Q\('[^']*'\)|`[^`]*`|\w+)"
+_R_NAME = r"(Q\('[^']*'\)|`[^`]*`|[\w.]+)"
+_CODED = r" Put a category that is coded as numbers in C()."
 # Each regular expression maps to its advice. The first that matches is used.
 _ADVICE = {
-    r"\b(?:as\.)?factor\(\s*([\w.]+)": r"For R's factor(), write C(\1).",
-    r"\bas\.(?:numeric|integer)\(\s*([\w.]+)": r"For R's as.numeric(), write \1.astype(float).",
-    r"\b(?:ns|rcs|s)\(\s*([\w.]+)": r"For a natural spline, write cr(\1, df=4).",
+    rf"\b(?:as\.)?factor\(\s*{_R_NAME}\s*[,)]": r"For R's factor(), write C(\1).",
+    r"\b(?:as\.)?factor\(": "For R's factor(), write C() in its place.",
+    rf"\bas\.(?:numeric|integer)\(\s*{_R_NAME}": r"For R's as.numeric(), write "
+    r"\1.astype(float).",
+    rf"\b(?:ns|rcs|s)\(\s*{_R_NAME}": r"For a natural spline, write cr(\1, df=4).",
     r"\bifelse\(": "For R's ifelse(), write np.where(condition, a, b).",
-    r"([\w.]+)\s*% ?in ?%": r"For R's %in%, write \1.isin([...]).",
-    r"\bc\.(\w+)##?c\.\1\b": r"For Stata's square, write \1 + I(\1**2).",
-    r"(?:\b[ic]\.)?(\w+)##(?:[ic]\.)?(\w+)": r"For Stata's ##, write \1 * \2.",
-    r"(?:\b[ic]\.)?(\w+)#(?:[ic]\.)?(\w+)": r"For Stata's #, write \1:\2.",
-    r"\bi(?:b\w+)?\.(\w+)": r"For Stata's i. prefix, write C(\1).",
-    r"\bc\.(\w+)": r"For Stata's c. prefix, write just \1.",
+    rf"{_R_NAME}\s*% ?in ?%": r"For R's %in%, write \1.isin([...]).",
+    rf"\bc\.{_NAME}##?c\.\1(?!\w)": r"For Stata's square, write \1 + I(\1**2).",
+    rf"(?:\b[ic]\.)?{_NAME}##(?:[ic]\.)?{_NAME}": r"For Stata's ##, write \1 * \2." + _CODED,
+    rf"(?:\b[ic]\.)?{_NAME}#(?:[ic]\.)?{_NAME}": r"For Stata's #, write \1:\2." + _CODED,
+    rf"\bi(?:b\w+)?\.{_NAME}": r"For Stata's i. prefix, write C(\1).",
+    rf"\bc\.{_NAME}": r"For Stata's c. prefix, write just \1.",
     r"\blambda \w": "A formula cannot hold a lambda. Write an expression such as "
     "I(x > 1), or define a function and call it.",
 }

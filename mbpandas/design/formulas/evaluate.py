@@ -61,12 +61,12 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     return value
 
 
-def holds_dates(name: str, column: pd.Series) -> BalancingError:
+def holds_dates(factor: Factor, column: pd.Series) -> BalancingError:
     """Return the error for a term that is a date or a duration."""
     example = "days" if column.dtype.kind == "m" else "year"
     return BalancingError(
-        f"{name!r} holds dates or times. Use a number such as {name}.dt.{example}, or leave it "
-        "out."
+        f"{factor.name!r} holds dates or times. Use a number such as "
+        f"{factor.written}.dt.{example}, or leave it out."
     )
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns.dtypes import decoded
-from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.scope import UNSEEN
 from mbpandas.errors import BalancingError
@@ -45,6 +45,21 @@ class Factor:
     @classmethod
     def of(cls, label: Hashable) -> Factor:
         return cls(str(label), (label,))
+
+    @property
+    def written(self) -> str:
+        """The factor as advice must write it, to stand in a formula or an expression."""
+        if self.code is None:
+            return spelling(self.columns[0])
+        if self.code == FLAG:
+            return spelling(self.columns[0]) + FLAG
+        return _as_term(self.name)
+
+
+def _as_term(code: str) -> str:
+    """Put an expression in I(), unless it has no operator at its top."""
+    top = ast.parse(quote_backticks(code).strip(), mode="eval").body
+    return code if isinstance(top, ast.Call | ast.Attribute | ast.Subscript) else f"I({code})"
 
 
 def placeholder(position: int) -> str:
@@ -164,9 +179,15 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
+            # The text is mended, not the tree, since ^ binds more loosely than **.
+            power = re.sub(
+                rf"{_STRING_OR_BACKTICKS.pattern}|(\s*\^\s*)",
+                lambda found: "**" if found[2] else found[0],
+                self.code,
+            )
             raise BalancingError(
                 f"In {self.code}, ^ is not a power: formulas are Python. Write "
-                f"I({ast.unparse(node.left)}**{ast.unparse(node.right)})."
+                f"{_as_term(power)}."
             )
         self.generic_visit(node)
         if not isinstance(node.op, ast.Add):  # + also joins text.

@@ -70,12 +70,12 @@ def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
     for factor, name in names.items():
         column = evaluate(factor, table, with_target=True).column
         if isinstance(column, pd.Series):
-            raise holds_dates(name, column)
+            raise holds_dates(factor, column)
         if isinstance(column, np.ndarray) and column.dtype == bool:
             column = Labels(1 * column, (False, True), declared=True, listed=True)
         if isinstance(column, Labels):
             column = column if column.listed else column.used()
-            notes += check_covariate(name, column)
+            notes += check_covariate(name, factor.written, column)
             values = pd.Categorical.from_codes(
                 column.codes[first:], pd.Index(column.levels, dtype=object)
             )

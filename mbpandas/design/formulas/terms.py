@@ -216,10 +216,11 @@ def _power(terms: Terms, exponent: Any) -> Terms:
             f"of a column, write I(x**{text})."
         )
     if len(terms) == 1 and int(text) > 1:
-        name = ":".join(factor.name for factor in _factors(terms))
+        names = [factor.written for factor in _factors(terms)]
+        name, product = ":".join(names), f"({' * '.join(names)})" if names[1:] else names[0]
         raise BalancingError(
             f"In a formula {name}**{text} means interactions of {name} with itself, which is "
-            f"just {name}. For its power, write I({name}**{text})."
+            f"just {name}. For its power, write I({product}**{text})."
         )
     order = min(int(text), len(terms))
     if sum(map(len, terms)) == len(_factors(terms)):

@@ -176,7 +176,7 @@ def check_left(
     if by_column and strict:
         raise BalancingError(
             f"Values are missing: {counts}. Use missing='drop' to leave those rows out, or "
-            "missing='indicator' to keep rows that lack only covariates."
+            "missing='indicator' to keep rows that lack only covariates (not on Dask)."
         )
     cause = f" Values are missing: {counts}. Leave out those columns." if by_column else ""
     if not left:

@@ -53,7 +53,7 @@ def with_groups(
             levels = tuple(own.levels[code] for code in own.codes[order][firsts])
             own = Labels(codes[np.argsort(order)], levels)
         check_clusters(
-            replace(sample, cluster=own.codes[order]), name, own, titles.get("by", "")
+            replace(sample, cluster=own.codes[order]), name, own, names.get("by", [])
         )
         ways.append(
             (
@@ -111,7 +111,7 @@ def _stratified(
     return replace(sample, stratum=codes, stratum_names=names, external=external)
 
 
-def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
+def check_clusters(sample: Sample, name: str, labels: Labels, by: list[str]) -> None:
     """Refuse an arm that is a single cluster, overall or in a stratum of several clusters.
 
     An arm's residuals sum to zero, so with one cluster its estimated variance would be zero.
@@ -132,10 +132,11 @@ def check_clusters(sample: Sample, name: str, labels: Labels, by: str) -> None:
                     raise one_cluster(
                         len(cluster[rows]), arm, name, labels.levels[cluster[rows][0]]
                     )
+                pair = repr(by[0]) if len(by) == 1 else " with a column that names the pair"
                 raise BalancingError(
                     f"Where {sample.stratum_names[code]}, {arm} is a single cluster, so "
                     "its variance cannot be estimated. For matched pairs of clusters use "
-                    f"cluster={by!r}. Otherwise merge strata, or leave out by=."
+                    f"cluster={pair}. Otherwise merge strata, or leave out by=."
                 )
 
 

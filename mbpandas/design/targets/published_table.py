@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis.variables import spelling
 from mbpandas.design.columns.dtypes import plain, take
-from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.missing.rows import RowTable

@@ -10,17 +10,29 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.outcome import LARGE_BIAS
 from mbpandas.fitting.cautions.record import Caution, caution, warn_of
+from mbpandas.weighting.problem import DEFAULT_DELTA
 
 
 def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
     """Point out replicates that had no solution."""
     if not bootstrap.failed:
         return None
+    settings = bootstrap.fit.options.settings
+    remedy = f"{settings.switch_to_mb} with the default delta always has one."
+    if settings.overlap:
+        remedy = f"Try fewer terms, or {settings.switch_to_mb}."
+    elif (
+        bootstrap.analysis
+        and settings.method == "mb"
+        and settings.deltas == (DEFAULT_DELTA,)
+        and not settings.max_gmim
+    ):
+        remedy = "Merge rare levels, or leave terms out of the model."
     return caution(
         "failed_replicates",
         f"{bootstrap.failed:,} of {bootstrap.reps:,} bootstrap replicates had no solution and "
         "were left out, which tends to understate the uncertainty.",
-        "method='mb' with the default delta always has one.",
+        remedy,
     )
 
 
@@ -44,5 +56,6 @@ def shifted_replicates(bootstrap: Bootstrap) -> Caution | None:
         f"The replicates of {bootstrap.estimates.names[sizes.argmax()]} are shifted from the "
         f"estimate by {shifts[sizes.argmax()]:.2f} standard errors, as happens under poor "
         "overlap. Intervals from their quantiles then cover badly.",
-        "Use method='normal', or the analytic interval with augment=True.",
+        "Use method='normal', or the analytic interval"
+        + ("." if bootstrap.fit.options.settings.overlap else " with augment=True."),
     )

@@ -25,8 +25,11 @@ def omitted_terms(fit: Fit) -> Caution | None:
     if not (matters := check.matters(errors)).any():
         return None
     external = fit.design.sample.external
+    settings = fit.options.settings
     searchable = (
-        fit.in_memory and not fit.design.found and not (external and external.means_only)
+        fit.in_memory
+        and isinstance(settings.metric, str)
+        and not (fit.design.found or settings.overlap or (external and external.means_only))
     )
     remedy = "Fit with search=True" if searchable else "Add them to the formula"
     bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors, matters)

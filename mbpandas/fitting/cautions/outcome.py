@@ -55,13 +55,16 @@ def _skewed(fit: Fit) -> Caution | None:
     if fit.response.risk or not is_skewed(fit.weighting, y, contrasts, powers):
         return None
     name = fit.design.roles["outcome"]
-    term, usual = name if name.isidentifier() else f"Q({name!r})", np.median(y)
+    term, usual = fit.design.written("outcome"), np.median(y)
+    number = repr(float(usual)).removesuffix(".0")
     if np.mean(y == usual) > 0.5:
-        remedy = f"I({term} != {usual:g})"
-    elif y.min() > 0 and y.mean() > usual:
+        remedy = f"I({term} != {number})"
+    elif y.min() > 0 and not is_skewed(fit.weighting, np.log(y), contrasts, powers):
         remedy = f"log({term})"
-    else:
+    elif fit.in_memory:
         remedy = f"{term}.rank(pct=True)"
+    else:  # Dask has no ranks.
+        remedy = f"I({term} > {usual:.4g})"
     return caution(
         "skewed_outcome",
         f"{quoted(name)} has too long a tail for the mean of so few rows, so the interval "
@@ -108,7 +111,9 @@ def _large_bias(fit: Fit) -> Caution | None:
     return caution(
         "large_bias",
         f"{bias.sentence} That is large beside the standard error:",
-        "use augment=True to correct it.",
+        f"use {fit.options.settings.switch_to_mb}, and augment=True to correct it."
+        if fit.options.settings.overlap
+        else "use augment=True to correct it.",
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from statistics import NormalDist
 
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.errors import quoted
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.search.formula_check import LARGE
@@ -27,11 +28,15 @@ def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
     ]
     if not cases:
         return None
+    external = balance.fit.design.sample.external
+    takes_by = not (balance.fit.options.settings.overlap or (external and external.means_only))
     return caution(
         "subgroup_imbalance",
         f"The arms are not balanced within the subgroups: {'; '.join(cases[:3])}. That can "
         "make the effects seem to differ.",
-        f"Fit the weights with by={balance.by!r}.",
+        f"Fit the weights with by={balance.by!r}."
+        if takes_by
+        else "Fit each subgroup's rows on their own.",
     )
 
 
@@ -43,5 +48,5 @@ def no_interaction(by: str, treatment: str, modifiers: frozenset[str]) -> Cautio
         "no_interaction",
         f"This model cannot let the effect differ by {by!r} itself, so the subgroups differ "
         "only through its link and its other terms, and the test says little.",
-        f"Write it as {treatment} * {by}.",
+        f"Write it as {treatment} * {spelling(by)}.",
     )

@@ -17,5 +17,7 @@ def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
         "optimistic_bounds",
         "Overlap is poor, so these bounds are optimistic: the target has rows unlike any that "
         "an arm holds.",
-        "Choose a population where the arms overlap, such as the ATO's.",
+        "Try fewer terms, or drop the rows that have no counterpart."
+        if analysis.fit.options.settings.overlap
+        else "Choose a population where the arms overlap, such as the ATO's.",
     )

@@ -80,7 +80,7 @@ def _unsolved(weighting: Weighting) -> Caution | None:
     if not arms:
         return None
     options = METHODS[weighting.settings.method].options
-    remedy = "a larger delta=" if "delta" in options else "method='mb'"
+    remedy = "a larger delta=" if "delta" in options else weighting.settings.switch_to_mb
     return caution(
         "not_converged",
         f"The solver did not converge for {listing(arms, quote=False)}, so the weights are not "
@@ -138,7 +138,7 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     settings, remedies = weighting.settings, []
     options = METHODS[settings.method].options
     if "delta" not in options:
-        remedies.append("method='mb'")
+        remedies.append(settings.switch_to_mb)
     elif settings.max_gmim:
         remedies.append("a smaller max_gmim=")
     elif min(settings.deltas) > DEFAULT_DELTA:
@@ -149,7 +149,7 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("metric='diagonal'")
     # No model says what an arm's outcome would be at a level that the arm lacks.
     extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
-    if not (augment or extrapolates) and design.sample.outcome is not None:
+    if not (augment or extrapolates or settings.overlap) and design.sample.outcome is not None:
         remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.
@@ -208,7 +208,9 @@ def _few_rows(fit: Fit) -> Caution | None:
         "few_effective_rows",
         f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
         "on a handful of rows, and its interval is rough.",
-        ("path() shows what a larger delta= would trade." if tunable else "Try fewer terms."),
+        "Try a larger delta=; path() shows what it would trade (not on Dask)."
+        if tunable
+        else "Try fewer terms.",
     )
 
 

@@ -30,7 +30,7 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     linear = problem.base @ signed
     point = solve(Dual(Points.of(signed), math.e * problem.base, LOSSES["entropy"], 0, linear))
     if not converged(point):
-        raise propensity.separated("cbps")
+        raise propensity.separated(settings)
     odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))  # of being in the other arm
     score, curvature = -problem.base * sign * (1 + odds), problem.base * odds
     sensitivity = Propensity(

@@ -24,14 +24,14 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     design, count = propensity.logit_design(problem)[0], len(problem.arms)
     member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
     if design.shape[1] >= design.shape[0]:
-        raise propensity.separated("ipw")
+        raise propensity.separated(settings)
     scores, solved = _fit_multinomial(design, member, problem.base)
     own = (scores * member).sum(axis=0)
     # If the fitted scores separate two arms perfectly, the log odds have no finite estimate.
     for a, b in zip(*np.triu_indices(count, 1), strict=True):
         first, second = problem.arms[a], problem.arms[b]
         if (own[first] > scores[b, first]).all() and (own[second] > scores[a, second]).all():
-            raise propensity.separated("ipw")
+            raise propensity.separated(settings)
     density, slopes = np.ones(len(own)), scores - member
     if settings.overlap:
         density = 1 / (1 / scores).sum(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from mbpandas.errors import InfeasibleError
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Solution
+from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Settings, Solution
 
 
 def logit_design(problem: Problem) -> tuple[Array, Array]:
@@ -32,11 +32,11 @@ def information(design: Array, curvature: Array) -> Array:
     )
 
 
-def separated(method: str) -> InfeasibleError:
+def separated(settings: Settings) -> InfeasibleError:
     """Return the error for arms that the covariates separate perfectly."""
     return InfeasibleError(
-        f"method={method!r} is infeasible: the covariates separate the arms, so the "
-        "propensity score has no finite estimate. Use method='mb', or fewer terms."
+        f"method={settings.method!r} is infeasible: the covariates separate the arms, so the "
+        f"propensity score has no finite estimate. Use {settings.switch_to_mb}, or fewer terms."
     )
 
 
