@@ -16,14 +16,14 @@ from mbpandas.design.arguments import DataArguments
 from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
-from mbpandas.design.columns.dtypes import crossed
-from mbpandas.design.columns.lookup import Frame, MarkedRows
+from mbpandas.design.columns.dtypes import as_series, crossed
+from mbpandas.design.columns.lookup import Frame, Given, MarkedRows
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.missing.notes import missing_notes
-from mbpandas.design.missing.rows import MISSING, RowTable, read_table
+from mbpandas.design.missing.rows import AS_LEVELS, MISSING, RowTable, read_table
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.sampling.frequency_weights import repeat_rows
@@ -38,7 +38,7 @@ from mbpandas.design.targets.target import (
     weighted_target,
     with_unobserved_rows,
 )
-from mbpandas.design.treatment import Arms, lone_sample, read_arms
+from mbpandas.design.treatment import Arms, lone_sample, nested, read_arms
 from mbpandas.errors import (
     BalancingError,
     check_choice,
@@ -142,6 +142,7 @@ def build(
         missing=missing,
         bounded=goal.bounded,
         treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
+        arms_in_frame=_arms_in_frame(roles.treatment, table, codes),
         variables=read_variables(roles, table, with_target, basis.names, basis.origin),
     )
 
@@ -178,6 +179,16 @@ def _arms(
     if factor is not None:
         return read_arms(factor, evaluate(factor, table).column, treated, reference)
     return lone_sample(len(table.rows)), np.zeros(len(table.rows), np.int8)
+
+
+def _arms_in_frame(factor: Factor | None, table: RowTable, codes: Array) -> bool:
+    if factor is None or any(isinstance(label, Given) for label in factor.columns):
+        return False
+    # An expression may look at other rows, as shift() does.
+    return factor.code in (None, AS_LEVELS) or nested(
+        [as_series(table.columns[label])[: len(codes)] for label in factor.columns],
+        codes.astype(int),
+    )
 
 
 def _sample(

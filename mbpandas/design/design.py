@@ -47,6 +47,7 @@ class Design:
     variables: tuple[Variable, ...] = ()
     found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
+    arms_in_frame: bool = False  # those are the frame's own, and tell each row's arm
     reserved: tuple[str, ...] = ()  # the columns that have a role other than covariate
     missing: str = "drop"
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound

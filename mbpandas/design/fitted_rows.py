@@ -16,7 +16,8 @@ from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.formulas.terms import RightSide, read_right, split_covariates
 from mbpandas.design.missing.rows import RowTable, read_table
 from mbpandas.design.roles import Roles, check_apart, row_number_notes
-from mbpandas.errors import BalancingError
+from mbpandas.design.treatment import nested
+from mbpandas.errors import BalancingError, listing
 from mbpandas.sparse_factors import numeric_part
 
 
@@ -26,6 +27,27 @@ def require_complete(design: Design, name: str, column: Column, remedy: str) -> 
         raise BalancingError(
             f"{name!r} is missing in {first_rows(design.index, np.sort(design.rows[mask]))}, "
             f"and without those rows the weights no longer balance. {remedy}"
+        )
+
+
+def require_same_rows(design: Design, frame: Frame) -> None:
+    """Refuse a frame whose treatment shows that its index labels now mean other rows.
+
+    Arms that were only renamed, merged or split pass.
+    """
+    labels = [frame.find(name) for name in design.treatment_columns]
+    if not design.arms_in_frame or any(frame.counts[label] != 1 for label in labels):
+        return
+    columns = [
+        align_rows("data", frame.data[c], design.index).iloc[design.rows] for c in labels
+    ]
+    sizes = [rows.stop - rows.start for rows in design.sample.arms]
+    if not nested(columns, np.repeat(np.arange(len(sizes)), sizes)):
+        raise BalancingError(
+            f"In this frame {listing(design.treatment_columns)} contradicts the fit's arms, so "
+            "the weights would go to the wrong rows. Rows are matched by index: pass the frame "
+            "that was fitted, or sort it without reset_index(). If the column was changed on "
+            "purpose, give it another name."
         )
 
 
@@ -55,6 +77,7 @@ def read_on_fit(
     if not isinstance(frame := data, BasisFrame):
         frame = Frame(align_rows("data", Frame(data).data, design.index))
         frame.copies = design.rows
+        require_same_rows(design, frame)
     response = None if outcome is None else parse_factor(outcome, frame, caller)
     own = response.columns if response else ()
     side = read_right(right, frame, caller, [*own, *reserved])

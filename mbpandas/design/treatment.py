@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, decoded
@@ -81,6 +82,17 @@ def treatment_labels(name: str, column: Column) -> Labels:
                 f"The treatment {name!r} is infinite or undefined in {counted(count, 'row')}."
             )
     return as_labels(name, column).used()
+
+
+def nested(columns: list[pd.Series], arm: Array) -> bool:
+    """Tell whether the columns' values decide each row's arm, or the arm decides them."""
+    cell, known = np.zeros(len(arm), int), np.ones(len(arm), bool)
+    for column in columns:
+        codes, values = pd.factorize(column)
+        cell, known = pd.factorize(cell * len(values) + codes)[0], known & (codes >= 0)
+    cell, arm = cell[known], arm[known]
+    pairs = len(pd.unique(arm * len(known) + cell))
+    return pairs in (len(pd.unique(cell)), len(pd.unique(arm)))
 
 
 def _counts(labels: Labels) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mbpandas.design.columns.lookup import Frame, aligned
 from mbpandas.design.design import Design
+from mbpandas.design.fitted_rows import require_same_rows
 from mbpandas.design.outcome import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
@@ -86,6 +87,7 @@ class Fit:
     def assign_weights(self, data: Any, name: str) -> Any:
         """Return the frame that was fitted, with its weights as one more column."""
         weights = aligned("the weights", self.frame_weights(), Frame(data).data.index)
+        require_same_rows(self.design, Frame(data))
         return data.assign(**{name: weights.to_numpy()})
 
     def heaviest_row(self, arm: int) -> Array:

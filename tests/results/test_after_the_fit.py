@@ -304,3 +304,25 @@ def test_pooled_curves_agree_with_pooled_survival(imputed):
                 .survival(imputed[1].time, imputed[1].status),
             ]
         )
+
+
+@pytest.mark.parametrize("treatment", ["hormon", "C(grade)", "I(nodes > 3)"])
+def test_a_frame_whose_labels_mean_other_rows(gb, treatment):
+    res, moved = gb.mbal.fit(f"{treatment} ~ age"), gb.sort_values("time")
+    renamed = moved.assign(hormon=moved.hormon.map({0: "b", 1: "a"}), grade=moved.grade > 2)
+    for call in (
+        lambda d: res.regress("time ~ size", d).params,
+        lambda d: res.survival(gb.time, gb.status).cox("size", d).params,
+        lambda d: res.assign_weights(d).weights.sort_index(),
+        lambda d: res.balance_table(extra="size", data=d).smd_after,
+    ):
+        assert_allclose(call(renamed), call(gb))
+        with refused("contradicts the fit's arms", "reset_index()"):
+            call(moved.reset_index(drop=True))
+
+
+def test_a_treatment_that_the_frame_does_not_tell_is_not_compared(gb):
+    placebo = gb.hormon.sample(frac=1, random_state=0).set_axis(gb.index)
+    for treatment in placebo, "I(hormon.shift(200) == 1)":
+        res = gb.mbal.fit(treatment=treatment, covariates=["age"])
+        assert_allclose(res.assign_weights(gb).weights, res.weights)
