@@ -23,6 +23,11 @@ class Arms:
     treated: int | None = None  # None if the user did not say and it cannot be inferred
     reference: int | None = None
 
+    @property
+    def baseline(self) -> int:
+        """The arm that contrasts are against."""
+        return int(self.treated == 0) if self.reference is None else self.reference
+
 
 def lone_sample(rows: int) -> Arms:
     """Return the single arm used when a sample without a treatment is reweighted."""

@@ -31,7 +31,7 @@ def parameters_of(arms: Arms, estimand: str) -> Parameters:
         return Parameters(("mean",), means, 0)
     if len(labels) == 2:
         return Parameters((estimand, "POM0", "POM1"), np.vstack([[-1, 1], means]), 1)
-    reference = int(arms.treated == 0) if arms.reference is None else arms.reference
+    reference = arms.baseline
     others = [arm for arm in range(len(labels)) if arm != reference]
     names = [f"{estimand}[{labels[arm]} vs {labels[reference]}]" for arm in others]
     matrix = np.vstack([means[others] - means[reference], means])

@@ -118,3 +118,22 @@ def test_bad_follow_up_is_refused(gbsg):
     with refused("no finite estimate"):
         spared.hazard_ratio()
     assert spared.at(1000).params["POM1"] == 1 and "no finite estimate" in str(spared.summary())
+
+
+@pytest.mark.parametrize(
+    ("treatment", "options"),
+    [
+        ("arm", {"treated": "active"}),
+        ("C(arm)", {"reference": "placebo"}),
+        ("hormon", {"treated": 0}),
+        ("I(nodes > 3)", {"treated": False}),
+        ("C(grade)", {"reference": 3}),
+    ],
+)
+def test_a_named_treatment_is_against_the_reference(gbsg, treatment, options):
+    gbsg["arm"] = np.where(gbsg.hormon, "active", "placebo")
+    cox = gbsg.mbal.fit(f"{treatment} ~ age", **options).survival(gbsg.time, gbsg.status).cox
+    assert_allclose(cox(f"{treatment} + meno", gbsg).params, cox("meno", gbsg).params)
+    if treatment != "hormon":
+        both = (cox(f"meno + {treatment}{sign}meno", gbsg).params for sign in "*:")
+        assert_allclose(*map(np.sort, both))

@@ -6,7 +6,7 @@ The formula is read, and its factors are evaluated, as for a fit. patsy only cod
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,8 +59,13 @@ def with_flag_terms(side: RightSide, table: RowTable) -> tuple[RightSide, RowTab
     )
 
 
-def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
-    """Code the terms on the table's target if it has one, and otherwise on its own rows."""
+def model_matrix(
+    side: RightSide, table: RowTable, given: Mapping[Factor, Column] | None = None
+) -> ModelMatrix:
+    """Code the terms on the table's target if it has one, and otherwise on its own rows.
+
+    The columns in ``given`` stand in for their factors' own values.
+    """
     import patsy
 
     first = 0 if table.target_index is None else len(table.rows)
@@ -68,7 +73,11 @@ def model_matrix(side: RightSide, table: RowTable) -> ModelMatrix:
     names = {factor: side.spellings.get(factor, factor.name) for factor in side.factors}
     data, widths, splines, notes = dict[str, Any](), {}, set(), list[str]()
     for factor, name in names.items():
-        column = evaluate(factor, table, with_target=True).column
+        column = (
+            given[factor]
+            if given and factor in given
+            else evaluate(factor, table, with_target=True).column
+        )
         if isinstance(column, pd.Series):
             raise holds_dates(factor, column)
         if isinstance(column, np.ndarray) and column.dtype == bool:
