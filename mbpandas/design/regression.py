@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, cast
@@ -81,14 +81,8 @@ def read_model(
         by_arm,
         None if target is None else {str(label): column for label, column in target.items()},
         model_offset(side, table),
-        frozenset(_modifiers(side, set(design.treatment_columns))),
+        frozenset(side.modifiers(design.treatment_columns)),
     )
-
-
-def _modifiers(side: RightSide, treatment: set[str]) -> Iterator[str]:
-    for term in side.terms:
-        if (columns := {str(label) for factor in term for label in factor.columns}) & treatment:
-            yield from columns - treatment
 
 
 def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Array]:

@@ -64,6 +64,7 @@ class CoxCovariates:
     values: Array  # (rows, q)
     names: list[str]
     offset: Array
+    modifiers: list[str]  # the columns that share a term with the treatment
 
 
 def cox_columns(
@@ -81,7 +82,12 @@ def cox_columns(
         warn(note, DataWarning)
     kept[0] = False
     names = [name for name, used in zip(matrix.names, kept, strict=True) if used]
-    return CoxCovariates(matrix.values[:, kept], names, model_offset(side, table))
+    return CoxCovariates(
+        matrix.values[:, kept],
+        names,
+        model_offset(side, table),
+        side.modifiers(design.treatment_columns),
+    )
 
 
 def _against_reference(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.design.survival import CoxCovariates
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, present
@@ -117,6 +117,13 @@ class SurvivalAnalysis:
             needed = ~collinear_columns(every)[-count:]
             columns = np.vstack([columns[needed], more.values.T])
             names = [*compress(names, needed), *more.names]
+        notes = []
+        if more and more.modifiers:
+            notes.append(
+                f"The treatment interacts with {listing(more.modifiers)}. So a coefficient of "
+                "the treatment alone is its log hazard ratio where each of those is 0, or at "
+                "its reference level. hazard_ratio() gives the overall one."
+            )
         estimator = Cox.of(
             self.time, self.event, columns, self.ties == "efron", more.offset if more else None
         )
@@ -128,6 +135,7 @@ class SurvivalAnalysis:
             tuple(names),
             np.eye(len(names)),
             facts={"Ties": self.ties.title()},
+            notes=tuple(notes),
         )
         omitted = (
             self._omitted_terms if more is None else partial(self._omitted_from, estimator)

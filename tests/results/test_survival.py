@@ -137,3 +137,9 @@ def test_a_named_treatment_is_against_the_reference(gbsg, treatment, options):
     if treatment != "hormon":
         both = (cox(f"meno + {treatment}{sign}meno", gbsg).params for sign in "*:")
         assert_allclose(*map(np.sort, both))
+
+
+def test_the_summary_says_where_an_interacted_ratio_holds(gbsg):
+    cox = gbsg.mbal.fit("hormon ~ age").survival(gbsg.time, gbsg.status).cox
+    assert "interacts with 'age'" in str(cox("age + hormon:age", gbsg).summary())
+    assert "interacts" not in str(cox("age * meno", gbsg).summary())

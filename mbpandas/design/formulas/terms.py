@@ -41,6 +41,11 @@ class RightSide:
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
+    def modifiers(self, treatment: tuple[str, ...]) -> list[str]:
+        """Return the columns that share a term with the treatment's."""
+        each = ({str(c) for factor in term for c in factor.columns} for term in self.terms)
+        return sorted({c for own in each if own & {*treatment} for c in own} - {*treatment})
+
 
 def split(formula: Any, left: str = "treatment") -> tuple[str | None, Any]:
     """Return the code left of the tilde, or None, and the tree or names on its right.
