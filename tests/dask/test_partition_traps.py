@@ -172,3 +172,10 @@ def test_a_median_that_rows_have_is_refused():
     with refused("A median of 'year'", "Dask"):
         parts.mbal.reweight("year", target={"year": {"median": 2001}})
     assert parts.mbal.reweight("x0", target={"x0": {"median": 0.3}}).balanced
+
+
+def test_float32_is_compared_at_its_own_precision():
+    wide = DATA.assign(x0=DATA.x0.round(1).clip(upper=1.1))
+    narrow = dd.from_pandas(wide.astype({"x0": "float32"}), npartitions=3)
+    fits = (frame.mbal.fit("treat ~ I(x0 == 1.1)", outcome="y") for frame in (narrow, wide))
+    assert_allclose(*(res.params for res in fits))

@@ -290,3 +290,22 @@ def test_two_parts_and_arrays(df, clean):
 def test_an_accent_stored_two_ways_is_one_label(df, clean):
     spelled = np.resize(["blanc\u00e9", "blance\u0301"], len(df))
     assert_same_fit(fit(df.assign(race=df.race.mask(df.race == "white", spelled))), clean)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_float32_is_compared_at_its_own_precision(dtype):
+    wide, cut = toy(rows=400).assign(x0=lambda d: (d.x0 + 1).round(1)), 1.1
+    gaps = wide.index % 9 == 0
+    for call in (
+        lambda d: d.mbal.reweight("x0", target={"x0": {"median": cut}}, outcome="y"),
+        lambda d: d.mbal.fit("I(x0 > 1.1) ~ x1", outcome="y"),
+        lambda d: d.mbal.fit(
+            "I(x0.between(-0.1, cut)) ~ x1", outcome="y", eval_env={"cut": cut}
+        ),
+        lambda d: d.mbal.reweight("I(x0 > 1.1)", target=wide[:99], outcome="y"),
+        lambda d: d.assign(x0=d.x0.mask(gaps)).mbal.fit(
+            "treat ~ I(x0 > 1.1)", outcome="y", missing="indicator"
+        ),
+    ):
+        with lenient():
+            assert_allclose(call(wide.astype({"x0": dtype})).params, call(wide).params)

@@ -161,7 +161,11 @@ def trial_rows(factor: Factor, table: RowTable, column: Column) -> pd.DataFrame:
         )
         picks |= {int(order.argmin()), int(order.argmax())}
     rows = np.array(sorted(picks))
-    inputs = pd.DataFrame({j: as_series(take(own, rows)) for j, own in enumerate(columns[:-1])})
+    picked = (take(own, rows) for own in columns[:-1])
+    # Numbers keep their dtype, since comparisons are made at its precision.
+    inputs = pd.DataFrame(
+        {j: c if isinstance(c, np.ndarray) else as_series(c) for j, c in enumerate(picked)}
+    )
     values = np.empty(len(rows), object)
     for place, row in enumerate(rows):
         values[place] = take(column, np.array([row]))

@@ -75,7 +75,8 @@ def plain(name: str, series: pd.Series) -> Column:
             return series.to_numpy()
         if dtype.kind == "b" and not series.hasnans:
             return series.to_numpy(dtype=bool)
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        own = f"f{dtype.itemsize}" if is_narrow(dtype) else float
+        return series.to_numpy(dtype=own, na_value=np.nan)
     if dtype.kind == "c":
         raise BalancingError(f"{name!r} holds complex numbers. Use their real part.")
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
@@ -88,6 +89,11 @@ def plain(name: str, series: pd.Series) -> Column:
     if all(isinstance(value, datetime.date | datetime.timedelta) for value in present):
         return pd.Series(pd.array([*map(_time, values), None]).take(codes))
     return _labels(codes, values, sort=True)
+
+
+def is_narrow(dtype: Any) -> bool:
+    """Tell whether a dtype holds floats of less than double precision."""
+    return dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8
 
 
 def _factorize(name: str, series: pd.Series) -> tuple[Array, list[Any]]:
@@ -211,6 +217,18 @@ def stacked(first: pd.Series, second: pd.Series) -> pd.Series:
         levels = list(dict.fromkeys([*known, *second.dropna().unique().tolist()]))
         dtype = pd.CategoricalDtype(pd.Index(levels, dtype=object), first.cat.ordered)
         first, second = first.astype(object).astype(dtype), second.astype(object).astype(dtype)
+    elif _same_decimals(first, second) or _same_decimals(second, first):
+        dtype = first.dtype if is_narrow(first.dtype) else second.dtype
+        first, second = first.astype(dtype), second.astype(dtype)
     elif first.dtype != second.dtype:
         first, second = first.astype(object), second.astype(object)
     return pd.concat([first, second], ignore_index=True)
+
+
+def _same_decimals(narrow: pd.Series, wide: pd.Series) -> bool:
+    """Tell whether ``wide`` loses no digit as the other's dtype. Both then have one 1.1."""
+    if not is_narrow(narrow.dtype) or is_narrow(wide.dtype) or wide.dtype.kind not in "iuf":
+        return False
+    rounded = np.dtype(f"f{narrow.dtype.itemsize}").type
+    with np.errstate(all="ignore"):
+        return all(float(str(rounded(value))) == value for value in wide.dropna().unique())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns import text
-from mbpandas.design.columns.dtypes import Column, Labels, as_series, missing_rows, plain, take
+from mbpandas.design.columns.dtypes import (
+    Column,
+    Labels,
+    as_series,
+    is_narrow,
+    missing_rows,
+    plain,
+    take,
+)
 from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError
@@ -94,7 +103,7 @@ def _run(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
 
     def data(size: int) -> dict[str, pd.Series]:
         columns = (take(table.columns[label], slice(size)) for label in factor.columns)
-        return {placeholder(j): as_series(column) for j, column in enumerate(columns)}
+        return {placeholder(j): _widened(column, factor) for j, column in enumerate(columns)}
 
     expression = EvalFactor(factor.code)
     state: dict[str, Any] = {}
@@ -104,6 +113,23 @@ def _run(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
         expression.memorize_chunk(state, step, data(sizes[0]))
         expression.memorize_finish(state, step)
     return [_value(factor.name, expression.eval(state, data(size)), size) for size in sizes]
+
+
+def _widened(column: Column, factor: Factor) -> pd.Series:
+    """Return a column as an expression sees it.
+
+    Widening puts a float32's 1.1 above 1.1. So a value that equals one of the expression's
+    numbers, at the column's own precision, becomes that number.
+    """
+    series = as_series(column)
+    if isinstance(column, np.ndarray) and is_narrow(column.dtype):
+        nodes = ast.walk(ast.parse(str(factor.code)))
+        given = [node.value for node in nodes if isinstance(node, ast.Constant)]
+        for value in factor.namespace.values():
+            given += list(value) if isinstance(value, list | tuple | set) else [value]
+        for number in {sign * n for n in given if isinstance(n, float) for sign in (1, -1)}:
+            series[column == column.dtype.type(number)] = number
+    return series
 
 
 def _value(name: str, result: Any, size: int) -> Value:

@@ -264,7 +264,7 @@ def _impute(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
                 if alone == {AS_LEVELS}
                 else np.median(values)
             )
-            columns[label] = np.where(mask, median, column)
+            columns[label] = np.where(mask, column.dtype.type(median), column)
         elif isinstance(column, Labels):
             columns[label] = _with_missing_level(column, mask)
             if alone & {None, AS_LEVELS}:

@@ -67,7 +67,7 @@ def has_ties(factor: Factor, median: float, frame: Frame) -> bool:
     table = RowTable(
         frame.index, rows, None, {label: take(c, rows) for label, c in columns.items()}
     )
-    return bool(rows.size and np.any(evaluate(factor, table).column == median))
+    return bool(rows.size and np.any(evaluate(factor, table).column == float(median)))
 
 
 def _is_non_numeric(factor: Factor, frame: Frame) -> bool:
