@@ -41,6 +41,7 @@ class Analysis:
     # Each looks for a caution of this analysis' own. They run when the cautions are read.
     checks: tuple[Callable[[], Caution | None], ...] = ()
     subgroups: SubgroupBalance | None = None  # if the values are by subgroup
+    event: tuple[str, Array] | None = None  # of a survival analysis: its name and flags
     known: Estimates | None = None  # of the values, where another has worked them out
 
     def statistic(self, sample: Sample) -> Statistic:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,12 @@ from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.sample import Array
+
+Difference: TypeAlias = tuple[str, Any, Any]  # what differs, and its two values
+# Events that share no row are different ones, if chance alone would give them this many.
+SHARED_EVENTS = 15
+# Targets differ if their means are this many standard deviations, and standard errors, apart.
+TARGET_GAP, TARGET_ERRORS = 0.25, 5
 
 
 def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
@@ -45,11 +54,52 @@ def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
     """Refuse fits that differ in more than their imputed values."""
     first, *others = (_traits(*analysis) for analysis in analyses)
     for place, other in enumerate(others, 1):
-        for name in (name for name in first if first[name] != other[name]):
+        for name, ours, theirs in chain(
+            ((name, first[name], other[name]) for name in first if first[name] != other[name]),
+            _other_events(analyses[0][1], analyses[place][1]),
+            _other_means(analyses[0][0], analyses[place][0]),
+        ):
             raise BalancingError(
                 f"These results do not belong together: they differ in their {name}. That is "
-                f"{first[name]!r} in the first, and {other[name]!r} at position {place}."
+                f"{ours!r} in the first, and {theirs!r} at position {place}. Run the same "
+                "analysis on each imputed frame."
             )
+
+
+def _other_events(first: Analysis | None, second: Analysis | None) -> Iterator[Difference]:
+    """Yield a difference of events that neither imputation nor its column names explain."""
+    if not (first and first.event and second and second.event):
+        return
+    (name, flags), (other, other_flags) = first.event, second.event
+    ours, theirs = (
+        set(first.fit.design.rows[flags > 0]),
+        set(second.fit.design.rows[other_flags > 0]),
+    )
+    # Imputations may be columns such as died_1 and died_2, and an array has the name "event".
+    stems = {re.sub(r"(?i)imp(uted)?|[\W\d_]", "", own) for own in (name, other)} - {"event"}
+    if len(stems) > 1 and ours != theirs:
+        yield "event", name, other
+    if ours.isdisjoint(theirs) and len(ours) * len(theirs) > SHARED_EVENTS * len(flags):
+        yield "event", f"{name} in {len(ours):,} rows", f"{other} in {len(theirs):,} other rows"
+
+
+def _other_means(first: Fit, second: Fit) -> Iterator[Difference]:
+    """Yield the columns whose means in ``target=`` are further apart than imputations' are."""
+    sample = first.design.sample
+    if not first.design.has_target:
+        return
+    # Given means may have been worked out from imputed rows, taken to be as many as these.
+    rows = first.nobs if sample.subgroup is None else sample.subgroup.sum()
+    if sample.external and not sample.external.means_only:
+        rows = len(sample.external.base)
+    ours, theirs = (
+        dict(zip(fit.design.names, fit.weighting.plain.target + fit.design.origin, strict=True))
+        for fit in (first, second)
+    )
+    limit = max(TARGET_GAP, TARGET_ERRORS / np.sqrt(rows))
+    for (name, mean), scale in zip(ours.items(), first.weighting.plain.scale, strict=True):
+        if abs(mean - theirs.get(name, mean)) * scale > limit:
+            yield f"target's mean of {name!r}", float(f"{mean:g}"), float(f"{theirs[name]:g}")
 
 
 def pooled_ratios(

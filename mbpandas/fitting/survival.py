@@ -94,6 +94,7 @@ class SurvivalAnalysis:
             bounded=True,
             ratio_of=title.lower() if area else f"risk of {self.names['event']} by {horizon:g}",
             complement=not area,
+            event=(self.names["event"], self.event),
             checks=(
                 self._omitted_terms,
                 partial(few_events if area else few_at_risk, fit, self.curves, float(horizon)),
@@ -136,6 +137,7 @@ class SurvivalAnalysis:
             np.eye(len(names)),
             facts={"Ties": self.ties.title()},
             notes=tuple(notes),
+            event=(self.names["event"], self.event),
         )
         omitted = (
             self._omitted_terms if more is None else partial(self._omitted_from, estimator)

@@ -76,3 +76,32 @@ def test_fits_that_do_not_belong_together(df, clean):
         mbpandas.pool(clean)
     with refused("not a DataFrame"):
         mbpandas.pool([df, df])
+
+
+def test_other_events_do_not_pool_but_imputed_ones_do(df, clean):
+    died = (df.age > 25).rename("died")
+    first = clean.survival(df.educ, died)
+    for event in df.married, ~died:
+        other = clean.survival(df.educ, event)
+        for pick in lambda s: s, lambda s: s.cox(), lambda s: s.rmst(9):
+            with refused("differ in their event"):
+                mbpandas.pool([pick(first), pick(other)])
+    imputed = died ^ (df.index % 5 == 0)
+    for event in imputed.rename("died_2"), imputed.to_numpy(), died.rename("status"):
+        assert mbpandas.pool([first, clean.survival(df.educ, event)]).balanced
+
+
+def test_other_targets_do_not_pool_but_imputed_ones_do(df):
+    for targets, alike in [
+        ([{"age": 24}, {"age": 30}], False),
+        ([df.age < 30, df.age > 24], False),
+        ([df[df.age < 30], df], False),
+        ([{"age": 27}, {"age": 27.3}], True),
+        ([df[:40], df[:40].assign(age=df.age + 3)], True),
+    ]:
+        each = [fit(df, "treat ~ age", target=target) for target in targets]
+        if alike:
+            assert mbpandas.pool(each).balanced
+        else:
+            with refused("target's mean of 'age'"):
+                mbpandas.pool(each)
