@@ -153,6 +153,12 @@ def _by_arm(
         raise BalancingError(
             "effects() compares arms, and reweight() has none. Read the coefficients."
         )
+    for offset in side.offsets:
+        if set(map(str, offset.columns)) & set(design.treatment_columns):
+            raise BalancingError(
+                f"effects() sets the treatment to each arm, and cannot do so in {offset.name}. "
+                "Take the treatment out of the offset, or read the coefficients."
+            )
     if not treatment:
         raise BalancingError(
             f"effects() needs the treatment, {listing(design.treatment_columns)}, in the model."

@@ -37,6 +37,7 @@ class Analysis:
     span: tuple[float, float] = (0.0, 1.0)  # of the outcome, for ratios
     bounded: bool = False  # the values' limits must lie within that span
     ratio_of: str | None = None  # what a ratio compares, if it is not the mean outcome
+    rates: bool = False  # the values are rates, which have no odds
     complement: bool = False  # ratios are of 1 less the values, as risks are of survival
     # Each looks for a caution of this analysis' own. They run when the cautions are read.
     checks: tuple[Callable[[], Caution | None], ...] = ()

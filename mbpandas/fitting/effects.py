@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, check_alpha, check_choice, listing
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters
 from mbpandas.inference.intervals.estimates import Estimates
@@ -32,15 +33,39 @@ def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
     return row
 
 
-def ratio_table(fit: Fit, kind: Any, alpha: Any) -> pd.DataFrame:
-    """Return each contrast of a fit as a ratio of means, with its interval."""
-    span = float(fit.outcome.min()), float(fit.outcome.max())
-    return ratios_of(
-        fit.estimates, fit.parameters, fit.design.roles["outcome"], span, kind, alpha
+def ratio_table(
+    fit: Fit,
+    kind: Any,
+    alpha: Any,
+    analysis: Analysis | None = None,
+    estimates: Estimates | None = None,
+) -> pd.DataFrame:
+    """Return each contrast of a fit, or of an analysis on its weights, as a ratio.
+
+    ``estimates`` replaces their own, as a bootstrap's do.
+    """
+    if analysis is None:
+        span = float(fit.outcome.min()), float(fit.outcome.max())
+        name = fit.design.roles["outcome"]
+        return _ratios(estimates or fit.estimates, fit.parameters, name, span, kind, alpha)
+    if analysis.rates and check_choice("kind", kind, RATIOS) == "odds_ratio":
+        raise BalancingError(
+            "A Poisson model with an offset gives rates, which have no odds. "
+            "contrast('risk_ratio') gives the ratio of the rates."
+        )
+    table = _ratios(
+        estimates or analysis.estimates,
+        fit.parameters,
+        analysis.outcome,
+        analysis.span,
+        kind,
+        alpha,
+        analysis.complement,
     )
+    return table.rename_axis(columns=analysis.ratio_of)
 
 
-def ratios_of(
+def _ratios(
     estimates: Estimates,
     parameters: Parameters,
     name: str,

@@ -126,6 +126,7 @@ def average_effects(
         np.empty(0),
         effective,
         notes=notes,
+        rates=bool(rates),
         span=(model.outcome.min(), model.outcome.max()),
         checks=(partial(_first, regression.analysis),),
     )

@@ -11,7 +11,7 @@ from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
-from mbpandas.fitting.effects import ratios_of, single_effect
+from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import summarize_analysis
@@ -102,14 +102,4 @@ class EffectResults(WeightedResults):
         DataFrame
             As `BalancingResults.contrast`.
         """
-        analysis = self._analysis
-        table = ratios_of(
-            self._estimates,
-            analysis.fit.parameters,
-            analysis.outcome,
-            analysis.span,
-            kind,
-            alpha,
-            analysis.complement,
-        )
-        return table.rename_axis(columns=analysis.ratio_of)
+        return ratio_table(self._analysis.fit, kind, alpha, self._analysis)

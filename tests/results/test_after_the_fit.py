@@ -326,3 +326,19 @@ def test_a_treatment_that_the_frame_does_not_tell_is_not_compared(gb):
     for treatment in placebo, "I(hormon.shift(200) == 1)":
         res = gb.mbal.fit(treatment=treatment, covariates=["age"])
         assert_allclose(res.assign_weights(gb).weights, res.weights)
+
+
+def test_an_offset_is_never_silently_misread(gb):
+    res = gb.mbal.fit("hormon ~ age")
+    with refused("cannot do so in offset(2 * hormon)"):
+        res.regress("size ~ hormon + offset(2 * hormon)", gb).effects()
+    with refused("write + offset(-(age + 1))"):
+        res.regress("size ~ hormon - offset(age + 1)", gb)
+    assert_allclose(
+        res.regress("size ~ hormon + offset(-(age + 1))", gb).params,
+        res.regress("I(size + age + 1) ~ hormon", gb).params,
+    )
+    with refused("rates, which have no odds"):
+        res.regress(
+            "status ~ hormon + offset(log(time))", gb, family="poisson"
+        ).effects().contrast("odds_ratio")

@@ -106,7 +106,12 @@ def read_right(
     marked = [term for term in terms if any(str(f.code).startswith(OFFSET) for f in term)]
     if any(len(term) > 1 for term in marked):
         raise BalancingError("An offset() stands alone, and not in an interaction.")
-    offsets = [f for f in offsets if f.name in {term[0].name for term in marked}]
+    for factor in offsets:
+        if factor.name not in {term[0].name for term in marked}:
+            raise BalancingError(
+                f"In a formula - removes a term, so {factor.name} would have no effect. To "
+                f"subtract it, write + offset(-{factor.name.removeprefix('offset')})."
+            )
     terms = [term for term in terms if term not in marked]
     used = {label for term in terms for factor in term for label in factor.columns}
     return RightSide(
