@@ -11,7 +11,7 @@ from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import pooled_cautions
 from mbpandas.fitting.cautions.record import Caution
-from mbpandas.fitting.effects import single_effect
+from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.imputation import (
     PooledSurvival,
@@ -28,6 +28,7 @@ from mbpandas.report.imputation import pooled_balance, summarize_pooled
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.base import NamedEstimates
+from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults
 
 
@@ -118,16 +119,18 @@ class PooledResults(PooledBalance, NamedEstimates):
     def _source(self) -> tuple[Fit, Analysis | None]:
         return self._analyses[0]
 
-    @property
-    def _comparisons(self) -> list[Any]:
-        if not hasattr(self._results[0], "contrast"):
+    def _require_means(self) -> None:
+        first = self._results[0]
+        if not hasattr(
+            first.results if isinstance(first, BootstrapResults) else first, "contrast"
+        ):
             raise BalancingError("These estimates are not the arms' means. Read params.")
-        return self._results
 
     @property
     def effect(self) -> float:
         """The pooled effect of a treatment with two arms."""
-        return single_effect(self._comparisons[0]._source[0].parameters, self._pooled)
+        self._require_means()
+        return single_effect(self._fits[0].parameters, self._pooled)
 
     @property
     def fmi(self) -> pd.Series:
@@ -151,8 +154,13 @@ class PooledResults(PooledBalance, NamedEstimates):
         DataFrame
             As `BalancingResults.contrast`.
         """
-        tables = [own.contrast(kind) for own in self._comparisons]
-        return pooled_ratios(tables, [own._estimates for own in self._results], alpha)
+        self._require_means()
+        each = [own._estimates for own in self._results]
+        tables = [
+            ratio_table(fit, kind, alpha, analysis, own)
+            for (fit, analysis), own in zip(self._analyses, each, strict=True)
+        ]
+        return pooled_ratios(tables, each, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates with their df and fmi, and the imputations' worst balance.

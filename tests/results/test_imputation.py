@@ -105,3 +105,14 @@ def test_other_targets_do_not_pool_but_imputed_ones_do(df):
         else:
             with refused("target's mean of 'age'"):
                 mbpandas.pool(each)
+
+
+@pytest.mark.parametrize(
+    "pick", [lambda r, d: r, lambda r, d: r.survival(d.age, d.re78 > 0).at(25)]
+)
+def test_pooled_bootstraps_have_ratios(df, pick):
+    res = pick(fit(df, "treat ~ educ", outcome="I(re78 > 0)"), df)
+    pooled = mbpandas.pool(res.bootstrap(100, seed=seed) for seed in (0, 1))
+    ours, plain = (own.contrast("risk_ratio").iloc[0] for own in (pooled, res))
+    assert_allclose([pooled.effect, ours["estimate"]], [res.effect, plain["estimate"]])
+    assert ours["log_se"] == pytest.approx(plain["log_se"], rel=0.2)
