@@ -19,11 +19,13 @@ from mbpandas.fitting.cautions.regression import no_interaction, subgroup_imbala
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import SubgroupBalance
 from mbpandas.inference.regression import FAMILIES, Averages, Coefficients, fit_glm
-from mbpandas.inference.variance.delta_method import analysis_weights
+from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
 MOST_SUBGROUPS = 50
+# A difference follows from others if less than this share of its derivatives is its own.
+DEPENDENT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +76,11 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
 
 def average_effects(
     regression: RegressionAnalysis, by: Any
-) -> tuple[dict[Any, Analysis], Analysis | None]:
-    """Return the effects in each level of ``by``, and their differences from the first's."""
+) -> tuple[dict[Any, Analysis], Analysis | None, list[int]]:
+    """Return the effects in each level of ``by``, and their differences from the first's.
+
+    The list has the positions of the differences that do not follow from earlier ones.
+    """
     model, fit = regression.model, regression.analysis.fit
     if isinstance(model.by_arm, str):
         raise BalancingError(model.by_arm)
@@ -154,7 +159,7 @@ def average_effects(
         for level, pick in zip(groups, picks, strict=True)
     }
     if by is None:
-        return found, None
+        return found, None, []
     (first, *others), count = groups, parameters.contrasts
     names = tuple(
         f"{name}: {by} = {level} vs {first}"
@@ -162,9 +167,36 @@ def average_effects(
         for name in parameters.names[:count]
     )
     matrix = np.vstack([parameters.matrix[:count] @ (pick - picks[0]) for pick in picks[1:]])
-    return found, replace(
-        whole, title="Differences between subgroups", names=names, matrix=matrix
-    )
+    matrix, free = _free_differences(matrix, linearized(averages, fit.weighting))
+    if not free:
+        raise BalancingError(
+            f"This model cannot let the effect differ by {by!r}. Write it as "
+            f"{fit.design.roles['treatment']} * {by}."
+        )
+    title = "Differences between subgroups"
+    return found, replace(whole, title=title, names=names, matrix=matrix), free
+
+
+def _free_differences(matrix: Array, linear: Linearization) -> tuple[Array, list[int]]:
+    """Find the rows that vary freely, and write the others as combinations of those.
+
+    A model can have fewer parameters than there are differences. The covariance hides that,
+    since each value's residuals are chosen on their own, so the derivatives are used.
+    """
+    parts = [part for part in (linear.slopes, linear.on_target) if part is not None]
+    root = np.asarray(np.linalg.qr(np.hstack(parts).T, mode="r"))
+    sizes = np.abs(matrix) @ np.linalg.norm(root, axis=0)
+    tied, free = matrix.copy(), list[int]()
+    for j, row in enumerate(matrix):
+        combined = (
+            np.linalg.lstsq(root @ matrix[free].T, root @ row, rcond=None)[0] @ matrix[free]
+        )
+        if np.linalg.norm(root @ (row - combined)) > DEPENDENT * sizes[j]:
+            free.append(j)
+        elif abs((row - combined) @ linear.values) <= 1e-10 * np.abs(linear.values).max():
+            # Under a curved link only the derivatives agree. A row of zeros has no error.
+            tied[j] = combined if abs(combined).sum() > DEPENDENT else row
+    return tied, free
 
 
 def _first(analysis: Analysis) -> Caution | None:

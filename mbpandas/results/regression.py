@@ -22,8 +22,10 @@ class SubgroupResults(Mapping[Any, EffectResults], NoParams):
 
     _instead = "one level's results, or differences"
 
-    def __init__(self, each: dict[Any, Analysis], differences: Analysis) -> None:
-        self._each, self._differences = each, differences
+    def __init__(
+        self, each: dict[Any, Analysis], differences: Analysis, free: list[int]
+    ) -> None:
+        self._each, self._differences, self._free = each, differences, free
 
     def __getitem__(self, level: Any) -> EffectResults:
         return EffectResults(self._each[level])
@@ -50,7 +52,7 @@ class SubgroupResults(Mapping[Any, EffectResults], NoParams):
     @property
     def test(self) -> Any:
         """The Wald test that the effects are the same in all levels, with its ``pvalue``."""
-        return self.differences.wald_test(np.eye(len(self._differences.names)))
+        return self.differences.wald_test(np.eye(len(self._differences.names))[self._free])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return each level's effects, their differences and the test.
@@ -95,5 +97,9 @@ class RegressionResults(WeightedResults):
         EffectResults or SubgroupResults
             The latter if ``by`` is given.
         """
-        each, differences = average_effects(self._regression, by)
-        return SubgroupResults(each, differences) if differences else EffectResults(each[None])
+        each, differences, free = average_effects(self._regression, by)
+        return (
+            SubgroupResults(each, differences, free)
+            if differences
+            else EffectResults(each[None])
+        )

@@ -104,3 +104,18 @@ def test_bad_models_are_refused(df, clean):
         clean.regress("re78 ~ treat + age", df).effects(by="married")
     with refused("reweight() has none"):
         df.mbal.reweight("age", target={"age": 30}).regress("re78 ~ treat", df).effects()
+
+
+@pytest.mark.parametrize("cov_type", ["auto", "HC0"])
+def test_the_subgroup_test_has_the_rank_of_the_differences(df, cov_type):
+    df["k"] = df.index % 4
+    res = fit(df, cov_type=cov_type)
+    model = res.regress("re78 ~ treat * k", df)
+    groups = model.effects(by="k")
+    assert_allclose(groups.differences.bse / groups.differences.bse.iloc[0], [1, 2, 3])
+    assert groups.test.pvalue == pytest.approx(model.pvalues["treat:k"], abs=0.02)
+    if cov_type == "auto":
+        assert res.regress("re78 ~ treat * C(k)", df).effects(by="k").test.df_num == 3
+        df["k"] = df.index % 7
+        curved = res.regress("I(re78 > 0) ~ treat * k", df, family="binomial")
+        assert curved.effects(by="k").test.df_num <= 4
