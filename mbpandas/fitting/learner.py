@@ -1,7 +1,7 @@
 """Cross-fit a scikit-learn-style learner, so that no row is predicted by a fit that saw it.
 
 A learner's errors are nonlinear, so balancing does not cancel them. It therefore gets only
-what the basis leaves unexplained, and cannot undo the balance on the basis.
+what the basis leaves unexplained. Its errors on that still reach the estimate.
 """
 
 from __future__ import annotations

@@ -9,11 +9,11 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
-from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier, SGDRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeRegressor
 
@@ -145,3 +145,11 @@ def test_fits_in_threads_run_side_by_side():
             pool.map(lambda _: toy().mbal.fit(TOY, outcome="y", augment=learner), range(4))
         )
     assert len({res.effect for res in fits}) == 1
+
+
+def test_a_learner_that_does_harm_is_named(df, clean):
+    learner = SGDRegressor(random_state=0, tol=None, max_iter=20)
+    with warned(mbpandas.BalanceWarning, "SGDRegressor has", "StandardScaler"):
+        assert "poor_learner" in [c.kind for c in fit(df, augment=learner).cautions]
+    scaled = fit(df, augment=make_pipeline(StandardScaler(), learner))
+    assert scaled.effect == pytest.approx(clean.effect, abs=clean.bse.iloc[0] / 10)

@@ -8,6 +8,7 @@ from mbpandas.fitting.cautions.bootstrap import failed_replicates, shifted_repli
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
 from mbpandas.fitting.cautions.outcome import (
     outcome_cautions,
+    poor_learner,
     unusable_outcome,
     unweighted_learner,
 )
@@ -25,6 +26,7 @@ OF_THE_OUTCOME = (
     "determined_outcome",
     "skewed_outcome",
     "large_bias",
+    "poor_learner",
     "omitted_terms",
 )
 
@@ -34,7 +36,12 @@ def immediate_cautions(fit: Fit) -> list[Caution]:
     return fit.memo.once(
         "immediate",
         lambda: present(
-            [unusable_outcome(fit), unweighted_learner(fit), *weight_cautions(fit)]
+            [
+                unusable_outcome(fit),
+                unweighted_learner(fit),
+                poor_learner(fit),
+                *weight_cautions(fit),
+            ]
         ),
     )
 

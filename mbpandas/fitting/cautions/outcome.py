@@ -12,6 +12,7 @@ from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics.skewness import is_skewed
+from mbpandas.inference.sensitivity import outcome_residuals
 from mbpandas.number_format import least_unit, scaled
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -19,6 +20,8 @@ from mbpandas.weighting.methods.catalogue import METHODS
 # A bias of this many standard errors starts to cost coverage. A propensity score leaves
 # imbalance by chance, which its standard error allows for, so it gets the second limit.
 LARGE_BIAS, LARGE_CHANCE = 0.25, 0.8
+# A learner is poor if it multiplies the squared error by more than this.
+POOR_LEARNER = 2
 
 
 def outcome_cautions(fit: Fit) -> list[Caution]:
@@ -128,4 +131,29 @@ def unweighted_learner(fit: Fit) -> Caution | None:
         "without the sampling weights. Its residuals are weighted, but it may predict less "
         "well in the target.",
         "Use a learner that takes sample_weight, or augment=True.",
+    )
+
+
+def poor_learner(fit: Fit) -> Caution | None:
+    """Point out a learner that predicts held-out rows much worse than no learner does."""
+    learner = fit.options.learner
+    # A risk's logistic model gives a poor score no weight.
+    if learner is None or fit.response.risk or unusable_outcome(fit):
+        return None
+    if (found := fit.response.predictions) is None:
+        return None
+    left, sample = outcome_residuals(fit.weighting, fit.outcome), fit.design.sample
+    arms = [(arm, sample.arms[arm]) for arm in fit.weighting.plain.reweighted]
+    error = sum(
+        sample.base[rows] @ (left[rows] - found.own[rows, arm]) ** 2 for arm, rows in arms
+    )
+    without = sum(sample.base[rows] @ left[rows] ** 2 for _, rows in arms)
+    if not error > POOR_LEARNER * without > 0:
+        return None
+    return caution(
+        "poor_learner",
+        f"The learner {type(learner).__name__} has {error / without:.2g} times the squared "
+        "error on held-out rows that no learner has, and its errors go into the estimate.",
+        "Scale its inputs with a StandardScaler in a Pipeline, regularise it, or use "
+        "augment=True.",
     )
