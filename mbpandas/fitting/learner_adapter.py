@@ -55,10 +55,7 @@ class LearnerAdapter:
         self._learner, self._inputs = learner, inputs
         self._keywords = list(dict.fromkeys([weight_keyword(learner), None]))
         self.unweighted = False  # whether it had to do without the sampling weights
-        self._method = "predict"
-        for method in ("decision_function", "predict_proba") if is_classifier(learner) else ():
-            self._method = method if hasattr(learner, method) else self._method
-        self.gives_risks = self._method != "decision_function"
+        self.gives_risks = True  # and not scores on another scale
 
     def predictions(self, seen: Array, y: Array, weights: Array, new: Array) -> Array:
         """Fit to the rows ``seen``, and predict for the rows ``new``."""
@@ -95,5 +92,9 @@ class LearnerAdapter:
             sklearn.config_context(enable_metadata_routing=False) if sklearn else nullcontext()
         ):
             model.fit(x, y, **options)
-            found = np.asarray(getattr(model, self._method)(new), float)
-        return found[:, 1] if self._method == "predict_proba" else found.reshape(len(new))
+            # Some learners, such as stacks, show their methods only once they are fitted.
+            scores = ("predict_proba", "decision_function") if is_classifier(model) else ()
+            method = next((name for name in scores if hasattr(model, name)), "predict")
+            found = np.asarray(getattr(model, method)(new), float)
+        self.gives_risks = method != "decision_function"
+        return found[:, 1] if method == "predict_proba" else found.reshape(len(new))

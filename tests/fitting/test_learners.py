@@ -153,3 +153,17 @@ def test_a_learner_that_does_harm_is_named(df, clean):
         assert "poor_learner" in [c.kind for c in fit(df, augment=learner).cautions]
     scaled = fit(df, augment=make_pipeline(StandardScaler(), learner))
     assert scaled.effect == pytest.approx(clean.effect, abs=clean.bse.iloc[0] / 10)
+
+
+def test_a_classifier_that_shows_its_risks_only_once_fitted():
+    class Late:
+        _estimator_type, predict = "classifier", None
+
+        def fit(self, x, y):
+            self.predict_proba = LogisticRegression().fit(x, y).predict_proba
+
+    frame = toy(rows=300).assign(won=lambda d: d.y > 2)
+    fits = (
+        frame.mbal.fit(TOY, outcome="won", augment=a) for a in (Late(), LogisticRegression())
+    )
+    assert_allclose(*(res.params for res in fits))
