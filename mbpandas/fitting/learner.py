@@ -15,7 +15,7 @@ import pandas as pd
 
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError
-from mbpandas.fitting.learner_adapter import LearnerAdapter, is_classifier
+from mbpandas.fitting.learner_adapter import LearnerAdapter, is_classifier, uses_lightgbm
 from mbpandas.fitting.search.subsample import content_key
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.logistic import fit_logistic
@@ -42,7 +42,7 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
     # Learners that cross-validate take consecutive rows, so the order must not follow y.
     order = np.argsort(key)[np.random.default_rng(0).permutation(size)]
     adapter, splits, arms = (
-        LearnerAdapter(learner, _inputs(design)),
+        LearnerAdapter(learner, _inputs(design, learner)),
         list(_splits(design, key)),
         weighting.plain.reweighted,
     )
@@ -91,7 +91,7 @@ def _folds(sample: Sample, key: Array, clusters: Array | None, count: int) -> Ar
     return folds if clusters is None else folds[clusters]
 
 
-def _inputs(design: Design) -> list[Callable[[Array], Any]]:
+def _inputs(design: Design, learner: Any) -> list[Callable[[Array], Any]]:
     """Return ways to pass rows: the basis as a frame, as an array, or the raw variables."""
     sample, external = design.sample, design.sample.external
     parts = [part for part in (sample, external) if part is not None]
@@ -114,11 +114,14 @@ def _inputs(design: Design) -> list[Callable[[Array], Any]]:
         return pd.DataFrame(columns | {name: values[rows] for name, values in strata.items()})
 
     basis = basis.assign(**strata)
-    return [
+    ways: list[Callable[[Array], Any]] = [
         lambda rows: basis.iloc[rows].reset_index(drop=True),
         lambda rows: basis.to_numpy()[rows],
-        variables,
     ]
+    # LightGBM refuses names such as g[a], and prints that it did.
+    if uses_lightgbm(learner) and basis.columns.str.contains(r'[][{}":,]').any():
+        ways.reverse()
+    return [*ways, variables]
 
 
 def _risks(plain: Problem, arm: int, y: Array, scores: Array, are_risks: bool) -> Array:

@@ -32,6 +32,14 @@ def is_classifier(learner: Any) -> bool:
     )
 
 
+def uses_lightgbm(learner: Any) -> bool:
+    """Tell whether a learner, or any part of it, is from LightGBM."""
+    parts = [learner]
+    with suppress(AttributeError, TypeError):
+        parts += learner.get_params().values()
+    return any(type(part).__module__.startswith("lightgbm") for part in parts)
+
+
 def weight_keyword(learner: Any) -> str | None:
     """Return the argument of ``fit`` that takes sampling weights to the final estimator."""
     parameters = inspect.signature(learner.fit).parameters
@@ -81,9 +89,23 @@ class LearnerAdapter:
                 if weighted:
                     self._keywords, self.unweighted = [keyword], keyword is None
                 return found
+        for rows, cause in zip(self._inputs, errors, strict=False):
+            if y.min() < 0 and self._takes(rows(seen), np.abs(y) + y.std()):
+                raise BalancingError(
+                    f"The learner {name} needs a positive outcome, but it is given the "
+                    "residuals from the basis, which have both signs. Give it a loss that "
+                    f"allows that, such as squared error. It said: {cause}"
+                ) from cause
+        # Any of these may be the real cause, and the others only about the input's form.
+        causes = "\nGiven its rows in another form: ".join(dict.fromkeys(map(str, errors)))
         raise BalancingError(
-            f"The learner {name} failed on {len(y):,} rows: {errors[0]}"
+            f"The learner {name} failed on {len(y):,} rows: {causes}"
         ) from errors[0]
+
+    def _takes(self, x: Any, y: Array) -> bool:
+        with suppress(Exception):
+            return bool(np.isfinite(self._fit_predict(x, y, {}, x)).all())
+        return False
 
     def _fit_predict(self, x: Any, y: Array, options: dict[str, Array], new: Any) -> Array:
         model, sklearn = fresh_copy(self._learner), sys.modules.get("sklearn")

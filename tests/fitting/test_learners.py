@@ -9,7 +9,13 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
-from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier, SGDRegressor
+from sklearn.linear_model import (
+    GammaRegressor,
+    LogisticRegression,
+    Ridge,
+    RidgeClassifier,
+    SGDRegressor,
+)
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -167,3 +173,20 @@ def test_a_classifier_that_shows_its_risks_only_once_fitted():
         frame.mbal.fit(TOY, outcome="won", augment=a) for a in (Late(), LogisticRegression())
     )
     assert_allclose(*(res.params for res in fits))
+
+
+def test_a_learner_that_needs_a_positive_outcome(df):
+    by_position = make_pipeline(FunctionTransformer(lambda x: x[:, :2]), GammaRegressor())
+    with refused("is given the residuals", "squared error", "valid range"):
+        fit(df, outcome="I(re78 + 1)", augment=by_position)
+
+
+def test_lightgbm_is_not_given_names_that_it_refuses(df, capfd):
+    learner = pytest.importorskip("lightgbm").LGBMRegressor(
+        n_estimators=3, verbose=-1, n_jobs=1
+    )
+    fit(df, augment=learner)
+    assert "Fatal" not in "".join(capfd.readouterr())
+    with refused("is given the residuals") as caught:
+        fit(df, augment=learner.set_params(objective="poisson"))
+    assert "JSON" not in str(caught.value)
