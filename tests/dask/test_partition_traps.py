@@ -4,6 +4,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 
@@ -179,3 +180,13 @@ def test_float32_is_compared_at_its_own_precision():
     narrow = dd.from_pandas(wide.astype({"x0": "float32"}), npartitions=3)
     fits = (frame.mbal.fit("treat ~ I(x0 == 1.1)", outcome="y") for frame in (narrow, wide))
     assert_allclose(*(res.params for res in fits))
+
+
+@pytest.mark.parametrize("contrast", ["Treatment('b')", "Sum()", "Poly()", "own"])
+def test_a_factor_with_a_contrast_has_lazy_weights(contrast):
+    frame, names = dd.from_pandas(DATA, npartitions=3), {"own": patsy.Treatment("c")}
+    res, plain = (
+        d.mbal.fit(f"treat ~ x0 + C(kind, {contrast})", eval_env=names) for d in (frame, DATA)
+    )
+    for weights in res.weights, res.assign_weights(frame).weights:
+        assert_allclose(weights.compute(), plain.weights, rtol=1e-6)

@@ -5,6 +5,7 @@ patsy is slow to import, so this module is imported when an expression is first 
 
 from __future__ import annotations
 
+import copyreg
 import math
 from dataclasses import replace
 from typing import Any
@@ -109,4 +110,13 @@ def _supplied() -> dict[str, Any]:
     return names | {"C": categorical, "poly": poly, "np": np, "pd": pd}
 
 
+def _restored(kind: type, attributes: dict[str, Any]) -> Any:
+    contrast: Any = object.__new__(kind)
+    vars(contrast).update(attributes)
+    return contrast
+
+
 SUPPLIED = _supplied()
+# patsy refuses to pickle or copy its contrasts, and Dask must do both with a factor's levels.
+for _name in ("ContrastMatrix", "Treatment", "Sum", "Helmert", "Poly", "Diff"):
+    copyreg.pickle(SUPPLIED[_name], lambda own: (_restored, (type(own), vars(own))))
