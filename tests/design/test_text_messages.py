@@ -52,3 +52,10 @@ def test_a_label_that_differs_only_in_form(df, clean, twin):
     for formula, options in ("race ~ age", {}), ("treat ~ age", {"by": "race"}):
         with refused(twin, "full stop"):
             df.mbal.fit(formula, **options)
+
+
+def test_a_row_of_units_is_shown_although_it_was_dropped(df):
+    header, body = df.to_csv(index=False).split("\n", 1)
+    text = "\n".join([header, ",".join("years" * (c == "age") for c in df), body])
+    with refused("but for the text 'years'"):
+        fit(pd.read_csv(io.StringIO(text)))

@@ -37,6 +37,7 @@ class Labels:
     contrast: Any = None
     listed: bool = False  # C() was given its levels
     totals: Mapping[Any, int] | None = None  # counts per level in a whole Dask frame
+    unused: tuple[Any, ...] = ()  # the levels that `used` dropped
 
     def recoded(self, levels: Sequence[Any]) -> Labels:
         """Recode the rows to the given levels. A row whose level is absent becomes missing."""
@@ -58,7 +59,12 @@ class Labels:
     def used(self) -> Labels:
         """Drop the levels that no row has."""
         kept = [level for level, n in zip(self.levels, self.counts(), strict=True) if n]
-        return self if len(kept) == len(self.levels) else self.recoded(kept)
+        if len(kept) == len(self.levels):
+            return self
+        found = set(kept)
+        return replace(
+            self.recoded(kept), unused=tuple(v for v in self.levels if v not in found)
+        )
 
 
 Column: TypeAlias = Array | Labels | pd.Series

@@ -108,6 +108,7 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
     ``written`` is the covariate as a formula must write it.
     """
     levels, notes = labels.levels, []
+    every = levels + labels.unused  # The text at fault may be in a row that was dropped.
     if not labels.wrapped:
         sample = levels[:: max(len(levels) // 500, 1)]
         looks_numeric = not labels.declared and number_like(sample)
@@ -121,7 +122,7 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
             )
         if looks_numeric and len(levels) > MAX_NUMERIC_LEVELS:
             raise BalancingError(
-                f"Numbers typed as text: {conversion_advice(name, levels)} If its "
+                f"Numbers typed as text: {conversion_advice(name, every)} If its "
                 f"{len(levels):,} values really are categories, write C({written})."
             )
         if len(levels) > max(2 * MAX_NUMERIC_LEVELS, (rows := labels.counts().sum()) / 2):
@@ -131,7 +132,7 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
             )
         if looks_numeric and len(levels) > 2:
             notes.append(
-                f"{conversion_advice(name, levels)} Here its values were taken as categories; "
+                f"{conversion_advice(name, every)} Here its values were taken as categories; "
                 f"write C({written}) if that is meant."
             )
             return notes + doubtful_labels(name, [v for v in levels if not _is_placeholder(v)])
