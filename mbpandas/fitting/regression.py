@@ -8,17 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.columns.dtypes import Labels, as_labels, take
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.regression import OutcomeModel
-from mbpandas.errors import BalancingError, check_choice, listing
+from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.cautions.regression import no_interaction, subgroup_imbalance
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import SubgroupBalance
-from mbpandas.inference.regression import FAMILIES, Averages, Coefficients, fit_glm
+from mbpandas.inference.regression import (
+    FAMILIES,
+    Averages,
+    Coefficients,
+    SeparationError,
+    fit_glm,
+)
 from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
@@ -49,7 +55,10 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
     if y.min() == y.max():
         raise BalancingError(f"The outcome {model.outcome_name!r} is {y[0]:g} in every row.")
     weights = analysis_weights(fit.weighting, fit.weighting.weights, fit.design.sample.base)
-    glm = fit_glm(family, model.matrix, y, model.offset, model.names, weights)
+    try:
+        glm = fit_glm(family, model.matrix, y, model.offset, model.names, weights)
+    except SeparationError as error:
+        raise BalancingError(f"{error}{_uniform_levels(model, family, weights > 0)}") from None
     check = partial(
         omitted_from_model, fit, model.outcome_name, partial(glm.residuals, weights)
     )
@@ -72,6 +81,21 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
     )
     _ = analysis.estimates  # So that separation is refused here.
     return RegressionAnalysis(model, glm, analysis)
+
+
+def _uniform_levels(model: OutcomeModel, family: str, used: Array) -> str:
+    """Name the levels whose outcome is at a bound. A reference level has no coefficient."""
+    found = []
+    for name, column in model.columns.items():
+        if isinstance(column, Labels) or any(f"C({name}" in own for own in model.names):
+            labels = as_labels(name, take(column, np.flatnonzero(used))).used()
+            counts, totals = labels.counts(), np.bincount(labels.codes, model.outcome[used])
+            for j in np.flatnonzero(
+                (totals == 0) | (totals == counts) & (family == "binomial")
+            ):
+                found.append(f"{name} = {labels.levels[j]!r} ({counted(counts[j], 'row')})")
+    where = listing(found, 8, False)
+    return f" {model.outcome_name!r} has one value only where {where}." if found else ""
 
 
 def average_effects(

@@ -16,6 +16,10 @@ FAMILIES = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 MAX_STEPS = 40
 
 
+class SeparationError(BalancingError):
+    """The coefficients have no finite estimate."""
+
+
 def _mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
     if family == "gaussian":
         return eta, np.ones_like(eta)
@@ -62,7 +66,7 @@ class Coefficients:
                 break
             beta = beta + step / max(moves.max() / 4, 1)
         sizes = np.abs(np.nan_to_num(beta)) * self.design[used].std(axis=0)
-        raise BalancingError(
+        raise SeparationError(
             "Separation: "
             f"{listing(self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3))} can "
             "predict the outcome perfectly among rows that carry weight, so the coefficients "

@@ -59,3 +59,11 @@ def test_a_row_of_units_is_shown_although_it_was_dropped(df):
     text = "\n".join([header, ",".join("years" * (c == "age") for c in df), body])
     with refused("but for the text 'years'"):
         fit(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("label", ["Blak", "whte"])
+def test_separation_names_the_stray_label(df, clean, label, family):
+    df.loc[df.re78.idxmin(), "race"] = label
+    with refused("Separation", f"race = {label!r} (1 row)"):
+        clean.regress("I(re78 > 0) ~ treat + race", df, family=family)
