@@ -53,6 +53,7 @@ class Design:
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
     # The treatment and the outcome that are no plain columns: by name, as advice writes them.
     expressions: dict[str, str] = field(default_factory=dict)
+    unbound: tuple[str, ...] = ()  # those whose bound turned out not to bind
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property

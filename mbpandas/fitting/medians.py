@@ -7,6 +7,7 @@ whole sample show which bounds bind. The shares that they give the others become
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def with_bounds_settled(design: Design) -> Design:
     # A free share is not known, so it must not count as a constraint in the standard errors.
     # Several arms are balanced on it all the same, to make them alike.
     emphasis = 1.0 * ~free if len(sample.arms) == 1 and free.any() else None
+    sample = replace(sample, external=external, emphasis=emphasis)
     return replace(
-        design, sample=replace(sample, external=external, emphasis=emphasis), bounded=()
+        design, sample=sample, bounded=(), unbound=tuple(compress(design.names, free))
     )

@@ -109,6 +109,11 @@ def balance_table(design: Design, focal: int | None, weights: Array | None, sd: 
 def _table(design: Design, focal: int | None, found: Description, sd: str, extra: Any) -> Table:
     frame, fallback = _frame(design, found, design, sd)
     notes = _notes(design, focal, found, sd)
+    if design.unbound:
+        notes.append(
+            f"No target was given for {listing(design.unbound, 10)}: a median only bounds each "
+            "at a half. That bound holds, so Target is the weighted sample's own share."
+        )
     if extra is not None:
         more, extra_fallback = _frame(design, extra[1], extra[0], sd)
         # An extra column is a duplicate only if its statistics match as well as its name.

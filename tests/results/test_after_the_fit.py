@@ -342,3 +342,8 @@ def test_an_offset_is_never_silently_misread(gb):
         res.regress(
             "status ~ hormon + offset(log(time))", gb, family="poisson"
         ).effects().contrast("odds_ratio")
+
+
+def test_a_share_that_no_median_fixed_is_not_shown_as_given(df):
+    table = df.mbal.reweight("educ", target={"educ": {"median": 10}}).balance_table()
+    assert "No target was given for 'I(educ < 10)':" in " ".join(str(table).split())
