@@ -127,7 +127,8 @@ class BalancingResults(OutcomeAnalyses):
     def assign_weights(self, data: Any, name: str = "weights") -> Any:
         """Return a copy of the frame that was fitted, with the weights as a column.
 
-        On Dask this is the safe way to join them: it does not rely on the index.
+        On Dask this is the safe way to join them: it does not rely on the index. It works
+        each weight out from the row, so the columns in use must be as they were in the fit.
 
         Parameters
         ----------
