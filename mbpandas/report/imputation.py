@@ -35,7 +35,7 @@ def summarize_pooled(
         [*(table.header or ()), "df", "fmi"],
         [[*row, general(df), fixed(f)] for row, df, f in more],
     )
-    notes = pooled_notes(cautions, len(fits))
+    notes = [*pooled_notes(cautions, len(fits)), *(analysis.notes if analysis else ())]
     if 100 * fmi[0] > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from mbpandas import pool
 from tests.common import ROOT, TOY, numbered, reference, refused, toy
 
 FILE = reference("survival")
@@ -142,4 +143,5 @@ def test_a_named_treatment_is_against_the_reference(gbsg, treatment, options):
 def test_the_summary_says_where_an_interacted_ratio_holds(gbsg):
     cox = gbsg.mbal.fit("hormon ~ age").survival(gbsg.time, gbsg.status).cox
     assert "interacts with 'age'" in str(cox("age + hormon:age", gbsg).summary())
+    assert "interacts with 'age'" in str(pool([cox("hormon * age", gbsg)] * 2).summary())
     assert "interacts" not in str(cox("age * meno", gbsg).summary())
