@@ -115,9 +115,9 @@ def check_augment(augment: Any) -> tuple[bool, Any]:
     """Return whether to augment, and a copy of the learner to do it with, if one was given."""
     if isinstance(augment, bool | np.bool_):
         return bool(augment), None
-    if inspect.isclass(augment) or not (
-        hasattr(augment, "fit") and hasattr(augment, "predict")
-    ):
+    # A stack of learners hides predict() until it is fitted, so its class is asked too.
+    predicts = hasattr(augment, "predict") or hasattr(type(augment), "predict")
+    if inspect.isclass(augment) or not (hasattr(augment, "fit") and predicts):
         hint = f" Write {augment.__name__}()." if inspect.isclass(augment) else ""
         raise BalancingError(
             "augment= must be True or False, or a learner with fit() and predict() as in "

@@ -9,6 +9,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.ensemble import StackingRegressor
 from sklearn.linear_model import (
     GammaRegressor,
     LogisticRegression,
@@ -190,3 +191,11 @@ def test_lightgbm_is_not_given_names_that_it_refuses(df, capfd):
     with refused("is given the residuals") as caught:
         fit(df, augment=learner.set_params(objective="poisson"))
     assert "JSON" not in str(caught.value)
+
+
+def test_a_stack_of_learners_is_a_learner():
+
+    frame = toy(rows=300)
+    res = frame.mbal.fit(TOY, outcome="y", augment=StackingRegressor([("ridge", Ridge())]))
+    plain = frame.mbal.fit(TOY, outcome="y")
+    assert abs(res.effect - plain.effect) < plain.bse["ATE"] / 2
