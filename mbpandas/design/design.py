@@ -21,12 +21,11 @@ class FoundTerms:
 
     terms: tuple[str, ...]
     picked: Array  # (K,) marks the columns that predict the outcome
+    # The terms left to the outcome model, on the sample's rows and then a target frame's.
+    unbalanced: Array
     capped: bool  # the search stopped at its limit on the number of terms
-
-    @property
-    def curved(self) -> bool:
-        """Whether any found term predicts the outcome."""
-        return bool(self.picked[len(self.picked) - len(self.terms) :].any())
+    noise: float  # the share of the outcome's SD within the arms that is left unexplained
+    optimism: float  # how many times too small the selection makes the residuals' variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +93,7 @@ class Design:
             sample=self.sample.within(code),
             rows=self.rows[rows],
             variables=tuple(variable.take(both) for variable in self.variables),
+            found=self.found and replace(self.found, unbalanced=self.found.unbalanced[both]),
             zero_weight=self.zero_weight[:0],
             dropped=0,
             roles={role: name for role, name in self.roles.items() if role != "by"}

@@ -18,9 +18,10 @@ from mbpandas.fitting.learner import cross_fitted
 from mbpandas.fitting.medians import with_bounds_settled
 from mbpandas.fitting.options import Options, check_augment, check_options, tilted
 from mbpandas.fitting.parameters import Parameters, parameters_of
+from mbpandas.fitting.search.easing import eased
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
 from mbpandas.fitting.search.term_search import searched
-from mbpandas.inference.augmentation.predictions import search_predictions
+from mbpandas.inference.augmentation.score_columns import search_predictions
 from mbpandas.inference.balance.statistics import Description, describe
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
@@ -34,9 +35,6 @@ from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting, fit_weights
-
-# If exact balance is out of reach after a search, √δ is set to this times the arm's size.
-SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -151,7 +149,8 @@ class Fit:
         if not predictions and self.options.learner is not None:
             predictions = cross_fitted(self.design, self.weighting, self.options.learner, risk)
         elif not predictions and found and not risk:
-            predictions = search_predictions(self.weighting, found.picked, found.curved)
+            predictions = search_predictions(self.weighting, found.picked, found.unbalanced)
+            predictions = replace(predictions, optimism=found.optimism)
         return Response(y, self.options.augment, risk, predictions)
 
     def means(self, sample: Sample) -> Statistic:
@@ -238,8 +237,7 @@ class Fit:
 
     @property
     def balanced(self) -> bool:
-        weightings = [self.weighting, *(part.weighting for part in self.weighting.strata)]
-        return all(weighting.imbalance.balanced for weighting in weightings)
+        return self.weighting.balanced
 
     @property
     def gmim(self) -> float:
@@ -263,7 +261,10 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
         return replace(fit, design=tilted(design, "ATO", fit.weighting.weights))
     chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
-    return _ready(_eased(fit) if options.search and fit.has_outcome and tunable else fit)
+    if options.search and design.found and fit.has_outcome and tunable:
+        weighting = eased(fit.weighting, design.sample, design.found)
+        fit = Fit(design, replace(options, settings=weighting.settings), weighting)
+    return _ready(fit)
 
 
 def _needs_dummies(options: Options) -> bool:
@@ -277,21 +278,6 @@ def _ready(fit: Fit) -> Fit:
     if fit.options.learner is not None:
         _ = fit.response
     return fit
-
-
-def _eased(fit: Fit) -> Fit:
-    """Refit with a larger δ if exact balance is out of reach.
-
-    Removing the last of the imbalance costs most of the effective sample size, and the outcome
-    model corrects for it instead. The original fit is kept if only it counts as balanced.
-    """
-    if all(part.weighting.imbalance.exact for part in fit.weighting.parts):
-        return fit
-    options = replace(fit.options, settings=replace(fit.options.settings, slack=SLACK))
-    eased = Fit(
-        fit.design, options, fit_weights(fit.design.sample, options.focal, options.settings)
-    )
-    return eased if eased.balanced or not fit.balanced else fit
 
 
 def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:

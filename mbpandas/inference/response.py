@@ -11,14 +11,15 @@ from mbpandas.sample import Array, Rows
 class Predictions:
     """Predictions for each row, computed once and held fixed in the bootstrap.
 
-    If ``picked`` is set, they are propensity scores, used as extra columns in the joint ridge
-    regression that follows a search. Otherwise they are a learner's cross-fitted predictions
+    If ``groups`` is set, they are the extra columns of the joint ridge regression that follows
+    a search. Otherwise they are a learner's cross-fitted predictions
     of the outcome under each arm.
     """
 
     own: Array  # (n, S) on the sample's rows
     target: Array  # (m, S) on the target's
-    picked: Array | None = None  # (K,) marks the columns that predict the outcome
+    groups: Array | None = None  # (K + S,) the `Group` of each of that model's columns
+    optimism: float = 1.0  # multiplies the variance of that model's residuals
     unweighted: bool = False  # the learner could not be given the sampling weights
 
     def take(self, rows: Rows, target_rows: Rows) -> Predictions:
@@ -41,4 +42,4 @@ class Response:
     @property
     def searched(self) -> bool:
         """Whether it has the model that follows a search, which is on the user's columns."""
-        return self.predictions is not None and self.predictions.picked is not None
+        return self.predictions is not None and self.predictions.groups is not None

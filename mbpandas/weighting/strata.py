@@ -39,6 +39,11 @@ class Weighting:
     strata: tuple[Stratum, ...] = ()  # if any, `solution` is empty and each has its own
 
     @property
+    def balanced(self) -> bool:
+        """Whether the arms are balanced, overall and in every stratum."""
+        return self.imbalance.balanced and all(s.weighting.balanced for s in self.strata)
+
+    @property
     def parts(self) -> tuple[Stratum, ...]:
         """The strata, or else the whole sample as one."""
         return self.strata or (Stratum(slice(None), slice(None), 1.0, self),)

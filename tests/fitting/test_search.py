@@ -154,7 +154,7 @@ def test_a_covariate_of_clusters_does_not_fit_their_noise():
 
 def test_the_pooled_models_influence_is_its_derivative(monkeypatch):
     """With the penalties fixed, the estimate is linear in the outcome."""
-    monkeypatch.setattr("mbpandas.inference.augmentation.joint_ridge.STEPS", 1)
+    monkeypatch.setattr("mbpandas.inference.augmentation.grouped_ridge.STEPS", 1)
     frame = toy(rows=60, shift=1.5)
     res = search(frame, TOY, cov_type="HC0", target=frame.iloc[:1].assign(x0=2.5))
     with lenient():

@@ -139,6 +139,11 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     options = METHODS[settings.method].options
     if "delta" not in options:
         remedies.append(settings.switch_to_mb)
+    elif settings.slack:
+        remedies.append(
+            f"delta={DEFAULT_DELTA:g} for the closest balance, since the search has kept more "
+            "effective rows and left the rest to its outcome model"
+        )
     elif settings.max_gmim:
         remedies.append("a smaller max_gmim=")
     elif min(settings.deltas) > DEFAULT_DELTA:

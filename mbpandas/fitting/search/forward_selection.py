@@ -6,6 +6,7 @@ exact t statistics, and drops the terms that have become redundant.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,12 +17,13 @@ from mbpandas.fitting.search.screening import Scorer
 from mbpandas.fitting.search.stepwise import NOVEL, Stepwise, first_best
 from mbpandas.sample import Array, is_binary
 
-# A term enters if its t² passes a threshold, which is higher where more candidates compete. So
-# products need more than main effects, and terms in variables that are already in the model
-# need less. KNOTLESS_T2 is added for a term with no knot to choose.
-MAIN_T2, PRODUCT_T2, REFINEMENT_T2, KNOTLESS_T2 = 14.0, 20.0, 11.0, -3.0
-# These fractions of the threshold apply to the robust t², and to staying in the model.
-ROBUST_FRACTION, STAY_FRACTION = 0.6, 0.7
+# A term enters if its t² passes a threshold, which grows with the log of the number of
+# candidates that compete: T2 in variables that are already in the model, twice that in a new
+# variable, and three times in a new product. KNOTLESS_T2 is added if there is no knot to
+# choose.
+T2, KNOTLESS_T2 = 7.0, -3.0
+# This fraction of the threshold applies to the robust t², and to staying in the model.
+LENIENCE = 2 / 3
 # At most this many shortlisted terms are added before the candidates are screened again.
 PER_ROUND = 8
 # The regression starts with the formula's columns if their slopes number at most this fraction
@@ -33,6 +35,7 @@ BY_ARM, POOLED = 0.1, 0.4
 class Selection:
     terms: list[Term]
     capped: bool  # more terms might have passed
+    noise: float  # the SD of the residuals, over that of the response within the arms
 
 
 def select(
@@ -60,16 +63,18 @@ def select(
             column = candidates.column(bare) * fit.root.astype(np.float32)
             if bare != term and (direction := fit.direction(column)) is not None:
                 fit.add(column, direction)
-                added[bare] = min(need, REFINEMENT_T2) - 1
+                added[bare] = min(need, T2) - 1
         scorer.spent |= added.keys()
         entries = [*needs.items(), *added.items()]
         needs = dict(
-            entries[j] for j in fit.prune(STAY_FRACTION * np.array([n for _, n in entries]))
+            entries[j] for j in fit.prune(LENIENCE * np.array([n for _, n in entries]))
         )
         tick()
         if not added or len(needs) >= most:
             break
-    return Selection(list(needs), bool(added))
+    arms = np.column_stack([candidates.arm == code for code in np.unique(candidates.arm)])
+    null = Stepwise(1.0 * arms, response, candidates.weights, None, 0)
+    return Selection(list(needs), bool(added), min(math.sqrt(fit.variance / null.variance), 1))
 
 
 def _starting_columns(candidates: Candidates, by_arm: bool) -> Array:
@@ -95,9 +100,9 @@ def _thresholds(
 
     def threshold(term: Term) -> float:
         subject, by_arm = candidates.subject(term), ARM in candidates.variables(term)
-        needed = MAIN_T2 if len(subject) <= 1 or subject in known else PRODUCT_T2
+        needed = T2 * (2 if len(subject) <= 1 or subject in known else 3)
         if subject and subject in (varying if by_arm else known):
-            needed = REFINEMENT_T2
+            needed = T2
         return needed + KNOTLESS_T2 * all(
             candidates.functions[f // 2].plain for f in candidates.bare(term)
         )
@@ -123,7 +128,7 @@ def _add_best(
             break
         eligible[best], direction = False, fit.direction(columns[:, best])
         gain, robust = (0.0, 0.0) if direction is None else fit.scores(direction)
-        if direction is None or gain < needed[best] or robust < ROBUST_FRACTION * needed[best]:
+        if direction is None or gain < needed[best] or robust < LENIENCE * needed[best]:
             scorer.spent.add(shortlist[best])
             continue
         overlaps = direction.astype(np.float32) @ columns

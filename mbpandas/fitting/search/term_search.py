@@ -8,12 +8,12 @@ import numpy as np
 
 from mbpandas.design.design import Design, FoundTerms
 from mbpandas.errors import BalancingError
-from mbpandas.fitting.search.candidates import Term, candidates_of
-from mbpandas.fitting.search.forward_selection import select
+from mbpandas.fitting.search.candidates import Candidates, Term, candidates_of
+from mbpandas.fitting.search.forward_selection import T2, Selection, select
 from mbpandas.fitting.search.found_columns import Product, new_products, written
 from mbpandas.limits import check_size
 from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array
+from mbpandas.sample import Array, is_binary
 
 KNOTS = 15
 BUDGET, MOST_ROWS = 30_000_000, 50_000
@@ -24,8 +24,10 @@ EMPHASIS = 5.0
 
 @dataclass(frozen=True, eq=False)
 class _Result:
-    products: list[Product]
-    predictive: Array  # marks the formula's columns, and then the products
+    balanced: list[Product]
+    unbalanced: list[Product]  # These are left to the outcome model.
+    picked: Array  # marks the formula's columns, and then the balanced products
+    for_outcome: Selection
     capped: bool
 
 
@@ -42,52 +44,82 @@ def searched(design: Design) -> Design:
 
 
 def _search(design: Design) -> _Result:
-    sample = design.sample
-    candidates = candidates_of(design, sample.outcome, KNOTS, BUDGET, MOST_ROWS)
-    rows, arm = candidates.rows, candidates.arm
-    for_outcome, for_arms, capped = list[Term](), list[Term](), False
+    outcome, width = design.sample.outcome, len(design.names)
+    candidates = candidates_of(design, outcome, KNOTS, BUDGET, MOST_ROWS)
+    codes = list(dict.fromkeys(candidates.arm.tolist()))
     with progress_bar("Searching for terms", unit=" rounds") as bar:
-        if sample.outcome is not None:
-            found = select(candidates, sample.outcome[rows], MOST_FOR_OUTCOME, True, bar.update)
-            for_outcome, capped = found.terms, found.capped
-        codes = list(dict.fromkeys(arm.tolist()))
-        for code in codes if len(codes) > 2 else codes[1:]:
+        found = Selection([], False, 1.0)
+        if outcome is not None:
             found = select(
-                candidates, 1.0 * (arm == code), MOST_FOR_TREATMENT, False, bar.update
+                candidates, outcome[candidates.rows], MOST_FOR_OUTCOME, True, bar.update
             )
-            for_arms += found.terms
-            capped |= found.capped and sample.outcome is None
-    products, places = new_products(candidates, [*for_outcome, *for_arms])
-    predictive = np.zeros(len(design.names) + len(products), bool)
+        for_arms = [
+            select(
+                candidates,
+                1.0 * (candidates.arm == code),
+                MOST_FOR_TREATMENT,
+                False,
+                bar.update,
+            )
+            for code in (codes if len(codes) > 2 else codes[1:])
+        ]
+    terms = found.terms + _squares(candidates, found.terms)
+    products, places = new_products(candidates, terms + [t for s in for_arms for t in s.terms])
+    picked = np.zeros(width + len(products), bool)
     # A variable that matters in some shape is likely to matter as it stands.
-    used = {design.variables[j].name for t in for_outcome for j in candidates.subject(t)}
+    used = {design.variables[j].name for term in terms for j in candidates.subject(term)}
     sources = [j for j, name in enumerate(design.names) if name in used]
-    predictive[[j for j in [*places[: len(for_outcome)], *sources] if j is not None]] = True
-    return _Result(products, predictive, capped)
+    picked[[j for j in [*places[: len(terms)], *sources] if j is not None]] = True
+    # Only the linear outcome model takes terms that the weights do not balance.
+    count = len(products) if outcome is None or is_binary(outcome) else picked[width:].sum()
+    capped = any(s.capped for s in for_arms) if outcome is None else found.capped
+    return _Result(products[:count], products[count:], picked[: width + count], found, capped)
+
+
+def _squares(candidates: Candidates, terms: list[Term]) -> list[Term]:
+    """Return the squares of the variables in which the outcome is curved.
+
+    A step or a hinge can fit where most rows are, and miss the bend in a tail that the
+    target has more of.
+    """
+    factors = [candidates.bare(term) for term in terms]
+    shapes = [candidates.function(term[0]) for term in factors if len(term) == 1]
+    curved = {shape.variable for shape in shapes if not shape.plain}
+    return [
+        (2 * j,)
+        for j, function in enumerate(candidates.functions)
+        if function.variable in curved and function.kind == "power" and function.knots[1] == 2
+    ]
 
 
 def _widened(design: Design, result: _Result) -> Design:
-    sample, width, predictive = design.sample, len(design.names), result.predictive
+    sample, width, picked = design.sample, len(design.names), result.picked
     size, external = len(sample.base), sample.external
     total = size + (len(external.base) if external else 0)
-    check_size("The basis, with the terms that search=True found,", len(predictive), total)
-    values, names = np.empty((total, len(predictive)), order="F"), []
+    check_size("The basis, with the terms that search=True found,", len(picked), total)
+    values, names = np.empty((total, len(picked)), order="F"), []
     values[:size, :width] = sample.basis
     if external:
         values[size:, :width] = external.basis
-    for place, product in enumerate(result.products, width):
+    for place, product in enumerate(result.balanced, width):
         name, values[:, place] = written(design, product)
         names.append(name)
+    unbalanced = np.empty((total, len(result.unbalanced)), order="F")
+    for place, product in enumerate(result.unbalanced):
+        unbalanced[:, place] = written(design, product)[1]
     sample = replace(
         sample,
         basis=values[:size],
         external=external and replace(external, basis=values[size:]),
-        emphasis=np.where(predictive, EMPHASIS, 1.0),
+        emphasis=np.where(picked, EMPHASIS, 1.0),
     )
+    # Each term was chosen for taking at least T2 error variances off the sum of squares.
+    optimism = 1 + T2 * len(result.for_outcome.terms) / size
+    noise = result.for_outcome.noise
     return replace(
         design,
         sample=sample,
         names=(*design.names, *names),
         origin=np.append(design.origin, np.zeros(len(names))),
-        found=FoundTerms(tuple(names), predictive, result.capped),
+        found=FoundTerms(tuple(names), picked, unbalanced, result.capped, noise, optimism),
     )

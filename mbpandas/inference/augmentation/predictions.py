@@ -16,10 +16,10 @@ from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.augmentation.joint_ridge import JointRidge, fit_joint_ridge
 from mbpandas.inference.augmentation.logistic import (
     expit,
-    fit_logistic,
     matching_intercept,
     risk_sums,
 )
+from mbpandas.inference.augmentation.score_columns import with_columns
 from mbpandas.inference.held_out import Clusters, held_out
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.influence import (
@@ -30,50 +30,13 @@ from mbpandas.inference.variance.influence import (
 from mbpandas.inference.variance.sandwich import inflated
 from mbpandas.sample import Array
 from mbpandas.weighting.problem import Problem, Solution
-from mbpandas.weighting.strata import Weighting
-
-# With fewer rows, a fitted score is mostly the treatment's own noise.
-ROWS_A_COLUMN = 15
-
-
-def search_predictions(weighting: Weighting, picked: Array, curved: bool) -> Predictions:
-    """Return the joint model's extra columns: propensity scores, where balance is inexact.
-
-    The model must then extrapolate beyond the arm's rows, and confounding follows those scores.
-    They are left out unless the outcome is ``curved``: a linear one extrapolates better alone.
-    """
-    plain, count = weighting.plain, len(weighting.plain.arms)
-    exact = all(part.weighting.imbalance.exact for part in weighting.parts)
-    crowded = len(picked) > len(plain.base) / ROWS_A_COLUMN
-    needed = curved and not (exact or crowded or count == 1)
-    arms = range(count == 2, count) if needed else range(0)
-    own, target = (np.empty((len(base), len(arms))) for base in (plain.base, plain.target_base))
-    for j, arm in enumerate(arms):
-        member = np.zeros(len(own))
-        member[plain.arms[arm]] = 1.0
-        everyone = replace(plain, arms=(slice(0, len(member)),), focal=None)
-        line = fit_logistic(InMemoryArm(everyone, 0, member), tuned=False).line
-        own[:, j], target[:, j] = (
-            line.risks(plain.all_points()),
-            line.risks(plain.target_points()),
-        )
-    return Predictions(own, target, picked)
 
 
 def _joint_model(
-    plain: Problem, outcome: Array, predictions: Predictions, picked: Array
+    plain: Problem, outcome: Array, predictions: Predictions
 ) -> tuple[Problem, JointRidge]:
-    if count := predictions.own.shape[1]:
-        features = np.vstack([plain.features.T, predictions.own.T]).T
-        external = (
-            None if plain.external is None else np.hstack([plain.external, predictions.target])
-        )
-        scale = np.append(plain.scale, 1 / np.maximum(predictions.own.std(axis=0), 1e-6))
-        plain, picked = (
-            plain.with_features(features, external, scale),
-            np.append(picked, [True] * count),
-        )
-    return plain, fit_joint_ridge(plain, outcome, picked)
+    problem = with_columns(plain, predictions)
+    return problem, fit_joint_ridge(problem, outcome, np.asarray(predictions.groups))
 
 
 def predicted(
@@ -109,8 +72,8 @@ def prediction_bias(
 ) -> Array:
     """Return what the model takes off each arm's weighted mean."""
     bias, y = np.zeros(len(plain.arms)), response.values
-    if predictions.picked is not None:
-        problem, model = _joint_model(plain, y, predictions, predictions.picked)
+    if response.searched:
+        problem, model = _joint_model(plain, y, predictions)
         for arm in plain.reweighted:
             bias[arm] = problem.points(arm).total(solution[arm].weights) @ model.slope(arm)
         return bias
@@ -143,7 +106,7 @@ def joint_ridge_influences(
 
     ``power`` is that of a plain sandwich, or None for the default.
     """
-    problem, model = _joint_model(plain, outcome, predictions, np.asarray(predictions.picked))
+    problem, model = _joint_model(plain, outcome, predictions)
     arms = [
         InMemoryArm(
             problem, j, outcome, solution[j], clusters and Clusters(clusters.codes[rows])
@@ -151,6 +114,8 @@ def joint_ridge_influences(
         for j, rows in enumerate(problem.arms)
     ]
     held, changes = zip(*(_held_out(model, arm, power) for arm in arms), strict=True)
+    if power is None:
+        held = tuple(residuals * np.sqrt(predictions.optimism) for residuals in held)
     influences = {}
     for j in problem.reweighted:
         arm, weights, slope = arms[j], solution[j].weights, model.slope(j)

@@ -114,7 +114,7 @@ def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> l
         return arm_influence(rows, response, cov_type, adjusts, clusters)
 
     known: dict[int, Influence] = {}
-    if predictions and response.augment and predictions.picked is not None:
+    if predictions and response.augment and response.searched:
         power = POWERS.get(cov_type)
         known = joint_ridge_influences(
             plain, solution, response.values, predictions, clusters, power

@@ -1,0 +1,95 @@
+"""Ridge regressions whose columns fall in groups, each with a penalty of its own.
+
+A penalty is the precision of a normal prior on the group's slopes. MacKay's fixed point finds
+those of greatest marginal likelihood, so none has to be tuned.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+from mbpandas.inference.augmentation.logistic import LogOdds
+from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
+
+STEPS = 8
+# Penalties are on standardised columns, where a penalty of 1 weighs as much as one row.
+PENALTY_RANGE = (1e-6, 1e7)
+LIGHT = 0.1  # as good as none, unless the columns are collinear
+
+
+class Group(IntEnum):
+    """Why a column is in the outcome model."""
+
+    OTHER = 0
+    PREDICTS_OUTCOME = 1
+    PREDICTS_TREATMENT = (
+        2  # Shrinking these would leave confounding, so they are hardly shrunk.
+    )
+    SCORE_SPLINE = 3
+    ARM_DEVIATION = 4
+
+
+def narrowing_axes(centred: list[Points], groups: Array) -> tuple[Array, Array]:
+    """Return the axes to regress on, and their groups.
+
+    If the other columns outnumber the rows, a basis of their row space replaces them.
+    """
+    rows, columns = sum(points.shape[0] for points in centred), len(groups)
+    own, rest = np.flatnonzero(groups != Group.OTHER), np.flatnonzero(groups == Group.OTHER)
+    if len(rest) <= rows:
+        return np.eye(columns), groups
+    stacked = Points.of(np.vstack([points.select(rest).dense() for points in centred]))
+    span = stacked.spectrum(np.ones(rows))[1]
+    axes = np.zeros((columns, len(own) + span.shape[1]))
+    axes[own, np.arange(len(own))], axes[rest, len(own) :] = 1.0, span
+    return axes, np.append(groups[own], np.full(span.shape[1], Group.OTHER))
+
+
+def on_axes(points: Points, axes: Array) -> Points:
+    """Return the points in the coordinates that `narrowing_axes` chose."""
+    return Points.of(points.project(axes)) if len(axes) > len(axes.T) else points
+
+
+def linear_inverse(
+    gram: Array, moments: Array, squares: float, rows: float, groups: Array
+) -> Array:
+    """Return (gram + penalties)⁻¹ for least squares on centred columns."""
+    penalties = np.ones(len(groups))
+    for _ in range(STEPS):
+        penalties[groups == Group.PREDICTS_TREATMENT] = LIGHT
+        inverse = np.linalg.inv(gram + np.diag(penalties))
+        slopes, used = inverse @ moments, 1 - penalties * inverse.diagonal()
+        left = max(squares - slopes @ (2 * moments - gram @ slopes), 1e-12 * squares)
+        variance = left / max(rows - used.sum(), 0.5)
+        penalties = np.clip(variance * _precisions(slopes, used, groups), *PENALTY_RANGE)
+    return inverse
+
+
+def logistic_line(points: Points, masses: Array, member: Array, groups: Array) -> LogOdds:
+    """Fit the log odds of a 0/1 variable, with one Newton step for each step of the penalties."""
+    share = masses @ member / masses.sum()
+    axes, groups = narrowing_axes([points.centred(masses / masses.sum())], groups)
+    points, penalties = on_axes(points, axes), np.ones(len(groups))
+    line = LogOdds(float(np.log(share / (1 - share))), np.zeros(len(groups)))
+    for _ in range(STEPS):
+        risks = line.risks(points)
+        curvature, residuals = masses * risks * (1 - risks), masses * (member - risks)
+        centred = points.centred(curvature / curvature.sum())
+        inverse = np.linalg.inv(centred.gram(curvature) + np.diag(penalties))
+        step = inverse @ (centred.total(residuals) - penalties * line.slope)
+        shift = (residuals.sum() - points.total(curvature) @ step) / curvature.sum()
+        line = LogOdds(line.intercept + shift, line.slope + step)
+        used = 1 - penalties * inverse.diagonal()
+        # Separated arms would send the slopes to infinity without a floor.
+        penalties = np.clip(_precisions(line.slope, used, groups), LIGHT, PENALTY_RANGE[1])
+    return LogOdds(line.intercept, axes @ line.slope)
+
+
+def _precisions(slopes: Array, used: Array, groups: Array) -> Array:
+    """Return, for each column, its group's degrees of freedom over its sum of squared slopes."""
+    return (np.bincount(groups, used) / np.maximum(np.bincount(groups, slopes**2), 1e-200))[
+        groups
+    ]
