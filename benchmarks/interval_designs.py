@@ -34,10 +34,23 @@ def shifted(rng, treated, controls, columns, shift):
     return rng.normal(size=(len(treat), columns)) + shift * treat[:, None], treat
 
 
-def scenario(name, rng):
+def scenario(name, rng, truth="ate"):
     frame = simulate(name, seed=rng)
-    frame.attrs["truth"] = frame.attrs["ate"]
+    frame.attrs["truth"] = frame.attrs[truth]
     return frame
+
+
+def varied_effects(rng, treated_only=False, binary=False):
+    """The effect varies much with x0, in 60 clusters. The truth is its mean in these rows."""
+    cluster = np.arange(600) // 10
+    x = rng.normal(size=(600, 3)) + 0.5 * rng.normal(size=(60, 3))[cluster]
+    treat, base = rng.random(600) < expit(0.4 * (x[:, 0] + x[:, 1])), x.sum(axis=1) / 2
+    means = np.array([base, base + 1 + 2 * x[:, 0]])
+    means = expit(means) if binary else means
+    own = np.where(treat, means[1], means[0])
+    y = rng.random(600) < own if binary else own + rng.normal(size=600)
+    truth = np.mean((means[1] - means[0])[treat | (not treated_only)])
+    return frame_of(x, treat, y, truth, cluster=cluster, half=cluster % 2)
 
 
 def rare_outcome(rng, treated=100, controls=2000, risk=0.02):
@@ -220,6 +233,7 @@ class Design:
 
 
 ATT, CLUSTERED, AUGMENTED = {"estimand": "ATT"}, {"cluster": "cluster"}, {"augment": True}
+CONDITIONAL = {"cov_type": "conditional"}
 FULL, NEAR = {"coverage": 0.935}, {"coverage": 0.93}
 DESIGNS = {
     **{
@@ -227,6 +241,27 @@ DESIGNS = {
             partial(scenario, name), {}, FULL, {"width": 1.1 if name in "AB" else 1.5}
         )
         for name in "ABCDE"
+    },
+    **{
+        f"Scenario {name}, conditional": Design(
+            partial(scenario, name, truth="sample_ate"),
+            CONDITIONAL,
+            NEAR,
+            {"width": 2 if name == "A" else 1.5},
+            1000,
+        )
+        for name in "ABCDE"
+    },
+    **{
+        f"Varied effects, conditional{title}": Design(
+            partial(varied_effects, **draw), CONDITIONAL | options, NEAR, {"width": 1.25}, 1000
+        )
+        for title, draw, options in (
+            (", ATT in clusters", {"treated_only": True}, ATT | CLUSTERED),
+            (", in strata", {}, {"by": "half"}),
+            (", 0/1 outcome", {"binary": True}, {}),
+            (', `"ipw"`', {}, {"method": "ipw"}),
+        )
     },
     "C, with uneven noise": Design(uneven_noise_c, {}, NEAR),
     "C, augmented": Design(partial(scenario, "C"), AUGMENTED, NEAR),

@@ -79,7 +79,7 @@ class BalancingAccessor:
         n_landmarks: int | None = None,
         tolerance: float | None = None,
         augment: bool | Any = False,
-        cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
+        cov_type: Literal["auto", "conditional", "HC0", "HC2", "HC3"] = "auto",
         search: bool = False,
     ) -> BalancingResults:
         """Weight the arms to balance the covariates, and estimate the treatment's effect.
@@ -148,12 +148,15 @@ class BalancingAccessor:
         augment : bool or learner, default False
             Correct the remaining imbalance with a ridge regression of the outcome, which
             is logistic for a 0/1 outcome; or with a scikit-learn-style learner, cross-fitted.
-        cov_type : {"auto", "HC0", "HC2", "HC3"}, default "auto"
-            The default suits any data. The others are plain sandwiches with normal
-            intervals; ``"HC0"`` is WeightIt's. All allow for the weights being estimated.
+        cov_type : {"auto", "conditional", "HC0", "HC2", "HC3"}, default "auto"
+            The default is for the effect in the population, and suits any data.
+            ``"conditional"`` is for the effect in the target's rows at hand, given their
+            covariates. The others are plain sandwiches with normal intervals; ``"HC0"`` is
+            WeightIt's. All allow for the weights being estimated.
         search : bool, default False
             Also balance the squares, steps and products of the formula's variables that
-            predict the outcome or the treatment, and augment. See ``found_terms``.
+            predict the outcome, and augment with a model that has the propensity score too.
+            Without an outcome, balance those that predict the treatment. See ``found_terms``.
 
         Returns
         -------

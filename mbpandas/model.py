@@ -186,7 +186,7 @@ class MahalanobisBalancing:
         n_landmarks: int | None = None,
         tolerance: float | None = None,
         augment: bool | Any = False,
-        cov_type: Literal["auto", "HC0", "HC2", "HC3"] = "auto",
+        cov_type: Literal["auto", "conditional", "HC0", "HC2", "HC3"] = "auto",
         search: bool = False,
     ) -> BalancingResults:
         """Find the weights and, if there is an outcome, estimate the effect.

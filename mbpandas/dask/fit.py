@@ -35,7 +35,7 @@ from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.balance.statistics import Description
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.inference.variance.default_interval import estimate_arm
+from mbpandas.inference.variance.default_interval import estimate_arm, given_covariates
 from mbpandas.memo import cached_property
 from mbpandas.parallel import progress_bar
 from mbpandas.sample import Array, Matrix
@@ -115,7 +115,7 @@ class DaskFit(Fit):
         weighted, options = self.weighted, self.options
         estimate = partial(
             estimate_arm,
-            cov_type=options.cov_type,
+            cov_type=options.cov_type if options.plain_sandwich else "auto",
             augment=options.augment,
             risk=self.response.risk,
         )
@@ -123,7 +123,10 @@ class DaskFit(Fit):
         for arm, found in estimates.items():
             if options.augment or found.bias:
                 self.biases[arm] = weighted.mean(arm) - found.mean + found.bias
-        return summed_estimates(weighted, estimates, options.cov_type == "auto", effective)
+        if options.cov_type == "conditional":
+            focal = [arm for arm in range(len(self.sizes)) if arm not in estimates]
+            estimates |= over_arms(weighted, focal, given_covariates)
+        return summed_estimates(weighted, estimates, options.cov_type, effective)
 
     def arm_biases(self) -> Array:
         rest = [arm for arm in self.weighted.reweighted if arm not in self.biases]

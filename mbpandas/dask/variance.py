@@ -19,7 +19,7 @@ from mbpandas.inference.variance.degrees_of_freedom import (
     df_of_means,
     inverse_df_from_sums,
 )
-from mbpandas.inference.variance.sandwich import ArmEstimate
+from mbpandas.inference.variance.sandwich import POWERS, ArmEstimate
 from mbpandas.sample import Array
 
 
@@ -28,22 +28,23 @@ class _Job:
     """What a worker needs."""
 
     coordinates: Coordinates
-    estimates: dict[int, ArmEstimate]  # of the reweighted arms
+    estimates: dict[int, ArmEstimate]  # of the reweighted arms, or of all if conditional
     means: Array
-    targeted: list[int]
+    targeted: list[int]  # the arms whose rows vary the target
     target_mass: float
     target_by_cluster: Array | None  # the clusters' shares of the target
-    target_units: int | None  # the target's rows or clusters; None unless cov_type="auto"
+    target_units: int | None  # the target's rows or clusters; None for a plain sandwich
 
 
 def summed_estimates(
     weighted: WeightedFrame,
     estimates: dict[int, ArmEstimate],
-    auto: bool,
+    cov_type: str,
     effective: Array | None,
 ) -> Estimates:
     """Return the arms' means with their covariance."""
     arms, clustered = weighted.moments.arms, bool(weighted.coordinates.builder.counts.clusters)
+    auto = cov_type not in POWERS
     means = np.array(
         [estimates[a].mean if a in estimates else weighted.mean(a) for a in range(len(arms))]
     )
@@ -55,7 +56,7 @@ def summed_estimates(
         weighted.coordinates,
         estimates,
         means,
-        weighted.targeted,
+        [] if cov_type == "conditional" else weighted.targeted,
         mass,
         target_share if clustered else None,
         units if auto else None,

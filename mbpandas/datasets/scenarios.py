@@ -167,7 +167,8 @@ def simulate(
     -------
     DataFrame
         Columns ``treat``, ``y``, ``x1``, ``x2`` and so on. ``attrs["ate"]`` is the true
-        effect and ``attrs["formula"]`` the formula that the paper balances.
+        effect, ``attrs["sample_ate"]`` the mean effect in these rows, and
+        ``attrs["formula"]`` the formula that the paper balances.
     """
     design = _SCENARIOS[check_choice("scenario", scenario, _SCENARIOS)]
     n = design.n if n is None else check_count("n", n)
@@ -182,5 +183,9 @@ def simulate(
     terms = " + ".join(names)
     if design.second_moments:
         terms = f"({terms})**2 + " + " + ".join(f"I({name}**2)" for name in names)
-    frame.attrs = {"ate": drawn.ate, "formula": f"treat ~ {terms}"}
+    frame.attrs = {
+        "ate": drawn.ate,
+        "sample_ate": float(np.mean(drawn.mean1 - drawn.mean0)),
+        "formula": f"treat ~ {terms}",
+    }
     return frame

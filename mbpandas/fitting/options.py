@@ -15,6 +15,7 @@ from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.fitting.learner_adapter import fresh_copy
 from mbpandas.inference.variance.means import COV_TYPES
+from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
@@ -37,6 +38,11 @@ class Options:
     cov_type: str
     search: bool = False
     learner: Any = None  # an unfitted copy of the learner given as augment=
+
+    @property
+    def plain_sandwich(self) -> bool:
+        """Whether intervals lack the default's allowances for small samples and for bias."""
+        return self.cov_type in POWERS
 
 
 def check_options(

@@ -99,7 +99,7 @@ def comparison_table(
             f", clustered by {names.cluster_title(design)}" if "cluster" in design.roles else ""
         )
         notes += [f"Intervals are those of cov_type={kinds}{clustered}."] * bool(kinds)
-    if outcome and (few := few_clusters(design, any(o.cov_type != "auto" for o in fitted))):
+    if outcome and (few := few_clusters(design, any(o.plain_sandwich for o in fitted))):
         notes.append(few.text)
     notes += [f"{label}: {message}" for label, message in failures.items()]
     return laid_out(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))

@@ -13,6 +13,7 @@ from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautio
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.report import names
 from mbpandas.report.formats.cells import Cell, Grid
@@ -78,6 +79,10 @@ def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summ
         else caution_notes(cautions)
     )
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
+    if fit.options.cov_type == "conditional":
+        notes.append(
+            "Resampling the rows gives intervals for the population, not conditional ones."
+        )
     notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
     notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
     title = f"{(analysis or METHODS[fit.options.settings.method]).title}: bootstrap"
@@ -170,14 +175,15 @@ def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
 def interval_title(estimates: Estimates, cov_type: str) -> str:
     """Say in a few words which interval the first estimate has."""
     if estimates.dof is None:
-        return "none" if cov_type == "auto" else f"normal, {cov_type}"
+        return f"normal, {cov_type}" if cov_type in POWERS else "none"
     if estimates.risks is not None:
-        return "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
+        name = "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
+        return "conditional Wilson" if cov_type == "conditional" else name
     df = estimates.df[0]
     kind = "robust" if cov_type == "auto" else cov_type
-    return (
-        "normal" if np.isinf(df) else f"{kind} t, {general(df) if df < 100 else whole(df)} df"
-    )
+    if np.isinf(df):
+        return "conditional normal" if cov_type == "conditional" else "normal"
+    return f"{kind} t, {general(df) if df < 100 else whole(df)} df"
 
 
 def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
@@ -279,4 +285,6 @@ def _glossary(fit: Fit) -> str:
     which = "POM0 and POM1 are the mean outcomes under control and treatment"
     if fit.parameters.contrasts > 1:
         which = "POM is the mean outcome under an arm"
+    if fit.options.cov_type == "conditional":
+        which += ". Intervals are for the target's rows at hand, not for their population"
     return f"{which}. {note}"

@@ -111,13 +111,15 @@ class BalancingResults(OutcomeAnalyses):
 
     @property
     def cov_type(self) -> str:
-        """``"auto"``, ``"HC0"``, ``"HC2"`` or ``"HC3"``."""
+        """``"auto"``, ``"conditional"``, ``"HC0"``, ``"HC2"`` or ``"HC3"``."""
         return self._fit.options.cov_type
 
     @property
     def use_t(self) -> bool:
         """Whether intervals use t quantiles."""
-        return self.cov_type == "auto" or self._fit.design.sample.survey is not None
+        return (
+            not self._fit.options.plain_sandwich or self._fit.design.sample.survey is not None
+        )
 
     @property
     def weights(self) -> pd.Series:

@@ -53,7 +53,7 @@ def fit_cautions(fit: Fit) -> list[Caution]:
         found: list[Caution | None] = [*immediate_cautions(fit)]
         if fit.has_outcome:
             found += [
-                few_clusters(fit.design, fit.options.cov_type != "auto"),
+                few_clusters(fit.design, fit.options.plain_sandwich),
                 *outcome_cautions(fit),
             ]
             if METHODS[fit.options.settings.method].adjusts and not unusable_outcome(fit):
@@ -65,7 +65,7 @@ def fit_cautions(fit: Fit) -> list[Caution]:
 
 def inherited_cautions(fit: Fit, *own: Caution | None) -> list[Caution]:
     """Return the cautions of anything that is estimated on a fit's weights."""
-    clusters = few_clusters(fit.design, fit.options.cov_type != "auto")
+    clusters = few_clusters(fit.design, fit.options.plain_sandwich)
     return present([*fit_cautions(fit), clusters, *own])
 
 

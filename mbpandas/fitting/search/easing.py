@@ -27,6 +27,8 @@ def eased(close: Weighting, sample: Sample, found: FoundTerms) -> Weighting:
         return close
     slack = SLACK * found.noise * math.sqrt(close.imbalance.limit)
     loose = fit_weights(sample, close.plain.focal, replace(close.settings, slack=slack))
+    if loose.balanced and not all(part.weighting.imbalance.exact for part in close.parts):
+        return loose
     affordable = all(
         effective_size(close.weights[rows]) >= AFFORDABLE * effective_size(loose.weights[rows])
         for rows in sample.arms

@@ -69,7 +69,7 @@ def linear_inverse(
 
 
 def logistic_line(points: Points, masses: Array, member: Array, groups: Array) -> LogOdds:
-    """Fit the log odds of a 0/1 variable, with one Newton step for each step of the penalties."""
+    """Fit the log odds of a 0/1 variable, by a Newton step for each step of the penalties."""
     share = masses @ member / masses.sum()
     axes, groups = narrowing_axes([points.centred(masses / masses.sum())], groups)
     points, penalties = on_axes(points, axes), np.ones(len(groups))
@@ -89,7 +89,7 @@ def logistic_line(points: Points, masses: Array, member: Array, groups: Array) -
 
 
 def _precisions(slopes: Array, used: Array, groups: Array) -> Array:
-    """Return, for each column, its group's degrees of freedom over its sum of squared slopes."""
+    """Return, for each column, its group's effective df over its sum of squared slopes."""
     return (np.bincount(groups, used) / np.maximum(np.bincount(groups, slopes**2), 1e-200))[
         groups
     ]

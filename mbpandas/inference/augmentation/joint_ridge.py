@@ -77,7 +77,7 @@ class JointRidge:
 
 
 def fit_joint_ridge(problem: Problem, outcome: Array, groups: Array) -> JointRidge:
-    """Fit the model, with the rows under their sampling weights. ``groups`` are the columns'."""
+    """Fit the model under the sampling weights. ``groups`` has each column's `Group`."""
     count, base = len(problem.arms), problem.base
     worth = base * (base.sum() / (base @ base))
     masses, shares = [worth[rows] for rows in problem.arms], map(problem.shares, range(count))

@@ -21,8 +21,8 @@ SCORE_KNOTS = 8
 def search_predictions(weighting: Weighting, picked: Array, unbalanced: Array) -> Predictions:
     """Return the extra columns, standardised, and the groups of all the model's columns.
 
-    ``picked`` marks the basis columns that predict the outcome. ``unbalanced`` holds the terms that predict only
-    the treatment, on the sample's rows and then on a target frame's.
+    ``picked`` marks the basis columns that predict the outcome. ``unbalanced`` holds the terms
+    that predict only the treatment, on the sample's rows and then on a target frame's.
     """
     plain, size = weighting.plain, len(weighting.plain.base)
     centred = unbalanced - unbalanced[:size].mean(axis=0)

@@ -70,6 +70,12 @@ def estimate_arm(arm: Arm, cov_type: str, augment: bool, risk: bool) -> ArmEstim
     return replace(_estimate(arm, correction, residuals), bias=bias)
 
 
+def given_covariates(arm: Arm) -> ArmEstimate:
+    """Return an arm's weighted mean, with the influence of what its columns do not predict."""
+    estimate = Correction(arm.summary.mean)
+    return _exactly_balanced(arm) or _estimate(arm, estimate, _tightest(arm, estimate))
+
+
 @dataclass(frozen=True, eq=False)
 class _Path:
     """A regression of y on z at one or more penalties."""

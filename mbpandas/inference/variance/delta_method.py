@@ -59,9 +59,15 @@ def statistic_of(
             bias.append(found.bias.sum())
             df.append(found.dof.of(np.ones((1, len(found.values))))[0])
     influence, external = np.array(own), np.array(theirs)
-    if linear.on_target is not None and not (sample.external and sample.external.exact):
+    # Given the covariates and the treatment, neither the target nor the arms' sizes vary.
+    varies = cov_type != "conditional"
+    if (
+        varies
+        and linear.on_target is not None
+        and not (sample.external and sample.external.exact)
+    ):
         (influence if sample.external is None else external)[:] += linear.on_target
-    if linear.on_sample is not None:
+    if varies and linear.on_sample is not None:
         influence += linear.on_sample
     statistic = Statistic(
         linear.values, influence, external, conditional=np.array(given) if given else None

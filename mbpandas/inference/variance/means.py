@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from mbpandas.inference.augmentation.predictions import (
 from mbpandas.inference.held_out import Clusters, jackknife_factors
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.covariance import Statistic, second_moments
-from mbpandas.inference.variance.default_interval import estimate_arm
+from mbpandas.inference.variance.default_interval import given_covariates
 from mbpandas.inference.variance.degrees_of_freedom import (
     df_of_means,
     inverse_df,
@@ -32,44 +31,35 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Problem, Propensity, Solution
 from mbpandas.weighting.strata import Stratum, Weighting
 
-COV_TYPES = ("auto", *POWERS)
+COV_TYPES = ("auto", "conditional", *POWERS)
 
 
 def estimate_means(
     weighting: Weighting, sample: Sample, response: Response, cov_type: str
 ) -> Statistic:
-    """Estimate each arm's mean outcome in the target population."""
-    pooled, auto = weighting.plain, cov_type == "auto"
+    """Estimate each arm's mean outcome in the target population, or in the target's rows."""
+    pooled, auto = weighting.plain, cov_type not in POWERS
     arms, size = len(pooled.arms), len(response.values)
+    conditional = cov_type == "conditional"
+    corrected = sample.survey is not None and sample.survey.fractions.any()
+    found = [_arms(part, sample, response, cov_type) for part in weighting.parts]
+    parts = list(zip(weighting.parts, found, strict=True))
+    means = np.sum([part.share * np.array([one.mean for one in own]) for part, own in parts], 0)
+    influences = [(part, arm, own[arm]) for part, own in parts for arm in pooled.reweighted]
+    given = None
+    if conditional or (corrected and arms > 1):
+        each = [
+            (part, arm, _given_covariates(part, sample, response, arm, one))
+            for part, own in parts
+            for arm, one in enumerate(own)
+        ]
+        given = _with_direct(np.zeros((arms, size)), each)
+        influences = each if conditional else influences
+
     target_share = pooled.target_base / pooled.target_base.sum()
-    means, on_target = np.zeros(arms), np.zeros((arms, len(target_share)))
-    influences: list[tuple[Stratum, int, Influence]] = []
-    corrected = sample.survey is not None and sample.survey.fractions.any() and arms > 1
-    conditional = np.zeros((arms, size)) if corrected else None
-    for part in weighting.parts:
-        found = _arms(part, sample, response, cov_type)
-        for arm, one in enumerate(found) if conditional is not None else ():
-            given = _given_covariates(part, sample, response, arm, one)
-            cast(Array, conditional)[arm, _within(part.rows, given.rows)] = (
-                part.share * given.direct
-            )
-        own = np.array([one.mean for one in found])
-        terms = (
-            np.zeros((arms, len(target_share[part.target_rows])))
-            if weighting.strata
-            else on_target
-        )
-        _add_target_terms(terms, part.weighting.problem, found)
-        means += part.share * own
-        if weighting.strata:  # The strata's shares are estimated too.
-            on_target[:, part.target_rows] = (
-                part.share * terms + own[:, None] * target_share[part.target_rows]
-            )
-        influences += [(part, arm, found[arm]) for arm in pooled.reweighted]
-    if weighting.strata:
-        on_target -= means[:, None] * target_share
-    if sample.external is not None and sample.external.exact:
-        on_target[:] = 0.0
+    on_target = np.zeros((arms, len(target_share)))
+    if not (conditional or (sample.external is not None and sample.external.exact)):
+        _fill_target_terms(on_target, weighting, found, means, target_share)
     clusters = sample.cluster if sample.external is None else sample.external.cluster
     if auto:
         shares = target_share if clusters is None else np.bincount(clusters, target_share)
@@ -81,13 +71,9 @@ def estimate_means(
         )
 
     inside = pooled.external is None
-    influence = on_target if inside else np.zeros((arms, size))
-    for part, arm, one in influences:
-        direct = one.direct
-        rows = _within(part.rows, one.rows)
-        influence[arm, rows] += part.share * direct if weighting.strata else direct
+    influence = _with_direct(on_target if inside else np.zeros((arms, size)), influences)
     statistic = Statistic(
-        means, influence, np.zeros((arms, 0)) if inside else on_target, conditional=conditional
+        means, influence, np.zeros((arms, 0)) if inside else on_target, conditional=given
     )
     if not auto:
         return statistic
@@ -95,6 +81,35 @@ def estimate_means(
     return (_with_row_df if rows_alone else _with_df)(
         statistic, sample, influences, *target_part
     )
+
+
+def _with_direct(terms: Array, influences: list[tuple[Stratum, int, Influence]]) -> Array:
+    """Add to ``terms`` the influence that the rows have through their own outcomes."""
+    for part, arm, one in influences:
+        direct = one.direct if part.share == 1 else part.share * one.direct
+        terms[arm, _within(part.rows, one.rows)] += direct
+    return terms
+
+
+def _fill_target_terms(
+    terms: Array,
+    weighting: Weighting,
+    found: list[list[Influence]],
+    means: Array,
+    shares: Array,
+) -> None:
+    """Write the influence of the target's rows. ``found`` has each stratum's arms."""
+    if not weighting.strata:
+        _add_target_terms(terms, weighting.problem, found[0])
+        return
+    for part, arms in zip(weighting.strata, found, strict=True):
+        within = np.zeros((len(arms), len(shares[part.target_rows])))
+        _add_target_terms(within, part.weighting.problem, arms)
+        # The strata's shares are estimated too.
+        apart = np.array([one.mean for one in arms]) - means
+        terms[:, part.target_rows] = (
+            part.share * within + apart[:, None] * shares[part.target_rows]
+        )
 
 
 def _within(rows: Rows, some: slice) -> Rows:
@@ -107,11 +122,12 @@ def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> l
     plain, solution, predictions = weighting.plain, weighting.solution, response.predictions
     clusters = None if sample.cluster is None else Clusters(sample.cluster[part.rows])
     adjusts = METHODS[weighting.settings.method].adjusts
+    kind = cov_type if cov_type in POWERS else "auto"
 
     def influence(arm: int, response: Response) -> Influence:
         own = clusters and Clusters(clusters.codes[plain.arms[arm]])
         rows = InMemoryArm(weighting.problem, arm, response.values, solution[arm], own)
-        return arm_influence(rows, response, cov_type, adjusts, clusters)
+        return arm_influence(rows, response, kind, adjusts, clusters)
 
     known: dict[int, Influence] = {}
     if predictions and response.augment and response.searched:
@@ -146,13 +162,22 @@ def _given_covariates(
     codes = None if sample.cluster is None else sample.cluster[part.rows][problem.arms[arm]]
     clusters = None if codes is None or np.ptp(codes) == 0 else Clusters(codes)
     own = InMemoryArm(problem, arm, outcome, solution, clusters)
-    estimate = estimate_arm(own, "auto", augment=False, risk=False)
-    if scored and estimate.predict and found.rows == slice(None):
+    estimate = given_covariates(own)
+    # Overlap weights define their own target, so no chance imbalance is left to them.
+    if (
+        scored
+        and estimate.predict
+        and found.rows == slice(None)
+        and not weighting.settings.overlap
+    ):
         shares = problem.target_base / problem.target_base.sum()
         return replace(
             found, direct=found.direct - shares * estimate.predict(problem.target_points())
         )
-    return replace(found, rows=own.span, direct=estimate.influence(own.rows).values)
+    rows = estimate.influence(own.rows)
+    return replace(
+        found, rows=own.span, direct=rows.values, spread=rows.spread, borrowed=rows.borrowed
+    )
 
 
 def _add_target_terms(terms: Array, problem: Problem, found: list[Influence]) -> None:
