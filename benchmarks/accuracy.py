@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from accuracy_designs import DESIGNS, acic, acic_files
+from accuracy_designs import DESIGNS, acic, acic_files, numbers_of
 from joblib import Parallel, delayed
 from record import hardware, markdown, publish
 
@@ -23,13 +23,16 @@ import mbpandas
 # The largest RMSE and the least coverage. A ratio is to the RMSE of augment=True.
 BOUNDS = {
     "ACIC 2016": (0.015, 0.93),
-    "ACIC 2017": (0.04, 0.93),
+    "ACIC 2017": (0.045, 0.93),
     "Kang and Schafer": (0.8, 0.9),
     "Sine": (0.07, 0.9),
-    "Smooth": (0.085, 0.7),
+    "Smooth": (0.05, 0.9),
     "F": (0.33, 0),
-    "M1": (0.7, 0),
+    "M1": (0.6, 0.9),
 }
+# The least coverage and the largest mean width of the ACIC intervals.
+INTERVALS = {("ACIC 2016", "Conditional"): (0.9, 0.045), ("ACIC 2017", "Search"): (0.93, 0.18)}
+SEED = 1  # The search was tuned on other seeds.
 RATIOS = dict.fromkeys(["Noisy", *"ABCDE"], 1.05) | {"G": 1.15, "M2": 1.15}
 RIGHT_FORMULA = ("Noisy", "B", "C", "D", "E")
 ENTRANTS = {
@@ -66,6 +69,8 @@ METHODS = {
     "Search": partial(ours, search=True),
     "DoubleML": double_ml,
 }
+# The ACIC truth is the effect in the rows at hand.
+ON_ACIC = {"Conditional": partial(ours, search=True, cov_type="conditional")}
 
 
 def run(name, source, methods):
@@ -80,14 +85,13 @@ def run(name, source, methods):
     unit = frame["y"].std() if name.startswith(("ACIC", "Smooth")) else 1
     mbpandas.parallel.PATIENCE = np.inf
     with warnings.catch_warnings(action="ignore"):
-        for method in methods:
+        for method in [*methods, *(ON_ACIC if name.startswith("ACIC") else ())]:
             start = time.process_time()
-            estimate, lower, upper, _ = METHODS[method](frame, estimand)
+            estimate, lower, upper, _ = (METHODS | ON_ACIC)[method](frame, estimand)
             row[method, "time"] = time.process_time() - start
-            row[method, "error"], row[method, "covers"] = (
-                (estimate - truth) / unit,
-                lower <= truth <= upper,
-            )
+            row[method, "error"] = (estimate - truth) / unit
+            row[method, "width"] = (upper - lower) / unit
+            row[method, "covers"] = lower <= truth <= upper
         if name in ("ACIC 2016", *RIGHT_FORMULA):
             _, lower, upper, res = ours(frame, estimand)
             row["check", "missed"] = not lower <= truth <= upper
@@ -101,22 +105,21 @@ def rmse(errors):
 
 def entrants(folder):
     """Return the published entrants' RMSE and coverage on the same data sets, best first."""
-    frames = {
-        tuple(map(int, path.name[:-7].split("_"))): acic(path)
-        for path in acic_files(folder, 2016)
-    }
+    frames = {numbers_of(path): acic(path) for path in acic_files(folder, 2016)}
     truths = {key: (frame.attrs["att"], frame["y"].std()) for key, frame in frames.items()}
     table = pd.read_csv(Path(folder, "2016", "entrants.csv"))
+    table = table[pd.MultiIndex.from_frame(table[["setting", "replication"]]).isin(truths)]
     truth, unit = np.array(
         [truths[key] for key in zip(table["setting"], table["replication"], strict=True)]
     ).T
     table = table.assign(
         error=(table["estimate"] - truth) / unit,
+        width=(table["upper"] - table["lower"]) / unit,
         covers=(table["lower"] <= truth) & (truth <= table["upper"]),
     )
     return (
         table.groupby("method")
-        .agg(rmse=("error", rmse), covers=("covers", "mean"))
+        .agg(rmse=("error", rmse), covers=("covers", "mean"), width=("width", "mean"))
         .sort_values("rmse")
     )
 
@@ -125,6 +128,11 @@ def failures(name, found):
     error, covers = rmse(found["Search", "error"]), found["Search", "covers"].mean()
     most, least = BOUNDS.get(name) or (RATIOS[name] * rmse(found["Main effects", "error"]), 0)
     faults = {"RMSE": error > most, "coverage": covers < least}
+    for (design, method), (covers, width) in INTERVALS.items():
+        if design == name:
+            faults[f"{method} interval"] = (
+                found[method, "covers"].mean() < covers or found[method, "width"].mean() > width
+            )
     if name in RIGHT_FORMULA:
         faults["false alarms"] = found["check", "speaks"].mean() > 0.05
     if name == "ACIC 2016":
@@ -134,6 +142,25 @@ def failures(name, found):
             and found["Search", "time"].mean() > found["DoubleML", "time"].mean()
         )
     return [f"{name}: {fault}" for fault, failed in faults.items() if failed]
+
+
+def widths(results):
+    """Return the table of the ACIC intervals' mean widths and coverage."""
+    titles = {"Search": "Search", "Conditional": "Search, conditional", "DoubleML": "DoubleML"}
+    rows = [
+        [
+            name,
+            *(
+                f"{found[m, 'width'].mean():.3f} ({found[m, 'covers'].mean():.2f})"
+                if m in found
+                else ""
+                for m in titles
+            ),
+        ]
+        for name, found in results.items()
+        if name.startswith("ACIC")
+    ]
+    return markdown(["Mean width (coverage)", *titles.values()], rows)
 
 
 def remarks(results, folder):
@@ -161,12 +188,24 @@ def remarks(results, folder):
                 ranks[name],
                 f"{row.rmse:.4f}",
                 f"{row.covers:.2f}",
+                f"{row.width:.3f}",
             ]
             for name, row in table.iterrows()
             if name in ENTRANTS or ranks[name] == 1
         ]
-        header = ["Published entrant, ACIC 2016", f"Rank of {len(table)}", "RMSE", "Coverage"]
-        lines = [markdown(header, rows), f"CPU time for an ACIC 2016 set: {times}.", *lines]
+        header = [
+            "Published entrant, ACIC 2016",
+            f"Rank of {len(table)}",
+            "RMSE",
+            "Coverage",
+            "Width",
+        ]
+        lines = [
+            widths(results),
+            markdown(header, rows),
+            f"CPU time for an ACIC 2016 set: {times}.",
+            *lines,
+        ]
     return lines
 
 
@@ -174,7 +213,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--acic", help="the folder of the ACIC data")
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--peer-runs", type=int, default=40, help="DoubleML's; 0 leaves it out")
+    parser.add_argument("--peer-runs", type=int, default=20, help="DoubleML's; 0 leaves it out")
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
     sources = {
@@ -182,7 +221,7 @@ def main():
         for year in (2016, 2017)
         if arguments.acic
     }
-    sources |= dict.fromkeys(DESIGNS, np.random.SeedSequence(0).spawn(arguments.runs))
+    sources |= dict.fromkeys(DESIGNS, np.random.SeedSequence(SEED).spawn(arguments.runs))
     results, rows, failed = {}, [], []
     for name, each in sources.items():
         peer = (

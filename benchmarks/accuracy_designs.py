@@ -64,8 +64,19 @@ DESIGNS = {
 }
 
 
+# The search was tuned on these replications, so no published figure may come from them.
+TUNED_ON = {2016: [2], 2017: range(67)}
+
+
+def numbers_of(path):
+    """Return an ACIC file's setting and replication."""
+    return tuple(map(int, path.name.removesuffix(".csv.gz").split("_")))
+
+
 def acic_files(folder, year):
-    return sorted(Path(folder, str(year)).glob("[0-9]*.csv.gz"))
+    """Return the data sets of a year that were kept out of the tuning."""
+    paths = sorted(Path(folder, str(year)).glob("[0-9]*.csv.gz"))
+    return [path for path in paths if numbers_of(path)[1] not in TUNED_ON[year]]
 
 
 def acic(path):

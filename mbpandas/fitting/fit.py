@@ -30,7 +30,7 @@ from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
 from mbpandas.memo import Memo, cached_property
 from mbpandas.parallel import counting_steps
-from mbpandas.sample import Array, Matrix, Sample
+from mbpandas.sample import Array, Matrix, Sample, is_binary
 from mbpandas.sparse_factors import SparseBasis
 from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -262,7 +262,8 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
     chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
     if options.search and design.found and fit.has_outcome and tunable:
-        weighting = eased(fit.weighting, design.sample, design.found)
+        joint = options.learner is None and not is_binary(fit.outcome)
+        weighting = eased(fit.weighting, design.sample, design.found, joint)
         fit = Fit(design, replace(options, settings=weighting.settings), weighting)
     return _ready(fit)
 

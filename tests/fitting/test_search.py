@@ -13,6 +13,8 @@ from sklearn.preprocessing import FunctionTransformer
 from benchmarks.accuracy_designs import DESIGNS
 from mbpandas import BalanceWarning
 from mbpandas.fitting.search import term_search
+from mbpandas.inference.augmentation.grouped_ridge import logistic_line
+from mbpandas.weighting.points import Points
 from tests.common import TOY, fit, lenient, refused, toy, warned
 
 FORMULA = "t ~ a + b + kind + flag"
@@ -241,3 +243,44 @@ def test_a_classifiers_risks_stay_in_range():
             frame, "treat ~ .", search=False, estimand="ATT", augment=LogisticRegression()
         )
         assert 0 <= res.conf_int().loc["POM0", 0] <= res.params["POM0"] < 0.2
+
+
+def test_a_term_that_predicts_only_the_treatment_costs_no_rows():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["a", "b"])
+    t = rng.random(2000) < expit(2 * frame.b**2 - 2)
+    frame = frame.assign(t=1 * t, y=frame.a + t + rng.normal(size=2000))
+    res, plain = search(frame, "t ~ a + b"), search(frame, "t ~ a + b", search=False)
+    assert not res.found_terms and search(frame, "t ~ a + b", outcome=None).found_terms
+    assert_allclose(res.weights, plain.weights, rtol=1e-4)
+    assert_near(res)
+
+
+def along_the_score(seed):
+    """The outcome is a step-like function of a score that nearly separates the arms."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(3000, 6))).add_prefix("x")
+    score = expit(1.6 * frame.sum(axis=1))
+    t = rng.random(3000) < score
+    return frame.assign(t=1 * t, y=3 * score + t + 1.5 * rng.normal(size=3000))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_confounding_along_the_score_is_modelled(seed):
+    res = search(along_the_score(seed), "t ~ .", estimand="ATT")
+    assert abs(res.effect - 1) < 3 * res.bse["ATT"]
+
+
+def test_eased_weights_say_how_to_get_the_closest_balance():
+    frame = along_the_score(0).assign(y=lambda d: d.y + d.x0**2)
+    res, close = (search(frame, "t ~ .", estimand="ATT", delta=d) for d in (None, 1e-6))
+    assert res.arms.ess.min() > 10 * close.arms.ess.min() or not close.balanced
+    assert "delta=1e-06" in res.cautions[0].remedy and close.gmim < res.gmim / 2
+
+
+def test_the_score_is_the_logistic_fit_when_rows_are_many():
+    frame = along_the_score(0)
+    x, t = frame.filter(like="x").to_numpy(), frame.t.to_numpy(float)
+    line = logistic_line(Points.of(x), np.ones(len(t)), t, np.zeros(6, int))
+    exact = LogisticRegression(C=1e9, tol=1e-8).fit(x, t)
+    assert_allclose(line.slope, exact.coef_[0], rtol=0.02)

@@ -16,16 +16,20 @@ from mbpandas.weighting.strata import Weighting, fit_weights
 
 # √δ is this times the arm's size, the root of the limit on GMIM, and the share of the outcome's
 # SD that is noise: the noisier the outcome, the more the rows are worth against balance.
-SLACK = 0.5
+SLACK, LEAST_SLACK = 0.5, 0.005
 # Balanced weights are kept if they have this share of the eased ones' effective rows.
 AFFORDABLE = 0.1
 
 
-def eased(close: Weighting, sample: Sample, found: FoundTerms) -> Weighting:
-    """Return the weights to use, given the closest balance that the default δ reaches."""
+def eased(close: Weighting, sample: Sample, found: FoundTerms, joint: bool) -> Weighting:
+    """Return the weights to use, given the closest balance that the default δ reaches.
+
+    Only the ``joint`` ridge regression has the propensity score. Other outcome models would
+    leave a bias along it, so they get the least slack.
+    """
     if close.balanced and not found.terms:  # These are the weights of the plain fit.
         return close
-    slack = SLACK * found.noise * math.sqrt(close.imbalance.limit)
+    slack = max(joint * SLACK * found.noise * math.sqrt(close.imbalance.limit), LEAST_SLACK)
     loose = fit_weights(sample, close.plain.focal, replace(close.settings, slack=slack))
     if loose.balanced and not all(part.weighting.imbalance.exact for part in close.parts):
         return loose
