@@ -61,6 +61,7 @@ class BalancingAccessor:
         interactions: bool = False,
         sample_weight: Variable | None = None,
         freq_weight: Variable | None = None,
+        base_weight: Variable | None = None,
         target_weight: Variable | None = None,
         exact_target: bool = False,
         cluster: Variable | list[Hashable] | None = None,
@@ -75,6 +76,8 @@ class BalancingAccessor:
         loss: LossName = "entropy",
         delta: float | Iterable[float] | None = None,
         max_gmim: float | None = None,
+        min_ess: float | None = None,
+        max_weight: float | None = None,
         n_columns: int | None = None,
         n_landmarks: int | None = None,
         tolerance: float | None = None,
@@ -107,6 +110,9 @@ class BalancingAccessor:
             Also balance pairwise products.
         sample_weight, freq_weight : column name, optional
             Sampling weights; counts of identical rows.
+        base_weight : column name, optional
+            Positive weights to stay close to, such as those of a boosted propensity score.
+            They multiply the sampling weights, and leave the target alone.
         target_weight : column name, optional
             The weights of a target frame. By default, its column named as ``sample_weight``.
         exact_target : bool, default False
@@ -138,6 +144,12 @@ class BalancingAccessor:
             takes the value with the least GMIM.
         max_gmim : float, optional
             In place of ``delta``: the most even weights whose GMIM in each arm is this.
+        min_ess : float, optional
+            In place of ``delta``: the least δ that leaves each reweighted arm this many
+            effective rows.
+        max_weight : float, optional
+            The largest share of its arm that a reweighted row may have. Balance is sought
+            under this cap.
         n_columns : int, optional
             For ``"hd"``, how many columns to balance. By default, up to the kink in
             the curve of `BalancingResults.plot_selection`.
@@ -251,8 +263,8 @@ class BalancingAccessor:
         sd : {"pooled", "all", "treated", "control", "target"}, default "pooled"
             The standard deviation that differences are divided by.
         **options
-            The arguments of `fit` that describe the data, except ``outcome``, ``cluster``,
-            ``by``, ``design_strata`` and ``fpc``.
+            The arguments of `fit` that describe the data, except ``outcome``,
+            ``base_weight``, ``cluster``, ``by``, ``design_strata`` and ``fpc``.
 
         Returns
         -------
@@ -266,9 +278,18 @@ class BalancingAccessor:
         >>> round(float(table.loc["age", "smd_before"]), 2)
         -0.24
         """
+        unused = (
+            "outcome",
+            "base_weight",
+            "cluster",
+            "by",
+            "design_strata",
+            "fpc",
+            "lonely_psu",
+        )
         data = _split(
             options,
-            ("outcome", "cluster", "by", "design_strata", "fpc", "lonely_psu", *FIT_ARGUMENTS),
+            (*unused, *FIT_ARGUMENTS),
         )[0]
         # Passed as the outcome, the weights are aligned, filtered and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)

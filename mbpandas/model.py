@@ -182,6 +182,8 @@ class MahalanobisBalancing:
         loss: LossName = "entropy",
         delta: float | Iterable[float] | None = None,
         max_gmim: float | None = None,
+        min_ess: float | None = None,
+        max_weight: float | None = None,
         n_columns: int | None = None,
         n_landmarks: int | None = None,
         tolerance: float | None = None,
@@ -197,7 +199,7 @@ class MahalanobisBalancing:
             By default, the model's.
         method, metric, loss, delta, max_gmim, n_columns, n_landmarks, tolerance : optional
             How to find the weights, as in `BalancingAccessor.fit`.
-        augment, cov_type, search : optional
+        min_ess, max_weight, augment, cov_type, search : optional
             As in `BalancingAccessor.fit`.
 
         Returns

@@ -41,7 +41,8 @@ def arm_slices(sizes: Any) -> tuple[slice, ...]:
     return tuple(slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))]))
 
 
-def _pick(values: Array | None, rows: Rows) -> Array | None:
+def pick(values: Array | None, rows: Rows) -> Array | None:
+    """Pick rows of an array that may be absent."""
     return None if values is None else values[rows]
 
 
@@ -83,7 +84,7 @@ class ExternalTarget:
         return ExternalTarget(
             take_rows(self.basis, rows),
             self.base[rows],
-            cluster=target_clusters(_pick(self.cluster, rows)),
+            cluster=target_clusters(pick(self.cluster, rows)),
             exact=self.exact,
         )
 
@@ -120,6 +121,7 @@ class Sample:
     survey: Survey | None = None
     tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
+    prior: Array | None = None  # (n,) positive `base_weight=`
 
     @property
     def units(self) -> tuple[Array, ...]:
@@ -174,12 +176,13 @@ class Sample:
             arms=arm_slices(np.diff(ends, prepend=0)),
             arm_names=tuple(f"{name} where {where}" for name in self.arm_names),
             base=self.base[rows] / self.base[rows].mean(),
-            outcome=_pick(self.outcome, rows),
-            cluster=_renumbered(_pick(self.cluster, rows)),
-            crossed=_renumbered(_pick(self.crossed, rows)),
+            outcome=pick(self.outcome, rows),
+            cluster=_renumbered(pick(self.cluster, rows)),
+            crossed=_renumbered(pick(self.crossed, rows)),
             survey=self.survey and replace(self.survey, unit=self.survey.unit[rows]),
             stratum=None,
             stratum_names=(),
-            subgroup=_pick(self.subgroup, rows),
+            subgroup=pick(self.subgroup, rows),
+            prior=pick(self.prior, rows),
             external=external,
         )

@@ -215,7 +215,26 @@ CAUTIONS = [
     Case(
         "few effective rows",
         FAR,
-        {r"path\(\)": {"then": lambda res: res.path([100, 10]), "delta": 100}},
+        {
+            r"(min_ess=\d+)": literal,
+            r"(max_weight=[.\d]+)": literal,
+            r"path\(\)": {"then": lambda res: res.path([100, 10]), "delta": 100},
+        },
+    ),
+    Case(
+        "few effective rows",
+        FAR | {"delta": 1e-4},
+        {r"(min_ess=\d+) in place of delta": lambda code: literal(code) | {"delta": None}},
+    ),
+    Case(
+        "Balance was not",
+        FAR | {"min_ess": 55, "frame": toy(shift=0.6)},
+        {"smaller min_ess=": {"min_ess": 10}},
+    ),
+    Case(
+        "Balance was not",
+        FAR | {"max_weight": 0.018, "frame": toy(shift=0.6)},
+        {"larger max_weight=": {"max_weight": 0.2}},
     ),
     Case(
         "few effective rows",
@@ -225,7 +244,14 @@ CAUTIONS = [
     Case(
         "few effective rows",
         ATO | {"frame": toy(shift=1.8)},
-        {"fewer terms": {"formula": "treat ~ x0"}},
+        {
+            "fewer terms": {"formula": "treat ~ x0"},
+            "method='mb' with another estimand, and min_ess=": {
+                "method": "mb",
+                "estimand": "ATE",
+                "min_ess": 30,
+            },
+        },
     ),
     Case("too narrow", {"cluster": ROW % 8, "cov_type": "HC0"}, {"(cov_type='auto')": literal}),
     Case(

@@ -21,6 +21,7 @@ class DataArguments:
     interactions: Any = False
     sample_weight: Any = None
     freq_weight: Any = None
+    base_weight: Any = None
     target_weight: Any = None
     exact_target: Any = False
     eval_env: Any = None

@@ -27,6 +27,7 @@ from mbpandas.design.missing.rows import AS_LEVELS, MISSING, RowTable, read_tabl
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.sampling.frequency_weights import repeat_rows
+from mbpandas.design.sampling.given_weights import base_weights
 from mbpandas.design.sampling.groups import group_notes, with_groups
 from mbpandas.design.sampling.survey import LONELY_PSU, is_number, read_survey
 from mbpandas.design.targets.published_table import with_published
@@ -59,6 +60,7 @@ def build(
     caller = formula_names(caller, args.eval_env)
     frame = Frame(data)
     counts = one_column(frame, "freq_weight", args.freq_weight)
+    prior = one_column(frame, "base_weight", args.base_weight)
     fraction = [args.fpc] if is_number(args.fpc) else one_column(frame, "fpc", args.fpc)
     missing, goal = (
         check_choice("missing", args.missing, MISSING),
@@ -74,7 +76,7 @@ def build(
         outcome=args.outcome,
         sample_weight=args.sample_weight,
         groups={"cluster": args.cluster, "by": args.by, "design_strata": args.design_strata},
-        reserved=[counts, None if isinstance(fraction, list) else fraction],
+        reserved=[counts, prior, None if isinstance(fraction, list) else fraction],
         one_sample=purpose == "reweight",
     )
     if goal.means is not None:
@@ -96,6 +98,8 @@ def build(
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
     rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
     sample, named = _sample(roles, table, goal, arms, codes, order, rows)
+    if prior is not None:
+        sample = replace(sample, prior=base_weights(frame, prior, table)[order])
     # A target from the same frame shares its sampling units, so they are read together.
     shared = (
         goal.frame.rows[table.target_rows] if isinstance(goal.frame, MarkedRows) else order[:0]
@@ -123,6 +127,7 @@ def build(
         "outcome": roles.outcome and roles.outcome.name,
         "sample_weight": roles.weight,
         "freq_weight": counts,
+        "base_weight": prior,
         "target_weight": goal.weight_name,
     }
     return Design(

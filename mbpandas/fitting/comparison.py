@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,17 @@ def compared_fits(
         methods = [
             m for m in DEFAULT_METHODS if not refusal(design, PRESETS[m]["method"], chosen)
         ]
-    for label, arguments in plan(methods, shared).items():
+    planned, without = plan(methods, shared), design
+    if design.sample.prior is not None and any(map(_takes_base_weights, planned.values())):
+        without = replace(design, sample=replace(design.sample, prior=None))
+    for label, arguments in planned.items():
+        own = design if _takes_base_weights(arguments) else without
         try:
-            yield label, fit_design(design, **{"estimand": estimand} | arguments)
+            yield label, fit_design(own, **{"estimand": estimand} | arguments)
         except InfeasibleError as error:
             yield label, error
+
+
+def _takes_base_weights(arguments: Mapping[str, Any]) -> bool:
+    method = check_choice("method", arguments.get("method", "mb"), METHODS)
+    return "base_weight" in METHODS[method].options

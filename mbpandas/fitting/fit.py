@@ -16,7 +16,7 @@ from mbpandas.design.outcome import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
 from mbpandas.fitting.medians import with_bounds_settled
-from mbpandas.fitting.options import Options, check_augment, check_options, tilted
+from mbpandas.fitting.options import NEARNESS, Options, check_augment, check_options, tilted
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.search.easing import eased
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
@@ -259,7 +259,7 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
         fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":
         return replace(fit, design=tilted(design, "ATO", fit.weighting.weights))
-    chosen = arguments.get("delta") is not None or options.settings.max_gmim is not None
+    chosen = any(arguments.get(name) is not None for name in NEARNESS)
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
     if options.search and design.found and fit.has_outcome and tunable:
         joint = options.learner is None and not is_binary(fit.outcome)

@@ -22,6 +22,8 @@ from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
 from mbpandas.weighting.solver.losses import LOSSES
 
 ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
+# The arguments that each say how near the target to come.
+NEARNESS = ("delta", "max_gmim", "min_ess")
 # Below this, the weights' sum would underflow where the target is outside the arm's
 # convex hull.
 LEAST_DELTA = 1e-200
@@ -54,6 +56,8 @@ def check_options(
     loss: Any = "entropy",
     delta: Any = None,
     max_gmim: Any = None,
+    min_ess: Any = None,
+    max_weight: Any = None,
     n_columns: Any = None,
     n_landmarks: Any = None,
     tolerance: Any = None,
@@ -72,6 +76,9 @@ def check_options(
         "loss": loss != "entropy",
         "delta": delta is not None,
         "max_gmim": max_gmim is not None,
+        "min_ess": min_ess is not None,
+        "max_weight": max_weight is not None,
+        "base_weight": design.sample.prior is not None,
         "n_columns": n_columns is not None,
         "n_landmarks": n_landmarks is not None,
         "tolerance": tolerance is not None,
@@ -86,8 +93,12 @@ def check_options(
         raise BalancingError(
             "A matrix as metric= has no entries for the terms that search=True adds."
         )
-    if given["delta"] and given["max_gmim"]:
-        raise BalancingError("Give delta= or max_gmim=, not both: each sets how near to come.")
+    if len(near := [name for name in NEARNESS if given[name]]) > 1:
+        raise BalancingError(
+            f"Give {near[0]}= or {near[1]}=, not both: each sets how near to come."
+        )
+    if given["max_weight"] and given["loss"]:
+        raise BalancingError(f"max_weight= goes with loss='entropy', not {loss!r}.")
     if given["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
         raise BalancingError(f"n_columns={n_columns}, but the basis has {len(design.names)}.")
     augment, learner = check_augment(augment)
@@ -111,6 +122,8 @@ def check_options(
         None if n_landmarks is None else check_count("n_landmarks", n_landmarks, 2),
         None if tolerance is None else _size("tolerance", tolerance, zero=False),
         overlap=estimand == "ATO",
+        min_ess=None if min_ess is None else (_rows(min_ess),) * len(design.sample.arms),
+        max_weight=None if max_weight is None else _cap(max_weight),
     )
     cov_type = check_choice("cov_type", cov_type, COV_TYPES)
     focal = focal_arm(design, estimand)
@@ -205,6 +218,23 @@ def _size(name: str, value: Any, zero: bool = True) -> float:
         least = "of at least 0" if zero else "above 0"
         raise BalancingError(f"{name}= must be a finite number {least}, not {value!r}.")
     return float(value)
+
+
+def _rows(value: Any) -> float:
+    if (rows := _size("min_ess", value, zero=False)) < 1:
+        raise BalancingError(
+            f"min_ess= is a number of rows, not a share of them, so {value!r} asks for nothing."
+        )
+    return rows
+
+
+def _cap(value: Any) -> float:
+    if (share := _size("max_weight", value, zero=False)) > 1:
+        raise BalancingError(
+            f"max_weight= is a share of the arm, so it is at most 1. For {value!r} times the "
+            f"average weight, give {value!r} over the arm's rows."
+        )
+    return share
 
 
 def check_deltas(name: str, value: Any) -> tuple[float, ...]:

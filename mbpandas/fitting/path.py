@@ -49,7 +49,9 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
     seen = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]
     last: Fit | None = None
     for delta in grid:
-        settings = replace(options.settings, deltas=(delta,), max_gmim=None, slack=None)
+        settings = replace(
+            fit.weighting.settings, deltas=(delta,), max_gmim=None, min_ess=None, slack=None
+        )
         try:
             if fit.weighting.strata:
                 weighting = fit_weights(fit.design.sample, options.focal, settings)

@@ -115,6 +115,7 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
         )
     titles = {"sample_weight": "Sampling weights", "freq_weight": "Frequency weights"}
     titles |= {
+        "base_weight": "Base weights",
         "design_strata": "Design strata",
         "fpc": "FPC",
         "by": "Strata",
@@ -124,6 +125,10 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     if "loss" in METHODS[settings.method].options:
         metric = settings.metric if isinstance(settings.metric, str) else "given"
         facts.append(("Metric, loss", f"{metric}, {settings.loss.replace('_', ' ')}"))
+    if settings.min_ess:
+        facts.append(("Least ESS", f"{settings.min_ess[0]:g}"))
+    if settings.max_weight:
+        facts.append(("Weights capped at", f"{settings.max_weight:g}"))
     if "outcome" in roles and not outcome:
         how = "yes" if fit.options.learner is None else type(fit.options.learner).__name__
         facts.append(("Augmented", how if fit.options.augment else "no"))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mbpandas.memo import Memo
-from mbpandas.sample import Array, Matrix, Sample, arm_slices, take_rows
+from mbpandas.sample import Array, Matrix, Sample, arm_slices, pick, take_rows
 from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
 from mbpandas.weighting.points import Points
 
@@ -29,6 +30,9 @@ class Settings:
     tolerance: float | None = None
     overlap: bool = False  # use overlap weights, for the ATO
     slack: float | None = None  # overrides `deltas`: √δ is this times the arm's size
+    min_ess: tuple[float, ...] | None = None  # for each arm
+    max_weight: float | None = None  # as a share of the arm in all strata together
+    share: float = 1.0  # this stratum's share of the target
 
     @property
     def switch_to_mb(self) -> str:
@@ -53,6 +57,8 @@ class Problem:
     external: Matrix | None  # (m, K) the target's rows, if not the sample's
     target_base: Array  # weights on the target's rows; zero for other sample rows
     target: Array  # (K,) the target's weighted mean of the features
+    prior: Array | None = None  # (n,) `base_weight=`, which the weights stay close to
+    copies: Array | None = None  # (n,) how often a bootstrap replicate drew each row
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -73,6 +79,19 @@ class Problem:
         """Return an arm's sampling weights, scaled to sum to 1."""
         base = self.base[self.arms[arm]]
         return base / base.sum()
+
+    def start_weights(self, arm: int) -> Array:
+        """Return the weights that an arm stays close to, with its sampling weights' total."""
+        base = self.base[self.arms[arm]]
+        if self.prior is None:
+            return base
+        product = base * self.prior[self.arms[arm]]
+        return product * (base.sum() / product.sum())
+
+    def counts(self, arm: int) -> Array:
+        """Return how many rows each of an arm's rows stands for: 1, but in a bootstrap."""
+        rows = self.arms[arm]
+        return np.ones(rows.stop - rows.start) if self.copies is None else self.copies[rows]
 
     def gap(self, arm: int, found: ArmWeights) -> Array:
         """Return an arm's weighted mean of z, for a solution of this problem."""
@@ -105,6 +124,8 @@ class Problem:
             arms=arm_slices(np.count_nonzero(counts[arm]) for arm in self.arms),
             base=base * (len(counts) / base.sum()),
             target_base=target_base,
+            prior=pick(self.prior, rows),
+            copies=counts[rows],
         )
         return replicate.with_features(features, self.external, self.scale), rows
 
@@ -157,6 +178,7 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
         external=external,
         target_base=target_base,
         target=target,
+        prior=sample.prior,
     )
     return problem, variances == 0
 
@@ -196,6 +218,8 @@ class ArmWeights:
     selected: Array | None = None  # the columns balanced, where not all are
     tolerance: float = math.nan
     gap: Array | None = None  # (K,) the weighted mean of z, where the solver has it at hand
+    # Gives any rows' weights over their `start_weights`, before a cap. None if undefined.
+    ratio: Callable[[Points], Array] | None = None
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array, Rows, Sample
-from mbpandas.weighting.imbalance import Imbalance, arm_gaps, measure
+from mbpandas.weighting.imbalance import Imbalance, arm_gaps, effective_size, measure
+from mbpandas.weighting.methods import mb
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.metric import full_root, metric_root
 from mbpandas.weighting.points import Points
@@ -127,9 +128,52 @@ def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[St
             raise BalancingError(
                 f"The target has no rows where {name}. Drop that stratum from the data."
             )
-        weighting = fit_weights(sample.within(code), pooled.focal, settings)
+        own = replace(settings, share=float(share), min_ess=None)
+        weighting = fit_weights(sample.within(code), pooled.focal, own)
         strata.append(Stratum(rows, target_rows, float(share), weighting))
-    return tuple(strata)
+    if settings.min_ess is None or not strata:
+        return tuple(strata)
+    floors = np.zeros((len(strata), len(pooled.arms)))
+    for arm in pooled.reweighted:
+        floors[:, arm] = _shared_floor(strata, arm, settings.min_ess[arm], pooled)
+    return tuple(
+        replace(part, weighting=_with_floors(part.weighting, tuple(least)))
+        for part, least in zip(strata, floors.tolist(), strict=True)
+    )
+
+
+def _with_floors(weighting: Weighting, least: tuple[float, ...]) -> Weighting:
+    settings = replace(weighting.settings, min_ess=least)
+    return refit_weights(weighting, settings, weighting.solution)
+
+
+def _shared_floor(strata: list[Stratum], arm: int, least: float, pooled: Problem) -> Array:
+    """Return the effective rows that each stratum must keep, for the arm to have ``least``.
+
+    They are the same fraction of the most that each can have. Some may keep more unasked.
+    """
+    from scipy.optimize import brentq
+
+    squares, each = np.array([part.share**2 for part in strata]), [s.weighting for s in strata]
+    now = np.array([effective_size(own.solution[arm].weights) for own in each])
+    most = np.array(
+        [
+            mb.most_effective_rows(
+                mb.arm_dual(own.problem, arm, own.settings), own.problem.counts(arm)
+            )
+            for own in each
+        ]
+    )
+
+    def surplus(fraction: float) -> float:
+        return 1 / float(np.sum(squares / np.maximum(now, fraction * most))) - least
+
+    if surplus(0) >= 0:
+        return 0 * most
+    if surplus(1) < -1e-9 * least:
+        rows, name = pooled.counts(arm).sum(), pooled.arm_names[arm]
+        raise mb.too_few_rows(least, least + surplus(1), rows, name)
+    return most * (brentq(surplus, 0, 1) if surplus(1) > 0 else 1)
 
 
 def _working_problem(

@@ -67,9 +67,9 @@ def test_hc0_is_the_sum_of_squared_derivatives(arms, options):
 def test_derivatives_under_inexact_balance(monkeypatch, by):
     """The sandwich takes the metric, and λ in gap = -λθ, as fixed. So here they are."""
 
-    def at_one_ridge(points, base, settings, name, start):
+    def at_one_ridge(dual, settings, name, start):
         def solved(log_delta):
-            return balance(points, base, problem.Settings(deltas=(np.exp(log_delta),)), name)
+            return balance(dual, problem.Settings(deltas=(np.exp(log_delta),)), name)
 
         def excess(log_delta):
             found = solved(log_delta).sensitivity

@@ -1,7 +1,8 @@
-"""Final weights from elsewhere, for a balance table."""
+"""Weights from elsewhere: final ones for a balance table, and ones to start from."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from mbpandas.design.columns.lookup import Frame, first_rows
 from mbpandas.design.design import Design
-from mbpandas.design.missing.rows import numbers_of
+from mbpandas.design.missing.rows import RowTable, numbers_of
 from mbpandas.errors import BalancingError
 from mbpandas.sample import Array
 
@@ -28,3 +29,20 @@ def shared_by_copies(design: Design) -> Array | None:
     """Return the weights that came as the outcome, each split among its row's copies."""
     weights = design.sample.outcome
     return None if weights is None else weights / np.bincount(design.rows)[design.rows]
+
+
+def base_weights(frame: Frame, label: Hashable, table: RowTable) -> Array:
+    """Return ``base_weight=`` on the table's rows."""
+    values = numbers_of("The base weight", str(label), frame.series(label))[table.rows]
+    for fault, bad in (
+        ("missing", np.isnan(values)),
+        ("zero or negative", values <= 0),
+        ("infinite", np.isinf(values)),
+    ):
+        if bad.any():
+            raise table.fault(
+                f"The base weight {str(label)!r} is {fault} in",
+                np.flatnonzero(bad),
+                ". Give every row a positive one; in an arm that is not reweighted, 1 will do.",
+            )
+    return values

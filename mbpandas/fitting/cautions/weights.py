@@ -13,7 +13,7 @@ from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.sample import Array, Matrix, is_binary
 from mbpandas.sparse_factors import numeric_part
-from mbpandas.weighting.imbalance import MAX_GAP, Imbalance
+from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.strata import Weighting
@@ -144,12 +144,16 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
             f"delta={DEFAULT_DELTA:g} for the closest balance, since the search has kept more "
             "effective rows and left the rest to its outcome model"
         )
+    elif settings.min_ess and _raised(weighting):
+        remedies.append("a smaller min_ess=")
     elif settings.max_gmim:
         remedies.append("a smaller max_gmim=")
     elif min(settings.deltas) > DEFAULT_DELTA:
         remedies.append("a smaller delta=")
     elif METHODS[settings.method].expand:
         remedies.append("method='mb', which balances these columns directly")
+    if settings.max_weight and weighting.weights.max() >= settings.max_weight * (1 - 1e-9):
+        remedies.append("a larger max_weight=")
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
     # No model says what an arm's outcome would be at a level that the arm lacks.
@@ -163,6 +167,12 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
     fewer = "fewer terms" if len(design.names) > 1 else ""
     remedies += filter(None, [fewer, "dropping rows that have no counterpart"])
     return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
+
+
+def _raised(weighting: Weighting) -> bool:
+    """Tell whether some arm's δ is above the default."""
+    parts = weighting.parts
+    return any(arm.delta > DEFAULT_DELTA for part in parts for arm in part.weighting.solution)
 
 
 def _rare_categories(fit: Fit) -> Caution | None:
@@ -200,7 +210,7 @@ def _rows_like(row: Array, basis: Matrix, weights: Array) -> Array:
 
 
 def _few_rows(fit: Fit) -> Caution | None:
-    design, weighting, cases = fit.design, fit.weighting, []
+    design, cases = fit.design, []
     for title, arm in zip(arm_titles(design), fit.sizes, strict=True):
         size, count = arm.effective, arm.rows
         lone = arm.largest**2 * size > 0.8 and size < count / 10
@@ -208,14 +218,41 @@ def _few_rows(fit: Fit) -> Caution | None:
             cases.append(f"{size:.1f} of {count:,} for {title}")
     if not cases:
         return None
-    tunable = "delta" in METHODS[weighting.settings.method].options
     return caution(
         "few_effective_rows",
         f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
         "on a handful of rows, and its interval is rough.",
-        "Try a larger delta=; path() shows what it would trade (not on Dask)."
-        if tunable
-        else "Try fewer terms.",
+        _more_rows(fit),
+    )
+
+
+def _more_rows(fit: Fit) -> str:
+    """Return the remedy for few effective rows, with values that every arm can meet."""
+    settings, arms = fit.options.settings, fit.weighting.plain.reweighted
+    options = METHODS[settings.method].options
+    if "delta" not in options:
+        return f"Try fewer terms, or {settings.switch_to_mb}, and min_ess=."
+    if not fit.in_memory:
+        return "Try a larger delta=."
+    most = min(_starting_size(fit.weighting, arm) for arm in arms)
+    now = min(fit.sizes[arm].effective for arm in arms)
+    if (least := int(min(0.8 * most, 3 * max(FEW_ROWS, now)))) <= now:
+        return "The weights are that uneven before any balancing, so even those out."
+    place = " in place of delta=" * (settings.deltas != (DEFAULT_DELTA,))
+    place += " in place of max_gmim=" * (settings.max_gmim is not None)
+    # A cap of 1 / m leaves at least m effective rows.
+    cap = f", or max_weight={0.995 / least:.3g}" * (settings.loss == "entropy")
+    return (
+        f"Give up some balance with min_ess={least}{place}{cap}; path() shows what that would "
+        "trade."
+    )
+
+
+def _starting_size(weighting: Weighting, arm: int) -> float:
+    """Return an arm's effective rows before any balancing."""
+    return 1 / sum(
+        part.share**2 / effective_size(part.weighting.plain.start_weights(arm))
+        for part in weighting.parts
     )
 
 

@@ -81,6 +81,8 @@ def _batches_suit(weighting: Weighting) -> bool:
     one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
     if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
         return False
+    if settings.min_ess or settings.max_weight or problem.prior is not None:
+        return False
     thetas = {arm: weighting.solution[arm].theta for arm in problem.reweighted}
     return all(
         theta is not None and batch.suits(problem.points(arm), theta)

@@ -45,7 +45,8 @@ def _unadjusted(problem: Problem, settings: Settings, start: Solution | None) ->
 
 
 _SEARCH = ("search",)
-_PATH = (*_SEARCH, "loss", "delta", "max_gmim")
+_DUAL = (*_SEARCH, "max_weight", "base_weight")
+_PATH = (*_DUAL, "loss", "delta", "max_gmim", "min_ess")
 _BALANCE = _arm_by_arm(mb.weigh_arm)
 
 METHODS = {
@@ -65,7 +66,7 @@ METHODS = {
         ("n_columns", *_PATH),
     ),
     "ebal": Method(
-        "Entropy balancing", _arm_by_arm(ebal.weigh_arm), _SEARCH, plain_dual=True, coded=True
+        "Entropy balancing", _arm_by_arm(ebal.weigh_arm), _DUAL, plain_dual=True, coded=True
     ),
     "mdabw": Method(
         "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), (*_SEARCH, "tolerance")

@@ -6,7 +6,9 @@ where exact balance stops being feasible, so bisection finds it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,8 +36,8 @@ def rank_columns(problem: Problem) -> Array:
 
 def gmim_per_column(problem: Problem, arm: int, columns: Array) -> float:
     """Return GMIM / j after balancing an arm on the j given columns."""
-    points = problem.points(arm).select(columns)
-    return mb.gmim(points, _balance(problem, arm, points, DEFAULTS).weights) / len(columns)
+    found = mb.weigh_arm(problem, arm, DEFAULTS, columns=columns)
+    return mb.gmim(problem.points(arm).select(columns), found.weights) / len(columns)
 
 
 def selection_curve(problem: Problem, arm: int, chosen: int) -> tuple[Array, Array]:
@@ -53,18 +55,25 @@ def weigh_arm(
     """Select columns for one arm, and balance it on them."""
     ranking = rank_columns(problem)
     selected = ranking[: settings.n_columns or _kink(problem, arm, ranking)]
-    solution = _balance(problem, arm, problem.points(arm).select(selected), settings)
-    theta = np.zeros(len(ranking))
+    found = mb.weigh_arm(problem, arm, settings, columns=selected)
+    return on_all_columns(found, selected, len(ranking))
+
+
+def on_all_columns(solution: ArmWeights, selected: Array, width: int) -> ArmWeights:
+    """Restate a solution on the ``selected`` columns as one on all."""
+    theta = np.zeros(width)
     theta[selected] = solution.theta
     sensitivity = solution.sensitivity
     if isinstance(sensitivity, Calibration):
         sensitivity = replace(sensitivity, columns=selected)
-    return replace(solution, theta=theta, sensitivity=sensitivity, selected=selected, gap=None)
+    ratio = solution.ratio and partial(_on_some, solution.ratio, selected)
+    return replace(
+        solution, theta=theta, sensitivity=sensitivity, selected=selected, gap=None, ratio=ratio
+    )
 
 
-def _balance(problem: Problem, arm: int, points: Points, settings: Settings) -> ArmWeights:
-    base = problem.base[problem.arms[arm]]
-    return mb.balance(points, base, settings, problem.arm_names[arm])
+def _on_some(ratio: Callable[[Points], Array], columns: Array, points: Points) -> Array:
+    return ratio(points.select(columns))
 
 
 def _kink(problem: Problem, arm: int, ranking: Array) -> int:

@@ -1,8 +1,11 @@
-"""Mahalanobis balancing of one arm: at a given δ, over a grid, or to a bound on GMIM."""
+"""Mahalanobis balancing of one arm: at a given δ, over a grid, or to a bound on GMIM or ESS."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +13,10 @@ from mbpandas.errors import InfeasibleError
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Settings
+from mbpandas.weighting.solver.capped import CappedDual
 from mbpandas.weighting.solver.dual import Dual, Iterate, norm
-from mbpandas.weighting.solver.hull import nearest_gap
-from mbpandas.weighting.solver.losses import LOSSES, Loss
+from mbpandas.weighting.solver.hull import limiting_gap, nearest_gap
+from mbpandas.weighting.solver.losses import LOSSES, tilted_ratio
 from mbpandas.weighting.solver.newton import TOLERANCE, converged, solve
 
 # √δ below this would underflow when squared.
@@ -20,35 +24,61 @@ LEAST_RADIUS = 1e-150
 
 
 def weigh_arm(
-    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+    problem: Problem,
+    arm: int,
+    settings: Settings,
+    start: Array | None = None,
+    columns: Array | None = None,
 ) -> ArmWeights:
-    """Balance one arm on all columns."""
-    base, name = problem.base[problem.arms[arm]], problem.arm_names[arm]
-    return balance(problem.points(arm), base, settings, name, start)
+    """Balance one arm, on all columns or on some."""
+    dual, name = arm_dual(problem, arm, settings, columns), problem.arm_names[arm]
+    found = balance(dual, settings, name, start)
+    if settings.min_ess is None:
+        return found
+    return _to_size(dual, found, settings.min_ess[arm], problem.counts(arm), name)
+
+
+def arm_dual(
+    problem: Problem, arm: int, settings: Settings, columns: Array | None = None
+) -> Dual:
+    """Return an arm's dual at δ = 0, under its base weights and any cap."""
+    points, base = problem.points(arm).select(columns), problem.start_weights(arm)
+    if settings.max_weight is None:
+        return Dual(points, base, LOSSES[settings.loss])
+    counts = problem.counts(arm)
+    least = settings.share / counts.sum()
+    if settings.max_weight < least * (1 - 1e-12):
+        share = "1" if settings.share == 1 else f"their stratum's share of {settings.share:.3g}"
+        raise InfeasibleError(
+            f"max_weight={settings.max_weight:g} cannot be met for {problem.arm_names[arm]}: "
+            f"the weights of its {counts.sum():,.0f} rows add up to {share}. Give a max_weight "
+            f"of at least {least * 1.001:.4g}."
+        )
+    # A cap of exactly 1 / n gets a little room, so that some row is under it.
+    cap = max(settings.max_weight, least * (1 + 1e-11)) / settings.share
+    return CappedDual(points, base, LOSSES["entropy"], caps=cap * counts)
 
 
 def balance(
-    points: Points, base: Array, settings: Settings, name: str, start: Array | None = None
+    dual: Dual, settings: Settings, name: str, start: Array | None = None
 ) -> ArmWeights:
     """Solve for the weights that ``settings`` describe. ``name`` is for messages."""
-    loss = LOSSES[settings.loss]
     if settings.max_gmim:
-        return _to_bound(points, base, loss, settings.max_gmim, name)
+        return _to_bound(dual, settings.max_gmim, name)
     deltas = (0.0,) if settings.max_gmim == 0 else settings.deltas
     if settings.slack:
-        deltas = (float(settings.slack * base.sum()) ** 2,)
+        deltas = (float(settings.slack * dual.base.sum()) ** 2,)
     solutions = []
     for delta in sorted(deltas, reverse=True):
-        dual = Dual(points, base, loss, math.sqrt(delta))
-        point = solve(dual, start)
+        point = solve(replace(dual, radius=math.sqrt(delta)), start)
         if delta > 0 or converged(point):
             solutions.append(_arm_weights(dual, point, delta))
             start = point.theta
     if not solutions:
-        raise _infeasible(points, name, "Exact balance")
+        raise _infeasible(dual, name, "Exact balance")
     if len(solutions) == 1:
         return solutions[0]
-    return min(solutions, key=lambda s: (not s.converged, gmim(points, s.weights)))
+    return min(solutions, key=lambda s: (not s.converged, gmim(dual.points, s.weights)))
 
 
 def gmim(points: Points, weights: Array) -> float:
@@ -56,16 +86,27 @@ def gmim(points: Points, weights: Array) -> float:
     return norm(points.total(weights)) ** 2
 
 
-def idle_radius(points: Points, base: Array, loss: Loss) -> float:
-    """Return the least √δ at which the weights stay uniform."""
-    return norm(points.total(base)) * float(loss.conjugate(np.zeros(1))[1][0])
+def idle_radius(dual: Dual) -> float:
+    """Return the least √δ at which the weights do not move toward the target."""
+    return norm(dual.at(np.zeros(dual.columns)).gradient)
+
+
+def most_effective_rows(dual: Dual, counts: Array) -> float:
+    """Return the effective rows of weights that do not move toward the target."""
+    idle = dual.at(np.zeros(dual.columns))
+    return _effective(dual.base * idle.weights / idle.mass, counts)
+
+
+def _effective(weights: Array, counts: Array) -> float:
+    return 1 / float(weights @ (weights / counts))
 
 
 def _arm_weights(dual: Dual, point: Iterate, delta: float) -> ArmWeights:
     weights = dual.base * point.weights / point.mass
-    slope = dual.loss.slope(point.weights)
+    slope = dual.slopes(point)
     slopes = weights if slope is point.weights else dual.base * slope / point.mass
-    return solution_at(point, delta, weights, slopes)
+    ratio = partial(tilted_ratio, dual.loss, point.theta, point.offset, 1 / point.mass)
+    return replace(solution_at(point, delta, weights, slopes), ratio=ratio)
 
 
 def solution_at(point: Iterate, delta: float, weights: Array, slopes: Array) -> ArmWeights:
@@ -81,19 +122,59 @@ def solution_at(point: Iterate, delta: float, weights: Array, slopes: Array) -> 
     return ArmWeights(weights, sensitivity, point.theta, delta, converged(point), gap=gap)
 
 
-def _to_bound(points: Points, base: Array, loss: Loss, bound: float, name: str) -> ArmWeights:
-    """Find the δ at which GMIM equals the bound. GMIM falls as δ falls."""
-    from scipy.optimize import brentq
-
-    start = None
-    seen: dict[float, float] = {}
+def _along_radius(dual: Dual, start: Array | None = None) -> Callable[[float], ArmWeights]:
+    """Return a function that solves at any log √δ, each time from the last solution."""
 
     def solve_at(log_radius: float) -> ArmWeights:
         nonlocal start
-        dual = Dual(points, base, loss, math.exp(log_radius))
-        point = solve(dual, start)
+        point = solve(replace(dual, radius=math.exp(log_radius)), start)
         start = point.theta
-        return _arm_weights(dual, point, dual.radius**2)
+        return _arm_weights(dual, point, point.radius**2)
+
+    return solve_at
+
+
+def _to_size(
+    dual: Dual, closest: ArmWeights, least: float, counts: Array, name: str
+) -> ArmWeights:
+    """Raise δ from that of the ``closest`` balance, until ``least`` effective rows remain."""
+    from scipy.optimize import brentq
+
+    if _effective(closest.weights, counts) >= least:
+        return closest
+    most = most_effective_rows(dual, counts)
+    if least > most * (1 + 1e-9):
+        raise too_few_rows(least, most, counts.sum(), name)
+    solve_at, goal = _along_radius(dual, closest.theta), least * (1 + 1e-8)
+    low, high = math.log(closest.delta) / 2, math.log(max(idle_radius(dual), LEAST_RADIUS))
+    if goal >= most:
+        return solve_at(high)
+    ends = {low: _effective(closest.weights, counts), high: most}
+
+    def surplus(log_radius: float) -> float:
+        size = ends.get(log_radius) or _effective(solve_at(log_radius).weights, counts)
+        return math.log(size / goal)
+
+    return solve_at(brentq(surplus, low, high, xtol=1e-10))
+
+
+def too_few_rows(least: float, most: float, rows: float, name: str) -> InfeasibleError:
+    """Return the error for a ``min_ess`` above the ``most`` that an arm can have."""
+    has = f"{rows:,.0f} rows"
+    if most < rows * (1 - 1e-9):
+        has = f"{most:,.1f} effective rows, of {has}, before any balancing"
+    return InfeasibleError(
+        f"min_ess={least:g} cannot be met for {name}, which has {has}. Give a min_ess of at "
+        f"most {math.floor(most + 1e-6)}."
+    )
+
+
+def _to_bound(dual: Dual, bound: float, name: str) -> ArmWeights:
+    """Find the δ at which GMIM equals the bound. GMIM falls as δ falls."""
+    from scipy.optimize import brentq
+
+    points, solve_at = dual.points, _along_radius(dual)
+    seen: dict[float, float] = {}
 
     def excess(log_radius: float) -> float:
         if log_radius not in seen:
@@ -102,20 +183,26 @@ def _to_bound(points: Points, base: Array, loss: Loss, bound: float, name: str) 
             seen[log_radius] = math.log(ratio) if solution.converged else math.inf
         return seen[log_radius]
 
-    high = math.log(max(idle_radius(points, base, loss), LEAST_RADIUS))
+    high = math.log(max(idle_radius(dual), LEAST_RADIUS))
     if excess(high) <= 0:
         return solve_at(high)
     low, stride = high - excess(high) / 2, 1.0
     while excess(low) > 0:
         lost = excess(low) == math.inf or low < math.log(LEAST_RADIUS)
-        if lost or (stride == 8 and norm(nearest_gap(points)) ** 2 >= bound):
-            raise _infeasible(points, name, f"A GMIM of at most {bound:.4g}", bound)
+        if lost or (stride == 8 and _least_gmim(dual) >= bound):
+            raise _infeasible(dual, name, f"A GMIM of at most {bound:.4g}", bound)
         high, low, stride = low, low - stride, 2 * stride
     return solve_at(brentq(excess, low, high, xtol=1e-10))
 
 
-def _infeasible(points: Points, name: str, goal: str, bound: float = 0) -> InfeasibleError:
-    return infeasible(norm(nearest_gap(points)) ** 2, name, goal, bound)
+def _least_gmim(dual: Dual) -> float:
+    capped = isinstance(dual, CappedDual)
+    return norm(limiting_gap(dual) if capped else nearest_gap(dual.points)) ** 2
+
+
+def _infeasible(dual: Dual, name: str, goal: str, bound: float = 0) -> InfeasibleError:
+    name += " under max_weight=" * isinstance(dual, CappedDual)
+    return infeasible(_least_gmim(dual), name, goal, bound)
 
 
 def infeasible(least: float, name: str, goal: str, bound: float = 0) -> InfeasibleError:

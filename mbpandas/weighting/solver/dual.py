@@ -38,6 +38,7 @@ class Iterate:
     mass: float  # Σ q_i w_i
     top_score: float  # the largest θ'z_i
     radius: float
+    offset: float = 0.0  # is added to θ'z in the weights, under a cap
 
     @property
     def error(self) -> float:
@@ -107,6 +108,10 @@ class Dual:
             gradient += self.linear
         return Iterate(theta, value, gradient, weights, mass, top, self.radius)
 
+    def slopes(self, point: Iterate) -> Array:
+        """Return ∂w/∂η for each row."""
+        return self.loss.slope(point.weights)
+
     @cached_property
     def _products(self) -> Array:
         z = self.points.dense()
@@ -136,7 +141,7 @@ class Dual:
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
-        curvature = self.base * self.loss.slope(point.weights)
+        curvature = self.base * self.slopes(point)
         length = norm(point.theta) or math.inf
         if self.wide:
             penalty_curvature, unit = self.radius / length, point.theta / length
@@ -146,11 +151,7 @@ class Dual:
             scatter = eliminated(self.points, curvature / mass)
             gap = (scatter.centred.center - self.points.center) * self.points.scale
             return Curvature(scatter, mass, gap, self.radius / length, point.theta / length)
-        if sample_size is None:
-            hessian = self.points.gram(curvature)
-        else:
-            hessian = _subsampled_gram(self.points, curvature, sample_size)
-        return bent(hessian, point.theta, self.radius)
+        return bent(sampled_gram(self.points, curvature, sample_size), point.theta, self.radius)
 
 
 def bent(hessian: Array, theta: Array, radius: float) -> Array:
@@ -162,8 +163,10 @@ def bent(hessian: Array, theta: Array, radius: float) -> Array:
     return hessian
 
 
-def _subsampled_gram(points: Points, weights: Array, size: int) -> Array:
-    """Estimate Σ w_i z_i z_i' from evenly spaced blocks of rows."""
+def sampled_gram(points: Points, weights: Array, size: int | None) -> Array:
+    """Return Σ w_i z_i z_i', or given a ``size`` estimate it from evenly spaced blocks."""
+    if size is None:
+        return points.gram(weights)
     total = weights.sum()
     stride = max(round(total**2 / max(weights @ weights, 1e-300) / size), 1)
     blocks = row_blocks(len(weights), 1, values=size // 5)[::stride]

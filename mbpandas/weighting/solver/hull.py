@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mbpandas.sample import Array
@@ -24,9 +26,14 @@ def nearest_gap(points: Points) -> Array:
 
     rows, columns = points.shape
     if points.coded:  # Dummies would not fit in memory, so the limit δ → 0 is used instead.
-        end = solve(Dual(points, np.ones(rows), LOSSES["entropy"], END_RADIUS))
-        return points.total(end.weights / end.mass)
+        return limiting_gap(Dual(points, np.ones(rows), LOSSES["entropy"]))
     system = np.vstack([points.dense().T, np.ones(rows)])
     goal = np.append(np.zeros(columns), 1.0)
     mixture, _ = nnls(system, goal, maxiter=30 * (rows + columns))
     return points.total(mixture / mixture.sum())
+
+
+def limiting_gap(dual: Dual) -> Array:
+    """Return the gap that an entropy dual leaves as δ → 0."""
+    end = solve(replace(dual, radius=END_RADIUS))
+    return dual.points.total(dual.base * end.weights / end.mass)

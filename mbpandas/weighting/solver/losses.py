@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mbpandas.sample import Array
+from mbpandas.weighting.points import Points
 
 # exp(300) is far past any solution, and its square is still finite.
 MAX_EXPONENT = 300.0
@@ -68,3 +69,14 @@ LOSSES: dict[str, Loss] = {
     "quadratic": Quadratic(),
     "empirical_likelihood": EmpiricalLikelihood(),
 }
+
+
+def tilted_ratio(
+    loss: Loss, theta: Array, offset: float, factor: float, points: Points, floor: float = 0.0
+) -> Array:
+    """Return floor + factor f*'(θ'z + offset) for any rows, or NaN past the loss's domain."""
+    eta = points.scores(theta) + offset
+    if isinstance(loss, EmpiricalLikelihood):
+        eta[eta >= 1] = np.nan
+        return factor / (1 - eta)
+    return floor + factor * loss.conjugate(eta)[1]

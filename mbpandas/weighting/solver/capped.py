@@ -1,0 +1,96 @@
+"""The entropy dual when no row may have more than a given share of its arm's weight.
+
+Without a cap the smooth part of the dual is exp(L - 1), with L = log Σ q exp(θ'z). That L is
+the largest p'Zθ - KL(p, q) over shares p, and a cap only restricts those p. So the weights
+are min(cap, q exp(θ'z) / constant), and the same Newton steps find θ.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mbpandas.memo import cached_property
+from mbpandas.sample import Array
+from mbpandas.weighting.elimination import Curvature, eliminated
+from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, bent, norm, sampled_gram
+from mbpandas.weighting.solver.losses import MAX_EXPONENT
+
+
+@dataclass(frozen=True, eq=False)
+class CappedDual(Dual):
+    """One arm's problem under the entropy loss, with ``caps`` that add up to more than 1."""
+
+    caps: Array = field(kw_only=True)
+
+    @cached_property
+    def _log_ratios(self) -> Array:
+        return np.log(self.base / self.caps)
+
+    def at(self, theta: Array) -> Iterate:
+        scores, length = self.points.scores(theta), norm(theta)
+        scores += self._log_ratios
+        level = _water_level(scores, self.caps)
+        scores -= level
+        log_sum = level + self.caps @ np.maximum(scores, 0)
+        log_mass = min(log_sum - 1, MAX_EXPONENT) if math.isfinite(log_sum) else MAX_EXPONENT
+        mass, shares = math.exp(log_mass), np.exp(np.minimum(scores, 0, out=scores), out=scores)
+        shares *= self.caps
+        gradient = mass * self.points.total(shares)
+        if length:
+            gradient += self.radius / length * theta
+        shares *= mass
+        shares /= self.base
+        # No shares within the caps give θ'z a higher mean than this.
+        top = log_sum - self._log_ratios.min()
+        value = mass + self.radius * length
+        return Iterate(
+            theta, value, gradient, shares, mass, top, self.radius, log_mass + 1 - level
+        )
+
+    def slopes(self, point: Iterate) -> Array:
+        free = self.base * point.weights < (1 - 1e-12) * point.mass * self.caps
+        return point.weights * free
+
+    @property
+    def wide(self) -> bool:
+        return False
+
+    @property
+    def idle_value(self) -> float:
+        return self.at(np.zeros(self.columns)).value
+
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
+        """Return the scatter of the rows under the cap, plus mass gg' and the penalty's."""
+        curvature = self.base * self.slopes(point) + 1e-14 * point.mass * self.caps
+        free, length = curvature.sum(), norm(point.theta) or math.inf
+        gap = (point.gradient - self.radius / length * point.theta) / point.mass
+        if self.points.coded:
+            scatter = eliminated(self.points, curvature / free)
+            gap *= math.sqrt(point.mass / free)
+            return Curvature(scatter, free, gap, self.radius / length, point.theta / length)
+        hessian = sampled_gram(self.points.centred(curvature / free), curvature, sample_size)
+        return bent(hessian + point.mass * gap * gap[:, None], point.theta, self.radius)
+
+
+def _water_level(scores: Array, caps: Array) -> float:
+    """Return the t at which Σ caps exp(min(scores - t, 0)) is 1. Logarithms avoid underflow."""
+    # The rows at their caps are those of the highest scores, and only so many fit in 1.
+    others = max(len(scores) - int(1 / caps.min()) - 1, 0)
+    lowest = np.partition(scores, others)[others]
+    if math.isnan(lowest):  # A trial step overflowed.
+        return math.nan
+    high = scores > lowest
+    terms = np.exp(np.minimum(scores - lowest, 0))
+    terms[high] = 0.0
+    order = np.argsort(scores[high])
+    ranked, own = scores[high][order], caps[high][order]
+    # At place j, the first j of those rows and all others are under their caps.
+    log_sums = np.logaddexp.accumulate(
+        np.append(lowest + np.log(caps @ terms), ranked + np.log(own))
+    )
+    left = 1 - np.append(np.cumsum(own[::-1])[::-1], 0)
+    # Any such split overstates the sum, so the true one has the lowest level.
+    return float(np.min(log_sums[left > 0] - np.log(left[left > 0])))
