@@ -134,7 +134,8 @@ class BalancingAccessor:
             ``"indicator"`` fills covariates with their median and balances a 0/1 flag too.
         method : str, default "mb"
             ``"mb"``, ``"kernel"`` or ``"hd"``; to compare, ``"ebal"``, ``"mdabw"``,
-            ``"cbps"``, ``"ipw"`` or ``"unadjusted"``.
+            ``"cbps"``, ``"ipw"`` or ``"unadjusted"``; for whole distributions, ``"energy"`` or
+            ``"rkhs"``; and with a lasso, ``"rcal"``, ``"arb"`` or ``"hdcbps"``.
         metric : {"diagonal", "full"} or matrix, default "diagonal"
             How imbalance is measured. A matrix W must be positive definite.
         loss : {"entropy", "quadratic", "empirical_likelihood"}, default "entropy"
@@ -154,7 +155,8 @@ class BalancingAccessor:
             For ``"hd"``, how many columns to balance. By default, up to the kink in
             the curve of `BalancingResults.plot_selection`.
         n_landmarks : int, optional
-            For ``"kernel"``. By default every row up to 2,000 rows, and 500 above that.
+            For ``"kernel"``, ``"energy"`` and ``"rkhs"``. By default every row up to 2,000
+            rows, and 500 above that.
         tolerance : float, optional
             For ``"mdabw"``, the gap allowed in each column, in standard deviations.
         augment : bool or learner, default False

@@ -36,7 +36,19 @@ from mbpandas.sample import Array
 Variable: TypeAlias = Hashable | pd.Series | Array
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]
 MethodName: TypeAlias = Literal[
-    "mb", "kernel", "hd", "ebal", "mdabw", "cbps", "ipw", "unadjusted"
+    "mb",
+    "kernel",
+    "hd",
+    "ebal",
+    "mdabw",
+    "energy",
+    "rkhs",
+    "rcal",
+    "arb",
+    "hdcbps",
+    "cbps",
+    "ipw",
+    "unadjusted",
 ]
 LossName: TypeAlias = Literal["entropy", "quadratic", "empirical_likelihood"]
 

@@ -56,21 +56,26 @@ def dual_parameters(fit: Fit) -> pd.DataFrame:
 def selected_columns(fit: Fit) -> dict[Any, list[str]]:
     """Return the names of the columns that each reweighted arm balanced."""
     names, labels = fit.design.names, fit.design.arms.labels
-    return {labels[arm]: [names[j] for j in picks] for arm, picks in _selections(fit).items()}
+    return {
+        labels[arm]: [names[j] for j in picks]
+        for arm, picks in _selections(fit, ("hd", "hdcbps")).items()
+    }
 
 
 def selection_curves(fit: Fit) -> dict[int, tuple[Array, Array, int]]:
     """Return each reweighted arm's column counts j, GMIM / j at each, and the chosen j."""
     return {
         arm: (*hd.selection_curve(fit.weighting.problem, arm, len(picks)), len(picks))
-        for arm, picks in _selections(fit).items()
+        for arm, picks in _selections(fit, ("hd",), " along a curve").items()
     }
 
 
-def _selections(fit: Fit) -> dict[int, Array]:
+def _selections(fit: Fit, among: tuple[str, ...], why: str = "") -> dict[int, Array]:
     method = fit.options.settings.method
-    if "n_columns" not in METHODS[method].options:
-        raise BalancingError(f"Only method='hd' selects columns, not {method!r}.")
+    if method not in among:
+        raise BalancingError(
+            f"Only method={' or '.join(map(repr, among))} selects columns{why}, not {method!r}."
+        )
     if fit.weighting.strata:
         raise BalancingError(
             "Each stratum selects its own columns: see the results in .strata."

@@ -282,11 +282,15 @@ def _ready(fit: Fit) -> Fit:
 
 
 def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
-    """Return the fit of another outcome, on the same weights."""
-    options = fit.options
+    """Return the fit of another outcome, on the same weights unless the method reads it."""
+    options, design = fit.options, with_outcome(fit.design, values)
+    method = METHODS[options.settings.method]
     if augment is not None:
         augmented, learner = check_augment(augment)
         if augmented and options.estimand == "ATO":
             raise BalancingError("augment= does not go with estimand='ATO'.")
-        options = replace(options, augment=augmented, learner=learner)
-    return _ready(Fit(with_outcome(fit.design, values), options, fit.weighting))
+        options = replace(options, augment=augmented or method.augments, learner=learner)
+    weighting = fit.weighting
+    if method.reads_outcome:
+        weighting = fit_weights(design.sample, options.focal, options.settings)
+    return _ready(Fit(design, options, weighting))

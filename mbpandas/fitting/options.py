@@ -18,6 +18,7 @@ from mbpandas.inference.variance.means import COV_TYPES
 from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.outcome_lasso import require_scikit_learn
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
 from mbpandas.weighting.solver.losses import LOSSES
 
@@ -102,6 +103,8 @@ def check_options(
     if given["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
         raise BalancingError(f"n_columns={n_columns}, but the basis has {len(design.names)}.")
     augment, learner = check_augment(augment)
+    if METHODS[method].lasso and design.sample.outcome is not None:
+        require_scikit_learn()
     if augment and design.sample.outcome is None:
         raise BalancingError("augment=True corrects an outcome's mean, so it needs outcome=.")
     if reason := refusal(design, method, estimand):
@@ -127,7 +130,15 @@ def check_options(
     )
     cov_type = check_choice("cov_type", cov_type, COV_TYPES)
     focal = focal_arm(design, estimand)
-    return Options(estimand, focal, settings, augment or search, cov_type, search, learner)
+    return Options(
+        estimand,
+        focal,
+        settings,
+        augment or search or METHODS[method].augments,
+        cov_type,
+        search,
+        learner,
+    )
 
 
 def check_augment(augment: Any) -> tuple[bool, Any]:
@@ -186,6 +197,16 @@ def refusal(design: Design, method: str, estimand: str) -> str | None:
         return (
             f"method={method!r} models the odds between arms, so it takes no target=. Use "
             "method='mb' or 'ebal'."
+        )
+    if METHODS[method].reads_outcome and design.sample.outcome is None:
+        return (
+            f"method={method!r} needs outcome=: {METHODS[method].reads_outcome}. To fix the "
+            "weights before the outcome is seen, use method='rcal' or 'hd'."
+        )
+    if METHODS[method].needs_rows and (target := design.sample.external) and target.means_only:
+        return (
+            f"method={method!r} needs the target's rows, and a mapping of means has none. Give "
+            "target= as a DataFrame, or use method='mb'."
         )
     if METHODS[method].pairs_only and len(design.arms.labels) > 2:
         return (

@@ -21,8 +21,9 @@ from mbpandas.inference.augmentation.ridge import Fitted, regress, regress_arm
 from mbpandas.inference.held_out import Clusters, ClusterSums
 from mbpandas.memo import Memo, cached_property
 from mbpandas.sample import Array
+from mbpandas.weighting.outcome_lasso import Lasso, fit_lasso
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import ArmWeights, Calibration, Problem
+from mbpandas.weighting.problem import ArmWeights, Calibration, LassoModel, Problem
 
 T = TypeVar("T")
 RowWeights = Literal["shares", "weights", "slopes"]
@@ -114,7 +115,11 @@ class Arm(ABC):
         return compute()
 
     def discounted(self, factors: Array) -> Arm:
-        """Return the arm with its columns multiplied. Only ``method="hd"`` needs this."""
+        """Return the arm with its columns multiplied, where only some were balanced."""
+        raise NotImplementedError
+
+    def lasso(self, model: LassoModel) -> Lasso:
+        """Fit the outcome model of a method that has its own."""
         raise NotImplementedError
 
 
@@ -196,3 +201,6 @@ class InMemoryArm(Arm):
         )
         vars(arm.rows)["memo"] = self.rows.memo  # The rows are the same, and so are residuals.
         return arm
+
+    def lasso(self, model: LassoModel) -> Lasso:
+        return fit_lasso(self.problem, self.position, self.rows.y, model)

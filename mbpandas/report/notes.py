@@ -31,7 +31,19 @@ def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str
             "augment= corrects only the fit's own estimate. A model can adjust for the "
             "covariates instead."
         )
-    return notes
+    return notes + outcome_use_notes(fit, later=True)
+
+
+def outcome_use_notes(fit: Fit, later: bool = False) -> list[str]:
+    """Say that a method read the outcome, and what that means for a ``later`` analysis."""
+    if not (how := METHODS[fit.options.settings.method].reads_outcome):
+        return []
+    then = (
+        "This analysis uses those weights alone"
+        if later
+        else "estimate() refits it for another"
+    )
+    return [f"The method read the outcome {fit.design.roles['outcome']}: {how}. {then}."]
 
 
 def bias_notes(fit: Fit) -> list[str]:

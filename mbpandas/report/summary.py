@@ -18,7 +18,7 @@ from mbpandas.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.report import names
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.notes import bias_notes, caution_notes, inherited_notes
+from mbpandas.report.notes import bias_notes, caution_notes, inherited_notes, outcome_use_notes
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -252,24 +252,23 @@ def _strata(fit: Fit) -> Grid:
 
 def _method_notes(fit: Fit) -> list[str]:
     weighting, titles = fit.weighting, arm_titles(fit.design)
-    notes = []
+    notes = outcome_use_notes(fit)
     for arm, solution in enumerate(weighting.solution):
         if solution.selected is not None:
             chosen = [fit.design.names[j] for j in solution.selected]
             notes.append(
                 f"Balanced {len(chosen):,} of {len(fit.design.names):,} columns for "
-                f"{titles[arm]}: {listing(chosen)}."
+                f"{titles[arm]}: {listing(chosen) or 'none'}."
             )
         if not np.isnan(solution.tolerance):
             notes.append(
-                f"Tolerance for {titles[arm]}: {solution.tolerance:g} standard deviations."
+                f"Tolerance for {titles[arm]}: {solution.tolerance:.3g} standard deviations."
             )
-    if METHODS[fit.options.settings.method].expand and weighting.solution:
-        problem = weighting.problem
+    problem, method = weighting.problem, fit.options.settings.method
+    if METHODS[method].expand and "delta" in METHODS[method].options and weighting.solution:
         total = sum(
             gmim(problem.points(a), weighting.solution[a].weights) for a in problem.reweighted
         )
-        method = fit.options.settings.method
         notes.append(
             f"GMIM on the {len(problem.scale):,} {method} columns is {total:.3g}. The "
             "figures above are for the formula's columns."

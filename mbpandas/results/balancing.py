@@ -194,7 +194,7 @@ class BalancingResults(OutcomeAnalyses):
 
     @property
     def selected_columns(self) -> dict[Any, list[str]]:
-        """For ``method="hd"``, the columns that each reweighted arm balanced, worst first."""
+        """For ``"hd"`` (worst first) and ``"hdcbps"``, the columns that each arm balanced."""
         return diagnostics.selected_columns(self._fit)
 
     @property
@@ -264,6 +264,8 @@ class BalancingResults(OutcomeAnalyses):
 
     def estimate(self, y: Any, *, augment: Any = None) -> BalancingResults:
         """Return the results for another outcome, on the same weights.
+
+        ``"arb"`` and ``"hdcbps"`` read the outcome, and are refitted.
 
         Parameters
         ----------

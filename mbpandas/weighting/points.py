@@ -71,7 +71,7 @@ class Points:
     def take(self, rows: Rows) -> Points:
         return Points(take_rows(self.values, rows), self.center, self.scale)
 
-    def select(self, columns: Array | None) -> Points:
+    def select(self, columns: Array | slice | None) -> Points:
         """Keep the given columns, or all of them for None."""
         if columns is None:
             return self

@@ -59,6 +59,10 @@ class Problem:
     target: Array  # (K,) the target's weighted mean of the features
     prior: Array | None = None  # (n,) `base_weight=`, which the weights stay close to
     copies: Array | None = None  # (n,) how often a bootstrap replicate drew each row
+    outcome: Array | None = None  # (n,) for the methods that read it
+    cluster: Array | None = None  # (n,) for the methods that cross-validate
+    trend: int = 0  # so many last columns are only for the outcome model
+    nugget: float = 0.0  # a row's mean squared length that a kernel's features leave out
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -93,6 +97,19 @@ class Problem:
         rows = self.arms[arm]
         return np.ones(rows.stop - rows.start) if self.copies is None else self.copies[rows]
 
+    def own_target(self, arm: int) -> Array:
+        """Return the shares of the target that an arm's own rows make up."""
+        if self.external is not None:
+            return 0 * self.base[self.arms[arm]]
+        return self.target_base[self.arms[arm]] / self.target_base.sum()
+
+    def other_target(self, arm: int) -> tuple[Points, Array]:
+        """Return the target's rows that are not in an arm, with their weights."""
+        others = self.target_base > 0
+        if self.external is None:
+            others[self.arms[arm]] = False
+        return self.target_points().take(np.flatnonzero(others)), self.target_base[others]
+
     def gap(self, arm: int, found: ArmWeights) -> Array:
         """Return an arm's weighted mean of z, for a solution of this problem."""
         return self.points(arm).total(found.weights) if found.gap is None else found.gap
@@ -126,6 +143,8 @@ class Problem:
             target_base=target_base,
             prior=pick(self.prior, rows),
             copies=counts[rows],
+            outcome=pick(self.outcome, rows),
+            cluster=pick(self.cluster, rows),
         )
         return replicate.with_features(features, self.external, self.scale), rows
 
@@ -179,6 +198,8 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
         target_base=target_base,
         target=target,
         prior=sample.prior,
+        outcome=sample.outcome,
+        cluster=sample.cluster,
     )
     return problem, variances == 0
 
@@ -207,6 +228,14 @@ class Propensity:
 
 
 @dataclass(frozen=True, eq=False)
+class LassoModel:
+    """The outcome model of a method that brings its own."""
+
+    shares: Array  # the arm's rows' weights in it, which sum to 1
+    mixing: float = 1.0  # the lasso's share of an elastic net's penalty
+
+
+@dataclass(frozen=True, eq=False)
 class ArmWeights:
     """One arm's solution."""
 
@@ -220,6 +249,7 @@ class ArmWeights:
     gap: Array | None = None  # (K,) the weighted mean of z, where the solver has it at hand
     # Gives any rows' weights over their `start_weights`, before a cap. None if undefined.
     ratio: Callable[[Points], Array] | None = None
+    lasso: LassoModel | None = None  # if None, the outcome model is a ridge regression
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
 

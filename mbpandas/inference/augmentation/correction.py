@@ -108,6 +108,8 @@ def remaining_bias(arm: Arm, risk: bool) -> float:
     """Return what augmentation takes off an arm's weighted mean."""
     if risk:
         return arm.summary.mean - correct(arm, risk).mean
+    if arm.solution.lasso:
+        return float(arm.gap @ arm.lasso(arm.solution.lasso).slope)
     if arm.solution.selected is not None:
         return float(arm.gap @ fit_ridge(arm).slope)
     return float(arm.gap @ arm.remembered("ridge slope", lambda: fit_ridge(arm).slope))

@@ -1,7 +1,7 @@
 """Each row's influence on one arm's mean, for a frame in memory.
 
 `default_interval.py` serves balancing weights. The cases that arise only in memory are here:
-propensity scores, unadjusted means, and a stratum that is a single cluster.
+propensity scores, lassos, unadjusted means, and a stratum that is a single cluster.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import remaining_bias
+from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.held_out import Clusters, target_shifts
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
@@ -22,11 +23,12 @@ from mbpandas.inference.variance.sandwich import (
     POWERS,
     ArmEstimate,
     inflated,
+    linear_prediction,
     weighted_sandwich,
 )
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import Problem, Propensity
+from mbpandas.weighting.problem import LassoModel, Problem, Propensity
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,9 @@ def arm_influence(
         # variation between the strata.
         found = arm_influence(arm, response, "HC0", adjusts, clusters)
         return replace(found, spread=np.zeros(arm.summary.rows))
-    score = arm.solution.sensitivity
+    score, model = arm.solution.sensitivity, arm.solution.lasso
+    if model and not response.risk and (response.augment or cov_type == "auto"):
+        return _lasso_influence(arm, model, response.augment, cov_type)
     if not response.augment and isinstance(score, Propensity):
         if cov_type != "auto":
             terms, leverage, _ = propensity_influence(score, arm)
@@ -114,6 +118,31 @@ def residual_influence(
     squares, mean_square = float(coefficients @ coefficients), float(held @ held) / len(held)
     found = row_influence(arm.summary, coefficients, held, squares, mean_square)
     return Influence(mean, arm.span, found.values, found.spread, found.borrowed)
+
+
+def _lasso_influence(
+    arm: InMemoryArm, model: LassoModel, augment: bool, cov_type: str
+) -> Influence:
+    """Return the influence under a lasso, which is linear in y while it keeps the same columns.
+
+    The default's residuals come from its cross-validation, so they allow for that choice too.
+    """
+    lasso, rows = arm.lasso(model), arm.rows
+    kept, bias = np.flatnonzero(lasso.slope), float(arm.gap @ lasso.slope)
+    coefficients, leverage = rows.weights, model.shares
+    if augment and kept.size:
+        fitted = regress(rows.points.select(kept), model.shares, rows.y)
+        direction = fitted.solved(lasso.ridge, arm.gap[kept])
+        coefficients = coefficients - model.shares * fitted.centred.scores(direction)
+        leverage = fitted.leverage(lasso.ridge)
+    mean, predict = arm.summary.mean - augment * bias, linear_prediction(lasso.slope)
+    if cov_type == "auto":
+        found = residual_influence(arm, mean, coefficients, lasso.held_out)
+        return replace(found, predict=predict, bias=0.0 if augment else bias)
+    residuals = rows.y - rows.points.scores(lasso.slope)
+    terms = coefficients * (residuals - rows.weights @ residuals)
+    direct = inflated(terms, leverage, POWERS[cov_type])
+    return Influence(mean, arm.span, direct, coefficients, predict=predict)
 
 
 def _propensity_default(

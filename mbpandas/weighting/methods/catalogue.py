@@ -6,7 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mbpandas.sample import Array
-from mbpandas.weighting.methods import cbps, ebal, hd, ipw, kernel, mb, mdabw
+from mbpandas.weighting.methods import (
+    arb,
+    cbps,
+    ebal,
+    energy,
+    hd,
+    hdcbps,
+    ipw,
+    kernel,
+    mb,
+    mdabw,
+    rcal,
+    rkhs,
+)
 from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution
 
 Weigh = Callable[[Problem, Settings, Solution | None], Solution]
@@ -26,6 +39,10 @@ class Method:
     pairs_only: bool = False
     coded: bool = False  # works on a factor's codes, and needs no dummies
     adjusts: bool = True  # aims at balance, so that remaining imbalance counts as bias
+    needs_rows: bool = False  # of the target, so that its means will not do
+    lasso: bool = False  # has a lasso as its outcome model
+    reads_outcome: str = ""  # if it needs an outcome, says how it uses that
+    augments: bool = False  # its estimate is always augmented
 
 
 def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:
@@ -70,6 +87,36 @@ METHODS = {
     ),
     "mdabw": Method(
         "Minimal-dispersion balancing", _arm_by_arm(mdabw.weigh_arm), (*_SEARCH, "tolerance")
+    ),
+    "energy": Method(
+        "Energy balancing",
+        _arm_by_arm(energy.weigh_arm),
+        ("n_landmarks", *_SEARCH),
+        expand=energy.expand,
+        needs_rows=True,
+    ),
+    "rkhs": Method(
+        "Sobolev kernel balancing",
+        _arm_by_arm(rkhs.weigh_arm),
+        ("n_landmarks", *_SEARCH),
+        expand=rkhs.expand,
+        needs_rows=True,
+    ),
+    "rcal": Method("Regularised calibration", _arm_by_arm(rcal.weigh_arm), _SEARCH, lasso=True),
+    "arb": Method(
+        "Approximate residual balancing",
+        _arm_by_arm(arb.weigh_arm),
+        lasso=True,
+        reads_outcome="its weights apply to the residuals of an elastic net",
+        augments=True,
+    ),
+    "hdcbps": Method(
+        "High-dimensional balancing propensity score",
+        _arm_by_arm(hdcbps.weigh_arm),
+        needs_rows=True,
+        lasso=True,
+        reads_outcome="its weights balance the columns that a lasso of the outcome keeps",
+        augments=True,
     ),
     "cbps": Method(
         "Covariate balancing propensity score",

@@ -1,13 +1,24 @@
-"""Weights from a logistic propensity score: what `ipw` and `cbps` share."""
+"""Weights from a logistic propensity score: what the methods that fit one share."""
 
 from __future__ import annotations
+
+import math
+from functools import partial
 
 import numpy as np
 
 from mbpandas.errors import InfeasibleError
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.problem import ArmWeights, Problem, Propensity, Settings, Solution
+from mbpandas.weighting.problem import (
+    ArmWeights,
+    Calibration,
+    Problem,
+    Propensity,
+    Settings,
+    Solution,
+)
+from mbpandas.weighting.solver.losses import LOSSES, tilted_ratio
 
 
 def logit_design(problem: Problem) -> tuple[Array, Array]:
@@ -52,3 +63,23 @@ def normalised(
             raw = problem.base[rows] * weights[rows]
             solution.append(ArmWeights(raw / raw.sum(), sensitivity, converged=converged))
     return tuple(solution)
+
+
+def from_odds(problem: Problem, arm: int, theta: Array, balanced: Array) -> ArmWeights:
+    """Weight each row by its own part of the target, plus odds exp(θ'z) for the rest of it.
+
+    The slopes of the ``balanced`` columns were chosen to fix those columns' gaps.
+    """
+    base, own = problem.base[problem.arms[arm]], problem.own_target(arm)
+    scores = problem.points(arm).scores(theta)
+    odds = base * np.exp(scores - scores.max())
+    factor, floors = (1 - own.sum()) / odds.sum(), own / base
+    odds *= factor
+    ratio = None
+    # In a subgroup, a row's own part does not follow from its covariates.
+    if math.isclose(floors.min(), floors.max()):
+        ratio = partial(
+            tilted_ratio, LOSSES["entropy"], theta, 1 - scores.max(), factor, floor=floors[0]
+        )
+    sensitivity = Calibration(odds, 0.0, balanced) if balanced.size else None
+    return ArmWeights(own + odds, sensitivity, theta, ratio=ratio)

@@ -64,6 +64,17 @@ class EmpiricalLikelihood:
         return weight**2
 
 
+class Logistic:
+    """The conjugate is log(1 + exp η), so that the dual is a logistic regression's loss."""
+
+    def conjugate(self, eta: Array) -> tuple[Array, Array]:
+        value = np.logaddexp(0, eta)
+        return value, np.exp(eta - value)
+
+    def slope(self, weight: Array) -> Array:
+        return weight * (1 - weight)
+
+
 LOSSES: dict[str, Loss] = {
     "entropy": Entropy(),
     "quadratic": Quadratic(),

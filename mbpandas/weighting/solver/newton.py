@@ -45,13 +45,13 @@ def solve(dual: Objective, start: Array | None = None) -> Iterate:
         if start is not None and start.any():
             warm = dual.at(start)
             if warm.value < dual.idle_value:
-                solution = _descend(dual, warm)
+                solution = descend(dual, warm)
                 if converged(solution) or solution.refutes:
                     return solution
         origin = dual.at(np.zeros(columns))
         if norm(origin.gradient) <= dual.radius + TOLERANCE * origin.mass:
             return replace(origin, gradient=np.zeros(columns))
-        return _descend(dual, _leave_origin(dual, origin))
+        return descend(dual, _leave_origin(dual, origin))
 
 
 def converged(point: Iterate) -> bool:
@@ -59,7 +59,8 @@ def converged(point: Iterate) -> bool:
     return bool(point.error <= ACCEPTABLE)
 
 
-def _descend(dual: Objective, point: Iterate) -> Iterate:
+def descend(dual: Objective, point: Iterate) -> Iterate:
+    """Minimise from a point at which the objective is differentiable."""
     if dual.wide and dual.radius:
         point = _lbfgs(dual, point)
     if dual.sketch_size:

@@ -1,0 +1,23 @@
+"""Approximate residual balancing (Athey, Imbens and Wager 2018).
+
+The weights minimise Σp² + max_k g_k² over the simplex, which is that paper's ζ = ½. They
+reweight the residuals of an elastic net, so the estimate is always augmented.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mbpandas.sample import Array
+from mbpandas.weighting.methods.mdabw import least_dispersed
+from mbpandas.weighting.problem import ArmWeights, LassoModel, Problem, Settings
+
+MIXING = 0.9
+
+
+def weigh_arm(
+    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+) -> ArmWeights:
+    """Trade one arm's largest gap against its weights' variance."""
+    found = least_dispersed(problem, arm, 0.0, 1 / problem.base[problem.arms[arm]].sum())
+    return replace(found, lasso=LassoModel(problem.shares(arm), MIXING))

@@ -1,0 +1,69 @@
+"""The high-dimensional covariate balancing propensity score (Ning, Peng and Imai 2020).
+
+A lasso gives the log odds of the rest of the target against an arm. Their slopes on the columns
+that a lasso of the outcome keeps are then chosen again, so that those columns balance.
+The weighted mean is then already an augmented one. Where exact balance is out of reach, the
+weights come as near as they can, and augmentation by that lasso makes up the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from mbpandas.sample import Array, pick
+from mbpandas.weighting.cross_validation import cross_validated, folds_of
+from mbpandas.weighting.methods.propensity import from_odds
+from mbpandas.weighting.outcome_lasso import fit_lasso
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import DEFAULT_DELTA, ArmWeights, LassoModel, Problem, Settings
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.l1 import with_intercept
+from mbpandas.weighting.solver.losses import LOSSES, Logistic
+from mbpandas.weighting.solver.newton import converged, solve
+
+
+def weigh_arm(
+    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+) -> ArmWeights:
+    """Balance one arm on the columns that predict its outcome: exactly, where that can be."""
+    points, base = problem.points(arm), problem.base[problem.arms[arm]]
+    others, theirs = problem.other_target(arm)
+    if not len(theirs):
+        return ArmWeights(problem.own_target(arm))
+    model, y = LassoModel(problem.shares(arm)), cast(Array, problem.outcome)[problem.arms[arm]]
+    kept = np.flatnonzero(fit_lasso(problem, arm, y, model).slope)
+    theta, solved = lasso_log_odds(problem, arm, others, theirs)
+    if kept.size:
+        scores = points.scores(theta)
+        odds = base * np.exp(np.maximum(scores - scores.max(), -600))
+        rest = replace(points, center=others.centred(theirs / theirs.sum()).center).select(kept)
+        dual = Dual(rest, odds * base.sum() / odds.sum(), LOSSES["entropy"])
+        if not converged(point := solve(dual)):
+            point = solve(replace(dual, radius=math.sqrt(DEFAULT_DELTA)))
+        theta[kept] += point.theta
+        solved &= converged(point)
+    found = from_odds(problem, arm, theta, kept)
+    return replace(found, converged=solved, selected=kept, lasso=model)
+
+
+def lasso_log_odds(
+    problem: Problem, arm: int, others: Points, theirs: Array
+) -> tuple[Array, bool]:
+    """Return the slopes of a cross-validated logistic lasso, and whether it converged."""
+    points, base = problem.points(arm), problem.base[problem.arms[arm]]
+    rows = np.vstack([with_intercept(points), with_intercept(others)])
+    weights, other = np.append(base, theirs), np.arange(len(rows)) >= len(base)
+
+    def dual_on(masks: list[Array]) -> Dual:
+        used = np.concatenate(masks)
+        shares, x = weights[used] / weights[used].sum(), rows[used]
+        return Dual(Points.of(x), shares, Logistic(), linear=-(shares * other[used]) @ x)
+
+    cluster = pick(problem.cluster, problem.arms[arm])
+    folds = [folds_of(points, base, cluster=cluster), folds_of(others, theirs)]
+    point, _, solved = cross_validated(dual_on, folds, math.log(theirs.sum() / base.sum()))
+    return point.theta[1:].copy(), solved

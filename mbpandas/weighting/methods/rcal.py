@@ -1,0 +1,50 @@
+"""Regularised calibrated estimation of the propensity score (Tan 2020).
+
+For the ATE, an arm with indicator T minimises mean[T exp(-γ'x) + (1 - T) γ'x] + λ‖γ‖₁, and
+its weights are 1 + exp(-γ'x). The 1 is a row's own part of the target, and the odds stand in
+for the rest of it. Written so, the method serves any target.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mbpandas.sample import Array, pick
+from mbpandas.weighting.cross_validation import cross_validated, folds_of
+from mbpandas.weighting.methods.propensity import from_odds
+from mbpandas.weighting.points import Points
+from mbpandas.weighting.problem import ArmWeights, LassoModel, Problem, Settings
+from mbpandas.weighting.solver.dual import Dual
+from mbpandas.weighting.solver.l1 import with_intercept
+from mbpandas.weighting.solver.losses import LOSSES
+
+
+def weigh_arm(
+    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+) -> ArmWeights:
+    """Balance one arm to within the λ that has the least held-out loss."""
+    points, shares = problem.points(arm), problem.shares(arm)
+    others, theirs = problem.other_target(arm)
+    if not len(theirs):
+        return ArmWeights(problem.own_target(arm))
+    own, rest = with_intercept(points), with_intercept(others)
+    mass = theirs.sum() / problem.target_base.sum()
+
+    def dual_on(masks: list[Array]) -> Dual:
+        base, goal = shares[masks[0]], theirs * masks[1]
+        # Scaling by e turns the entropy's exp(η - 1) into exp(η).
+        scaled, linear = math.e * base / base.sum(), -mass * goal @ rest / goal.sum()
+        return Dual(Points.of(own[masks[0]]), scaled, LOSSES["entropy"], linear=linear)
+
+    cluster = pick(problem.cluster, problem.arms[arm])
+    folds = [folds_of(points, shares, cluster=cluster), folds_of(others, theirs)]
+    point, penalty, solved = cross_validated(dual_on, folds, math.log(mass))
+    theta = point.theta[1:]
+    odds = point.weights * shares
+    found = from_odds(problem, arm, theta, np.flatnonzero(theta))
+    return replace(
+        found, converged=solved, tolerance=penalty, lasso=LassoModel(odds / odds.sum())
+    )

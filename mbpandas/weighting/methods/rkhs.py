@@ -1,0 +1,133 @@
+"""Kernel balancing of a Sobolev space (Wong and Chan 2018).
+
+Let b be an arm's gaps in the kernel's eigenfunctions, before its weights are normalised,
+and D hold λ₁ over their eigenvalues. The weights w ≥ 1 minimise the largest eigenvalue of
+bb' - D, plus λ₂ mean(T w²). The 1 is a row's own part of the target.
+
+With D shifted to a least entry of 0, that eigenvalue is the largest 2v'b - τ - v'Dv / τ over
+τ ≥ ‖v‖². So the dual is smooth, and the weights are max(1, θ'φ) with θ = -v / λ₂.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbpandas.sample import Array
+from mbpandas.weighting.landmarks import LANDMARKS, choose_landmarks, nystrom, standardised
+from mbpandas.weighting.methods.mb import gmim
+from mbpandas.weighting.points import Points, positive_spectrum
+from mbpandas.weighting.problem import ArmWeights, Problem, Settings
+from mbpandas.weighting.solver.dual import Iterate
+from mbpandas.weighting.solver.newton import converged, descend
+
+# λ₁ goes down this grid, for a kernel whose largest eigenvalue is 1. λ₂ is a fixed multiple.
+SMOOTHNESS, EVENNESS = np.logspace(-1, -6, 11), 0.01
+
+
+def expand(problem: Problem, settings: Settings) -> Problem:
+    """Return the problem on the leading eigenfunctions, scaled by their eigenvalues' roots."""
+    points, low = standardised(problem), problem.features.min(axis=0)
+    spans = problem.features.max(axis=0) - low
+    unit = Points(problem.features, low, 1 / np.where(spans > 0, spans, np.inf))
+    landmarks = choose_landmarks(problem, points, settings)
+    values = landmarks / np.where(points.scale > 0, points.scale, 1) + points.center
+    found = nystrom(problem, unit, replace(unit, values=values).dense(), sobolev)
+    own = Points.of(found.features)
+    eigenvalues, axes = positive_spectrum(own.gram(problem.base / problem.base.sum()))
+    most = settings.n_landmarks or LANDMARKS
+    roots, axes = np.sqrt(eigenvalues[::-1][:most]), axes[:, ::-1][:, :most]
+    external = None if found.external is None else found.external @ (axes / roots)
+    return found.with_features(own.project(axes / roots), external, roots / roots[0])
+
+
+def sobolev(rows: Array, landmarks: Array) -> Array:
+    """Return the product of second-order Sobolev kernels on [0, 1], up to a constant."""
+    product = np.ones((len(rows), len(landmarks)))
+    for s, t in zip(np.clip(rows.T, 0, 1) - 0.5, landmarks.T - 0.5, strict=True):
+        apart = (np.abs(s[:, None] - t) - 0.5) ** 2
+        factor = 1 - (apart * (apart - 0.5) + 7 / 240) / 24
+        factor += np.outer(s, t) + np.outer(s**2 - 1 / 12, t**2 - 1 / 12) / 4
+        product *= factor / (1 + np.mean(t**2))  # The divisor keeps a long product in range.
+    return product
+
+
+def weigh_arm(
+    problem: Problem, arm: int, settings: Settings, start: Array | None = None
+) -> ArmWeights:
+    """Lower λ₁ for as long as that brings the arm nearer the target, in the kernel's norm."""
+    best, least, theta = ArmWeights(problem.shares(arm), converged=False), math.inf, None
+    for smoothness in SMOOTHNESS:
+        weights, point = solve_at(problem, arm, smoothness, theta)
+        if (distance := gmim(problem.points(arm), weights)) > least * (1 + 1e-6):
+            break
+        if converged(point):
+            best, least, theta = ArmWeights(weights), distance, point.theta
+    return best
+
+
+def solve_at(
+    problem: Problem, arm: int, smoothness: float, start: Array | None = None
+) -> tuple[Array, Iterate]:
+    """Return an arm's normalised weights at one λ₁, and the dual's solution."""
+    rows, penalties = problem.arms[arm], smoothness / problem.scale**2
+    shares, functions = (
+        problem.base[rows] / problem.base.sum(),
+        Points.of(problem.features[rows]),
+    )
+    floors, shifted = problem.own_target(arm) / shares, penalties - penalties.min()
+    dual = _Dual(functions, shares, floors, problem.target, shifted, EVENNESS * smoothness)
+    with np.errstate(over="ignore", invalid="ignore"):
+        point = descend(
+            dual, dual.at(problem.target / shares.sum() if start is None else start)
+        )
+    return shares * point.weights / point.mass, point
+
+
+@dataclass(frozen=True, eq=False)
+class _Dual:
+    """The dual over 2λ₂, as a function of θ."""
+
+    functions: Points
+    shares: Array
+    floors: Array
+    target: Array
+    penalties: Array  # D
+    evenness: float  # λ₂
+
+    radius, idle_value, wide, sketch_size = 0.0, 0.0, False, 0
+
+    @property
+    def columns(self) -> int:
+        return len(self.target)
+
+    def _parts(self, theta: Array) -> tuple[Array, float, float, float]:
+        """Return Dθ, θ'Dθ, λ₂‖θ‖², and the best τ over λ₂."""
+        bent = self.penalties * theta
+        rough, length = float(theta @ bent), self.evenness * float(theta @ theta)
+        return bent, rough, length, max(length, math.sqrt(rough), 1e-300)
+
+    def at(self, theta: Array) -> Iterate:
+        scores, (bent, rough, _, tau) = self.functions.scores(theta), self._parts(theta)
+        weights = np.maximum(scores, self.floors)
+        value = self.shares @ (weights * (scores - weights / 2)) - self.target @ theta
+        gradient = self.functions.total(self.shares * weights) - self.target
+        gradient += bent / tau + (1 - rough / tau / tau) * self.evenness * theta
+        mass = float(self.shares @ weights)
+        return Iterate(
+            theta, value + (tau + rough / tau) / 2, gradient, weights, mass, math.inf, 0.0
+        )
+
+    def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
+        (bent, rough, length, tau), theta = self._parts(point.theta), point.theta
+        free = np.flatnonzero(point.weights > self.floors)
+        rows = self.functions.values[free] * np.sqrt(self.shares[free, None])
+        hessian = rows.T @ rows
+        hessian += np.diag(self.penalties / tau + (1 - rough / tau**2) * self.evenness)
+        if tau > length:
+            return hessian - np.outer(bent, bent) / tau**3
+        along = 2 * self.evenness * theta / tau  # The gradient of log τ.
+        mixed = np.outer(along, rough * along / 2 - bent) / tau
+        return hessian + mixed + mixed.T
