@@ -25,6 +25,7 @@ from mbpandas.design.formulas.scope import formula_names
 from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import AS_LEVELS, MISSING, RowTable, read_table
 from mbpandas.design.outcome import checked_outcome
+from mbpandas.design.recipe import recipe_of
 from mbpandas.design.roles import Roles, one_column, resolve
 from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.design.sampling.given_weights import base_weights
@@ -117,7 +118,7 @@ def build(
     with_target = order
     if table.target_index is not None:
         with_target = np.append(order, len(order) + np.arange(len(table.target_index)))
-    basis, basis_notes = _basis(
+    basis, basis_notes, kept = _basis(
         roles, table, goal, sample, with_target, degree, interactions, purpose != "describe"
     )
     basis_notes += weight_like(basis, sample.arms, [str(label) for label in roles.dotted])
@@ -130,6 +131,9 @@ def build(
         "base_weight": prior,
         "target_weight": goal.weight_name,
     }
+    variables = read_variables(roles, table, with_target, basis.names, basis.origin)
+    weights = {"sample_weight": roles.weight, "freq_weight": counts, "base_weight": prior}
+    expansion = {"degree": degree, "interactions": interactions, "kept": kept}
     return Design(
         sample=replace(sample, basis=basis.values[: len(order)], external=external),
         names=basis.names,
@@ -148,7 +152,8 @@ def build(
         bounded=goal.bounded,
         treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
         arms_in_frame=_arms_in_frame(roles.treatment, table, codes),
-        variables=read_variables(roles, table, with_target, basis.names, basis.origin),
+        variables=variables,
+        recipe=recipe_of(roles, table, losses, with_target, variables, weights, **expansion),
     )
 
 
@@ -251,8 +256,11 @@ def _basis(
     degree: int,
     interactions: bool,
     strict: bool,
-) -> tuple[Basis, list[str]]:
-    """Return the basis of the sample's rows, with an external target's rows below them."""
+) -> tuple[Basis, list[str], tuple[tuple[int, ...], ...]]:
+    """Return the basis of the sample's rows, with an external target's rows below them.
+
+    The other values are its notes, and the columns that each screening kept.
+    """
     if goal.means is not None:
         order = np.append(order, order[0])  # An extra row, to hold the target's means.
     basis, notes = assemble(roles, table, order, coded=goal.means is None and not interactions)
@@ -265,7 +273,7 @@ def _basis(
         basis, table, order, sample.arms if strict else whole, sample.outcome
     )
     if degree == 1 and not interactions:
-        return basis, notes + dropped
-    basis = expanded(basis, sample.base, degree, interactions)
-    basis, dropped_later = screen(basis, table, order, sample.arms if strict else whole, None)
-    return basis, notes + dropped + dropped_later
+        return basis, notes + dropped, (basis.kept,)
+    wider = expanded(basis, sample.base, degree, interactions)
+    wider, dropped_later = screen(wider, table, order, sample.arms if strict else whole, None)
+    return wider, notes + dropped + dropped_later, (basis.kept, wider.kept)

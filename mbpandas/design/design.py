@@ -10,6 +10,7 @@ import pandas as pd
 
 from mbpandas.design.basis.variables import Variable
 from mbpandas.design.columns.lookup import spelling
+from mbpandas.design.recipe import Recipe
 from mbpandas.design.treatment import Arms
 from mbpandas.memo import Memo
 from mbpandas.sample import Array, Sample
@@ -53,6 +54,7 @@ class Design:
     # The treatment and the outcome that are no plain columns: by name, as advice writes them.
     expressions: dict[str, str] = field(default_factory=dict)
     unbound: tuple[str, ...] = ()  # those whose bound turned out not to bind
+    recipe: Recipe | None = None  # None for a stratum, or on Dask
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -100,6 +102,7 @@ class Design:
             | {"stratum": self.sample.stratum_names[code]},
             strata=(),
             notes=(),
+            recipe=None,
         )
 
 

@@ -18,6 +18,7 @@ from mbpandas.fitting.cautions.outcome import unusable_outcome, unweighted_learn
 from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
+from mbpandas.fitting.new_rows import weights_for
 from mbpandas.fitting.path import fits_along_path
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.memo import cached_property
@@ -143,6 +144,31 @@ class BalancingResults(OutcomeAnalyses):
             Of the same kind as ``data``.
         """
         return self._fit.assign_weights(data, name)
+
+    def weights_for(self, frame: pd.DataFrame) -> pd.Series:
+        """Return the weights that this fit gives to other rows, without fitting again.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            It needs the treatment, the covariates, and any columns of ``by=`` and of weights.
+            Knots, centres and levels are the fit's.
+
+        Returns
+        -------
+        Series
+            On the scale of `weights`, so that a fitted row gets its own weight back. A row
+            with a missing value has NaN.
+
+        Examples
+        --------
+        >>> from mbpandas.datasets import load_lalonde
+        >>> df = load_lalonde()
+        >>> res = df.iloc[::2].mbal.fit("treat ~ age + educ + re74", estimand="ATT")
+        >>> res.weights_for(df.iloc[1::2]).shape
+        (307,)
+        """
+        return weights_for(self._fit.with_rows("weights_for()"), frame, caller_names())
 
     @property
     def arms(self) -> pd.DataFrame:

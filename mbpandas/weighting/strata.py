@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Rows, Sample
+from mbpandas.sample import Array, Matrix, Rows, Sample
 from mbpandas.weighting.imbalance import Imbalance, arm_gaps, effective_size, measure
 from mbpandas.weighting.methods import mb
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -174,6 +174,13 @@ def _shared_floor(strata: list[Stratum], arm: int, least: float, pooled: Problem
         rows, name = pooled.counts(arm).sum(), pooled.arm_names[arm]
         raise mb.too_few_rows(least, least + surplus(1), rows, name)
     return most * (brentq(surplus, 0, 1) if surplus(1) > 0 else 1)
+
+
+def working_points(weighting: Weighting, rows: Matrix, emphasis: Array | None) -> Points:
+    """Return other rows of the basis in the coordinates that an unstratified fit worked in."""
+    plain = replace(weighting.plain, external=rows, target_base=np.ones(len(rows)))
+    values = _working_problem(plain, weighting.root, emphasis, weighting.settings).external
+    return replace(weighting.problem.all_points(), values=values)
 
 
 def _working_problem(

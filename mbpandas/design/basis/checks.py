@@ -72,7 +72,7 @@ def screen(
         raise BalancingError(
             f"Every covariate is constant: {listing(names)}. Nothing can be balanced."
         )
-    return _keep(basis, kept), notes
+    return with_columns(basis, kept), notes
 
 
 def dropped_column_notes(constant: list[str], copies: list[tuple[str, str]]) -> list[str]:
@@ -123,7 +123,8 @@ def _duplicates(basis: Basis, checksums: Array, skipped: set[int]) -> dict[int, 
     return dict(sorted(copies.items()))
 
 
-def _keep(basis: Basis, kept: list[int]) -> Basis:
+def with_columns(basis: Basis, kept: list[int]) -> Basis:
+    """Keep some columns, in rising order. The basis that was given is overwritten."""
     if isinstance(values := basis.values, SparseBasis):
         values = values if len(kept) == len(basis.names) else values[:, kept]
     else:

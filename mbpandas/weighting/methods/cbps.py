@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
 
     # With u = -x for the treated and x for the controls, the equations are
     # Σ q (1 + exp(θ'u)) u = 0: an entropy dual. Scaling q by e turns exp(η - 1) into exp(η).
-    design, treated = propensity.logit_design(problem)
+    columns, treated = propensity.logit_columns(problem), propensity.treated_rows(problem)
+    design = columns(problem.all_points())
     sign = np.where(treated, -1.0, 1.0)
     signed = design * sign[:, None]
     linear = problem.base @ signed
@@ -36,4 +38,5 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     sensitivity = Propensity(
         design, score[None], curvature[None, None], (sign * odds / (1 + odds))[None]
     )
-    return propensity.normalised(problem, 1 + odds, sensitivity, True)
+    log_odds = partial(propensity.linear_log_odds, columns, point.theta[None])
+    return propensity.normalised(problem, 1 + odds, sensitivity, True, log_odds)

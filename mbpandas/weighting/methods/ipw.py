@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mbpandas.sample import Array
@@ -21,26 +23,32 @@ BATCH_STEPS, BATCH_TOLERANCE = 25, 1e-8
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
     """Weight each row by the target's density over its own arm's."""
-    design, count = propensity.logit_design(problem)[0], len(problem.arms)
+    columns, count = propensity.logit_columns(problem), len(problem.arms)
+    design = columns(problem.all_points())
     member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated(settings)
-    scores, solved = _fit_multinomial(design, member, problem.base)
+    scores, fitted, solved = _fit_multinomial(design, member, problem.base)
     own = (scores * member).sum(axis=0)
     # If the fitted scores separate two arms perfectly, the log odds have no finite estimate.
     for a, b in zip(*np.triu_indices(count, 1), strict=True):
         first, second = problem.arms[a], problem.arms[b]
         if (own[first] > scores[b, first]).all() and (own[second] > scores[a, second]).all():
             raise propensity.separated(settings)
-    density, slopes = np.ones(len(own)), scores - member
+    density, slopes = (
+        propensity.target_density(scores, problem.focal, settings.overlap),
+        scores - member,
+    )
     if settings.overlap:
-        density = 1 / (1 / scores).sum(axis=0)
         slopes = density / scores - member
     elif problem.focal is not None:
-        density, slopes = scores[problem.focal], np.eye(count)[problem.focal, :, None] - member
+        slopes = np.eye(count)[problem.focal, :, None] - member
     residuals = problem.base * (member - scores)[1:]
     sensitivity = Propensity(design, residuals, _curvature(scores, problem.base), slopes[1:])
-    return propensity.normalised(problem, density / own, sensitivity, solved)
+    log_odds = partial(propensity.linear_log_odds, columns, fitted.reshape(count - 1, -1))
+    return propensity.normalised(
+        problem, density / own, sensitivity, solved, log_odds, settings.overlap
+    )
 
 
 def _curvature(scores: Array, base: Array) -> Array:
@@ -48,8 +56,8 @@ def _curvature(scores: Array, base: Array) -> Array:
     return base * rest * (np.eye(len(rest))[..., None] - rest[:, None])
 
 
-def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, bool]:
-    """Return each arm's probabilities (arms, n), by damped Newton steps."""
+def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, Array, bool]:
+    """Return each arm's probabilities (arms, n) and the slopes, by damped Newton steps."""
     shares = base / base.sum()
 
     def at(slopes: Array) -> tuple[float, Array, Array]:
@@ -68,7 +76,7 @@ def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, 
     value, gradient, scores = at(slopes)
     for count in range(MAX_STEPS):
         if np.abs(gradient).max() < TOLERANCE * sizes.min():
-            return scores, True
+            return scores, slopes, True
         if not count:  # The design's columns are orthonormal.
             spread = np.diag(sizes[1:]) - np.outer(sizes[1:], sizes[1:])
             inverse = np.kron(np.linalg.inv(spread), np.eye(design.shape[1]))
@@ -87,7 +95,7 @@ def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, 
             trial_gradient,
             trial_scores,
         )
-    return scores, False
+    return scores, slopes, False
 
 
 def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
@@ -96,7 +104,8 @@ def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
     All sets start from the original fit and its Hessian. A set gets NaN if it does not converge
     quickly, or if its arms are separated.
     """
-    design, treated = propensity.logit_design(problem)
+    design = propensity.logit_columns(problem)(problem.all_points())
+    treated = propensity.treated_rows(problem)
     shares = problem.base / problem.base.sum()
     scores = _fit_multinomial(design, 1.0 * np.array([~treated, treated]), problem.base)[0]
     hessian = propensity.information(design, _curvature(scores, shares))

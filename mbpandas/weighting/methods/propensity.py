@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,17 +19,25 @@ from mbpandas.weighting.problem import (
     Settings,
     Solution,
 )
-from mbpandas.weighting.solver.losses import LOSSES, tilted_ratio
+from mbpandas.weighting.solver.losses import LOSSES, MAX_EXPONENT, tilted_ratio
 
 
-def logit_design(problem: Problem) -> tuple[Array, Array]:
-    """Return an intercept and orthonormal columns spanning the basis, and the treated mask."""
+def logit_columns(problem: Problem) -> Callable[[Points], Array]:
+    """Return the map from rows to an intercept and orthonormal columns that span the basis."""
     shares = problem.base / problem.base.sum()
     centred = problem.all_points().centred(shares)
     eigenvalues, axes = centred.spectrum(shares)
-    columns = centred.project(axes / np.sqrt(eigenvalues))
-    treated = np.arange(len(shares)) >= problem.arms[1].start
-    return np.vstack([np.ones(len(shares)), columns.T]).T, treated
+    return partial(_projected, centred.center, centred.scale, axes / np.sqrt(eigenvalues))
+
+
+def _projected(center: Array, scale: Array, axes: Array, points: Points) -> Array:
+    columns = Points(points.values, center, scale).project(axes)
+    return np.vstack([np.ones(len(columns)), columns.T]).T
+
+
+def treated_rows(problem: Problem) -> Array:
+    """Mark the rows of the second of two arms."""
+    return np.arange(len(problem.base)) >= problem.arms[1].start
 
 
 def information(design: Array, curvature: Array) -> Array:
@@ -52,17 +61,56 @@ def separated(settings: Settings) -> InfeasibleError:
 
 
 def normalised(
-    problem: Problem, weights: Array, sensitivity: Propensity, converged: bool
+    problem: Problem,
+    weights: Array,
+    sensitivity: Propensity,
+    converged: bool,
+    log_odds: Callable[[Points], Array],
+    overlap: bool = False,
 ) -> Solution:
-    """Return each arm's weights, with the sampling weights and a sum of 1."""
+    """Return each arm's weights, with the sampling weights and a sum of 1.
+
+    ``log_odds`` gives those of all arms but the first, for any rows.
+    """
     solution = []
     for arm, rows in enumerate(problem.arms):
         if arm == problem.focal:
             solution.append(ArmWeights(problem.shares(arm)))
         else:
             raw = problem.base[rows] * weights[rows]
-            solution.append(ArmWeights(raw / raw.sum(), sensitivity, converged=converged))
+            ratio = partial(
+                _inverse_score, log_odds, arm, problem.focal, overlap, 1 / raw.sum()
+            )
+            solution.append(
+                ArmWeights(raw / raw.sum(), sensitivity, converged=converged, ratio=ratio)
+            )
     return tuple(solution)
+
+
+def linear_log_odds(columns: Callable[[Points], Array], slopes: Array, points: Points) -> Array:
+    """Return the log odds (J, n) of some rows, from slopes (J, r) on `logit_columns`."""
+    return slopes @ columns(points).T
+
+
+def target_density(scores: Array, focal: int | None, overlap: bool) -> Array:
+    """Return the target's density over the sample's, given each arm's probability."""
+    if overlap:
+        return 1 / (1 / scores).sum(axis=0)
+    return np.ones(scores.shape[1]) if focal is None else scores[focal]
+
+
+def _inverse_score(
+    log_odds: Callable[[Points], Array],
+    arm: int,
+    focal: int | None,
+    overlap: bool,
+    factor: float,
+    points: Points,
+) -> Array:
+    logits = np.clip(log_odds(points), -MAX_EXPONENT, MAX_EXPONENT)
+    scores = np.exp(np.vstack([np.zeros(points.shape[0]), logits]))
+    scores /= scores.sum(axis=0)
+    return factor * target_density(scores, focal, overlap) / scores[arm]
 
 
 def from_odds(problem: Problem, arm: int, theta: Array, balanced: Array) -> ArmWeights:

@@ -1,0 +1,100 @@
+"""What a design keeps so that it can build the same columns for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.basis.variables import Variable
+from mbpandas.design.columns.dtypes import Column, take
+from mbpandas.design.columns.lookup import Given
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.formulas.terms import Term
+from mbpandas.design.missing.rows import DroppedRows, RowTable
+from mbpandas.design.roles import Roles
+from mbpandas.memo import Memo
+from mbpandas.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A formula's terms, and the values from which they learnt their knots and levels."""
+
+    terms: list[Term]  # Their factors have no namespaces, which might not pickle.
+    treatment: Factor | None
+    constants: dict[str, Any]  # the numbers and text that expressions use
+    functions: Memo  # whatever else they use
+    # On the sample's rows and then a target frame's; or the position of a basis column.
+    columns: dict[Hashable, Column | int]
+    labels: dict[str, tuple[Hashable, ...]]  # the columns of by= and of the weights
+    weight_scale: float  # turns the frame's sampling weights into the sample's
+    degree: int
+    interactions: bool
+    kept: tuple[tuple[int, ...], ...]  # the columns kept, before and after adding products
+
+
+def recipe_of(
+    roles: Roles,
+    table: RowTable,
+    losses: DroppedRows,
+    order: Array,
+    variables: tuple[Variable, ...],
+    weights: dict[str, Hashable | None],
+    **expansion: Any,
+) -> Recipe:
+    """Copy what the basis does not hold. ``order`` sorts the table's rows and its target's."""
+    treatment = roles.treatment
+    expressions = [f for f in (*roles.factors, treatment) if f is not None and f.code]
+    names = {name: value for f in expressions for name, value in f.namespace.items()}
+    computed = {label for f in expressions for label in f.columns} | set(table.flags)
+    in_basis = {v.name: v.source for v in variables if isinstance(v.source, int)}
+    columns: dict[Hashable, Column | int] = {}
+    rows, covariates = None, roles.covariate_columns
+    for label in dict.fromkeys([*covariates, *(c for f in expressions for c in f.columns)]):
+        if label not in computed and str(label) in in_basis:
+            columns[label] = in_basis[str(label)]
+            continue
+        if rows is None:
+            theirs = order[:0] if table.target_rows is None else table.target_rows
+            rows = np.append(table.rows, len(table.index) + theirs)[order]
+        columns[label] = take(
+            losses.whole[label], rows if label in covariates else rows[: len(table.rows)]
+        )
+    labels: dict[str, tuple[Hashable, ...]] = {
+        role: (label,) for role, label in weights.items() if label is not None
+    }
+    labels |= {role: each for role, each in roles.groups.items() if role == "by"}
+    own = None if table.weights is None else table.weights[: len(table.rows)]
+    return Recipe(
+        [tuple(map(_bare, term)) for term in roles.terms],
+        treatment and _bare(treatment),
+        {name: value for name, value in names.items() if _is_constant(value)},
+        Memo(names),
+        columns,
+        {role: tuple(map(_name, each)) for role, each in labels.items()},
+        1.0 if own is None else 1 / own.max() / np.mean(own / own.max()),
+        **expansion,
+    )
+
+
+def _bare(factor: Factor) -> Factor:
+    if factor.code is None and not isinstance(factor.columns[0], Given):
+        return factor
+    return replace(factor, columns=tuple(map(_name, factor.columns)), namespace={})
+
+
+def _name(label: Hashable) -> Hashable:
+    """Values that were given in place of a column are looked for under their name."""
+    return label.name if isinstance(label, Given) else label
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, list | tuple | set):
+        return all(map(_is_constant, value))
+    if isinstance(value, dict):
+        return _is_constant(list(value.items()))
+    numeric = isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "O"
+    return numeric or type(value) in (bool, int, float, str)
