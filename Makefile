@@ -33,7 +33,7 @@ accuracy: $(VENV)/has-bench
 coverage: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.coverage_study $(ARGS)
 
-replicate: $(VENV)/has-core
+replicate: $(VENV)/has-lasso
 	$(BIN)/python benchmarks/replicate.py $(ARGS)
 
 notebooks: $(VENV)/has-test

@@ -124,6 +124,15 @@ def curved(rng, rows=300):
     )
 
 
+def boosted(rng):
+    """The formula lacks the square, and the base weights come from a score that has it."""
+    frame = curved(rng)
+    with warnings.catch_warnings(action="ignore"):
+        prior = frame.mbal.fit("treat ~ x0 + x1 + I(x0**2)", method="ipw").weights
+    frame["prior"] = prior
+    return frame
+
+
 def omitted_square(rng, rows=1000):
     x = rng.normal(size=(rows, 2))
     treat = rng.random(rows) < expit(x[:, 0])
@@ -300,6 +309,38 @@ DESIGNS = {
     '`"hd"` in F': Design(
         partial(scenario, "F"), {"method": "hd"}, NEAR, {"width": 1.35}, 1000
     ),
+    **{
+        f"{name}, `{control}={value}`": Design(
+            partial(scenario, name), {control: value}, {}, {"silent misses": 0.07}, 1000
+        )
+        for name in "CE"
+        for control, value in (
+            ("max_weight", 0.1),
+            ("max_weight", 0.03),
+            ("min_ess", 15),
+            ("min_ess", 50),
+        )
+    },
+    "Curved outcome, `base_weight=`": Design(boosted, {"base_weight": "prior"}, NEAR, {}, 1000),
+    **{
+        f'`"{method}"`, curved outcome': Design(curved, {"method": method}, NEAR, {}, 300)
+        for method in ("energy", "rkhs")
+    },
+    **{
+        f'`"{method}"`{title} in F': Design(
+            partial(scenario, "F"),
+            {"method": method} | options,
+            {},
+            {"silent misses": 0.08},
+            300,
+        )
+        for method, title, options in (
+            ("rcal", "", {}),
+            ("rcal", ", augmented,", AUGMENTED),
+            ("arb", "", {}),
+            ("hdcbps", "", {}),
+        )
+    },
     "An omitted square, augmented": Design(omitted_square, ATT | AUGMENTED, {}, {"width": 1.2}),
     "Low risk outside the hull, augmented": Design(
         low_risk, ATT | AUGMENTED, {"coverage": 0.92}, {"outside": 0}

@@ -1,6 +1,6 @@
 """Regenerate the tables of Dai and Yan (arXiv:2204.13439), for docs/replication.md.
 
-published.csv holds the paper's figures for the methods that the package has.
+published.csv holds the paper's figures.
 """
 
 import argparse
@@ -28,8 +28,18 @@ PUBLISHED_NSW = {
     "mb": (1529.37, 2044.52, 0.01, 0.00, 0.00),
     "mb2": (1516.03, 2082.54, 0.02, 0.01, 0.01),
     "mdabw": (960.71, 1231.93, 0.12, 0.08, 0.05),
+    "rkhs": (141.87, 1018.23, 0.26, 0.11, 0.21),
 }
-AUGMENTED_HD = "hd, augmented"
+# Rows that the paper does not have.
+OURS = {
+    "low": ["energy", "mb, search=True"],
+    "high": ["hd, augmented", "mb, search=True"],
+    "misspecified": ["hd, augmented", "mb, search=True"],
+    "delta": [],
+}
+# These get a fifth of the runs.
+SLOW = ("rkhs", "energy", "rcal", "arb", "hdcbps", "mb, search=True")
+COVARIATES = "treat ~ " + " + ".join(f"x{j}" for j in range(1, 11))
 
 
 def arguments_of(label):
@@ -38,7 +48,17 @@ def arguments_of(label):
     arguments = {"method": "mb", "metric": "full"} if name == "mb2" else {"method": name}
     if detail.startswith("δ="):
         return arguments | {"delta": float(detail[2:])}
-    return arguments | {"augment": detail == "augmented"}
+    details = {"augmented": {"augment": True}, "search=True": {"search": True}}
+    return arguments | details.get(detail, {})
+
+
+def runs_of(label, runs):
+    return max(runs // 5, 2) if label.startswith(SLOW) else runs
+
+
+def study_of(label, runs):
+    """Return the runs and the formula of the study that a label takes part in."""
+    return runs_of(label, runs), COVARIATES if label.endswith("covariates") else None
 
 
 def target_distances(results):
@@ -63,23 +83,39 @@ def beside(ours, theirs, error=None, decimals=2):
     return f"{ours}{'' if error is None or np.isnan(error) else f' ± {error:.3f}'} / {theirs}"
 
 
-def simulation_table(name, runs):
-    rows = []
-    for design, paper in PUBLISHED[PUBLISHED["table"] == name].groupby("design", sort=False):
-        labels = [*paper["method"], *[AUGMENTED_HD] * (name in ("high", "misspecified"))]
-        paper = paper.set_index("method").reindex(labels)
-        scenario, _, p = design.partition(", p=")
+def measured(generate, labels, record, runs):
+    """Return each label's accuracy and mean balance. A shorter study has the first runs."""
+    parts = []
+    for count, formula in dict.fromkeys(study_of(label, runs) for label in labels):
+        own = [label for label in labels if study_of(label, runs) == (count, formula)]
         study = mbpandas.monte_carlo(
-            partial(simulate, scenario, None, int(p) if p else None),
-            runs,
-            methods={label: arguments_of(label) for label in labels},
-            record=target_distances if name == "low" else arm_distances,
+            generate,
+            count,
+            methods={label: arguments_of(label) for label in own},
+            formula=formula,
+            record=record,
             seed=0,
             n_jobs=-1,
             cov_type="HC0",  # The quickest. No interval is shown.
         )
         balance = study.runs.groupby("method")[["gap", "gmim"]].mean()
-        for label, ours in study.summary().iterrows():
+        parts.append(
+            study.summary()[["bias", "bias_mcse", "sd", "rmse", "rmse_mcse", "failed"]].join(
+                balance
+            )
+        )
+    return pd.concat(parts).loc[labels]
+
+
+def simulation_table(name, runs):
+    rows = []
+    for design, paper in PUBLISHED[PUBLISHED["table"] == name].groupby("design", sort=False):
+        labels = [*paper["method"], *OURS[name]]
+        paper = paper.set_index("method").reindex(labels)
+        scenario, _, p = design.partition(", p=")
+        generate = partial(simulate, scenario, None, int(p) if p else None)
+        record = target_distances if name == "low" else arm_distances
+        for label, ours in measured(generate, labels, record, runs).iterrows():
             theirs = paper.loc[label]
             rows.append(
                 [
@@ -88,13 +124,13 @@ def simulation_table(name, runs):
                     beside(ours.bias, theirs.bias, ours.bias_mcse),
                     beside(ours.sd, theirs.sd),
                     beside(ours.rmse, theirs.rmse, ours.rmse_mcse),
-                    *(beside(balance.loc[label, key], theirs[key]) for key in ("gap", "gmim")),
-                    f"{ours.failed:,.0f}",
+                    *(beside(ours[key], theirs[key]) for key in ("gap", "gmim")),
+                    f"{ours.failed:,.0f} of {runs_of(label, runs):,}",
                 ]
             )
     gap = "Mean TASMD" if name == "low" else "Mean ASMD"
     header = ["Design", "Method", "Bias", "SD", "RMSE", gap, "GMIM", "Failed"]
-    return f"{markdown(header, rows)}\n\n{runs:,} runs a design."
+    return markdown(header, rows)
 
 
 def nsw_table(runs):
@@ -107,7 +143,10 @@ def nsw_table(runs):
         except mbpandas.InfeasibleError:
             rows.append([label, "infeasible / –", *[""] * 6])
             continue
-        boot, found = results.bootstrap(runs, seed=0, n_jobs=-1), target_distances(results)
+        boot, found = (
+            results.bootstrap(runs_of(label, runs), seed=0, n_jobs=-1),
+            target_distances(results),
+        )
         ours = (results.effect, boot.bse.iloc[0], found["top"], found["gap"], found["gmim"])
         cells = [
             beside(a, b, decimals=d)
@@ -124,7 +163,8 @@ def nsw_table(runs):
         "Treated ESS",
         "Failed",
     ]
-    return f"{markdown(header, rows)}\n\n{runs:,} bootstrap replicates. {hardware()}"
+    replicates = f"{runs:,} bootstrap replicates, and {runs_of('rkhs', runs):,} for `rkhs`."
+    return f"{markdown(header, rows)}\n\n{replicates} {hardware()}"
 
 
 def main():

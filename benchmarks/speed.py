@@ -133,6 +133,7 @@ def after_the_fit():
         "`path()`": (lambda: refit().path(), 10),
         '`method="ipw"`': (partial(refit, method="ipw"), 3),
         "`augment=True`": (partial(refit, augment=True), 3),
+        "a `max_weight=` that binds": (partial(refit, max_weight=8e-6), 3),
         "`search=True`": (partial(refit, search=True), 20),
         "`survival()` and its summary": (
             lambda: str(refit().survival(*follow_up).summary()),
@@ -307,13 +308,36 @@ def hard_cases():
 def wide_memory():
     frame, formula = generate(100_000, 20)
     wide = simulate("F", p=5000, seed=0)
-    for work, call in (
-        ("Kernel fit, 100,000 × 20", partial(fit, frame, formula, method="kernel")),
-        ("`hd` fit, 200 × 5,000", partial(fit, wide, "treat ~ .", method="hd", augment=True)),
+    for work, call, most in (
+        ("Kernel fit, 100,000 × 20", partial(fit, frame, formula, method="kernel"), 3e9),
+        ("`energy` fit, 100,000 × 20", partial(fit, frame, formula, method="energy"), 1e9),
+        (
+            "`hd` fit, 200 × 5,000",
+            partial(fit, wide, "treat ~ .", method="hd", augment=True),
+            3e9,
+        ),
     ):
         with warnings.catch_warnings(action="ignore", category=mbpandas.BalanceWarning):
             peak, (took,) = peak_bytes(call), medians(1, call)
-        yield [work, f"{seconds(took)}, {peak / 1e6:,.0f} MB", "", "", peak <= 3e9]
+        yield [work, f"{seconds(took)}, {peak / 1e6:,.0f} MB", "", "", peak <= most]
+
+
+def lasso_methods():
+    from sklearn.linear_model import LassoCV
+
+    frame = simulate("F", p=500, seed=0)
+    x, treat, y = arrays(frame)
+    methods = "rcal", "arb", "hdcbps"
+    with warnings.catch_warnings(action="ignore"):
+        lassos, *times = medians(
+            5,
+            lambda: [LassoCV().fit(x[treat == arm], y[treat == arm]) for arm in (0, 1)],
+            *(partial(fit, frame, "treat ~ .", method=method) for method in methods),
+        )
+    for method, took in zip(methods, times, strict=True):
+        yield timed_against(
+            f"`{method}` fit, 200 × 500", took, lassos, "`LassoCV` in each arm", 5
+        )
 
 
 GROUPS = [
@@ -329,6 +353,7 @@ GROUPS = [
     imports,
     hard_cases,
     wide_memory,
+    lasso_methods,
 ]
 
 

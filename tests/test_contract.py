@@ -38,6 +38,10 @@ def fit(frame, options, **more):
     return frame.mbal.fit(FORMULA, **{"outcome": "y"} | options | more)
 
 
+def size(frame, options):
+    return frame["n"].sum() if "freq_weight" in options else len(frame.dropna())
+
+
 def model(frame, options, formula="won ~ treat * g + x0", family="binomial"):
     return fit(frame, options).regress(formula, frame, family=family)
 
@@ -64,13 +68,28 @@ class Kind:
     estimate: object  # of a frame and the options of its fit
     figures: object = estimates  # reads the values and their standard errors
     tolerance: float = 1e-4  # of those errors, where they are simulated or interpolated
+    # How near HC0 comes to the derivatives, where it holds a penalty fixed; or None
+    # where it holds the weights fixed.
+    derivatives: float | None = 0.0
+
+
+def by_method(method, **more):
+    return lambda d, o: fit(d, {k: o[k] for k in o if k != "delta"}, method=method, **more)
 
 
 KINDS = {
     "effect": Kind(fit),
     "risks": Kind(lambda d, o: fit(d, o, outcome="won")),
     "augmented": Kind(lambda d, o: fit(d, o, augment=True), tolerance=0.1),
-    "propensity": Kind(lambda d, o: fit(d, {k: o[k] for k in o if k != "delta"}, method="ipw")),
+    "propensity": Kind(by_method("ipw")),
+    "rcal": Kind(by_method("rcal"), derivatives=0.1),
+    "arb": Kind(by_method("arb"), derivatives=0.1),
+    "hdcbps": Kind(by_method("hdcbps"), derivatives=0.1),
+    "energy": Kind(by_method("energy"), derivatives=None),
+    "rkhs": Kind(by_method("rkhs"), derivatives=None),
+    "capped": Kind(lambda d, o: fit(d, o, max_weight=3.4 / size(d, o))),
+    "least rows": Kind(lambda d, o: by_method("mb", min_ess=0.45 * size(d, o))(d, o)),
+    "base weights": Kind(lambda d, o: fit(d, o, base_weight=d["time"] ** 0.5)),
     "stratum": Kind(lambda d, o: fit(d, o, by="g").strata[1]),
     "other outcome": Kind(lambda d, o: fit(d, o).estimate(d["time"])),
     "linear model": Kind(lambda d, o: model(d, o, "y ~ treat * g + x0", "gaussian")),
@@ -95,6 +114,10 @@ KINDS = {
 }
 ON_DASK = {
     "method='ipw'": ["propensity"],
+    **{f"method={m!r}": [m] for m in ("rcal", "arb", "hdcbps", "energy", "rkhs")},
+    "max_weight=": ["capped"],
+    "min_ess=": ["least rows"],
+    "base_weight=": ["base weights"],
     "by=": ["stratum"],
     "estimate()": ["other outcome"],
     "regress()": [
@@ -131,6 +154,9 @@ REFUSED = {
     ("pooled curves", "pooling"): "not a PooledSurvivalResults",
     ("pooled", "pooling"): "not a PooledResults",
 }
+# A sampling weight is no stand-in for a row's count here: it leaves the row's cap alone, and
+# lowers the effective rows. These two have their derivatives in test_controls.py.
+ELSEWHERE = {("capped", "finite_differences"), ("least rows", "finite_differences")}
 DATA = cohort()
 
 
@@ -193,7 +219,7 @@ def partitions(kind):
 
 def caution_on_the_fit(kind):
     results = kind.estimate(
-        DATA.assign(x1=DATA.x1**2 + 1.5 * DATA.treat * (DATA.x1 > -1)), {"delta": 1e4}
+        DATA.assign(x1=DATA.x1**2 + 6 * DATA.treat * (DATA.x0 > -1.5)), {"delta": 1e4}
     )
     (found,) = (caution for caution in results.cautions if caution.kind == "imbalance")
     assert str(found) == found.text and found.text.endswith(found.remedy)
@@ -237,9 +263,12 @@ def finite_differences(kind):
         results = exact.estimate(frame.assign(s=weights), options)
         return results.params if exact.figures is estimates else exact.figures(results)[0]
 
+    found = kind.estimate(frame, options)
+    if kind.derivatives is None:
+        frame, exact = frame.assign(s=found.weights + 1e-30), Kind(by_method("unadjusted"))
     slopes = [(values(row, 1) - values(row, -1)) / (2 * step) for row in frame.index]
-    errors = kind.figures(kind.estimate(frame, options))[1]
-    assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=kind.tolerance)
+    tolerance = max(kind.tolerance, kind.derivatives or 0)
+    assert_allclose(kind.figures(found)[1], np.linalg.norm(slopes, axis=0), rtol=tolerance)
 
 
 PROPERTIES = [
@@ -259,8 +288,15 @@ PROPERTIES = [
 ]
 
 
-@pytest.mark.parametrize("check", PROPERTIES, ids=lambda check: check.__name__)
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize(
+    ("name", "check"),
+    [
+        pytest.param(name, check, id=f"{name}-{check.__name__}")
+        for name in KINDS
+        for check in PROPERTIES
+        if (name, check.__name__) not in ELSEWHERE
+    ],
+)
 def test_it_holds_or_is_refused_by_name(name, check):
     with lenient():
         if (name, check.__name__) not in REFUSED:
