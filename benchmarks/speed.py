@@ -133,7 +133,7 @@ def after_the_fit():
         "`path()`": (lambda: refit().path(), 10),
         '`method="ipw"`': (partial(refit, method="ipw"), 3),
         "`augment=True`": (partial(refit, augment=True), 3),
-        "a `max_weight=` that binds": (partial(refit, max_weight=8e-6), 3),
+        "1.5% of the weights at a cap": (partial(refit, max_weight=5e-6), 3),
         "`search=True`": (partial(refit, search=True), 20),
         "`survival()` and its summary": (
             lambda: str(refit().survival(*follow_up).summary()),

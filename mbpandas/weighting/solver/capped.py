@@ -76,21 +76,31 @@ class CappedDual(Dual):
 
 
 def _water_level(scores: Array, caps: Array) -> float:
-    """Return the t at which Σ caps exp(min(scores - t, 0)) is 1. Logarithms avoid underflow."""
+    """Return the t at which Σ caps exp(min(scores - t, 0)) is 1."""
+    if not math.isfinite(top := scores.max()):  # A trial step overflowed.
+        return math.nan
+    # Caps lower the level, but mostly by little, and then few rows need sorting.
+    terms = np.exp(scores - top)
+    guess = top + math.log(caps @ terms) - 0.25
+    if (level := _level_above(guess, scores, caps, terms, top)) >= guess:
+        return level
     # The rows at their caps are those of the highest scores, and only so many fit in 1.
     others = max(len(scores) - int(1 / caps.min()) - 1, 0)
     lowest = np.partition(scores, others)[others]
-    if math.isnan(lowest):  # A trial step overflowed.
-        return math.nan
-    high = scores > lowest
-    terms = np.exp(np.minimum(scores - lowest, 0))
+    return _level_above(lowest, scores, caps, np.exp(np.minimum(scores - lowest, 0)), lowest)
+
+
+def _level_above(lowest: float, scores: Array, caps: Array, terms: Array, unit: float) -> float:
+    """Return the level if it is above ``lowest``. ``terms`` are exp(scores - unit)."""
+    high = np.flatnonzero(scores > lowest)
+    high = high[np.argsort(scores[high])]
     terms[high] = 0.0
-    order = np.argsort(scores[high])
-    ranked, own = scores[high][order], caps[high][order]
+    if not (rest := caps @ terms) > 1e-200:  # It has underflowed.
+        return -math.inf
     # At place j, the first j of those rows and all others are under their caps.
     log_sums = np.logaddexp.accumulate(
-        np.append(lowest + np.log(caps @ terms), ranked + np.log(own))
+        np.append(unit + math.log(rest), scores[high] + np.log(caps[high]))
     )
-    left = 1 - np.append(np.cumsum(own[::-1])[::-1], 0)
+    left = 1 - np.append(np.cumsum(caps[high][::-1])[::-1], 0)
     # Any such split overstates the sum, so the true one has the lowest level.
     return float(np.min(log_sums[left > 0] - np.log(left[left > 0])))
