@@ -311,7 +311,7 @@ DESIGNS = {
     ),
     **{
         f"{name}, `{control}={value}`": Design(
-            partial(scenario, name), {control: value}, {}, {"silent misses": 0.07}, 1000
+            partial(scenario, name), {control: value}, NEAR, {"width": 1.5}, 1000
         )
         for name in "CE"
         for control, value in (
