@@ -59,7 +59,15 @@ def read_new_rows(design: Design, data: Any, caller: Mapping[str, Any]) -> NewRo
     """Read a frame as the design's own was read."""
     if (recipe := design.recipe) is None:
         raise BalancingError("Call weights_for() on the whole fit, and not on one stratum.")
+    if recipe.derived:
+        raise BalancingError(
+            f"The fit was given a Series that differs from the frame's column "
+            f"{recipe.derived[0]!r}, so its values for other rows are unknown. Put it in a "
+            "column of its own, and fit with that column's name."
+        )
     frame, fitted = Frame(data), _fitted_columns(design, recipe)
+    if not len(frame.index):
+        raise BalancingError("The frame has no rows.")
     base, counts, prior = (
         _weights(frame, role, recipe)
         for role in ("sample_weight", "freq_weight", "base_weight")

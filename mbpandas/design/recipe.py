@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Recipe:
     # On the sample's rows and then a target frame's; or the position of a basis column.
     columns: dict[Hashable, Column | int]
     labels: dict[str, tuple[Hashable, ...]]  # the columns of by= and of the weights
+    derived: tuple[str, ...]  # the names of Series that differed from the frame's own columns
     weight_scale: float  # turns the frame's sampling weights into the sample's
     degree: int
     interactions: bool
@@ -67,6 +69,7 @@ def recipe_of(
         role: (label,) for role, label in weights.items() if label is not None
     }
     labels |= {role: each for role, each in roles.groups.items() if role == "by"}
+    used = [*covariates, *(treatment.columns if treatment else ()), *chain(*labels.values())]
     own = None if table.weights is None else table.weights[: len(table.rows)]
     return Recipe(
         [tuple(map(_bare, term)) for term in roles.terms],
@@ -75,6 +78,7 @@ def recipe_of(
         Memo(names),
         columns,
         {role: tuple(map(_name, each)) for role, each in labels.items()},
+        tuple(label.name for label in used if isinstance(label, Given) and label.differs),
         1.0 if own is None else 1 / own.max() / np.mean(own / own.max()),
         **expansion,
     )

@@ -289,7 +289,11 @@ def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
         augmented, learner = check_augment(augment)
         if augmented and options.estimand == "ATO":
             raise BalancingError("augment= does not go with estimand='ATO'.")
-        options = replace(options, augment=augmented or method.augments, learner=learner)
+        if method.augments and not augmented:
+            raise BalancingError(
+                f"method={options.settings.method!r} is always augmented. Leave augment= out."
+            )
+        options = replace(options, augment=augmented, learner=learner)
     weighting = fit.weighting
     if method.reads_outcome:
         weighting = fit_weights(design.sample, options.focal, options.settings)

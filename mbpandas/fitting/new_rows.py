@@ -10,7 +10,7 @@ import pandas as pd
 
 from mbpandas.design.columns.lookup import first_rows
 from mbpandas.design.new_rows import read_new_rows
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, DataWarning, warn
 from mbpandas.fitting.fit import Fit
 from mbpandas.sample import take_rows
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -48,6 +48,12 @@ def weights_for(fit: Fit, data: Any, caller: Mapping[str, Any]) -> pd.Series:
         raise BalancingError(
             f"The fit has no finite weight for {first_rows(data.index, bad)}, beyond the "
             "range of the rows that it saw. Drop those rows, or fit with loss='entropy'."
+        )
+    if (far := new.rows[found > 1]).size:
+        warn(
+            f"The weight of {first_rows(data.index, far)} is more than that of a whole fitted "
+            "arm. Check the units of the covariates, or drop rows so far from the fitted ones.",
+            DataWarning,
         )
     weights = np.full(len(data), np.nan)
     weights[new.rows], weights[new.idle] = found * new.counts, 0.0

@@ -88,7 +88,8 @@ def check_options(
         if given[name] and name not in METHODS[method].options:
             takers = [other for other in METHODS if name in METHODS[other].options]
             raise BalancingError(
-                f"{name}= does not apply to method={method!r}. It goes with {listing(takers)}."
+                f"{name}= does not apply to method={method!r}. It goes with "
+                f"{listing(takers, len(METHODS))}."
             )
     if search and not isinstance(metric, str):
         raise BalancingError(

@@ -9,7 +9,8 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from tests.common import TOY, lenient, refused, toy
+from mbpandas import DataWarning
+from tests.common import TOY, lenient, refused, toy, warned
 
 
 def messy(seed=0, rows=240):
@@ -154,6 +155,14 @@ def test_the_names_of_the_fit_are_kept_and_a_change_in_them_is_caught():
         ("treat ~ I(x0 - x0.mean())", {}, {"x0": 1.0}, "depends on the other rows"),
         ("I(x1 > x1.median()) ~ x0", {}, {"x1": 9.0}, "depends on the other rows"),
         (TOY, {"sample_weight": DATA.s.to_numpy()}, {}, "needs it as a column"),
+        (
+            TOY,
+            {"sample_weight": DATA.s.clip(upper=1)},
+            {},
+            "differs from the frame's column 's'",
+        ),
+        (TOY, {"base_weight": 1 / DATA.s}, {}, "differs from the frame's column 's'"),
+        (TOY, {"by": 1 - DATA.g}, {}, "differs from the frame's column 'g'"),
         (TOY, {"sample_weight": "s"}, {"s": -1}, "negative or infinite"),
         (TOY, {"loss": "empirical_likelihood"}, {"x0": 99.0}, "no finite weight"),
     ],
@@ -161,6 +170,18 @@ def test_the_names_of_the_fit_are_kept_and_a_change_in_them_is_caught():
 def test_refusals(formula, options, change, phrase):
     with refused(phrase):
         weigh(formula, **options).weights_for(DATA.assign(**change))
+
+
+def test_a_series_that_is_the_frames_own_column_stands_for_it():
+    res = weigh(TOY, base_weight=DATA.s, by=DATA.g)
+    assert_allclose(res.weights_for(DATA), res.weights)
+
+
+def test_rows_far_from_the_fitted_ones_are_pointed_out():
+    with warned("more than that of a whole fitted arm", category=DataWarning):
+        weigh(TOY).weights_for(DATA.assign(x0=100 * DATA.x0))
+    with refused("no rows"):
+        weigh(TOY).weights_for(DATA.iloc[:0])
 
 
 def test_a_stratum_and_a_dask_fit_are_refused():

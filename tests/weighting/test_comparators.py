@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.special import bernoulli, comb, expit
 
-from mbpandas.datasets import simulate
+from mbpandas.datasets import load_lalonde, simulate
 from mbpandas.weighting.methods import hdcbps, rkhs
 from mbpandas.weighting.outcome_lasso import fit_lasso
 from tests.common import TOY, lenient, refused, toy
@@ -191,9 +191,7 @@ def test_a_method_that_reads_the_outcome_needs_it_refits_and_says_so(method):
         weigh(method, outcome=None)
     res, other = weigh(method, WIDE), WIDE.assign(y=WIDE.x9 + WIDE.x2**2)
     with lenient():
-        assert_allclose(
-            res.estimate(other.y, augment=False).params, weigh(method, other).params
-        )
+        assert_allclose(res.estimate(other.y).params, weigh(method, other).params)
         later = res.regress("x9 ~ treat", WIDE).summary()
     for summary in res.summary(), later:
         assert any("read the outcome y" in note for note in summary.notes)
@@ -243,3 +241,51 @@ def test_a_missing_extra_is_named(monkeypatch, method):
     with refused("scikit-learn", "'lasso' extra"):
         weigh(method)
     assert weigh("rcal", outcome=None).converged
+
+
+@pytest.mark.parametrize("first", range(4))
+def test_rkhs_converges_where_weights_have_no_floor(first):
+    frame = load_lalonde().iloc[first::4].rename(columns={"re78": "y"})
+    res = weigh("rkhs", frame, "treat ~ .", estimand="ATT")
+    assert res.converged and res.mim < res.md / 2
+    marked = weigh("rkhs", frame, "treat ~ .", target=frame.treat == 1)
+    assert marked.converged
+    assert_allclose(marked.weights, res.weights, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["kernel", *NEW])
+def test_copies_of_rows_are_pointed_out_but_ties_by_chance_are_not(method):
+    def told(frame, **options):
+        return "copied_rows" in [c.kind for c in weigh(method, frame, **options).cautions]
+
+    frame = toy(rows=300).assign(n=2)
+    assert told(frame, freq_weight="n") and told(frame.loc[frame.index.repeat(2)])
+    assert not told(frame, sample_weight="n")
+    coarse = frame.assign(**{x: 1.0 * (frame[x] > 0) for x in ("x0", "x1", "x2")})
+    assert not told(coarse)
+    for share in 0.5, 0.03:
+        assert not told(coarse.assign(y=1 * (frame.y > frame.y.quantile(1 - share))))
+
+
+@pytest.mark.parametrize("method", ["arb", "hdcbps"])
+def test_a_method_that_is_always_augmented_offers_only_what_it_takes(method):
+    frame = toy(rows=600).assign(y=lambda d: d.y + 3 * d.x0**2)
+    res = weigh(method, frame.assign(treat=1 * (frame.treat + (frame.x0.abs() > 1.5) > 0)))
+    (found,) = (c for c in res.cautions if c.kind == "omitted_terms")
+    assert found.remedy.startswith("Add them to the formula")
+    with refused("always augmented"):
+        res.estimate(frame.y, augment=False)
+
+
+@pytest.mark.parametrize(
+    ("tight", "phrase", "loose"),
+    [
+        ({"max_weight": 0.0175}, "a larger max_weight=", {"max_weight": 0.03}),
+        ({"min_ess": 58}, "a smaller min_ess=", {"min_ess": 40}),
+    ],
+)
+def test_replicates_that_miss_a_limit_name_it(tight, phrase, loose):
+    with lenient():
+        failing, sound = (weigh("mb", toy(), **o).bootstrap(30, seed=0) for o in (tight, loose))
+    assert any(phrase in caution.remedy for caution in failing.cautions)
+    assert sound.n_failed == 0

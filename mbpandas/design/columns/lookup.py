@@ -24,6 +24,7 @@ class Given:
 
     name: str
     values: pd.Series
+    differs: bool = False  # from the frame's column of this name, as `1 / df.p` does
 
     def __str__(self) -> str:
         return self.name
@@ -105,7 +106,9 @@ class Frame:
         if isinstance(value, Hashable):
             return self.label(value)
         values = aligned(role, value, self.data.index)
-        return Given(role if values.name is None else str(values.name), values)
+        name = role if values.name is None else str(values.name)
+        own = self.find(name)
+        return Given(name, values, own is not None and not values.equals(self.data[own]))
 
     def series(self, label: Hashable) -> pd.Series:
         """Return a column, without the frame's attrs, which pandas would copy and compare."""

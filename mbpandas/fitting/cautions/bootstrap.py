@@ -21,6 +21,12 @@ def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
     remedy = f"{settings.switch_to_mb} with the default delta always has one."
     if settings.overlap:
         remedy = f"Try fewer terms, or {settings.switch_to_mb}."
+    elif settings.max_weight or settings.min_ess:
+        limits = ["a larger max_weight="] * bool(settings.max_weight)
+        limits += ["a smaller min_ess="] * bool(settings.min_ess)
+        remedy = (
+            f"An arm can have fewer rows in a replicate, so fit with {' and '.join(limits)}."
+        )
     elif (
         bootstrap.analysis
         and settings.method == "mb"

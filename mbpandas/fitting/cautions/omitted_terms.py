@@ -28,6 +28,7 @@ def omitted_terms(fit: Fit) -> Caution | None:
     settings = fit.options.settings
     searchable = (
         fit.in_memory
+        and "search" in METHODS[settings.method].options
         and isinstance(settings.metric, str)
         and not (fit.design.found or settings.overlap or (external and external.means_only))
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution, present
@@ -22,13 +23,16 @@ from mbpandas.weighting.methods.catalogue import METHODS
 LARGE_BIAS, LARGE_CHANCE = 0.25, 0.8
 # A learner is poor if it multiplies the squared error by more than this.
 POOR_LEARNER = 2
+# Rows with the same covariates are copies if chance would have this many of their outcomes
+# differ, or this share of all rows if that is more, and under a tenth as many do.
+LEAST_COPIES, COPIED_SHARE = 10, 0.05
 
 
 def outcome_cautions(fit: Fit) -> list[Caution]:
     """Return the cautions on an outcome that has an effect to estimate."""
     if not fit.has_outcome or unusable_outcome(fit):
         return []
-    return present([_skewed(fit), _large_bias(fit)])
+    return present([_copied_rows(fit), _skewed(fit), _large_bias(fit)])
 
 
 def unusable_outcome(fit: Fit) -> Caution | None:
@@ -49,6 +53,29 @@ def unusable_outcome(fit: Fit) -> Caution | None:
         "balancing forces the effect to zero, and it gets no interval or p-value.",
         "Leave out covariates that were measured after the treatment, or made from the "
         "outcome.",
+    )
+
+
+def _copied_rows(fit: Fit) -> Caution | None:
+    """Point out copies of rows, which let a flexible outcome model cheat when held out."""
+    method, sample = METHODS[fit.options.settings.method], fit.design.sample
+    if not (method.expand or method.lasso):
+        return None
+    sizes = [rows.stop - rows.start for rows in sample.arms]
+    frame = pd.DataFrame(sample.basis).assign(arm=np.repeat(range(len(sizes)), sizes))
+    cells, y = pd.util.hash_pandas_object(frame, index=False), pd.Series(fit.outcome)
+    first = y.groupby(cells).transform("first")[cells.duplicated()]
+    copies = int((y[first.index] == first).sum())
+    by_chance = (1 - first.map(y.value_counts(normalize=True))).sum()
+    enough = by_chance >= max(LEAST_COPIES, COPIED_SHARE * len(y))
+    if not (enough and len(first) - copies < by_chance / 10):
+        return None
+    return caution(
+        "copied_rows",
+        f"{copies:,} rows repeat both the covariates and the outcome of another. The outcome "
+        f"model of method={fit.options.settings.method!r} then takes noise for signal, so the "
+        "bias, the augmentation and the standard error cannot be trusted.",
+        "Keep one copy of each row, and give its count as sample_weight=.",
     )
 
 

@@ -58,6 +58,8 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Lower λ₁ for as long as that brings the arm nearer the target, in the kernel's norm."""
+    if not len(problem.other_target(arm)[1]):
+        return ArmWeights(problem.own_target(arm))
     best, least, theta = ArmWeights(problem.shares(arm), converged=False), math.inf, None
     for smoothness in SMOOTHNESS:
         weights, point = solve_at(problem, arm, smoothness, theta)
@@ -79,10 +81,13 @@ def solve_at(
     )
     floors, shifted = problem.own_target(arm) / shares, penalties - penalties.min()
     dual = _Dual(functions, shares, floors, problem.target, shifted, EVENNESS * smoothness)
+    if start is None:
+        # Without floors the dual has a kink at 0, where Newton's method can stall. The best
+        # multiple of the smoothest function is below that, and descent never returns.
+        start, first = np.zeros(dual.columns), problem.features[rows, 0]
+        start[0] = problem.target[0] / (shares @ first**2 + dual.evenness)
     with np.errstate(over="ignore", invalid="ignore"):
-        point = descend(
-            dual, dual.at(problem.target / shares.sum() if start is None else start)
-        )
+        point = descend(dual, dual.at(start))
     return shares * point.weights / point.mass, point
 
 
