@@ -24,6 +24,7 @@ class FoundTerms:
     picked: Array  # (K,) marks the columns that predict the outcome
     # The terms left to the outcome model, on the sample's rows and then a target frame's.
     unbalanced: Array
+    unbalanced_terms: tuple[str, ...]
     capped: bool  # the search stopped at its limit on the number of terms
     noise: float  # the share of the outcome's SD within the arms that is left unexplained
     optimism: float  # how many times too small the selection makes the residuals' variance

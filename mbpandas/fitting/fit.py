@@ -199,8 +199,11 @@ class Fit:
         shown = list(self.parameters.headline)
         contrasts = self.parameters.matrix[shown]
         found = check_formula(self.design, self.weighting, y, contrasts)
-        if predictions is None or self.response.searched:
+        if predictions is None:
             return found
+        if self.response.searched:  # The model's further columns have taken some of it off.
+            further = self.arm_biases() - estimate_bias(self.weighting, Response(y))
+            return found.less(contrasts @ further)
         # A learner misses most in the tails, where its residuals are too few to show it. So
         # its correction is first compared with the bias that the terms give the raw outcome.
         found = found.less(contrasts @ self.arm_biases())

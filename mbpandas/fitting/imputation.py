@@ -40,6 +40,7 @@ def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
         "arms": design.arms.labels,
         "method": fit.options.settings.method,
         "augmentation": fit.options.augment,
+        "use of cov_type='conditional'": fit.options.cov_type == "conditional",
         "covariates": sorted(variable.name for variable in design.variables),
         "target": design.has_target,
         "roles of columns": {

@@ -152,10 +152,11 @@ def _without(fit: Fit, names: list[str]) -> Array:
     """Return the effect, σ² and ν² of the same fit without some variables."""
     design, settings = fit.design, fit.options.settings
     known = [variable.name for variable in design.variables if not variable.flag]
-    kept = [
-        j for j, name in enumerate(design.names) if _variables_in(name, known).isdisjoint(names)
-    ]
-    if not kept:
+
+    def free(columns: tuple[str, ...]) -> list[int]:
+        return [j for j, c in enumerate(columns) if _variables_in(c, known).isdisjoint(names)]
+
+    if not (kept := free(design.names)):
         raise BalancingError(
             f"The benchmark {listing(names)} would leave no covariate to balance."
         )
@@ -166,6 +167,11 @@ def _without(fit: Fit, names: list[str]) -> Array:
     )
     settings = replace(settings, metric=metric)
     design = design.with_columns(np.array(kept))
+    if found := design.found:  # A search's outcome model must not see them either.
+        left = free(found.unbalanced_terms)
+        terms = tuple(found.unbalanced_terms[j] for j in left)
+        found = replace(found, unbalanced=found.unbalanced[:, left], unbalanced_terms=terms)
+        design = replace(design, found=found)
     short = Fit(design, fit.options, fit_weights(design.sample, fit.options.focal, settings))
     residuals = sensitivity.outcome_residuals(short.weighting, fit.outcome)
     return np.append(

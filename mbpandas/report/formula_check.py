@@ -47,5 +47,6 @@ def check_note(fit: Fit) -> str:
         return "A check of squares, steps and products found none that predicts the outcome."
     errors = fit.estimates.errors[list(fit.parameters.headline)]
     bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors)
-    reason = "is no more than chance there" if check.sampled else "the interval allows for"
-    return f"{omitted_bias(check, bias)}, which {reason}."
+    if check.matters(np.zeros(len(errors))).any():
+        return f"{omitted_bias(check, bias)}. The interval does not allow for that."
+    return f"{omitted_bias(check, bias)}, which is no more than chance would give."

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbpandas.errors import counted
 from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
-from mbpandas.fitting.cautions.outcome import imbalance_bias, unusable_outcome
+from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unusable_outcome
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.formula_check import check_note
@@ -60,9 +60,16 @@ def bias_notes(fit: Fit) -> list[str]:
 
 def _imbalance_note(fit: Fit) -> str:
     if (bias := imbalance_bias(fit)) is None:
+        moved = ""
+        if fit.response.searched:
+            shown = list(fit.parameters.headline)
+            own = largest_bias(
+                fit.parameters.names, fit.bias[shown], fit.estimates.errors[shown]
+            )
+            moved = f"The search's outcome model took {own.amount} off the {own.parameter}. "
         return (
             "Balance is exact for the means of the "
-            f"{counted(len(fit.design.names), 'basis column')}. Weights cannot mend a "
+            f"{counted(len(fit.design.names), 'basis column')}. {moved}Weights cannot mend a "
             "confounder that the data lack."
         )
     if np.isnan(bias.size):

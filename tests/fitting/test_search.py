@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from benchmarks.accuracy_designs import DESIGNS
-from mbpandas import BalanceWarning
+from mbpandas import BalanceWarning, pool
 from mbpandas.fitting.search import term_search
 from mbpandas.inference.augmentation.grouped_ridge import logistic_line
 from mbpandas.weighting.points import Points
@@ -284,3 +284,51 @@ def test_the_score_is_the_logistic_fit_when_rows_are_many():
     line = logistic_line(Points.of(x), np.ones(len(t)), t, np.zeros(6, int))
     exact = LogisticRegression(C=1e9, tol=1e-8).fit(x, t)
     assert_allclose(line.slope, exact.coef_[0], rtol=0.02)
+
+
+def stepped(rows=3000):
+    """Treatment depends on a step in a. The outcome is linear in a, and y2 has the step."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["a", "b"])
+    frame["t"] = 1 * (rng.logistic(size=rows) < 2 * (frame.a.abs() > 1) + frame.a - 0.7)
+    noise = frame.t + frame.b + rng.normal(size=rows)
+    return frame.assign(y=2 * frame.a + noise, y2=2 * (frame.a.abs() > 1) + noise)
+
+
+def test_a_benchmark_leaves_the_outcome_model_too():
+    frame = stepped()
+    res = search(frame, "t ~ a + b")
+    change = res.sensitivity(benchmark="a").benchmarks.delta_theta["a"]
+    assert_allclose(change, search(frame, "t ~ b").effect - res.effect, rtol=0.01)
+
+
+def test_the_check_leaves_out_what_the_outcome_model_took_off():
+    frame = stepped()
+    assert "omitted_terms" in [
+        c.kind for c in search(frame, "t ~ a + b", outcome="y2", search=False).cautions
+    ]
+    other = search(frame, "t ~ a + b").estimate(frame.y2)
+    assert_near(other)
+    assert not other.cautions
+    assert "The search's outcome model took" in " ".join(other.summary().notes)
+
+
+def test_found_terms_can_name_a_level_that_is_an_interval():
+    frame = bent().assign(kind=lambda d: pd.cut(d.kind.map(ord), [111, 112, 113, 114]))
+    res = search(frame, delta=1e-6)
+    assert any("(112, 113]" in term for term in res.found_terms)
+    assert_allclose(res.weights_for(frame), res.weights)
+    pasted = search(frame, " + ".join([FORMULA, *res.found_terms]), search=False)
+    assert_allclose(pasted.weights, res.weights, rtol=1e-3)
+
+
+def test_copied_rows_are_pointed_out_unless_they_share_a_cluster():
+    frame = bent(rows=300).assign(n=2, id=range(300))
+    for options, told in ({}, True), ({"cluster": "id"}, False):
+        cautions = search(frame, freq_weight="n", **options).cautions
+        assert ("copied_rows" in [c.kind for c in cautions]) == told
+
+
+def test_a_conditional_interval_is_not_pooled_with_the_default():
+    with refused("cov_type='conditional'"):
+        pool([search(bent(rows=300), cov_type=kind) for kind in ("auto", "conditional")])

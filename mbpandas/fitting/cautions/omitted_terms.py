@@ -33,6 +33,8 @@ def omitted_terms(fit: Fit) -> Caution | None:
         and not (fit.design.found or settings.overlap or (external and external.means_only))
     )
     remedy = "Fit with search=True" if searchable else "Add them to the formula"
+    if external and external.means_only:
+        remedy += " and their means to target=, or give the target's rows"
     bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors, matters)
     worst = worst_terms(check, fit.parameters.names.index(bias.parameter))
     return caution(

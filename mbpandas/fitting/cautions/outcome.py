@@ -59,10 +59,14 @@ def unusable_outcome(fit: Fit) -> Caution | None:
 def _copied_rows(fit: Fit) -> Caution | None:
     """Point out copies of rows, which let a flexible outcome model cheat when held out."""
     method, sample = METHODS[fit.options.settings.method], fit.design.sample
-    if not (method.expand or method.lasso):
+    # A search allows for clusters, and the penalty of a kernel's model does not.
+    searched = fit.design.found and "cluster" not in fit.design.roles
+    if not (method.expand or method.lasso or searched):
         return None
     sizes = [rows.stop - rows.start for rows in sample.arms]
-    frame = pd.DataFrame(sample.basis).assign(arm=np.repeat(range(len(sizes)), sizes))
+    frame = pd.DataFrame(sample.basis, copy=False).assign(
+        arm=np.repeat(range(len(sizes)), sizes)
+    )
     cells, y = pd.util.hash_pandas_object(frame, index=False), pd.Series(fit.outcome)
     first = y.groupby(cells).transform("first")[cells.duplicated()]
     copies = int((y[first.index] == first).sum())
@@ -72,9 +76,9 @@ def _copied_rows(fit: Fit) -> Caution | None:
         return None
     return caution(
         "copied_rows",
-        f"{copies:,} rows repeat both the covariates and the outcome of another. The outcome "
-        f"model of method={fit.options.settings.method!r} then takes noise for signal, so the "
-        "bias, the augmentation and the standard error cannot be trusted.",
+        f"{copies:,} rows repeat both the covariates and the outcome of another. A flexible "
+        "outcome model, as this fit has, then takes noise for signal, so the bias, the "
+        "augmentation and the standard error cannot be trusted.",
         "Keep one copy of each row, and give its count as sample_weight=.",
     )
 

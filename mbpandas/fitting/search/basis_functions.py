@@ -116,7 +116,7 @@ def _minus(x: str, knot: float) -> str:
 def _level_text(x: str, level: Any, sign: str) -> str:
     if isinstance(level, str | int | float):
         return f"I({x} {sign} {level!r})"
-    return f"I({x}.astype(object).map(str) {sign} {str(level)!r})"
+    return f"I({x}.astype('object').astype('str') {sign} {str(level)!r})"
 
 
 def level_functions(position: int, codes: Array) -> list[BasisFunction]:

@@ -105,8 +105,10 @@ def _widened(design: Design, result: _Result) -> Design:
         name, values[:, place] = written(design, product)
         names.append(name)
     unbalanced = np.empty((total, len(result.unbalanced)), order="F")
+    others = []
     for place, product in enumerate(result.unbalanced):
-        unbalanced[:, place] = written(design, product)[1]
+        name, unbalanced[:, place] = written(design, product)
+        others.append(name)
     sample = replace(
         sample,
         basis=values[:size],
@@ -121,5 +123,7 @@ def _widened(design: Design, result: _Result) -> Design:
         sample=sample,
         names=(*design.names, *names),
         origin=np.append(design.origin, np.zeros(len(names))),
-        found=FoundTerms(tuple(names), picked, unbalanced, result.capped, noise, optimism),
+        found=FoundTerms(
+            tuple(names), picked, unbalanced, tuple(others), result.capped, noise, optimism
+        ),
     )

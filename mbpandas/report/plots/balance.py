@@ -49,7 +49,9 @@ def plot_balance(
         [canvas.shortened(n) for n in table.index[rows]],
     )
     named, ranks = top is not None or len(rows) <= MAX_LABELS, np.arange(1, len(rows) + 1)
-    ax = canvas.axes(ax, 1.3 + 0.23 * max(len(rows), 6) if named else 5.5)
+    longest = max(map(len, names), default=0) * named
+    height = 1.3 + 0.23 * max(len(rows), 6) if named else 5.5
+    ax = canvas.axes(ax, height, max(6.4, 4.8 + 0.085 * longest))
 
     size, (blue, orange) = 6 if named else 2.5, canvas.COLOURS[:2]
     handles = ax.plot(
