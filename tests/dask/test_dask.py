@@ -1,6 +1,7 @@
 """A Dask frame, on a cluster of worker processes, gives pandas' results and messages."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -140,7 +141,11 @@ def assert_as_pandas(frame, parts, options, call="fit"):
         told(getattr(f.mbal, call), **options) for f in (parts, frame)
     )
     assert type(ours) is mbpandas.BalancingResults, ours
-    assert said == expected
+    # Dask takes no min_ess=, so that one remedy differs.
+    assert said == [
+        re.sub("Give up some balance with min_ess=.*", "Try a larger delta=.", t)
+        for t in expected
+    ]
     assert_allclose(ours.params, theirs.params, rtol=1e-6, atol=1e-9)
     assert_allclose([ours.bse, ours.df], [theirs.bse, theirs.df], rtol=0.01)
     assert_allclose(

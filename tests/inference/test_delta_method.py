@@ -103,7 +103,9 @@ def test_derivatives_under_inexact_balance(monkeypatch, by):
     ids=lambda options: options.get("method", " ".join(options)),
 )
 def test_the_bootstrap_agrees_with_the_default(options):
-    options = options | {"n_landmarks": 10} if options.get("method") == "kernel" else options
+    method = METHODS[options.get("method", "mb")]
+    options = options | {"n_landmarks": 10} if method.expand else options
+    options = options | {"outcome": "y"} if method.reads_outcome else options
     for found in statistics(followed(rows=600), **options)[1::3]:
         assert_allclose(found.bootstrap(80, seed=0).bse, found.bse, rtol=0.3)
 

@@ -178,7 +178,7 @@ def test_a_series_that_is_the_frames_own_column_stands_for_it():
 
 
 def test_rows_far_from_the_fitted_ones_are_pointed_out():
-    with warned("more than that of a whole fitted arm", category=DataWarning):
+    with warned(DataWarning, "more than that of a whole fitted arm"):
         weigh(TOY).weights_for(DATA.assign(x0=100 * DATA.x0))
     with refused("no rows"):
         weigh(TOY).weights_for(DATA.iloc[:0])
