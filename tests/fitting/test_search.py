@@ -12,6 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from benchmarks.accuracy_designs import DESIGNS
 from mbpandas import BalanceWarning, pool
+from mbpandas.datasets import simulate
 from mbpandas.fitting.search import term_search
 from mbpandas.inference.augmentation.grouped_ridge import logistic_line
 from mbpandas.weighting.points import Points
@@ -332,3 +333,12 @@ def test_copied_rows_are_pointed_out_unless_they_share_a_cluster():
 def test_a_conditional_interval_is_not_pooled_with_the_default():
     with refused("cov_type='conditional'"):
         pool([search(bent(rows=300), cov_type=kind) for kind in ("auto", "conditional")])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_more_columns_than_rows_do_not_pass_for_a_perfect_fit(seed):
+    frame = simulate("F", p=500, seed=seed)
+    with pytest.warns(BalanceWarning):
+        res = frame.mbal.fit(frame.attrs["formula"], outcome="y", search=True)
+    # The truth is 0, and the unadjusted estimate is about -3.5.
+    assert abs(res.effect) < 2 * res.bse.iloc[0] < 1.5

@@ -54,9 +54,13 @@ def on_axes(points: Points, axes: Array) -> Points:
 
 
 def linear_inverse(
-    gram: Array, moments: Array, squares: float, rows: float, groups: Array
+    gram: Array, moments: Array, squares: float, rows: float, groups: Array, saturated: bool
 ) -> Array:
-    """Return (gram + penalties)⁻¹ for least squares on centred columns."""
+    """Return (gram + penalties)⁻¹ for least squares on centred columns.
+
+    If the other columns can fit any outcome (``saturated``), the likelihood cannot tell them
+    from noise, and drives the error variance to 0. Their penalty is then ``rows`` or more.
+    """
     penalties = np.ones(len(groups))
     for _ in range(STEPS):
         penalties[groups == Group.PREDICTS_TREATMENT] = LIGHT
@@ -64,7 +68,10 @@ def linear_inverse(
         slopes, used = inverse @ moments, 1 - penalties * inverse.diagonal()
         left = max(squares - slopes @ (2 * moments - gram @ slopes), 1e-12 * squares)
         variance = left / max(rows - used.sum(), 0.5)
-        penalties = np.clip(variance * _precisions(slopes, used, groups), *PENALTY_RANGE)
+        precisions = _precisions(slopes, used, groups)
+        if saturated:
+            variance = max(variance, rows / precisions[groups == Group.OTHER][0])
+        penalties = np.clip(variance * precisions, *PENALTY_RANGE)
     return inverse
 
 

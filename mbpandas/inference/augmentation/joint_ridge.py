@@ -85,6 +85,7 @@ def fit_joint_ridge(problem: Problem, outcome: Array, groups: Array) -> JointRid
     for arm, (rows, own) in enumerate(zip(problem.arms, shares, strict=True)):
         centred.append(problem.points(arm).centred(own))
         responses.append(outcome[rows] - own @ outcome[rows])
+    saturated = bool((groups == Group.OTHER).sum() >= max(sum(map(len, masses)) - count, 1))
     axes, groups = narrowing_axes(centred, groups)
     narrowed = [on_axes(points, axes) for points in centred]
     grams = [points.gram(weights) for points, weights in zip(narrowed, masses, strict=True)]
@@ -104,6 +105,6 @@ def fit_joint_ridge(problem: Problem, outcome: Array, groups: Array) -> JointRid
     groups = np.append(groups, np.full(len(groups) * (count - 1), Group.ARM_DEVIATION))
     scaling, rows_left = np.outer(sizes, sizes), worth.sum() - count
     inverse = scaling * linear_inverse(
-        scaling * gram, sizes * moments, squares, rows_left, groups
+        scaling * gram, sizes * moments, squares, rows_left, groups, saturated
     )
     return JointRidge(centred, masses, responses, axes, loadings, inverse, inverse @ moments)
