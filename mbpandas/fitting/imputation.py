@@ -15,7 +15,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.survival import SurvivalAnalysis, curve_frame, first_below
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis, curve_frame, first_below
 from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles

@@ -10,7 +10,7 @@ from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.imputation import PooledSurvival
-from mbpandas.fitting.survival import SurvivalAnalysis, first_below
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis, first_below
 from mbpandas.number_format import fixed, general, whole
 from mbpandas.report.analysis import closing_note, evidence
 from mbpandas.report.formats.cells import Cell, Grid

@@ -9,13 +9,13 @@ import pandas as pd
 
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.regression import read_model
-from mbpandas.design.survival import follow_up
+from mbpandas.design.survival.follow_up import follow_up
 from mbpandas.errors import check_choice
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.regression import regress_on
 from mbpandas.fitting.sensitivity import sensitivity_analysis
-from mbpandas.fitting.survival import TIES, SurvivalAnalysis
+from mbpandas.fitting.survival.analysis import TIES, SurvivalAnalysis
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults

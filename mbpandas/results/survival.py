@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mbpandas.design.formulas.scope import caller_names, formula_names
-from mbpandas.design.survival import cox_columns
+from mbpandas.design.survival.covariates import cox_columns
 from mbpandas.errors import allowing_underflow, check_alpha
 from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.imputation import PooledSurvival
-from mbpandas.fitting.survival import SurvivalAnalysis
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival

@@ -17,7 +17,7 @@ from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
 from mbpandas.fitting.cautions.weights import few_clusters, weight_cautions
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
-from mbpandas.fitting.survival import SurvivalAnalysis
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # The kinds that concern the fit's own outcome, and not its weights.

@@ -15,7 +15,7 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.survival.cox import Cox
-from mbpandas.inference.survival.kaplan_meier import Curve, Times
+from mbpandas.inference.survival.curves import Curve, Times
 from mbpandas.inference.variance.delta_method import analysis_weights
 from mbpandas.sample import Array
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.formulas.model_matrix import collinear_columns
-from mbpandas.design.survival import CoxCovariates
+from mbpandas.design.survival.covariates import CoxCovariates
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
@@ -27,7 +27,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.cox import Cox
-from mbpandas.inference.survival.kaplan_meier import Curve, Survival, Times, curve
+from mbpandas.inference.survival.curves import Curve, Survival, Times, curve
 from mbpandas.inference.variance.delta_method import analysis_weights, statistic_of
 from mbpandas.memo import Memo, cached_property
 from mbpandas.sample import Array

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.fitting.imputation import PooledSurvival
-from mbpandas.fitting.survival import SurvivalAnalysis
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.report.plots import canvas
 
 

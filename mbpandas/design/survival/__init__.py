@@ -1,0 +1,1 @@
+"""Follow-up times and events, and the covariates of a Cox model."""

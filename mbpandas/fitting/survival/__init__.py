@@ -1,0 +1,1 @@
+"""Survival analyses on a fit's weights."""
