@@ -12,7 +12,7 @@ from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.sampling.given_weights import given_weights, shared_by_copies
-from mbpandas.errors import BalancingError, allowing_underflow, check_keywords
+from mbpandas.errors import BalancingError, allowing_underflow, check_flag, check_keywords
 from mbpandas.fitting.options import focal_arm, tilted
 from mbpandas.model import (
     DATA_ARGUMENTS,
@@ -71,6 +71,7 @@ class BalancingAccessor:
         lonely_psu: Literal["error", "certainty", "adjust", "average"] = "error",
         eval_env: Mapping[str, Any] | None = None,
         missing: Literal["drop", "raise", "indicator"] = "drop",
+        attrition: bool = False,
         method: MethodName = "mb",
         metric: Literal["diagonal", "full"] | Array | pd.DataFrame = "diagonal",
         loss: LossName = "entropy",
@@ -132,6 +133,10 @@ class BalancingAccessor:
             The names that the formula may use. By default, those on the calling line.
         missing : {"drop", "raise", "indicator"}, default "drop"
             ``"indicator"`` fills covariates with their median and balances a 0/1 flag too.
+        attrition : bool, default False
+            Keep the rows that lack only the outcome in the target, and balance the observed
+            rows of every arm to it. They get a weight of 0. This assumes that outcomes are
+            missing at random, given the arm and the covariates.
         method : str, default "mb"
             ``"mb"``, ``"kernel"`` or ``"hd"``; to compare, ``"ebal"``, ``"mdabw"``,
             ``"cbps"``, ``"ipw"`` or ``"unadjusted"``; for whole distributions, ``"energy"`` or
@@ -206,7 +211,7 @@ class BalancingAccessor:
         self,
         covariates: str | Iterable[Hashable],
         *,
-        target: pd.DataFrame | pd.Series | Mapping[Any, Any],
+        target: pd.DataFrame | pd.Series | Mapping[Any, Any] | None = None,
         **options: Any,
     ) -> BalancingResults:
         """Weight one sample, which has no treatment, to resemble a target population.
@@ -216,7 +221,8 @@ class BalancingAccessor:
         covariates : str or list
             A formula's right side, or column names.
         target : DataFrame, mapping or boolean Series
-            The population's rows, its means of the basis columns, or a subgroup.
+            The population's rows, its means of the basis columns, or a subgroup. With
+            ``attrition=True`` it may be left out: the target is then all rows.
         **options
             As in `fit`, apart from those that concern a treatment.
 
@@ -234,7 +240,7 @@ class BalancingAccessor:
         7459
         """
         data, fit = _split(options, TREATMENT_ARGUMENTS)
-        if target is None:
+        if target is None and not check_flag("attrition", data.get("attrition", False)):
             raise BalancingError(
                 "reweight() needs a target=: a DataFrame, or a mapping of means."
             )
@@ -266,7 +272,7 @@ class BalancingAccessor:
             The standard deviation that differences are divided by.
         **options
             The arguments of `fit` that describe the data, except ``outcome``,
-            ``base_weight``, ``cluster``, ``by``, ``design_strata`` and ``fpc``.
+            ``attrition``, ``base_weight``, ``cluster``, ``by``, ``design_strata`` and ``fpc``.
 
         Returns
         -------
@@ -282,6 +288,7 @@ class BalancingAccessor:
         """
         unused = (
             "outcome",
+            "attrition",
             "base_weight",
             "cluster",
             "by",

@@ -45,7 +45,7 @@ class DaskAccessor:
         return self._results(options | {"formula": formula}, one_sample=False)
 
     def reweight(
-        self, covariates: str | Iterable[Hashable], *, target: Any, **options: Any
+        self, covariates: str | Iterable[Hashable], *, target: Any = None, **options: Any
     ) -> BalancingResults:
         """Weight one sample to given means, as `BalancingAccessor.reweight` does.
 

@@ -68,8 +68,8 @@ class MahalanobisBalancing:
     estimand : {"ATE", "ATT", "ATC"}, default "ATE"
         The default for `fit`.
     **data_options
-        ``treated``, ``reference``, ``target``, ``degree``, ``interactions`` and
-        ``missing`` as in `BalancingAccessor.fit`; ``sample_weight``, ``cluster`` and
+        ``treated``, ``reference``, ``target``, ``degree``, ``interactions``, ``missing``
+        and ``attrition`` as in `BalancingAccessor.fit`; ``sample_weight``, ``cluster`` and
         ``by`` as arrays.
 
     See Also
@@ -120,7 +120,7 @@ class MahalanobisBalancing:
             visible on the calling line.
         **data_options
             The arguments of `BalancingAccessor.fit` that describe the data, from
-            ``treatment`` to ``missing``.
+            ``treatment`` to ``attrition``.
 
         Returns
         -------

@@ -122,6 +122,7 @@ class Sample:
     tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
     prior: Array | None = None  # (n,) positive `base_weight=`
+    in_target: Array | None = None  # (n,) each row's weight in a target from the same frame
 
     @property
     def units(self) -> tuple[Array, ...]:
@@ -143,6 +144,14 @@ class Sample:
         if self.external is None or not self.external.shared:
             return self.units
         return tuple(map(np.concatenate, zip(self.units, self.external.shared, strict=True)))
+
+    def cluster_in_target(self) -> Array | None:
+        """Return the clusters of the target's rows. Those of the sample keep their codes."""
+        if self.external is None:
+            return self.cluster
+        if self.external.shared and self.cluster is not None:
+            return numbered_like(self.units[0], self.external.shared[0])
+        return self.external.cluster
 
     def with_basis(self, change: Callable[[Matrix], Matrix]) -> Sample:
         """Return the sample with ``change`` applied to its basis and an external target's."""
@@ -184,5 +193,6 @@ class Sample:
             stratum_names=(),
             subgroup=pick(self.subgroup, rows),
             prior=pick(self.prior, rows),
+            in_target=pick(self.in_target, rows),
             external=external,
         )

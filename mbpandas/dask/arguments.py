@@ -81,6 +81,8 @@ def read_request(
         raise unsupported("cluster= with two columns")
     if goal.means is not None:
         roles, goal = with_published(roles, goal, frame)
+    if goal.bounded:
+        raise unsupported("A quartile that equals the median, or the other quartile,")
     centrings = [SUPPLIED[name] for name in CENTRINGS]
     for factor in filter(None, [roles.treatment, roles.outcome, *roles.factors]):
         for name, value in factor.namespace.items():

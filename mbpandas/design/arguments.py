@@ -31,6 +31,7 @@ class DataArguments:
     fpc: Any = None
     lonely_psu: Any = "error"
     missing: Any = "drop"
+    attrition: Any = False
 
 
 DATA_ARGUMENTS = [argument.name for argument in fields(DataArguments)]

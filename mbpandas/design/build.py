@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -16,14 +17,15 @@ from mbpandas.design.arguments import DataArguments
 from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
-from mbpandas.design.columns.dtypes import as_series, crossed
+from mbpandas.design.columns.dtypes import as_series, crossed, take
 from mbpandas.design.columns.lookup import Frame, Given, MarkedRows
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.scope import formula_names
+from mbpandas.design.missing.attrition import Attrition, Dropouts, dropouts_of
 from mbpandas.design.missing.notes import missing_notes
-from mbpandas.design.missing.rows import AS_LEVELS, MISSING, RowTable, read_table
+from mbpandas.design.missing.rows import AS_LEVELS, MISSING, DroppedRows, RowTable, read_table
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.recipe import recipe_of
 from mbpandas.design.roles import Roles, one_column, resolve
@@ -35,6 +37,7 @@ from mbpandas.design.targets.published_table import with_published
 from mbpandas.design.targets.target import (
     Target,
     basis_means,
+    check_attrition,
     read_target,
     subgroup_rows,
     weighted_target,
@@ -46,14 +49,17 @@ from mbpandas.errors import (
     check_choice,
     check_count,
     check_flag,
+    counted,
 )
 from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
+
+Purpose: TypeAlias = Literal["fit", "reweight", "describe"]
 
 
 def build(
     data: Any,
     caller: Mapping[str, Any],
-    purpose: Literal["fit", "reweight", "describe"] = "fit",
+    purpose: Purpose = "fit",
     **given: Any,
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use."""
@@ -86,14 +92,17 @@ def build(
     goal = weighted_target(
         goal, frame, args.target_weight, args.exact_target, roles.weight, counts
     )
-    table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
-    if marked := with_unobserved_rows(goal, frame, roles, losses):
+    attrition = check_attrition(args.attrition, goal, roles)
+    read = partial(read_table, frame, roles, missing=missing, attrition=attrition)
+    table, losses = read(goal.frame, target_weight=goal.weight)
+    if marked := with_unobserved_rows(goal, frame, roles, table.rows, losses, attrition):
         goal = marked
-        table, losses = read_table(frame, roles, goal.frame, missing, goal.weight)
+        table, losses = read(goal.frame, target_weight=goal.weight)
+    unobserved = losses.unobserved if attrition else losses.unobserved[:0]
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
     notes += [*missing_notes(roles, table, losses), *group_notes(roles, table)]
     try:
-        arms, codes = _arms(roles.treatment, table, args.treated, args.reference)
+        arms, codes, every_code = _arms(roles.treatment, table, losses, unobserved, args)
     except BalancingError as error:  # Dropped rows can be why an arm is gone.
         raise BalancingError(" ".join([str(error), *notes])) from error.__cause__
     order = np.argsort(codes.astype(np.min_scalar_type(len(arms.labels))), kind="stable")
@@ -113,7 +122,12 @@ def build(
         named["fpc"] = args.fpc if is_number(args.fpc) else fraction
     elif lonely != "error":
         raise BalancingError("lonely_psu= is a rule for design_strata=, and there are none.")
-    sample, titles = with_groups(sample, roles, table, order, survey, shared)
+    try:
+        sample, titles = with_groups(sample, roles, table, order, survey, shared)
+    except BalancingError as error:
+        if not unobserved.size:
+            raise
+        raise BalancingError(f"{error} Only rows that have the outcome count here.") from None
     named |= titles
     with_target = order
     if table.target_index is not None:
@@ -134,14 +148,16 @@ def build(
     variables = read_variables(roles, table, with_target, basis.names, basis.origin)
     weights = {"sample_weight": roles.weight, "freq_weight": counts, "base_weight": prior}
     expansion = {"degree": degree, "interactions": interactions, "kept": kept}
-    return Design(
+    design = Design(
         sample=replace(sample, basis=basis.values[: len(order)], external=external),
         names=basis.names,
         origin=basis.origin,
         arms=arms,
         index=data.index.copy(deep=True),
         rows=rows,
-        zero_weight=np.append(frame.positions(losses.zero_weight), absent),
+        zero_weight=np.append(
+            frame.positions(np.append(losses.zero_weight, unobserved)), absent
+        ),
         dropped=len(losses.incomplete),
         roles={role: str(name) for role, name in named.items() if name is not None},
         strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
@@ -155,6 +171,31 @@ def build(
         variables=variables,
         recipe=recipe_of(roles, table, losses, with_target, variables, weights, **expansion),
     )
+    if unobserved.size:
+        target_arms = every_code if goal.subgroup is None else None
+        return replace(design, attrition=_attrition(sample, shared, unobserved, target_arms))
+    if losses.unobserved.size and purpose != "describe" and not design.has_target:
+        return replace(design, dropouts=_dropouts(data, caller, purpose, given, order))
+    return design
+
+
+def _attrition(
+    sample: Sample, shared: Array, unobserved: Array, arm: Array | None
+) -> Attrition:
+    base = np.empty(0) if sample.external is None else sample.external.base
+    return Attrition(len(unobserved), np.isin(shared, unobserved), base, arm)
+
+
+def _dropouts(
+    data: Any, caller: Mapping[str, Any], purpose: Purpose, given: dict[str, Any], order: Array
+) -> Dropouts | None:
+    """Read the rows that were dropped for their outcome, as ``attrition=True`` would."""
+    try:
+        whole = build(data, caller, purpose, **given | {"attrition": True})
+    except BalancingError:  # A fault in a dropped row must not stop a fit that does not use it.
+        return None
+    everyone, attrition = whole.sample.external, whole.attrition
+    return dropouts_of(everyone, attrition, order) if everyone and attrition else None
 
 
 def check_expansion(degree: Any, interactions: Any, goal: Target, by: Any) -> tuple[int, bool]:
@@ -184,11 +225,33 @@ def arm_names(treatment: Factor | None, arms: Arms) -> tuple[str, ...]:
 
 
 def _arms(
-    factor: Factor | None, table: RowTable, treated: Any, reference: Any
-) -> tuple[Arms, Array]:
-    if factor is not None:
-        return read_arms(factor, evaluate(factor, table).column, treated, reference)
-    return lone_sample(len(table.rows)), np.zeros(len(table.rows), np.int8)
+    factor: Factor | None,
+    table: RowTable,
+    losses: DroppedRows,
+    unobserved: Array,
+    args: DataArguments,
+) -> tuple[Arms, Array, Array]:
+    """Return the arms, the arm of each kept row, and the same with the unobserved rows."""
+    size = len(table.rows)
+    if factor is None:
+        codes = np.zeros(size + len(unobserved), np.int8)
+        return lone_sample(size), codes[:size], codes
+    if unobserved.size:  # An expression such as I(x > x.median()) must see them too.
+        rows = np.sort(np.append(table.rows, unobserved))
+        columns = {label: take(losses.whole[label], rows) for label in factor.columns}
+        table = RowTable(table.index, rows, None, columns)
+    arms, codes = read_arms(
+        factor, evaluate(factor, table).column, args.treated, args.reference
+    )
+    if not unobserved.size:
+        return arms, codes, codes
+    observed = codes[~np.isin(table.rows, unobserved)]
+    if (counts := np.bincount(observed, minlength=len(arms.labels))).min() < 2:
+        raise BalancingError(
+            f"The outcome is known in {counted(counts.min(), 'row')} of "
+            f"{arm_names(factor, arms)[counts.argmin()]}, and each arm needs at least 2."
+        )
+    return arms, observed, codes
 
 
 def _arms_in_frame(factor: Factor | None, table: RowTable, codes: Array) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mbpandas.design.basis.variables import Variable
 from mbpandas.design.columns.lookup import spelling
+from mbpandas.design.missing.attrition import Attrition, Dropouts
 from mbpandas.design.recipe import Recipe
 from mbpandas.design.treatment import Arms
 from mbpandas.memo import Memo
@@ -40,7 +41,7 @@ class Design:
     arms: Arms
     index: pd.Index  # the frame's
     rows: Array  # the frame position of each sample row
-    zero_weight: Array  # frame positions of the rows with a weight or count of 0
+    zero_weight: Array  # frame positions of rows with a weight or count of 0, or unobserved
     dropped: int  # the number of rows dropped for missing values
     roles: dict[str, str]  # column names by argument, such as {"outcome": "re78"}
     strata: tuple[Any, ...]
@@ -56,12 +57,28 @@ class Design:
     expressions: dict[str, str] = field(default_factory=dict)
     unbound: tuple[str, ...] = ()  # those whose bound turned out not to bind
     recipe: Recipe | None = None  # None for a stratum, or on Dask
+    attrition: Attrition | None = None  # with attrition=True, if any row lacks the outcome
+    dropouts: Dropouts | None = None  # without it, if such rows were left out of the target
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def has_target(self) -> bool:
-        """Whether ``target=`` was given."""
+        """Whether ``target=`` was given, or ``attrition=`` has added rows to the target."""
         return self.sample.external is not None or self.sample.subgroup is not None
+
+    @property
+    def estimand_picks_target(self) -> bool:
+        """Whether the target has unobserved rows, and the estimand says of which arms."""
+        return self.attrition is not None and self.attrition.arm is not None
+
+    def with_target_arm(self, focal: int | None) -> Design:
+        """Return the design whose target is one arm's rows, observed or not, or all rows."""
+        sample, attrition = self.sample, self.attrition
+        if attrition is None or sample.external is None or attrition.focal == focal:
+            return self
+        attrition = replace(attrition, focal=focal)
+        external = replace(sample.external, base=attrition.base * attrition.members)
+        return replace(self, sample=replace(sample, external=external), attrition=attrition)
 
     @property
     def plain_pair(self) -> bool:
@@ -104,6 +121,8 @@ class Design:
             strata=(),
             notes=(),
             recipe=None,
+            attrition=self.attrition and self.attrition.take(theirs),
+            dropouts=self.dropouts and self.dropouts.within(code, rows),
         )
 
 

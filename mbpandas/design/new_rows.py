@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, cast
 
@@ -160,7 +160,9 @@ def _basis(
     covariates = Roles(None, recipe.terms, None).covariate_columns
     own, theirs = _frames({label: fitted[label] for label in covariates}, size, new)
     roles = Roles(None, [tuple(_parsed(f, own, names) for f in t) for t in recipe.terms], None)
-    table = read_table(own, roles, theirs, design.missing)[0]
+    table = replace(
+        read_table(own, roles, theirs, design.missing)[0], positions=recipe.positions
+    )
     order = np.arange(size + len(theirs.index))
     for factor in roles.factors:
         if isinstance(column := evaluate(factor, table, with_target=True).column, Labels):

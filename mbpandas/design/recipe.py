@@ -17,7 +17,7 @@ from mbpandas.design.formulas.terms import Term
 from mbpandas.design.missing.rows import DroppedRows, RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.memo import Memo
-from mbpandas.sample import Array
+from mbpandas.sample import Array, pick
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Recipe:
     labels: dict[str, tuple[Hashable, ...]]  # the columns of by= and of the weights
     derived: tuple[str, ...]  # the names of Series that differed from the frame's own columns
     weight_scale: float  # turns the frame's sampling weights into the sample's
+    positions: Array | None  # as in `RowTable`, in the order of `columns`
     degree: int
     interactions: bool
     kept: tuple[tuple[int, ...], ...]  # the columns kept, before and after adding products
@@ -80,6 +81,7 @@ def recipe_of(
         {role: tuple(map(_name, each)) for role, each in labels.items()},
         tuple(label.name for label in used if isinstance(label, Given) and label.differs),
         1.0 if own is None else 1 / own.max() / np.mean(own / own.max()),
+        pick(table.positions, order),
         **expansion,
     )
 

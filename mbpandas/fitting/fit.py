@@ -15,9 +15,16 @@ from mbpandas.design.fitted_rows import require_same_rows
 from mbpandas.design.outcome import with_outcome
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner import cross_fitted
-from mbpandas.fitting.medians import with_bounds_settled
-from mbpandas.fitting.options import NEARNESS, Options, check_augment, check_options, tilted
+from mbpandas.fitting.options import (
+    NEARNESS,
+    Options,
+    check_augment,
+    check_options,
+    focal_arm,
+    tilted,
+)
 from mbpandas.fitting.parameters import Parameters, parameters_of
+from mbpandas.fitting.quantiles import with_bounds_settled
 from mbpandas.fitting.search.easing import eased
 from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
 from mbpandas.fitting.search.term_search import searched
@@ -258,6 +265,7 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
     if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
     design = tilted(searched(design) if options.search else design, "ATE", None)
+    design = design.with_target_arm(focal_arm(design, options.estimand))
     with counting_steps("Balancing"):
         fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":

@@ -49,7 +49,7 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
     theirs = size + np.arange(0 if sample.external is None else len(sample.external.base))
     found = np.zeros((size + len(theirs), len(sample.arms)))
     with progress_bar("Cross-fitting", len(arms) * len(splits)) as bar:
-        for arm, (usable, held) in product(arms, splits):
+        for arm, (usable, held, shares) in product(arms, splits):
             rows = sample.arms[arm]
             seen = order[(order >= rows.start) & (order < rows.stop) & usable[order]]
             if not seen.size:
@@ -59,7 +59,7 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
                 )
             new = adapter.predictions(seen, y[seen], sample.base[seen], np.append(held, theirs))
             found[held, arm] = new[: len(held)]
-            found[theirs, arm] += new[len(held) :] / len(splits)
+            found[theirs, arm] += new[len(held) :] * shares
             bar.update()
     for arm in arms if risk else ():
         found[:, arm] = _risks(weighting.plain, arm, y, found[:, arm], adapter.gives_risks)
@@ -68,16 +68,33 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
     )
 
 
-def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield the mask of rows that may be trained on, and the positions of those held out."""
+def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the mask of rows that may be trained on, and the positions of those held out.
+
+    The third value is the split's share in the prediction for each row of an external target.
+    """
     sample = design.sample
     if sample.crossed is None:
         ways = [_folds(sample, key, sample.cluster, FOLDS)]
     else:  # Training rows must share neither cluster with those held out.
         ways = [_folds(sample, key, codes, TWO_WAY_FOLDS) for codes in sample.units]
     folds = np.array(ways)
-    for cell in np.unique(folds, axis=1).T[..., None]:
-        yield (folds != cell).all(axis=0), np.flatnonzero((folds == cell).all(axis=0))
+    cells = np.unique(folds, axis=1).T[..., None]
+    for cell, shares in zip(cells, _target_shares(sample, folds, cells), strict=True):
+        yield (folds != cell).all(axis=0), np.flatnonzero((folds == cell).all(axis=0)), shares
+
+
+def _target_shares(sample: Sample, folds: Array, cells: Array) -> Array:
+    """Share each target row equally among the splits that trained on none of its units."""
+    external = sample.external
+    unseen = np.ones((len(cells), len(external.base) if external else 0), bool)
+    for way, theirs in enumerate(external.shared if external else ()):
+        own = sample.units[way]
+        fold_of = np.full(max(own.max(), theirs.max()) + 1, -1)
+        fold_of[own] = folds[way]
+        unseen &= (fold_of[theirs] < 0) | (fold_of[theirs] == cells[:, way])
+    unseen[:, ~unseen.any(axis=0)] = True  # No observed row has that pair of folds.
+    return unseen / unseen.sum(axis=0)
 
 
 def _folds(sample: Sample, key: Array, clusters: Array | None, count: int) -> Array:

@@ -133,7 +133,7 @@ def check_options(
     focal = focal_arm(design, estimand)
     return Options(
         estimand,
-        focal,
+        None if design.estimand_picks_target else focal,  # Then every arm is reweighted.
         settings,
         augment or search or METHODS[method].augments,
         cov_type,
@@ -168,7 +168,7 @@ def focal_arm(design: Design, estimand: str) -> int | None:
         )
     if estimand == "ATE":
         return None
-    if design.has_target:
+    if design.has_target and not design.estimand_picks_target:
         raise BalancingError(
             f"estimand={estimand!r} and target= each name a population. Give only one of them."
         )
@@ -187,6 +187,16 @@ def focal_arm(design: Design, estimand: str) -> int | None:
 
 def refusal(design: Design, method: str, estimand: str) -> str | None:
     """Return the reason why a method does not support this design and estimand, or None."""
+    if design.estimand_picks_target and estimand == "ATO":
+        return (
+            "attrition=True does not go with estimand='ATO', whose population is defined by "
+            "the weights of the observed rows. Use another estimand, with method='mb'."
+        )
+    if design.estimand_picks_target and METHODS[method].propensity:
+        return (
+            f"method={method!r} models the odds between arms, so it cannot balance them to the "
+            "rows that attrition=True keeps. Use method='mb' or 'ebal'."
+        )
     if estimand == "ATO" and design.has_target:
         return "estimand='ATO' and target= each name a population. Give only one of them."
     if estimand == "ATO" and method != "ipw":

@@ -20,6 +20,7 @@ class Clusters:
     """The cluster of each of some rows."""
 
     codes: Array
+    in_target: Clusters | None = None  # of a separate list of target rows from the same frame
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:

@@ -111,8 +111,8 @@ def _table(design: Design, focal: int | None, found: Description, sd: str, extra
     notes = _notes(design, focal, found, sd)
     if design.unbound:
         notes.append(
-            f"No target was given for {listing(design.unbound, 10)}: a median only bounds each "
-            "at a half. That bound holds, so Target is the weighted sample's own share."
+            f"No target was given for {listing(design.unbound, 10)}: a median or a quartile "
+            "only bounds each. That bound holds, so Target is the weighted sample's own share."
         )
     if extra is not None:
         more, extra_fallback = _frame(design, extra[1], extra[0], sd)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mbpandas.design.design import Design
 from mbpandas.errors import counted
 from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
 from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unusable_outcome
@@ -31,7 +32,18 @@ def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str
             "augment= corrects only the fit's own estimate. A model can adjust for the "
             "covariates instead."
         )
-    return notes + outcome_use_notes(fit, later=True)
+    return notes + outcome_use_notes(fit, later=True) + attrition_notes(fit.design)
+
+
+def attrition_notes(design: Design) -> list[str]:
+    """Say how many rows lack the outcome, and what keeping them in the target assumes."""
+    if (attrition := design.attrition) is None:
+        return []
+    return [
+        f"The fit's outcome is missing in {counted(attrition.count, 'row')}, of which the "
+        f"target has {attrition.in_target:,}. The observed rows are balanced to that target, "
+        "which assumes that outcomes are missing at random, given the arm and the covariates."
+    ]
 
 
 def outcome_use_notes(fit: Fit, later: bool = False) -> list[str]:

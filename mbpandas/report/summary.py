@@ -18,7 +18,13 @@ from mbpandas.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.report import names
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
-from mbpandas.report.notes import bias_notes, caution_notes, inherited_notes, outcome_use_notes
+from mbpandas.report.notes import (
+    attrition_notes,
+    bias_notes,
+    caution_notes,
+    inherited_notes,
+    outcome_use_notes,
+)
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -52,7 +58,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     grids.append(_arms(fit))
     if design.strata:
         grids.append(_strata(fit))
-    notes += [*design.notes, *_method_notes(fit), _glossary(fit)]
+    notes += [*design.notes, *attrition_notes(design), *_method_notes(fit), _glossary(fit)]
     return Summary(f"{METHODS[fit.options.settings.method].title}: results", grids, notes)
 
 
@@ -143,6 +149,9 @@ def _evidence(fit: Fit) -> Facts:
     design = fit.design
     facts: Facts = [("Rows", whole(fit.nobs))]
     facts += [("Rows dropped", whole(design.dropped))] * bool(design.dropped)
+    if attrition := design.attrition:
+        facts.append(("Rows without outcome", whole(attrition.count)))
+        facts.append(("Of them in the target", whole(attrition.in_target)))
     facts += [
         ("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)),
         ("Basis columns", whole(len(design.names))),

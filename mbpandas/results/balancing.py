@@ -124,7 +124,10 @@ class BalancingResults(OutcomeAnalyses):
 
     @property
     def weights(self) -> pd.Series:
-        """Weights on the frame's index. They sum to 1 in each arm; a dropped row has NaN."""
+        """Weights on the frame's index. They sum to 1 in each arm; a dropped row has NaN.
+
+        With ``attrition=True``, a row that lacks only the outcome has 0.
+        """
         return self._fit.frame_weights()
 
     def assign_weights(self, data: Any, name: str = "weights") -> Any:

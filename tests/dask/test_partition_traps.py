@@ -172,6 +172,10 @@ def test_a_median_that_rows_have_is_refused():
     parts = dd.from_pandas(DATA, npartitions=3)
     with refused("A median of 'year'", "Dask"):
         parts.mbal.reweight("year", target={"year": {"median": 2001}})
+    with refused("A quartile of 'year'", "Dask"):
+        parts.mbal.reweight("year", target={"year": {"q3": 2001}})
+    with refused("A quartile that equals the median", "Dask"):
+        parts.mbal.reweight("x0", target={"x0": {"median": 0.3, "q3": 0.3}})
     assert parts.mbal.reweight("x0", target={"x0": {"median": 0.3}}).balanced
 
 

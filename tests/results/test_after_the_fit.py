@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import mbpandas
@@ -92,6 +93,40 @@ def test_a_median_bounds_both_shares(df, median, age):
     with lenient():
         arms = df.mbal.fit("treat ~ educ + age", target=table).weights
     assert_allclose(arms @ sides / 2, weights @ sides, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "quartiles",
+    [(9, 11, 12), (8, 9, 10), (11, 12, 13), (10, 10, 12), (12, 12, 12), (7, 9.5, 11)],
+)
+def test_quartiles_bound_the_shares_on_both_sides(df, quartiles):
+    """The weights are those of a general solver, under the definition of each quantile."""
+    table = {"educ": dict(zip(("q1", "median", "q3"), quartiles, strict=True))}
+    weights = df.mbal.reweight("educ", target=table, delta=0).weights
+    start = df.educ.value_counts(normalize=True).sort_index()
+    sides = np.vstack(
+        [start.index < q for q in quartiles] + [start.index > q for q in quartiles]
+    )
+    bounds = np.array([0.25, 0.5, 0.75, 0.75, 0.5, 0.25])
+    best = minimize(
+        lambda p: p @ np.log(p / start.to_numpy()),
+        start,
+        bounds=[(1e-9, 1)] * len(start),
+        constraints=[LinearConstraint(sides, ub=bounds), LinearConstraint(start > 0, 1, 1)],
+        tol=1e-13,
+    )
+    assert_allclose(weights.groupby(df.educ).sum(), best.x, atol=1e-5)
+
+
+def test_quartiles_without_ties_are_matched(df):
+    table = {"age": {"Q1": 20.5, "median": 26.5, "Q3": 33.5, "mean": 28}}
+    weights = df.mbal.reweight("age", target=table, delta=0).weights
+    shares = [weights @ (df.age < value) for value in (20.5, 26.5, 33.5)]
+    assert_allclose([*shares, weights @ df.age], [0.25, 0.5, 0.75, 28])
+    with refused("q1 <= median <= q3", "its median is 30 and its q3 is 25"):
+        df.mbal.reweight("age", target={"age": {"q1": 20, "median": 30, "q3": 25}})
+    with refused("q1 and median of 'age' are equal", "No row"):
+        df.mbal.reweight("age", target={"age": {"q1": 20.5, "median": 20.5}})
 
 
 def test_unadjusted_models_are_the_crude_ones(df, gb):

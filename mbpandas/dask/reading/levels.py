@@ -21,6 +21,7 @@ from mbpandas.design.missing.rows import AS_LEVELS, RowTable, check_left
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import row_number_notes
 from mbpandas.design.targets.published_table import has_ties
+from mbpandas.design.targets.target import Quantile
 from mbpandas.design.treatment import Arms, arms_of, lone_sample, read_arms, treatment_labels
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
@@ -86,7 +87,7 @@ class FrameCounts:
 
 def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCounts:
     """Count over all partitions, and apply the same input checks as a pandas fit."""
-    roles, sums = reader.roles, passes(partial(_count, reader, request.goal.medians))
+    roles, sums = reader.roles, passes(partial(_count, reader, request.goal.quantiles))
     rows, lost = sums["rows"], sums["lost"]
     order = [
         *map(
@@ -101,8 +102,8 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     by_column = {name: sums["by column"][name] for name in order if name in sums["by column"]}
     check_left(sums["all rows"], rows, None, by_column, request.strict)
     check_trials(reader.factors, sums["trials"])
-    for name in sums["tied medians"]:
-        raise unsupported(f"A median of {name!r} that some rows have exactly")
+    for title in sums["tied quantiles"]:
+        raise unsupported(f"A {title} that some rows have exactly")
     notes = [
         *request.notes,
         *(n for n, count in sums["numbering"].items() if count == sums["long"]),
@@ -151,9 +152,7 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     )
 
 
-def _count(
-    reader: Reader, medians: tuple[tuple[Factor, float], ...], part: pd.DataFrame
-) -> Sums:
+def _count(reader: Reader, quantiles: tuple[Quantile, ...], part: pd.DataFrame) -> Sums:
     (table, dropped), roles = reader(part), reader.roles
     sums: Sums = {
         "all rows": len(part),
@@ -167,7 +166,9 @@ def _count(
         "events": {},
         "trials": {},
         "first labels": dict.fromkeys(part.index[:1], 1),
-        "tied medians": {f.name: 1 for f, value in medians if has_ties(f, value, Frame(part))},
+        "tied quantiles": {
+            f"{q.title} of {q.factor.name!r}": 1 for q in quantiles if has_ties(q, Frame(part))
+        },
         "levels": {},
     }
     if not len(table.rows):

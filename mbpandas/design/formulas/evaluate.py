@@ -48,11 +48,14 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
         if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):
             advice = text.conversion_advice(str(label), column.levels)
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
+    source, places = table, None
+    if total > size and table.positions is not None:
+        source, places, size, total = _each_row_once(factor, table, table.positions, total)
     try:
         with np.errstate(
             all="ignore"
         ):  # Non-finite values are reported later, with their rows.
-            value, *stacked = _run_with_fallback(factor, table, sorted({size, total}))
+            value, *stacked = _run_with_fallback(factor, source, sorted({size, total}))
     except Exception as error:  # The expression is the user's code, and can raise anything.
         raise BalancingError(
             f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
@@ -64,10 +67,27 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
             "which carry the sample's values over."
         )
     value = stacked[0] if stacked else value
+    if places is not None:
+        value = replace(value, column=take(value.column, places))
     if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
         advice = ". Make its bins or its map cover every value."
         raise table.fault(f"{factor.name} is undefined in", np.flatnonzero(mask), advice)
     return value
+
+
+def _each_row_once(
+    factor: Factor, table: RowTable, positions: Array, total: int
+) -> tuple[RowTable, Array, int, int]:
+    """List the observed and unobserved rows once, so that knots and centres come from both.
+
+    Any new rows follow. Also return where each of the table's rows is in that list, and the
+    list's length without and with the new rows.
+    """
+    _, firsts, places = np.unique(positions, return_index=True, return_inverse=True)
+    rows = np.append(firsts, np.arange(len(positions), total))
+    columns = {label: take(table.columns[label], rows) for label in factor.columns}
+    places = np.append(places, np.arange(len(firsts), len(rows)))
+    return replace(table, columns=columns), places, len(firsts), len(rows)
 
 
 def holds_dates(factor: Factor, column: pd.Series) -> BalancingError:

@@ -3,7 +3,8 @@
 A row is dropped if it has a missing value in any column in use: the treatment, the outcome, a
 covariate, a cluster or a stratum. This is decided once, before any formula expression is
 evaluated. With ``missing="raise"`` such a row is an error. With ``missing="indicator"`` missing
-covariates are imputed and flagged instead, and the other columns are still required.
+covariates are imputed and flagged instead, and the other columns are still required. With
+``attrition=True`` a row that lacks only the outcome is in no arm, but is not dropped.
 
 Rows with a sampling weight of zero, or empty in every column of the frame, are skipped and do
 not count as dropped. Any other row that is kept must have a sampling weight.
@@ -29,7 +30,7 @@ from mbpandas.design.columns.dtypes import (
     stacked,
     take,
 )
-from mbpandas.design.columns.lookup import Frame, first_rows
+from mbpandas.design.columns.lookup import Frame, MarkedRows, first_rows
 from mbpandas.design.formulas.factors import placeholder
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
@@ -54,6 +55,9 @@ class RowTable:
     flags: dict[Hashable, Array] = field(default_factory=dict)  # masks of the imputed rows
     filled: tuple[tuple[str, int], ...] = ()  # each column with its count of missing values
     target_rows: Array | None = None  # positions of the target's kept rows in its frame
+    # With attrition, the target lists rows of the sample again. These are the frame positions
+    # of the sample's rows and then the target's.
+    positions: Array | None = None
 
     def fault(self, before: str, positions: Array, after: str) -> BalancingError:
         """Return an error whose message is ``before``, the rows' labels, then ``after``."""
@@ -76,6 +80,7 @@ class DroppedRows:
     by_column: dict[str, int]
     in_target: int  # how many of the target frame's rows were dropped
     whole: dict[Hashable, Column]  # the columns before any row was left out
+    unobserved: Array  # positions of the rows that lack only the outcome
 
 
 def read_table(
@@ -85,6 +90,7 @@ def read_table(
     missing: str,
     target_weight: Hashable | None = None,
     whole: bool = True,
+    attrition: bool = False,
 ) -> tuple[RowTable, DroppedRows]:
     """Convert the columns in use, and apply the rule for missing values.
 
@@ -121,20 +127,23 @@ def read_table(
     fillable = covariates - set(roles.response_columns) if missing == "indicator" else set()
     required = [(c, column) for c, column in columns.items() if c not in fillable]
     required += [pair for r in groups for pair in zip(roles.groups[r], groups[r], strict=True)]
-    masks = {str(c): m for c, column in required if (m := missing_rows(column)) is not None}
-    lost = np.zeros(total, bool)
-    for mask in masks.values():
+    gaps = [(c, m) for c, column in required if (m := missing_rows(column)) is not None]
+    masks, lost = {str(c): mask for c, mask in gaps}, np.zeros(total, bool)
+    for _, mask in gaps:
         lost[: len(mask)] |= mask
     if masks:
         blank = np.flatnonzero(np.all([mask[:size] for mask in masks.values()], axis=0))
         if len(masks) == len({str(c) for c, _ in required}):
             present[_empty_rows(frame, blank)] = False
     lost &= present
+    kept = np.flatnonzero(present & ~lost)
+    rows = kept[: np.searchsorted(kept, size)]
+    unobserved = _lack_only_the_outcome(roles, gaps, np.flatnonzero(lost[:size]))
+    if attrition and rows.size:
+        lost[unobserved] = False
     by_column = {
         c: n for c, mask in masks.items() if (n := int((mask & lost[: len(mask)]).sum()))
     }
-    kept = np.flatnonzero(present & ~lost)
-    rows = kept[: np.searchsorted(kept, size)]
     target_index = target.index[kept[len(rows) :] - size] if target else None
     if whole:
         check_left(size, len(rows), target_index, by_column, missing == "raise")
@@ -148,13 +157,34 @@ def read_table(
     table = replace(
         table, groups=used, target_rows=kept[len(rows) :] - size if target else None
     )
+    if attrition and isinstance(target, MarkedRows):
+        table = replace(table, positions=np.append(rows, target.rows[table.target_rows]))
     if weights is not None:
         table = replace(table, weights=_check_weights(weights[kept], names, table))
     zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
     dropped = DroppedRows(
-        zero, np.flatnonzero(lost[:size]), by_column, int(lost[size:].sum()), columns
+        zero,
+        np.flatnonzero(lost[:size]),
+        by_column,
+        int(lost[size:].sum()),
+        columns,
+        unobserved,
     )
     return _impute(table, roles, [c for c in columns if c in fillable]), dropped
+
+
+def _lack_only_the_outcome(
+    roles: Roles, gaps: list[tuple[Hashable, Array]], rows: Array
+) -> Array:
+    """Return those of the incomplete ``rows`` in which every other required column is known."""
+    if not (rows.size and roles.outcome):
+        return rows[:0]
+    others = replace(roles, outcome=None)
+    needed = {*others.response_columns, *others.covariate_columns}.union(*roles.groups.values())
+    for label, mask in gaps:
+        if label in needed:
+            rows = rows[~mask[rows]]
+    return rows
 
 
 def _empty_rows(frame: Frame, rows: Array) -> Array:
@@ -252,7 +282,8 @@ def _impute(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
         observed = np.flatnonzero(~mask[: len(table.rows)])
         if not observed.size:
             raise BalancingError(f"{str(label)!r} is missing in every row. Leave it out.")
-        filled.append((str(label), int(mask.sum())))
+        count = mask.sum() if table.positions is None else len(np.unique(table.positions[mask]))
+        filled.append((str(label), int(count)))
         alone = {
             term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
         }

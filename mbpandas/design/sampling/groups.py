@@ -12,7 +12,14 @@ from mbpandas.design.columns.dtypes import Labels, crossed
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array, Sample, Survey, numbered_like, target_clusters
+from mbpandas.sample import (
+    Array,
+    ExternalTarget,
+    Sample,
+    Survey,
+    numbered_like,
+    target_clusters,
+)
 
 
 def group_notes(roles: Roles, table: RowTable) -> list[str]:
@@ -77,8 +84,18 @@ def with_groups(
         if not units:  # Each row is a unit, and the sample's are numbered in their order.
             rows = numbered_like(table.rows, shared)
             units = [np.append(np.argsort(order), np.arange(size, rows.max() + 1))[rows]]
-        sample = replace(sample, external=replace(sample.external, shared=tuple(units)))
+        external = replace(sample.external, shared=tuple(units))
+        sample = replace(
+            sample, external=external, in_target=_in_target(external, shared, table)[order]
+        )
     return sample, titles
+
+
+def _in_target(external: ExternalTarget, shared: Array, table: RowTable) -> Array:
+    """Return the weight that each of the sample's rows has in a target from the same frame."""
+    weights = np.zeros(len(table.index))
+    weights[shared] = external.base
+    return weights[table.rows]
 
 
 def _stratified(

@@ -1,8 +1,8 @@
-"""Match the means, SDs and medians of a published table.
+"""Match the means, SDs, medians and quartiles of a published table.
 
-Weights balance only means, so an SD becomes the mean of a squared deviation, and a median
-becomes an indicator of exceeding it, with mean 0.5. If some rows are exactly at the median, it
-says less: the shares above and below it are each at most 0.5.
+Weights balance only means, so an SD becomes the mean of a squared deviation, and the quantile
+at p becomes an indicator of exceeding it, with mean 1 - p. If some rows are exactly at the
+quantile, it says less: the share above it is at most 1 - p, and the share below at most p.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,18 @@ from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
-from mbpandas.design.targets.target import Target, name_key
+from mbpandas.design.targets.target import Quantile, Target, name_key
 from mbpandas.errors import BalancingError
 
-# The statistics that can be given for a variable.
-STATISTICS = {"mean", "sd", "median"}
+# The quantiles that can be given for a variable, in rising order, and all its statistics.
+QUANTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
+STATISTICS = {"mean", "sd", *QUANTILES}
 
 
 def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Target]:
     """Replace each entry such as ``{"mean": 50, "sd": 3}`` by terms and their means."""
     main_effects = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
-    terms, means, medians, bounded = list(roles.terms), {}, [], []
+    terms, means, quantiles, bounded = list(roles.terms), {}, [], []
     for name, entry in (goal.means or {}).items():
         factor = main_effects.get(name_key(name))
         nested = isinstance(entry, Mapping | pd.Series)
@@ -46,28 +48,45 @@ def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Tar
         if "sd" in stats:
             mean = stats["mean"]
             added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = stats["sd"] ** 2
-        if "median" in stats:
-            added[f"I({x} > {stats['median']})"] = 0.5
-            medians.append((factor, stats["median"]))
-            if has_ties(factor, stats["median"], frame):
-                added[f"I({x} < {stats['median']})"] = 0.5
+        for value in dict.fromkeys(stats[key] for key in QUANTILES if key in stats):
+            # Where quantiles coincide, the highest bounds the share above, the lowest below.
+            keys = [key for key in QUANTILES if stats.get(key) == value]
+            quantiles.append(
+                Quantile(factor, "median" if "median" in keys else "quartile", value)
+            )
+            added[f"I({x} > {value})"] = 1 - QUANTILES[keys[-1]]
+            if _is_tied(quantiles[-1], keys, frame):
+                added[f"I({x} < {value})"] = QUANTILES[keys[0]]
                 bounded += list(added)[-2:]
         new_terms = [(parse_factor(code, frame, factor.namespace),) for code in added]
         terms[place : place + 1] = [(factor,)] * ("mean" in stats) + new_terms
         means |= added | ({name: stats["mean"]} if "mean" in stats else {})
     return replace(roles, terms=list(dict.fromkeys(terms))), replace(
-        goal, means=means, medians=tuple(medians), bounded=tuple(bounded)
+        goal, means=means, quantiles=tuple(quantiles), bounded=tuple(bounded)
     )
 
 
-def has_ties(factor: Factor, median: float, frame: Frame) -> bool:
-    """Tell whether any row has exactly the median's value."""
+def _is_tied(quantile: Quantile, keys: list[str], frame: Frame) -> bool:
+    """Tell whether a value only bounds its shares. Quantiles that coincide need ties."""
+    tied = has_ties(quantile, frame)
+    if len(keys) > 1 and not tied and len(frame.index):  # A Dask frame shows no rows yet.
+        raise BalancingError(
+            f"The target {' and '.join(keys)} of {quantile.factor.name!r} are equal, so at "
+            f"least a quarter of the target has the value {quantile.value}. No row of the "
+            "sample has it. Round the column as the table did, or give only one of them."
+        )
+    return tied or len(keys) > 1
+
+
+def has_ties(quantile: Quantile, frame: Frame) -> bool:
+    """Tell whether any row has exactly the quantile's value."""
+    factor = quantile.factor
     columns = {label: plain(str(label), frame.series(label)) for label in factor.columns}
     rows = np.flatnonzero(~np.any([pd.isna(column) for column in columns.values()], axis=0))
     table = RowTable(
         frame.index, rows, None, {label: take(c, rows) for label, c in columns.items()}
     )
-    return bool(rows.size and np.any(evaluate(factor, table).column == float(median)))
+    return bool(rows.size and np.any(evaluate(factor, table).column == float(quantile.value)))
 
 
 def _is_non_numeric(factor: Factor, frame: Frame) -> bool:
@@ -79,7 +98,8 @@ def _check(name: str, stats: dict[str, Any]) -> None:
     for key, value in stats.items():
         if key not in STATISTICS:
             raise BalancingError(
-                f"The target of {name!r} takes 'mean', 'sd' and 'median', not {key!r}."
+                f"The target of {name!r} takes 'mean', 'sd', 'median', 'q1' and 'q3', not "
+                f"{key!r}."
             )
         if not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise BalancingError(
@@ -89,3 +109,9 @@ def _check(name: str, stats: dict[str, Any]) -> None:
         raise BalancingError(
             f"The target sd of {name!r} must be above 0, and needs its mean too."
         )
+    for low, high in pairwise(key for key in QUANTILES if key in stats):
+        if stats[low] > stats[high]:
+            raise BalancingError(
+                f"The target of {name!r} needs q1 <= median <= q3, but its {low} is "
+                f"{stats[low]} and its {high} is {stats[high]}."
+            )

@@ -32,6 +32,15 @@ WEIGHT_NAMES = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
+class Quantile:
+    """A variable's published median or quartile."""
+
+    factor: Factor
+    title: str  # for messages
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     """The target population. It is a ``frame``, a ``subgroup`` or some ``means``."""
 
@@ -41,7 +50,7 @@ class Target:
     weight: Hashable | None = None  # the target frame's weight column
     weight_name: str | None = None  # its weight and frequency columns, as named in reports
     exact: bool = False  # the target frame is treated as free of sampling error
-    medians: tuple[tuple[Factor, float], ...] = ()  # the published ones
+    quantiles: tuple[Quantile, ...] = ()  # the published medians and quartiles
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
 
 
@@ -103,24 +112,47 @@ def weighted_target(
 
 
 def with_unobserved_rows(
-    goal: Target, frame: Frame, roles: Roles, dropped: DroppedRows
+    goal: Target, frame: Frame, roles: Roles, kept: Array, dropped: DroppedRows, attrition: bool
 ) -> Target | None:
-    """Return a subgroup as a target frame, if it marks rows that are in no arm.
+    """Return the population as a target frame, if it has rows that are in no arm.
 
-    Those lack an outcome or a treatment. They still belong to the population, as long as
-    their covariates are known.
+    Those lack an outcome or, in a subgroup, a treatment. They still belong to the population,
+    as long as their covariates are known. Without a subgroup, only ``attrition`` keeps them.
     """
-    if goal.subgroup is None:
+    if goal.subgroup is not None:
+        marked = goal.subgroup.to_numpy(dtype=bool, na_value=False)[
+            frame.positions(np.arange(len(frame.index)))
+        ]
+        if attrition:  # Every row that is not dropped must be known to be in or out.
+            subgroup_rows(goal.subgroup, frame.positions(np.append(kept, dropped.unobserved)))
+        lost = np.append(dropped.incomplete, dropped.unobserved)
+        columns = (take(dropped.whole[c], lost[marked[lost]]) for c in roles.response_columns)
+        if all(missing_rows(column) is None for column in columns):
+            return None
+        rows = np.flatnonzero(marked)
+    elif attrition and dropped.unobserved.size:
+        rows = np.sort(np.append(kept, dropped.unobserved))
+    else:
         return None
-    marked = goal.subgroup.to_numpy(dtype=bool, na_value=False)[
-        frame.positions(np.arange(len(frame.index)))
-    ]
-    lost = dropped.incomplete[marked[dropped.incomplete]]
-    if not any(
-        missing_rows(take(dropped.whole[c], lost)) is not None for c in roles.response_columns
-    ):
-        return None
-    return replace(goal, frame=MarkedRows(frame, np.flatnonzero(marked)), weight=roles.weight)
+    return replace(goal, frame=MarkedRows(frame, rows), weight=roles.weight)
+
+
+def check_attrition(attrition: Any, goal: Target, roles: Roles) -> bool:
+    """Return the checked ``attrition``, or say why it cannot apply."""
+    if not check_flag("attrition", attrition):
+        return False
+    if roles.outcome is None:
+        raise BalancingError(
+            "attrition=True keeps the rows whose outcome is missing in the target, so it needs "
+            "outcome=."
+        )
+    if goal.frame is not None or goal.means is not None:
+        kind = "a DataFrame" if goal.means is None else "a mapping of means"
+        raise BalancingError(
+            f"attrition=True adds the frame's own rows to the target, and target= is {kind}. "
+            "The observed rows are balanced to that already, so leave attrition= out."
+        )
+    return True
 
 
 def subgroup_rows(subgroup: pd.Series, rows: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
+from mbpandas.fitting.cautions.attrition import selective_attrition
 from mbpandas.fitting.cautions.bootstrap import failed_replicates, shifted_replicates
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
 from mbpandas.fitting.cautions.outcome import (
@@ -28,6 +29,7 @@ OF_THE_OUTCOME = (
     "large_bias",
     "poor_learner",
     "omitted_terms",
+    "attrition",
 )
 
 
@@ -55,6 +57,7 @@ def fit_cautions(fit: Fit) -> list[Caution]:
             found += [
                 few_clusters(fit.design, fit.options.plain_sandwich),
                 *outcome_cautions(fit),
+                selective_attrition(fit),
             ]
             if METHODS[fit.options.settings.method].adjusts and not unusable_outcome(fit):
                 found.append(omitted_terms(fit))

@@ -105,7 +105,9 @@ def shifts_in_target(
     problem: Problem, changes: Iterable[tuple[int, Array]], clusters: Clusters | None
 ) -> dict[int, float]:
     """Return `target_shifts`, if the target's rows are the sample's and are clustered."""
-    if clusters is None or problem.external is not None:
+    if clusters is not None and problem.external is not None:
+        clusters = clusters.in_target
+    if clusters is None:
         return {}
     shares = problem.target_base / problem.target_base.sum()
     return target_shifts(changes, problem.target_points(), shares, clusters)

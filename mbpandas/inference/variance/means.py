@@ -42,12 +42,14 @@ def estimate_means(
     arms, size = len(pooled.arms), len(response.values)
     conditional = cov_type == "conditional"
     corrected = sample.survey is not None and sample.survey.fractions.any()
-    found = [_arms(part, sample, response, cov_type) for part in weighting.parts]
+    clusters = sample.cluster_in_target()
+    shared = clusters if sample.external and sample.external.shared else None
+    found = [_arms(part, sample, response, cov_type, shared) for part in weighting.parts]
     parts = list(zip(weighting.parts, found, strict=True))
     means = np.sum([part.share * np.array([one.mean for one in own]) for part, own in parts], 0)
     influences = [(part, arm, own[arm]) for part, own in parts for arm in pooled.reweighted]
     given = None
-    if conditional or (corrected and arms > 1):
+    if conditional or (corrected and (arms > 1 or sample.in_target is not None)):
         each = [
             (part, arm, _given_covariates(part, sample, response, arm, one))
             for part, own in parts
@@ -55,12 +57,13 @@ def estimate_means(
         ]
         given = _with_direct(np.zeros((arms, size)), each)
         influences = each if conditional else influences
+        if arms == 1 and not conditional:
+            given *= np.sqrt(_nonresponse(weighting, sample))
 
     target_share = pooled.target_base / pooled.target_base.sum()
     on_target = np.zeros((arms, len(target_share)))
     if not (conditional or (sample.external is not None and sample.external.exact)):
         _fill_target_terms(on_target, weighting, found, means, target_share)
-    clusters = sample.cluster if sample.external is None else sample.external.cluster
     if auto:
         shares = target_share if clusters is None else np.bincount(clusters, target_share)
         factors = jackknife_factors(shares, int(np.count_nonzero(shares)))
@@ -81,6 +84,15 @@ def estimate_means(
     return (_with_row_df if rows_alone else _with_df)(
         statistic, sample, influences, *target_part
     )
+
+
+def _nonresponse(weighting: Weighting, sample: Sample) -> Array:
+    """Return the share of each row's weight that stands in for other rows of the target.
+
+    In a census of one sample, that part alone has an error.
+    """
+    own = np.asarray(sample.in_target) / weighting.plain.target_base.sum()
+    return np.maximum(1 - own / np.maximum(weighting.weights, 1e-300), 0)
 
 
 def _with_direct(terms: Array, influences: list[tuple[Stratum, int, Influence]]) -> Array:
@@ -116,11 +128,17 @@ def _within(rows: Rows, some: slice) -> Rows:
     return some if isinstance(rows, slice) else rows[some]
 
 
-def _arms(part: Stratum, sample: Sample, response: Response, cov_type: str) -> list[Influence]:
-    """Return each arm's mean and influence in one stratum."""
+def _arms(
+    part: Stratum, sample: Sample, response: Response, cov_type: str, shared: Array | None
+) -> list[Influence]:
+    """Return each arm's mean and influence in one stratum.
+
+    ``shared`` has the clusters of a target's rows, if they come from the sample's frame.
+    """
     weighting, response = part.weighting, response.take(part.rows, part.target_rows)
     plain, solution, predictions = weighting.plain, weighting.solution, response.predictions
-    clusters = None if sample.cluster is None else Clusters(sample.cluster[part.rows])
+    theirs = None if shared is None else Clusters(shared[part.target_rows])
+    clusters = None if sample.cluster is None else Clusters(sample.cluster[part.rows], theirs)
     adjusts = METHODS[weighting.settings.method].adjusts
     kind = cov_type if cov_type in POWERS else "auto"
 
@@ -196,6 +214,22 @@ def _add_target_terms(terms: Array, problem: Problem, found: list[Influence]) ->
             terms[arm, row] += shift
 
 
+def _on_sample_units(target_shares: Array, sample: Sample) -> Array | None:
+    """List the target's shares by the sample's rows or clusters, and then by any others.
+
+    Return None for a target that is independent of the sample.
+    """
+    if sample.external is None:
+        return target_shares
+    if not sample.external.shared:
+        return None
+    if sample.cluster is not None:
+        return np.pad(target_shares, (0, max(sample.cluster.max() + 1 - len(target_shares), 0)))
+    own, theirs = sample.units[0], sample.external.shared[0]
+    totals = np.bincount(theirs, target_shares, own.max() + 1)
+    return np.append(totals[own], np.delete(totals, own))
+
+
 def _with_row_df(
     statistic: Statistic,
     sample: Sample,
@@ -207,11 +241,12 @@ def _with_row_df(
     arms, count = len(statistic.values), len(influences)
     bias, parts, overlaps = np.zeros(arms), {}, np.zeros((count + 1,) * 2)
     overlaps[-1, -1], units = target_shares @ target_shares, []
+    on_rows = _on_sample_units(target_shares, sample)
     for j, (_, arm, one) in enumerate(influences):
         shares, direct = unit_shares(one.spread, one.spread, None), one.direct
         overlaps[j, j], bias[arm] = shares @ shares, one.bias
-        if sample.external is None:
-            overlaps[j, -1] = overlaps[-1, j] = shares @ target_shares[sample.arms[arm]]
+        if on_rows is not None:
+            overlaps[j, -1] = overlaps[-1, j] = shares @ on_rows[sample.arms[arm]]
         parts[arm] = float(direct @ direct)
         units.append(np.count_nonzero(shares))
     counts = np.array([*units, np.count_nonzero(target_shares)])
@@ -243,8 +278,9 @@ def _with_df(
         means.append(1 if sample.cluster is not None else len(own))
         borrowed.append(sum(part.share**2 * one.borrowed for part, one in own))
     rough = np.zeros((len(parts) + 1,) * 2)
-    if sample.external is None:
-        rough[:] = inverse_df([*shares, target_shares], [*means, 1], [*borrowed, 0.0])
+    if (on_units := _on_sample_units(target_shares, sample)) is not None:
+        shares = [np.pad(part, (0, len(on_units) - len(part))) for part in shares]
+        rough[:] = inverse_df([*shares, on_units], [*means, 1], [*borrowed, 0.0])
     else:
         rough[:-1, :-1] = inverse_df(shares, means, borrowed)
         rough[-1, -1] = inverse_df([target_shares], [1], [0.0])[0, 0]

@@ -1,7 +1,8 @@
-"""Turn the upper bounds that a published median sets into a target of means.
+"""Turn the upper bounds that published quantiles set into a target of means.
 
-A median bounds the shares above and below it at a half each. The most even weights on the
-whole sample show which bounds bind. The shares that they give the others become the target.
+A median or a quartile that some rows have exactly only bounds the shares above and below it.
+The most even weights on the whole sample show which bounds bind. The shares that they give the
+others become the target.
 """
 
 from __future__ import annotations
