@@ -52,9 +52,13 @@ def _renumbered(codes: Array | None) -> Array | None:
 
 def numbered_like(own: Array, theirs: Array) -> Array:
     """Renumber ``theirs`` to go with ``own`` numbered from 0. Other codes come after those."""
-    known, others = np.unique(own), np.setdiff1d(theirs, own)
-    found = np.searchsorted(known, theirs)
-    return np.where(np.isin(theirs, known), found, len(known) + np.searchsorted(others, theirs))
+    if not len(theirs):
+        return np.empty(0, np.intp)
+    values, codes = np.unique(np.append(own, theirs), return_inverse=True)
+    known = np.zeros(len(values), bool)
+    known[codes[: len(own)]] = True
+    numbers = np.where(known, known.cumsum(), known.sum() + (~known).cumsum()) - 1
+    return numbers[codes[len(own) :]]
 
 
 def target_clusters(labels: Array | None) -> Array | None:
