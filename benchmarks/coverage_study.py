@@ -11,10 +11,13 @@ import zlib
 import numpy as np
 
 import mbpandas
-from benchmarks import analysis_designs
+from benchmarks import analysis_designs, attrition_designs, cohort_designs
 from benchmarks.interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
 from benchmarks.record import hardware, markdown, publish
 
+EVERY_DESIGN = (
+    DESIGNS | analysis_designs.DESIGNS | cohort_designs.DESIGNS | attrition_designs.DESIGNS
+)
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
 BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]
 
@@ -49,7 +52,7 @@ def main():
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
     rows, failures = [], []
-    for name, design in (DESIGNS | analysis_designs.DESIGNS).items():
+    for name, design in EVERY_DESIGN.items():
         if re.search(arguments.only, name):
             found = measure(design, n_jobs=-1)
             print(

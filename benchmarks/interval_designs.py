@@ -376,7 +376,9 @@ def _run(design, seed):
         except mbpandas.BalancingError:
             return [np.nan] * 7
         limits, truth = res.conf_int().to_numpy(), frame.attrs["truth"]
-        lower, upper = limits[0]
+        names = list(res.params.index)
+        judged = names.index(frame.attrs.get("parameter") or names[0])
+        lower, upper = limits[judged]
         # Cautions take time to find, so they are read only where they count.
         read = (
             "told" in design.least
@@ -387,11 +389,11 @@ def _run(design, seed):
         later = read and bool(set(res.cautions) - set(fit.cautions))
     outside = ((limits[1:] < 0) | (limits[1:] > 1)).any()
     return [
-        res.params.iloc[0] - truth,
+        res.params.iloc[judged] - truth,
         upper - lower,
         lower <= truth <= upper,
         told,
-        res.pvalues.iloc[0] < 0.05,
+        res.pvalues.iloc[judged] < 0.05,
         outside,
         later,
     ]

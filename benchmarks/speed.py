@@ -147,6 +147,41 @@ def after_the_fit():
         yield timed_against(f"1,000,000 × 20 with {work}", took, plain, "a fit", most)
 
 
+def cohort(rows):
+    """Add two causes, dropout that depends on x0, and late entry for half of the rows."""
+    frame, formula = generate(rows, 20)
+    rng = np.random.default_rng(1)
+    rates = np.exp(np.outer([0.3, 0.5, 0.2], frame["x0"])) * [[0.5], [1], [0.5]]
+    waits, entry = rng.exponential(1 / rates), rng.random(rows) * (rng.random(rows) < 0.5)
+    more = {"entry": entry, "time": entry + waits.min(axis=0), "cause": waits.argmin(axis=0)}
+    return frame.assign(**more), formula
+
+
+def follow(frame, formula, **options):
+    found = frame.mbal.fit(formula).survival(
+        "time", "cause", cause=1, entry="entry", data=frame, **options
+    )
+    return str(found.summary())
+
+
+def cohorts():
+    small, large = cohort(1_000_000), cohort(10_000_000)
+    plain, short, long = medians(
+        3, partial(fit, *small), partial(follow, *small), partial(follow, *large)
+    )
+    work = "1,000,000 × 20 with two causes, late entry and the summary"
+    yield timed_against(work, short, plain, "a fit", 6)
+    yield timed_against("The same on 10,000,000 rows, time", long, short, "1,000,000", 13)
+    peak, large_peak = (peak_bytes(partial(follow, *data)) for data in (small, large))
+    sizes = f"{large_peak / 1e6:,.0f} MB", f"{peak / 1e6:,.0f} MB (1,000,000)"
+    yield at_most("The same, memory", *sizes, large_peak / peak, 13)
+    frame, formula = cohort(100_000)
+    call = partial(follow, frame, formula, censoring=formula.partition("~")[2])
+    peak, (took,) = peak_bytes(call), medians(1, call)
+    figures = f"{seconds(took)}, {peak / 1e6:,.0f} MB"
+    yield ["100,000 × 20, with all columns in `censoring=`", figures, "", "", peak <= 1e9]
+
+
 def with_factors(rows, levels):
     frame, formula = generate(rows, 5)
     rng = np.random.default_rng(1)
@@ -343,6 +378,7 @@ def lasso_methods():
 GROUPS = [
     large_fits,
     after_the_fit,
+    cohorts,
     factors,
     binary_products,
     bootstraps,

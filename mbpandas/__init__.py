@@ -12,9 +12,11 @@ from mbpandas.report.formats.table import Table
 from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
+from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.imputation import PooledResults, PooledSurvivalResults, pool
-from mbpandas.results.regression import RegressionResults, SubgroupResults
+from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
+from mbpandas.results.subgroups import SubgroupResults
 from mbpandas.results.survival import SurvivalResults
 
 dask_accessor.register_when_imported()
@@ -28,10 +30,12 @@ __all__ = [
     "BalancingResults",
     "BootstrapResults",
     "Caution",
+    "CoxResults",
     "DataWarning",
     "EffectResults",
     "InfeasibleError",
     "Limits",
+    "LogRankResults",
     "MahalanobisBalancing",
     "MonteCarloResults",
     "PooledResults",

@@ -30,7 +30,9 @@ def cohort(rows=150):
         kind=rng.permutation(np.resize(["a", "b", "c"], rows)),
         won=1 * (rng.logistic(size=rows) < frame.y / 6),
         time=np.ceil(8 * rng.exponential(np.exp(frame.y / 8))),
-        event=rng.random(rows) < 0.8,
+        event=(event := rng.random(rows) < 0.8),
+        cause=event * (1 + (rng.random(rows) < 0.3)),
+        entry=0.5 * (rng.random(rows) < 0.3),
     )
 
 
@@ -50,6 +52,16 @@ def survival(frame, options):
     return fit(frame, options).survival(frame["time"], frame["event"], ties="efron")
 
 
+def causes(frame, options, **more):
+    named = {"cause": 1, "entry": "entry", "data": frame}
+    return fit(frame, options).survival("time", "cause", **named | more)
+
+
+def reweighted(frame, options):
+    res = frame.mbal.reweight("x0 + x1", target=frame["x0"] > -0.5, **options)
+    return res.survival("time", "event", data=frame)
+
+
 def estimates(results):
     return results.params, results.bse
 
@@ -60,7 +72,7 @@ def bounds(results):
 
 def heights(results):
     curves = results.curves.query("time <= 8").groupby("arm").last()
-    return curves["survival"], curves["se"]
+    return curves.iloc[:, 1], curves["se"]
 
 
 @dataclass(frozen=True)
@@ -104,6 +116,19 @@ KINDS = {
     "adjusted hazard ratio": Kind(lambda d, o: survival(d, o).cox("x0 * g", d)),
     "survival": Kind(lambda d, o: survival(d, o).at(5)),
     "restricted mean": Kind(lambda d, o: survival(d, o).rmst(8)),
+    "curves of risk": Kind(causes, heights, 0.05),
+    "risk": Kind(lambda d, o: causes(d, o).risk(5)),
+    "time lost": Kind(lambda d, o: causes(d, o, censoring="x0 + x1").time_lost(8)),
+    "cause-specific ratio": Kind(lambda d, o: causes(d, o, censoring="x0 + x1").cox()),
+    "log-rank test": Kind(lambda d, o: causes(d, o).logrank()),
+    "ratios by subgroup": Kind(
+        lambda d, o: survival(d, o).cox(by="g", data=d), lambda r: estimates(r.differences)
+    ),
+    "anchored": Kind(lambda d, o: survival(d, o).cox().against(0.8, (0.64, 1))),
+    "unanchored": Kind(lambda d, o: reweighted(d, o).against(DATA.time, DATA.event).cox()),
+    "attrition": Kind(
+        lambda d, o: fit(d.assign(y=d.y.where(d.time != 3)), o, attrition=True, estimand="ATT")
+    ),
     "sensitivity": Kind(lambda d, o: fit(d, o).sensitivity(), bounds),
     "bootstrap": Kind(lambda d, o: fit(d, o).bootstrap(300, seed=0), tolerance=0.35),
     "pooled curves": Kind(lambda d, o: mbpandas.pool([survival(d, o)] * 2), heights, 0.05),
@@ -135,7 +160,16 @@ ON_DASK = {
         "adjusted hazard ratio",
         "survival",
         "restricted mean",
+        "curves of risk",
+        "risk",
+        "time lost",
+        "cause-specific ratio",
+        "log-rank test",
+        "ratios by subgroup",
+        "anchored",
     ],
+    "target= other than a mapping of means": ["unanchored"],
+    "attrition=": ["attrition"],
     "sensitivity()": ["sensitivity"],
     "bootstrap()": ["bootstrap"],
 }
@@ -147,9 +181,9 @@ REFUSED = {
     },
     **{
         (k, "in_summary_col"): "has no params"
-        for k in ("subgroups", "curves", "pooled curves", "sensitivity")
+        for k in KINDS
+        if KINDS[k].figures is not estimates
     },
-    ("subgroups", "pooling"): "not a SubgroupResults",
     ("sensitivity", "pooling"): "not a SensitivityResults",
     ("pooled curves", "pooling"): "not a PooledSurvivalResults",
     ("pooled", "pooling"): "not a PooledResults",
@@ -157,6 +191,8 @@ REFUSED = {
 # A sampling weight is no stand-in for a row's count here: it leaves the row's cap alone, and
 # lowers the effective rows. These two have their derivatives in test_controls.py.
 ELSEWHERE = {("capped", "finite_differences"), ("least rows", "finite_differences")}
+# Part of their variance is another study's. See test_indirect.py.
+ELSEWHERE |= {("anchored", "finite_differences"), ("unanchored", "finite_differences")}
 DATA = cohort()
 
 

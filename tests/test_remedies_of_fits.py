@@ -464,9 +464,9 @@ LATER = [
         {"on their own": {"frame": GROUPED[GROUPED.g == 1], "then": None}, "by=": None},
     ),
     Case(
-        "dates or spans",
-        then(lambda res: res.survival(SPAN, T.g)),
-        {r"\.dt\.days": then(lambda res: res.survival(SPAN.dt.days, T.g))},
+        "holds dates",
+        then(lambda res: res.survival(pd.Timestamp("2020") + SPAN, T.g)),
+        {"end - start": then(lambda res: res.survival(SPAN, T.g))},
     ),
     Case(
         "no finite estimate",
@@ -480,22 +480,6 @@ LATER = [
         "has no params",
         then(lambda res: res.survival(T.s, T.g).params),
         {r"cox\(\)": then(lambda res: res.survival(T.s, T.g).cox().params)},
-    ),
-    Case(
-        "pool() takes",
-        then(lambda res: mbpandas.pool([res.regress("y ~ treat * g", T).effects(by="g")] * 2)),
-        {
-            "one level's": then(
-                lambda res: mbpandas.pool(
-                    [res.regress("y ~ treat * g", T).effects(by="g")[0]] * 2
-                )
-            ),
-            "differences": then(
-                lambda res: mbpandas.pool(
-                    [res.regress("y ~ treat * g", T).effects(by="g").differences] * 2
-                )
-            ),
-        },
     ),
     Case(
         "does not go with",

@@ -1,6 +1,6 @@
-"""Example data: the LaLonde sample, and the simulation scenarios of the paper."""
+"""Example data: published studies, and the simulation scenarios of the paper."""
 
-from mbpandas.datasets.lalonde import load_lalonde
 from mbpandas.datasets.scenarios import simulate
+from mbpandas.datasets.studies import load_lalonde, load_mgus
 
-__all__ = ["load_lalonde", "simulate"]
+__all__ = ["load_lalonde", "load_mgus", "simulate"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.subgroups import SubgroupBalance
+from mbpandas.fitting.parameters import Parameters
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.delta_method import (
@@ -41,9 +41,14 @@ class Analysis:
     complement: bool = False  # ratios are of 1 less the values, as risks are of survival
     # Each looks for a caution of this analysis' own. They run when the cautions are read.
     checks: tuple[Callable[[], Caution | None], ...] = ()
-    subgroups: SubgroupBalance | None = None  # if the values are by subgroup
+    log_of: str | None = None  # what kind of ratio the estimates are logarithms of, if any
+    other_arms: Parameters | None = None  # if the arms that it compares are not the fit's
     event: tuple[str, Array] | None = None  # of a survival analysis: its name and flags
     known: Estimates | None = None  # of the values, where another has worked them out
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.other_arms or self.fit.parameters
 
     def statistic(self, sample: Sample) -> Statistic:
         weighting = self.fit.weighting

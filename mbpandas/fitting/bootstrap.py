@@ -100,10 +100,11 @@ def resample_fit(
         job, reps, seeds, n_jobs, progress
     )
     sample = fit.design.sample
-    if sample.survey is not None:  # These parts of the variance are added as normal errors.
-        terms = terms_beyond_resampling(
-            (analysis.statistic if analysis else fit.means)(sample), sample
-        )
+    terms = np.empty((0, 0))
+    if analysis or sample.survey:
+        statistic = (analysis.statistic if analysis else fit.means)(sample)
+        terms = terms_beyond_resampling(statistic, sample)
+    if terms.size:  # These parts of the variance are added as normal errors.
         rng = np.random.default_rng(seeds.spawn(1)[0])
         means += rng.multivariate_normal(
             np.zeros(len(terms)), terms @ terms.T, reps, check_valid="ignore", method="eigh"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,7 +56,7 @@ def ratio_table(
         )
     table = _ratios(
         estimates or analysis.estimates,
-        fit.parameters,
+        analysis.parameters,
         analysis.outcome,
         analysis.span,
         kind,
@@ -99,6 +100,17 @@ def exponentiated(logs: Estimates, names: Sequence[str], alpha: Any) -> pd.DataF
     limits = np.exp(logs.limits(check_alpha(alpha)))
     figures = np.column_stack([np.exp(logs.values), logs.errors, limits, logs.pvalues()])
     return pd.DataFrame(figures[: len(names)], list(names), RATIO_COLUMNS)
+
+
+def hazard_ratios(logs: Estimates, kind: str | None, alpha: Any) -> pd.DataFrame:
+    """Return a Cox model's ratios. The table is labelled if they are cause-specific."""
+    table = exponentiated(logs, ratio_names(logs), alpha)
+    return table if kind == "hazard ratio" else table.rename_axis(columns=kind)
+
+
+def ratio_names(logs: Estimates) -> list[str]:
+    """Return the names of a Cox model's coefficients, as those of ratios."""
+    return [re.sub(r"^log_(?=hazard_ratio)", "", name) for name in logs.names]
 
 
 def single_effect(parameters: Parameters, estimates: Estimates) -> float:

@@ -15,7 +15,9 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.survival.analysis import SurvivalAnalysis, curve_frame, first_below
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis
+from mbpandas.fitting.survival.bands import curve_frame, first_below
+from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
@@ -92,7 +94,7 @@ def _other_means(first: Fit, second: Fit) -> Iterator[Difference]:
     # Given means may have been worked out from imputed rows, taken to be as many as these.
     rows = first.nobs if sample.subgroup is None else sample.subgroup.sum()
     if sample.external and not sample.external.means_only:
-        rows = len(sample.external.base)
+        rows = np.count_nonzero(sample.external.base)
     ours, theirs = (
         dict(zip(fit.design.names, fit.weighting.plain.target + fit.design.origin, strict=True))
         for fit in (first, second)
@@ -141,8 +143,14 @@ class PooledSurvival:
         return self.each[0].fit
 
     @property
-    def names(self) -> dict[str, str]:
-        return self.each[0].names
+    def cohort(self) -> Cohort:
+        return self.each[0].cohort
+
+    def at_risk(self, times: list[float], weighted: bool) -> Array:
+        return np.mean([own.at_risk(times, weighted) for own in self.each], axis=0)
+
+    def counts(self) -> Array:
+        return np.mean([own.counts() for own in self.each], axis=0)
 
     @property
     def log_ratios(self) -> Estimates:
@@ -169,12 +177,11 @@ class PooledSurvival:
             variance, survival = (errors**2).mean(axis=0) + between, heights.mean(axis=0)
             complete = np.mean([1 / s.curve_df(arm) for s in self.each])
             df = barnard_rubin(between / np.maximum(variance, 1e-300), complete, count)
-            spread = np.sqrt(variance) / np.maximum(survival, 1e-300)
             frames.append(
                 curve_frame(
                     times,
                     survival,
-                    spread,
+                    np.sqrt(variance),
                     t_quantiles(alpha, df),
                     at_risk.mean(axis=0),
                     events.mean(axis=0),

@@ -10,14 +10,14 @@ import numpy as np
 
 from mbpandas.design.columns.dtypes import Labels, as_labels, take
 from mbpandas.design.columns.lookup import spelling
-from mbpandas.design.regression import OutcomeModel
+from mbpandas.design.regression import MOST_SUBGROUPS, OutcomeModel
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.cautions.regression import no_interaction, subgroup_imbalance
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.subgroups import SubgroupBalance
+from mbpandas.fitting.subgroups import SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.inference.regression import (
     FAMILIES,
     Averages,
@@ -29,7 +29,6 @@ from mbpandas.inference.variance.delta_method import Linearization, analysis_wei
 from mbpandas.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
-MOST_SUBGROUPS = 50
 # A difference follows from others if less than this share of its derivatives is its own.
 DEPENDENT = 1e-6
 
@@ -98,13 +97,8 @@ def _uniform_levels(model: OutcomeModel, family: str, used: Array) -> str:
     return f" {model.outcome_name!r} has one value only where {where}." if found else ""
 
 
-def average_effects(
-    regression: RegressionAnalysis, by: Any
-) -> tuple[dict[Any, Analysis], Analysis | None, list[int]]:
-    """Return the effects in each level of ``by``, and their differences from the first's.
-
-    The list has the positions of the differences that do not follow from earlier ones.
-    """
+def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgroups:
+    """Return the effects in the target, or in each level of ``by``."""
     model, fit = regression.model, regression.analysis.fit
     if isinstance(model.by_arm, str):
         raise BalancingError(model.by_arm)
@@ -159,46 +153,31 @@ def average_effects(
         span=(model.outcome.min(), model.outcome.max()),
         checks=(partial(_first, regression.analysis),),
     )
-    if by is not None:
-        members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
-        balance = SubgroupBalance(fit, by, members, regression.glm)
-        unmodelled = partial(
-            no_interaction, by, fit.design.written("treatment"), model.modifiers
-        )
-        warn_of([unmodelled()])
-        whole = replace(
-            whole,
-            checks=(*whole.checks, unmodelled, partial(subgroup_imbalance, balance)),
-            subgroups=balance,
-        )
-    whole = replace(whole, known=whole.unmapped)
-    picks = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
-    found = {
-        level: replace(
-            whole,
-            names=parameters.names,
-            matrix=parameters.matrix @ pick,
-            facts={} if by is None else {"Subgroup": f"{by} = {level}"},
-        )
-        for level, pick in zip(groups, picks, strict=True)
-    }
     if by is None:
-        return found, None, []
-    (first, *others), count = groups, parameters.contrasts
-    names = tuple(
-        f"{name}: {by} = {level} vs {first}"
-        for level in others
-        for name in parameters.names[:count]
+        return replace(whole, names=parameters.names, matrix=parameters.matrix).with_checks(
+            *whole.checks
+        )
+    members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
+    weights = analysis_weights(fit.weighting, fit.weighting.weights, sample.base)
+    balance = SubgroupBalance(fit, by, members, partial(regression.glm.residuals, weights))
+    unmodelled = partial(no_interaction, by, fit.design.written("treatment"), model.modifiers)
+    warn_of([unmodelled()])
+    picks = parameters.matrix @ np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
+    found = by_subgroup(
+        whole.with_checks(*whole.checks, unmodelled, partial(subgroup_imbalance, balance)),
+        balance,
+        dict(zip(groups, picks, strict=True)),
+        parameters.names,
     )
-    matrix = np.vstack([parameters.matrix[:count] @ (pick - picks[0]) for pick in picks[1:]])
-    matrix, free = _free_differences(matrix, linearized(averages, fit.weighting))
+    matrix, free = _free_differences(
+        found.differences.matrix, linearized(averages, fit.weighting)
+    )
     if not free:
         raise BalancingError(
             f"This model cannot let the effect differ by {by!r}. Write it as "
             f"{fit.design.roles['treatment']} * {by}."
         )
-    title = "Differences between subgroups"
-    return found, replace(whole, title=title, names=names, matrix=matrix), free
+    return replace(found, differences=replace(found.differences, matrix=matrix), free=free)
 
 
 def _free_differences(matrix: Array, linear: Linearization) -> tuple[Array, list[int]]:

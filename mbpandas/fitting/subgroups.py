@@ -1,19 +1,20 @@
-"""Balance within subgroups, which balance in the whole sample does not assure."""
+"""Effects by subgroup, and the balance within each, which overall balance does not assure."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
-from mbpandas.inference.regression import Coefficients
 from mbpandas.inference.variance.delta_method import (
     Linearization,
-    analysis_weights,
     statistic_of,
 )
 from mbpandas.memo import cached_property
@@ -38,14 +39,11 @@ class SubgroupBalance:
     fit: Fit
     by: str
     members: dict[str, Array]  # masks on the sample's rows, under titles such as 'g = 1'
-    glm: Coefficients
+    residuals: Callable[[], Array]  # the model's
 
     @cached_property
     def gaps(self) -> dict[str, SubgroupGap]:
-        weighting = self.fit.weighting
-        residuals = self.glm.residuals(
-            analysis_weights(weighting, weighting.weights, weighting.plain.base)
-        )
+        residuals = self.residuals()
         return {title: self._gap(mask, residuals) for title, mask in self.members.items()}
 
     def _gap(self, mask: Array, residuals: Array) -> SubgroupGap:
@@ -79,3 +77,58 @@ class SubgroupBalance:
         return SubgroupGap(
             fit.design.names[j], float(abs(gaps[j])), float(sizes[worst]), float(z)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """Each level's estimates, and their differences from the first level's."""
+
+    each: dict[Any, Analysis]
+    differences: Analysis
+    free: list[int]  # the differences that do not follow from earlier ones
+    balance: SubgroupBalance
+
+    @property
+    def contrasts(self) -> int:
+        return self.differences.parameters.contrasts
+
+    @property
+    def together(self) -> Analysis:
+        """Every level's effects, and then the differences."""
+        each, count, differences = self.each.values(), self.contrasts, self.differences
+        titles = [
+            f"{name}: {own.facts['Subgroup']}" for own in each for name in own.names[:count]
+        ]
+        return replace(
+            differences,
+            title="Effects by subgroup",
+            names=(*titles, *differences.names),
+            matrix=np.vstack([*(own.matrix[:count] for own in each), differences.matrix]),
+        )
+
+
+def by_subgroup(
+    whole: Analysis, balance: SubgroupBalance, rows: dict[Any, Array], names: tuple[str, ...]
+) -> Subgroups:
+    """Split an analysis by level. ``rows`` maps its values to each level's, contrasts first."""
+    whole, by, count = (
+        replace(whole, known=whole.unmapped),
+        balance.by,
+        whole.parameters.contrasts,
+    )
+    each = {
+        level: replace(
+            whole, names=names, matrix=own, facts=whole.facts | {"Subgroup": f"{by} = {level}"}
+        )
+        for level, own in rows.items()
+    }
+    first, *others = rows
+    differences = replace(
+        whole,
+        title="Differences between subgroups",
+        names=tuple(
+            f"{n}: {by} = {level} vs {first}" for level in others for n in names[:count]
+        ),
+        matrix=np.vstack([(rows[level] - rows[first])[:count] for level in others]),
+    )
+    return Subgroups(each, differences, list(range(len(differences.names))), balance)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.diagnostics import arm_figures
+from mbpandas.fitting.effects import exponentiated, ratio_names
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.number_format import fixed, whole
@@ -37,6 +38,28 @@ def estimates_grid(estimates: Estimates, alpha: float) -> Grid:
     return coefficient_grid(estimates, estimates.limits(alpha), alpha, tests=True)
 
 
+def ratio_grid(logs: Estimates, corner: str, alpha: float) -> Grid:
+    """Lay out log hazard ratios as ratios."""
+    header = [
+        corner,
+        "ratio",
+        "log std err",
+        "p-value",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    table = exponentiated(logs, ratio_names(logs), alpha)
+    figures = table[["estimate", "log_se", "pvalue", "lower", "upper"]]
+    return Grid(header, [[str(name), *map(fixed, row)] for name, row in figures.iterrows()])
+
+
+def ratio_grids(analysis: Analysis | None, estimates: Estimates, alpha: float) -> list[Grid]:
+    """Return that table, if the estimates are logarithms."""
+    if not (analysis and analysis.log_of):
+        return []
+    return [ratio_grid(estimates, analysis.log_of.capitalize(), alpha)]
+
+
 def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     """Lay out a statistic of the weights."""
     fit, estimates = analysis.fit, analysis.estimates
@@ -47,6 +70,7 @@ def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     grids = [
         fact_grid(left, right),
         estimates_grid(estimates, alpha),
+        *ratio_grids(analysis, estimates, alpha),
     ]
     return Summary(
         analysis.title,

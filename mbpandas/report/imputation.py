@@ -12,10 +12,11 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.imputation import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.number_format import fixed, general, whole
-from mbpandas.report.analysis import estimates_grid
+from mbpandas.report.analysis import estimates_grid, ratio_grids
 from mbpandas.report.formats.cells import Grid, TwoLines
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Field, Table, laid_out, layout_of
+from mbpandas.report.notes import attrition_notes
 from mbpandas.report.summary import Facts, fact_grid, subject, verdict
 from mbpandas.sample import Array
 
@@ -36,6 +37,7 @@ def summarize_pooled(
         [[*row, general(df), fixed(f)] for row, df, f in more],
     )
     notes = [*pooled_notes(cautions, len(fits)), *(analysis.notes if analysis else ())]
+    notes += attrition_notes(fit.design)
     if 100 * fmi[0] > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "
@@ -49,7 +51,11 @@ def summarize_pooled(
     )
     return Summary(
         f"{analysis.title if analysis else 'Effects'}, pooled over imputations",
-        [fact_grid(left, pooled_evidence(fits)), table],
+        [
+            fact_grid(left, pooled_evidence(fits)),
+            table,
+            *ratio_grids(analysis, estimates, alpha),
+        ],
         notes,
     )
 

@@ -3,82 +3,120 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
-from mbpandas.design.design import arm_titles
+from mbpandas.errors import listing
 from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
-from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.imputation import PooledSurvival
-from mbpandas.fitting.survival.analysis import SurvivalAnalysis, first_below
-from mbpandas.number_format import fixed, general, whole
-from mbpandas.report.analysis import closing_note, evidence
+from mbpandas.fitting.survival.analysis import SurvivalAnalysis
+from mbpandas.fitting.survival.bands import first_below
+from mbpandas.fitting.survival.cohort import Cohort
+from mbpandas.fitting.survival.cox import follow_up_notes
+from mbpandas.number_format import general, whole
+from mbpandas.report.analysis import closing_note, evidence, ratio_grid
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.imputation import pooled_evidence, pooled_notes
 from mbpandas.report.notes import inherited_notes
-from mbpandas.report.summary import fact_grid, interval_facts, subject
-
-
-def _ratio_grid(table: pd.DataFrame, alpha: float) -> Grid:
-    header = ["", "ratio", "log std err", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    figures = table[["estimate", "log_se", "pvalue", "lower", "upper"]]
-    return Grid(header, [[str(name), *map(fixed, row)] for name, row in figures.iterrows()])
+from mbpandas.report.summary import Facts, fact_grid, interval_facts, subject
 
 
 def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
     """Lay out the hazard ratio, and each arm's events and median."""
-    fit, right = survival.fit, evidence(survival.fit)
-    notes = inherited_notes(fit, survival_cautions(survival), survival.names["time"])
-    left = [*subject(fit, survival.names["time"]), ("Event", survival.names["event"])]
-    grids = []
-    if fit.parameters.contrasts and all(
-        c.kind != "no_hazard_ratio" for c in survival.own_cautions
-    ):
-        logs = survival.plain_cox.estimates
-        titles = [name.removeprefix("log_") for name in logs.names]
-        grids.append(_ratio_grid(exponentiated(logs, titles, alpha), alpha))
-        right += [("Ties", survival.ties.title()), *interval_facts(fit, logs)]
-    grids.append(_medians(survival, alpha))
-    notes.append(
-        "Censoring is taken to be unrelated to the outcome within each weighted arm. If the "
-        "hazards are not proportional, at() and rmst() are easier to read than their ratio."
+    cohort, fit, right = survival.cohort, survival.fit, evidence(survival.fit)
+    cautions = survival_cautions(survival)
+    notes = inherited_notes(fit, cautions, cohort.follow_up.time_name)
+    grids = _ratios(survival, cautions, alpha)
+    if grids:
+        right += [("Ties", cohort.ties.title()), *interval_facts(fit, survival.log_ratios)]
+    return Summary(
+        _title(cohort),
+        [fact_grid(_subject(cohort), right), *grids, _arms(survival, alpha)],
+        [*notes, *_notes(cohort), closing_note(fit)],
     )
-    return Summary("Survival", [fact_grid(left, right), *grids], [*notes, closing_note(fit)])
 
 
-def _medians(survival: SurvivalAnalysis | PooledSurvival, alpha: float) -> Grid:
+def summarize_pooled_survival(
+    survival: PooledSurvival, cautions: dict[Caution, list[int]], alpha: float
+) -> Summary:
+    """Lay out the pooled hazard ratio, and the medians of the pooled curves."""
+    cohort, fits = survival.cohort, [own.fit for own in survival.each]
+    grids = [
+        fact_grid(_subject(cohort), pooled_evidence(fits)),
+        *_ratios(survival, list(cautions), alpha),
+        _arms(survival, alpha),
+    ]
+    notes = [
+        *pooled_notes(cautions, len(fits)),
+        *_notes(cohort),
+        "Pooled by Rubin's rules. Counts are means over the imputations.",
+    ]
+    return Summary(f"{_title(cohort)}, pooled over imputations", grids, notes)
+
+
+def _title(cohort: Cohort) -> str:
+    return "Survival" + " with competing risks" * (cohort.follow_up.competing is not None)
+
+
+def _subject(cohort: Cohort) -> Facts:
+    rows = cohort.follow_up
+    facts = [(name, fact) for name, fact in cohort.facts.items() if name != "Cause"]
+    return [*subject(cohort.fit, rows.time_title), ("Event", rows.event_title), *facts]
+
+
+def _ratios(
+    survival: SurvivalAnalysis | PooledSurvival, cautions: list[Caution], alpha: float
+) -> list[Grid]:
+    cohort = survival.cohort
+    if not cohort.parameters.contrasts or any(c.kind == "no_hazard_ratio" for c in cautions):
+        return []
+    specific = cohort.follow_up.competing is not None
+    return [ratio_grid(survival.log_ratios, "Cause-specific" * specific, alpha)]
+
+
+def _arms(survival: SurvivalAnalysis | PooledSurvival, alpha: float) -> Grid:
+    cohort, counts = survival.cohort, survival.counts()
+    if cohort.follow_up.competing is not None:  # Most risks then never reach a half.
+        figures = np.column_stack([counts, counts @ [1, -1, -1]])
+        return Grid(
+            ["Arm", "rows", "events", "competing", "censored"],
+            [[t, *map(whole, row)] for t, row in zip(cohort.titles, figures, strict=True)],
+        )
     rows: list[list[Cell]] = []
-    for title, frame in zip(
-        arm_titles(survival.fit.design), survival.curve_frames(alpha), strict=True
+    for title, row, frame in zip(
+        cohort.titles, counts, survival.curve_frames(alpha), strict=True
     ):
         times = [
             first_below(frame["time"].to_numpy(), frame[c].to_numpy())
             for c in ("survival", "lower", "upper")
         ]
-        counts = whole(frame["at_risk"].iloc[0]), whole(frame["events"].sum())
-        rows.append(
-            [title, *counts, *("not reached" if np.isnan(t) else general(t, 4) for t in times)]
-        )
+        medians = ("not reached" if np.isnan(t) else general(t, 4) for t in times)
+        rows.append([title, *map(whole, row[:2]), *medians])
     return Grid(
         ["Arm", "rows", "events", "median", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], rows
     )
 
 
-def summarize_pooled_survival(
-    survival: PooledSurvival,
-    ratios: pd.DataFrame | None,
-    cautions: dict[Caution, list[int]],
-    alpha: float,
-) -> Summary:
-    """Lay out the pooled hazard ratio, and the medians of the pooled curves."""
-    fits = [own.fit for own in survival.each]
-    left = [*subject(survival.fit, survival.names["time"]), ("Event", survival.names["event"])]
-    grids = [fact_grid(left, pooled_evidence(fits)), _medians(survival, alpha)]
-    if ratios is not None:
-        grids.insert(1, _ratio_grid(ratios, alpha))
-    notes = [
-        *pooled_notes(cautions, len(fits)),
-        "Pooled by Rubin's rules. Counts are means over the imputations.",
-    ]
-    return Summary("Survival, pooled over imputations", grids, notes)
+def _notes(cohort: Cohort) -> list[str]:
+    rows, notes = cohort.follow_up, follow_up_notes(cohort)
+    if rows.competing is not None:
+        notes.append(
+            f"Competing events: {listing(rows.other_causes, 8)}. The hazard ratio is of the "
+            "rates among those who have had no event. risk() and time_lost() allow for the "
+            "other causes."
+        )
+    if cohort.censoring is None:
+        notes.append(
+            f"{'Censoring is' if rows.entry is None else 'Entry and censoring are'} taken to "
+            "be unrelated to the outcome within each weighted arm."
+        )
+    else:
+        dropouts = cohort.weights.dropouts
+        count = sum(len(own.dropout.model.events) for own in dropouts)
+        largest = max(own.factors.max() for own in dropouts)
+        notes.append(
+            f"The weights for dropout rest on {count:,} dropouts, and multiply a row's by at "
+            f"most {largest:.3g}. Given the model's covariates, dropout is taken to be "
+            "unrelated to the outcome."
+        )
+    return notes

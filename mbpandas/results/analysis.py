@@ -83,7 +83,7 @@ class EffectResults(WeightedResults):
     @property
     def effect(self) -> float:
         """The estimated effect of a treatment with two arms."""
-        return single_effect(self._analysis.fit.parameters, self._estimates)
+        return single_effect(self._analysis.parameters, self._estimates)
 
     def contrast(
         self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05

@@ -14,7 +14,6 @@ from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.inference.survival.cox import Cox
 from mbpandas.memo import cached_property
 from mbpandas.results.short_names import in_full, index_with_short_names
 from mbpandas.sample import Array
@@ -58,7 +57,7 @@ class NamedEstimates(ABC):
     @property
     def _has_short_names(self) -> bool:
         analysis = self._source[1]
-        return analysis is not None and isinstance(analysis.estimator, Cox)
+        return bool(analysis and analysis.log_of)
 
     @property
     def _index(self) -> pd.Index:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
-from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
+from mbpandas.errors import BalancingError, allowing_underflow, check_alpha, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import pooled_cautions
 from mbpandas.fitting.cautions.record import Caution
@@ -29,7 +30,9 @@ from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.survival import SurvivalCurves, SurvivalResults
+from mbpandas.results.cox import CoxResults, HazardRatios, JointTest, LogRankResults
+from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups
+from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
 
 
 class PooledBalance:
@@ -130,7 +133,7 @@ class PooledResults(PooledBalance, NamedEstimates):
     def effect(self) -> float:
         """The pooled effect of a treatment with two arms."""
         self._require_means()
-        return single_effect(self._fits[0].parameters, self._pooled)
+        return single_effect((self._source[1] or self._fits[0]).parameters, self._pooled)
 
     @property
     def fmi(self) -> pd.Series:
@@ -179,6 +182,26 @@ class PooledResults(PooledBalance, NamedEstimates):
         )
 
 
+class PooledCoxResults(PooledResults, HazardRatios):
+    """Pooled log hazard ratios."""
+
+    def against(
+        self, ratio: float, limits: Sequence[float], **options: Any
+    ) -> PooledCoxResults:
+        """Pool the indirect comparisons of `CoxResults.against`."""
+        return PooledCoxResults(
+            [own.against(ratio, limits, **options) for own in self._results]
+        )
+
+
+class PooledLogRankResults(PooledResults, JointTest):
+    """The log-rank test of the pooled excess events."""
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the test, and the excess events with intervals of level ``1 - alpha``."""
+        return self._with_test(super().summary(alpha))
+
+
 @allowing_underflow
 class PooledSurvivalResults(PooledBalance, SurvivalCurves):
     """What `pool` returns for survival analyses. It answers as one of them does."""
@@ -187,66 +210,76 @@ class PooledSurvivalResults(PooledBalance, SurvivalCurves):
         self._results, each = results, [own._survival for own in results]
         self._survival: PooledSurvival = PooledSurvival(each)
         self._fits = [own.fit for own in each]
-        check_alike([(own.fit, own.compared(0, area=False)) for own in each])
+        check_alike([(own.fit, own.compared("risk", own.cohort.origin)) for own in each])
 
     def __repr__(self) -> str:
         return f"<PooledSurvivalResults: {len(self._results)} imputations; see .summary()>"
 
     def cox(
-        self, adjust: Any = None, data: Iterable[pd.DataFrame] | None = None
-    ) -> PooledResults:
+        self, adjust: Any = None, data: Iterable[pd.DataFrame] | None = None, *, by: Any = None
+    ) -> Any:
         """Pool the log hazard ratios.
 
         Parameters
         ----------
-        adjust : optional
+        adjust, by : optional
             As in `SurvivalResults.cox`.
         data : list of DataFrame, optional
             The imputed frames, in the order of their results.
 
         Returns
         -------
-        PooledResults
+        PooledResults or SubgroupResults
         """
         frames = [None] * len(self._results) if data is None else list(data)
         if isinstance(data, pd.DataFrame) or len(frames) != len(self._results):
             raise BalancingError(
                 f"data= must be a list of the {len(self._results)} imputed frames."
             )
-        return PooledResults(
-            [s.cox(adjust, f) for s, f in zip(self._results, frames, strict=True)]
-        )
+        return pool(s.cox(adjust, f, by=by) for s, f in zip(self._results, frames, strict=True))
 
-    def at(self, t: float) -> PooledResults:
+    def logrank(self) -> PooledLogRankResults:
+        """Pool the arms' excess events, and test that they are 0."""
+        return PooledLogRankResults([own.logrank() for own in self._results])
+
+    def against(self, time: Any, event: Any) -> PooledSurvivalResults:
+        """Compare each imputation with another study's rows, as `SurvivalResults.against`."""
+        return PooledSurvivalResults([own.against(time, event) for own in self._results])
+
+    def risk(self, t: Time) -> PooledResults:
+        """Pool each arm's risk by time ``t``, and their differences."""
+        return PooledResults([own.risk(t) for own in self._results])
+
+    def time_lost(self, t: Time) -> PooledResults:
+        """Pool each arm's mean time lost up to ``t``, and their differences."""
+        return PooledResults([own.time_lost(t) for own in self._results])
+
+    def at(self, t: Time) -> PooledResults:
         """Pool each arm's survival at time ``t``, and their differences."""
         return PooledResults([own.at(t) for own in self._results])
 
-    def rmst(self, t: float) -> PooledResults:
+    def rmst(self, t: Time) -> PooledResults:
         """Pool each arm's restricted mean up to ``t``, and their differences."""
         return PooledResults([own.rmst(t) for own in self._results])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the pooled hazard ratio, and the pooled curves' medians."""
-        cautions = self._cautions
-        finite = self._fits[0].parameters.contrasts and all(
-            c.kind != "no_hazard_ratio" for c in cautions
-        )
-        ratios = self.hazard_ratio(alpha) if finite else None
-        return summarize_pooled_survival(self._survival, ratios, cautions, check_alpha(alpha))
+        return summarize_pooled_survival(self._survival, self._cautions, check_alpha(alpha))
 
 
-def pool(results: Iterable[Any]) -> PooledResults | PooledSurvivalResults:
+def pool(results: Iterable[Any]) -> Any:
     """Pool one analysis of several imputed frames, by Rubin's rules.
 
     Parameters
     ----------
     results : iterable
         Results of the same kind, one for each imputation: fits, their bootstraps, or what
-        ``regress``, ``effects``, ``survival``, ``cox``, ``at`` or ``rmst`` returned.
+        ``regress``, ``effects``, ``survival`` or one of its methods returned.
 
     Returns
     -------
-    PooledResults
+    PooledResults, PooledSurvivalResults or SubgroupResults
+        The last two for survival analyses and for effects by subgroup.
 
     Examples
     --------
@@ -257,14 +290,26 @@ def pool(results: Iterable[Any]) -> PooledResults | PooledSurvivalResults:
     807
     """
     each = list(results) if isinstance(results, Iterable) else [results]
-    if len(each) > 1 and all(isinstance(own, SurvivalResults) for own in each):
-        return PooledSurvivalResults(each)
-    for own in each if len(each) != 1 or not isinstance(each[0], SurvivalResults) else ():
-        if not isinstance(own, NamedEstimates) or isinstance(own, PooledResults):
+    for own in each:
+        single = isinstance(own, NamedEstimates | SurvivalResults | SubgroupResults)
+        if not single or isinstance(own, PooledResults):
             raise BalancingError(
-                f"pool() takes estimates that have params, not a {type(own).__name__}. Of "
-                "subgroups, pool one level's results, or their differences."
+                "pool() takes the estimates or the survival analysis of each imputed frame, "
+                f"not a {type(own).__name__}."
             )
     if len(each) < 2:
         raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")
-    return PooledResults(each)
+    for kind, pooled in POOLED.items():
+        if all(isinstance(own, kind) for own in each):
+            return pooled(each)
+    kinds = listing(dict.fromkeys(type(own).__name__ for own in each), quote=False)
+    raise BalancingError(f"pool() takes results of one kind, not a mix of {kinds}.")
+
+
+POOLED: dict[type, Any] = {
+    SurvivalResults: PooledSurvivalResults,
+    SubgroupResults: partial(pooled_subgroups, pool=pool),
+    CoxResults: PooledCoxResults,
+    LogRankResults: PooledLogRankResults,
+    NamedEstimates: PooledResults,
+}

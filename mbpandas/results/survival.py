@@ -2,40 +2,49 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import pandas as pd
 
 from mbpandas.design.formulas.scope import caller_names, formula_names
-from mbpandas.design.survival.covariates import cox_columns
+from mbpandas.design.survival.covariates import cox_columns, read_grouping
 from mbpandas.errors import allowing_underflow, check_alpha
 from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
-from mbpandas.fitting.effects import exponentiated
+from mbpandas.fitting.effects import hazard_ratios
 from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
+from mbpandas.fitting.survival.bands import as_risks
+from mbpandas.fitting.survival.cox import cox_analysis, cox_by_subgroup, logrank_analysis
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival
-from mbpandas.results.analysis import EffectResults, WeightedResults
+from mbpandas.results.analysis import EffectResults
 from mbpandas.results.base import NoParams
+from mbpandas.results.cox import CoxResults, LogRankResults
+from mbpandas.results.subgroups import SubgroupResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Time: TypeAlias = float | datetime.timedelta
 
 
 @allowing_underflow
 class SurvivalCurves(NoParams):
     """What a survival analysis shares with several that were pooled."""
 
-    _instead = "cox(), at(t) or rmst(t)"
+    _instead = "cox(), risk(t), at(t) or rmst(t)"
     _survival: SurvivalAnalysis | PooledSurvival
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Cox hazard ratio of each contrast between arms.
+
+        With competing risks it is the cause-specific ratio.
 
         Parameters
         ----------
@@ -47,27 +56,36 @@ class SurvivalCurves(NoParams):
         DataFrame
             As `BalancingResults.contrast`.
         """
-        logs = self._survival.log_ratios
-        return exponentiated(logs, [name.removeprefix("log_") for name in logs.names], alpha)
+        return hazard_ratios(self._survival.log_ratios, self._survival.cohort.ratio_kind, alpha)
 
     @property
     def curves(self) -> pd.DataFrame:
-        """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts."""
-        arms = zip(
-            self._survival.fit.design.arms.labels,
-            self._survival.curve_frames(0.05),
-            strict=True,
-        )
+        """One row an ``arm`` and ``time``: ``survival``, ``se``, 95% limits and counts.
+
+        With ``cause=``, ``risk`` stands in place of ``survival``.
+        """
+        cohort, each = self._survival.cohort, self._survival.curve_frames(0.05)
+        if cohort.follow_up.cause is not None:
+            each = [as_risks(frame) for frame in each]
+        arms = zip(cohort.arms.labels, each, strict=True)
         frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
         return pd.concat(frames, ignore_index=True)
 
     @property
     def median(self) -> pd.Series:
-        """Each arm's first time at which survival is at most a half; NaN if there is none."""
-        return pd.Series(self._survival.medians(), arm_index(self._survival.fit), name="median")
+        """Each arm's first time by which half have had the event; NaN if there is none."""
+        cohort = self._survival.cohort
+        index = pd.Index(cohort.arms.labels) if cohort.published else arm_index(cohort.fit)
+        return pd.Series(self._survival.medians(), index, name="median")
 
-    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw the survival curves, with confidence bands and the numbers at risk.
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        at_risk: Literal["rows", "weighted"] = "rows",
+    ) -> Figure:
+        """Draw the `curves`, with confidence bands and the numbers at risk.
 
         Parameters
         ----------
@@ -75,12 +93,14 @@ class SurvivalCurves(NoParams):
             Where to draw. By default, a new figure.
         alpha : float, default 0.05
             The bands have confidence level ``1 - alpha``.
+        at_risk : {"rows", "weighted"}, default "rows"
+            Count the rows at risk, or sum their weights, scaled to a mean of 1 in each arm.
 
         Returns
         -------
         matplotlib Figure
         """
-        return plot_curves(self._survival, check_alpha(alpha), ax)
+        return plot_curves(self._survival, check_alpha(alpha), at_risk, ax)
 
 
 @allowing_underflow
@@ -93,71 +113,152 @@ class SurvivalResults(SurvivalCurves):
         self._survival = survival
 
     def __repr__(self) -> str:
-        return f"<SurvivalResults: {self._survival.event.sum():,.0f} events; see .summary()>"
+        return (
+            f"<SurvivalResults: {self._survival.counts()[:, 1].sum():,} events; see .summary()>"
+        )
 
     @property
     def cautions(self) -> list[Caution]:
         """The reasons to doubt these results, the fit's among them. Empty if there are none."""
         return survival_cautions(self._survival)
 
+    @overload
+    def cox(
+        self, adjust: Any = ..., data: Any = ..., *, by: None = ..., eval_env: Any = ...
+    ) -> CoxResults: ...
+
+    @overload
+    def cox(
+        self, adjust: Any = ..., data: Any = ..., *, by: str | pd.Series, eval_env: Any = ...
+    ) -> SubgroupResults: ...
+
     def cox(
         self,
         adjust: Any = None,
         data: pd.DataFrame | None = None,
         *,
+        by: str | pd.Series | None = None,
         eval_env: Mapping[str, Any] | None = None,
-    ) -> WeightedResults:
+    ) -> CoxResults | SubgroupResults:
         """Return the log hazard ratios as estimates, to test, bootstrap or pool.
 
         Parameters
         ----------
         adjust : DataFrame, Series, formula or list, optional
-            Covariates to add to the Cox model.
+            Covariates to add to the Cox model. After `reweight`, a trial's arms.
         data : DataFrame, optional
-            The frame, if ``adjust`` names columns that are not in the basis.
+            The frame, for ``by``, or if ``adjust`` names columns that are not in the basis.
+        by : str or Series, optional
+            Subgroups, each of which gets its own ratios. They share one baseline hazard.
         eval_env : mapping, optional
             The names that a formula may use. By default, those on the calling line.
 
         Returns
         -------
-        WeightedResults
+        CoxResults or SubgroupResults
+            The latter if ``by`` is given.
         """
-        survival, caller = self._survival, formula_names(caller_names(), eval_env)
-        if adjust is None:
-            return WeightedResults(survival.plain_cox)
-        return WeightedResults(
-            survival.cox(
-                cox_columns(survival.fit.design, adjust, data, caller, survival.names.values())
+        cohort, caller = self._survival.cohort, formula_names(caller_names(), eval_env)
+        design, more = cohort.fit.design, None
+        if adjust is not None:
+            more = cox_columns(design, adjust, data, caller, cohort.follow_up.names)
+        if by is not None:
+            return SubgroupResults(
+                [cox_by_subgroup(cohort, read_grouping(design, by, data), more)]
             )
-        )
+        return CoxResults(cox_analysis(cohort, more) if more else self._survival.plain_cox)
 
-    def at(self, t: float) -> EffectResults:
-        """Estimate each arm's probability of surviving past ``t``, and their differences.
+    def logrank(self) -> LogRankResults:
+        """Test that all arms have the same hazard, allowing for the estimated weights.
+
+        Returns
+        -------
+        LogRankResults
+            With ``statistic`` and ``pvalue``.
+        """
+        return LogRankResults(logrank_analysis(self._survival.cohort))
+
+    def risk(self, t: Time) -> EffectResults:
+        """Estimate each arm's risk of the event by ``t``, and their differences.
+
+        With competing risks this is the cumulative incidence of the cause.
 
         Parameters
         ----------
-        t : float
+        t : float or timedelta
             A time within every arm's follow-up.
 
         Returns
         -------
         EffectResults
         """
-        return EffectResults(self._survival.compared(t, area=False))
+        return EffectResults(self._survival.compared("risk", t))
 
-    def rmst(self, t: float) -> EffectResults:
-        """Estimate each arm's restricted mean survival time, and their differences.
+    def time_lost(self, t: Time) -> EffectResults:
+        """Estimate the area under each arm's risk up to ``t``, and their differences.
+
+        That is the mean time that the event takes from the first ``t`` units.
 
         Parameters
         ----------
-        t : float
+        t : float or timedelta
             The horizon, within every arm's follow-up.
 
         Returns
         -------
         EffectResults
         """
-        return EffectResults(self._survival.compared(t, area=True))
+        return EffectResults(self._survival.compared("time_lost", t))
+
+    def at(self, t: Time) -> EffectResults:
+        """Estimate each arm's probability of surviving past ``t``, and their differences.
+
+        With competing risks this is survival free of every cause.
+
+        Parameters
+        ----------
+        t : float or timedelta
+            A time within every arm's follow-up.
+
+        Returns
+        -------
+        EffectResults
+        """
+        return EffectResults(self._survival.compared("at", t))
+
+    def rmst(self, t: Time) -> EffectResults:
+        """Estimate each arm's restricted mean survival time, and their differences.
+
+        With competing risks this is the mean time free of every cause.
+
+        Parameters
+        ----------
+        t : float or timedelta
+            The horizon, within every arm's follow-up.
+
+        Returns
+        -------
+        EffectResults
+        """
+        return EffectResults(self._survival.compared("rmst", t))
+
+    def against(self, time: Any, event: Any) -> SurvivalResults:
+        """Compare a reweighted sample with another study's rows, which have no covariates.
+
+        This is the unanchored indirect comparison. The rows are usually rebuilt from the
+        published curve of the study whose table was the target of `reweight`.
+
+        Parameters
+        ----------
+        time, event : Series or array
+            The other study's follow-up, in the same unit and coding as this one's.
+
+        Returns
+        -------
+        SurvivalResults
+            With the arms ``"published"`` and ``"sample"``. Contrasts are against the first.
+        """
+        return SurvivalResults(self._survival.against(time, event))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the hazard ratio, and each arm's events and median with its interval.

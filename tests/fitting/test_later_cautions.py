@@ -5,8 +5,10 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks.analysis_designs import DESIGNS
+from benchmarks import analysis_designs, cohort_designs
 from tests.common import lenient
+
+DESIGNS = analysis_designs.DESIGNS | cohort_designs.DESIGNS
 
 
 def analyse(name, seed=0, formula="", **options):
@@ -26,7 +28,7 @@ def only(results, kind):
 
 
 def is_sound(results, frame):
-    lower, upper = results.conf_int(0.01).iloc[0]
+    lower, upper = results.conf_int(0.01).iloc[2 * bool(frame.attrs.get("parameter"))]
     return not results.cautions and lower < frame.attrs["truth"] < upper
 
 
@@ -88,3 +90,52 @@ def test_too_few_rows_or_events(name, kind, call):
     for time in re.findall(r"at (?:most|least) ([\d.]*\d)", remedy):
         assert not getattr(times, call)(float(time)).cautions
     assert "at most" in remedy or not times.at(5).cautions
+
+
+@pytest.mark.parametrize("where", ["in one arm", "in both arms"])
+def test_dropout_that_depends_on_the_prognosis(where):
+    name = f"Dropout {where}, one arm's survival"
+    found, frame, res = analyse(f"{name}, not weighted")
+    assert "'x0'" in only(found, "informative_dropout").text
+    assert is_sound(*analyse(f"{name}, `censoring=`")[:2])
+    times = res.survival(frame.time, frame.cause)
+    assert not times.at(0.2).cautions and not times.cox("x0 + x1").cautions
+    wrong = res.survival(frame.time, frame.cause, censoring="x2")
+    assert "Add those" in only(wrong.at(5), "informative_dropout").remedy
+
+
+@pytest.mark.parametrize("who", ["treated, `at`", "frail, one arm's survival"])
+def test_entry_that_unbalances_the_rows_at_risk(who):
+    found, frame, res = analyse(f"Late entry of the {who}")
+    only(found, "informative_entry")
+    model = res.survival(frame.time, frame.cause, entry=frame.entry).cox("x0 + x1")
+    assert not model.cautions and model.pvalues.iloc[0] > 0.01
+    later = frame[(frame.entry <= 2) & (frame.time > 2)]
+    again = later.mbal.fit(frame.attrs["formula"]).survival(later.time - 2, later.cause).at(3)
+    assert not again.cautions and again.pvalues.iloc[0] > 0.01
+
+
+def test_an_arm_that_is_nearly_empty_at_first():
+    frame = analyse("Log-rank test, 2,000 rows")[1]
+    frame["entry"] = 1.0 * frame.treat * (frame.index > 6)
+    frame = frame[frame.time > frame.entry]
+
+    def survival(rows, entry):
+        return (
+            rows.mbal.fit("treat ~ x0 + x1").survival(rows.time, rows.cause, entry=entry).at(4)
+        )
+
+    remedy = {c.kind: c.remedy for c in survival(frame, frame.entry).cautions}["thin_risk_set"]
+    start = float(re.search(r"Start at ([\d.]*\d)", remedy)[1])
+    later = frame[frame.time > start]
+    again = survival(later, later.entry.clip(lower=start))
+    assert 1 <= start < 1.1 and not again.cautions and again.pvalues.iloc[0] > 0.01
+
+
+def test_hazards_that_cross():
+    _, frame, res = analyse("Log-rank test, 2,000 rows")
+    times = res.survival(frame.time.where(frame.treat == 0, frame.time**2 / 3), frame.cause)
+    assert "rmst(t)" in only(times, "not_proportional").remedy
+    assert only(times.cox("x0 + x1"), "not_proportional") and not times.rmst(5).cautions
+    early, late = map(float, re.findall(r"(?:about|to) ([\d.]+) at", times.cautions[0].text))
+    assert early > 1 > late

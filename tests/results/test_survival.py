@@ -103,7 +103,7 @@ def test_bad_follow_up_is_refused(gbsg):
         "1 for an event and 0 for censoring": (time, event + 1),
         "missing in row 4": (time.mask(time.index == 4), event),
         "no events": (time, 0 * event),
-        "dates or spans": (pd.to_timedelta(time, "D"), event),
+        "holds dates": (pd.to_datetime(time, unit="D"), event),
         "df['time']": ("time", event),
         "one value for each": (time.to_numpy()[1:], event),
     }.items():

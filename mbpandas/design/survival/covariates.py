@@ -1,4 +1,4 @@
-"""A Cox model's covariates, on the rows of a fit."""
+"""A Cox model's covariates and subgroups, on the rows of a fit."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ from mbpandas.design.formulas.model_matrix import (
 )
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable
-from mbpandas.errors import DataWarning, warn
+from mbpandas.design.regression import MOST_SUBGROUPS
+from mbpandas.design.survival.follow_up import named_values, read_labels, read_series
+from mbpandas.errors import BalancingError, DataWarning, warn
 from mbpandas.sample import Array
 
 
@@ -33,6 +35,26 @@ class CoxCovariates:
     names: list[str]
     offset: Array
     modifiers: list[str]  # the columns that share a term with the treatment
+    uses: list[str]  # the frame's columns
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """What ``cox(by=)`` splits the rows into."""
+
+    name: str
+    masks: dict[Any, Array]  # by level
+
+
+def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
+    """Read a column of ``data``, or a Series, as subgroups."""
+    series = read_series(design, named_values(design, data, by)[0], "subgroup")
+    labels, name = read_labels(design, series).used(), str(series.name)
+    if not 1 < len(labels.levels) <= MOST_SUBGROUPS:
+        raise BalancingError(
+            f"by={name!r} has {len(labels.levels):,} values, and needs 2 to {MOST_SUBGROUPS}."
+        )
+    return Grouping(name, {v: labels.codes == code for code, v in enumerate(labels.levels)})
 
 
 def cox_columns(
@@ -55,6 +77,7 @@ def cox_columns(
         names,
         model_offset(side, table),
         side.modifiers(design.treatment_columns),
+        [str(label) for label in rows.roles.covariate_columns],
     )
 
 

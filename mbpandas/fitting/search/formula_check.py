@@ -132,10 +132,10 @@ def _moments(
         fits = [regress(points, shares, column) for column in more]
         residuals = np.array([fitted.residuals(0.0) for fitted in fits])
         return residuals * base @ residuals.T, np.array([f.slope(0.0) for f in fits]).T
-    values = np.vstack([points.values.T, more]).T
-    return Points(values, shares @ values, np.append(points.scale, np.ones(len(more)))).gram(
-        base
-    ), None
+    centred, more = points.centred(shares), more - (more @ shares)[:, None]
+    weighted = more * base  # Its rows sum to 0, so the basis need not be centred for it.
+    cross = weighted @ points.values * points.scale
+    return np.block([[centred.gram(base), cross.T], [cross, weighted @ more.T]]), None
 
 
 def _solved(gram: Array, moments: Array) -> Array:

@@ -1,265 +1,174 @@
-"""A survival analysis on a fit's weights: curves, their differences, and the hazard ratio."""
+"""A survival analysis on a fit's weights: its curves, and the figures that compare them."""
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.formulas.model_matrix import collinear_columns
-from mbpandas.design.survival.covariates import CoxCovariates
-from mbpandas.errors import BalancingError, listing
+from mbpandas.design.survival.follow_up import read_published
+from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
+from mbpandas.fitting.cautions.follow_up import follow_up_checks, thin_start
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.survival import (
-    coarse_ties,
     few_at_risk,
     few_events,
     no_hazard_ratio,
+    omitted_from_curves,
 )
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.intervals.estimates import Estimates, estimates_of
+from mbpandas.fitting.survival.bands import curve_errors, curve_frame, first_below
+from mbpandas.fitting.survival.cohort import Cohort
+from mbpandas.fitting.survival.cox import cox_analysis, on_cohort
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.inference.survival.cox import Cox
-from mbpandas.inference.survival.curves import Curve, Survival, Times, curve
-from mbpandas.inference.variance.delta_method import analysis_weights, statistic_of
-from mbpandas.memo import Memo, cached_property
+from mbpandas.inference.survival.curves import CurveFigure
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array
 
-TIES = ("breslow", "efron")
-# Bands have exact standard errors at this many times. Large data need fewer.
-ANCHORS, FEW_ANCHORS, LARGE = 20, 4, 50_000
+# Each figure's title, whether it is an area, and whether it is of survival and not of the risk.
+FIGURES = {
+    "at": ("Survival at", False, True),
+    "rmst": ("Restricted mean survival up to", True, True),
+    "risk": ("Risk by", False, False),
+    "time_lost": ("Mean time lost up to", True, False),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class SurvivalAnalysis:
-    """Times and events on the fit's rows."""
+    """A cohort's curves and its plain Cox model."""
 
-    fit: Fit
-    time: Array
-    event: Array
-    names: dict[str, str]
-    ties: str
-    memo: Memo = field(default_factory=Memo, init=False, repr=False)
-
-    @cached_property
-    def curves(self) -> list[Curve]:
-        weights = self.fit.weighting.weights
-        return [
-            curve(Times.of(self.time[rows], self.event[rows]), weights[rows])
-            for rows in self.fit.design.sample.arms
-        ]
+    cohort: Cohort
 
     @property
-    def limits(self) -> list[float]:
-        """How far each arm's curve is known: to its last time, or for ever once it is 0."""
-        return [
-            np.inf if c.survival[-1] == 0 else float(c.times.distinct[-1]) for c in self.curves
-        ]
+    def fit(self) -> Fit:
+        return self.cohort.fit
 
-    def _estimator(self, horizon: float, area: bool) -> Survival:
-        return Survival(
-            self.fit.design.sample.arms, [c.times for c in self.curves], horizon, area
+    def against(self, time: Any, event: Any) -> SurvivalAnalysis:
+        """Add another study's rows, as the arm that the sample is compared with."""
+        cohort = self.cohort
+        if cohort.parameters.contrasts:
+            raise BalancingError(
+                "against() compares one reweighted sample with another study's rows, and these "
+                "results have arms already. Weight the one arm with reweight(), or for trials "
+                "with a common comparator use cox().against()."
+            )
+        published = read_published(self.fit.design, cohort.follow_up, time, event)
+        return SurvivalAnalysis(replace(cohort, published=published))
+
+    def compared(self, figure: str, given: Any) -> Analysis:
+        """Compare the arms in one of the `FIGURES`, at the time ``given``."""
+        cohort, (start, area, complement) = self.cohort, FIGURES[figure]
+        rows, horizon = cohort.follow_up, self._horizon(given)
+        times, when = (
+            [own.times for own in cohort.curves],
+            f"{horizon:g}{' days' * rows.in_days}",
         )
-
-    def compared(self, horizon: Any, area: bool) -> Analysis:
-        """Compare the arms' survival at a time, or their restricted means up to it."""
-        fit, sample = self.fit, self.fit.design.sample
-        if not (isinstance(horizon, numbers.Real) and 0 <= float(horizon) < np.inf):
-            raise BalancingError(f"The time must be one number of at least 0, not {horizon!r}.")
-        for name, limit in zip(sample.arm_names, self.limits, strict=True):
-            if float(horizon) > limit:
-                raise BalancingError(
-                    f"The time {horizon:g} is past the follow-up of {name}, which ends at "
-                    f"{limit:g}."
-                )
-        sizes = np.array([size.effective for size in fit.sizes])
-        title = f"{'Restricted mean survival up to' if area else 'Survival at'} {horizon:g}"
-        estimator, parameters = self._estimator(float(horizon), area), fit.parameters
-        return Analysis(
-            fit,
-            title,
-            self.names["time"],
-            estimator,
-            parameters.names,
-            parameters.matrix,
-            None if area else sizes,
-            span=(0, float(horizon) if area else 1),
+        event, notes = rows.event_title, []
+        if complement and rows.competing is not None:
+            times = [replace(own, event=own.ended, competing=None) for own in times]
+            start, event = start.replace("urvival", "urvival free of every cause"), "any cause"
+            notes.append(f"risk() and time_lost() are for {rows.event_title} alone.")
+        elif rows.competing is not None:
+            notes.append(
+                "The risk is the cumulative incidence, by Aalen and Johansen's method."
+            )
+        analysis = on_cohort(
+            cohort,
+            f"{start} {when}",
+            CurveFigure(cohort.episodes.arms, times, horizon, area, complement),
+            cohort.parameters.names,
+            notes,
+        )
+        return replace(
+            analysis,
+            matrix=cohort.parameters.matrix,
+            effective=None if area else cohort.effective_rows,
+            span=(0, horizon if area else 1),
             bounded=True,
-            ratio_of=title.lower() if area else f"risk of {self.names['event']} by {horizon:g}",
-            complement=not area,
-            event=(self.names["event"], self.event),
+            ratio_of=analysis.title.lower() if area else f"risk of {event} by {when}",
+            complement=complement and not area,
             checks=(
-                self._omitted_terms,
-                partial(few_events if area else few_at_risk, fit, self.curves, float(horizon)),
+                partial(omitted_from_curves, cohort),
+                partial(few_events, cohort, horizon, complement)
+                if area
+                else partial(few_at_risk, cohort, horizon),
+                *follow_up_checks(cohort, horizon),
+                partial(thin_start, cohort),
             ),
         )
 
-    def cox(self, more: CoxCovariates | None = None) -> Analysis:
-        """Return the log hazard ratios of the fit's contrasts, and of any further columns."""
-        fit, count = self.fit, self.fit.parameters.contrasts
-        if not count:
+    def _horizon(self, given: Any) -> float:
+        """Return a time at which every curve is known: up to its last, or for ever once 0."""
+        cohort = self.cohort
+        horizon = cohort.follow_up.horizon(given)
+        for name, own in zip(cohort.arm_names, cohort.curves, strict=True):
+            if horizon > (last := own.times.sets.times[-1]) and own.survival[-1] > 0:
+                raise BalancingError(
+                    f"The time {horizon:g} is past the follow-up of {name}, which ends at "
+                    f"{last:g}."
+                )
+        if horizon < cohort.origin:
             raise BalancingError(
-                "A hazard ratio compares arms, and reweight() has none. Use fit(target=...)."
+                f"The time {horizon:g} is before the first entry, at {cohort.origin:g}."
             )
-        columns = np.zeros((count, len(self.time)))
-        for row, contrast in zip(columns, fit.parameters.matrix[:count], strict=True):
-            row[fit.design.sample.arms[contrast.argmax()]] = 1.0
-        names = [f"log_hazard_ratio{name[3:]}" for name in fit.parameters.names[:count]]
-        if more is not None:
-            # A formula that has the treatment in it already needs no second column for it.
-            every = np.column_stack([np.ones(len(self.time)), more.values, columns.T])
-            needed = ~collinear_columns(every)[-count:]
-            columns = np.vstack([columns[needed], more.values.T])
-            names = [*compress(names, needed), *more.names]
-        notes = []
-        if more and more.modifiers:
-            notes.append(
-                f"The treatment interacts with {listing(more.modifiers)}. So a coefficient of "
-                "the treatment alone is its log hazard ratio where each of those is 0, or at "
-                "its reference level. hazard_ratio() gives the overall one."
-            )
-        estimator = Cox.of(
-            self.time, self.event, columns, self.ties == "efron", more.offset if more else None
-        )
-        analysis = Analysis(
-            fit,
-            "Cox model",
-            self.names["time"],
-            estimator,
-            tuple(names),
-            np.eye(len(names)),
-            facts={"Ties": self.ties.title()},
-            notes=tuple(notes),
-            event=(self.names["event"], self.event),
-        )
-        omitted = (
-            self._omitted_terms if more is None else partial(self._omitted_from, estimator)
-        )
-        return analysis.with_checks(omitted, partial(coarse_ties, analysis))
-
-    def _omitted_from(self, model: Cox) -> Caution | None:
-        """Check the weights' formula against a Cox model's martingale residuals."""
-        weighting = self.fit.weighting
-        weights = analysis_weights(weighting, weighting.weights, weighting.plain.base)
-        residuals = partial(model.martingale_residuals, weights, model.values(weights, weights))
-        return omitted_from_model(self.fit, self.names["time"], residuals)
-
-    def _omitted_terms(self) -> Caution | None:
-        """Check it against the martingale residuals of the arms' own curves."""
-
-        def residuals() -> Array:
-            return np.concatenate(
-                [c.times.event - np.cumsum(c.hazard)[c.times.place] for c in self.curves]
-            )
-
-        return self.memo.once(
-            "omitted", partial(omitted_from_model, self.fit, self.names["time"], residuals)
-        )
+        return horizon
 
     @property
     def own_cautions(self) -> list[Caution]:
         """The cautions on the curves, and on the hazard ratio if there is one."""
-        if not self.fit.parameters.contrasts:
-            return []
-        try:
-            _ = self.plain_cox.estimates
-        except BalancingError as error:
-            return present([no_hazard_ratio(error), self._omitted_terms()])
-        return self.plain_cox.own_cautions
+        cohort, found = self.cohort, list[Caution | None]()
+        if cohort.parameters.contrasts:
+            try:
+                _ = self.plain_cox.estimates
+                found += self.plain_cox.own_cautions
+            except BalancingError as error:
+                found += [no_hazard_ratio(error), omitted_from_curves(cohort)]
+        return present(
+            [*found, *(check() for check in follow_up_checks(cohort)), thin_start(cohort)]
+        )
 
     @cached_property
     def plain_cox(self) -> Analysis:
-        return self.cox()
+        return cox_analysis(self.cohort)
 
     @property
     def log_ratios(self) -> Estimates:
         return self.plain_cox.estimates
 
     @cached_property
-    def _spreads(self) -> list[tuple[Array, Array]]:
-        """Return each arm's SE of log S, and its degrees of freedom, at all its times.
-
-        Exact ones at all times would take rows × times of work. So their ratio to those for
-        fixed weights, which take one pass, is found at some times and interpolated.
-        """
-        fit, sample, events = self.fit, self.fit.design.sample, self.time[self.event > 0]
-        count = FEW_ANCHORS if len(self.time) > LARGE else ANCHORS
-        anchors = np.unique(
-            np.quantile(events, (np.arange(count) + 0.5) / count, method="lower")
-        )
-        exact = []
-        for time in anchors:
-            linear = self._estimator(time, False).on_curves(self.curves)
-            exact.append(
-                estimates_of(
-                    partial(statistic_of, linear, fit.weighting, fit.options.cov_type), sample
-                )
-            )
-        values, errors, df = (
-            np.array([getattr(e, name) for e in exact]).T for name in ("values", "errors", "df")
-        )
-        spreads = []
-        for arm, (own, rows) in enumerate(zip(self.curves, sample.arms, strict=True)):
-            fixed, times = (
-                np.sqrt(own.fixed_variance(fit.weighting.weights[rows])),
-                own.times.distinct,
-            )
-            there = values[arm] * np.append(0, fixed)[np.searchsorted(times, anchors, "right")]
-            ratios = errors[arm][there > 0] / there[there > 0]
-            ratio = np.interp(times, anchors[there > 0], ratios) if ratios.size else 1.0
-            spreads.append((ratio * fixed, np.median(df[arm], keepdims=True)))
-        return spreads
+    def _errors(self) -> list[tuple[Array, float]]:
+        return curve_errors(self.cohort)
 
     def curve_frames(self, alpha: float) -> list[pd.DataFrame]:
-        """Return each arm's curve at its times, with pointwise log-log limits."""
+        """Return 1 less each arm's risk at its times, with pointwise log-log limits."""
         frames = []
-        for own, (spread, df) in zip(self.curves, self._spreads, strict=True):
-            times, quantile = own.times, t_quantiles(alpha, df)
-            counts = times.at_risk(np.ones(len(times.place))), times.at_each(times.event)
+        for own, (errors, df) in zip(self.cohort.curves, self._errors, strict=True):
+            sets, quantile = own.times.sets, t_quantiles(alpha, np.array([df]))
+            at_risk = sets.at_risk(np.ones(len(sets.stop))).astype(int)
+            events = sets.exits(own.times.event).astype(int)
             frames.append(
-                curve_frame(
-                    times.distinct,
-                    own.survival,
-                    spread,
-                    quantile,
-                    *(c.astype(int) for c in counts),
-                )
+                curve_frame(sets.times, own.height, errors, quantile, at_risk, events)
             )
         return frames
 
     def curve_df(self, arm: int) -> float:
         """Return the degrees of freedom of an arm's bands."""
-        return float(self._spreads[arm][1][0])
+        return self._errors[arm][1]
 
     def medians(self) -> list[float]:
-        """Return each arm's first time at which survival is at most a half."""
-        return [first_below(own.times.distinct, own.survival) for own in self.curves]
+        """Return each arm's first time at which the risk is at least a half."""
+        return [first_below(own.times.sets.times, own.height) for own in self.cohort.curves]
 
+    def at_risk(self, times: list[float], weighted: bool) -> Array:
+        return self.cohort.at_risk(times, weighted)
 
-def curve_frame(
-    times: Array, survival: Array, spread: Array, quantile: Array, at_risk: Array, events: Array
-) -> pd.DataFrame:
-    """Tabulate a curve with log-log limits, given the standard error of log S as ``spread``."""
-    inside = (survival > 0) & (survival < 1)
-    logs = np.log(np.where(inside, survival, 0.5))
-    reach = np.exp(np.minimum(quantile * spread / -logs, 50))
-    lower, upper = (
-        np.where(inside, np.exp(logs * power), survival) for power in (reach, 1 / reach)
-    )
-    columns = {"time": times, "survival": survival, "se": survival * spread}
-    return pd.DataFrame(
-        columns | {"lower": lower, "upper": upper, "at_risk": at_risk, "events": events}
-    )
-
-
-def first_below(times: Array, heights: Array) -> float:
-    """Return the first time at which a curve is at most a half, or NaN if it never is."""
-    below = heights <= 0.5 + 1e-12
-    return float(times[below.argmax()]) if below.any() else np.nan
+    def counts(self) -> Array:
+        """Return each arm's rows, events and competing events."""
+        each = zip(self.cohort.row_counts, (c.times for c in self.cohort.curves), strict=True)
+        return np.array([[n, t.event.sum(), t.ended.sum() - t.event.sum()] for n, t in each])

@@ -1,1 +1,1 @@
-"""Kaplan-Meier curves and the Cox model, with their influence functions."""
+"""Curves, the Cox model and weights for dropout, with their influence functions."""

@@ -1,4 +1,9 @@
-"""Weighted Kaplan-Meier curves and restricted means, with their derivatives in the weights."""
+"""Weighted Aalen-Johansen curves and their areas, with their derivatives in the weights.
+
+The risk of the event by t is the sum of S(u-) h(u) over the times u up to t, where h is the
+event's hazard and S is survival free of every cause. With one cause that is 1 less the
+Kaplan-Meier estimate.
+"""
 
 from __future__ import annotations
 
@@ -6,83 +11,156 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbpandas.inference.survival.risk_sets import ROUNDING, RiskSets, from_the_end
 from mbpandas.inference.variance.delta_method import Linearization
+from mbpandas.memo import cached_property
 from mbpandas.sample import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """The follow-up times and event indicators of some rows, sorted once for reuse."""
+    """One arm's follow-up."""
 
-    distinct: Array  # (T,) in increasing order
-    place: Array  # (rows,) each row's index in `distinct`
-    event: Array  # (rows,) 0 or 1
+    sets: RiskSets
+    event: Array  # (rows,) True for the cause of interest
+    competing: Array | None = None  # (rows,) True for any other cause
 
-    @classmethod
-    def of(cls, time: Array, event: Array) -> Times:
-        distinct, place = np.unique(time, return_inverse=True)
-        return cls(distinct, place, event)
-
-    def at_each(self, values: Array) -> Array:
-        return np.bincount(self.place, values, len(self.distinct))
-
-    def at_risk(self, values: Array) -> Array:
-        return np.cumsum(self.at_each(values)[::-1])[::-1]
+    @property
+    def ended(self) -> Array:
+        """Marks the rows that were not censored."""
+        return self.event if self.competing is None else self.event | self.competing
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One arm's curve."""
+    """One arm's curve. Its arrays hold a value for each time."""
 
     times: Times
-    survival: Array  # (T,) just after each time
-    hazard: Array
-    inverse: Array  # 1 over the total weight still at risk after each event time, or 0 if none
+    weights: Array
+    hazard: Array  # of the cause of interest
+    any_hazard: Array
+    per_risk_set: Array  # 1 over the weight at risk, or 0 if there is none
+    per_survivor: Array  # the same for the weight that is left after the time's events
 
-    def slopes(self, gradient: Array) -> Array:
-        """Return a statistic's derivative in each row's weight.
+    @cached_property
+    def survival(self) -> Array:
+        """The chance of being free of every cause, just after each time."""
+        return np.cumprod(1 - self.any_hazard)
 
-        ``gradient`` (T,) is its derivative in log(1 - hazard) at each time.
+    @cached_property
+    def height(self) -> Array:
+        """1 less the risk of the event. With one cause this is `survival`."""
+        if self.times.competing is None:
+            return self.survival
+        return np.maximum(1 - np.cumsum(self._before * self.hazard), 0)
+
+    @property
+    def _before(self) -> Array:
+        return np.append(1, self.survival[:-1])
+
+    def martingale_residuals(self, competing: bool = False) -> Array:
+        """Return each row's events, or its competing events, less those expected of it."""
+        times = self.times
+        if competing and times.competing is not None:
+            return times.competing - times.sets.while_at_risk(self.any_hazard - self.hazard)
+        return times.event - times.sets.while_at_risk(self.hazard)
+
+    def risk_slopes(self, values: Array) -> Array:
+        """Return the derivative in each row's weight of Σ values × the risk's steps."""
+        own = values * self._before
+        later = np.append(from_the_end(own * self.hazard)[1:], 0)
+        jumps, rates = self._increments(own * self.per_risk_set, -later * self.per_survivor)
+        return jumps - self.times.sets.while_at_risk(rates)
+
+    def _increments(self, of_event: Array, of_any: Array) -> tuple[Array, Array]:
+        """Return the jumps (rows,) and rates (T,) of an integral over the two martingales."""
+        times = self.times
+        if times.competing is None:
+            both = of_event + of_any
+            return times.event * times.sets.at_exit(both), both * self.hazard
+        jumps = times.event * times.sets.at_exit(of_event)
+        jumps += times.ended * times.sets.at_exit(of_any)
+        return jumps, of_event * self.hazard + of_any * self.any_hazard
+
+    def fixed_variance(self) -> Array:
+        """Return the variance of the risk at every time, if the weights were fixed.
+
+        A row's slope at t is height(t) a(t) + b(t), for two running integrals a and b. With
+        one cause, b is 0.
         """
-        steps, place = gradient * self.inverse, self.times.place
-        return np.cumsum(steps * self.hazard)[place] - self.times.event * steps[place]
+        first = self._increments(0 * self.hazard, self.per_survivor)
+        variance = self.height**2 * self._products(first, first)
+        if self.times.competing is not None:
+            second = self._increments(
+                self._before * self.per_risk_set, -self.height * self.per_survivor
+            )
+            variance += 2 * self.height * self._products(first, second)
+            variance += self._products(second, second)
+        return np.maximum(variance, 0)
 
-    def fixed_variance(self, weights: Array) -> Array:
-        """Return the variance of log S at every time, if the weights were fixed."""
-        times, running = self.times, np.cumsum(self.hazard * self.inverse)
-        ended = (times.event * self.inverse[times.place] - running[times.place]) * weights
-        later = np.append(times.at_risk(weights**2)[1:], 0)
-        return np.cumsum(times.at_each(ended**2)) + running**2 * later
+    def _products(self, *integrals: tuple[Array, Array]) -> Array:
+        """Sum two integrals' products over the rows, under squared weights, at every time."""
+        sets, squares = self.times.sets, self.weights**2
+        a, b = (jumps - sets.while_at_risk(rates) for jumps, rates in integrals)
+        exited = np.cumsum(sets.exits(squares * a * b))
+        a, b = (np.cumsum(rates) for _, rates in integrals)
+        staying = a * b * sets.staying(squares)
+        if sets.start is not None:  # A row's integrals begin at its entry.
+            a0, b0 = np.append(0, a)[sets.start], np.append(0, b)[sets.start]
+            staying += sets.staying(squares * a0 * b0)
+            staying -= a * sets.staying(squares * b0) + b * sets.staying(squares * a0)
+        return exited + staying
 
 
 def curve(times: Times, weights: Array) -> Curve:
     """Return the product-limit estimate."""
-    deaths = times.at_each(weights * times.event)
+    sets, ended = times.sets, times.ended
+    events = sets.exits(weights * times.event)
+    endings = events if times.competing is None else sets.exits(weights * ended)
     # Summed directly, the survivors' weight is exactly 0 when none is left.
-    left = times.at_each(weights * (1 - times.event)) + np.append(times.at_risk(weights)[1:], 0)
-    hazard = np.divide(deaths, deaths + left, np.zeros(len(left)), where=deaths > 0)
-    inverse = np.divide(1, left, np.zeros(len(left)), where=left > 1e-150)
-    return Curve(times, np.cumprod(1 - hazard), hazard, inverse)
+    staying = sets.staying(weights)
+    if sets.start is not None:
+        staying = np.maximum(staying, ROUNDING * weights.sum())
+        staying[sets.staying(1.0 * (weights > 0)) == 0] = 0
+    left = sets.exits(weights * ~ended) + staying
+    per_risk_set, per_survivor = _inverse(left + endings), _inverse(left)
+    hazard, any_hazard = (
+        np.divide(own, left + endings, np.zeros(len(left)), where=own > 0)
+        for own in (events, endings)
+    )
+    return Curve(times, weights, hazard, any_hazard, per_risk_set, per_survivor)
+
+
+def _inverse(totals: Array) -> Array:
+    return np.divide(1, totals, np.zeros(len(totals)), where=totals > 1e-150)
 
 
 @dataclass(frozen=True, eq=False)
-class Survival:
-    """Each arm's survival at a time, or with ``area`` its restricted mean up to that time."""
+class CurveFigure:
+    """Each arm's risk by a time, or with ``area`` the time lost to the event up to it.
+
+    With ``complement`` they are survival, and the restricted mean.
+    """
 
     arms: tuple[slice, ...]
     times: list[Times]
     horizon: float
     area: bool
+    complement: bool
 
-    def _arm(self, own: Curve) -> tuple[float, Array]:
-        """Return an arm's estimate, and its derivative in log(1 - hazard) at each time."""
-        times, before = own.times.distinct, own.times.distinct <= self.horizon
-        if not self.area:
-            value = float(own.survival[before.sum() - 1]) if before[0] else 1.0
-            return value, value * before
-        widths = np.diff(np.minimum(np.append(times, np.inf), self.horizon))
-        after = np.cumsum((own.survival * widths)[::-1])[::-1]
-        return float(min(times[0], self.horizon) + after[0]), after
+    def _value(self, own: Curve) -> float:
+        times, whole = own.times.sets.times, self.horizon if self.area else 1.0
+        if self.area:
+            widths = np.diff(np.minimum(np.append(times, np.inf), self.horizon))
+            free = float(min(times[0], self.horizon) + own.height @ widths)
+        else:
+            free = float(np.append(1, own.height)[times.searchsorted(self.horizon, "right")])
+        return free if self.complement else max(whole - free, 0.0)
+
+    def _slopes(self, own: Curve) -> Array:
+        remaining = self.horizon - own.times.sets.times
+        steps = np.maximum(remaining, 0) if self.area else 1.0 * (remaining >= 0)
+        return own.risk_slopes(-steps if self.complement else steps)
 
     def _curves(self, weights: Array) -> list[Curve]:
         return [
@@ -91,14 +169,13 @@ class Survival:
         ]
 
     def values(self, weights: Array, target_share: Array) -> Array:
-        return np.array([self._arm(own)[0] for own in self._curves(weights)])
+        return np.array([self._value(own) for own in self._curves(weights)])
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         return self.on_curves(self._curves(weights))
 
     def on_curves(self, curves: list[Curve]) -> Linearization:
-        values, gradient = zip(*map(self._arm, curves), strict=True)
         return Linearization(
-            np.array(values),
-            np.concatenate([c.slopes(s) for c, s in zip(curves, gradient, strict=True)]),
+            np.array([self._value(own) for own in curves]),
+            np.concatenate([self._slopes(own) for own in curves]),
         )

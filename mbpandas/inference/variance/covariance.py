@@ -24,6 +24,7 @@ class Statistic:
     dof: DegreesOfFreedom | None = None
     # (P, n) the part of the influence that is left given the covariates, where it is needed.
     conditional: Array | None = None
+    outside: Array | None = None  # (P, k) of another study, which is independent
 
 
 def _unit_sums(terms: Array, clusters: Array | None) -> Array:
@@ -55,7 +56,7 @@ def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
             if external.cluster is None
             else _cluster_terms(theirs, external.cluster, held_out)
         )
-    return found
+    return found if statistic.outside is None else [*found, statistic.outside]
 
 
 def _cluster_terms(terms: Array, codes: Array | None, held_out: bool) -> Array:
@@ -104,8 +105,11 @@ def _assignment_terms(statistic: Statistic, survey: Survey) -> Array:
 
 
 def terms_beyond_resampling(statistic: Statistic, sample: Sample) -> Array:
-    """Return the terms of a survey's variance that redrawing its units cannot show."""
-    return np.hstack(independent_terms(statistic, sample)[1:3])
+    """Return the terms that redrawing the units cannot show: a survey's or another study's."""
+    found = [statistic.influence[:, :0] if statistic.outside is None else statistic.outside]
+    return np.hstack(
+        found + (independent_terms(statistic, sample)[1:3] if sample.survey else [])
+    )
 
 
 def covariance(

@@ -29,6 +29,7 @@ class Linearization:
     slopes: Array  # (P, n) in the weights; or (n,) if value a depends on arm a alone
     on_target: Array | None = None  # (P, m) in the logarithms of the target's weights
     on_sample: Array | None = None  # (P, n) in those of the sampling weights, directly
+    outside: Array | None = None  # (P, k) the influence of another study's rows or figures
 
 
 class Estimator(Protocol):
@@ -72,9 +73,20 @@ def statistic_of(
     statistic = Statistic(
         linear.values, influence, external, conditional=np.array(given) if given else None
     )
-    if not df:
-        return statistic
-    return replace(statistic, bias=np.array(bias), dof=_df(statistic, sample, np.array(df)))
+    if df:
+        dof = _with_outside(_df(statistic, sample, np.array(df)), linear.outside)
+        statistic = replace(statistic, bias=np.array(bias), dof=dof)
+    return replace(statistic, outside=linear.outside)
+
+
+def _with_outside(dof: DegreesOfFreedom, terms: Array | None) -> DegreesOfFreedom:
+    """Add another study's variance: from its rows, or as one figure that is taken as known."""
+    if terms is None:
+        return dof
+    root, count = np.asarray(np.linalg.qr(terms.T, mode="r")), terms.shape[1]
+    inverse = np.pad(dof.inverse_df, (0, len(root)))
+    inverse[-len(root) :, -len(root) :] = 1 / (count - 1) if count > 1 else 0
+    return RankOneParts(np.vstack([dof.parts, root]), inverse)
 
 
 def _df(statistic: Statistic, sample: Sample, df: Array) -> DegreesOfFreedom:

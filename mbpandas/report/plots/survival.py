@@ -1,4 +1,4 @@
-"""Weighted survival curves, with bands and the numbers at risk."""
+"""Weighted curves of survival or of risk, with bands and the numbers at risk."""
 
 from __future__ import annotations
 
@@ -6,18 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.errors import check_choice
 from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
+from mbpandas.fitting.survival.bands import as_risks
 from mbpandas.report.plots import canvas
 
+AT_RISK = {"rows": "Rows at risk", "weighted": "Weighted at risk"}
 
-def plot_curves(survival: SurvivalAnalysis | PooledSurvival, alpha: float, ax: Any) -> Any:
+
+def plot_curves(
+    survival: SurvivalAnalysis | PooledSurvival, alpha: float, at_risk: Any, ax: Any
+) -> Any:
     """Draw each arm's curve, and under the axis how many of its rows are still at risk."""
-    frames, labels = survival.curve_frames(alpha), canvas.arm_labels(survival.fit.design)
-    ax, handles = canvas.axes(ax, 4.2 + 0.2 * len(frames)), []
+    cohort, at_risk = survival.cohort, check_choice("at_risk", at_risk, AT_RISK)
+    frames, rising = survival.curve_frames(alpha), cohort.follow_up.cause is not None
+    frames = [as_risks(frame) for frame in frames] if rising else frames
+    ax, handles, origin = canvas.axes(ax, 4.2 + 0.2 * len(frames)), [], cohort.origin
     end = max(float(frame["time"].iloc[-1]) for frame in frames) or 1.0
-    ax.set(xlim=(0, 1.02 * end), ylim=(0, 1.02))
-    ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= end]
+    top = max(float(frame["upper"].max()) for frame in frames) if rising else 1.0
+    ax.set(xlim=(origin, end + 0.02 * (end - origin)), ylim=(0, 1.02 * top))
+    ticks = [tick for tick in ax.get_xticks() if origin <= tick <= end]
 
     def below(text: str, x: float, line: int, **style: Any) -> None:
         place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
@@ -25,19 +34,32 @@ def plot_curves(survival: SurvivalAnalysis | PooledSurvival, alpha: float, ax: A
         options = {"fontsize": "small", "ha": "center", "va": "top", "annotation_clip": False}
         canvas.literal(ax.annotate(text, (x, 0), shift, **place, **options | style))
 
-    below("Rows at risk", 0, 0, ha="right")
-    for arm, (frame, label) in enumerate(zip(frames, labels, strict=True)):
+    below(AT_RISK[at_risk], origin, 0, ha="right")
+    # Those who enter first are at risk just after the origin.
+    after = [max(tick, np.nextafter(origin, np.inf)) if origin else tick for tick in ticks]
+    counts = survival.at_risk(after, at_risk == "weighted")
+    for arm, (frame, title) in enumerate(zip(frames, cohort.titles, strict=True)):
         shown = frame.iloc[
             np.unique(np.linspace(0, len(frame) - 1, canvas.MOST_POINTS).astype(int))
         ]
-        x, colour = np.append(0, shown["time"]), canvas.look(arm)[0]
-        middle, lower, upper = (np.append(1, shown[c]) for c in ("survival", "lower", "upper"))
+        x, colour, label = (
+            np.append(origin, shown["time"]),
+            canvas.look(arm)[0],
+            canvas.shortened(title),
+        )
+        middle, lower, upper = (
+            np.append(1 - rising, shown[c]) for c in (shown.columns[1], "lower", "upper")
+        )
         style = {"color": colour, "ls": ("-", "--", "-.", ":")[arm % 4], "label": label}
         handles += ax.plot(x, middle, drawstyle="steps-post", **style)
         ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.15, lw=0)
-        counts = np.append(frame["at_risk"], 0)[np.searchsorted(frame["time"], ticks)]
-        below(label, 0, arm + 1, ha="right", color=colour)
-        for tick, count in zip(ticks, counts, strict=True):
+        below(label, origin, arm + 1, ha="right", color=colour)
+        for tick, count in zip(ticks, counts[arm], strict=True):
             below(f"{count:,.0f}", tick, arm + 1, color=colour)
-    ylabel = f"Survival, with {100 * (1 - alpha):g}% pointwise bands"
-    return canvas.finish(ax, canvas.shortened(survival.names["time"]), ylabel, handles, 3)
+    what = (
+        f"Risk of {canvas.shortened(cohort.follow_up.event_title)},\n"
+        if rising
+        else "Survival, "
+    )
+    ylabel = f"{what}with {100 * (1 - alpha):g}% pointwise bands"
+    return canvas.finish(ax, canvas.shortened(cohort.follow_up.time_title), ylabel, handles, 3)

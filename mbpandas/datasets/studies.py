@@ -1,0 +1,50 @@
+"""The data of published studies."""
+
+from __future__ import annotations
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def load_lalonde() -> pd.DataFrame:
+    """Load 185 National Supported Work participants and 429 PSID controls.
+
+    Returns
+    -------
+    DataFrame
+        ``treat`` (1 for participants), ``age``, ``educ`` (years of school), ``race``
+        (black, hispan, white), ``married``, ``nodegree``, and earnings in US dollars
+        before (``re74``, ``re75``) and after (``re78``) the programme.
+
+    Notes
+    -----
+    The data are those of LaLonde (1986) and Dehejia and Wahba (1999), as distributed
+    with the R package MatchIt (Debian's ``r-cran-matchit``).
+    """
+    return _read("lalonde")
+
+
+def load_mgus() -> pd.DataFrame:
+    """Load a cohort with competing risks: 1,338 Mayo Clinic patients with MGUS.
+
+    That is monoclonal gammopathy of undetermined significance.
+
+    Returns
+    -------
+    DataFrame
+        At diagnosis ``male``, ``age``, ``hgb`` (haemoglobin), ``creat`` (creatinine) and
+        ``mspike`` (the size of the serum spike). ``months`` is the time to the first
+        ``event``: ``"progression"`` to a plasma cell malignancy, ``"death"`` or ``"censored"``.
+
+    Notes
+    -----
+    The data are those of Kyle and others (2002), as distributed with the R package survival
+    (``mgus2``), less the patients who lack a covariate.
+    """
+    return _read("mgus")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files(__package__).joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

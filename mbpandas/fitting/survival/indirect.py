@@ -1,0 +1,83 @@
+"""The anchored indirect comparison of a hazard ratio with a published one."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from mbpandas.errors import BalancingError, check_alpha, listing
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.inference.survival.indirect import Anchored
+
+# A coefficient of one of these levels is the comparator's ratio, the reverse of what is needed.
+COMPARATOR = re.compile(r"(?i)\[T\.(placebo|control|untreated|sham|(standard|usual)[ _]care)]")
+# Limits that are further than this share of their width from symmetry are not a ratio's.
+ASYMMETRY = 0.15
+
+
+def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any) -> Analysis:
+    """Subtract a published log ratio from the coefficient ``name``, and add its variance."""
+    if name not in analysis.names:
+        raise BalancingError(
+            f"Say which coefficient to compare, with parameter=: {listing(analysis.names, 12)}."
+        )
+    if found := COMPARATOR.search(name):
+        raise BalancingError(
+            f"{name} is the ratio of {found[1]!r} against the treatment, the reverse of a "
+            f"published one. Make it the reference, as in C(arm, Treatment({found[1]!r}))."
+        )
+    lower, middle, upper = _logs(ratio, limits)
+    error = (upper - lower) / (2 * NormalDist().inv_cdf(1 - check_alpha(alpha) / 2))
+    row = analysis.matrix[[analysis.names.index(name)]]
+    published = f"{ratio:g} ({math.exp(lower):g} to {math.exp(upper):g})"
+    note = (
+        f"The estimate is the coefficient {name!r} less the published log ratio, and their "
+        "variances are added (Bucher's method). Both ratios must be against the same "
+        "comparator, and the weights must balance all that modifies the effect."
+    )
+    return replace(
+        analysis,
+        title="Anchored indirect comparison",
+        estimator=Anchored(analysis.estimator, row, middle, error),
+        names=("log_hazard_ratio",),
+        matrix=np.eye(1),
+        facts=analysis.facts | {"Published ratio": published},
+        notes=(note, *analysis.notes),
+        checks=(*analysis.checks, partial(_lopsided, lower, middle, upper)),
+        known=None,
+    )
+
+
+def _logs(ratio: Any, limits: Any) -> tuple[float, float, float]:
+    figures = [min(limits), ratio, max(limits)] if np.shape(limits) == (2,) else []
+    if not (
+        figures
+        and all(
+            isinstance(value, numbers.Real) and 0 < float(value) < math.inf for value in figures
+        )
+        and figures[0] < ratio < figures[2]
+    ):
+        raise BalancingError(
+            "Give the published hazard ratio and its two limits, not their logarithms, as in "
+            f"against(0.75, (0.60, 0.94)). That is not {ratio!r} and {limits!r}."
+        )
+    return math.log(figures[0]), math.log(ratio), math.log(figures[2])
+
+
+def _lopsided(lower: float, middle: float, upper: float) -> Caution | None:
+    if abs((lower + upper) / 2 - middle) <= ASYMMETRY * (upper - lower):
+        return None
+    return caution(
+        "published_limits",
+        "The published limits are far from symmetric about their ratio on the log scale: they "
+        f"are centred on {math.exp((lower + upper) / 2):.3g}.",
+        "Check the three figures against their source.",
+    )

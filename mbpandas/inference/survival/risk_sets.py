@@ -1,0 +1,78 @@
+"""Who is at risk at each time. Sums over all risk sets take one pass over the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbpandas.sample import Array, Rows, pick
+
+# With late entry a risk set's total is a difference of sums, and is noise below this share.
+ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """Row i is at risk at ``times[start[i]:stop[i]]``. The rows keep their order."""
+
+    times: Array  # (T,) in increasing order
+    stop: Array  # (rows,)
+    start: Array | None = None  # None if all rows are at risk from the first time
+
+    @classmethod
+    def of(cls, time: Array, entry: Array | None = None) -> RiskSets:
+        """Return the risk sets at every exit time, for rows at risk on (entry, time]."""
+        times, place = np.unique(time, return_inverse=True)
+        if entry is None:
+            return cls(times, place + 1)
+        order, start = np.argsort(entry), np.empty_like(place)
+        start[order] = times.searchsorted(entry[order], "right")  # Quicker in order.
+        return cls(times, place + 1, start)
+
+    def take(self, rows: Rows) -> RiskSets:
+        """Return some rows' risk sets, at their own exit times."""
+        return RiskSets(self.times, self.stop[rows], pick(self.start, rows)).at_exits_of()
+
+    def at_exits_of(self, rows: Rows = slice(None)) -> RiskSets:
+        """Keep only the times at which the given rows exit."""
+        kept = np.zeros(len(self.times) + 1, bool)
+        kept[self.stop[rows]] = True
+        before = np.cumsum(kept)
+        start = None if self.start is None else before[self.start]
+        return RiskSets(self.times[kept[1:]], before[self.stop], start)
+
+    def exits(self, values: Array) -> Array:
+        """Sum over the rows whose last time at risk is each time."""
+        return np.bincount(self.stop, values, len(self.times) + 1)[1:]
+
+    def at_risk(self, values: Array) -> Array:
+        """Sum over the rows at risk at each time."""
+        net = self.exits(values)
+        if self.start is not None:
+            net -= np.bincount(self.start, values, len(self.times) + 1)[1:]
+        return from_the_end(net)
+
+    def staying(self, values: Array) -> Array:
+        """Sum over the rows that are at risk at each time and at the next."""
+        later = np.append(from_the_end(self.exits(values))[1:], 0)
+        if self.start is None:
+            return later
+        return later - from_the_end(np.bincount(self.start, values, len(self.times) + 1))[1:]
+
+    def at_exit(self, values: Array) -> Array:
+        """Give each row the value of its last time at risk."""
+        return np.append(0, values)[self.stop]
+
+    def while_at_risk(self, values: Array) -> Array:
+        """For each row, sum the values of the times at which it is at risk."""
+        running = np.append(0, np.cumsum(values))
+        totals = running[self.stop]
+        if self.start is not None:
+            totals -= running[self.start]
+        return totals
+
+
+def from_the_end(values: Array) -> Array:
+    """Return the sums from each position to the last."""
+    return np.cumsum(values[::-1])[::-1]
