@@ -12,7 +12,6 @@ from mbpandas.design.survival.follow_up import FollowUp
 from mbpandas.design.treatment import Arms
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters, parameters_of
-from mbpandas.inference.survival.cox import Cox
 from mbpandas.inference.survival.curves import Curve, Times, curve
 from mbpandas.inference.survival.dropout import Dropout, dropout_model
 from mbpandas.inference.survival.episodes import Episodes, EpisodeWeights
@@ -103,23 +102,18 @@ class Cohort:
         pairs = zip(self._row_times, self.fit.design.sample.arms, strict=True)
         return [curve(times, self.fit.weighting.weights[rows]) for times, rows in pairs]
 
-    def dropout_model(self, arm: int) -> Cox:
-        """Return an arm's model of dropout, which has no covariates without ``censoring=``."""
+    def _dropout(self, censoring: Censoring, arm: int) -> Dropout:
         times, rows = self._row_times[arm], self.fit.design.sample.arms[arm]
-        if self.censoring is None:
-            return dropout_model(times.sets, times.ended)
-        more, dropout = self.censoring.covariates, pick(self.censoring.dropout, rows)
-        return dropout_model(
+        more, dropout = censoring.covariates, pick(censoring.dropout, rows)
+        model = dropout_model(
             times.sets, times.ended, dropout, more.values[rows].T, more.offset[rows]
         )
+        return Dropout.of(model, self.follow_up.time[rows], pick(self.follow_up.entry, rows))
 
     @cached_property
     def episodes(self) -> Episodes:
-        arms, own = self.fit.design.sample.arms, self.follow_up
-        dropouts = tuple(
-            Dropout.of(self.dropout_model(arm), own.time[rows], pick(own.entry, rows))
-            for arm, rows in enumerate(arms if self.censoring else ())
-        )
+        arms, given = self.fit.design.sample.arms, self.censoring
+        dropouts = tuple(self._dropout(given, arm) for arm in range(len(arms))) if given else ()
         return Episodes(arms, dropouts, len(self.published.time) if self.published else 0)
 
     @cached_property

@@ -7,16 +7,16 @@ event's log hazard that the basis predicts, found by regressing martingale resid
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.inference.survival.cox import PartialLikelihood
-from mbpandas.inference.survival.dropout import dropout_model
-from mbpandas.inference.survival.risk_sets import RiskSets
+from mbpandas.inference.survival.curves import Curve
+from mbpandas.inference.survival.risk_sets import RiskSets, from_the_end
 from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.sample import Array, pick
 from mbpandas.weighting.problem import ArmWeights
@@ -36,6 +36,15 @@ class Prognosis:
     hazard: Array  # at the times of the arm's curve
     slope: Array
     scores: Array  # about their mean
+
+
+@dataclass(frozen=True, eq=False)
+class Movement:
+    """Dropout, or late entry, in one arm."""
+
+    weights: Array  # of the rows that move
+    residuals: Array  # every row's martingale residual, times its weight
+    exposure: Callable[[Array], Array]  # gives some rows' `Dependence.exposure`
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +89,10 @@ def find_selection(cohort: Cohort, residuals: Callable[[], Array] | None) -> Sel
             for competing in causes
             if own.weights @ (own.times.ended & (own.times.event != competing)) > 0
         ]
-        if cohort.censoring:
-            leaving = cohort.weights.dropouts[arm].full.fitted
-        else:
-            leaving = cohort.dropout_model(arm).fitted(own.weights)
-        dropout += _dependences(cohort, each, leaving, alpha, backwards=False)
+        dropout += _dependences(cohort, each, _dropping_out(cohort, arm), alpha)
         if cohort.follow_up.entry is None:
             continue
-        # Backwards in time, entering is dropping out.
-        time, start = cohort.follow_up.time[rows], cohort.follow_up.entry[rows]
-        sets = RiskSets.of(-start, -time)
-        entering = dropout_model(sets, np.zeros(len(time), bool)).fitted(own.weights)
-        entry += _dependences(cohort, each, entering, alpha, backwards=True)
+        entry += _dependences(cohort, each, _entering(own), alpha)
         shifts += [_before_entry(cohort, each)] if each and own.times.event.any() else []
     return Selection(dropout, entry, _widest(shifts))
 
@@ -113,43 +114,68 @@ def _prognosis(cohort: Cohort, arm: int, competing: bool, residuals: Array | Non
     )
 
 
+def _dropping_out(cohort: Cohort, arm: int) -> Movement:
+    """Return the dropouts of an arm, net of any model of them."""
+    own = cohort.row_curves[arm]
+    sets, ended = own.times.sets, own.times.ended
+    moved = ~ended & (sets.stop < len(sets.times))
+    hazard = sets.exits(own.weights * moved) * own.per_survivor
+    if cohort.censoring:
+        model = cohort.weights.dropouts[arm].full.fitted
+        moved, residuals = model.model.events, model.martingale_residuals
+    else:  # A row is not at risk of dropping out at the time of its event.
+        residuals = moved - replace(sets, stop=sets.stop - ended).while_at_risk(hazard)
+    before = partial(_hazard_before_exit, sets, hazard)
+    return Movement(own.weights[moved], own.weights * residuals, before)
+
+
+def _hazard_before_exit(sets: RiskSets, hazard: Array, rows: Array) -> Array:
+    return RiskSets(sets.times, sets.stop[rows] - 1, pick(sets.start, rows)).while_at_risk(
+        hazard
+    )
+
+
+def _entering(own: Curve) -> Movement:
+    """Return the late entries of an arm. Backwards in time, entering is dropping out."""
+    sets = own.times.sets
+    hazard = sets.entries(own.weights)[:-1] * own.per_risk_set
+    later = np.append(from_the_end(hazard), 0)
+    return Movement(
+        own.weights[np.asarray(sets.start) > 0],
+        own.weights * (1 - sets.while_at_risk(hazard)),
+        lambda rows: later[sets.stop[rows]],
+    )
+
+
 def _dependences(
-    cohort: Cohort,
-    each: list[Prognosis],
-    model: PartialLikelihood,
-    alpha: float,
-    backwards: bool,
+    cohort: Cohort, each: list[Prognosis], moves: Movement, alpha: float
 ) -> Iterator[Dependence]:
-    """Test whether the residuals of a model of dropout go with each prognosis.
+    """Test whether the residuals of dropout, or of entry, go with each prognosis.
 
     They are uncorrelated with an event's residuals, so the same rows can serve for both.
     """
-    fit, sets, leavers, weights = (
-        cohort.fit,
-        model.model.sets,
-        model.model.events,
-        model.weights,
-    )
-    if len(leavers) < FEWEST or not each:
+    if len(moves.weights) < FEWEST or not each:
         return
-    rows, leaving = fit.design.sample.arms[each[0].arm], weights * model.martingale_residuals
+    fit, arm = cohort.fit, each[0].arm
+    rows, weights = fit.design.sample.arms[arm], cohort.row_curves[arm].weights
     clusters = pick(fit.design.sample.cluster, rows)
-    units = len(leavers) if clusters is None else np.count_nonzero(np.bincount(clusters))
-    critical = t_quantiles(alpha, np.array([max(units - 1, 1)]))[0]
+    units = len(moves.weights) if clusters is None else np.count_nonzero(np.bincount(clusters))
+    critical, by_column = t_quantiles(alpha, np.array([max(units - 1, 1)]))[0], None
     for own in each:
-        terms = leaving * own.scores
-        if not terms.sum() ** 2 > critical**2 * second_moments(terms[None], clusters).item():
+        terms = moves.residuals * own.scores
+        if not (total := terms.sum()) ** 2 > critical**2 * second_moments(
+            terms[None], clusters
+        ):
             continue
-        shares = own.slope * fit.weighting.plain.points(own.arm).total(leaving) * terms.sum()
-        hazard = np.average(model.risk, weights=weights) * model.cumulative_hazard
-        before = 0 if sets.start is None else hazard[sets.start[own.events]]
+        if by_column is None:
+            by_column = fit.weighting.plain.points(arm).total(moves.residuals)
         yield Dependence(
-            own.arm,
-            fit.design.names[int(shares.argmax())],
-            terms.sum() / weights[leavers].sum(),
+            arm,
+            fit.design.names[int(np.argmax(own.slope * by_column * total))],
+            total / moves.weights.sum(),
             cohort.follow_up.time[rows][own.events],
             weights[own.events],
-            np.asarray(before) if backwards else hazard[sets.stop[own.events]] - before,
+            moves.exposure(own.events),
         )
 
 
@@ -160,13 +186,9 @@ def _before_entry(cohort: Cohort, each: list[Prognosis]) -> tuple[float, float]:
     variance of the logarithm of the arm's hazard.
     """
     first, curve = each[0], cohort.row_curves[each[0].arm]
-    weights, start = curve.weights, curve.times.sets.start
-    shift = sum(
-        (weights * first.scores)
-        @ own.scores
-        * (weights @ np.append(0, own.hazard).cumsum()[start])
-        for own in each
-    )
+    weights = curve.weights
+    waiting = from_the_end(curve.times.sets.entries(weights))[1:]  # The weight yet to enter.
+    shift = sum((weights * first.scores) @ own.scores * (waiting @ own.hazard) for own in each)
     events = weights[first.events]
     return shift, events @ events / events.sum() ** 2
 

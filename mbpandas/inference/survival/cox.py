@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.survival.risk_sets import ROUNDING, RiskSets
+from mbpandas.inference.survival.risk_sets import ROUNDING, RiskSets, in_order
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.memo import cached_property
 from mbpandas.sample import Array
@@ -45,7 +45,7 @@ class Cox:
         sets = sets.at_exits_of(events)
         centred = columns - columns.mean(axis=1, keepdims=True)
         shift = offset - offset.mean() if offset is not None and offset.any() else 0.0
-        return cls(sets, events[np.argsort(sets.stop[events])], centred, efron, shift)
+        return cls(sets, events[in_order(sets.stop[events])[0]], centred, efron, shift)
 
     @property
     def has_ties(self) -> bool:

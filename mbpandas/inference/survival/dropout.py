@@ -22,19 +22,14 @@ RIDGE = 0.1
 
 
 def dropout_model(
-    sets: RiskSets,
-    ended: Array,
-    dropout: Array | None = None,
-    columns: Array | None = None,
-    offset: Array | None = None,
+    sets: RiskSets, ended: Array, dropout: Array | None, columns: Array, offset: Array
 ) -> Cox:
-    """Return an arm's model. By default every censored row has dropped out.
+    """Return an arm's model. Without ``dropout``, every censored row has dropped out.
 
     Those censored at the arm's last time have reached the end of the study instead. A row with
     an event is not at risk of dropping out at the same time.
     """
     dropout = (~ended if dropout is None else dropout) & (sets.stop < len(sets.times))
-    columns = np.empty((0, len(ended))) if columns is None else columns
     columns = columns[np.ptp(columns, axis=1) > 0]
     scaled = columns / columns.std(axis=1, keepdims=True)
     model = Cox.of(replace(sets, stop=sets.stop - ended), dropout, scaled, True, offset)

@@ -23,12 +23,15 @@ class RiskSets:
     @classmethod
     def of(cls, time: Array, entry: Array | None = None) -> RiskSets:
         """Return the risk sets at every exit time, for rows at risk on (entry, time]."""
-        times, place = np.unique(time, return_inverse=True)
+        order, ordered = in_order(time)
+        new, stop = np.append(True, ordered[1:] != ordered[:-1]), np.empty(len(time), np.intp)
+        times, stop[order] = ordered[new], np.cumsum(new)
         if entry is None:
-            return cls(times, place + 1)
-        order, start = np.argsort(entry), np.empty_like(place)
-        start[order] = times.searchsorted(entry[order], "right")  # Quicker in order.
-        return cls(times, place + 1, start)
+            return cls(times, stop)
+        late, start = np.flatnonzero(entry >= times[0]), np.zeros(len(time), np.intp)
+        order, ordered = in_order(entry[late])
+        start[late[order]] = times.searchsorted(ordered, "right")  # Quicker in order.
+        return cls(times, stop, start)
 
     def take(self, rows: Rows) -> RiskSets:
         """Return some rows' risk sets, at their own exit times."""
@@ -46,11 +49,16 @@ class RiskSets:
         """Sum over the rows whose last time at risk is each time."""
         return np.bincount(self.stop, values, len(self.times) + 1)[1:]
 
+    def entries(self, values: Array) -> Array:
+        """Sum over the rows whose first time at risk is each time, and then over any others."""
+        start = np.zeros_like(self.stop) if self.start is None else self.start
+        return np.bincount(start, values, len(self.times) + 1)
+
     def at_risk(self, values: Array) -> Array:
         """Sum over the rows at risk at each time."""
         net = self.exits(values)
         if self.start is not None:
-            net -= np.bincount(self.start, values, len(self.times) + 1)[1:]
+            net -= self.entries(values)[1:]
         return from_the_end(net)
 
     def staying(self, values: Array) -> Array:
@@ -58,7 +66,7 @@ class RiskSets:
         later = np.append(from_the_end(self.exits(values))[1:], 0)
         if self.start is None:
             return later
-        return later - from_the_end(np.bincount(self.start, values, len(self.times) + 1))[1:]
+        return later - from_the_end(self.entries(values))[1:]
 
     def at_exit(self, values: Array) -> Array:
         """Give each row the value of its last time at risk."""
@@ -66,11 +74,29 @@ class RiskSets:
 
     def while_at_risk(self, values: Array) -> Array:
         """For each row, sum the values of the times at which it is at risk."""
-        running = np.append(0, np.cumsum(values))
+        running = np.zeros(len(values) + 1)
+        np.cumsum(values, out=running[1:])
         totals = running[self.stop]
         if self.start is not None:
             totals -= running[self.start]
         return totals
+
+
+def in_order(values: Array) -> tuple[Array, Array]:
+    """Return the order that sorts numbers of at least 0, and the sorted numbers.
+
+    Sorting is several times quicker than argsort, which jumps about in memory. So each row's
+    position rides in the last bits of its number, and a second sort mends the near ties.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    keys = values.astype(float).view(np.int64)
+    keys &= ~mask
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= mask
+    ordered = values[keys]
+    mended = np.argsort(ordered, kind="stable")
+    return keys[mended], ordered[mended]
 
 
 def from_the_end(values: Array) -> Array:
