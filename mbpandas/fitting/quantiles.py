@@ -13,6 +13,7 @@ from itertools import compress
 import numpy as np
 
 from mbpandas.design.design import Design
+from mbpandas.sample import Array
 from mbpandas.weighting.problem import Settings
 from mbpandas.weighting.strata import fit_weights
 
@@ -39,6 +40,23 @@ def with_bounds_settled(design: Design) -> Design:
     # Several arms are balanced on it all the same, to make them alike.
     emphasis = 1.0 * ~free if len(sample.arms) == 1 and free.any() else None
     sample = replace(sample, external=external, emphasis=emphasis)
-    return replace(
-        design, sample=sample, bounded=(), unbound=tuple(compress(design.names, free))
+    # An arm that does not vary in such a column cannot be made alike, and need not be.
+    idle = free & np.any([np.ptp(sample.basis[rows], axis=0) == 0 for rows in sample.arms], 0)
+    unbound = tuple(compress(design.names, free & ~idle))
+    design = replace(design, sample=sample, bounded=(), unbound=unbound)
+    return (
+        _with_columns(design, np.flatnonzero(~idle)) if 0 < idle.sum() < len(idle) else design
     )
+
+
+def _with_columns(design: Design, kept: Array) -> Design:
+    """Keep some columns, for new rows too. A target of means has no products among them."""
+    recipe, places = design.recipe, kept.tolist()
+    if recipe is not None:
+        columns = {
+            k: places.index(v) if isinstance(v, int) else v for k, v in recipe.columns.items()
+        }
+        recipe = replace(
+            recipe, columns=columns, kept=(tuple(recipe.kept[0][j] for j in places),)
+        )
+    return replace(design.with_columns(kept), recipe=recipe)

@@ -92,7 +92,8 @@ class JointTest(NamedEstimates):
     def _with_test(self, summary: Summary) -> Summary:
         note = (
             f"Test that all arms have the same hazard: chi-squared = {self.statistic:.2f} on "
-            f"{len(self._estimates.names)} df, p = {self.pvalue:.3f}."
+            f"{len(self._estimates.names)} df, p = {self.pvalue:.3f}"
+            + (", from the F distribution, which allows for few events." if self.use_t else ".")
         )
         first = sum(own.startswith("Caution") for own in summary.notes)
         return replace(summary, notes=[*summary.notes[:first], note, *summary.notes[first:]])

@@ -189,6 +189,19 @@ def test_which_rows_count_as_dropouts():
     assert np.isfinite(spared.risk(15).conf_int()).all(axis=None)
 
 
+def test_a_row_that_stays_against_the_odds_is_told_and_spoils_no_bootstrap():
+    frame = cohort(300).assign(entry=0)
+    odd = frame.query("cause == 1").time.idxmax()
+    frame.loc[odd, ["x", "s"]] = 12, 1e-4
+    res = crude(frame, sample_weight="s")
+    found, tamed = (follow(frame, res, censoring=x).cox() for x in ("x", "np.minimum(x, 0.5)"))
+    assert "dropout_weights" in {c.kind for c in found.cautions} - {
+        c.kind for c in tamed.cautions
+    }
+    with lenient():
+        assert np.isfinite(found.bootstrap(20, seed=0).bse).all()
+
+
 def test_several_arms_strata_and_dropout_match_finite_differences():
     frame, step = cohort(150, arms=3, seed=1), 1e-5
 
@@ -279,6 +292,8 @@ def test_bad_follow_up_names_the_rows_or_the_values(res):
             res.survival(time, event, **options)
     with warned(mbpandas.DataWarning, "no row is censored"):
         res.survival(time, MGUS.died + 1, cause=2)
+    with warned(mbpandas.DataWarning, "'lost to follow-up' is taken as a competing cause"):
+        res.survival(time, LABELS.mask(third, "lost to follow-up"), cause="death")
     found = res.survival(time, cause, cause=1)
     with refused("must be a number in the same unit"):
         found.risk(pd.Timedelta(days=3))

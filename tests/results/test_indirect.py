@@ -28,6 +28,9 @@ def test_the_anchored_comparison_is_buchers(trial):
     assert_allclose(found.bootstrap(200, seed=0).bse, found.bse, rtol=0.15)
     assert_allclose(pool([own] * 2).against(0.75, (0.6, 0.94)).bse, found.bse)
     assert own.against(0.75, (0.6, 0.94), alpha=0.1).bse.iloc[0] > found.bse.iloc[0]
+    chained = found.against(0.75, (0.6, 0.94))
+    assert_allclose(chained.bse, np.hypot(found.bse, error), rtol=1e-6)
+    assert chained.df.iloc[0] > found.df.iloc[0]
     assert [c.kind for c in own.against(0.9, (0.6, 0.94)).cautions] == ["published_limits"]
 
 
@@ -63,6 +66,7 @@ def test_what_cannot_be_compared_is_refused(trial):
         "the reverse": lambda: trial.cox("arm", labelled).against(0.75, (0.6, 0.94)),
         "parameter=": lambda: trial.cox("hormon + meno", GBSG).against(0.75, (0.6, 0.94)),
         "not their logarithms": lambda: own.against(-0.29, (-0.51, -0.06)),
+        "not between": lambda: own.against(1 / 0.75, (0.6, 0.94)),
         "its two limits": lambda: own.against(0.75, 0.11),
         "have arms already": lambda: unanchored.against(THEIRS.time, THEIRS.status),
         "have no covariates": lambda: unanchored.cox("age"),
@@ -71,5 +75,15 @@ def test_what_cannot_be_compared_is_refused(trial):
     }.items():
         with refused(phrase):
             call()
+    months = trial.against(THEIRS.time / 30, THEIRS.status).cox()
+    assert "time_units" in [caution.kind for caution in months.cautions]
     mended = trial.cox("C(arm, Treatment('placebo'))", labelled).against(0.75, (0.6, 0.94))
     assert_allclose(mended.params, own.against(0.75, (0.6, 0.94)).params)
+
+
+def test_a_bound_that_one_arm_meets_with_no_rows_is_no_imbalance():
+    frame = GBSG.assign(nodes=GBSG.nodes.mask((GBSG.hormon == 0) & (GBSG.index < 4), 0))
+    res = frame.mbal.fit("hormon ~ nodes + age", target={"nodes": {"q1": 1}, "age": 55})
+    above = (res.weights * (frame.nodes > 1)).groupby(frame.hormon).sum()
+    assert not res.cautions and (above < 0.7501).all()
+    assert_allclose(res.weights_for(frame), res.weights)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +20,11 @@ from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.sample import Array
 
 REMEDY = "Leave those rows out, and fit again."
-# Any other label is a cause. A guess at words such as "alive" or "lost" could be wrong.
-CENSORED = ("0", "censor", "censored", "censoring")
+# Only 0 and labels that begin with "censor" are censoring. These get a warning, as a guess
+# could be wrong.
+LIKE_CENSORING = re.compile(
+    r"(?i)censor|\b(alive|living|lost|ltfu|withdr|drop|unknown|admin|none|no.event|ongoing|end.of)"
+)
 DAY = 86_400  # seconds
 
 
@@ -90,7 +94,8 @@ def read_follow_up(
     if cause is None:
         found = replace(found, event=_flags(design, series))
     else:
-        found = _with_causes(found, read_labels(design, series), decoded(cause))
+        remedy = "If those rows had no event, fill it with 'censored', or 0."
+        found = _with_causes(found, read_labels(design, series, remedy), decoded(cause))
     if entry is None:
         return found
     entries, name, same_unit = _times(design, entry, "entry")
@@ -160,10 +165,10 @@ def _times(design: Design, values: Any, role: str) -> tuple[Array, str, bool]:
     return times, name, spans
 
 
-def read_labels(design: Design, series: pd.Series) -> Labels:
+def read_labels(design: Design, series: pd.Series, remedy: str = REMEDY) -> Labels:
     """Return such values as categories, on the design's rows."""
     labels = take(as_labels(str(series.name), series), design.rows)
-    require_complete(design, str(series.name), labels, REMEDY)
+    require_complete(design, str(series.name), labels, remedy)
     return as_labels("", labels)
 
 
@@ -187,7 +192,9 @@ def _flags(design: Design, series: pd.Series) -> Array:
 def _several_causes(name: str, levels: tuple[Any, ...], where: str) -> BalancingError:
     causes = [level for level in levels if not _is_censoring(level)]
     advice = f"If those are causes, name the one of interest, as in cause={causes[0]!r}."
-    if len(levels) == 2:
+    if any(isinstance(level, float) for level in levels):
+        advice = "The time comes first, and then the event."
+    elif len(levels) == 2:
         advice = f"For one kind of event, write df[{name!r}] == {levels[-1]!r}."
     return BalancingError(
         f"The event {name!r} must be 1 for an event and 0 for censoring{where}. It holds "
@@ -196,7 +203,7 @@ def _several_causes(name: str, levels: tuple[Any, ...], where: str) -> Balancing
 
 
 def _is_censoring(level: Any) -> bool:
-    return level == 0 or str(level).lower() in CENSORED
+    return level == 0 or level == "0" or str(level).lower().startswith("censor")
 
 
 def _with_causes(found: FollowUp, labels: Labels, cause: Any) -> FollowUp:
@@ -230,6 +237,12 @@ def _with_causes(found: FollowUp, labels: Labels, cause: Any) -> FollowUp:
             f"{listing(causes, 8) or 'none'}."
         )
     others = tuple(c for c in causes if c != matches[0])
+    if doubtful := [c for c in others if LIKE_CENSORING.search(str(c))]:
+        warn(
+            f"In {name!r}, {listing(doubtful)} is taken as a competing cause. If those rows "
+            "could still have the event, rename it to 'censored'.",
+            DataWarning,
+        )
     event, competing = (labels.recoded(own).codes >= 0 for own in (matches[:1], others))
     return replace(
         found,

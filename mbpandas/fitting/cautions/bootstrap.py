@@ -33,7 +33,8 @@ def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
         and settings.deltas == (DEFAULT_DELTA,)
         and not settings.max_gmim
     ):
-        remedy = "Merge rare levels, or leave terms out of the model."
+        models = " or of censoring=" * ("Dropout model" in bootstrap.analysis.facts)
+        remedy = f"Merge rare levels, or leave terms out of the model{models}."
     return caution(
         "failed_replicates",
         f"{bootstrap.failed:,} of {bootstrap.reps:,} bootstrap replicates had no solution and "

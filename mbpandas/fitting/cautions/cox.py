@@ -62,7 +62,11 @@ def not_proportional(
     early, late = np.exp(logs[j] + np.array([-0.5, 0.5]) * changes[j])
     times = model.sets.times[model.sets.stop[model.events] - 1]
     first, third = np.quantile(times, [0.25, 0.75])
-    name = analysis.names[j].replace("log_hazard_ratio", "the hazard ratio")
+    name = (
+        analysis.names[j]
+        .replace("log_hazard_ratio", "the hazard ratio")
+        .replace(": ", " where ")
+    )
     area = "rmst" if cohort.follow_up.competing is None else "time_lost"
     remedy = f"risk(t) and {area}(t) compare the arms without that assumption."
     if not cohort.parameters.contrasts:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from decimal import ROUND_CEILING
 from functools import partial
 
@@ -15,26 +16,48 @@ from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.selection import Dependence, Selection, find_selection
 from mbpandas.inference.survival.curves import Curve
 from mbpandas.sample import Array
+from mbpandas.weighting.imbalance import effective_size
 
 # A bias calls for a caution from this many standard errors on.
 MATTERS = 0.4
+# Weights for dropout may divide an arm's effective events by this much.
+MOST_LOSS = 4
+# Weeks and months are the closest units, at 4.3 to 1.
+OTHER_UNIT = 4
 
 
 def follow_up_checks(
-    cohort: Cohort, horizon: float = np.inf, residuals: Callable[[], Array] | None = None
+    cohort: Cohort,
+    horizon: float = np.inf,
+    residuals: Callable[[], Array] | None = None,
+    adjusted: Iterable[str] = (),
 ) -> tuple[Callable[[], Caution | None], ...]:
-    """Return the checks of dropout and entry. A model with covariates gives its residuals."""
-    found = partial(_selection, cohort, residuals)
+    """Return the checks of dropout and entry.
+
+    A model with covariates gives its residuals, and the names of its columns.
+    """
+    found = partial(_selection, cohort, residuals, tuple(adjusted))
     return (
         partial(informative_dropout, cohort, found, horizon),
         partial(informative_entry, cohort, found, horizon),
+        partial(uneven_dropout_weights, cohort, horizon),
+        partial(other_time_scale, cohort),
     )
 
 
-def _selection(cohort: Cohort, residuals: Callable[[], Array] | None) -> Selection:
-    return cohort.memo.once(
+def _selection(
+    cohort: Cohort, residuals: Callable[[], Array] | None, adjusted: tuple[str, ...]
+) -> Selection:
+    found = cohort.memo.once(
         ("selection", residuals), partial(find_selection, cohort, residuals)
     )
+    # A model may be selected on its own covariates. What they leave in one arm is no such bias.
+    known = {name.partition("[")[0] for name in adjusted}
+    dropout, entry = (
+        [own for own in each if own.column.partition("[")[0] not in known]
+        for each in (found.dropout, found.entry)
+    )
+    return replace(found, dropout=dropout, entry=entry)
 
 
 def _worst(cohort: Cohort, what: str, found: list[Dependence], horizon: float) -> str | None:
@@ -86,6 +109,41 @@ def informative_entry(
     )
 
 
+def uneven_dropout_weights(cohort: Cohort, horizon: float) -> Caution | None:
+    """Point out weights for dropout under which a few events count for most of an arm's."""
+    arms = cohort.curves[len(cohort.curves) - len(cohort.row_curves) :]
+    names = cohort.fit.design.sample.arm_names if cohort.censoring else ()
+    for name, *curves in zip(names, cohort.row_curves, arms, strict=False):
+        counted = [
+            c.weights[c.times.ended & (c.times.sets.at_exit(c.times.sets.times) <= horizon)]
+            for c in curves
+        ]
+        before, after = (effective_size(w / w.max()) if w.any() else 0 for w in counted)
+        if after < before / MOST_LOSS:
+            return caution(
+                "dropout_weights",
+                f"In {name}, the weights for dropout leave {after:.1f} effective events of "
+                f"{before:.1f}: a few rows stayed that the model expected to drop out.",
+                "Give censoring= fewer covariates, or cap those that have extreme values.",
+            )
+    return None
+
+
+def other_time_scale(cohort: Cohort) -> Caution | None:
+    """Point out another study whose times seem to be in another unit."""
+    if cohort.published is None:
+        return None
+    ours, theirs = cohort.follow_up.time.max(), cohort.published.time.max()
+    if max(ours, theirs) < OTHER_UNIT * min(ours, theirs):
+        return None
+    return caution(
+        "time_units",
+        f"Follow-up ends at {ours:.4g} in the sample, and at {theirs:.4g} in the published "
+        "rows.",
+        "Check that the two are in the same unit.",
+    )
+
+
 def thin_start(cohort: Cohort) -> Caution | None:
     """Point out an arm that has hardly anyone at risk for a while after the first entry."""
     if (entry := cohort.follow_up.entry) is None:
@@ -104,8 +162,8 @@ def _thin_start(cohort: Cohort, entry: Array) -> Caution | None:
     start = rounded(max(time for time, _ in found.values()), ROUND_CEILING)
     return caution(
         "thin_risk_set",
-        f"Hardly anyone has entered {listing(thin, quote=False)} before {start}. One event "
-        "there, or one that nobody was present to show, moves the whole curve.",
+        f"Before {start}, hardly anyone is at risk where {listing(thin, quote=False)}. One "
+        "event then, or one that nobody was present to show, moves the whole curve.",
         f"Start at {start}{' days' * cohort.follow_up.in_days}: fit the rows whose time is "
         "later, and raise their earlier entries to it with clip().",
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.survival.follow_up import read_published
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.follow_up import follow_up_checks, thin_start
 from mbpandas.fitting.cautions.record import Caution, present
@@ -76,8 +76,11 @@ class SurvivalAnalysis:
             notes.append(f"risk() and time_lost() are for {rows.event_title} alone.")
         elif rows.competing is not None:
             notes.append(
-                "The risk is the cumulative incidence, by Aalen and Johansen's method."
+                "The risk is the cumulative incidence, by Aalen and Johansen's method. "
+                f"Competing events: {listing(rows.other_causes, 8)}."
             )
+        if area and complement and cohort.origin > 0:
+            notes.append(f"Each mean includes the {cohort.origin:.4g} before the first entry.")
         analysis = on_cohort(
             cohort,
             f"{start} {when}",

@@ -128,7 +128,7 @@ def _analysis(
         else partial(omitted_from_model, cohort.fit, rows.time_name, residuals),
         partial(coarse_ties, cohort, model, analysis),
         partial(not_proportional, cohort, model, analysis, arms),
-        *follow_up_checks(cohort, residuals=None if plain_model else residuals),
+        *follow_up_checks(cohort, np.inf, None if plain_model else residuals, names),
     )
 
 

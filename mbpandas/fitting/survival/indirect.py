@@ -38,8 +38,11 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
     error = (upper - lower) / (2 * NormalDist().inv_cdf(1 - check_alpha(alpha) / 2))
     row = analysis.matrix[[analysis.names.index(name)]]
     published = f"{ratio:g} ({math.exp(lower):g} to {math.exp(upper):g})"
+    facts = {"Our coefficient": name, "Published ratio": published}
+    if earlier := analysis.facts.get("Published ratio"):
+        facts = {"Published ratio": f"{earlier}; {published}"}
     note = (
-        f"The estimate is the coefficient {name!r} less the published log ratio, and their "
+        "The estimate is our coefficient less the published log ratio, and their "
         "variances are added (Bucher's method). Both ratios must be against the same "
         "comparator, and the weights must balance all that modifies the effect."
     )
@@ -49,25 +52,24 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
         estimator=Anchored(analysis.estimator, row, middle, error),
         names=("log_hazard_ratio",),
         matrix=np.eye(1),
-        facts=analysis.facts | {"Published ratio": published},
-        notes=(note, *analysis.notes),
+        facts=analysis.facts | facts,
+        notes=tuple(dict.fromkeys([note, *analysis.notes])),
         checks=(*analysis.checks, partial(_lopsided, lower, middle, upper)),
         known=None,
     )
 
 
 def _logs(ratio: Any, limits: Any) -> tuple[float, float, float]:
-    figures = [min(limits), ratio, max(limits)] if np.shape(limits) == (2,) else []
-    if not (
-        figures
-        and all(
-            isinstance(value, numbers.Real) and 0 < float(value) < math.inf for value in figures
-        )
-        and figures[0] < ratio < figures[2]
-    ):
+    figures = [limits, ratio] if np.shape(limits) != (2,) else [min(limits), ratio, max(limits)]
+    example = "as in against(0.75, (0.60, 0.94))"
+    if len(figures) < 3 or not all(isinstance(value, numbers.Real) for value in figures):
+        raise BalancingError(f"Give the published hazard ratio and its two limits, {example}.")
+    if not all(0 < value < math.inf for value in figures):
+        raise BalancingError(f"Give the ratio and its limits, not their logarithms, {example}.")
+    if not figures[0] < ratio < figures[2]:
         raise BalancingError(
-            "Give the published hazard ratio and its two limits, not their logarithms, as in "
-            f"against(0.75, (0.60, 0.94)). That is not {ratio!r} and {limits!r}."
+            f"The ratio {ratio:g} is not between its limits, {figures[0]:g} and "
+            f"{figures[2]:g}. If you invert a ratio, invert its limits too."
         )
     return math.log(figures[0]), math.log(ratio), math.log(figures[2])
 

@@ -19,6 +19,8 @@ from mbpandas.sample import Array
 
 # If Newton's method needs more steps than this, the estimate is taken to be infinite.
 MAX_STEPS = 50
+# Rows without weight do not restrain a model, so their risks need a bound against overflow.
+LARGEST_LOG = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,8 @@ class PartialLikelihood:
 
     @cached_property
     def risk(self) -> Array:
-        return np.exp(np.dot(self.beta, self.model.columns) + self.model.offset)
+        logs = np.dot(self.beta, self.model.columns) + self.model.offset
+        return np.exp(np.minimum(logs, LARGEST_LOG, out=logs), out=logs)
 
     @cached_property
     def _weighted(self) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.inference.survival.cox import Cox, PartialLikelihood
+from mbpandas.inference.survival.cox import LARGEST_LOG, Cox, PartialLikelihood
 from mbpandas.inference.survival.risk_sets import RiskSets
 from mbpandas.sample import Array
 
@@ -73,7 +73,8 @@ class Dropout:
         """Fit the model under the arm's balancing weights."""
         marginal = replace(self.model, columns=self.model.columns[:0], offset=0.0)
         full, plain = (self._inverse(m.fitted(weights)) for m in (self.model, marginal))
-        return DropoutWeights(self, weights, np.exp(full.logs - plain.logs), full, plain)
+        logs = np.minimum(full.logs - plain.logs, LARGEST_LOG)
+        return DropoutWeights(self, weights, np.exp(logs), full, plain)
 
     def _inverse(self, fitted: PartialLikelihood) -> InverseChance:
         hazard, risk = fitted.cumulative_hazard, fitted.risk[self.row]

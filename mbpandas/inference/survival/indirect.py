@@ -25,4 +25,12 @@ class Anchored:
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         own = self.estimator.linear(weights, target_share)
         values, slopes = self.row @ own.values - self.published, self.row @ own.slopes
-        return Linearization(values, slopes, outside=np.array([[self.error]]))
+        outside = np.array([[self.error]])
+        if own.outside is not None:  # Comparisons can be chained, and each adds its variance.
+            earlier = self.row @ own.outside
+            outside = (
+                np.hypot(earlier, outside)
+                if earlier.size == 1
+                else np.hstack([earlier, outside])
+            )
+        return Linearization(values, slopes, outside=outside)
