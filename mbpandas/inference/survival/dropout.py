@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.inference.survival.cox import LARGEST_LOG, Cox, PartialLikelihood
+from mbpandas.inference.survival.cox import Cox, PartialLikelihood
 from mbpandas.inference.survival.risk_sets import RiskSets
 from mbpandas.sample import Array
 
@@ -19,6 +19,8 @@ from mbpandas.sample import Array
 INTERVALS = 24
 # A penalty worth this many dropouts keeps the model finite where a category has none.
 RIDGE = 0.1
+# A row with next to no weight does not restrain the model, so its factor needs a bound.
+LARGEST_FACTOR = 1e6
 
 
 def dropout_model(
@@ -73,7 +75,7 @@ class Dropout:
         """Fit the model under the arm's balancing weights."""
         marginal = replace(self.model, columns=self.model.columns[:0], offset=0.0)
         full, plain = (self._inverse(m.fitted(weights)) for m in (self.model, marginal))
-        logs = np.minimum(full.logs - plain.logs, LARGEST_LOG)
+        logs = np.minimum(full.logs - plain.logs, np.log(LARGEST_FACTOR))
         return DropoutWeights(self, weights, np.exp(logs), full, plain)
 
     def _inverse(self, fitted: PartialLikelihood) -> InverseChance:
@@ -130,6 +132,7 @@ class DropoutWeights:
     def row_slopes(self, slopes: Array) -> Array:
         """Turn derivatives in the episodes' weights into those in the rows', model and all."""
         by_log = slopes * self.factors * self.row_weights[self.dropout.row]
+        by_log[self.factors > 0.999 * LARGEST_FACTOR] = 0
         model = self._through(self.full, by_log) - self._through(self.marginal, by_log)
         return self.by_row(slopes) + model
 
