@@ -23,7 +23,7 @@ lint: $(VENV)/has-lint
 
 # ARGS=--write puts the figures of the next four into the docs.
 bench: $(VENV)/has-bench
-	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python benchmarks/out_of_core.py $(ARGS)
 
 # ARGS='--acic FOLDER' adds the ACIC data sets.

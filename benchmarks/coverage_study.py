@@ -11,12 +11,16 @@ import zlib
 import numpy as np
 
 import mbpandas
-from benchmarks import analysis_designs, attrition_designs, cohort_designs
+from benchmarks import analysis_designs, attrition_designs, cohort_designs, panel_designs
 from benchmarks.interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
 from benchmarks.record import hardware, markdown, publish
 
 EVERY_DESIGN = (
-    DESIGNS | analysis_designs.DESIGNS | cohort_designs.DESIGNS | attrition_designs.DESIGNS
+    DESIGNS
+    | analysis_designs.DESIGNS
+    | cohort_designs.DESIGNS
+    | attrition_designs.DESIGNS
+    | panel_designs.DESIGNS
 )
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
 BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]

@@ -369,7 +369,12 @@ def _run(design, seed):
     frame, more = drawn if isinstance(drawn, tuple) else (drawn, {})
     with warnings.catch_warnings(record=True, action="always"):
         try:
-            res = frame.mbal.fit(frame.attrs["formula"], outcome="y", **design.options | more)
+            if "fit" in frame.attrs:  # A panel or a dose.
+                res = frame.attrs["fit"](frame)
+            else:
+                res = frame.mbal.fit(
+                    frame.attrs["formula"], outcome="y", **design.options | more
+                )
             if "analysis" in frame.attrs:
                 frame.attrs["analyse"] = ANALYSES[frame.attrs["analysis"]]
             fit, res = res, frame.attrs.get("analyse", lambda res, frame: res)(res, frame)
@@ -381,7 +386,7 @@ def _run(design, seed):
         lower, upper = limits[judged]
         # Cautions take time to find, so they are read only where they count.
         read = (
-            "told" in design.least
+            "told" in design.least | design.most
             or "later cautions" in design.most
             or not lower <= truth <= upper
         )
@@ -413,7 +418,7 @@ def measure(design, runs=None, seed=0, n_jobs=1):
         "coverage": covered.mean(),
         "width": lengths.mean() / (3.92 * rmse),
         "median width": np.median(lengths) / (3.92 * rmse),
-        "told": told.mean() if "told" in design.least else np.nan,
+        "told": told.mean() if "told" in design.least | design.most else np.nan,
         "silent misses": np.mean((1 - covered) * (1 - told)),
         "rejected": rejected.mean(),
         "outside": outside.mean(),

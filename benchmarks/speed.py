@@ -18,10 +18,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from peers import PEERS, difference
-from record import hardware, markdown, publish
 
 import mbpandas
+from benchmarks import panel_designs
+from benchmarks.peers import PEERS, difference
+from benchmarks.record import hardware, markdown, publish
 from mbpandas.datasets import load_lalonde, simulate
 
 LALONDE = "treat ~ age + educ + race + married + nodegree + re74 + re75"
@@ -180,6 +181,49 @@ def cohorts():
     peak, (took,) = peak_bytes(call), medians(1, call)
     figures = f"{seconds(took)}, {peak / 1e6:,.0f} MB"
     yield ["100,000 × 20, with all columns in `censoring=`", figures, "", "", peak <= 1e9]
+
+
+def event_study(frame):
+    return frame.mbal.did(panel_designs.FORMULA, **panel_designs.NAMES).event_study().bse
+
+
+def panels():
+    from diff_diff import CallawaySantAnna
+
+    def peer():
+        columns = {"first_treat": "first", "covariates": [f"x{j}" for j in range(6)]}
+        with warnings.catch_warnings(action="ignore"):
+            model = CallawaySantAnna(base_period="universal")
+            return model.fit(small, **panel_designs.NAMES, **columns, aggregate="event_study")
+
+    small, large = (
+        panel_designs.panel(np.random.default_rng(0), units, units * 6 // 100)
+        for units in (100_000, 1_000_000)
+    )
+    effects = peer().event_study_effects
+    assert np.allclose(event_study(small)[0], effects[0]["se"], rtol=0.05)
+    ours, theirs, long = medians(
+        5, partial(event_study, small), peer, partial(event_study, large)
+    )
+    work = "An event study, 100,000 units × 10 periods × 6"
+    ratio = f"{theirs / ours:.1f}× faster"
+    yield [work, seconds(ours), f"{seconds(theirs)} (diff-diff)", ratio, theirs >= 3 * ours]
+    yield timed_against("The same on 1,000,000 units, time", long, ours, "100,000", 13)
+    peak, large_peak = (peak_bytes(partial(event_study, frame)) for frame in (small, large))
+    sizes = f"{large_peak / 1e6:,.0f} MB", f"{peak / 1e6:,.0f} MB (100,000)"
+    yield at_most("The same, memory", *sizes, large_peak / peak, 13)
+
+
+def doses():
+    frame, formula = generate(1_000_000, 20)
+    noise = np.random.default_rng(1).normal(size=len(frame))
+    frame["dose"] = 0.3 * frame.filter(like="x").sum(axis=1) / np.sqrt(20) + noise
+    plain, dose = medians(
+        5,
+        partial(fit, frame, formula),
+        lambda: frame.mbal.dose(formula.replace("treat", "dose"), outcome="y").bse,
+    )
+    yield timed_against("A dose, 1,000,000 × 20", dose, plain, "a fit", 3)
 
 
 def with_factors(rows, levels):
@@ -379,6 +423,8 @@ GROUPS = [
     large_fits,
     after_the_fit,
     cohorts,
+    panels,
+    doses,
     factors,
     binary_products,
     bootstraps,
@@ -405,7 +451,7 @@ def main():
         rows.append(row)
     table = markdown(["Work", "mbpandas", "Compared with", "Ratio"], [row[:4] for row in rows])
     if arguments.write:
-        machine = hardware("ebal", "empirical-calibration", "pyfixest")
+        machine = hardware("ebal", "empirical-calibration", "pyfixest", "diff-diff")
         publish("performance.md", "speed", f"{table}\n\n{machine}")
     if slow := [row[0] for row in rows if not row[4]]:
         print("Out of bounds:", "; ".join(slow))

@@ -13,7 +13,9 @@ from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.cox import CoxResults, LogRankResults
+from mbpandas.results.dose import DoseResults
 from mbpandas.results.imputation import PooledResults, PooledSurvivalResults, pool
+from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.results.subgroups import SubgroupResults
@@ -32,12 +34,15 @@ __all__ = [
     "Caution",
     "CoxResults",
     "DataWarning",
+    "DoseResults",
     "EffectResults",
     "InfeasibleError",
     "Limits",
     "LogRankResults",
     "MahalanobisBalancing",
     "MonteCarloResults",
+    "PanelEffects",
+    "PanelResults",
     "PooledResults",
     "PooledSurvivalResults",
     "RegressionResults",

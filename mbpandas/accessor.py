@@ -24,6 +24,7 @@ from mbpandas.model import (
     Variable,
     model_of,
 )
+from mbpandas.other_treatments import OtherTreatments
 from mbpandas.report.balance import balance_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
@@ -40,7 +41,7 @@ def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, 
 
 @pd.api.extensions.register_dataframe_accessor("mbal")
 @allowing_underflow
-class BalancingAccessor:
+class BalancingAccessor(OtherTreatments):
     """Mahalanobis balancing on a DataFrame, as ``df.mbal``. The frame is never changed."""
 
     def __init__(self, frame: pd.DataFrame) -> None:

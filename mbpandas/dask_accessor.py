@@ -93,6 +93,18 @@ class DaskAccessor:
 
         raise unsupported("ddf.mbal.balance_table(), unlike that of a fit,")
 
+    def did(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available on Dask. It raises a `BalancingError`."""
+        from mbpandas.dask.arguments import unsupported
+
+        raise unsupported("did()")
+
+    def dose(self, *args: Any, **options: Any) -> NoReturn:
+        """Not available on Dask. It raises a `BalancingError`."""
+        from mbpandas.dask.arguments import unsupported
+
+        raise unsupported("dose()")
+
     def _results(self, options: dict[str, Any], one_sample: bool) -> BalancingResults:
         from mbpandas.dask.fit import fit_partitions
 

@@ -62,6 +62,20 @@ def reweighted(frame, options):
     return res.survival("time", "event", data=frame)
 
 
+def did(frame, options):
+    """Make each row a unit of four periods. The treated start in the third or the fourth."""
+    if isinstance(frame, pd.DataFrame):
+        start = frame["treat"].isin([1, "yes"]) * (3 + frame["g"])
+        units = frame.assign(unit=np.arange(len(frame)), start=start)
+        paths = 0, frame["won"], frame["y"], frame["time"]
+        frame = pd.concat(units.assign(period=t, y=y) for t, y in enumerate(paths, 1))
+    return frame.mbal.did("start ~ x0 + x1", outcome="y", unit="unit", time="period", **options)
+
+
+def dose(frame, options):
+    return frame.mbal.dose("x0 ~ x1 + kind", outcome="y", **options)
+
+
 def estimates(results):
     return results.params, results.bse
 
@@ -129,6 +143,10 @@ KINDS = {
     "attrition": Kind(
         lambda d, o: fit(d.assign(y=d.y.where(d.time != 3)), o, attrition=True, estimand="ATT")
     ),
+    "panel": Kind(did),
+    "event study": Kind(lambda d, o: did(d, o).event_study()),
+    "dose": Kind(dose),
+    "dose curve": Kind(lambda d, o: dose(d, o).at([-0.5, 0.5])),
     "sensitivity": Kind(lambda d, o: fit(d, o).sensitivity(), bounds),
     "bootstrap": Kind(lambda d, o: fit(d, o).bootstrap(300, seed=0), tolerance=0.35),
     "pooled curves": Kind(lambda d, o: mbpandas.pool([survival(d, o)] * 2), heights, 0.05),
@@ -169,6 +187,8 @@ ON_DASK = {
         "anchored",
     ],
     "target= other than a mapping of means": ["unanchored"],
+    "did()": ["panel", "event study"],
+    "dose()": ["dose", "dose curve"],
     "attrition=": ["attrition"],
     "sensitivity()": ["sensitivity"],
     "bootstrap()": ["bootstrap"],
@@ -183,6 +203,10 @@ REFUSED = {
         (k, "in_summary_col"): "has no params"
         for k in KINDS
         if KINDS[k].figures is not estimates
+    },
+    **{
+        (k, "counts_for_repeated_rows"): "freq_weight= does not apply to did()"
+        for k in ON_DASK["did()"]
     },
     ("sensitivity", "pooling"): "not a SensitivityResults",
     ("pooled curves", "pooling"): "not a PooledSurvivalResults",

@@ -1,6 +1,6 @@
 """Example data: published studies, and the simulation scenarios of the paper."""
 
 from mbpandas.datasets.scenarios import simulate
-from mbpandas.datasets.studies import load_lalonde, load_mgus
+from mbpandas.datasets.studies import load_counties, load_lalonde, load_mgus
 
-__all__ = ["load_lalonde", "load_mgus", "simulate"]
+__all__ = ["load_counties", "load_lalonde", "load_mgus", "simulate"]

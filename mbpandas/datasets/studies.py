@@ -45,6 +45,23 @@ def load_mgus() -> pd.DataFrame:
     return _read("mgus")
 
 
+def load_counties() -> pd.DataFrame:
+    """Load a panel of 500 US counties, some of whose states raised the minimum wage.
+
+    Returns
+    -------
+    DataFrame
+        ``countyreal`` (the FIPS code), ``year``, ``first_treat`` (the year of the rise, or 0),
+        and the logarithms of the population (``lpop``) and of teen employment (``lemp``).
+
+    Notes
+    -----
+    The data are those of Callaway and Sant'Anna (2021), as distributed with their R package
+    did (``mpdta``).
+    """
+    return _read("counties")
+
+
 def _read(name: str) -> pd.DataFrame:
     with files(__package__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)

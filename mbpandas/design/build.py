@@ -6,7 +6,7 @@ complete rows, evaluate the treatment, build the basis, and check it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -53,16 +53,21 @@ from mbpandas.errors import (
 )
 from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
 
-Purpose: TypeAlias = Literal["fit", "reweight", "describe"]
+Purpose: TypeAlias = Literal["fit", "reweight", "describe", "dose", "panel"]
 
 
 def build(
     data: Any,
     caller: Mapping[str, Any],
     purpose: Purpose = "fit",
+    reserved: Iterable[Any] = (),
     **given: Any,
 ) -> Design:
-    """Build the design. ``caller`` holds the names that expressions may use."""
+    """Build the design. ``caller`` holds the names that expressions may use.
+
+    A dose's design is one sample. So is a panel's, which has only the covariates. A formula's
+    '.' leaves out the ``reserved`` columns.
+    """
     args = DataArguments(**given)
     caller = formula_names(caller, args.eval_env)
     frame = Frame(data)
@@ -83,8 +88,8 @@ def build(
         outcome=args.outcome,
         sample_weight=args.sample_weight,
         groups={"cluster": args.cluster, "by": args.by, "design_strata": args.design_strata},
-        reserved=[counts, prior, None if isinstance(fraction, list) else fraction],
-        one_sample=purpose == "reweight",
+        reserved=[counts, prior, None if isinstance(fraction, list) else fraction, *reserved],
+        one_sample=purpose in ("reweight", "panel"),
     )
     if goal.means is not None:
         roles, goal = with_published(roles, goal, frame)
@@ -100,7 +105,13 @@ def build(
         table, losses = read(goal.frame, target_weight=goal.weight)
     unobserved = losses.unobserved if attrition else losses.unobserved[:0]
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
-    notes += [*missing_notes(roles, table, losses), *group_notes(roles, table)]
+    dose = roles.treatment if purpose == "dose" else None
+    roles = replace(roles, treatment=None) if dose else roles
+    # A panel needs its covariates in some periods only, and says itself which it lacks.
+    notes += missing_notes(
+        roles, table, replace(losses, by_column={}) if purpose == "panel" else losses
+    )
+    notes += group_notes(roles, table)
     try:
         arms, codes, every_code = _arms(roles.treatment, table, losses, unobserved, args)
     except BalancingError as error:  # Dropped rows can be why an arm is gone.
@@ -171,6 +182,9 @@ def build(
         variables=variables,
         recipe=recipe_of(roles, table, losses, with_target, variables, weights, **expansion),
     )
+    if dose:
+        values = checked_outcome(dose.name, evaluate(dose, table).column, table, "dose")[0]
+        return replace(design, dose=values.copy(), roles=design.roles | {"dose": dose.name})
     if unobserved.size:
         target_arms = every_code if goal.subgroup is None else None
         return replace(design, attrition=_attrition(sample, shared, unobserved, target_arms))
@@ -191,7 +205,7 @@ def _dropouts(
 ) -> Dropouts | None:
     """Read the rows that were dropped for their outcome, as ``attrition=True`` would."""
     try:
-        whole = build(data, caller, purpose, **given | {"attrition": True})
+        whole = build(data, caller, purpose, (), **given | {"attrition": True})
     except BalancingError:  # A fault in a dropped row must not stop a fit that does not use it.
         return None
     everyone, attrition = whole.sample.external, whole.attrition

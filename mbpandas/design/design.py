@@ -59,6 +59,7 @@ class Design:
     recipe: Recipe | None = None  # None for a stratum, or on Dask
     attrition: Attrition | None = None  # with attrition=True, if any row lacks the outcome
     dropouts: Dropouts | None = None  # without it, if such rows were left out of the target
+    dose: Array | None = None  # (n,) a continuous treatment
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -129,4 +130,6 @@ class Design:
 def arm_titles(design: Design) -> list[str]:
     """Return 'treat = 0' and so on."""
     treatment = design.roles.get("treatment")
+    if "unit" in design.roles:  # A panel's arms are each cohort and its comparison units.
+        return [f"{label} units" for label in design.arms.labels]
     return [f"{treatment} = {label}" if treatment else "sample" for label in design.arms.labels]

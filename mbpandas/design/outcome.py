@@ -27,7 +27,9 @@ def checked_outcome(
         return found
     # A call that has a ``role`` for it takes the values themselves, and no formula.
     flag = f"df[{name!r}] == {{}}" if role else f"I({spelling(name)} == {{}})"
-    values = require_numbers(f"The {role or 'outcome'}", name, column, flag * (role != "time"))
+    values = require_numbers(
+        f"The {role or 'outcome'}", name, column, flag * (role not in ("time", "dose"))
+    )
     if not max(values.max(), -values.min()) < SAFE[1]:
         raise not_finite(
             f"The {role or 'outcome'} {name!r}", table, ~(np.abs(values) < SAFE[1])

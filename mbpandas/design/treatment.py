@@ -130,6 +130,8 @@ def _check(factor: Factor, labels: Labels, numeric: bool) -> None:
             f"The treatment {name!r} has {len(levels):,} values: {_counts(labels)}. Fix a "
             f"stray value, cut a dose with an expression such as I({factor.written} {cut}), or "
             f"write C({factor.written}) for several arms."
+            + " For the effect of an amount, use df.mbal.dose()."
+            * (numeric and len(levels) > 4)
         )
     if (counts := labels.counts()).min() < 2:
         raise BalancingError(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.fit import Fit
@@ -44,11 +45,17 @@ class Analysis:
     log_of: str | None = None  # what kind of ratio the estimates are logarithms of, if any
     other_arms: Parameters | None = None  # if the arms that it compares are not the fit's
     event: tuple[str, Array] | None = None  # of a survival analysis: its name and flags
+    labels: pd.Index | None = None  # index the estimates, in place of their names
     known: Estimates | None = None  # of the values, where another has worked them out
 
     @property
     def parameters(self) -> Parameters:
         return self.other_arms or self.fit.parameters
+
+    @property
+    def sample(self) -> Sample:
+        """The rows that `statistic` has the influences of."""
+        return self.fit.design.sample
 
     def statistic(self, sample: Sample) -> Statistic:
         weighting = self.fit.weighting
@@ -68,7 +75,7 @@ class Analysis:
     def unmapped(self) -> Estimates:
         if self.known:
             return self.known
-        found = estimates_of(self.statistic, self.fit.design.sample, self.effective)
+        found = estimates_of(self.statistic, self.sample, self.effective)
         return (
             replace(found, bounds=np.tile(self.span, (len(found.values), 1)))
             if self.bounded

@@ -59,7 +59,7 @@ class Bootstrap:
 
     @cached_property
     def _accelerations(self) -> Array:
-        sample = self.fit.design.sample
+        sample = self.analysis.sample if self.analysis else self.fit.design.sample
         found = self.analysis.statistic(sample) if self.analysis else self.fit.means(sample)
         matrix = (self.analysis or self.fit.parameters).matrix
         return quantiles.acceleration(matrix @ np.hstack(independent_terms(found, sample)))
@@ -99,7 +99,7 @@ def resample_fit(
     means = (0.0 if analysis else fit.constant or 0.0) + replicate_means(
         job, reps, seeds, n_jobs, progress
     )
-    sample = fit.design.sample
+    sample = analysis.sample if analysis else fit.design.sample
     terms = np.empty((0, 0))
     if analysis or sample.survey:
         statistic = (analysis.statistic if analysis else fit.means)(sample)

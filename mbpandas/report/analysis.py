@@ -26,7 +26,9 @@ def evidence(fit: Fit) -> Facts:
     """Say on how many rows the weights rest, and whether they balance."""
     rows, effective = fit.nobs, arm_figures(fit)["ess"].sum()
     facts: Facts = [("Method", fit.options.settings.method), ("Rows", whole(rows))]
-    return [*facts, ("Effective rows", fixed(effective, 1)), ("Balance", verdict(fit))]
+    if "unit" not in fit.design.roles:  # A panel's are by cohort.
+        facts.append(("Effective rows", fixed(effective, 1)))
+    return [*facts, ("Balance", verdict(fit))]
 
 
 def closing_note(fit: Fit) -> str:

@@ -147,7 +147,7 @@ def folded_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
         if name.endswith("]") and "]:" not in name:
             families[name.partition("[")[0]].append(j)
     before, after = (
-        frame.filter(regex=f"smd.*_{stage}$").abs().max(axis=1).to_numpy()
+        frame.filter(regex=f"(smd|corr).*_{stage}$").abs().max(axis=1).to_numpy()
         for stage in ("before", "after")
     )
     # Rank levels by their imbalance after weighting, then balanced ones by that before it.

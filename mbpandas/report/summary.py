@@ -112,9 +112,10 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     facts += [("Outcome is 1 for", roles["event"])] if "event" in roles and not outcome else []
     if len(labels) > 1:
         facts += [("Estimand", fit.options.estimand), ("Treatment", roles["treatment"])]
-    if len(labels) == 2:
-        facts.append(("Treated / control", f"{labels[1]} / {labels[0]}"))
-    facts.append(("Target", names.target_title(design, fit.options.focal)))
+    if "unit" not in roles:
+        facts += [("Treated / control", f"{labels[-1]} / {labels[0]}")] * (len(labels) == 2)
+        facts += [("Dose", roles["dose"])] if "dose" in roles else []
+        facts.append(("Target", names.target_title(design, fit.options.focal)))
     if (external := design.sample.external) and not (external.means_only or external.shared):
         facts.append(
             ("Target weights", roles.get("target_weight", "equal") + ", exact" * external.exact)
@@ -142,6 +143,8 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
 
 
 def verdict(fit: Fit) -> str:
+    if not fit.weighting.plain.scale.any():  # A panel may have no covariates.
+        return "no covariates"
     return "reached" if fit.balanced else "NOT reached"
 
 

@@ -61,7 +61,9 @@ class NamedEstimates(ABC):
 
     @property
     def _index(self) -> pd.Index:
-        names = list(self._estimates.names)
+        names, analysis = list(self._estimates.names), self._source[1]
+        if analysis and analysis.labels is not None:
+            return analysis.labels.copy()
         return index_with_short_names(names) if self._has_short_names else pd.Index(names)
 
     def _hypothesis(self, given: Any) -> Any:

@@ -147,7 +147,8 @@ class BootstrapResults(NamedEstimates):
             if parameter is None
             else check_choice("parameter", self._hypothesis(parameter), self._names)
         )
-        lower, upper = self.conf_int(alpha, method).loc[name]
+        place = self._names.index(name)
+        lower, upper = self.conf_int(alpha, method).iloc[place]
         label = f"{100 * (1 - alpha):g}% {method} interval"
-        values = self._bootstrap.values[:, self._names.index(name)]
-        return plot_replicates(name, values, self.params[name], (lower, upper), label, ax)
+        values, estimate = self._bootstrap.values[:, place], self.params.iloc[place]
+        return plot_replicates(name, values, estimate, (lower, upper), label, ax)

@@ -131,7 +131,9 @@ class PooledResults(PooledBalance, NamedEstimates):
 
     @property
     def effect(self) -> float:
-        """The pooled effect of a treatment with two arms."""
+        """The pooled effect of a treatment with two arms, or of a panel or a dose."""
+        if len(self._pooled.values) == 1 and hasattr(type(self._results[0]), "effect"):
+            return float(self._pooled.values[0])
         self._require_means()
         return single_effect((self._source[1] or self._fits[0]).parameters, self._pooled)
 

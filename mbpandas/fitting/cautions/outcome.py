@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import listing, quoted
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics.skewness import is_skewed
@@ -149,6 +150,19 @@ def _large_bias(fit: Fit) -> Caution | None:
         if fit.options.settings.overlap
         else "use augment=True to correct it.",
     )
+
+
+def analysis_bias(analysis: Analysis) -> Caution | None:
+    """Point out the same bias in an analysis that takes ``augment=`` itself."""
+    found = analysis.estimates
+    if found.bias is None or "Augmented" in analysis.facts:
+        return None
+    propensity = METHODS[analysis.fit.options.settings.method].propensity
+    bias = largest_bias(found.names, found.bias, found.errors)
+    if not bias.size > (LARGE_CHANCE if propensity else LARGE_BIAS):
+        return None
+    finding = f"{bias.sentence} That is large beside the standard error:"
+    return caution("large_bias", finding, "use augment=True to correct it.")
 
 
 def unweighted_learner(fit: Fit) -> Caution | None:

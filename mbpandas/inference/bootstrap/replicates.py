@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import cast
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -39,12 +39,19 @@ SERIAL_BATCH = 20
 TINY_GAP = 1e-5
 
 
+@runtime_checkable
+class Refitted(Protocol):
+    """Estimates that work out their own replicate, from the counts of the sample's rows."""
+
+    def refitted(self, counts: Array) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """All that a worker needs."""
 
     weighting: Weighting
-    response: Response | Estimator
+    response: Response | Estimator | Refitted
     plan: Plan
 
     def __sizeof__(self) -> int:
@@ -113,10 +120,11 @@ def _scored_together(weighting: Weighting, outcome: Array, counts: Array) -> Arr
 
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
     seed, size = task
-    rng = np.random.default_rng(seed)
-    return (means_for_counts if isinstance(job.response, Response) else _estimated)(
-        job, *draw(rng, size, job.plan, job.weighting)
-    )
+    counts, target_counts = draw(np.random.default_rng(seed), size, job.plan, job.weighting)
+    if isinstance(job.response, Refitted):
+        return np.array([job.response.refitted(drawn) for drawn in counts])
+    run = means_for_counts if isinstance(job.response, Response) else _estimated
+    return run(job, counts, target_counts)
 
 
 def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
@@ -172,29 +180,31 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
         elif _scores_suit(weighting) and not response.augment:
             means = _scored_together(weighting, response.values, drawn)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
-            means[b] = _alone(weighting, response, drawn[b], on_target[b])
+            means[b] = refitted_means(weighting, [response], drawn[b], on_target[b])[0]
         masses.append((on_target @ target_base[part.target_rows])[:, None])
         weighted.append(masses[-1] * means)
     return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
 
 
-def _alone(
-    weighting: Weighting, response: Response, counts: Array, target_counts: Array
-) -> Array | float:
-    """Refit one replicate, and return the arms' means, or NaN if it fails."""
+def refitted_means(
+    weighting: Weighting, responses: list[Response], counts: Array, target_counts: Array
+) -> Array:
+    """Refit one replicate, and return the means (responses, arms), or NaN if it fails."""
+    found = np.full((len(responses), len(weighting.solution)), math.nan)
     try:
         problem, rows, solution = _refit(weighting, counts, target_counts)
     except BalancingError:
-        return math.nan
-    outcome = response.values[rows]
-    arms = zip(solution, problem.arms, strict=True)
-    means = np.array([found.weights @ outcome[arm] for found, arm in arms])
-    if not response.augment:
-        return means
-    if response.searched and weighting.plain is not weighting.problem:
-        problem = weighting.plain.resampled(counts, target_counts)[0]
-    drawn = response.take(rows, rows if problem.external is None else slice(None))
-    return means - arm_biases(problem, solution, drawn)
+        return found
+    for means, response in zip(found, responses, strict=True):
+        outcome, own = response.values[rows], problem
+        means[:] = [s.weights @ outcome[arm] for s, arm in zip(solution, own.arms, strict=True)]
+        if not response.augment:
+            continue
+        if response.searched and weighting.plain is not weighting.problem:
+            own = weighting.plain.resampled(counts, target_counts)[0]
+        drawn = response.take(rows, rows if own.external is None else slice(None))
+        means -= arm_biases(own, solution, drawn)
+    return found
 
 
 def _together(

@@ -28,6 +28,7 @@ class Estimates:
     dof: DegreesOfFreedom | None = None  # None for the normal distribution
     risks: Risks | None = None  # set for a 0/1 outcome that gets Wilson intervals
     bounds: Array | None = None  # (P, 2) the least and the greatest possible values
+    bias: Array | None = None  # from remaining imbalance. Its square is part of the variance
 
     def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
         """Return linear combinations of these estimates."""
@@ -38,6 +39,7 @@ class Estimates:
             self.dof and self.dof.mapped(matrix),
             self.risks and self.risks.mapped(matrix),
             None if self.bounds is None else _combined_bounds(matrix, self.bounds),
+            None if self.bias is None else matrix @ self.bias,
         )
 
     def complement(self) -> Estimates:
@@ -100,7 +102,7 @@ def with_bias(
 ) -> Estimates:
     """Return estimates for the default intervals, whose variance includes the squared bias."""
     if effective is None or np.isnan(cov).any():
-        return Estimates((), values, cov + np.outer(bias, bias), dof)
+        return Estimates((), values, cov + np.outer(bias, bias), dof, bias=bias)
     risks = risks_of(values, cov, bias, effective)
     dof = replace(dof, inverse_df=dof.inverse_df * risks.trust**2)
     return Estimates((), risks.means, risks.cov, dof, risks)

@@ -55,6 +55,17 @@ class RankOneParts(DegreesOfFreedom):
         return (rows @ self.parts.T) ** 2
 
 
+@dataclass(frozen=True, eq=False)
+class RootParts(DegreesOfFreedom):
+    """Each part is RR', and `parts` (k, P, r) holds only the R."""
+
+    def mapped(self, matrix: Array) -> RootParts:
+        return replace(self, parts=matrix @ self.parts)
+
+    def _variances(self, rows: Array) -> Array:
+        return ((rows @ self.parts) ** 2).sum(axis=2).T
+
+
 def df_of_means(
     noise: dict[int, float], target_cov: Array, bias: Array, rough: Array
 ) -> DegreesOfFreedom:

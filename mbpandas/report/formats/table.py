@@ -104,7 +104,12 @@ class Table(pd.DataFrame):
         return Summary(self._layout.title, grids, self._layout.notes)
 
     def _grid(self, corner: str, fields: list[tuple[int, Field]]) -> Grid:
-        columns: list[list[Cell]] = [[str(label) for label in self.index]]
+        columns: list[list[Cell]] = [
+            [
+                ", ".join(map(str, key)) if self.index.nlevels > 1 else str(key)
+                for key in self.index
+            ]
+        ]
         for position, field in fields:
             units = np.full(len(self), np.nan)
             if field.unit in self.columns:

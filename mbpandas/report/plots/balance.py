@@ -17,7 +17,9 @@ STATISTICS = {
     "smd": "standardised mean difference",
     "tasmd": "distance from the target (TASMD)",
     "ks": "Kolmogorov-Smirnov statistic",
+    "corr": "correlation with the dose",
 }
+SIGNED = ("smd", "corr")
 # With more columns than this, the axis shows ranks and only the worst few are named.
 MAX_LABELS = 50
 N_WORST_LABELS = 8
@@ -27,10 +29,12 @@ def plot_balance(
     table: pd.DataFrame, ax: Any, stat: str, threshold: Any, absolute: bool, top: int | None
 ) -> Any:
     """Draw each column's imbalance before and after weighting, sorted by the former."""
-    stat = check_choice("stat", stat, STATISTICS)
+    stat = check_choice(
+        "stat", stat, [s for s in STATISTICS if table.filter(regex=f"^{s}").shape[1]]
+    )
     hidden, folded = folded_levels(table) if top is None else (frozenset(), "")
     table = table[~table.index.isin(hidden)]
-    signed = not check_flag("absolute", absolute) and stat == "smd"
+    signed = not check_flag("absolute", absolute) and stat in SIGNED
     before, after = (_values(table, stat, stage, signed) for stage in ("before", "after"))
     limits = [] if threshold is None else np.ravel(threshold).tolist()
     if not all(isinstance(limit, int | float) for limit in limits):
@@ -85,7 +89,9 @@ def plot_balance(
         _name_worst(ax, after, names)
     margin = max(0.6, 0.015 * len(rows))
     ax.set_ylim(len(rows) + margin, 1 - margin)
-    title = f"absolute {STATISTICS[stat]}" if stat == "smd" and not signed else STATISTICS[stat]
+    title = (
+        f"absolute {STATISTICS[stat]}" if stat in SIGNED and not signed else STATISTICS[stat]
+    )
     side = "" if named else f"{len(rows):,} columns, ranked by imbalance before weighting"
     title = "\n".join([title[0].upper() + title[1:], *textwrap.wrap(folded, 60)])
     return canvas.finish(ax, title, side, handles + guides[:1], 3 if len(handles) == 2 else 2)

@@ -1,0 +1,184 @@
+"""The estimates that a panel reports: overall, and by event time, cohort, period or cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import BalancingError
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.cautions.outcome import analysis_bias
+from mbpandas.fitting.cautions.panel import lone_cohorts, omitted_from_trends, pretrends
+from mbpandas.fitting.panel.study import Study
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.panel.averages import CellAverages
+from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.sample import Array, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class PanelAnalysis(Analysis):
+    """An analysis whose estimator is `CellAverages`, and whose influences are the units'."""
+
+    @property
+    def averages(self) -> CellAverages:
+        return cast(Any, self.estimator)
+
+    @property
+    def sample(self) -> Sample:
+        return self.averages.cells.units
+
+    def statistic(self, sample: Sample) -> Statistic:
+        return self.averages.statistic()
+
+
+@dataclass(frozen=True, eq=False)
+class Breakdown:
+    """Estimates along one dimension, and their average after treatment."""
+
+    each: Analysis
+    overall: Analysis
+
+
+def _analysis(
+    study: Study, title: str, masks: Array, labels: pd.Index | None = None
+) -> PanelAnalysis:
+    rules, roles = study.rules, study.fit.design.roles
+    facts = {
+        "Units": f"{study.unit_count:,}",
+        "Compared with": "never treated" if rules.control == "never" else "not yet treated",
+        "Anticipation": rules.anticipation,
+        "Lags balanced": rules.lags,
+        "Augmented": "yes" * study.cells.augment,
+    }
+    keys = (
+        []
+        if labels is None
+        else [", ".join(map(str, np.atleast_1d(np.array(key, object)))) for key in labels]
+    )
+    return PanelAnalysis(
+        study.fit,
+        title,
+        roles["outcome"],
+        cast(Any, CellAverages(study.cells, 1.0 * masks)),
+        tuple(f"ATT[{key}]" for key in keys) or ("ATT",),
+        np.eye(len(masks))[: len(keys) or 1],
+        facts={name: str(fact) for name, fact in facts.items() if fact},
+        notes=_notes(study),
+        labels=labels,
+    )
+
+
+def _notes(study: Study) -> tuple[str, ...]:
+    notes = [*study.fit.design.notes]
+    if lags := max(cohort.lags for cohort in study.cohorts):
+        notes.append(
+            f"The {'period' if lags == 1 else f'{lags} periods'} before each cohort's base "
+            f"period {'was' if lags == 1 else 'were'} balanced. That is no test of parallel "
+            "trends, so the event study and the pretest leave those cells out. Earlier "
+            "outcomes are noisy, so some of a difference in trends can remain."
+        )
+    return tuple(notes)
+
+
+def _checked(study: Study, analysis: PanelAnalysis) -> Analysis:
+    known = analysis.with_checks()
+    return known.with_checks(
+        partial(pretrends, study, partial(placebos, study), partial(_drift, study)),
+        partial(lone_cohorts, study, analysis.averages, known),
+        partial(analysis_bias, known),
+        partial(omitted_from_trends, study),
+    )
+
+
+def overall(study: Study) -> Analysis:
+    """Return the mean of all treated cells."""
+    return _checked(study, _analysis(study, "Difference-in-differences", study.after[None]))
+
+
+def _by(keys: Array, among: Array) -> tuple[Array, Array]:
+    levels = np.unique(keys[among])
+    return levels, (keys == levels[:, None]) & among
+
+
+def _breakdown(study: Study, analysis: PanelAnalysis, row: Array, how: str) -> Breakdown:
+    mean = replace(
+        analysis,
+        title=f"{analysis.title}: {how}",
+        names=("ATT",),
+        matrix=row[None],
+        labels=None,
+        known=analysis.unmapped,
+    )
+    return Breakdown(
+        _checked(study, replace(analysis, known=analysis.unmapped)), _checked(study, mean)
+    )
+
+
+def event_study(study: Study) -> Breakdown:
+    """Average by the time since first treatment. Overall, each such time counts equally."""
+    times, masks = _by(study.event_time, np.ones(len(study.period), bool))
+    analysis = _analysis(study, "Event study", masks, pd.Index(times, name="event_time"))
+    unit = "" if study.periods.numeric else f", in {study.periods.unit},"
+    note = (
+        f"Event time{unit} is counted from first treatment. The base period is left out, as 0."
+    )
+    analysis = replace(analysis, notes=(note, *analysis.notes))
+    return _breakdown(
+        study, analysis, (times >= 0) / np.sum(times >= 0), "mean after treatment"
+    )
+
+
+def by_cohort(study: Study) -> Breakdown:
+    """Average each cohort's treated cells. Overall, each treated unit counts equally."""
+    masks = _by(study.cohort, study.after)[1]
+    masks = np.vstack([masks, (1 / masks.sum(axis=1)) @ masks])
+    labels = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
+    analysis = _analysis(study, "Effects by cohort", masks, labels)
+    return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean over the treated units")
+
+
+def by_period(study: Study) -> Breakdown:
+    """Average each period's treated cells. Overall, each period counts equally."""
+    periods, masks = _by(study.period, study.after)
+    analysis = _analysis(study, "Effects by period", masks, study.periods.labels[periods])
+    return _breakdown(
+        study, analysis, np.full(len(masks), 1 / len(masks)), "mean over the periods"
+    )
+
+
+def cells(study: Study) -> Breakdown:
+    """Return every cell, and the mean of the treated ones."""
+    order = np.lexsort((study.period, study.cohort))
+    cohorts = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
+    labels = pd.MultiIndex.from_arrays(
+        [cohorts[study.cohort[order]], study.periods.labels[study.period[order]]]
+    )
+    masks = np.vstack([np.eye(len(order))[order], study.after])
+    analysis = _analysis(study, "Effects by cohort and period", masks, labels)
+    return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean after treatment")
+
+
+def placebos(study: Study) -> Estimates:
+    """Return the event study of the cells that test parallel trends."""
+    if not study.before.any():
+        fewer = ", or balance fewer lags" * bool(study.rules.lags)
+        raise BalancingError(
+            f"No period is left before the base period to test. Add earlier periods{fewer}."
+        )
+    times, masks = _by(study.event_time, study.before)
+    return study.memo.once(
+        "placebos", lambda: _analysis(study, "", masks, pd.Index(times)).estimates
+    )
+
+
+def _drift(study: Study) -> Estimates:
+    """Return the mean of those cells, each weighted by its distance from the base period."""
+    clock = study.periods.clock
+    distances = clock[[own.base for own in study.cohorts]][study.cohort] - clock[study.period]
+    masks = (distances * study.before)[None]
+    return study.memo.once("drift", lambda: _analysis(study, "", masks).estimates)

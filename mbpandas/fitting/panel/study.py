@@ -1,0 +1,151 @@
+"""A panel with its weights: one stratified fit, and the cells that it estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.panel.comparisons import Cohort, Comparison, Rules, find_comparisons
+from mbpandas.design.panel.long_frame import Panel
+from mbpandas.design.panel.periods import Periods, whole_numbers
+from mbpandas.design.panel.stacked import stacked_design, unit_clusters
+from mbpandas.errors import BalancingError, check_choice, check_flag
+from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.inference.panel.cells import Block, Cells
+from mbpandas.memo import Memo, cached_property
+from mbpandas.sample import Array, Sample
+
+METHODS = ("mb", "ebal", "ipw", "cbps", "kernel", "unadjusted")
+
+
+@dataclass(frozen=True, eq=False)
+class PanelFit(Fit):
+    """A fit whose rows are the units of all comparisons, stacked."""
+
+    frame_rows: int = 0
+
+    @property
+    def nobs(self) -> int:
+        return self.frame_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A difference-in-differences analysis."""
+
+    fit: Fit
+    rules: Rules
+    units: pd.Index
+    periods: Periods
+    comparisons: list[Comparison]
+    cells: Cells
+    has_columns: bool  # there are covariates or lags to balance
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
+
+    @cached_property
+    def cohorts(self) -> list[Cohort]:
+        return list(dict.fromkeys(own.cohort for own in self.comparisons))
+
+    @cached_property
+    def cohort(self) -> Array:
+        """Each cell's position in `cohorts`."""
+        return self.cells.per_cell([block.cohort for block in self.cells.blocks])
+
+    @cached_property
+    def period(self) -> Array:
+        return np.concatenate([own.periods for own in self.comparisons])
+
+    def _of_cohort(self, name: str) -> Array:
+        return np.array([getattr(own, name) for own in self.cohorts])[self.cohort]
+
+    @property
+    def event_time(self) -> Array:
+        return whole_numbers(
+            np.round(self.periods.clock[self.period] - self._of_cohort("clock"), 6)
+        )
+
+    @property
+    def after(self) -> Array:
+        """Marks the cells that are treated."""
+        return self.period >= self._of_cohort("start")
+
+    @property
+    def before(self) -> Array:
+        """Marks those that test parallel trends: before the base period, and not balanced."""
+        return self.period < self._of_cohort("base")
+
+    @property
+    def unit_count(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.fit.design.rows)))
+
+    def strata_of(self, cohort: Cohort) -> list[int]:
+        """Return a cohort's comparisons, in the order of their first treated periods."""
+        own = [j for j, each in enumerate(self.comparisons) if each.cohort is cohort]
+        late = len(self.periods.line)
+        return sorted(
+            own,
+            key=lambda j: min(
+                t if t >= cohort.start else late for t in self.comparisons[j].periods
+            ),
+        )
+
+    def weights(self) -> pd.DataFrame:
+        """Return each unit's weight in each cohort's first treated period."""
+        weights = np.zeros((len(self.units), len(self.cohorts)))
+        for column, cohort in zip(weights.T, self.cohorts, strict=True):
+            j = self.strata_of(cohort)[0]
+            column[self.comparisons[j].units] = self.fit.weighting.strata[j].weighting.weights
+        labels = pd.Index([cohort.label for cohort in self.cohorts], name="cohort")
+        return pd.DataFrame(weights, self.units.copy(), labels)
+
+    def treated_change(self) -> Array:
+        """Return an outcome on the stacked rows whose ATT is a multiple of the overall one."""
+        outcome = np.empty(len(self.fit.weighting.weights))
+        for block, part in self.cells.parts:
+            outcome[part.rows] = self.after[block.cells] @ block.changes
+        return outcome
+
+
+def fit_study(
+    panel: Panel, rules: Rules, *, augment: Any, method: Any, **options: Any
+) -> Study:
+    """Find the comparisons, and balance each."""
+    augment, method = check_flag("augment", augment), check_choice("method", method, METHODS)
+    comparisons, notes = find_comparisons(panel, rules)
+    has_columns = panel.covariates is not None or any(own.cohort.lags for own in comparisons)
+    if augment and not has_columns:
+        raise BalancingError("augment=True needs covariates or lags to model the outcome with.")
+    design = stacked_design(panel, comparisons, notes)
+    plain = fit_design(
+        design, estimand="ATT", method=method if has_columns else "unadjusted", **options
+    )
+    cohorts, used = (
+        list(dict.fromkeys(own.cohort for own in comparisons)),
+        np.zeros(panel.outcome.shape, bool, order="F"),
+    )
+    ends, blocks = [0, *accumulate(len(own.periods) for own in comparisons)], []
+    for j, own in enumerate(comparisons):
+        units, base = own.units, own.cohort.base
+        changes = np.array([panel.outcome[:, period].take(units) for period in own.periods])
+        changes -= panel.outcome[:, base].take(units)
+        blocks.append(Block(cohorts.index(own.cohort), slice(*ends[j : j + 2]), units, changes))
+        for period in *own.periods, *range(base - own.cohort.lags, base + 1):
+            used[:, period][units] = True
+    clusters = None if panel.cluster is None else unit_clusters(panel, design.rows)
+    size = len(panel.base)
+    units_sample = Sample(
+        np.empty((size, 0)),
+        (slice(0, size),),
+        ("the units",),
+        np.nan_to_num(panel.base),
+        cluster=clusters,
+    )
+    fit = PanelFit(plain.design, plain.options, plain.weighting, frame_rows=int(used.sum()))
+    cells = Cells(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
+    return Study(
+        fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells, has_columns
+    )

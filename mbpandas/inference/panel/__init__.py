@@ -1,0 +1,1 @@
+"""The effects of each cohort in each period, and their averages."""

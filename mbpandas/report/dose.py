@@ -1,0 +1,84 @@
+"""The summary and the balance table of a dose."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.design.dose import dose_names
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.inference.intervals.simultaneous import joint_pvalue
+from mbpandas.number_format import fixed, general, least_unit, scaled
+from mbpandas.report.analysis import summarize_analysis
+from mbpandas.report.formats.cells import Cell, Grid
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.formats.table import Field, Layout, Table, laid_out
+
+# The response is called curved if a straight line has a p-value below this.
+CURVED = 0.01
+
+
+def summarize_dose(
+    study: DoseStudy, slope: Analysis, quartiles: Analysis, alpha: float
+) -> Summary:
+    """Lay out the slope, and the curve at the dose's quartiles."""
+    roles = study.fit.design.roles
+    before, after = np.abs(study.correlations()).max(axis=(1, 2))
+    notes = [
+        f"The slope is the change in the mean of {roles['outcome']} for one more unit of "
+        f"{roles['dose']}. The dose's largest correlation with a column is {before:.3f} before "
+        f"weighting, and {after:.3f} after."
+    ]
+    line = np.vander(study.knots - study.knots.mean(), 2)
+    bends = study.spline.unmapped.mapped((), np.eye(len(line)) - line @ np.linalg.pinv(line))
+    if (pvalue := joint_pvalue(bends)) < CURVED:
+        notes.append(
+            f"The response is curved (p = {pvalue:.2g}), so the slope is only an average. "
+            "at() and plot() show the curve."
+        )
+    summary = summarize_analysis(replace(slope, notes=(*notes, *slope.notes)), alpha)
+    found, doses = quartiles.estimates, np.asarray(quartiles.labels)
+    unit, figures = (
+        least_unit(found.errors),
+        np.column_stack([found.values, found.errors, found.limits(alpha)]),
+    )
+    rows: list[list[Cell]] = [
+        [str(general(dose, 4)), *(scaled(value, unit) for value in row), fixed(near, 1)]
+        for dose, row, near in zip(doses, figures, study.rows_near(doses), strict=True)
+    ]
+    header = [
+        "Dose's quartiles",
+        "mean",
+        "std err",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+        "rows near",
+    ]
+    return replace(summary, grids=[*summary.grids, Grid(header, rows)])
+
+
+def dose_balance(study: DoseStudy) -> Table:
+    """Tabulate each column's correlation with the dose, and with any of its powers."""
+    design, (before, after) = study.fit.design, study.correlations()
+    columns, powers = (
+        design.names[: study.width],
+        dose_names(design.roles["dose"], study.degree),
+    )
+    names = [f"{x} (with {a})" if j else x for j, a in enumerate(powers) for x in columns]
+    shifts = np.tile(study.fit.weighting.imbalance.gaps[0, : study.width], study.degree)
+    figures = {"corr_before": before.ravel(), "corr_after": after.ravel(), "shift": shifts}
+    fields = (
+        Field("corr_before", "Correlation before"),
+        Field("corr_after", "Correlation after"),
+        Field("shift", "Shift in mean"),
+    )
+    note = (
+        f"Correlations with {design.roles['dose']}. The shift is the weighted mean's distance "
+        f"from the sample's, in standard deviations. Rows: {study.fit.nobs:,} "
+        f"({study.fit.sizes[0].effective:,.1f} effective)."
+    )
+    frame = pd.DataFrame(figures, pd.Index(names, name="column"))
+    return laid_out(frame, Layout("Covariate balance", (("", fields),), (note,)))

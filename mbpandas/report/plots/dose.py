@@ -1,0 +1,37 @@
+"""A dose-response curve, over the distribution of the dose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mbpandas.fitting.cautions.dose import FEW_NEAR
+from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.report.plots import canvas
+
+
+def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
+    """Draw the curve with its band where there are rows enough, and dotted elsewhere."""
+    roles, colour, ax = study.fit.design.roles, canvas.COLOURS[0], canvas.axes(ax)
+    values = np.unique(study.dose)
+    # A dose of few values, such as years of school, is judged at those alone.
+    doses = np.linspace(values[0], values[-1], 200)
+    thick = study.rows_near(doses) >= FEW_NEAR
+    if len(values) <= 30:
+        thick = np.interp(doses, values, 1.0 * (study.rows_near(values) >= FEW_NEAR)) == 1
+    curve = study.curve(doses)
+    label = f"Mean, with a {100 * (1 - alpha):g}% pointwise band"
+    handles = ax.plot(doses, np.where(thick, curve.values, np.nan), color=colour, label=label)
+    ax.fill_between(doses, *curve.limits(alpha).T, where=thick, color=colour, alpha=0.15, lw=0)
+    if not thick.all():
+        if thick.any():  # A guess in the tails must not squeeze the rest of the plot.
+            ax.set_ylim(ax.get_ylim())
+        handles += ax.plot(doses, curve.values, ":", color=colour, lw=1, label="Few rows")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.18 * (high - low), high)
+    counts, edges = np.histogram(study.dose, 60, weights=study.fit.weighting.weights)
+    style = {"transform": ax.get_xaxis_transform(), "color": "#BBBBBB", "label": "Doses"}
+    handles.append(ax.stairs(0.13 * counts / counts.max(), edges, fill=True, **style))
+    names = (canvas.shortened(roles[role]) for role in ("dose", "outcome"))
+    return canvas.finish(ax, next(names), next(names), handles, 3)

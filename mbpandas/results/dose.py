@@ -1,0 +1,137 @@
+"""The results of a continuous treatment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mbpandas.errors import check_alpha
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.dose import estimates
+from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.memo import cached_property
+from mbpandas.report.dose import dose_balance, summarize_dose
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.formats.table import Table
+from mbpandas.report.plots.balance import plot_balance
+from mbpandas.report.plots.dose import plot_dose
+from mbpandas.report.plots.weights import plot_weights
+from mbpandas.results.analysis import WeightedResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class DoseResults(WeightedResults):
+    """What `df.mbal.dose` returns. Its one parameter is the ``"slope"``."""
+
+    def __init__(self, study: DoseStudy) -> None:
+        self._study = study
+
+    @cached_property
+    def _analysis(self) -> Analysis:  # type: ignore[override]
+        return estimates.slope(self._study)
+
+    @property
+    def effect(self) -> float:
+        """The weighted slope of the outcome on the dose."""
+        return float(self._estimates.values[0])
+
+    @property
+    def weights(self) -> pd.Series:
+        """Weights on the frame's index. They sum to 1; a dropped row has NaN."""
+        return self._study.fit.frame_weights()
+
+    @property
+    def ess(self) -> float:
+        """The effective number of rows."""
+        return self._study.fit.sizes[0].effective
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the means and the products with the dose pass `BalancingResults.balanced`."""
+        return self._study.fit.balanced
+
+    def at(self, doses: float | Iterable[float]) -> WeightedResults:
+        """Estimate the mean outcome if every row had each of some doses.
+
+        Parameters
+        ----------
+        doses : float or list of float
+            Within the range of the data.
+
+        Returns
+        -------
+        WeightedResults
+            Indexed by dose. ``t_test("mean[12] - mean[8]")`` compares two.
+        """
+        return WeightedResults(estimates.means_at(self._study, doses))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the slope, and the curve at the dose's quartiles.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
+        curve = estimates.means_at(self._study, estimates.quartiles(self._study))
+        return summarize_dose(self._study, self._analysis, curve, check_alpha(alpha))
+
+    def balance_table(self) -> Table:
+        """Tabulate each column's correlation with the dose.
+
+        Returns
+        -------
+        Table
+            With ``corr_before``, ``corr_after``, and the ``shift`` in the column's mean.
+        """
+        return dose_balance(self._study)
+
+    def plot_balance(
+        self,
+        *,
+        ax: Axes | None = None,
+        threshold: Any = 0.1,
+        absolute: bool = True,
+        top: int | None = None,
+    ) -> Figure:
+        """Draw a Love plot of the correlations.
+
+        Parameters
+        ----------
+        ax, threshold, absolute, top : optional
+            As in `BalancingResults.plot_balance`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plot_balance(self.balance_table(), ax, "corr", threshold, absolute, top)
+
+    def plot_weights(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the weights; see `BalancingResults.plot_weights`."""
+        return plot_weights(self._study.fit, ax)
+
+    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the dose-response curve.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        alpha : float, default 0.05
+            The band has confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plot_dose(self._study, check_alpha(alpha), ax)

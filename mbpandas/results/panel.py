@@ -1,0 +1,210 @@
+"""The results of difference-in-differences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mbpandas.errors import check_alpha, check_flag
+from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.panel import averages
+from mbpandas.fitting.panel.study import Study
+from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
+from mbpandas.memo import cached_property
+from mbpandas.report.formats.document import Summary
+from mbpandas.report.formats.table import Table
+from mbpandas.report.panel import cohort_balance, summarize_study
+from mbpandas.report.plots.balance import plot_balance
+from mbpandas.report.plots.panel import plot_effects
+from mbpandas.results.analysis import WeightedResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Pretest:
+    """The joint test that the effects before treatment are all 0.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest absolute t statistic of the earlier event times.
+    pvalue : float
+        The chance of a largest one as extreme, given their correlation.
+    """
+
+    statistic: float
+    pvalue: float
+
+
+class PanelEffects(WeightedResults):
+    """A panel's effects by event time, cohort, period or cell."""
+
+    def __init__(self, study: Study, breakdown: averages.Breakdown) -> None:
+        super().__init__(breakdown.each)
+        self._study, self._overall = study, breakdown.overall
+
+    @property
+    def overall(self) -> WeightedResults:
+        """The average of those after treatment, with its standard error."""
+        return WeightedResults(self._overall)
+
+    @property
+    def effect(self) -> float:
+        """The value of `overall`."""
+        return float(self._overall.estimates.values[0])
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+        simultaneous : bool, default False
+            Widen them to a band that holds for all the effects at once.
+
+        Returns
+        -------
+        DataFrame
+            One row per effect, with the lower limit in column 0 and the upper in column 1.
+        """
+        if check_flag("simultaneous", simultaneous):
+            alpha = pointwise_alpha(self._estimates, check_alpha(alpha))
+        return super().conf_int(alpha)
+
+    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the effects, with their intervals and a simultaneous band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        alpha : float, default 0.05
+            Both have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plot_effects(self._study, self._analysis, check_alpha(alpha), ax)
+
+
+class PanelResults(WeightedResults):
+    """What `df.mbal.did` returns. Its one parameter is the overall ATT."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+
+    @cached_property
+    def _analysis(self) -> Analysis:  # type: ignore[override]
+        return averages.overall(self._study)
+
+    @property
+    def effect(self) -> float:
+        """The mean effect over all treated units and periods."""
+        return float(self._estimates.values[0])
+
+    def event_study(self) -> PanelEffects:
+        """Return the effects by the time since first treatment, without the base period."""
+        return PanelEffects(self._study, averages.event_study(self._study))
+
+    def by_cohort(self) -> PanelEffects:
+        """Return each cohort's mean effect over its treated periods."""
+        return PanelEffects(self._study, averages.by_cohort(self._study))
+
+    def by_period(self) -> PanelEffects:
+        """Return each period's mean effect over the units treated by then."""
+        return PanelEffects(self._study, averages.by_period(self._study))
+
+    def cells(self) -> PanelEffects:
+        """Return the effect of each cohort in each period."""
+        return PanelEffects(self._study, averages.cells(self._study))
+
+    @property
+    def pretest(self) -> Pretest:
+        """The joint test of the periods before the base period that were not balanced."""
+        found = averages.placebos(self._study)
+        return Pretest(float(np.nanmax(np.abs(found.statistics))), joint_pvalue(found))
+
+    @property
+    def balanced(self) -> bool:
+        """Whether every cohort's comparison units are balanced to it."""
+        return self._study.fit.balanced
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """Each unit's weight (rows) for each cohort (columns), in its first treated period.
+
+        The cohort's own units sum to 1, and so do its comparison units.
+        """
+        return self._study.weights()
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the overall effect, each cohort's comparison, and the pretest.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have confidence level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
+        return summarize_study(self._study, self._analysis, check_alpha(alpha))
+
+    def balance_table(self, cohort: Any = None, *, sd: str = "pooled") -> Table:
+        """Tabulate each cohort's balance before and after weighting.
+
+        Parameters
+        ----------
+        cohort : label, optional
+            Show only this one, in full.
+        sd : str, default "pooled"
+            As in `BalancingResults.balance_table`.
+
+        Returns
+        -------
+        Table
+            With those columns, and a row for each cohort and basis column.
+        """
+        return cohort_balance(self._study, cohort, sd)
+
+    def plot_balance(
+        self,
+        cohort: Any = None,
+        *,
+        ax: Axes | None = None,
+        stat: Literal["smd", "tasmd", "ks"] = "smd",
+        threshold: float | Iterable[float] | None = 0.1,
+        absolute: bool = True,
+        top: int | None = None,
+    ) -> Figure:
+        """Draw a Love plot of `balance_table`.
+
+        Parameters
+        ----------
+        cohort : label, optional
+            Show only this one.
+        ax, stat, threshold, absolute, top : optional
+            As in `BalancingResults.plot_balance`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        table = self.balance_table(cohort)
+        if cohort is None:
+            table = table.set_axis([f"{own}: {name}" for own, name in table.index])
+        return plot_balance(table, ax, stat, threshold, absolute, top)
+
+    def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the event study; see `PanelEffects.plot`."""
+        return self.event_study().plot(ax=ax, alpha=alpha)
