@@ -17,10 +17,11 @@ from mbpandas.fitting.cautions.inheritance import immediate_cautions
 from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.results.balancing import BalancingResults
+from mbpandas.steps import Traced
 
 
 @allowing_underflow
-class DaskAccessor:
+class DaskAccessor(Traced):
     """Mahalanobis balancing on a Dask DataFrame. Its rows stay on the workers."""
 
     def __init__(self, frame: Any) -> None:

@@ -32,6 +32,7 @@ from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.comparison import comparison_table
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.sample import Array
+from mbpandas.steps import Step, Traced, extended, written
 
 Variable: TypeAlias = Hashable | pd.Series | Array
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]
@@ -54,7 +55,7 @@ LossName: TypeAlias = Literal["entropy", "quadratic", "empirical_likelihood"]
 
 
 @allowing_underflow
-class MahalanobisBalancing:
+class MahalanobisBalancing(Traced):
     """A treatment, covariates to balance and, if there is one, an outcome.
 
     Parameters
@@ -94,6 +95,9 @@ class MahalanobisBalancing:
         data, outcome, arms = frame_of_arrays(exog, endog, treatment)
         given = {"treatment": arms, "covariates": list(data.columns), "outcome": outcome}
         self._adopt(build(data, {}, **given, **data_options), estimand)
+        shown = "".join(f", {k}={written(k, v)}" for k, v in data_options.items())
+        text = f"mbpandas.MahalanobisBalancing(<arrays>, estimand={estimand!r}{shown})"
+        extended(self, (), Step("MahalanobisBalancing", text))
 
     @classmethod
     def from_formula(

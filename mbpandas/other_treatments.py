@@ -26,6 +26,7 @@ from mbpandas.fitting.panel.study import fit_study
 from mbpandas.model import DATA_ARGUMENTS, FIT_ARGUMENTS, Variable
 from mbpandas.results.dose import DoseResults
 from mbpandas.results.panel import PanelResults
+from mbpandas.steps import Traced
 
 # The arguments of `fit` that each call takes.
 _SHARED = (
@@ -65,7 +66,7 @@ def _tell(fit: Fit) -> None:
 
 
 @allowing_underflow
-class OtherTreatments:
+class OtherTreatments(Traced):
     """The part of ``df.mbal`` for panels and doses."""
 
     _frame: pd.DataFrame

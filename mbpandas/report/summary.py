@@ -55,7 +55,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
         limits = fit.estimates.limits(alpha)
         grids.append(coefficient_grid(fit.estimates, limits, alpha, tests=True))
     notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit)]
-    grids.append(_arms(fit))
+    grids.append(arm_grid(fit))
     if design.strata:
         grids.append(_strata(fit))
     notes += [*design.notes, *attrition_notes(design), *_method_notes(fit), _glossary(fit)]
@@ -217,7 +217,8 @@ def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: b
     return Grid(["", "coef", "std err", *headers[first:], *bounds], rows)
 
 
-def _arms(fit: Fit) -> Grid:
+def arm_grid(fit: Fit) -> Grid:
+    """Lay out each arm's size, and how even and how balanced its weights are."""
     gaps, arms = np.abs(fit.weighting.imbalance.gaps).max(axis=1), arm_figures(fit)
     rows: list[list[Cell]] = [
         [

@@ -15,15 +15,17 @@ from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.memo import cached_property
+from mbpandas.results.reporting import Reportable
 from mbpandas.results.short_names import in_full, index_with_short_names
 from mbpandas.sample import Array
 
 
 @allowing_underflow
-class NamedEstimates(ABC):
+class NamedEstimates(Reportable, ABC):
     """The base of the results classes. Every Series is a fresh copy."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         allowing_underflow(cls)
 
     @property
@@ -34,6 +36,14 @@ class NamedEstimates(ABC):
     @abstractmethod
     def _source(self) -> tuple[Fit, Analysis | None]:
         """The fit, and the analysis run on its weights (None for the fit's own estimates)."""
+
+    @property
+    def _reported_fit(self) -> Fit:
+        return self._source[0]
+
+    @property
+    def _has_fits_estimates(self) -> bool:
+        return self._source[1] is None
 
     @cached_property
     def model(self) -> Any:
@@ -165,7 +175,7 @@ class _NoParamsError(BalancingError, AttributeError):
     """Also an AttributeError, so that ``hasattr(results, "params")`` is False."""
 
 
-class NoParams:
+class NoParams(Reportable):
     """The base of results that are not a single set of estimates, and so have no `params`."""
 
     _instead: ClassVar[str]

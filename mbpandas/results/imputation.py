@@ -33,6 +33,7 @@ from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.cox import CoxResults, HazardRatios, JointTest, LogRankResults
 from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
+from mbpandas.steps import Step, extended, steps_of
 
 
 class PooledBalance:
@@ -121,6 +122,10 @@ class PooledResults(PooledBalance, NamedEstimates):
     @property
     def _source(self) -> tuple[Fit, Analysis | None]:
         return self._analyses[0]
+
+    @property
+    def _has_fits_estimates(self) -> bool:
+        return False
 
     def _require_means(self) -> None:
         first = self._results[0]
@@ -303,7 +308,8 @@ def pool(results: Iterable[Any]) -> Any:
         raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")
     for kind, pooled in POOLED.items():
         if all(isinstance(own, kind) for own in each):
-            return pooled(each)
+            step = Step("pool", f"# and mbpandas.pool() of {len(each)} such results")
+            return extended(pooled(each), steps_of(each[0]), step)
     kinds = listing(dict.fromkeys(type(own).__name__ for own in each), quote=False)
     raise BalancingError(f"pool() takes results of one kind, not a mix of {kinds}.")
 

@@ -200,10 +200,7 @@ class PanelResults(WeightedResults):
         -------
         matplotlib Figure
         """
-        table = self.balance_table(cohort)
-        if cohort is None:
-            table = table.set_axis([f"{own}: {name}" for own, name in table.index])
-        return plot_balance(table, ax, stat, threshold, absolute, top)
+        return plot_balance(self.balance_table(cohort), ax, stat, threshold, absolute, top)
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw the event study; see `PanelEffects.plot`."""

@@ -9,6 +9,7 @@ import pandas as pd
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.report import sensitivity
 from mbpandas.report.formats.document import Summary
@@ -31,6 +32,10 @@ class SensitivityResults(NoParams):
 
     def __repr__(self) -> str:
         return f"<SensitivityResults: robustness value {self.rv:.3f}; see .summary()>"
+
+    @property
+    def _reported_fit(self) -> Fit:
+        return self._bias.fit
 
     @property
     def cautions(self) -> list[Caution]:

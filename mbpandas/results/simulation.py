@@ -10,10 +10,11 @@ from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.simulation import failed_runs
 from mbpandas.report.comparison import simulation_table
 from mbpandas.report.formats.table import Table
+from mbpandas.results.reporting import Reportable
 
 
 @dataclass(frozen=True, eq=False)
-class MonteCarloResults:
+class MonteCarloResults(Reportable):
     """What `monte_carlo` returns.
 
     Attributes

@@ -10,6 +10,7 @@ import numpy as np
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import Subgroups
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.forest import plot_forest
@@ -50,6 +51,10 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
 
     def __repr__(self) -> str:
         return f"<SubgroupResults: levels {list(self)}; see .summary()>"
+
+    @property
+    def _reported_fit(self) -> Fit:
+        return self._each[0].differences.fit
 
     @property
     def cautions(self) -> list[Caution]:

@@ -15,6 +15,7 @@ from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
 from mbpandas.fitting.effects import hazard_ratios
+from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import as_risks
@@ -40,6 +41,10 @@ class SurvivalCurves(NoParams):
 
     _instead = "cox(), risk(t), at(t) or rmst(t)"
     _survival: SurvivalAnalysis | PooledSurvival
+
+    @property
+    def _reported_fit(self) -> Fit:
+        return self._survival.fit
 
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Cox hazard ratio of each contrast between arms.

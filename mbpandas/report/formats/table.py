@@ -199,6 +199,11 @@ class Table(pd.DataFrame):
         return write_csv(self._grid(str(self.index.name or ""), fields).lines)
 
 
+def document_of(table: Table) -> Summary:
+    """Return a table as a title, grids and notes."""
+    return table._document()
+
+
 def layout_of(table: Table) -> Layout:
     """Return a table's layout."""
     return table._layout

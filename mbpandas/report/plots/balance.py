@@ -32,6 +32,8 @@ def plot_balance(
     stat = check_choice(
         "stat", stat, [s for s in STATISTICS if table.filter(regex=f"^{s}").shape[1]]
     )
+    if table.index.nlevels > 1:
+        table = table.set_axis([": ".join(map(str, key)) for key in table.index])
     hidden, folded = folded_levels(table) if top is None else (frozenset(), "")
     table = table[~table.index.isin(hidden)]
     signed = not check_flag("absolute", absolute) and stat in SIGNED

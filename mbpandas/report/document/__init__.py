@@ -1,0 +1,1 @@
+"""The report of a whole analysis, as one HTML file."""

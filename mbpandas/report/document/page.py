@@ -1,0 +1,155 @@
+"""Sections as one HTML page that needs no other file, and writing it safely."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mbpandas.errors import BalancingError
+from mbpandas.report.formats.cells import Grid
+from mbpandas.report.formats.document import Summary
+
+# Even if some text escaped its quoting, the browser would run nothing and fetch nothing.
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
+  max-width: 52rem; margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid }
+h3 { font-size: 1rem; margin-bottom: 0; break-after: avoid }
+.scroll { overflow-x: auto; margin: 1rem 0 }
+table { border-collapse: collapse; width: 100%; font-size: .9rem; overflow-wrap: normal;
+  font-variant-numeric: tabular-nums; border-top: 2px solid; border-bottom: 1px solid }
+th, td { padding: .15rem .5rem; text-align: right; white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+thead th { border-bottom: 1px solid; white-space: normal; vertical-align: bottom }
+tr, img, li, pre, dl { break-inside: avoid }
+dl { columns: 2 18rem; column-gap: 2.5rem; font-size: .9rem }
+dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid }
+dt { color: #555; flex: none } dd { margin: 0; text-align: right }
+img { display: block; max-width: 100%; height: auto; margin: 1rem auto }
+pre { white-space: pre-wrap; background: #f4f4f4; padding: .6rem; font-size: .85rem }
+.note { font-size: .85rem; color: #444; margin: .3rem 0 }
+.caution { border-left: 4px solid #D55E00; padding: .3rem .8rem; background: #fdf3ec }
+@media screen and (max-width: 30rem) {
+  table { font-size: .72rem } th, td { padding: .1rem .25rem }
+}
+@page { margin: 18mm 15mm }
+@media print {
+  html { font-size: 13px } body { font-size: 1rem; max-width: none; padding: 0 }
+  .scroll { overflow: visible } td:first-child { white-space: normal; overflow-wrap: anywhere }
+  table { font-size: min(.9rem, 10rem / var(--columns)) } th, td { padding: .1em .3em }
+  img { max-width: 80% }
+}
+"""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, and the HTML under it."""
+
+    title: str
+    blocks: list[str]
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    """Return text as a paragraph of some style."""
+    return f"<p{f' class={kind}' if kind else ''}>{html.escape(text)}</p>"
+
+
+def code(text: str) -> str:
+    """Return text as a block of code."""
+    return f"<pre>{html.escape(text)}</pre>"
+
+
+def grid(table: Grid) -> str:
+    """Return a table, or a list of facts that can flow into one column on a phone."""
+    if table.header is None:
+        pairs = [row[j : j + 2] for j in range(0, len(table.rows[0]), 2) for row in table.rows]
+        facts = (_tag("dt", name) + _tag("dd", value) for name, value in pairs if name)
+        return "<dl>" + "".join(f"<div>{fact}</div>" for fact in facts) + "</dl>"
+    head = "".join(_tag("th", cell) for cell in table.header)
+    body = "\n".join(f"<tr>{''.join(_tag('td', c) for c in row)}</tr>" for row in table.rows)
+    whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class=scroll style="--columns: {len(table.header)}">{whole}</div>'
+
+
+def tables(summary: Summary) -> list[str]:
+    """Return a summary's grids and notes, but for its cautions, which have their own place."""
+    notes = (note for note in summary.notes if not note.startswith("Caution:"))
+    return [*map(grid, summary.grids), *(paragraph(note, "note") for note in notes)]
+
+
+def picture(draw: Callable[[], Any], description: str) -> str:
+    """Return a plot as pixels, which hold no values and no markup."""
+    from matplotlib import pyplot
+
+    buffer = io.BytesIO()
+    with pyplot.ioff():
+        figure = draw()
+    try:
+        figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
+    finally:
+        pyplot.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    width = round(100 * figure.get_figwidth())
+    return f'<img alt="{html.escape(description)}" width={width} src="{source}">'
+
+
+def _tag(name: str, text: Any) -> str:
+    return f"<{name}>{html.escape(str(text))}</{name}>"
+
+
+def page(title: str, lead: str, sections: Iterable[Section]) -> str:
+    """Return the whole file."""
+    head = [
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        '<link rel="icon" href="data:,">',
+        _tag("title", title),
+        f"<style>{STYLE}</style>\n<body>",
+        _tag("h1", title),
+        paragraph(lead, "note"),
+    ]
+    body = [text for own in sections for text in (_tag("h2", own.title), *own.blocks)]
+    return "\n".join([*head, *body, "</body>\n</html>\n"])
+
+
+def checked_path(path: Any) -> Path:
+    """Return where to write, following a link so that it stays one."""
+    if not isinstance(path, str | os.PathLike):
+        raise BalancingError(f"report() takes a file's path, not a {type(path).__name__}.")
+    if (found := Path(path).expanduser()).suffix.lower() not in (".html", ".htm"):
+        raise BalancingError(
+            f"A report is an HTML file, so its name must end in .html, unlike {found.name!r}. "
+            "For a PDF, print it from a browser."
+        )
+    if not (found := found.resolve()).parent.is_dir():
+        raise FileNotFoundError(
+            f"There is no folder {str(found.parent)!r} to write the report in."
+        )
+    return found
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write beside the file and then replace it, so that a failure leaves it as it was."""
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", errors="xmlcharrefreplace") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,122 @@
+"""The sections of a report that describe a fit's rows and weights."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import partial
+
+from mbpandas.fitting.cautions.outcome import unusable_outcome
+from mbpandas.fitting.cautions.record import Caution, present
+from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.sensitivity import sensitivity_analysis
+from mbpandas.number_format import whole
+from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
+from mbpandas.report.formats.cells import Grid
+from mbpandas.report.formats.table import Table, document_of
+from mbpandas.report.formula_check import check_table
+from mbpandas.report.plots.balance import plot_balance
+from mbpandas.report.plots.overlap import plot_overlap
+from mbpandas.report.plots.sensitivity import plot_contours
+from mbpandas.report.plots.weights import plot_weights
+from mbpandas.report.sensitivity import summarize_sensitivity
+from mbpandas.report.summary import arm_grid
+from mbpandas.weighting.methods.catalogue import METHODS
+
+# A longer balance table shows only its worst rows.
+MOST_ROWS = 60
+
+
+def cautions(found: list[Caution]) -> Section:
+    """List the reasons to doubt the results."""
+    none = paragraph("None of the checks found a reason to doubt these results.")
+    return Section("Cautions", [paragraph(own.text, "caution") for own in found] or [none])
+
+
+def rows(fit: Fit) -> Section:
+    """Count the rows that were used, and those that were not."""
+    design = fit.design
+    counts = {"In the frame": len(design.index)} if fit.in_memory else {}
+    counts["Used" + ", with their frequency weights" * ("freq_weight" in design.roles)] = (
+        fit.nobs
+    )
+    if "unit" in design.roles:
+        counts["In no comparison"] = len(design.index) - fit.nobs
+    else:
+        unobserved = design.attrition.count if design.attrition else 0
+        counts["Dropped for missing values"] = design.dropped
+        others = {
+            "Without an outcome": unobserved,
+            "With a weight of 0": len(design.zero_weight) - unobserved,
+        }
+        counts |= {name: count for name, count in others.items() if count > 0}
+    table = Grid(["Rows", "count"], [[name, whole(count)] for name, count in counts.items()])
+    # A panel's notes end in the labels of the units that were left out, and those are data.
+    notes = (re.sub(r"(?s)^(Left out [\d,]+ units? .*?): .*", r"\1.", n) for n in design.notes)
+    return Section("Rows", [grid(table), *(paragraph(note, "note") for note in notes)])
+
+
+def balance(table: Table) -> Section:
+    """Show the Love plot and the table."""
+    stat, blocks = "corr" if "corr_after" in table else "smd", []
+    plot = picture(partial(plot_balance, table, None, stat, 0.1, True, None), "Love plot")
+    if len(table) > MOST_ROWS:
+        sizes = table[[f"{stat}_after", f"{stat}_before"]].abs().round(3).reset_index(drop=True)
+        worst = sizes.sort_values([*sizes], ascending=False).index[:MOST_ROWS]
+        note = f"The table has the {MOST_ROWS} least balanced of {len(table):,} columns."
+        table, blocks = table.iloc[worst], [paragraph(note, "note")]
+    return Section("Balance", [plot, *tables(document_of(table)), *blocks])
+
+
+def weights(fit: Fit) -> Section | None:
+    """Show how even the weights are. A panel's summary does that by cohort."""
+    if "unit" in fit.design.roles:
+        return None
+    plots = (
+        [picture(partial(plot_weights, fit, None), "The weights by rank")]
+        if fit.in_memory
+        else []
+    )
+    return Section("Weights", [grid(arm_grid(fit)), *plots])
+
+
+def overlap(fit: Fit) -> Section | None:
+    """Show the arms along the direction in which they differ most."""
+    if not fit.in_memory or {"unit", "dose"} & {*fit.design.roles}:
+        return None
+    note = (
+        "The score is the combination of the covariates in which the groups differ most. Where "
+        "an arm has few rows and the target has many, its estimate rests on those few."
+    )
+    plot = picture(partial(plot_overlap, fit), "Each arm's distribution of the score")
+    return Section("Overlap", [plot, paragraph(note, "note")])
+
+
+def formula_check(fit: Fit) -> Section | None:
+    """Show the terms that predict the fit's outcome, and are not balanced."""
+    if (
+        not fit.has_outcome
+        or unusable_outcome(fit)
+        or not METHODS[fit.options.settings.method].adjusts
+    ):
+        return None
+    if obstacle := fit.check.obstacle:
+        return Section("Formula check", [paragraph(f"It could not be made: {obstacle}.")])
+    found = document_of(table := check_table(fit))
+    blocks = [paragraph(f"{found.title}."), *tables(found)]
+    return Section("Formula check", blocks if len(table) else [paragraph(found.notes[0])])
+
+
+def sensitivity(fit: Fit) -> Section | None:
+    """Show how strong a hidden confounder would have to be."""
+    if not (fit.in_memory and fit.has_outcome and fit.parameters.contrasts == 1):
+        return None
+    found = sensitivity_analysis(fit, 0.03, 0.03, 1.0, None)
+    summary = summarize_sensitivity(found, 0.05)
+    own = [
+        paragraph(caution.text, "caution") for caution in present([optimistic_bounds(found)])
+    ]
+    plot = picture(partial(plot_contours, found, None), "Contours of the bound")
+    shown = replace(summary, grids=summary.grids[1:], notes=summary.notes[1:])
+    return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])
