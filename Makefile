@@ -6,7 +6,7 @@ PINS ?=
 FLOORS = $(shell sed -n '/^install_requires/,/^test =/s/>=/==/p' setup.cfg)
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy coverage replicate notebooks
+.PHONY: demo test lint docs bench accuracy coverage replicate notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python tutorials/quickstart.py
@@ -20,6 +20,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -j 2 -c docs/site -d build/doctrees . build/site
 
 # ARGS=--write puts the figures of the next four into the docs.
 bench: $(VENV)/has-bench

@@ -1,4 +1,4 @@
-"""Measure the error of ``search=True`` beside main effects and DoubleML, for docs/search.md.
+"""Measure the error of ``search=True`` beside main effects and DoubleML, for docs/accuracy.md.
 
 The ACIC sets are run if ``--acic`` names a folder that holds 2016/ and 2017/. Each of those
 has the covariates as x.csv.gz, and a SETTING_REPLICATION.csv.gz of z, y and effect for
@@ -74,7 +74,7 @@ ON_ACIC = {"Conditional": partial(ours, search=True, cov_type="conditional")}
 
 
 def run(name, source, methods):
-    """Return each method's error, coverage and CPU time, and whether the check speaks."""
+    """Return each method's error, coverage and CPU time, and whether the check cautions."""
     frame = (
         acic(source)
         if isinstance(source, Path)
@@ -168,14 +168,14 @@ def remarks(results, folder):
         [results[name]["check", "speaks"] for name in RIGHT_FORMULA if name in results]
     )
     lines = [
-        f"The summary's check speaks in {alarms.mean():.1%} of {len(alarms):,} fits "
-        "whose formula is right."
+        f"The formula check raised a false alarm in {alarms.mean():.1%} of {len(alarms):,} "
+        "fits whose formula is right."
     ]
     if folder:
         found, table = results["ACIC 2016"], entrants(folder)
         missed = found["check", "speaks"][found["check", "missed"]]
         lines[0] += (
-            f" It speaks in {missed.mean():.0%} of the {len(missed)} ACIC 2016 fits of "
+            f" It gave a caution in {missed.mean():.0%} of the {len(missed)} ACIC 2016 fits of "
             "main effects whose interval misses."
         )
         times = ", ".join(
@@ -253,7 +253,7 @@ def main():
         text := "\n\n".join([table, *remarks(results, arguments.acic), runs + hardware(*peer)])
     )
     if arguments.write:
-        publish("search.md", "accuracy", text)
+        publish("accuracy.md", "accuracy", text)
     if failed:
         sys.exit("Out of bounds: " + "; ".join(failed))
 

@@ -38,9 +38,10 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_examples_run_and_links_lead_somewhere(page, df, clean):
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    names = {"mbpandas": mbpandas, "df": df, "res": clean}
+    names = {}
     with lenient():
         for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             if "distributed" not in code:  # It needs the reader's own cluster.
@@ -48,6 +49,18 @@ def test_examples_run_and_links_lead_somewhere(page, df, clean):
     pyplot.close("all")
     for link in re.findall(r"\]\(([\w./]+)(?:#[\w-]+)?\)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_the_readme_shows_what_its_example_prints(clean):
+    text = PAGES[0].read_text("utf-8")
+    shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1].splitlines()
+    assert set(shown) - {"..."} <= set(str(clean.summary()).splitlines()) and len(shown) > 5
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r":: mbpandas\.(\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    public = [*mbpandas.__all__, *(f"datasets.{name}" for name in mbpandas.datasets.__all__)]
+    assert set(listed) == set(public) - {"datasets"}
 
 
 def test_the_main_calls_have_docstring_examples_that_run():

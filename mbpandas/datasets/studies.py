@@ -62,6 +62,41 @@ def load_counties() -> pd.DataFrame:
     return _read("counties")
 
 
+def load_gbsg() -> pd.DataFrame:
+    """Load 686 patients of the German Breast Cancer Study Group's trial.
+
+    Returns
+    -------
+    DataFrame
+        ``hormon`` (1 for hormonal therapy), ``age``, ``meno`` (1 after menopause), the tumour's
+        ``size`` and ``grade``, positive ``nodes``, and the receptors ``pgr`` and ``er``.
+        ``time`` is the days to recurrence or death (``status`` 1), or to censoring.
+
+    Notes
+    -----
+    The data are those of Royston and Altman (2013), as distributed with the R package survival.
+    """
+    return _read("gbsg")
+
+
+def load_schools() -> pd.DataFrame:
+    """Load a stratified sample of 200 California schools.
+
+    Returns
+    -------
+    DataFrame
+        The design: the stratum ``level``, its number of ``schools``, and the sampling
+        ``weight``. Then ``year_round`` (1 for that calendar), the percentages of pupils with
+        subsidised ``meals`` and of English learners (``ell``), and the performance ``score``.
+
+    Notes
+    -----
+    The data are California's Academic Performance Index for 2000, as sampled in the R package
+    survey (``apistrat``).
+    """
+    return _read("schools")
+
+
 def _read(name: str) -> pd.DataFrame:
     with files(__package__).joinpath(f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)

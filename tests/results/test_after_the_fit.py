@@ -11,14 +11,15 @@ from scipy.optimize import LinearConstraint, minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import mbpandas
-from tests.common import FORMULA, ROOT, TOY, fit, lenient, numbered, refused, toy, warned
+from mbpandas.datasets import load_gbsg
+from tests.common import FORMULA, TOY, fit, lenient, numbered, refused, toy, warned
 
 GBSG = "hormon ~ age + meno + size + grade + nodes + pgr + er"
 
 
 @pytest.fixture
 def gb():
-    return pd.read_csv(ROOT / "tests" / "reference" / "gbsg.csv")
+    return load_gbsg()
 
 
 def kinds(results):

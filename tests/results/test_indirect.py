@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas import pool
-from tests.common import ROOT, refused
+from mbpandas.datasets import load_gbsg
+from tests.common import refused
 
-GBSG = pd.read_csv(ROOT / "tests" / "reference" / "gbsg.csv")
+GBSG = load_gbsg()
 TABLE = {"age": 55, "size": 30}
 OURS, THEIRS = GBSG[GBSG.hormon == 0], GBSG[GBSG.hormon == 1]
 

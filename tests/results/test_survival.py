@@ -8,14 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas import pool
-from tests.common import ROOT, TOY, numbered, reference, refused, toy
+from mbpandas.datasets import load_gbsg
+from tests.common import TOY, numbered, reference, refused, toy
 
 FILE = reference("survival")
 
 
 @pytest.fixture
 def gbsg():
-    return numbered(pd.read_csv(ROOT / "tests" / "reference" / "gbsg.csv"))
+    return numbered(load_gbsg())
 
 
 def weighted(gbsg, **options):

@@ -1,6 +1,6 @@
 """Bands that hold for several estimates at once, and the test that goes with them.
 
-Both rest on the largest t statistic (Montiel Olea and Plagborg-Møller 2019). Each is first put
+Both rest on the largest t statistic (sup-t). Each is first put
 on the normal scale by its own degrees of freedom.
 """
 
