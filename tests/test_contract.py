@@ -312,23 +312,30 @@ def pooling(kind):
 
 
 def finite_differences(kind):
-    """HC0 is the sum of the squared derivatives in each row's log sampling weight."""
-    frame, step = DATA.iloc[:76], 1e-4
+    """HC0 is the sum of the squared derivatives in each cluster's log sampling weight.
+
+    Clusters of four take a quarter of the fits that rows would. Errors that are interpolated,
+    and a stratum, which lacks some clusters, are checked row by row.
+    """
+    size = 1 if kind.tolerance > 1e-4 or kind is KINDS["stratum"] else 4
+    frame, step, count = DATA.iloc[:76].assign(id=np.arange(76) // size), 1e-4, 76 // size
     options = {"sample_weight": "s", "cov_type": "HC0", "delta": 0}
+    options |= {"cluster": "id"} if size > 1 else {}
     # A bootstrap's values are its fit's, which are quicker to find.
     exact = KINDS["effect"] if kind is KINDS["bootstrap"] else kind
 
     def values(row, sign):
-        weights = frame.s * np.exp(sign * step * (frame.index == row))
+        weights = frame.s * np.exp(sign * step * (frame.id == row))
         results = exact.estimate(frame.assign(s=weights), options)
         return results.params if exact.figures is estimates else exact.figures(results)[0]
 
     found = kind.estimate(frame, options)
     if kind.derivatives is None:
         frame, exact = frame.assign(s=found.weights + 1e-30), Kind(by_method("unadjusted"))
-    slopes = [(values(row, 1) - values(row, -1)) / (2 * step) for row in frame.index]
+    slopes = [(values(row, 1) - values(row, -1)) / (2 * step) for row in range(count)]
     tolerance = max(kind.tolerance, kind.derivatives or 0)
-    assert_allclose(kind.figures(found)[1], np.linalg.norm(slopes, axis=0), rtol=tolerance)
+    expected = np.linalg.norm(slopes, axis=0) * np.sqrt(count / (count - (size > 1)))
+    assert_allclose(kind.figures(found)[1], expected, rtol=tolerance)
 
 
 PROPERTIES = [

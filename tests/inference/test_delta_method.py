@@ -106,7 +106,8 @@ def test_the_bootstrap_agrees_with_the_default(options):
     method = METHODS[options.get("method", "mb")]
     options = options | {"n_landmarks": 10} if method.expand else options
     options = options | {"outcome": "y"} if method.reads_outcome else options
-    for found in statistics(followed(rows=600), **options)[1::3]:
+    # A lasso's replicates are slow, and the second estimate adds nothing that is its own.
+    for found in statistics(followed(rows=600), **options)[1 : 2 if method.lasso else None : 3]:
         assert_allclose(found.bootstrap(80, seed=0).bse, found.bse, rtol=0.3)
 
 
