@@ -1,4 +1,4 @@
-"""Fit Parquet files through Dask, on two workers of 1.5 GB, for docs/dask.md.
+"""Fit Parquet files through Dask, on two workers of 1.5 GB, for docs/performance.md.
 
 The fits run in a process of their own, so that its peak memory is the client's.
 """
@@ -99,7 +99,7 @@ def main():
     memory = f"The client's peak memory, with the scheduler in it, is {peak / 1e6:.0f} MB."
     print(text := f"{table}\n\n{memory} {hardware('dask')}")
     if arguments.write:
-        publish("dask.md", "dask", text)
+        publish("performance.md", "dask", text)
     bounds = {
         "passes": whole[1] <= 15,
         "memory": peak < 5e8,
