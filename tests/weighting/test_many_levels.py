@@ -121,7 +121,15 @@ def test_thousands_of_levels_stay_small_and_readable():
 
 
 @pytest.mark.parametrize(
-    "shape", [lambda x: x, lambda x: np.exp(4 * x), np.round, lambda x: x * (x > 3.2)]
+    "shape",
+    [
+        lambda x: x,
+        lambda x: np.exp(4 * x),
+        np.round,
+        lambda x: x * (x > 3.2),
+        lambda x: x.round(2),
+        lambda x: np.where(x > 0, x.round(1), x),
+    ],
 )
 def test_the_binned_ks_statistic_is_exact(shape):
     rng = np.random.default_rng(0)

@@ -21,7 +21,8 @@ def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) 
     bins. Only a bin that could hold a larger gap than those at the edges is then sorted.
     """
     count = 1 if len(column) <= FEW_ROWS else len(column) // ROWS_PER_BIN
-    low, high = np.quantile(column[:: len(column) // 2000 + 1], [0.001, 0.999])
+    some = column[:: len(column) // 2000 + 1]
+    low, high = np.quantile(some, [0.001, 0.999])
     places = column - low
     places *= count / (high - low if high > low else np.ptp(column) or 1.0)
     bins = np.clip(places, 0, count - 1, out=places).astype(np.intp)
@@ -33,6 +34,8 @@ def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) 
         np.maximum(upper[:, a] - lower[:, b], upper[:, b] - lower[:, a]) for a, b in pairs
     ]
     undecided = (np.max(bounds, axis=0) > best[:, None]).any(axis=0)
+    if len(np.unique(some)) < len(some):  # A bin of one tied value has no step inside it.
+        undecided &= _mixed(column, bins, count)
 
     rows = np.flatnonzero(undecided[bins])
     rows = rows[np.argsort(column[rows])]
@@ -41,6 +44,14 @@ def largest_gaps(column: Array, groups: tuple[slice, ...], shares: list[Array]) 
     heights = skipped + (np.array([w[rows] for w in shares])[:, None] * member).cumsum(axis=2)
     ends = np.diff(column[rows], append=np.inf) > 0
     return np.maximum(best, _spread(heights[..., ends]).max(axis=1, initial=0)).tolist()
+
+
+def _mixed(column: Array, bins: Array, count: int) -> Array:
+    """Mark the bins that hold more than one value."""
+    any_value, mixed = np.empty(count), np.zeros(count, bool)
+    any_value[bins] = column
+    mixed[bins[any_value.take(bins) != column]] = True
+    return mixed
 
 
 def _spread(heights: Array) -> Array:
