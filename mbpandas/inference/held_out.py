@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -12,7 +12,13 @@ from mbpandas.inference.augmentation.ridge import Fitted, Regression
 from mbpandas.inference.variance import constants
 from mbpandas.memo import cached_property
 from mbpandas.sample import Array
-from mbpandas.weighting.points import Points
+from mbpandas.sparse_factors import SparseBasis, numeric_part
+from mbpandas.weighting.points import BLOCK_VALUES, Points
+
+# Batches of clusters: their codes, and what `fitted.slope_change` reads of them.
+Moves: TypeAlias = list[tuple[Array, Any]]
+# Batches of clusters: their codes (B,), and what they add to the slopes (B, K).
+SlopeChanges: TypeAlias = Iterable[tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,31 @@ class Clusters:
         order, codes = self._sorted
         return order[codes.searchsorted(code) : codes.searchsorted(code, "right")]
 
+    def _spans(self, codes: Array) -> tuple[Array, Array]:
+        """Return where some clusters start among the sorted rows, and their sizes."""
+        starts = self._sorted[1].searchsorted(codes)
+        return starts, self._sorted[1].searchsorted(codes, "right") - starts
+
+    def all_members(self, codes: Array) -> tuple[Array, Array]:
+        """Return some clusters' rows, one cluster after another, and the clusters' sizes."""
+        starts, sizes = self._spans(codes)
+        offsets = np.repeat(starts + sizes - sizes.cumsum(), sizes)
+        return self._sorted[0][offsets + np.arange(len(offsets))], sizes
+
+    def batches(
+        self, codes: Array, per_row: int, per_cluster: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the codes and the rows (B, size) of clusters that have the same size.
+
+        A batch fills a few blocks, if each row and each cluster needs so many numbers.
+        """
+        starts, sizes = self._spans(codes)
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            step = max(4 * BLOCK_VALUES // (size * per_row + per_cluster), 1)
+            for some in np.split(alike, range(step, len(alike), step)):
+                yield codes[some], self._sorted[0][starts[some, None] + np.arange(size)]
+
     def totals(self, values: Array) -> Array:
         """Return, for each row, the sum of ``values`` over its cluster."""
         return np.bincount(self.codes, values)[self.codes]
@@ -42,6 +73,11 @@ class ClusterSums:
 
     shares: Array  # each cluster's share of the regression's weight
     moves: dict[int, Any]  # what each influential cluster adds to the coefficients
+
+    @property
+    def batched(self) -> Moves:
+        codes, moves = list(self.moves), list(self.moves.values())
+        return [(np.array(codes), np.array(moves))] if codes else []
 
 
 def influential_clusters(leverages: Array) -> list[int]:
@@ -56,7 +92,7 @@ def held_out(
     leverage: Array,
     clusters: Clusters | None,
     known: ClusterSums | None = None,
-) -> tuple[Array, dict[int, Any]]:
+) -> tuple[Array, Moves]:
     """Return each row's residual from the regression without that row, or its cluster.
 
     Arrays are (rows, penalties). The second value holds what each influential cluster adds
@@ -68,18 +104,21 @@ def held_out(
         spare -= (totals - shares)[:, None]
     held = np.divide(residuals, np.maximum(spare, constants.RIDGE_FLOOR, out=spare), out=spare)
     if clusters is None:
-        return held, {}
+        return held, []
     if known:
         for code, move in known.moves.items():
             if (rows := clusters.members(code)).size:
                 scores = cast(Regression, fitted).scores_of(fitted.centred.take(rows))
                 held[rows] = residuals[rows] + scores @ move
-        return held, known.moves
-    moves = {}
-    for code in influential_clusters(np.bincount(clusters.codes, leverage[:, 0])):
-        rows = clusters.members(code)
-        own, moves[code] = fitted.without(rows, residuals[rows], penalties)
-        held[rows] = residuals[rows] + own
+        return held, known.batched
+    moves, per_row = [], len(penalties) * fitted.unknowns
+    influential = np.array(influential_clusters(np.bincount(clusters.codes, leverage[:, 0])))
+    per_cluster = per_row * fitted.unknowns + fitted.centred.shape[1]
+    for codes, rows in clusters.batches(influential, per_row, per_cluster):
+        theirs = residuals[rows]
+        own, move = fitted.without(rows, theirs, penalties)
+        held[rows] = theirs + own
+        moves.append((codes, move))
     return held, moves
 
 
@@ -96,15 +135,30 @@ def jackknife_factors(shares: Array, units: int) -> Array:
 
 
 def target_shifts(
-    changes: Iterable[tuple[int, Array]], points: Points, shares: Array, clusters: Clusters
+    changes: SlopeChanges, points: Points, shares: Array, clusters: Clusters
 ) -> dict[int, float]:
     """Return what to add to the influence of some target rows, one in each cluster.
 
     A cluster that is left out leaves the target too, so its rows there must be predicted
     without it. Otherwise a cluster's own dummy would count its effect twice.
     """
-    shifts = {}
-    for code, change in changes:
-        if (rows := clusters.members(code)).size:
-            shifts[int(rows[0])] = -float(points.take(rows).total(shares[rows]) @ change)
+    shifts: dict[int, float] = {}
+    for codes, slopes in changes:
+        rows, sizes = clusters.all_members(codes)
+        if rows.size:
+            present, starts = np.flatnonzero(sizes), (sizes.cumsum() - sizes)[sizes > 0]
+            scores = _own_scores(points.take(rows), slopes, present.repeat(sizes[present]))
+            sums = np.add.reduceat(shares[rows] * scores, starts)
+            shifts.update(zip(rows[starts].tolist(), (-sums).tolist(), strict=True))
     return shifts
+
+
+def _own_scores(points: Points, slopes: Array, owners: Array) -> Array:
+    """Return z_i'θ, where each row's θ is the row of ``slopes`` that ``owners`` names."""
+    values, scale = points.values, points.scale
+    numbers, places = numeric_part(values)
+    scores = np.einsum("ij,ij->i", numbers, (slopes[:, places] * scale[places])[owners])
+    for factor in values.factors if isinstance(values, SparseBasis) else ():
+        columns = factor.columns.take(factor.codes, mode="clip")
+        scores += slopes[owners, columns] * factor.padded(scale)[factor.codes]
+    return scores - (slopes @ (points.center * scale))[owners]

@@ -9,10 +9,11 @@ penalty shrinks the levels' own coefficients. L counts the levels.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from mbpandas.sample import Array, Rows
+from mbpandas.sample import Array
 from mbpandas.sparse_factors import Dummies
 from mbpandas.weighting.points import Points, row_blocks
 
@@ -93,54 +94,102 @@ class Elimination:
             leverage[block] = np.einsum("ij,ij->i", projected, projected) + at.inverse[codes]
         return leverage * self.shares[rows]
 
-    def without(self, rows: Rows, residuals: Array, penalties: Array) -> tuple[Array, Move]:
-        """Return how much some rows contribute to their own fitted values and to the slopes.
+    def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Move]:
+        """Return how much each cluster contributes to its own fitted values and to the slopes.
 
-        This gives the leave-one-cluster-out fit without refitting. ``residuals`` are those
-        rows' residuals, as (rows, penalties).
+        This gives the leave-one-cluster-out fits without refitting. ``rows`` are those of B
+        clusters of one size, as (B, rows), and their ``residuals`` are (B, rows, penalties).
         """
-        points, shares = self.centred.take(rows), self.shares[rows]
-        factor, x = points.values.factors[0], _projected(points, np.eye(len(self.within)))
-        levels, codes = np.unique(factor.codes, return_inverse=True)
-        weighted, weighted_residuals = x.T * shares, residuals.T * shares
-        sums = np.zeros((len(levels), 1 + x.shape[1] + len(penalties)))
-        np.add.at(sums, codes, np.vstack([shares, weighted, weighted_residuals]).T)
-        theirs, residual_sums = sums[:, 1 : 1 + x.shape[1]], sums[:, 1 + x.shape[1] :].T
+        points, size = self.centred.take(rows.ravel()), len(self.within)
+        factor, shares = points.values.factors[0], self.shares[rows][..., None]
+        x = _projected(points, np.eye(size)).reshape(*rows.shape, size)
+        weighted, weighted_residuals = x * shares, residuals * shares
+        cells = _cells(factor.codes.reshape(rows.shape))
+        theirs, residual_sums = cells.totals(weighted), cells.totals(weighted_residuals)
 
-        masses, means, ridges = self.masses[levels], self.means[levels], penalties[:, None]
-        scale = np.append(self.centred.scale[factor.columns], 0)[levels]
-        emptied = masses - sums[:, 0] <= 1e-13 * masses
-        whole, rest = masses[:, None] * means, np.where(emptied, 0, masses - sums[:, 0])
-        left = np.where(emptied[:, None], 0, whole - theirs)
-        before, after = (scale**2 / (m * scale**2 + ridges) for m in (masses, rest))
-        systems = np.array([self._at(penalty).small for penalty in penalties]) - weighted @ x
-        systems += whole.T * before[:, None] @ whole - left.T * after[:, None] @ left
-        systems += 1e-14 * np.eye(x.shape[1])
-        small = np.linalg.solve(
-            systems, (weighted_residuals @ x - (after * residual_sums) @ left)[..., None]
-        )[..., 0]
-        own = after * (residual_sums - small @ left.T)
-        return x @ small.T + own.T[codes], Move(penalties, small, levels, own)
+        # Each cell's level, with the cluster and without it. The first column is its mass.
+        masses = (self.masses[cells.levels] * cells.used)[..., None]
+        whole = masses * self.means.take(cells.levels, axis=0)
+        left = whole - theirs
+        left[left[..., 0] <= 1e-13 * masses[..., 0]] = 0
+        squares = factor.padded(self.centred.scale)[cells.levels, None] ** 2
+        before, after = (squares / (m * squares + penalties) for m in (masses, left[..., :1]))
+
+        systems = _grams(whole, before) - _grams(left, after)
+        systems += np.array([self._at(penalty).small for penalty in penalties])
+        systems -= (weighted.swapaxes(1, 2) @ x - 1e-14 * np.eye(size))[:, None]
+        own = after * residual_sums
+        right = weighted_residuals.swapaxes(1, 2) @ x - own.swapaxes(1, 2) @ left
+        small = np.linalg.solve(systems, right[..., None])[..., 0].swapaxes(1, 2)
+        own -= after * (left @ small)
+        fitted = x @ small + own.reshape(-1, len(penalties)).take(cells.places, axis=0)
+        return fitted, Move(penalties, small, cells.levels, cells.used, own)
 
     def slope_change(self, move: Move, place: int) -> Array:
-        """Return the change in all K slopes at the penalty with index ``place``."""
-        factor, small = self.centred.values.factors[0], move.small[place]
-        levels = -(self._at(move.penalties[place]).absorbed @ small)
-        levels[move.levels] = move.own[place]
-        slope, scale = np.empty(self.centred.shape[1]), self.centred.scale[factor.columns]
-        slope[self.places] = small[1:]
-        slope[factor.columns] = levels[:-1] / np.where(scale > 0, scale, np.inf)
-        return slope
+        """Return the changes in the slopes, (B, K), at the penalty with index ``place``."""
+        factor, small = self.centred.values.factors[0], move.small[..., place]
+        scale, width = factor.padded(self.centred.scale), self.centred.shape[1]
+        absorbed = self._at(move.penalties[place]).absorbed
+        units = 1 / np.where(scale > 0, scale, np.inf)
+        axes = np.zeros((width, small.shape[1]))
+        axes[self.places, 1:] = np.eye(len(self.places))
+        axes[factor.columns] = -(absorbed * units[:, None])[:-1]
+        slopes = small @ axes.T
+        listed = move.used & (move.levels < len(factor.columns))
+        levels, own = move.levels[listed], move.own[..., place][listed]
+        slopes[listed.nonzero()[0], factor.columns[levels]] = own * units[levels]
+        return slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """A change in the slopes at each penalty. For levels not listed it follows from `small`."""
+    """B clusters' changes in the slopes. For levels not listed they follow from `small`."""
 
     penalties: Array
-    small: Array  # (penalties, S)
-    levels: Array
-    own: Array  # (penalties, levels) the change in those levels' 0/1 dummy coefficients
+    small: Array  # (B, S, penalties)
+    levels: Array  # this and `used` are as in `_Cells`
+    used: Array
+    own: Array  # (B, cells, penalties) the change in those levels' 0/1 dummy coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """The levels that each of B clusters has, padded to the same number."""
+
+    levels: Array  # (B, cells)
+    used: Array  # (B, cells) False for the padding
+    places: Array  # (B, rows) each row's cell, as a position in the flattened `levels`
+    members: Any  # the sparse 0/1 matrix of those cells by rows
+
+    def totals(self, values: Array) -> Array:
+        """Sum (B, rows, columns) within the cells."""
+        sums = self.members @ values.reshape(self.places.size, -1)
+        return sums.reshape(*self.levels.shape, -1)
+
+
+def _cells(codes: Array) -> _Cells:
+    """Find the cells of clusters whose rows have these levels, given as (B, rows)."""
+    from scipy.sparse import csc_array
+
+    order, clusters = codes.argsort(axis=1), np.arange(len(codes))[:, None]
+    ranks = (np.diff(codes[clusters, order], prepend=-1) > 0).cumsum(axis=1)
+    counts, places = ranks[:, -1:], np.empty_like(order)
+    used = np.arange(counts.max()) < counts
+    places[clusters, order] = ranks - 1 + clusters * used.shape[1]
+    levels = np.zeros(used.size, np.intp)
+    levels[places] = codes
+    entries = np.ones(codes.size), places.ravel(), np.arange(codes.size + 1)
+    members = csc_array(entries, shape=(used.size, codes.size))
+    return _Cells(levels.reshape(used.shape), used, places, members)
+
+
+def _grams(x: Array, weights: Array) -> Array:
+    """Return X'WX as (B, P, S, S), for X (B, rows, S) and P weightings (B, rows, P)."""
+    (count, rows, size), weights = x.shape, weights.swapaxes(1, 2)
+    if size > weights.shape[1]:  # Take the way with the smaller temporary array.
+        return (x.swapaxes(1, 2)[:, None] * weights[:, :, None]) @ x[:, None]
+    products = np.einsum("bri,brj->brij", x, x).reshape(count, rows, -1)
+    return (weights @ products).reshape(count, -1, size, size)
 
 
 def _numbers(points: Points) -> Array:

@@ -33,6 +33,11 @@ class LevelRegression:
     def unit(self) -> float:
         return self.scatter.trace / max(int(np.count_nonzero(self.centred.scale)), 1)
 
+    @property
+    def unknowns(self) -> int:
+        """The size of the system that holding out a cluster solves."""
+        return len(self.scatter.within)
+
     def on(self, rows: Any) -> LevelRegression:
         return self
 

@@ -20,7 +20,7 @@ from mbpandas.inference.augmentation.logistic import (
     risk_sums,
 )
 from mbpandas.inference.augmentation.score_columns import with_columns
-from mbpandas.inference.held_out import Clusters, held_out
+from mbpandas.inference.held_out import Clusters, SlopeChanges, held_out
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.influence import (
     Influence,
@@ -137,7 +137,7 @@ def joint_ridge_influences(
 
 def _held_out(
     model: JointRidge, arm: InMemoryArm, power: float | None
-) -> tuple[Array, list[tuple[int, Array]]]:
+) -> tuple[Array, SlopeChanges]:
     """Return an arm's held-out residuals, and what each cluster adds to its slope."""
     fitted = model.regression(arm.position)
     residuals, leverage = fitted.residuals(0.0), fitted.leverage(0.0)
@@ -146,4 +146,4 @@ def _held_out(
     held, moves = held_out(
         fitted, np.zeros(1), residuals[:, None], leverage[:, None], arm.rows.clusters
     )
-    return held[:, 0], [(code, fitted.slope_change(move, 0)) for code, move in moves.items()]
+    return held[:, 0], [(codes, fitted.slope_change(move, 0)) for codes, move in moves]

@@ -40,6 +40,11 @@ class Regression:
         """The outcome's variance."""
         return float(self.shares @ self.response**2)
 
+    @property
+    def unknowns(self) -> int:
+        """The size of the system that holding out a cluster solves."""
+        return 1 + len(self.eigenvalues)
+
     def on(self, rows: Any) -> Regression:
         """Return the regression on some `ArmRows`. One made in memory has its rows already."""
         return self
@@ -106,8 +111,12 @@ class Regression:
         return row_blocks(len(self.shares), width, max(BLOCK_VALUES, self.axes.size))
 
     def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Any]:
-        """Return what some rows add to their own fitted values, and to the slope."""
-        scores = self.scores_of(self.centred.take(rows))
+        """Return what each cluster adds to its own fitted values, and to the slope.
+
+        ``rows`` are (B, rows), for B clusters of one size, and ``residuals`` are
+        (B, rows, penalties).
+        """
+        scores = self.scores_of(self.centred.take(rows.ravel())).reshape(*rows.shape, -1)
         move = _slope_change(scores, self.shares[rows], residuals, self.diagonal(penalties))
         return scores @ move, move
 
@@ -120,8 +129,8 @@ class Regression:
         return np.column_stack([np.ones(len(penalties)), self.eigenvalues + penalties[:, None]])
 
     def slope_change(self, move: Any, place: int) -> Array:
-        """Return what a cluster adds to the slope at one penalty, on all K columns."""
-        return self.axes @ move[1:, place]
+        """Return what each cluster adds to the slope at one penalty, as (B, K)."""
+        return move[:, 1:, place] @ self.axes.T
 
 
 Fitted: TypeAlias = Regression | LevelRegression
@@ -192,14 +201,21 @@ def _on_axes(
 
 def _slope_change(scores: Array, shares: Array, residuals: Array, diagonal: Array) -> Array:
     """Solve (diagonal - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
-    weighted, slack = scores.T * shares, 1 + constants.RIDGE_FLOOR
-    if len(scores) > len(weighted):
+    weighted, slack = scores.swapaxes(1, 2) * shares[:, None], 1 + constants.RIDGE_FLOOR
+    if (rows := scores.shape[1]) > scores.shape[2]:
         return slope_change_from_sums(weighted @ scores, weighted @ residuals, diagonal)
-    systems = slack * np.eye(len(scores)) - scores / diagonal[:, None] @ weighted
-    return weighted @ np.linalg.solve(systems, residuals.T[..., None])[..., 0].T / diagonal.T
+    systems = slack * np.eye(rows) - scores[:, None] / diagonal[:, None] @ weighted[:, None]
+    return weighted @ _solve_each(systems, residuals) / diagonal.T
 
 
 def slope_change_from_sums(gram: Array, moments: Array, diagonal: Array) -> Array:
-    """Return what a cluster adds to the slope, from its U'WU and U'W r at each penalty."""
-    systems = (1 + constants.RIDGE_FLOOR) * diagonal[:, None] * np.eye(len(gram)) - gram
-    return np.linalg.solve(systems, moments.T[..., None])[..., 0].T
+    """Return what clusters add to the slope, from their U'WU and U'W r at each penalty."""
+    whole = (1 + constants.RIDGE_FLOOR) * diagonal[:, None] * np.eye(gram.shape[-1])
+    return _solve_each(whole - gram[..., None, :, :], moments)
+
+
+def _solve_each(systems: Array, columns: Array) -> Array:
+    """Solve each penalty's system, (..., P, S, S), for its own column of (..., S, P)."""
+    return np.linalg.solve(systems, columns.swapaxes(-1, -2)[..., None])[..., 0].swapaxes(
+        -1, -2
+    )

@@ -8,7 +8,7 @@ ridge regression with the least Σ a² e² gives a tighter bound.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,7 +24,13 @@ from mbpandas.inference.augmentation.correction import (
 )
 from mbpandas.inference.augmentation.logistic import Logistic
 from mbpandas.inference.augmentation.ridge import Fitted, is_ample
-from mbpandas.inference.held_out import ClusterSums, held_out, jackknife_factor
+from mbpandas.inference.held_out import (
+    ClusterSums,
+    Moves,
+    SlopeChanges,
+    held_out,
+    jackknife_factor,
+)
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.sandwich import (
     POWERS,
@@ -104,10 +110,10 @@ class _Path:
             residuals -= self.offset * (1 - leverage)
         return residuals[:, None], leverage[:, None]
 
-    def held_out(self, rows: ArmRows, in_sample: Any = None) -> tuple[Array, dict[int, Any]]:
+    def held_out(self, rows: ArmRows, in_sample: Any = None) -> tuple[Array, Moves]:
         """Return what `held_out` does. Rows in memory keep it for their influence."""
 
-        def compute() -> tuple[Array, dict[int, Any]]:
+        def compute() -> tuple[Array, Moves]:
             fitted, (residuals, leverage) = (
                 self.fitted.on(rows),
                 in_sample or self.in_sample(rows),
@@ -118,10 +124,10 @@ class _Path:
 
         return rows.memo.once(self, compute)
 
-    def slope_changes(self, place: int, rows: ArmRows) -> Iterator[tuple[int, Array]]:
-        moves = self.cluster_sums.moves if self.cluster_sums else self.held_out(rows)[1]
-        for code, move in moves.items():
-            yield code, self.to_basis(self.fitted.slope_change(move, place))
+    def slope_changes(self, place: int, rows: ArmRows) -> SlopeChanges:
+        moves = self.cluster_sums.batched if self.cluster_sums else self.held_out(rows)[1]
+        for codes, move in moves:
+            yield codes, self.to_basis(self.fitted.slope_change(move, place))
 
 
 @dataclass(frozen=True, eq=False)

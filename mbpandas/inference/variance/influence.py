@@ -6,7 +6,7 @@ propensity scores, lassos, unadjusted means, and a stratum that is a single clus
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.augmentation.ridge import regress
-from mbpandas.inference.held_out import Clusters, target_shifts
+from mbpandas.inference.held_out import Clusters, SlopeChanges, target_shifts
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.default_interval import estimate_arm, row_influence
@@ -102,7 +102,7 @@ def _evaluated(arm: InMemoryArm, estimate: ArmEstimate, clusters: Clusters | Non
 
 
 def shifts_in_target(
-    problem: Problem, changes: Iterable[tuple[int, Array]], clusters: Clusters | None
+    problem: Problem, changes: SlopeChanges, clusters: Clusters | None
 ) -> dict[int, float]:
     """Return `target_shifts`, if the target's rows are the sample's and are clustered."""
     if clusters is not None and problem.external is not None:

@@ -6,7 +6,7 @@ the weights being estimated. Its residual is divided by (1 - leverage) to the po
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +16,7 @@ from mbpandas.inference.arm import Arm, ArmRows
 from mbpandas.inference.augmentation.correction import Correction, Ridge
 from mbpandas.inference.augmentation.logistic import Logistic
 from mbpandas.inference.augmentation.ridge import Fitted
+from mbpandas.inference.held_out import SlopeChanges
 from mbpandas.inference.variance import constants
 from mbpandas.sample import Array
 from mbpandas.weighting.points import Points
@@ -43,7 +44,7 @@ class ArmEstimate:
     predict: Callable[[Points], Array] | None = None
     bias: float = 0.0
     # What each influential cluster adds to the slope of that prediction.
-    slope_changes: Callable[[ArmRows], Iterable[tuple[int, Array]]] | None = None
+    slope_changes: Callable[[ArmRows], SlopeChanges] | None = None
 
 
 def linear_prediction(slope: Array) -> Callable[[Points], Array]:
@@ -65,8 +66,8 @@ def on_all_columns(columns: Array | None, width: int, slope: Array) -> Array:
     """Place the slopes of some columns among zeros for the others."""
     if columns is None:
         return slope
-    full = np.zeros(width)
-    full[columns] = slope
+    full = np.zeros((*slope.shape[:-1], width))
+    full[..., columns] = slope
     return full
 
 
