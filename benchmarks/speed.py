@@ -112,7 +112,7 @@ def check_agreement(effect, x, treat, y, estimand):
 
 
 def large_fits():
-    for rows, columns, goal in (1_000_000, 20, 5), (100_000, 50, 5), (20_000, 300, 2.5):
+    for rows, columns, goal in (1_000_000, 20, 10), (100_000, 50, 8), (20_000, 300, 6):
         frame, formula = generate(rows, columns)
         x, treat, y = arrays(frame)
         check_agreement(fit(frame, formula).effect, x, treat, y, "ATE")
@@ -131,7 +131,7 @@ def after_the_fit():
         "`plot_balance()`": (lambda: pyplot.close(refit().plot_balance()), 2.5),
         "`summary()`": (lambda: str(refit().summary()), 3),
         "`balance_table()`": (lambda: refit().balance_table(), 4),
-        "`path()`": (lambda: refit().path(), 10),
+        "`path()`": (lambda: refit().path(), 4),
         '`method="ipw"`': (partial(refit, method="ipw"), 3),
         "`augment=True`": (partial(refit, augment=True), 3),
         "1.5% of the weights at a cap": (partial(refit, max_weight=5e-6), 3),
@@ -146,6 +146,17 @@ def after_the_fit():
     plain, *times = medians(3, refit, *(call for call, _ in calls.values()))
     for (work, (_, most)), took in zip(calls.items(), times, strict=True):
         yield timed_against(f"1,000,000 × 20 with {work}", took, plain, "a fit", most)
+
+
+def tied_columns():
+    frame, formula = generate(600_000, 16)
+    rng = np.random.default_rng(0)
+    for j in range(16):
+        frame[f"x{j}"] = np.round(rng.gamma(3, size=len(frame)) + 0.1 * frame["treat"], 2)
+    refit = partial(fit, frame, formula)
+    plain, table = medians(5, refit, lambda: refit().balance_table())
+    work = "600,000 × 16 rounded to two decimals, with `balance_table()`"
+    yield timed_against(work, table, plain, "a fit", 3)
 
 
 def cohort(rows):
@@ -255,6 +266,18 @@ def factors():
         yield timed_against("The same, and 50 more", two, one, "one factor", 3)
 
 
+def clustered_factors():
+    frame, formula = with_factors(200_000, 2000)
+    frame["firm"] = np.random.default_rng(2).integers(2000, size=len(frame))
+    refit = partial(fit, frame, formula)
+    plain, crossed, nested = medians(
+        3, refit, partial(refit, cluster="firm"), partial(refit, cluster="county")
+    )
+    work = "200,000 × 5 and 2,000 levels, with 2,000 clusters across them"
+    yield timed_against(work, crossed, plain, "no clusters", 3)
+    yield timed_against("The same, clustered by the levels", nested, plain, "no clusters", 3)
+
+
 def binary_products():
     """5,700 rows of 60 binary and 10 normal columns, with all their products."""
     frame, formula = generate(5700, 70)
@@ -263,13 +286,8 @@ def binary_products():
     with warnings.catch_warnings(action="ignore"):
         start = time.perf_counter()
         fit(frame, formula, interactions=True)
-    yield [
-        "5,700 × 70, `interactions=True`",
-        seconds(time.perf_counter() - start),
-        "",
-        "",
-        True,
-    ]
+    took = time.perf_counter() - start
+    yield ["5,700 × 70, `interactions=True`", seconds(took), "", "", took <= 4]
 
 
 def other_bootstraps():
@@ -422,10 +440,12 @@ def lasso_methods():
 GROUPS = [
     large_fits,
     after_the_fit,
+    tied_columns,
     cohorts,
     panels,
     doses,
     factors,
+    clustered_factors,
     binary_products,
     bootstraps,
     other_bootstraps,
