@@ -1,14 +1,16 @@
 """Clusters held out in batches give what refitting without each of them gives."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas.inference import held_out as module
-from mbpandas.inference.augmentation.ridge import regress
+from mbpandas.inference.augmentation.ridge import regress, regress_arm
 from mbpandas.inference.held_out import Clusters, held_out, target_shifts
 from mbpandas.sparse_factors import Dummies, SparseBasis
 from mbpandas.weighting.points import Points
+from tests.common import lenient
 
 
 @pytest.mark.parametrize("block", [1, 480_000])
@@ -47,3 +49,17 @@ def test_batches_equal_refits(monkeypatch, coded, nested, count, block):
             change = without[-1] - refit(shares, penalties[-1])
             expected[rows[0]] = shares[rows] @ z[rows] @ change[1:]
     assert shifts == pytest.approx(expected, abs=1e-8)
+
+
+def test_kept_scores_of_wide_data_give_the_hat_matrix():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 500))).add_prefix("x").assign(treat=[0, 1] * 30)
+    with lenient():
+        problem = frame.mbal.fit("treat ~ .")._fit.weighting.plain
+    for arm in 0, 1, 0:
+        y, x = rng.normal(size=30), np.column_stack([np.ones(30), problem.points(arm).dense()])
+        hat = x @ np.linalg.solve(x.T @ x + np.diag([0] + [30 * 2.0] * 500), x.T)
+        fitted = regress_arm(problem, arm, y)
+        assert fitted.scores is not None
+        found = np.hstack(fitted.along(np.array([2.0]), slice(5, 20)))
+        assert_allclose(found.T, [(y - hat @ y)[5:20], hat.diagonal()[5:20]], atol=1e-9)

@@ -5,7 +5,7 @@ One eigendecomposition serves every penalty. The intercept is never penalised.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from mbpandas.sample import Array
 from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.points import BLOCK_VALUES, Points, row_blocks
 from mbpandas.weighting.problem import Problem
+from mbpandas.weighting.solver.row_space import is_wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Regression:
     eigenvalues: Array  # (r,)
     axes: Array  # (K, r)
     moments: Array  # (r,) the response's covariance with each axis
+    scores: Array | None = field(default=None, kw_only=True)  # (n, r) the rows on the axes
 
     @property
     def unit(self) -> float:
@@ -94,7 +96,10 @@ class Regression:
     def along(self, penalties: Array, rows: slice) -> tuple[Array, Array]:
         """Return some rows' residuals and leverages, both (rows, penalties)."""
         inverses = 1 / (self.eigenvalues[:, None] + penalties)
-        scores = self.centred.take(rows).project(self.axes)
+        if self.scores is None:
+            scores = self.centred.take(rows).project(self.axes)
+        else:
+            scores = self.scores[rows]
         residuals = self.response[rows, None] - scores @ (self.moments[:, None] * inverses)
         return residuals, self.shares[rows, None] * (1 + scores**2 @ inverses)
 
@@ -184,7 +189,12 @@ def regress_arm(problem: Problem, arm: int, y: Array) -> Fitted:
     points, shares = problem.points(arm), problem.shares(arm)
     if points.coded:
         return regress(points, shares, y)
-    return _on_axes(*problem.spectrum(arm), shares, y - shares @ y)
+    fitted = _on_axes(*problem.spectrum(arm), shares, y - shares @ y)
+    if not is_wide(points):
+        return fitted
+    # The bias and the variance both need this slow product, which is about the axes' size.
+    scores = problem.memo.once(("scores", arm), lambda: fitted.centred.project(fitted.axes))
+    return replace(fitted, scores=scores)
 
 
 def is_ample(effective: float, columns: int) -> bool:
