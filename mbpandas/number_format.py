@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import pandas as pd
+
 from mbpandas.sample import Array
 
 
@@ -48,3 +50,10 @@ def scaled(value: float, unit: float, digits: int = 4) -> Number:
     if not 1e-5 <= unit < 1e10:
         return general(value, digits + 1)
     return fixed(value, max(digits - 1 - math.floor(math.log10(unit)), 0))
+
+
+def as_text(label: object) -> str:
+    """Write a label. A date has no time of day, unless it is other than midnight."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from mbpandas.design.build import build
@@ -20,7 +21,8 @@ from mbpandas.errors import (
 )
 from mbpandas.fitting.cautions.inheritance import immediate_cautions
 from mbpandas.fitting.cautions.record import warn_of
-from mbpandas.fitting.dose.study import fit_dose
+from mbpandas.fitting.dose.fit import fit_dose
+from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.panel.study import fit_study
 from mbpandas.model import DATA_ARGUMENTS, FIT_ARGUMENTS, Variable
@@ -93,8 +95,10 @@ class OtherTreatments(Traced):
             that is 1 from then on. Covariates count as they stood in the base period.
         outcome : str
             A column or an expression.
-        unit, time : column name
-            The frame has a row for each unit and period. Times are numbers, dates or periods.
+        unit : column name
+            What is followed over time. The frame has a row for each unit and period.
+        time : column name
+            Numbers, dates or periods.
         control : {"never", "not_yet"}, default "never"
             Compare with the units that are never treated, or with all that are not yet.
         anticipation : int, default 0
@@ -160,6 +164,8 @@ class OtherTreatments(Traced):
         design = build(
             self._frame, caller_names(), "dose", formula=formula, outcome=outcome, **data
         )
-        study = fit_dose(design, dose_degree, **fit)
+        study = DoseStudy(
+            fit_dose(design, dose_degree, **fit), np.asarray(design.sample.outcome)
+        )
         _tell(study.fit)
         return DoseResults(study)

@@ -127,6 +127,7 @@ class Sample:
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
     prior: Array | None = None  # (n,) positive `base_weight=`
     in_target: Array | None = None  # (n,) each row's weight in a target from the same frame
+    dosed: bool = False  # its one arm has a continuous treatment
 
     @property
     def units(self) -> tuple[Array, ...]:

@@ -68,6 +68,11 @@ class Design:
         return self.sample.external is not None or self.sample.subgroup is not None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether this is the design of `fit` or `reweight`, and not a panel's or a dose's."""
+        return not {"unit", "dose"} & self.roles.keys()
+
+    @property
     def estimand_picks_target(self) -> bool:
         """Whether the target has unobserved rows, and the estimand says of which arms."""
         return self.attrition is not None and self.attrition.arm is not None

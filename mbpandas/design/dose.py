@@ -59,7 +59,7 @@ def with_dose_columns(design: Design, degree: Any) -> Design:
     external = ExternalTarget(target, sample.base, cluster=sample.cluster, shared=sample.units)
     return replace(
         design,
-        sample=replace(sample, basis=own, external=external, outcome=None),
+        sample=replace(sample, basis=own, external=external, outcome=None, dosed=True),
         names=names,
         origin=np.pad(design.origin, (0, len(names) - width)),
         recipe=None,

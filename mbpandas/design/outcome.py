@@ -62,4 +62,9 @@ def with_outcome(design: Design, values: Any) -> Design:
     outcome, name, event = aligned_numbers(design, values, "outcome", "Fit with outcome={}.")
     roles = design.roles | {"outcome": name, "event": event or ""}
     sample = replace(design.sample, outcome=outcome)
-    return replace(design, sample=sample, roles={k: v for k, v in roles.items() if v})
+    dropouts = design.dropouts and replace(
+        design.dropouts, outcome=design.dropouts.outcome or design.roles["outcome"]
+    )
+    return replace(
+        design, sample=sample, dropouts=dropouts, roles={k: v for k, v in roles.items() if v}
+    )

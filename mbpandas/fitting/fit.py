@@ -53,6 +53,10 @@ class ArmSize:
     cubes: float
     largest: float
 
+    @classmethod
+    def of(cls, p: Array) -> ArmSize:
+        return cls(len(p), float(p @ p), float(p * p @ p), float(p.max()))
+
     @property
     def effective(self) -> float:
         return 1 / self.squares
@@ -73,8 +77,7 @@ class Fit:
 
     @cached_property
     def sizes(self) -> list[ArmSize]:
-        arms = (self.weighting.weights[rows] for rows in self.design.sample.arms)
-        return [ArmSize(len(p), float(p @ p), float(p * p @ p), float(p.max())) for p in arms]
+        return [ArmSize.of(self.weighting.weights[rows]) for rows in self.design.sample.arms]
 
     @property
     def nobs(self) -> int:

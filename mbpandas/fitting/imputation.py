@@ -33,9 +33,8 @@ TARGET_GAP, TARGET_ERRORS = 0.25, 5
 def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
     design = fit.design
     return {
-        "kind of estimate": (analysis.title, *analysis.facts.values())
-        if analysis
-        else "the arms' means",
+        "kind of estimate": analysis.title if analysis else "the arms' means",
+        "options": analysis.facts if analysis else {},
         "outcome": analysis.outcome if analysis else design.roles.get("outcome"),
         "estimand": fit.options.estimand,
         "parameters": (analysis or fit.parameters).names,
@@ -128,7 +127,7 @@ def pooled_ratios(
 
 def worst_balanced(fits: list[Fit]) -> int:
     """Return the position of the imputation whose balance is worst."""
-    marks = [(not fit.balanced, fit.weighting.imbalance.widest) for fit in fits]
+    marks = [(not fit.balanced, fit.weighting.widest) for fit in fits]
     return marks.index(max(marks))
 
 

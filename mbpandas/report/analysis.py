@@ -33,7 +33,8 @@ def evidence(fit: Fit) -> Facts:
 
 def closing_note(fit: Fit) -> str:
     note = "Standard errors allow for the weights being estimated."
-    return note + " The fit's augmentation is not used here." * fit.options.augment
+    unused = fit.options.augment and fit.design.is_plain
+    return note + " The fit's augmentation is not used here." * unused
 
 
 def estimates_grid(estimates: Estimates, alpha: float) -> Grid:
@@ -66,7 +67,7 @@ def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     """Lay out a statistic of the weights."""
     fit, estimates = analysis.fit, analysis.estimates
     left = [*subject(fit, analysis.outcome), *analysis.facts.items()]
-    right = evidence(fit) + interval_facts(fit, estimates)
+    right = evidence(fit) + interval_facts(fit, estimates, analysis.labels is not None)
     if any(found.kind == "subgroup_imbalance" for found in analysis.own_cautions):
         right.insert(4, ("In the subgroups", "NOT reached"))
     grids = [

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mbpandas.design.dose import dose_names
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.dose.fit import DoseFit
 from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.number_format import fixed, general, least_unit, scaled
@@ -26,7 +27,7 @@ def summarize_dose(
 ) -> Summary:
     """Lay out the slope, and the curve at the dose's quartiles."""
     roles = study.fit.design.roles
-    before, after = np.abs(study.correlations()).max(axis=(1, 2))
+    before, after = np.abs(study.fit.correlations()).max(axis=(1, 2))
     notes = [
         f"The slope is the change in the mean of {roles['outcome']} for one more unit of "
         f"{roles['dose']}. The dose's largest correlation with a column is {before:.3f} before "
@@ -60,15 +61,15 @@ def summarize_dose(
     return replace(summary, grids=[*summary.grids, Grid(header, rows)])
 
 
-def dose_balance(study: DoseStudy) -> Table:
+def dose_balance(fit: DoseFit) -> Table:
     """Tabulate each column's correlation with the dose, and with any of its powers."""
-    design, (before, after) = study.fit.design, study.correlations()
+    design, (before, after) = fit.design, fit.correlations()
     columns, powers = (
-        design.names[: study.width],
-        dose_names(design.roles["dose"], study.degree),
+        design.names[: fit.width],
+        dose_names(design.roles["dose"], fit.degree),
     )
     names = [f"{x} (with {a})" if j else x for j, a in enumerate(powers) for x in columns]
-    shifts = np.tile(study.fit.weighting.imbalance.gaps[0, : study.width], study.degree)
+    shifts = np.tile(fit.weighting.imbalance.gaps[0, : fit.width], fit.degree)
     figures = {"corr_before": before.ravel(), "corr_after": after.ravel(), "shift": shifts}
     fields = (
         Field("corr_before", "Correlation before"),
@@ -77,8 +78,8 @@ def dose_balance(study: DoseStudy) -> Table:
     )
     note = (
         f"Correlations with {design.roles['dose']}. The shift is the weighted mean's distance "
-        f"from the sample's, in standard deviations. Rows: {study.fit.nobs:,} "
-        f"({study.fit.sizes[0].effective:,.1f} effective)."
+        f"from the sample's, in standard deviations. Rows: {fit.nobs:,} "
+        f"({fit.sizes[0].effective:,.1f} effective)."
     )
     frame = pd.DataFrame(figures, pd.Index(names, name="column"))
     return laid_out(frame, Layout("Covariate balance", (("", fields),), (note,)))

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.imputation import worst_balanced
+from mbpandas.inference.imputation import BarnardRubin
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.number_format import fixed, general, whole
 from mbpandas.report.analysis import estimates_grid, ratio_grids
@@ -19,6 +22,9 @@ from mbpandas.report.formats.table import Field, Table, laid_out, layout_of
 from mbpandas.report.notes import attrition_notes
 from mbpandas.report.summary import Facts, fact_grid, subject, verdict
 from mbpandas.sample import Array
+
+# A pooled balance table prints the range of these.
+RANGES = ("smd", "before"), ("smd", "after"), ("ks", "after"), ("corr", "after")
 
 
 def summarize_pooled(
@@ -38,7 +44,9 @@ def summarize_pooled(
     )
     notes = [*pooled_notes(cautions, len(fits)), *(analysis.notes if analysis else ())]
     notes += attrition_notes(fit.design)
-    if 100 * fmi[0] > 2 * len(fits):
+    # With few df the fmi is above 0 even if the imputations agree, and more would not help.
+    between = cast(BarnardRubin, estimates.dof).missing_share(np.eye(len(fmi))[:1])[0]
+    if 100 * between > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "
             "steady the interval."
@@ -67,7 +75,7 @@ def pooled_evidence(fits: list[Fit]) -> Facts:
         ("Imputations", whole(len(fits))),
         ("Rows", whole(least) if least == most else f"{least:,} to {most:,}"),
         ("Worst balance", verdict(fits[worst_balanced(fits)])),
-        ("Largest gap", fixed(max(fit.weighting.imbalance.widest for fit in fits))),
+        ("Largest gap", fixed(max(fit.weighting.widest for fit in fits))),
     ]
 
 
@@ -81,14 +89,16 @@ def pooled_notes(cautions: dict[Caution, list[int]], count: int) -> list[str]:
 
 def pooled_balance(tables: list[Table]) -> Table:
     """Return the mean of the imputations' balance tables, and the range of their distances."""
-    rows = pd.concat(map(pd.DataFrame, tables)).groupby(level=0, sort=False)
+    levels = list(range(tables[0].index.nlevels))
+    rows = pd.concat(map(pd.DataFrame, tables)).groupby(level=levels, sort=False)
     frame, layout = rows.mean(), layout_of(tables[0])
-    for column in [c for c in frame.columns if c.startswith(("smd", "tasmd", "ks"))]:
+    for column in [c for c in frame.columns if c.startswith(("smd", "tasmd", "ks", "corr"))]:
         frame[f"{column}_min"], frame[f"{column}_max"] = rows[column].min(), rows[column].max()
     ranges = tuple(
         Field(f"{statistic}_{stage}_{end}", TwoLines(f"{statistic.upper()} {stage}, {end}"))
-        for statistic, stage in (("smd", "before"), ("smd", "after"), ("ks", "after"))
+        for statistic, stage in RANGES
         for end in ("min", "max")
+        if f"{statistic}_{stage}" in frame
     )
     note = (
         f"Figures are means over {len(tables)} imputations, but for the range. Rows are those "

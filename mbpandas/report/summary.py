@@ -169,10 +169,10 @@ def _evidence(fit: Fit) -> Facts:
     return facts
 
 
-def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
+def interval_facts(fit: Fit, estimates: Estimates, peers: bool = False) -> Facts:
     """Say which interval is shown, and on how many units it rests."""
     design = fit.design
-    facts: Facts = [("Interval", interval_title(estimates, fit.options.cov_type))]
+    facts: Facts = [("Interval", interval_title(estimates, fit.options.cov_type, peers))]
     for role, codes in (
         ("cluster", design.sample.cluster),
         ("crossed", design.sample.crossed),
@@ -189,8 +189,8 @@ def interval_facts(fit: Fit, estimates: Estimates) -> Facts:
     return facts
 
 
-def interval_title(estimates: Estimates, cov_type: str) -> str:
-    """Say in a few words which interval the first estimate has."""
+def interval_title(estimates: Estimates, cov_type: str, peers: bool = False) -> str:
+    """Say which interval the first estimate has, or all if they are ``peers``."""
     if estimates.dof is None:
         return f"normal, {cov_type}" if cov_type in POWERS else "none"
     if estimates.risks is not None:
@@ -200,7 +200,9 @@ def interval_title(estimates: Estimates, cov_type: str) -> str:
     kind = "robust" if cov_type == "auto" else cov_type
     if np.isinf(df):
         return "conditional normal" if cov_type == "conditional" else "normal"
-    return f"{kind} t, {general(df) if df < 100 else whole(df)} df"
+    ends = (estimates.df.min(), estimates.df.max()) if peers else (df,)
+    texts = dict.fromkeys(str(general(end) if end < 100 else whole(end)) for end in ends)
+    return f"{kind} t, {' to '.join(texts)} df"
 
 
 def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:

@@ -52,7 +52,7 @@ class DoseResults(WeightedResults):
 
     @property
     def balanced(self) -> bool:
-        """Whether the means and the products with the dose pass `BalancingResults.balanced`."""
+        """Whether the means and the correlations pass `BalancingResults.balanced`."""
         return self._study.fit.balanced
 
     def at(self, doses: float | Iterable[float]) -> WeightedResults:
@@ -93,7 +93,7 @@ class DoseResults(WeightedResults):
         Table
             With ``corr_before``, ``corr_after``, and the ``shift`` in the column's mean.
         """
-        return dose_balance(self._study)
+        return dose_balance(self._study.fit)
 
     def plot_balance(
         self,

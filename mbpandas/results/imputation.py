@@ -22,7 +22,7 @@ from mbpandas.fitting.imputation import (
 )
 from mbpandas.inference.imputation import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report.balance import fit_table
+from mbpandas.report.any_balance import balance_of
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
 from mbpandas.report.imputation import pooled_balance, summarize_pooled
@@ -31,6 +31,8 @@ from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.cox import CoxResults, HazardRatios, JointTest, LogRankResults
+from mbpandas.results.dose import DoseResults
+from mbpandas.results.panel import EffectsWithBand, PanelEffects, PanelResults
 from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
 from mbpandas.steps import Step, extended, steps_of
@@ -77,7 +79,7 @@ class PooledBalance:
             The mean of that table, and for each SMD, TASMD and KS statistic its range, as in
             ``smd_after_min`` and ``smd_after_max``.
         """
-        return pooled_balance([fit_table(fit, sd, None) for fit in self._fits])
+        return pooled_balance([balance_of(fit, sd) for fit in self._fits])
 
     def plot_balance(
         self,
@@ -100,7 +102,9 @@ class PooledBalance:
         -------
         Figure
         """
-        return plot_balance(self.balance_table(sd=sd), ax, stat, threshold, absolute, top)
+        table = self.balance_table(sd=sd)
+        shown = "corr" if "corr_after" in table else stat
+        return plot_balance(table, ax, shown, threshold, absolute, top)
 
 
 class PooledResults(PooledBalance, NamedEstimates):
@@ -209,6 +213,52 @@ class PooledLogRankResults(PooledResults, JointTest):
         return self._with_test(super().summary(alpha))
 
 
+class PooledPanelEffects(EffectsWithBand, PooledResults):
+    """A panel's pooled effects by event time, cohort, period or cell."""
+
+    def __init__(self, results: list[Any]) -> None:
+        super().__init__(results)
+        self._study = results[0]._study
+
+    @property
+    def overall(self) -> PooledResults:
+        """The pooled average of those after treatment."""
+        return PooledResults([own.overall for own in self._results])
+
+    @property
+    def effect(self) -> float:
+        """The value of `overall`."""
+        return float(self.overall.params.iloc[0])
+
+
+class PooledPanelResults(PooledResults):
+    """A panel's pooled overall effect. Its breakdowns are those of `PanelResults`."""
+
+    def event_study(self, window: tuple[float, float] | None = None) -> PooledPanelEffects:
+        """Pool the effects by the time since first treatment."""
+        return PooledPanelEffects([own.event_study(window) for own in self._results])
+
+    def by_cohort(self) -> PooledPanelEffects:
+        """Pool each cohort's mean effect."""
+        return PooledPanelEffects([own.by_cohort() for own in self._results])
+
+    def by_period(self) -> PooledPanelEffects:
+        """Pool each period's mean effect."""
+        return PooledPanelEffects([own.by_period() for own in self._results])
+
+    def cells(self) -> PooledPanelEffects:
+        """Pool the effect of each cohort in each period."""
+        return PooledPanelEffects([own.cells() for own in self._results])
+
+
+class PooledDoseResults(PooledResults):
+    """A dose's pooled slope."""
+
+    def at(self, doses: float | Iterable[float]) -> PooledResults:
+        """Pool the mean outcomes of `DoseResults.at`."""
+        return PooledResults([own.at(doses) for own in self._results])
+
+
 @allowing_underflow
 class PooledSurvivalResults(PooledBalance, SurvivalCurves):
     """What `pool` returns for survival analyses. It answers as one of them does."""
@@ -308,7 +358,7 @@ def pool(results: Iterable[Any]) -> Any:
         raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")
     for kind, pooled in POOLED.items():
         if all(isinstance(own, kind) for own in each):
-            step = Step("pool", f"# and mbpandas.pool() of {len(each)} such results")
+            step = Step("pool", "mbpandas.pool", {"count": str(len(each))})
             return extended(pooled(each), steps_of(each[0]), step)
     kinds = listing(dict.fromkeys(type(own).__name__ for own in each), quote=False)
     raise BalancingError(f"pool() takes results of one kind, not a mix of {kinds}.")
@@ -319,5 +369,8 @@ POOLED: dict[type, Any] = {
     SubgroupResults: partial(pooled_subgroups, pool=pool),
     CoxResults: PooledCoxResults,
     LogRankResults: PooledLogRankResults,
+    PanelEffects: PooledPanelEffects,
+    PanelResults: PooledPanelResults,
+    DoseResults: PooledDoseResults,
     NamedEstimates: PooledResults,
 }

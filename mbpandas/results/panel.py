@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,14 @@ from mbpandas.fitting.panel import averages
 from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
 from mbpandas.memo import cached_property
+from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.formats.document import Summary
 from mbpandas.report.formats.table import Table
-from mbpandas.report.panel import cohort_balance, summarize_study
+from mbpandas.report.panel import cohort_balance, pretest_note, summarize_study
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.panel import plot_effects
 from mbpandas.results.analysis import WeightedResults
+from mbpandas.results.base import NamedEstimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,22 +45,10 @@ class Pretest:
     pvalue: float
 
 
-class PanelEffects(WeightedResults):
-    """A panel's effects by event time, cohort, period or cell."""
+class EffectsWithBand(NamedEstimates):
+    """What a panel's breakdowns have, whether or not they are pooled."""
 
-    def __init__(self, study: Study, breakdown: averages.Breakdown) -> None:
-        super().__init__(breakdown.each)
-        self._study, self._overall = study, breakdown.overall
-
-    @property
-    def overall(self) -> WeightedResults:
-        """The average of those after treatment, with its standard error."""
-        return WeightedResults(self._overall)
-
-    @property
-    def effect(self) -> float:
-        """The value of `overall`."""
-        return float(self._overall.estimates.values[0])
+    _study: Study
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return confidence intervals.
@@ -93,7 +83,36 @@ class PanelEffects(WeightedResults):
         -------
         matplotlib Figure
         """
-        return plot_effects(self._study, self._analysis, check_alpha(alpha), ax)
+        return plot_effects(
+            self._study,
+            cast(Analysis, self._source[1]),
+            self._estimates,
+            check_alpha(alpha),
+            ax,
+        )
+
+
+class PanelEffects(EffectsWithBand, WeightedResults):
+    """A panel's effects by event time, cohort, period or cell."""
+
+    def __init__(self, study: Study, breakdown: averages.Breakdown) -> None:
+        super().__init__(breakdown.each)
+        self._study, self._overall = study, breakdown.overall
+
+    @property
+    def overall(self) -> WeightedResults:
+        """The average of those after treatment, with its standard error."""
+        return WeightedResults(self._overall)
+
+    @property
+    def effect(self) -> float:
+        """The value of `overall`."""
+        return float(self._overall.estimates.values[0])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the effects, with intervals of level ``1 - alpha``, and the pretest."""
+        notes = (pretest_note(self._study), *self._analysis.notes)
+        return summarize_analysis(replace(self._analysis, notes=notes), check_alpha(alpha))
 
 
 class PanelResults(WeightedResults):
@@ -111,9 +130,20 @@ class PanelResults(WeightedResults):
         """The mean effect over all treated units and periods."""
         return float(self._estimates.values[0])
 
-    def event_study(self) -> PanelEffects:
-        """Return the effects by the time since first treatment, without the base period."""
-        return PanelEffects(self._study, averages.event_study(self._study))
+    def event_study(self, window: tuple[float, float] | None = None) -> PanelEffects:
+        """Return the effects by the time since first treatment, without the base period.
+
+        Parameters
+        ----------
+        window : (float, float), optional
+            The first and the last event time to keep, such as ``(-4, 3)``. The band and
+            `PanelEffects.overall` then cover only those. The pretest covers all earlier times.
+
+        Returns
+        -------
+        PanelEffects
+        """
+        return PanelEffects(self._study, averages.event_study(self._study, window))
 
     def by_cohort(self) -> PanelEffects:
         """Return each cohort's mean effect over its treated periods."""
@@ -175,7 +205,7 @@ class PanelResults(WeightedResults):
         Table
             With those columns, and a row for each cohort and basis column.
         """
-        return cohort_balance(self._study, cohort, sd)
+        return cohort_balance(self._study.fit, cohort, sd)
 
     def plot_balance(
         self,

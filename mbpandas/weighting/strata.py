@@ -45,6 +45,11 @@ class Weighting:
         return self.imbalance.balanced and all(s.weighting.balanced for s in self.strata)
 
     @property
+    def widest(self) -> float:
+        """The largest standardised difference, overall or in any stratum."""
+        return max([self.imbalance.widest, *(s.weighting.widest for s in self.strata)])
+
+    @property
     def parts(self) -> tuple[Stratum, ...]:
         """The strata, or else the whole sample as one."""
         return self.strata or (Stratum(slice(None), slice(None), 1.0, self),)

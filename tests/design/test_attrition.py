@@ -254,3 +254,12 @@ def test_harmless_attrition_is_not_pointed_out():
             estimand="ATT",
         )
     )
+
+
+def test_after_estimate_the_caution_names_the_outcome_that_was_missing():
+    frame = lost_outcomes(np.random.default_rng(0), 1, rows=4000)
+    other = frame["y"].fillna(0).rename("z")
+    with lenient():
+        found = dropping(frame).estimate(other)
+    (own,) = (own for own in found.cautions if own.kind == "attrition")
+    assert "a missing 'y'" in own.text and "outcome='z'" in own.remedy

@@ -3,12 +3,14 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
+import mbpandas
 from benchmarks.panel_designs import dosed, response
-from tests.common import refused
+from tests.common import lenient, refused, warned
 
 FORMULA = "dose ~ x0 + x1 + x2"
 FRAME = dosed(np.random.default_rng(0), 600, curved=True)
@@ -75,7 +77,7 @@ def test_an_omitted_square_is_told_and_its_remedy_works():
 
 def test_augmentation_mends_inexact_balance():
     frame = dosed(np.random.default_rng(0), 2000)
-    options = {"outcome": "y", "max_gmim": 0.01}
+    options = {"outcome": "y", "max_gmim": 0.005}
     (told,) = frame.mbal.dose(FORMULA, **options).cautions
     assert told.kind == "large_bias" and "augment=True" in told.remedy
     mended = frame.mbal.dose(FORMULA, **options, augment=True)
@@ -94,3 +96,64 @@ def test_what_is_no_dose_is_refused(df):
     }.items():
         with refused(phrase):
             call()
+
+
+def taxed():
+    """A dose that hardly varies within a state."""
+    rng, state = np.random.default_rng(0), np.repeat(np.arange(20), 8)
+    dose = rng.exponential(size=20)[state] + 0.1 * rng.normal(size=160)
+    y = rng.normal(size=20)[state] + dose + 0.1 * rng.normal(size=160)
+    return pd.DataFrame({"state": state, "dose": dose, "y": y})
+
+
+def test_balance_is_judged_by_the_correlations_that_are_left():
+    with warned(mbpandas.BalanceWarning, "Balance was not reached", "augment=True"):
+        found = taxed().mbal.dose("dose ~ C(state)", outcome="y")
+    worst = found.balance_table()["corr_after"].abs().max()
+    assert not found.balanced and f"' {worst:.2f} (sample)" in found.cautions[0].text
+    pooled = mbpandas.pool([found] * 2).balance_table()
+    assert_allclose(pooled["corr_after_max"], found.balance_table()["corr_after"])
+
+
+def test_an_augmented_slope_is_not_charged_for_the_imbalance_that_it_mends():
+    with lenient():
+        default, plain = (
+            taxed().mbal.dose("dose ~ C(state)", outcome="y", augment=True, cov_type=kind)
+            for kind in ("auto", "HC3")
+        )
+    assert default.bse.iloc[0] < 2 * plain.bse.iloc[0]
+    assert abs(default.effect - 1) < 3 * default.bse.iloc[0]
+    assert "augment=True" not in str(default.summary())
+
+
+def test_a_correlation_is_not_hidden_by_weights_that_shrink_the_doses_variance():
+    rng, year = np.random.default_rng(0), np.tile(np.arange(8), 300)
+    frame = pd.DataFrame({"year": year, "dose": year + rng.normal(size=300).repeat(8)})
+    with lenient():
+        found = frame.assign(y=rng.normal(size=2400)).mbal.dose("dose ~ C(year)", outcome="y")
+    assert found.balance_table()["corr_after"].abs().max() > 0.1 and not found.balanced
+
+
+def test_a_census_leaves_the_error_of_the_unseen_doses():
+    def errors(**options):
+        found = FRAME.mbal.dose(FORMULA, outcome="y", dose_degree=2, **options)
+        return np.append(found.bse, found.at([-1, 1]).bse)
+
+    assert_allclose(errors(fpc=1.0), errors(cov_type="conditional"), rtol=0.02)
+
+
+def test_one_outlying_dose_is_told():
+    frame = FRAME.assign(dose=FRAME.dose.mask(FRAME.index == 3, 99))
+    with lenient():
+        found = frame.mbal.dose(FORMULA, outcome="y")
+    assert "outlying_dose" in [own.kind for own in found.cautions]
+    with refused("determine the dose 'dose', above all 'packs'"):
+        FRAME.assign(packs=FRAME.dose / 20).mbal.dose(f"{FORMULA} + packs", outcome="y")
+
+
+def test_a_dose_that_is_mostly_zero_shows_others_too_and_pools():
+    frame = FRAME.assign(dose=np.maximum(np.round(3 * FRAME.dose) - 2, 0))
+    with lenient():
+        found = frame.mbal.dose(FORMULA, outcome="y")
+    assert [str(row[0]) for row in found.summary().grids[-1].rows] == ["0", "1", "2", "3"]
+    assert_allclose(mbpandas.pool([found] * 2).at([0, 2]).bse, found.at([0, 2]).bse)

@@ -254,3 +254,57 @@ def test_what_is_no_panel_is_refused():
     }.items():
         with refused(phrase):
             did(frame, **options)
+
+
+def test_a_missing_flag_is_never_dropped_in_silence():
+    flags = SMALL.assign(on=1.0 * (SMALL["first"].between(1, SMALL.time)))
+    frame = flags.assign(on=flags.on.mask(flags.unit.isin([0, 50])))
+    found = noted("Left out 2 units for 20 rows in which 'on' is missing", frame, "on ~ x0")
+    same(found, did(frame.dropna(), "on ~ x0"))
+    with refused("'on'"):
+        did(frame, "on ~ x0", missing="raise")
+    with refused("say which label means treated, as in I(on == 'treated')"):
+        did(flags.assign(on=flags.on.map({0: "untreated", 1: "treated"})), "on ~ x0")
+
+
+def test_a_window_keeps_those_event_times():
+    whole, some = did().event_study(), did().event_study((-3, 1))
+    assert_allclose(some.conf_int(), whole.conf_int().loc[[-3, -2, 0, 1]])
+    assert_allclose(some.effect, whole.params.loc[[0, 1]].mean())
+    assert f"p = {did().pretest.pvalue:.3f}" in str(some.summary())
+    for window, phrase in ((-4, -2), "no time after treatment"), (3, "the first and the last"):
+        with refused(phrase):
+            did().event_study(window)
+
+
+def test_dates_are_named_without_a_time_of_day():
+    dates = {t: pd.Timestamp(2000 + t, 1, 1) for t in range(1, 11)}
+    found = did(SMALL.assign(time=SMALL.time.map(dates), first=SMALL["first"].map(dates)))
+    cohorts = found.by_cohort()
+    assert_allclose(cohorts.t_test("ATT[2006-01-01] = 0").effect, cohorts.params.iloc[0])
+    assert found.balance_table("2007-01-01").equals(did().balance_table(7))
+    assert "00:00" not in f"{found.summary()}{found.cells().summary()}{found.balance_table()}"
+
+
+def test_few_comparison_units_are_counted_once_and_pooling_hides_no_cohort():
+    with lenient():
+        found = did(SMALL[SMALL.unit < 55], FORMULA)
+    few = {own.kind: own for own in found.cautions}
+    totals = found.weights[30:].sum(axis=1) / 3
+    assert f"{1 / (totals @ totals):.1f} of 25 for" in few["few_effective_rows"].text
+    assert "augment=True" in few["imbalance"].remedy
+    pooled, table = mbpandas.pool([found] * 2), found.balance_table()
+    assert_allclose(pooled.balance_table()["smd_after"], table["smd_after"])
+    assert "imputations would" not in str(pooled.summary())
+
+
+def test_a_pooled_panel_has_its_breakdowns_and_their_band():
+    fits = [did(SMALL.assign(y=SMALL.y * scale)) for scale in (0.9, 1.1)]
+    study = mbpandas.pool(fits).event_study()
+    assert_allclose(study.params, did().event_study().params)
+    assert_allclose(study.effect, did().event_study().effect)
+    assert (study.conf_int(simultaneous=True)[1] > study.conf_int()[1]).all()
+    figure = study.plot()
+    drawn = [line.get_ydata() for line in figure.axes[0].lines if line.get_label() == "After"]
+    pyplot.close(figure)
+    assert_allclose(drawn[0], study.params.loc[0:])

@@ -44,6 +44,7 @@ class Dropouts:
     everyone: ExternalTarget  # both kinds of row, in a basis that covers them all
     arm: Array  # (m,)
     places: Array  # (n,) where the sample's rows are among them
+    outcome: str | None = None  # the one that they lack, if `estimate` has taken another
 
     @property
     def count(self) -> int:
@@ -60,6 +61,7 @@ class Dropouts:
             replace(everyone.take(inside), shared=shared),
             self.arm[inside],
             np.searchsorted(inside, self.places[rows]),
+            self.outcome,
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.panel.periods import whole_numbers
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
+from mbpandas.number_format import as_text
 from mbpandas.sample import Array
 
 CONTROLS = ("never", "not_yet")
@@ -74,7 +75,7 @@ def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list
     notes += _left_out(
         panel,
         early,
-        "with no period before treatment" + " is anticipated" * bool(rules.anticipation),
+        "with no period before treatment" + " and its anticipation" * bool(rules.anticipation),
     )
     if not (treated := known & ~early & ~pool).any():
         raise BalancingError(
@@ -91,8 +92,8 @@ def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list
         treated &= ~pool
         notes.append(
             "Every unit is treated in the end. Those first treated last, in "
-            f"{cells.periods.labels[int(starts.max())]}, serve only for comparison, and only "
-            "until then."
+            f"{as_text(cells.periods.labels[int(starts.max())])}, serve only for comparison, "
+            "and only until then."
         )
     pool = pool | treated if rules.control == "not_yet" else pool
     found: list[Comparison] = []
@@ -109,7 +110,9 @@ def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list
         found += own
         unusable |= (cohort.members | pool & (starts > cohort.start)) & ~usable
         unmatched += [
-            f"{cohort.label} in {cells.periods.labels[t]}" for t in empty if t < starts.max()
+            f"{as_text(cohort.label)} in {as_text(cells.periods.labels[t])}"
+            for t in empty
+            if t < starts.max()
         ]
     if not found:
         raise BalancingError(
@@ -188,15 +191,19 @@ def _gap_notes(
     if lost:
         notes.append(
             f"Left out the {'cohorts' if lost[1:] else 'cohort'} of "
-            f"{listing(map(str, lost), quote=False)}, with nothing to compare after treatment."
+            f"{listing(map(as_text, lost), quote=False)}, with nothing to compare after "
+            "treatment."
         )
     if unmatched:
         notes.append(
             f"There is nothing to compare for the cohort of {listing(unmatched, quote=False)}."
         )
     if short := {
-        str(c.cohort.label): c.cohort.lags for c in found if c.cohort.lags < rules.lags
+        as_text(c.cohort.label): c.cohort.lags for c in found if c.cohort.lags < rules.lags
     }:
         counts = listing((f"{lags} for {label}" for label, lags in short.items()), quote=False)
-        notes.append(f"Some cohorts have fewer than {rules.lags} lags to balance: {counts}.")
+        notes.append(
+            f"Some cohorts have fewer than the {counted(rules.lags, 'lag')} to balance: "
+            f"{counts}."
+        )
     return notes

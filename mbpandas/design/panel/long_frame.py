@@ -78,7 +78,16 @@ def read_panel(
 
     adoption = read_adoption(start.name, *_values(frame, start), cells)
     if adoption.last_known is not None:
-        outcomes[np.arange(outcomes.shape[1]) > adoption.last_known[:, None]] = np.nan
+        if missing == "raise":
+            read_table(frame, Roles(None, [], start), None, missing)
+        unknown = np.arange(outcomes.shape[1]) > adoption.last_known[:, None]
+        if (lost := unknown & ~np.isnan(outcomes)).any():
+            notes.append(
+                f"Left out {counted(lost.any(axis=1).sum(), 'unit')} for "
+                f"{counted(lost.sum(), 'row')} in which {start.name!r} is missing and may be 1 "
+                f"(fill in 0 if it is not): {cells.named(lost.sum(axis=1) > 0)}."
+            )
+        outcomes[unknown] = np.nan
     base, codes = np.ones(len(cells.units)), None
     if table.weights is not None:
         remedy = "Choose one, as with groupby(unit).transform('first')."

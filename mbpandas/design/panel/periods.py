@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns.dtypes import Column, Labels
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.missing.rows import require_numbers
 from mbpandas.errors import BalancingError, listing
 from mbpandas.sample import Array
@@ -39,6 +40,13 @@ class Periods:
                 )
             return _line(column.recoded(self.categories))
         if self.numeric and not isinstance(column, pd.Series):
+            if isinstance(column, Labels) and column.numbers() is None:
+                levels = column.used().levels
+                raise BalancingError(
+                    f"{name!r} holds text, such as {listing(levels[:2])}. Give the period of "
+                    "first treatment as a number, or say which label means treated, as in "
+                    f"I({spelling(name)} == {levels[0]!r})."
+                )
             return require_numbers("The period of first treatment", name, column)
         if isinstance(column, pd.Series):
             if isinstance(dtype, pd.PeriodDtype) and column.dtype.kind == "M":

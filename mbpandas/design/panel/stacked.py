@@ -15,6 +15,7 @@ from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.treatment import Arms
 from mbpandas.errors import listing
 from mbpandas.limits import check_size
+from mbpandas.number_format import as_text
 from mbpandas.sample import Array, Sample, arm_slices, take_rows
 
 ARMS = Arms(("comparison", "cohort"), 1, 0)
@@ -80,7 +81,8 @@ def unit_clusters(panel: Panel, used: Array) -> Array:
 def _titles(panel: Panel, comparisons: list[Comparison]) -> tuple[str, ...]:
     counts, labels = Counter(own.cohort for own in comparisons), panel.cells.periods.labels
     return tuple(
-        f"the cohort is {own.cohort.label}"
-        + f", in {listing(map(str, labels[own.periods]), 2, False)}" * (counts[own.cohort] > 1)
+        f"the cohort is {as_text(own.cohort.label)}"
+        + f", in {listing(map(as_text, labels[own.periods]), 2, False)}"
+        * (counts[own.cohort] > 1)
         for own in comparisons
     )

@@ -41,11 +41,16 @@ def selective_attrition(fit: Fit) -> Caution | None:
     bias = largest_bias(fit.parameters.names, found.values, errors, rank)
     method = METHODS[options.settings.method]
     switch = " and method='mb'" * (method.propensity or not method.adjusts)
+    outcome = fit.design.roles["outcome"]
+    lacking = dropouts.outcome or outcome
+    remedy = f"attrition=True{switch}"
+    if lacking != outcome:
+        remedy = f"outcome={quoted(outcome)}, which keeps the rows that have it"
     return caution(
         "attrition",
         f"The {counted(dropouts.count, 'row')} dropped for a missing "
-        f"{quoted(fit.design.roles['outcome'])} differ from the rest in their covariates. "
+        f"{quoted(lacking)} differ from the rest in their covariates. "
         f"Leaving them out of the target is estimated to bias the {bias.parameter} by "
         f"{bias.amount}.",
-        f"Fit with attrition=True{switch}.",
+        f"Fit with {remedy}.",
     )

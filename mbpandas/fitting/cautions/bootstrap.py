@@ -35,6 +35,7 @@ def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
     ):
         models = " or of censoring=" * ("Dropout model" in bootstrap.analysis.facts)
         remedy = f"Merge rare levels, or leave terms out of the model{models}."
+        remedy += " With kind='fractional', no row is left out." * (bootstrap.kind == "pairs")
     return caution(
         "failed_replicates",
         f"{bootstrap.failed:,} of {bootstrap.reps:,} bootstrap replicates had no solution and "

@@ -19,6 +19,26 @@ from mbpandas.weighting.strata import fit_weights
 
 # A stretch of doses is thin if it has fewer effective rows than this.
 FEW_NEAR = 10
+# A row decides the slope if it has this share of the dose's weighted variance, and so many
+# times the mean share.
+OUTLYING, TIMES_THE_MEAN = 0.25, 20
+
+
+def outlying_dose(study: DoseStudy) -> Caution | None:
+    """Point out a row that pulls the line through itself, so that its residual hides it."""
+    weights = study.fit.weighting.weights
+    squares = weights * (study.dose - weights @ study.dose) ** 2
+    share = squares.max() / squares.sum()
+    if not share > max(OUTLYING, TIMES_THE_MEAN / len(weights)):
+        return None
+    return caution(
+        "outlying_dose",
+        f"One row, far from the others' doses, has {share:.0%} of the weighted variance of "
+        f"{quoted(study.fit.design.roles['dose'])}. It decides the slope, and the interval is "
+        "too narrow.",
+        "Check the extreme doses for a code that means missing. If they are real, drop those "
+        "rows or take the dose's logarithm.",
+    )
 
 
 def thin_doses(study: DoseStudy, doses: Array) -> Caution | None:
@@ -49,13 +69,13 @@ def omitted_from_dose(study: DoseStudy) -> Caution | None:
     distance = study.dose - fit.weighting.weights @ study.dose
     order, below = np.argsort(distance > 0, kind="stable"), np.count_nonzero(distance <= 0)
     arms, own = arm_slices([below, len(order) - below]), design.sample
-    basis = take_rows(own.basis[:, : study.width], order)
+    basis = take_rows(own.basis[:, : fit.width], order)
     sample = Sample(basis, arms, ("", ""), own.base[order], cluster=pick(own.cluster, order))
     halves = replace(
         design,
         sample=sample,
-        names=design.names[: study.width],
-        origin=design.origin[: study.width],
+        names=design.names[: fit.width],
+        origin=design.origin[: fit.width],
         arms=Arms((0, 1), 1, 0),
         variables=tuple(variable.take(order) for variable in design.variables),
     )

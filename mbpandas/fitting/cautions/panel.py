@@ -15,7 +15,7 @@ from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.inference.panel.averages import CellAverages
-from mbpandas.number_format import least_unit, scaled
+from mbpandas.number_format import as_text, least_unit, scaled
 
 # The levels of the two tests behind the caution on trends. A steady drift is the usual way for
 # them to differ, and biases the effects most.
@@ -55,7 +55,7 @@ def lone_cohorts(study: Study, averages: CellAverages, analysis: Analysis) -> Ca
     lone = np.unique(study.cohort[involved & cells.per_cell(cells.lone)])
     if not lone.size:
         return None
-    labels = listing((str(study.cohorts[j].label) for j in lone), quote=False)
+    labels = listing((as_text(study.cohorts[j].label) for j in lone), quote=False)
     kind = "unit" if cells.units.cluster is None else "cluster"
     subject = f"Each of the cohorts of {labels}" if len(lone) > 1 else f"The cohort of {labels}"
     finding = f"{subject} rests on one {kind}"

@@ -124,6 +124,10 @@ def _failure(design: Design, imbalance: Imbalance) -> str:
             f"GMIM{metric} is {imbalance.judged:.3g}, above the limit of {imbalance.limit:.3g}"
         )
     what, gap = quoted(design.names[imbalance.spans.argmax()]), imbalance.spans.max()
+    power, _, column = design.names[imbalance.spans.argmax()].partition(":")
+    if gap > MAX_GAP and column and power.partition("^")[0] == design.roles.get("dose"):
+        pair = f"{quoted(power)} with {quoted(column)}"
+        return f"the correlation of {pair} is {gap:.2f}, above the limit of {MAX_GAP}"
     if gap <= MAX_GAP:
         stuck = imbalance.stuck[arm := imbalance.tied_gaps.argmax()]
         tied = np.flatnonzero(stuck if stuck.sum() > 1 else imbalance.tied[arm])
@@ -158,13 +162,14 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("metric='diagonal'")
     # No model says what an arm's outcome would be at a level that the arm lacks.
     extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
-    if not (augment or extrapolates or settings.overlap) and design.sample.outcome is not None:
+    if not (augment or extrapolates or settings.overlap) and "outcome" in design.roles:
         remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
         remedies.append(f"estimand={estimand!r}, if that effect will do")
-    fewer = "fewer terms" if len(design.names) > 1 else ""
+    terms = "covariates or lags" if "unit" in design.roles else "terms"
+    fewer = f"fewer {terms}" if len(design.names) > 1 else ""
     remedies += filter(None, [fewer, "dropping rows that have no counterpart"])
     return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
 
@@ -230,6 +235,8 @@ def _more_rows(fit: Fit) -> str:
     """Return the remedy for few effective rows, with values that every arm can meet."""
     settings, arms = fit.options.settings, fit.weighting.plain.reweighted
     options = METHODS[settings.method].options
+    if "unit" in fit.design.roles:
+        return "Try fewer covariates or lags, or more comparison units with control='not_yet'."
     if "delta" not in options:
         return f"Try fewer terms, or {settings.switch_to_mb}, and min_ess=."
     if not fit.in_memory:
@@ -242,10 +249,8 @@ def _more_rows(fit: Fit) -> str:
     place += " in place of max_gmim=" * (settings.max_gmim is not None)
     # A cap of 1 / m leaves at least m effective rows.
     cap = f", or max_weight={0.995 / least:.3g}" * (settings.loss == "entropy")
-    return (
-        f"Give up some balance with min_ess={least}{place}{cap}; path() shows what that would "
-        "trade."
-    )
+    path = "; path() shows what that would trade" * fit.design.is_plain
+    return f"Give up some balance with min_ess={least}{place}{cap}{path}."
 
 
 def _starting_size(weighting: Weighting, arm: int) -> float:
@@ -279,6 +284,7 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
         if (count := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) == FEW_IN_AN_ARM:
             return None
         place = " in an arm" if sample.stratum is None else " in an arm of a stratum"
+        place = " in some cohort or its comparison" if "unit" in design.roles else place
     return caution(
         "few_clusters",
         f"With only {count} clusters{place}, these intervals are likely too narrow.",

@@ -13,7 +13,7 @@ from mbpandas.design.dose import spline_columns
 from mbpandas.design.panel.periods import whole_numbers
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.cautions.dose import omitted_from_dose, thin_doses
+from mbpandas.fitting.cautions.dose import omitted_from_dose, outlying_dose, thin_doses
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.dose.study import DoseStudy
@@ -26,14 +26,22 @@ def _omitted(study: DoseStudy) -> Caution | None:
 def slope(study: DoseStudy) -> Analysis:
     """Return the slope."""
     return study.slope.with_checks(
+        partial(outlying_dose, study),
         partial(analysis_bias, study.slope),
         partial(_omitted, study),
     )
 
 
 def quartiles(study: DoseStudy) -> Any:
-    """Return the dose's distinct quartiles."""
-    return np.unique(np.quantile(study.dose, [0.25, 0.5, 0.75], method="inverted_cdf"))
+    """Return the dose's quartiles. If most rows share one value, add those of the others."""
+    found = _quartiles(study.dose)
+    if len(found) == 1:
+        return np.union1d(found, _quartiles(study.dose[study.dose != found[0]]))
+    return found
+
+
+def _quartiles(values: Any) -> Any:
+    return np.unique(np.quantile(values, [0.25, 0.5, 0.75], method="inverted_cdf"))
 
 
 def means_at(study: DoseStudy, given: Any) -> Analysis:
@@ -56,6 +64,7 @@ def means_at(study: DoseStudy, given: Any) -> Analysis:
         known=study.spline.unmapped,
     )
     return found.with_checks(
+        partial(outlying_dose, study),
         partial(thin_doses, study, doses),
         partial(analysis_bias, found),
         partial(_omitted, study),

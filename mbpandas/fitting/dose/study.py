@@ -1,25 +1,22 @@
-"""A continuous treatment: its weights, its slope and its dose-response curve."""
+"""A continuous treatment: its slope and its dose-response curve."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from mbpandas.design.design import Design
-from mbpandas.design.dose import spline_columns, spline_knots, with_dose_columns
+from mbpandas.design.dose import spline_columns, spline_knots
 from mbpandas.design.formulas.model_matrix import collinear_columns
-from mbpandas.errors import check_choice, check_flag
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.fitting.dose.fit import DoseFit
 from mbpandas.inference.dose import DoseResponse
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import fit_glm
+from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.sample import Array, Sample
 
-METHODS = ("mb", "ebal", "unadjusted")
 # The rows near a dose are those within this many of its standard deviations.
 NEAR = 0.25
 # The curve adjusts for the covariates, and for their products with the dose, if each column
@@ -28,27 +25,28 @@ ROWS_PER_COLUMN = 10
 
 
 @dataclass(frozen=True, eq=False)
-class DoseStudy:
-    """A fit whose weights make the dose uncorrelated with the covariates."""
+class _Augmented(Analysis):
+    """As in an augmented fit, the model is trusted with the imbalance that is left."""
 
-    fit: Fit
+    def statistic(self, sample: Sample) -> Statistic:
+        return replace(super().statistic(sample), bias=None)
+
+
+@dataclass(frozen=True, eq=False)
+class DoseStudy:
+    """An outcome, under weights that make the dose uncorrelated with the covariates."""
+
+    fit: DoseFit
     outcome: Array
-    degree: int
-    augment: bool
 
     @property
     def dose(self) -> Array:
         return np.asarray(self.fit.design.dose)
 
-    @property
-    def width(self) -> int:
-        """The number of the formula's own columns, which come first in the basis."""
-        return (len(self.fit.design.names) + 1) // (self.degree + 1) - 1
-
     @cached_property
     def covariates(self) -> Array:
         """Those columns, standardised in the target, less any that the others imply."""
-        values = self.fit.weighting.plain.all_points().select(slice(self.width)).dense()
+        values = self.fit.weighting.plain.all_points().select(slice(self.fit.width)).dense()
         return values[:, ~collinear_columns(values)]
 
     @cached_property
@@ -62,22 +60,22 @@ class DoseStudy:
         model = fit_glm(
             "gaussian", columns, self.outcome, np.zeros(1), names, fit.weighting.weights
         )
-        facts = {"Dose degree": str(self.degree)} if self.degree > 1 else {}
-        return Analysis(
+        facts = {"Dose degree": str(self.fit.degree)} if self.fit.degree > 1 else {}
+        return (_Augmented if fit.options.augment else Analysis)(
             fit,
             title,
             fit.design.roles["outcome"],
             DoseResponse(model, kept, powers),
             names[kept],
             np.eye(len(names[kept])),
-            facts=facts | ({"Augmented": "yes"} if self.augment else {}),
+            facts=facts | ({"Augmented": "yes"} if self.fit.options.augment else {}),
             notes=fit.design.notes,
         )
 
     @cached_property
     def slope(self) -> Analysis:
         columns = np.array([np.ones(len(self.dose)), self.dose - self.dose.mean()]).T
-        columns = np.hstack([columns, self.covariates]) if self.augment else columns
+        columns = np.hstack([columns, self.covariates]) if self.fit.options.augment else columns
         found = self._analysis("Effect of a dose", columns, slice(1, 2), None)
         return replace(found, names=("slope",))
 
@@ -91,10 +89,10 @@ class DoseStudy:
         columns, kept = spline_columns(self.knots, self.dose), slice(len(self.knots))
         room = self.fit.sizes[0].effective / ROWS_PER_COLUMN
         if self.fit.options.settings.method == "unadjusted" or not (
-            self.augment or self.width < room
+            self.fit.options.augment or self.fit.width < room
         ):
             return self._analysis("Dose-response curve", columns, kept, None)
-        count = 1 + self.degree * (self.width * (1 + self.degree) < room)
+        count = 1 + self.fit.degree * (self.fit.width * (1 + self.fit.degree) < room)
         own, there = (
             np.vander((doses - self.dose.mean()) / self.dose.std(), count, increasing=True)
             for doses in (self.dose, self.knots)
@@ -129,22 +127,3 @@ class DoseStudy:
         )
         total, squares = sums[:, high] - sums[:, low]
         return np.minimum(total**2 / np.maximum(squares, 1e-300), high - low)
-
-    def correlations(self) -> Array:
-        """Return the correlations before and after weighting, as (2, powers, columns)."""
-        plain, width, found = self.fit.weighting.plain, self.width, []
-        for weights in plain.shares(0), self.fit.weighting.weights:
-            points = plain.all_points().select(slice(width + self.degree)).centred(weights)
-            gram = points.gram(weights)
-            spread = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-            found.append((gram / spread / spread[:, None])[width:, :width])
-        return np.array(found)
-
-
-def fit_dose(
-    design: Design, degree: Any, *, augment: Any, method: Any, **options: Any
-) -> DoseStudy:
-    """Find the weights."""
-    augment, method = check_flag("augment", augment), check_choice("method", method, METHODS)
-    fit = fit_design(with_dose_columns(design, degree), method=method, **options)
-    return DoseStudy(fit, np.asarray(design.sample.outcome), degree, augment)

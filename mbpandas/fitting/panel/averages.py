@@ -17,6 +17,7 @@ from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.panel.averages import CellAverages
 from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.number_format import as_text
 from mbpandas.sample import Array, Sample
 
 
@@ -58,7 +59,7 @@ def _analysis(
     keys = (
         []
         if labels is None
-        else [", ".join(map(str, np.atleast_1d(np.array(key, object)))) for key in labels]
+        else [", ".join(map(as_text, np.atleast_1d(np.array(key, object)))) for key in labels]
     )
     return PanelAnalysis(
         study.fit,
@@ -119,9 +120,25 @@ def _breakdown(study: Study, analysis: PanelAnalysis, row: Array, how: str) -> B
     )
 
 
-def event_study(study: Study) -> Breakdown:
+def _in_window(times: Array, window: Any) -> Array:
+    if window is None:
+        return np.ones(len(times), bool)
+    ends = np.asarray(window)
+    if ends.shape != (2,) or ends.dtype.kind not in "iuf":
+        raise BalancingError(
+            f"window= takes the first and the last event time, as in (-4, 3), not {window!r}."
+        )
+    if not ((inside := (times >= ends[0]) & (times <= ends[1])) & (times >= 0)).any():
+        raise BalancingError(
+            f"window={window!r} holds no time after treatment. Event times run from "
+            f"{times.min():g} to {times.max():g}."
+        )
+    return inside
+
+
+def event_study(study: Study, window: Any = None) -> Breakdown:
     """Average by the time since first treatment. Overall, each such time counts equally."""
-    times, masks = _by(study.event_time, np.ones(len(study.period), bool))
+    times, masks = _by(study.event_time, _in_window(study.event_time, window))
     analysis = _analysis(study, "Event study", masks, pd.Index(times, name="event_time"))
     unit = "" if study.periods.numeric else f", in {study.periods.unit},"
     note = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
 
@@ -14,7 +14,7 @@ from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.panel.periods import Periods, whole_numbers
 from mbpandas.design.panel.stacked import stacked_design, unit_clusters
 from mbpandas.errors import BalancingError, check_choice, check_flag
-from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.fitting.fit import ArmSize, Fit, fit_design
 from mbpandas.inference.panel.cells import Block, Cells
 from mbpandas.memo import Memo, cached_property
 from mbpandas.sample import Array, Sample
@@ -27,23 +27,39 @@ class PanelFit(Fit):
     """A fit whose rows are the units of all comparisons, stacked."""
 
     frame_rows: int = 0
+    # Under each cohort's label, its comparisons in the order of their first treated periods.
+    cohorts: dict[Any, list[int]] = field(default_factory=dict)
+    has_columns: bool = True  # there are covariates or lags to balance
 
     @property
     def nobs(self) -> int:
         return self.frame_rows
+
+    @cached_property
+    def sizes(self) -> list[ArmSize]:
+        """A unit that serves in several comparisons counts once, with all its weight."""
+        units, weights = self.design.rows, self.weighting.weights
+        totals = (np.bincount(units[rows], weights[rows]) for rows in self.design.sample.arms)
+        return [ArmSize.of(own[own > 0]) for own in totals]
+
+    def least_balanced(self, cohort: Any) -> int:
+        """Return the comparison of a cohort that is least balanced, or else its first."""
+        strata = self.weighting.strata
+        return max(
+            self.cohorts[cohort], key=lambda j: round(strata[j].weighting.imbalance.widest, 3)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """A difference-in-differences analysis."""
 
-    fit: Fit
+    fit: PanelFit
     rules: Rules
     units: pd.Index
     periods: Periods
     comparisons: list[Comparison]
     cells: Cells
-    has_columns: bool  # there are covariates or lags to balance
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @cached_property
@@ -82,22 +98,11 @@ class Study:
     def unit_count(self) -> int:
         return int(np.count_nonzero(np.bincount(self.fit.design.rows)))
 
-    def strata_of(self, cohort: Cohort) -> list[int]:
-        """Return a cohort's comparisons, in the order of their first treated periods."""
-        own = [j for j, each in enumerate(self.comparisons) if each.cohort is cohort]
-        late = len(self.periods.line)
-        return sorted(
-            own,
-            key=lambda j: min(
-                t if t >= cohort.start else late for t in self.comparisons[j].periods
-            ),
-        )
-
     def weights(self) -> pd.DataFrame:
         """Return each unit's weight in each cohort's first treated period."""
         weights = np.zeros((len(self.units), len(self.cohorts)))
         for column, cohort in zip(weights.T, self.cohorts, strict=True):
-            j = self.strata_of(cohort)[0]
+            j = self.fit.cohorts[cohort.label][0]
             column[self.comparisons[j].units] = self.fit.weighting.strata[j].weighting.weights
         labels = pd.Index([cohort.label for cohort in self.cohorts], name="cohort")
         return pd.DataFrame(weights, self.units.copy(), labels)
@@ -144,8 +149,21 @@ def fit_study(
         np.nan_to_num(panel.base),
         cluster=clusters,
     )
-    fit = PanelFit(plain.design, plain.options, plain.weighting, frame_rows=int(used.sum()))
-    cells = Cells(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
-    return Study(
-        fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells, has_columns
+    fit = PanelFit(
+        plain.design,
+        replace(plain.options, augment=augment),
+        plain.weighting,
+        frame_rows=int(used.sum()),
+        cohorts={own.label: _strata_of(own, comparisons) for own in cohorts},
+        has_columns=has_columns,
     )
+    cells = Cells(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
+    return Study(fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells)
+
+
+def _strata_of(cohort: Cohort, comparisons: list[Comparison]) -> list[int]:
+    def first_treated(j: int) -> float:
+        return min((t for t in comparisons[j].periods if t >= cohort.start), default=np.inf)
+
+    own = (j for j, each in enumerate(comparisons) if each.cohort is cohort)
+    return sorted(own, key=first_treated)

@@ -49,7 +49,8 @@ def estimate_means(
     means = np.sum([part.share * np.array([one.mean for one in own]) for part, own in parts], 0)
     influences = [(part, arm, own[arm]) for part, own in parts for arm in pooled.reweighted]
     given = None
-    if conditional or (corrected and (arms > 1 or sample.in_target is not None)):
+    treated = arms > 1 or sample.dosed
+    if conditional or (corrected and (treated or sample.in_target is not None)):
         each = [
             (part, arm, _given_covariates(part, sample, response, arm, one))
             for part, own in parts
@@ -57,7 +58,7 @@ def estimate_means(
         ]
         given = _with_direct(np.zeros((arms, size)), each)
         influences = each if conditional else influences
-        if arms == 1 and not conditional:
+        if not (treated or conditional):
             given *= np.sqrt(_nonresponse(weighting, sample))
 
     target_share = pooled.target_base / pooled.target_base.sum()

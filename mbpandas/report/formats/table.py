@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from mbpandas.number_format import Number, fixed, general, least_unit, scaled, whole
+from mbpandas.number_format import Number, as_text, fixed, general, least_unit, scaled, whole
 from mbpandas.report.formats.cells import Cell, Grid
 from mbpandas.report.formats.document import Summary, write_csv
 
@@ -106,7 +106,7 @@ class Table(pd.DataFrame):
     def _grid(self, corner: str, fields: list[tuple[int, Field]]) -> Grid:
         columns: list[list[Cell]] = [
             [
-                ", ".join(map(str, key)) if self.index.nlevels > 1 else str(key)
+                ", ".join(map(as_text, key)) if self.index.nlevels > 1 else as_text(key)
                 for key in self.index
             ]
         ]

@@ -13,6 +13,8 @@ from mbpandas.report.plots import canvas
 
 def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
     """Draw the curve with its band where there are rows enough, and dotted elsewhere."""
+    from scipy.ndimage import binary_opening
+
     roles, colour, ax = study.fit.design.roles, canvas.COLOURS[0], canvas.axes(ax)
     values = np.unique(study.dose)
     # A dose of few values, such as years of school, is judged at those alone.
@@ -20,10 +22,20 @@ def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
     thick = study.rows_near(doses) >= FEW_NEAR
     if len(values) <= 30:
         thick = np.interp(doses, values, 1.0 * (study.rows_near(values) >= FEW_NEAR)) == 1
+    # A few isolated points would draw a sliver of band.
+    thick = binary_opening(thick, np.ones(5))
     curve = study.curve(doses)
     label = f"Mean, with a {100 * (1 - alpha):g}% pointwise band"
     handles = ax.plot(doses, np.where(thick, curve.values, np.nan), color=colour, label=label)
     ax.fill_between(doses, *curve.limits(alpha).T, where=thick, color=colour, alpha=0.15, lw=0)
+    if len(values) <= 30:  # One of them may have rows enough, though its neighbours have not.
+        alone = values[
+            (study.rows_near(values) >= FEW_NEAR) & (np.interp(values, doses, thick) == 0)
+        ]
+        if alone.size:
+            points = study.curve(alone)
+            ax.vlines(alone, *points.limits(alpha).T, color=colour, alpha=0.3, lw=4)
+            ax.plot(alone, points.values, "o", color=colour, ms=4)
     if not thick.all():
         if thick.any():  # A guess in the tails must not squeeze the rest of the plot.
             ax.set_ylim(ax.get_ylim())

@@ -9,16 +9,19 @@ import pandas as pd
 
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel.study import Study
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import pointwise_alpha
 from mbpandas.report.plots import canvas
 from mbpandas.sample import Array
 
 
-def plot_effects(study: Study, analysis: Analysis, alpha: float, ax: Any) -> Any:
+def plot_effects(
+    study: Study, analysis: Analysis, estimates: Estimates, alpha: float, ax: Any
+) -> Any:
     """Draw each estimate with its own interval, and with the band that holds for all."""
     from matplotlib.ticker import MaxNLocator
 
-    estimates, labels = analysis.estimates, cast(pd.Index, analysis.labels)
+    labels = cast(pd.Index, analysis.labels)
     own, joint = estimates.limits(alpha), estimates.limits(pointwise_alpha(estimates, alpha))
     ax, handles, level = canvas.axes(ax), list[Any](), f"{100 * (1 - alpha):g}%"
     ax.axhline(0, color=canvas.GUIDE, lw=0.8, zorder=1)
