@@ -94,24 +94,29 @@ class BalancingAccessor(OtherTreatments):
         formula : str, optional
             ``"treatment ~ covariates"`` in patsy's syntax; ``.`` means all other columns.
             A formula is Python code, so never take one from an untrusted source.
-        treatment, covariates : optional
-            The same in two parts. ``covariates`` is a formula, or a list of column names,
-            which are never evaluated.
+        treatment : column name, optional
+            With ``covariates``, this takes the place of the formula.
+        covariates : str or list, optional
+            A formula's right side, or a list of column names, which are never evaluated.
         outcome : str, optional
             A column or an expression. Without it the fit gives weights and diagnostics.
         estimand : {"ATE", "ATT", "ATC", "ATO"}, default "ATE"
             The effect in all rows, in the treated, in the controls, or, with
             ``method="ipw"``, where the arms overlap.
-        treated, reference : label, optional
-            The treated (focal) arm, and the arm that contrasts are against.
+        treated : label, optional
+            The treated (focal) arm.
+        reference : label, optional
+            The arm that contrasts are against.
         target : DataFrame, mapping or boolean Series, optional
             Another population: its rows, its published figures, or a subgroup.
         degree : int, default 1
             Also balance powers of the non-binary columns, up to this one.
         interactions : bool, default False
             Also balance pairwise products.
-        sample_weight, freq_weight : column name, optional
-            Sampling weights; counts of identical rows.
+        sample_weight : column name, optional
+            Sampling weights.
+        freq_weight : column name, optional
+            Counts of identical rows.
         base_weight : column name, optional
             Positive weights to stay close to, such as those of a boosted propensity score.
             They multiply the sampling weights, and leave the target alone.
@@ -124,9 +129,11 @@ class BalancingAccessor(OtherTreatments):
             Clusters, one-way or two-way, for standard errors and the bootstrap.
         by : column name or list, optional
             Strata to balance one by one, and pool by their share of the target.
-        design_strata, fpc : column name, optional
-            A survey's strata, within which ``cluster`` names the sampling units; and the
-            fraction of the units that was sampled. They change only the uncertainty.
+        design_strata : column name, optional
+            A survey's strata, within which ``cluster`` names the sampling units.
+        fpc : column name, optional
+            The fraction of a survey's units that was sampled. Like the strata, it changes
+            only the uncertainty.
         lonely_psu : {"error", "certainty", "adjust", "average"}, default "error"
             For a design stratum of one unit, as in R's survey package: refuse it, give it no
             sampling variance, centre it at the overall mean, or give it the others' average.

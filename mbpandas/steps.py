@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -27,7 +27,7 @@ class Step:
 
     name: str
     text: str  # as it was written, but for any data
-    arguments: frozenset[str] = frozenset()  # the names of those that were given
+    arguments: dict[str, str] = field(default_factory=dict)  # those that were given, as text
 
 
 class Traced:
@@ -97,7 +97,7 @@ def _step(
         "df.mbal" if hasattr(owner[0], "_frame") else "" if owner[0] is not None else "mbpandas"
     )
     start += f".{owner[1].__name__}" if owner[1] else ""
-    used = frozenset(key for key, value in (given | options).items() if value is not None)
+    used = {k: written(k, value) for k, value in (given | options).items() if value is not None}
     return Step(name, f"{start}.{name}({', '.join(texts)})", used)
 
 
@@ -108,9 +108,10 @@ def written(name: str, value: Any) -> str:
     if value is None or isinstance(value, str | numbers.Number | pd.Timedelta):
         return repr(value)
     if isinstance(value, pd.DataFrame):
-        return f"<a DataFrame of {len(value):,} rows>"
+        return "df" if name == "data" else f"<a DataFrame of {len(value):,} rows>"
     if isinstance(value, pd.Series):
-        return "<a Series>" if value.name is None else f"<the Series {value.name!r}>"
+        kind = "a true/false Series" if value.dtype.kind == "b" else "a Series"
+        return f"<{kind}>" if value.name is None else f"<{kind} made from {value.name!r}>"
     if isinstance(value, Mapping) and name != "eval_env":
         return "{" + ", ".join(f"{k!r}: {written(name, v)}" for k, v in value.items()) + "}"
     if (

@@ -29,6 +29,8 @@ html_theme, html_title = "furo", "mbpandas"
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_extra_path = ["index.html"]
+# A browser does not let a page on disk read the others, which excerpts would need.
+html_show_search_summary = False
 html_math_renderer = "mathml"
 
 NOTEBOOK = """---

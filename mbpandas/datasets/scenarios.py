@@ -156,8 +156,10 @@ def simulate(
     scenario : {"A", "B", "C", "D", "E", "F", "G", "M1", "M2"}
         A has good overlap and misspecified models; B to E have poor overlap; F, G, M1
         and M2 have many covariates.
-    n, p : int, optional
-        The numbers of rows and covariates. The defaults are the paper's.
+    n : int, optional
+        The number of rows. The default is the paper's.
+    p : int, optional
+        The number of covariates. The default is the paper's.
     seed : int or numpy.random.Generator, optional
         Makes the draw reproducible.
     printed : bool, default False

@@ -1,4 +1,4 @@
-"""`report`, which every result has."""
+"""`report`, which every kind of result has."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from typing import Any, cast
 
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.fit import Fit
-from mbpandas.report.balance import fit_table
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report.any_balance import balance_of
 from mbpandas.report.document import methods, page, sections
+from mbpandas.report.document.reproduction import reproduction
 from mbpandas.report.formats.table import Table, document_of
 from mbpandas.steps import Traced
 
@@ -30,6 +32,14 @@ class Reportable(Traced):
     def _has_fits_estimates(self) -> bool:
         """Whether these are the estimates for the fit's own outcome."""
         return False
+
+    @property
+    def _reported_estimates(self) -> Estimates | None:
+        """The table of estimates, if these results have one."""
+        try:
+            return getattr(self, "_estimates", None)
+        except BalancingError:  # A fit may have no outcome.
+            return None
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole analysis as one HTML file, which holds no row of the data.
@@ -60,8 +70,8 @@ class Reportable(Traced):
             sections.cautions(own.cautions),
             page.Section("Estimates", [*page.tables(summary), *plots]),
             *(self._of_the_fit(fit) if fit else ()),
-            methods.methods(fit, self._steps),
-            methods.reproduction(self._steps),
+            methods.methods(fit, self._steps, page.facts(summary), self._reported_estimates),
+            reproduction(self._steps),
         ]
         text = page.page(summary.title, f"Written on {datetime.date.today()}.", found)
         page.write_whole(path, text)
@@ -69,8 +79,8 @@ class Reportable(Traced):
 
     def _of_the_fit(self, fit: Fit) -> Iterator[page.Section]:
         def balance(fit: Fit) -> page.Section | None:
-            own = getattr(self, "balance_table", lambda: fit_table(fit, "pooled", None))
-            return sections.balance(own()) if fit.weighting.plain.scale.any() else None
+            own = getattr(self, "balance_table", lambda: balance_of(fit))
+            return sections.balance(own(), fit) if fit.weighting.plain.scale.any() else None
 
         makers: list[Callable[[Fit], page.Section | None]] = [
             sections.rows,

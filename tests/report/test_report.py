@@ -179,3 +179,38 @@ def test_a_browser_finds_text_and_runs_and_fetches_nothing(tmp_path):
         for source in re.findall(r'<[^>]* (?:src|href)="([^"]*)', dom)
     )
     assert all(name in unescape(dom) for name in (*names.values(), *AWKWARD, "<iframe src=/c>"))
+
+
+def paragraph(results, folder):
+    return re.search(r"(?s)<h2>Methods(.*)<h2>", read(results, folder))[1]
+
+
+def test_the_methods_say_what_was_done_and_no_more(tmp_path, undrawn):
+    with lenient():
+        time = paragraph(survival().time_lost(60), tmp_path)
+        boot = paragraph(fit(LALONDE, method="ipw").bootstrap(20), tmp_path)
+        later = load_counties().mbal.did("first_treat ~ 1", control="not_yet", **PANEL)
+        panel = paragraph(later, tmp_path)
+    assert "time lost up to 60" in time and "hazard ratio" not in time
+    assert "20 bootstrap" in boot and "influence" not in boot and "Dai" not in boot
+    assert "not yet treated" in panel and "estimation of the weights" not in panel
+    assert "the outcome lemp" in panel and "Journal of Econometrics 225" in panel
+
+
+def test_the_calls_of_a_pooled_analysis_run(tmp_path, undrawn):
+    imputed = [LALONDE.replace({"re74": {0: value}}) for value in (100, 900)]
+    pooled = mbpandas.pool(
+        fit(df, estimand="ATT").regress("re78 ~ treat + age", df) for df in imputed
+    )
+    calls = re.search(r"(?s)<pre>(.*)</pre>", read(pooled, tmp_path))[1]
+    assert eval(calls).params.equals(pooled.params)
+
+
+def test_a_stratum_counts_its_own_rows_and_a_lone_unit_shows_no_covariate(tmp_path, undrawn):
+    counties = load_counties().query("first_treat != 2004 or countyreal == 17005")
+    with lenient():
+        text = read(fit(LALONDE, "treat ~ age", by="married").strata[1], tmp_path)
+        panel = read(counties.mbal.did("first_treat ~ lpop", **PANEL), tmp_path)
+    assert "255 rows where married = 1" in text and "or not used</td><td>359<" in text
+    own = counties.query("first_treat == 2004").lpop.iloc[0]
+    assert "SMD after" in panel and f"{own:.3f}"[:4] not in panel

@@ -19,6 +19,8 @@ from mbpandas.report.formats.document import Summary
 
 # Even if some text escaped its quoting, the browser would run nothing and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# A table of no more rows than this is printed on one page.
+SHORT_TABLE = 15
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
   max-width: 52rem; margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
@@ -31,12 +33,13 @@ table { border-collapse: collapse; width: 100%; font-size: .9rem; overflow-wrap:
 th, td { padding: .15rem .5rem; text-align: right; white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 thead th { border-bottom: 1px solid; white-space: normal; vertical-align: bottom }
-tr, img, li, pre, dl { break-inside: avoid }
+tr, img, li, pre, dl, .short { break-inside: avoid }
 dl { columns: 2 18rem; column-gap: 2.5rem; font-size: .9rem }
 dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid }
 dt { color: #555; flex: none } dd { margin: 0; text-align: right }
 img { display: block; max-width: 100%; height: auto; margin: 1rem auto }
 pre { white-space: pre-wrap; background: #f4f4f4; padding: .6rem; font-size: .85rem }
+.lead { break-after: avoid }
 .note { font-size: .85rem; color: #444; margin: .3rem 0 }
 .caution { border-left: 4px solid #D55E00; padding: .3rem .8rem; background: #fdf3ec }
 @media screen and (max-width: 30rem) {
@@ -73,13 +76,24 @@ def code(text: str) -> str:
 def grid(table: Grid) -> str:
     """Return a table, or a list of facts that can flow into one column on a phone."""
     if table.header is None:
-        pairs = [row[j : j + 2] for j in range(0, len(table.rows[0]), 2) for row in table.rows]
-        facts = (_tag("dt", name) + _tag("dd", value) for name, value in pairs if name)
-        return "<dl>" + "".join(f"<div>{fact}</div>" for fact in facts) + "</dl>"
+        items = (_tag("dt", name) + _tag("dd", value) for name, value in _pairs(table))
+        return "<dl>" + "".join(f"<div>{item}</div>" for item in items) + "</dl>"
     head = "".join(_tag("th", cell) for cell in table.header)
     body = "\n".join(f"<tr>{''.join(_tag('td', c) for c in row)}</tr>" for row in table.rows)
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-    return f'<div class=scroll style="--columns: {len(table.header)}">{whole}</div>'
+    kind = "scroll" + " short" * (len(table.rows) <= SHORT_TABLE)
+    return f'<div class="{kind}" style="--columns: {len(table.header)}">{whole}</div>'
+
+
+def _pairs(table: Grid) -> list[tuple[str, str]]:
+    starts = range(0, len(table.rows[0]), 2)
+    return [(str(row[j]), str(row[j + 1])) for j in starts for row in table.rows if row[j]]
+
+
+def facts(summary: Summary) -> dict[str, str]:
+    """Return what the head of a summary says, by name."""
+    heads = (table for table in summary.grids if table.header is None)
+    return {name.rstrip(":"): value for table in heads for name, value in _pairs(table)}
 
 
 def tables(summary: Summary) -> list[str]:

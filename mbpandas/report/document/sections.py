@@ -6,6 +6,8 @@ import re
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
+
 from mbpandas.fitting.cautions.outcome import unusable_outcome
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
@@ -14,7 +16,7 @@ from mbpandas.fitting.sensitivity import sensitivity_analysis
 from mbpandas.number_format import whole
 from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
 from mbpandas.report.formats.cells import Grid
-from mbpandas.report.formats.table import Table, document_of
+from mbpandas.report.formats.table import Table, document_of, laid_out, layout_of
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.overlap import plot_overlap
@@ -42,7 +44,9 @@ def rows(fit: Fit) -> Section:
         fit.nobs
     )
     if "unit" in design.roles:
-        counts["In no comparison"] = len(design.index) - fit.nobs
+        counts["Incomplete, or in no comparison"] = len(design.index) - fit.nobs
+    elif "stratum" in design.roles:
+        counts["In other strata, or not used"] = len(design.index) - len(set(design.rows))
     else:
         unobserved = design.attrition.count if design.attrition else 0
         counts["Dropped for missing values"] = design.dropped
@@ -57,10 +61,16 @@ def rows(fit: Fit) -> Section:
     return Section("Rows", [grid(table), *(paragraph(note, "note") for note in notes)])
 
 
-def balance(table: Table) -> Section:
+def balance(table: Table, fit: Fit) -> Section:
     """Show the Love plot and the table."""
     stat, blocks = "corr" if "corr_after" in table else "smd", []
     plot = picture(partial(plot_balance, table, None, stat, 0.1, True, None), "Love plot")
+    if "unit" in fit.design.roles:  # The means of a cohort of one unit are a row of the data.
+        note = "Where a cohort's comparison units change, the least balanced set is shown."
+        table = laid_out(
+            pd.DataFrame(table[["smd_before", "smd_after"]]),
+            replace(layout_of(table), notes=(note,)),
+        )
     if len(table) > MOST_ROWS:
         sizes = table[[f"{stat}_after", f"{stat}_before"]].abs().round(3).reset_index(drop=True)
         worst = sizes.sort_values([*sizes], ascending=False).index[:MOST_ROWS]
@@ -83,7 +93,7 @@ def weights(fit: Fit) -> Section | None:
 
 def overlap(fit: Fit) -> Section | None:
     """Show the arms along the direction in which they differ most."""
-    if not fit.in_memory or {"unit", "dose"} & {*fit.design.roles}:
+    if not fit.in_memory or not fit.design.is_plain:
         return None
     note = (
         "The score is the combination of the covariates in which the groups differ most. Where "
@@ -103,8 +113,11 @@ def formula_check(fit: Fit) -> Section | None:
         return None
     if obstacle := fit.check.obstacle:
         return Section("Formula check", [paragraph(f"It could not be made: {obstacle}.")])
+    lead = (
+        f"Terms outside the formula that predict {fit.design.roles['outcome']}, and their gaps:"
+    )
     found = document_of(table := check_table(fit))
-    blocks = [paragraph(f"{found.title}."), *tables(found)]
+    blocks = [paragraph(lead, "lead"), *tables(found)]
     return Section("Formula check", blocks if len(table) else [paragraph(found.notes[0])])
 
 
@@ -118,5 +131,6 @@ def sensitivity(fit: Fit) -> Section | None:
         paragraph(caution.text, "caution") for caution in present([optimistic_bounds(found)])
     ]
     plot = picture(partial(plot_contours, found, None), "Contours of the bound")
-    shown = replace(summary, grids=summary.grids[1:], notes=summary.notes[1:])
+    notes = [*summary.notes[1:], "These limits use the fit's analytic standard error."]
+    shown = replace(summary, grids=summary.grids[1:], notes=notes)
     return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])

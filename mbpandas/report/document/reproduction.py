@@ -1,0 +1,49 @@
+"""What is needed to run an analysis again."""
+
+from __future__ import annotations
+
+import platform
+from importlib import import_module
+from textwrap import indent
+
+from mbpandas.report.document.page import Section, code, paragraph
+from mbpandas.steps import Step
+
+PACKAGES = "mbpandas", "numpy", "pandas", "scipy", "statsmodels", "patsy"
+
+
+def reproduction(steps: tuple[Step, ...]) -> Section:
+    """List the calls, with every option that is not a default, and the versions."""
+    versions = ", ".join(f"{name} {import_module(name).__version__}" for name in PACKAGES)
+    blocks = [paragraph(f"Python {platform.python_version()}, {versions}.")]
+    if steps:
+        text = _expression(steps)
+        blocks = [code(text), paragraph(_note(steps, text), "note"), *blocks]
+    return Section("To run it again", blocks)
+
+
+def _expression(steps: tuple[Step, ...]) -> str:
+    calls: list[str] = []
+    for step in steps:
+        if step.name == "pool":
+            each = indent("\n".join([*calls, "for df in imputed"]), "    ")
+            calls = [f"{step.text}(\n{each}\n)"]
+        else:
+            calls.append(step.text)
+    return calls[0] if len(calls) == 1 else "(\n" + indent("\n".join(calls), "    ") + "\n)"
+
+
+def _note(steps: tuple[Step, ...], text: str) -> str:
+    random = (step for step in steps if step.name in ("bootstrap", "monte_carlo"))
+    optional = {
+        "Other data are described in angle brackets, without any arithmetic or comparison "
+        "that made them.": any(
+            own.startswith("<") for step in steps for own in step.arguments.values()
+        ),
+        "No seed was given, so the random draws will differ.": any(
+            "seed" not in step.arguments for step in random
+        ),
+    }
+    first = "Options that are not listed have their defaults."
+    first += " df is the frame, which is not in this file." * ("df" in text)
+    return " ".join([first, *(sentence for sentence, applies in optional.items() if applies)])
