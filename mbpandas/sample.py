@@ -23,9 +23,13 @@ def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
     """Pick rows of a column-major matrix, and keep it column-major."""
     if isinstance(rows, slice) or not isinstance(matrix, np.ndarray):
         return matrix[rows]
-    if 10 * len(rows) < len(matrix):  # take() would first copy the whole of an arm's view.
+    if len(rows) < 500 or matrix.strides[0] != matrix.itemsize:
         return np.asfortranarray(matrix[rows])
-    return matrix.T.take(rows, axis=1).T
+    # An arm's view is contiguous only within each column.
+    picked = np.empty((len(rows), matrix.shape[1]), matrix.dtype, order="F")
+    for column, out in zip(matrix.T, picked.T, strict=True):
+        column.take(rows, out=out, mode="wrap")
+    return picked
 
 
 def is_binary(column: Array) -> bool:

@@ -30,7 +30,9 @@ class Clusters:
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
-        order = np.argsort(self.codes, kind="stable")
+        order = np.argsort(  # Narrow integers are sorted in linear time.
+            self.codes.astype(np.min_scalar_type(self.codes.max(initial=0))), kind="stable"
+        )
         return order, self.codes[order]
 
     def members(self, code: int) -> Array:

@@ -91,11 +91,11 @@ class Dual:
         value, mass, top, moment = 0.0, 0.0, -math.inf, np.zeros(len(theta))
         for block in points.blocks():
             rows, base = points.values[block], self.base[block]
-            eta = rows @ slope if length else np.zeros(len(base))
+            eta = rows @ slope if length else np.zeros(1)  # At θ = 0 all rows are alike.
             eta -= offset
             conjugate, weights[block] = self.loss.conjugate(eta)
             weighted = base * weights[block]
-            value += base @ conjugate
+            value += base @ conjugate if length else base.sum() * conjugate[0]
             mass += weighted.sum()
             moment += weighted @ rows
             top = max(top, eta.max())
