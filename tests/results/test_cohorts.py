@@ -294,6 +294,8 @@ def test_bad_follow_up_names_the_rows_or_the_values(res):
         res.survival(time, MGUS.died + 1, cause=2)
     with warned(mbpandas.DataWarning, "'lost to follow-up' is taken as a competing cause"):
         res.survival(time, LABELS.mask(third, "lost to follow-up"), cause="death")
+    with warned(mbpandas.DataWarning, "differ only in letter case"):
+        res.survival(time, LABELS.mask(third, "Death"), cause="death")
     found = res.survival(time, cause, cause=1)
     with refused("must be a number in the same unit"):
         found.risk(pd.Timedelta(days=3))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mbpandas.design.columns.dtypes import Labels, as_labels, decoded, plain, take
 from mbpandas.design.columns.lookup import Frame, align_rows, aligned, first_rows
+from mbpandas.design.columns.text import doubtful_labels
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import require_complete, require_same_rows
 from mbpandas.design.outcome import aligned_numbers
@@ -243,6 +244,8 @@ def _with_causes(found: FollowUp, labels: Labels, cause: Any) -> FollowUp:
             "could still have the event, rename it to 'censored'.",
             DataWarning,
         )
+    for note in doubtful_labels(name, causes):
+        warn(note, DataWarning)
     event, competing = (labels.recoded(own).codes >= 0 for own in (matches[:1], others))
     return replace(
         found,
