@@ -27,7 +27,7 @@ def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str
     for found, note in zip(cautions, caution_notes(cautions), strict=True):
         other = found.kind in OF_THE_OUTCOME and own != outcome and found in fit_cautions(fit)
         notes.append(note + f" (This concerns the fit's own outcome, {own}.)" * other)
-    if any("augment=True" in found.remedy for found in fit_cautions(fit)):
+    if fit.design.is_plain and any("augment=True" in c.remedy for c in fit_cautions(fit)):
         notes.append(
             "augment= corrects only the fit's own estimate. A model can adjust for the "
             "covariates instead."

@@ -127,7 +127,7 @@ def _of_calls(steps: tuple[Step, ...], templates: dict[str, str]) -> list[str]:
 def _data(fit: Fit, facts: dict[str, str]) -> list[str]:
     design, roles = fit.design, fit.design.roles
     named = {"treatment": roles.get("treatment"), "dose": roles.get("dose")}
-    named["outcome"] = facts.get("Outcome")
+    named["follow-up time" if "Event" in facts else "outcome"] = facts.get("Outcome")
     parts = [f"the {role} {name}" for role, name in named.items() if name]
     where = f" where {roles['stratum']}" if "stratum" in roles else ""
     about = f", with {' and '.join(parts)}" * bool(parts)
