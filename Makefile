@@ -13,7 +13,7 @@ demo: $(VENV)/has-core
 
 # Two test processes with one BLAS thread each are quicker than one with many.
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

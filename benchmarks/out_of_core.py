@@ -106,7 +106,7 @@ def main():
         "scaling": whole[0] <= 12 * tenth[0],
     }
     if failed := [
-        n for n, met in (bounds | {"persisted": persisted[0] <= 4 * pandas}).items() if not met
+        n for n, met in (bounds | {"persisted": persisted[0] <= 2 * pandas}).items() if not met
     ]:
         print("Out of bounds:", "; ".join(failed))
 

@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 
@@ -5,6 +7,11 @@ from mbpandas.datasets import load_lalonde
 from tests.common import fit
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through every imported library, time and again."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -194,7 +194,7 @@ def test_unadjusted_is_ols_on_the_treatment(df, cov_type):
     "options", [{}, {"by": "g", "estimand": "ATT", "augment": True}], ids=str
 )
 def test_every_method_is_a_full_citizen(method, options):
-    frame = toy(rows=200)
+    frame = toy(rows=120 if method == "rkhs" else 200)  # Its time grows with their cube.
     with lenient():
         res = frame.mbal.fit(TOY, outcome="y", method=method, sample_weight="s", **options)
         boot = res.bootstrap(30, seed=0)
