@@ -11,7 +11,7 @@ import numpy as np
 
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.cautions.survival import FEW, effective_at_risk, rounded
+from mbpandas.fitting.cautions.survival import FEW, rounded
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.selection import Dependence, Selection, find_selection
 from mbpandas.inference.survival.curves import Curve
@@ -171,7 +171,7 @@ def _thin_start(cohort: Cohort, entry: Array) -> Caution | None:
 
 def _filled(own: Curve, entry: Array, origin: float) -> tuple[float, bool]:
     """Return the time from which an arm has enough rows at risk, and whether it is too late."""
-    times, sizes = own.times.sets.times, effective_at_risk(own)
+    times, sizes = own.times.sets.times, own.effective_at_risk
     if sizes.max() < FEW:
         return origin, False
     thin = np.flatnonzero(sizes[: sizes.argmax()] < FEW)

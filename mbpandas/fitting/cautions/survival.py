@@ -11,7 +11,6 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.inference.survival.curves import Curve
 from mbpandas.sample import Array
 
 # An arm needs this many effective rows at risk, or this many effective events.
@@ -33,19 +32,11 @@ def omitted_from_curves(cohort: Cohort) -> Caution | None:
     return cohort.memo.once("omitted", check)
 
 
-def effective_at_risk(own: Curve) -> Array:
-    """Return the effective rows at risk at each of a curve's times."""
-    sets, squares = own.times.sets, own.weights**2
-    # With late entry the sums are differences, which can leave rounding error in place of 0.
-    floor = 1e-300 if sets.start is None else 1e-13 * squares.sum()
-    return sets.at_risk(own.weights) ** 2 / np.maximum(sets.at_risk(squares), floor)
-
-
 def few_at_risk(cohort: Cohort, horizon: float) -> Caution | None:
     """Point out a time by which censoring has left an arm with very few rows."""
     cases, latest = [], np.inf
     for title, own in zip(cohort.titles, cohort.curves, strict=True):
-        sets, sizes = own.times.sets, effective_at_risk(own)
+        sets, sizes = own.times.sets, own.effective_at_risk
         place = int(np.searchsorted(sets.times, horizon))
         # Without censoring, survival is a share, and Wilson's limits hold for any count.
         complete = sets.start is None and own.times.ended[sets.stop <= place].all()

@@ -100,7 +100,8 @@ def check_formula(
             by_arm[place - len(design.names)] |= ARM in candidates.variables(term)
     names, columns = zip(*(written(design, product) for product in products), strict=True)
     terms = np.array(columns).T
-    terms /= terms[: len(outcome)].std(axis=0)
+    for term in terms.T:  # One at a time, to need less memory.
+        term /= term[: len(outcome)].std()
     return _biases(list(names), _cells(weighting, terms, outcome), by_arm, contrasts)
 
 

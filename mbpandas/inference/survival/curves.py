@@ -54,6 +54,19 @@ class Curve:
             return self.survival
         return np.maximum(1 - np.cumsum(self._before * self.hazard), 0)
 
+    @cached_property
+    def entering(self) -> Array:
+        """The weight that is first at risk at each time, and then any other."""
+        return self.times.sets.entries(self.weights)
+
+    @cached_property
+    def effective_at_risk(self) -> Array:
+        """The effective rows at risk."""
+        sets, squares = self.times.sets, self.weights**2
+        # With late entry the sums are differences, which can leave rounding error for a 0.
+        floor = 1e-300 if sets.start is None else 1e-13 * squares.sum()
+        return _inverse(self.per_risk_set) ** 2 / np.maximum(sets.at_risk(squares), floor)
+
     @property
     def _before(self) -> Array:
         return np.append(1, self.survival[:-1])

@@ -42,8 +42,8 @@ class RiskSets:
         kept = np.zeros(len(self.times) + 1, bool)
         kept[self.stop[rows]] = True
         before = np.cumsum(kept)
-        start = None if self.start is None else before[self.start]
-        return RiskSets(self.times[kept[1:]], before[self.stop], start)
+        start = None if self.start is None else before.take(self.start)
+        return RiskSets(self.times[kept[1:]], before.take(self.stop), start)
 
     def exits(self, values: Array) -> Array:
         """Sum over the rows whose last time at risk is each time."""
@@ -76,9 +76,9 @@ class RiskSets:
         """For each row, sum the values of the times at which it is at risk."""
         running = np.zeros(len(values) + 1)
         np.cumsum(values, out=running[1:])
-        totals = running[self.stop]
+        totals = running.take(self.stop)
         if self.start is not None:
-            totals -= running[self.start]
+            totals -= running.take(self.start)
         return totals
 
 
@@ -94,7 +94,7 @@ def in_order(values: Array) -> tuple[Array, Array]:
     keys |= np.arange(len(values))
     keys.sort()
     keys &= mask
-    ordered = values[keys]
+    ordered = values.take(keys)
     mended = np.argsort(ordered, kind="stable")
     return keys[mended], ordered[mended]
 
