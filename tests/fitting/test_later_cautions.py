@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import analysis_designs, cohort_designs
+from benchmarks.interval_designs import measure
 from tests.common import lenient
 
 DESIGNS = analysis_designs.DESIGNS | cohort_designs.DESIGNS
@@ -139,3 +140,10 @@ def test_hazards_that_cross():
     assert only(times.cox("x0 + x1"), "not_proportional") and not times.rmst(5).cautions
     early, late = map(float, re.findall(r"(?:about|to) ([\d.]+) at", times.cautions[0].text))
     assert early > 1 > late
+
+
+@pytest.mark.parametrize("ratio", [1, 0.3])
+def test_frail_rows_lost_before_entry_are_told_only_if_the_arms_differ_in_that(ratio):
+    design = cohort_designs.design("cox", ratio=ratio, late=1, rows=10_000)
+    found = measure(design, 3)
+    assert found["later cautions"] == (ratio != 1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -138,7 +139,7 @@ def _hazard_before_exit(sets: RiskSets, hazard: Array, rows: Array) -> Array:
 def _entering(own: Curve) -> Movement:
     """Return the late entries of an arm. Backwards in time, entering is dropping out."""
     sets = own.times.sets
-    hazard = sets.entries(own.weights)[:-1] * own.per_risk_set
+    hazard = own.entering[:-1] * own.per_risk_set
     later = np.append(from_the_end(hazard), 0)
     return Movement(
         own.weights[np.asarray(sets.start) > 0],
@@ -179,19 +180,37 @@ def _dependences(
         )
 
 
-def _before_entry(cohort: Cohort, each: list[Prognosis]) -> tuple[float, float]:
-    """Return how much higher an arm's mean log hazard was at the origin than among entrants.
+@dataclass(frozen=True)
+class _Shift:
+    """How much higher an arm's mean log hazard was at the origin than among its entrants."""
 
-    The frail were more often lost to an event before they could enter. The second value is the
-    variance of the logarithm of the arm's hazard.
-    """
+    size: float
+    variance: float  # of that estimate
+    hazard_variance: float  # of the logarithm of the arm's hazard
+
+
+def _before_entry(cohort: Cohort, each: list[Prognosis]) -> _Shift:
+    """The frail were more often lost to an event before they could enter."""
     first, curve = each[0], cohort.row_curves[each[0].arm]
     weights = curve.weights
-    waiting = from_the_end(curve.times.sets.entries(weights))[1:]  # The weight yet to enter.
-    shift = sum((weights * first.scores) @ own.scores * (waiting @ own.hazard) for own in each)
+    waiting = from_the_end(curve.entering)[1:]  # The weight yet to enter.
+    lost = sum(own.scores * (waiting @ own.hazard) for own in each)
     events = weights[first.events]
-    return shift, events @ events / events.sum() ** 2
+    inverse_events = events @ events / events.sum() ** 2
+    # The shift is a covariance of two fitted scores. Each one's slope, in standard deviations
+    # of the other, has a variance of about 1 over the events.
+    variance = 4 * inverse_events * float((weights * lost) @ lost)
+    return _Shift(float((weights * first.scores) @ lost), variance, inverse_events)
 
 
-def _widest(shifts: list[tuple[float, float]]) -> float:
-    return max((abs(a - b) / np.sqrt(u + v) for a, u in shifts for b, v in shifts), default=0.0)
+def _widest(shifts: list[_Shift]) -> float:
+    """Return the largest difference between two arms that is beyond chance, in SEs."""
+    critical = t_quantiles(FALSE_ALARMS, np.array([np.inf]))[0]
+    return max(
+        (
+            abs(a.size - b.size) / np.sqrt(a.hazard_variance + b.hazard_variance)
+            for a, b in combinations(shifts, 2)
+            if (a.size - b.size) ** 2 > critical**2 * (a.variance + b.variance)
+        ),
+        default=0.0,
+    )
