@@ -1,6 +1,7 @@
 """What was released stays: every public name and argument, and each method's estimates.
 
-``reference/released.json`` was written from commit d8374e8, and is never regenerated.
+``reference/released.json`` was written from commit d8374e8, and ``released_80296f5.json`` from
+that commit. Neither is ever regenerated.
 """
 
 import importlib
@@ -12,8 +13,13 @@ from numpy.testing import assert_allclose
 
 import mbpandas
 from tests.common import FORMULA, fit, lenient, reference, toy
+from tests.released_calls import figures_of, released_results
 
 RELEASED = reference("released")
+WITH_STUDIES = reference("released_80296f5")
+RELEASES = pytest.mark.parametrize(
+    "release", [RELEASED, WITH_STUDIES], ids=lambda r: r["source"]
+)
 # The released default covered too seldom.
 CORRECTED = {"cov_type": "'auto'"}
 
@@ -23,9 +29,10 @@ def look_up(path):
     return reduce(getattr, members.split("."), importlib.import_module(module))
 
 
-def test_every_name_can_be_imported():
-    assert set(RELEASED["exported"]) <= set(mbpandas.__all__)
-    for path in RELEASED["names"]:
+@RELEASES
+def test_every_name_can_be_imported(release):
+    assert set(release["exported"]) <= set(mbpandas.__all__)
+    for path in release["names"]:
         look_up(path)
 
 
@@ -44,16 +51,35 @@ def test_objects_keep_their_attributes(clean):
         assert set(names) <= set(dir(found))
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_every_call_still_binds(path):
-    now = inspect.signature(look_up(path)).parameters
-    released = RELEASED["signatures"][path]
+def assert_still_binds(function, released):
+    now = inspect.signature(function).parameters
     for position, (name, kind, default) in enumerate(released):
-        assert now[name].kind.name == kind
-        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == name
+        assert now[name].kind.name == kind, (function, name)
+        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == name, (function, name)
         assert default is None or repr(now[name].default) == CORRECTED.get(name, default)
     for name in now.keys() - {name for name, _, _ in released}:
-        assert now[name].default is not now[name].empty
+        assert now[name].default is not now[name].empty, (function, name)
+
+
+@RELEASES
+def test_every_call_still_binds(release):
+    for path, released in release["signatures"].items():
+        assert_still_binds(look_up(path), released)
+
+
+def test_every_kind_of_result_keeps_its_members_and_its_figures():
+    with lenient():
+        every = released_results()
+        figures = {name: figures_of(results) for name, results in every.items()}
+    for name, released in WITH_STUDIES["results"].items():
+        results = every[name]
+        for class_name in released["classes"]:
+            assert isinstance(results, getattr(mbpandas, class_name)), name
+        assert set(released["members"]) <= set(dir(results)), name
+        for method, signature in released["signatures"].items():
+            assert_still_binds(getattr(results, method), signature)
+        assert_allclose(figures[name][0], released["estimates"], rtol=1e-6, err_msg=name)
+        assert_allclose(figures[name][1], released["uncertainty"], rtol=1e-5, err_msg=name)
 
 
 def test_arguments_that_pass_through_keywords():
