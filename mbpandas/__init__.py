@@ -4,11 +4,11 @@ from mbpandas import dask_accessor, datasets
 from mbpandas.accessor import BalancingAccessor
 from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, InfeasibleError
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Table
 from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults

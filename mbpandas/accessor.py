@@ -27,7 +27,7 @@ from mbpandas.model import (
 from mbpandas.other_treatments import OtherTreatments
 from mbpandas.report.balance import balance_table
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, Any], ...]:

@@ -17,7 +17,7 @@ from mbpandas.fitting.cautions.inheritance import immediate_cautions
 from mbpandas.fitting.cautions.record import warn_of
 from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.steps import Traced
+from mbpandas.utils.steps import Traced
 
 
 @allowing_underflow

@@ -31,8 +31,8 @@ from mbpandas.fitting.options import ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.comparison import comparison_table
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.sample import Array
-from mbpandas.steps import Step, Traced, extended, written
+from mbpandas.utils.sample import Array
+from mbpandas.utils.steps import Step, Traced, extended, written
 
 Variable: TypeAlias = Hashable | pd.Series | Array
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]

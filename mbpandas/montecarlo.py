@@ -22,7 +22,7 @@ from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Study, run_study
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.simulation import MonteCarloResults
-from mbpandas.steps import traced
+from mbpandas.utils.steps import traced
 
 __all__ = ["FIGURES", "RUNS_PER_TASK", "MonteCarloResults", "monte_carlo"]
 

@@ -28,7 +28,7 @@ from mbpandas.fitting.panel.study import fit_study
 from mbpandas.model import DATA_ARGUMENTS, FIT_ARGUMENTS, Variable
 from mbpandas.results.dose import DoseResults
 from mbpandas.results.panel import PanelResults
-from mbpandas.steps import Traced
+from mbpandas.utils.steps import Traced
 
 # The arguments of `fit` that each call takes.
 _SHARED = (

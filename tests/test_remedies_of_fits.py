@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import mbpandas
 from benchmarks.analysis_designs import subgroups
 from mbpandas.datasets import load_lalonde
-from mbpandas.fitting.search import term_search
+from mbpandas.search import term_search
 from tests.common import FORMULA, TOY, toy, warned
 from tests.following import ATO, Case, T, each_case, follow, literal, run
 

@@ -16,7 +16,7 @@ from mbpandas.dask.weights import WeightedFrame
 from mbpandas.inference.arm import Arm, ArmRows, ArmSummary, InMemoryArm, RowWeights
 from mbpandas.inference.augmentation.ridge import Fitted, Regression, slope_change_from_sums
 from mbpandas.inference.held_out import Clusters, ClusterSums, influential_clusters
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 T = TypeVar("T")

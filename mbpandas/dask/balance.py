@@ -12,7 +12,7 @@ from mbpandas.dask.coordinates import Coordinates
 from mbpandas.dask.passes import Sums
 from mbpandas.dask.weights import WeightedFrame
 from mbpandas.inference.balance.statistics import Description, Moments, binary_columns
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # The distribution functions are compared at this many quantiles of the sample.
 QUANTILES = 256

@@ -10,7 +10,7 @@ import pandas as pd
 from mbpandas.dask.reading.basis import BasisBuilder
 from mbpandas.inference.arm import ArmRows
 from mbpandas.inference.held_out import Clusters
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.losses import LOSSES
 

@@ -30,15 +30,15 @@ from mbpandas.design.columns.lookup import Frame
 from mbpandas.errors import DataWarning, warn
 from mbpandas.fitting.fit import ArmSize, Fit
 from mbpandas.fitting.options import check_options
-from mbpandas.fitting.search.formula_check import FormulaCheck
 from mbpandas.inference.augmentation.correction import remaining_bias
 from mbpandas.inference.balance.statistics import Description
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.default_interval import estimate_arm, given_covariates
-from mbpandas.memo import cached_property
-from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array, Matrix
+from mbpandas.search.formula_check import FormulaCheck
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.parallel import progress_bar
+from mbpandas.utils.sample import Array, Matrix
 from mbpandas.weighting.imbalance import farthest, gap_contrasts, measure
 from mbpandas.weighting.metric import metric_root
 from mbpandas.weighting.strata import Weighting

@@ -14,8 +14,8 @@ import pandas as pd
 from mbpandas.design.columns.lookup import named_rows
 from mbpandas.errors import BalancingError
 from mbpandas.limits import get_limits
-from mbpandas.parallel import under_limits
-from mbpandas.sample import Array
+from mbpandas.utils.parallel import under_limits
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 Sums: TypeAlias = dict[Any, Any]

@@ -10,7 +10,7 @@ import numpy as np
 from mbpandas.dask.passes import Scatter
 from mbpandas.inference.arm import ArmRows
 from mbpandas.inference.augmentation.ridge import Regression
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points, positive_spectrum
 
 

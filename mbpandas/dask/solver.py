@@ -16,7 +16,7 @@ from mbpandas.dask.passes import Largest, Passes, Sums
 from mbpandas.dask.reading.moments import FrameMoments
 from mbpandas.dask.shared_passes import SharedPasses
 from mbpandas.inference.arm import ArmRows
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods import mb
 from mbpandas.weighting.metric import diagonal_root, inverse_root
 from mbpandas.weighting.points import Points, positive_spectrum

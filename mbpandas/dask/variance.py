@@ -20,7 +20,7 @@ from mbpandas.inference.variance.degrees_of_freedom import (
     inverse_df_from_sums,
 )
 from mbpandas.inference.variance.sandwich import POWERS, ArmEstimate
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

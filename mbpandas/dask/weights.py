@@ -14,7 +14,7 @@ from mbpandas.dask.reading.moments import FrameMoments
 from mbpandas.dask.ridge import scatter_of
 from mbpandas.fitting.fit import ArmSize
 from mbpandas.inference.arm import RowWeights
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.problem import Problem, Solution
 
 

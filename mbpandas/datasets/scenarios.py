@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from mbpandas.errors import check_choice, check_count, check_flag
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,7 @@ from mbpandas.errors import (
     check_flag,
     counted,
 )
-from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices
+from mbpandas.utils.sample import Array, ExternalTarget, Sample, arm_slices
 
 Purpose: TypeAlias = Literal["fit", "reweight", "describe", "dose", "panel"]
 

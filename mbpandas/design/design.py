@@ -13,8 +13,8 @@ from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.missing.attrition import Attrition, Dropouts
 from mbpandas.design.recipe import Recipe
 from mbpandas.design.treatment import Arms
-from mbpandas.memo import Memo
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.memo import Memo
+from mbpandas.utils.sample import Array, Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, check_count
 from mbpandas.limits import check_size
-from mbpandas.parallel import in_threads
-from mbpandas.sample import Array, ExternalTarget
+from mbpandas.utils.parallel import in_threads
+from mbpandas.utils.sample import Array, ExternalTarget
 
 # A spline's knots grow with the fifth root of the rows, which keeps its bias below its noise.
 KNOTS_PER_ROOT, FEWEST_KNOTS, MOST_KNOTS = 1.75, 3, 15

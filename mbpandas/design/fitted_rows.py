@@ -18,7 +18,7 @@ from mbpandas.design.missing.rows import RowTable, read_table
 from mbpandas.design.roles import Roles, check_apart, row_number_notes
 from mbpandas.design.treatment import nested
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sparse_factors import numeric_part
+from mbpandas.utils.sparse_factors import numeric_part
 
 
 def require_complete(design: Design, name: str, column: Column, remedy: str) -> None:

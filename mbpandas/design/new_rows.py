@@ -37,8 +37,8 @@ from mbpandas.design.recipe import Recipe
 from mbpandas.design.roles import Roles
 from mbpandas.design.treatment import treatment_labels
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sample import Array, Matrix
-from mbpandas.sparse_factors import SparseBasis, numeric_part
+from mbpandas.utils.sample import Array, Matrix
+from mbpandas.utils.sparse_factors import SparseBasis, numeric_part
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from mbpandas.design.fitted_rows import require_complete
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.missing.rows import RowTable, require_numbers
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def checked_outcome(

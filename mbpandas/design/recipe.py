@@ -16,8 +16,8 @@ from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.terms import Term
 from mbpandas.design.missing.rows import DroppedRows, RowTable
 from mbpandas.design.roles import Roles
-from mbpandas.memo import Memo
-from mbpandas.sample import Array, pick
+from mbpandas.utils.memo import Memo
+from mbpandas.utils.sample import Array, pick
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from mbpandas.design.formulas.terms import RightSide, split
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 MOST_SUBGROUPS = 50
 

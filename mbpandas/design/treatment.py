@@ -12,7 +12,7 @@ from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, decoded
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from mbpandas.inference.variance.delta_method import (
     linearized,
     statistic_of,
 )
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array, Sample
 
 
 @dataclass(frozen=True, eq=False)

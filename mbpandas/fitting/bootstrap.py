@@ -16,9 +16,9 @@ from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates, survey_df
 from mbpandas.inference.variance.covariance import independent_terms, terms_beyond_resampling
 from mbpandas.limits import check_repeats
-from mbpandas.memo import cached_property
-from mbpandas.parallel import seed_sequence
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.parallel import seed_sequence
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

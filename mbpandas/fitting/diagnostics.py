@@ -9,7 +9,7 @@ import pandas as pd
 
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.fit import Fit
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods import hd
 from mbpandas.weighting.methods.catalogue import METHODS
 

@@ -25,9 +25,6 @@ from mbpandas.fitting.options import (
 )
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.quantiles import with_bounds_settled
-from mbpandas.fitting.search.easing import eased
-from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
-from mbpandas.fitting.search.term_search import searched
 from mbpandas.inference.augmentation.score_columns import search_predictions
 from mbpandas.inference.balance.statistics import Description, describe
 from mbpandas.inference.diagnostics.exact_fit import determining_columns
@@ -35,10 +32,13 @@ from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
-from mbpandas.memo import Memo, cached_property
-from mbpandas.parallel import counting_steps
-from mbpandas.sample import Array, Matrix, Sample, is_binary
-from mbpandas.sparse_factors import SparseBasis
+from mbpandas.search.easing import eased
+from mbpandas.search.formula_check import FormulaCheck, check_formula
+from mbpandas.search.term_search import searched
+from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.parallel import counting_steps
+from mbpandas.utils.sample import Array, Matrix, Sample, is_binary
+from mbpandas.utils.sparse_factors import SparseBasis
 from mbpandas.weighting.imbalance import between_arms
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting, fit_weights

@@ -21,7 +21,7 @@ from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 Difference: TypeAlias = tuple[str, Any, Any]  # what differs, and its two values
 # Events that share no row are different ones, if chance alone would give them this many.

@@ -16,13 +16,13 @@ import pandas as pd
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner_adapter import LearnerAdapter, is_classifier, uses_lightgbm
-from mbpandas.fitting.search.subsample import content_key
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.logistic import fit_logistic
 from mbpandas.inference.response import Predictions
 from mbpandas.inference.sensitivity import outcome_residuals
-from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array, Sample
+from mbpandas.search.subsample import content_key
+from mbpandas.utils.parallel import progress_bar
+from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Weighting
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def fresh_copy(learner: Any) -> Any:

@@ -12,7 +12,7 @@ from mbpandas.design.columns.lookup import first_rows
 from mbpandas.design.new_rows import read_new_rows
 from mbpandas.errors import BalancingError, DataWarning, warn
 from mbpandas.fitting.fit import Fit
-from mbpandas.sample import take_rows
+from mbpandas.utils.sample import take_rows
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import working_points
 

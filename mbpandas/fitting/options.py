@@ -16,7 +16,7 @@ from mbpandas.errors import BalancingError, check_choice, check_count, check_fla
 from mbpandas.fitting.learner_adapter import fresh_copy
 from mbpandas.inference.variance.means import COV_TYPES
 from mbpandas.inference.variance.sandwich import POWERS
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.outcome_lasso import require_scikit_learn
 from mbpandas.weighting.problem import DEFAULT_DELTA, Settings

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.design.treatment import Arms
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from mbpandas.fitting.options import check_deltas
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.means import estimate_bias
-from mbpandas.memo import cached_property
+from mbpandas.utils.memo import cached_property
 from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Solution

@@ -13,7 +13,7 @@ from itertools import compress
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.problem import Settings
 from mbpandas.weighting.strata import fit_weights
 

@@ -26,7 +26,7 @@ from mbpandas.inference.regression import (
     fit_glm,
 )
 from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
 # A difference follows from others if less than this share of its derivatives is its own.

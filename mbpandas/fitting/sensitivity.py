@@ -17,7 +17,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.inference import sensitivity
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.strata import fit_weights
 
 

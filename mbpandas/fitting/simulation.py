@@ -16,7 +16,7 @@ from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.limits import check_repeats
-from mbpandas.parallel import run_tasks, seed_sequence
+from mbpandas.utils.parallel import run_tasks, seed_sequence
 
 # Runs are sent to workers in batches of this size, to spread the cost of a task.
 RUNS_PER_TASK = 10

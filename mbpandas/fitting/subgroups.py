@@ -17,8 +17,8 @@ from mbpandas.inference.variance.delta_method import (
     Linearization,
     statistic_of,
 )
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import arm_gaps
 
 

@@ -19,8 +19,8 @@ import numpy as np
 
 from mbpandas.inference.augmentation.ridge import Fitted, regress, regress_arm
 from mbpandas.inference.held_out import Clusters, ClusterSums
-from mbpandas.memo import Memo, cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.outcome_lasso import Lasso, fit_lasso
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, LassoModel, Problem

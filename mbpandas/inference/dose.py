@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from mbpandas.inference.regression import Coefficients
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 
 from mbpandas.inference.augmentation.ridge import Fitted, Regression
 from mbpandas.inference.variance import constants
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
-from mbpandas.sparse_factors import SparseBasis, numeric_part
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
+from mbpandas.utils.sparse_factors import SparseBasis, numeric_part
 from mbpandas.weighting.points import BLOCK_VALUES, Points
 
 # Batches of clusters: their codes, and what `fitted.slope_change` reads of them.

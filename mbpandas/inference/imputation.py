@@ -10,7 +10,7 @@ import numpy as np
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.risks import Risks
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from mbpandas.errors import BalancingError, listing
 from mbpandas.inference.augmentation.logistic import expit
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 FAMILIES = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 # If Newton's method needs more steps than this, the data are taken to be separated.

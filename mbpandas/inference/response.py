@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from mbpandas.sample import Array, Rows
+from mbpandas.utils.sample import Array, Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from mbpandas.inference.augmentation.ridge import regress, regress_arm
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.delta_method import Linearization, statistic_of
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.strata import Weighting
 
 # With fewer rows per column, least squares overfits and understates σ², so ridge is used.

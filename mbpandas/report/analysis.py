@@ -7,10 +7,9 @@ from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import exponentiated, ratio_names
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.cells import Grid
+from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.number_format import fixed, whole
-from mbpandas.report.formats.cells import Grid
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.notes import inherited_notes
 from mbpandas.report.summary import (
     Facts,
@@ -20,6 +19,7 @@ from mbpandas.report.summary import (
     subject,
     verdict,
 )
+from mbpandas.utils.number_format import fixed, whole
 
 
 def evidence(fit: Fit) -> Facts:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from mbpandas.fitting.dose.fit import DoseFit
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.panel.study import PanelFit
+from mbpandas.formats.table import Table
 from mbpandas.report.balance import fit_table
 from mbpandas.report.dose import dose_balance
-from mbpandas.report.formats.table import Table
 from mbpandas.report.panel import cohort_balance
 
 

@@ -13,6 +13,8 @@ from mbpandas.design.design import Design, arm_titles
 from mbpandas.errors import BalancingError, check_choice, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
+from mbpandas.formats.cells import TwoLines
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.inference.balance.statistics import (
     Description,
     Moments,
@@ -22,10 +24,8 @@ from mbpandas.inference.balance.statistics import (
     variance_ratios,
 )
 from mbpandas.report import names
-from mbpandas.report.formats.cells import TwoLines
-from mbpandas.report.formats.table import Field, Layout, Table, laid_out
-from mbpandas.sample import Array
-from mbpandas.sparse_factors import MANY_LEVELS, SEVERAL_LEVELS
+from mbpandas.utils.sample import Array
+from mbpandas.utils.sparse_factors import MANY_LEVELS, SEVERAL_LEVELS
 from mbpandas.weighting.imbalance import EXACT_GAP
 
 # The choices for sd=, each with its description in the table's notes.

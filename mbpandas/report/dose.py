@@ -11,12 +11,12 @@ from mbpandas.design.dose import dose_names
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.dose.fit import DoseFit
 from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
-from mbpandas.number_format import fixed, general, least_unit, scaled
 from mbpandas.report.analysis import summarize_analysis
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Field, Layout, Table, laid_out
+from mbpandas.utils.number_format import fixed, general, least_unit, scaled
 
 # The response is called curved if a straight line has a p-value below this.
 CURVED = 0.01

@@ -9,7 +9,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.cautions.omitted_terms import omitted_bias, omitted_terms
 from mbpandas.fitting.cautions.outcome import largest_bias
 from mbpandas.fitting.fit import Fit
-from mbpandas.report.formats.table import Field, Layout, Table, laid_out
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 
 
 def check_table(fit: Fit) -> Table:

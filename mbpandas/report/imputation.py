@@ -12,16 +12,16 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.imputation import worst_balanced
+from mbpandas.formats.cells import Grid, TwoLines
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Field, Table, laid_out, layout_of
 from mbpandas.inference.imputation import BarnardRubin
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.number_format import fixed, general, whole
 from mbpandas.report.analysis import estimates_grid, ratio_grids
-from mbpandas.report.formats.cells import Grid, TwoLines
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Field, Table, laid_out, layout_of
 from mbpandas.report.notes import attrition_notes
 from mbpandas.report.summary import Facts, fact_grid, subject, verdict
-from mbpandas.sample import Array
+from mbpandas.utils.number_format import fixed, general, whole
+from mbpandas.utils.sample import Array
 
 # A pooled balance table prints the range of these.
 RANGES = ("smd", "before"), ("smd", "after"), ("ks", "after"), ("corr", "after")

@@ -11,13 +11,13 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel.averages import placebos
 from mbpandas.fitting.panel.study import PanelFit, Study
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
-from mbpandas.number_format import as_text, fixed, whole
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.balance import fit_table
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Field, Layout, Table, laid_out
+from mbpandas.utils.number_format import as_text, fixed, whole
 from mbpandas.weighting.imbalance import effective_size
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
 from mbpandas.fitting.effects import ratio_table
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
 from mbpandas.inference.sensitivity import e_value
-from mbpandas.number_format import fixed, general, scaled
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.notes import caution_notes
 from mbpandas.report.summary import Facts, fact_grid, subject
+from mbpandas.utils.number_format import fixed, general, scaled
 
 
 def sentence(bias: SensitivityAnalysis, alpha: float) -> str:

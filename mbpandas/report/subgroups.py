@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mbpandas.fitting.subgroups import SubgroupBalance
-from mbpandas.number_format import fixed
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
+from mbpandas.utils.number_format import fixed
 
 
 def summarize_subgroups(

@@ -12,12 +12,11 @@ from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautions
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.sandwich import POWERS
-from mbpandas.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.report import names
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.notes import (
     attrition_notes,
     bias_notes,
@@ -25,7 +24,8 @@ from mbpandas.report.notes import (
     inherited_notes,
     outcome_use_notes,
 )
-from mbpandas.sample import Array
+from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.methods.mb import gmim

@@ -12,13 +12,13 @@ from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import first_below
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.cox import follow_up_notes
-from mbpandas.number_format import general, whole
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary
 from mbpandas.report.analysis import closing_note, evidence, ratio_grid
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.imputation import pooled_evidence, pooled_notes
 from mbpandas.report.notes import inherited_notes
 from mbpandas.report.summary import Facts, fact_grid, interval_facts, subject
+from mbpandas.utils.number_format import general, whole
 
 
 def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:

@@ -13,9 +13,9 @@ from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
 from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import summarize_analysis
-from mbpandas.report.formats.document import Summary
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.bootstrap import BootstrapResults
 

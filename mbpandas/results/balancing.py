@@ -20,17 +20,17 @@ from mbpandas.fitting.effects import ratio_table, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.new_rows import weights_for
 from mbpandas.fitting.path import fits_along_path
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.memo import cached_property
 from mbpandas.report import comparison, summary
 from mbpandas.report.balance import fit_table
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Table
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.outcome_analyses import OutcomeAnalyses
+from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,10 +14,10 @@ from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.memo import cached_property
 from mbpandas.results.reporting import Reportable
 from mbpandas.results.short_names import in_full, index_with_short_names
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 
 @allowing_underflow

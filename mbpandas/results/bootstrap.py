@@ -13,10 +13,10 @@ from mbpandas.fitting.cautions.bootstrap import shifted_replicates
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions
 from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import summary
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.bootstrap import plot_replicates
 from mbpandas.results.base import NamedEstimates
 

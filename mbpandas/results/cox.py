@@ -11,7 +11,7 @@ import pandas as pd
 
 from mbpandas.fitting.effects import hazard_ratios
 from mbpandas.fitting.survival.indirect import anchored
-from mbpandas.report.formats.document import Summary
+from mbpandas.formats.document import Summary
 from mbpandas.results.analysis import WeightedResults
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.short_names import in_full

@@ -11,14 +11,14 @@ from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.dose import estimates
 from mbpandas.fitting.dose.study import DoseStudy
-from mbpandas.memo import cached_property
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.report.dose import dose_balance, summarize_dose
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Table
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.dose import plot_dose
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.results.analysis import WeightedResults
+from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,11 +20,11 @@ from mbpandas.fitting.imputation import (
     pooled_ratios,
     worst_balanced,
 )
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.inference.imputation import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.any_balance import balance_of
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Table
 from mbpandas.report.imputation import pooled_balance, summarize_pooled
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.survival import summarize_pooled_survival
@@ -35,7 +35,7 @@ from mbpandas.results.dose import DoseResults
 from mbpandas.results.panel import EffectsWithBand, PanelEffects, PanelResults
 from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
-from mbpandas.steps import Step, extended, steps_of
+from mbpandas.utils.steps import Step, extended, steps_of
 
 
 class PooledBalance:

@@ -13,16 +13,16 @@ from mbpandas.errors import check_alpha, check_flag
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel import averages
 from mbpandas.fitting.panel.study import Study
+from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
-from mbpandas.memo import cached_property
 from mbpandas.report.analysis import summarize_analysis
-from mbpandas.report.formats.document import Summary
-from mbpandas.report.formats.table import Table
 from mbpandas.report.panel import cohort_balance, pretest_note, summarize_study
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.panel import plot_effects
 from mbpandas.results.analysis import WeightedResults
 from mbpandas.results.base import NamedEstimates
+from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

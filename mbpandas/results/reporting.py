@@ -11,12 +11,12 @@ from typing import Any, cast
 
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.table import Table, document_of
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.any_balance import balance_of
 from mbpandas.report.document import methods, page, sections
 from mbpandas.report.document.reproduction import reproduction
-from mbpandas.report.formats.table import Table, document_of
-from mbpandas.steps import Traced
+from mbpandas.utils.steps import Traced
 
 
 @allowing_underflow

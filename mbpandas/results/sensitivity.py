@@ -11,8 +11,8 @@ from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from mbpandas.formats.document import Summary
 from mbpandas.report import sensitivity
-from mbpandas.report.formats.document import Summary
 from mbpandas.report.plots.sensitivity import plot_contours
 from mbpandas.results.base import NoParams
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.simulation import failed_runs
+from mbpandas.formats.table import Table
 from mbpandas.report.comparison import simulation_table
-from mbpandas.report.formats.table import Table
 from mbpandas.results.reporting import Reportable
 
 

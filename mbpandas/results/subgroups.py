@@ -12,7 +12,7 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import Subgroups
-from mbpandas.report.formats.document import Summary
+from mbpandas.formats.document import Summary
 from mbpandas.report.plots.forest import plot_forest
 from mbpandas.report.subgroups import summarize_subgroups
 from mbpandas.results.analysis import EffectResults, WeightedResults

@@ -20,7 +20,7 @@ from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import as_risks
 from mbpandas.fitting.survival.cox import cox_analysis, cox_by_subgroup, logrank_analysis
-from mbpandas.report.formats.document import Summary
+from mbpandas.formats.document import Summary
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival
 from mbpandas.results.analysis import EffectResults

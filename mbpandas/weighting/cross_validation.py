@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual, Iterate
 from mbpandas.weighting.solver.l1 import solve_l1

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.sample import Array
-from mbpandas.sparse_factors import Dummies
+from mbpandas.utils.sample import Array
+from mbpandas.utils.sparse_factors import Dummies
 from mbpandas.weighting.points import Points, row_blocks
 
 # This replaces a penalty of 0, so that a singular system gets its minimum-norm solution.

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.metric import full_root, unbiased
 from mbpandas.weighting.problem import Problem

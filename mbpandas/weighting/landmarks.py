@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from mbpandas.limits import check_size
-from mbpandas.parallel import step_done
-from mbpandas.sample import Array
+from mbpandas.utils.parallel import step_done
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.metric import column_moments
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.problem import Problem, Settings

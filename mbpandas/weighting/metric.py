@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mbpandas.sample import Array, Matrix
-from mbpandas.sparse_factors import SparseBasis
+from mbpandas.utils.sample import Array, Matrix
+from mbpandas.utils.sparse_factors import SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum, row_blocks
 
 # Eigenvalues of the correlation matrix below this fraction of the largest count as zero.

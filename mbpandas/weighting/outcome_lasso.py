@@ -9,7 +9,7 @@ from importlib import import_module
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, pick
+from mbpandas.utils.sample import Array, pick
 from mbpandas.weighting.cross_validation import GRID, PATIENCE, folds_of, least_error
 from mbpandas.weighting.problem import LassoModel, Problem
 

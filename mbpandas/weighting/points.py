@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.parallel import step_done
-from mbpandas.sample import Array, Matrix, Rows, take_rows
-from mbpandas.sparse_factors import SparseBasis
+from mbpandas.utils.parallel import step_done
+from mbpandas.utils.sample import Array, Matrix, Rows, take_rows
+from mbpandas.utils.sparse_factors import SparseBasis
 
 # A block of about 4 MB is large enough for BLAS to use its threads, and still stays in cache.
 BLOCK_VALUES = 480_000

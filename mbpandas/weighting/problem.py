@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mbpandas.memo import Memo
-from mbpandas.sample import Array, Matrix, Sample, arm_slices, pick, take_rows
+from mbpandas.utils.memo import Memo
+from mbpandas.utils.sample import Array, Matrix, Sample, arm_slices, pick, take_rows
 from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
 from mbpandas.weighting.points import Points
 

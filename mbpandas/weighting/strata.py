@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Matrix, Rows, Sample
+from mbpandas.utils.sample import Array, Matrix, Rows, Sample
 from mbpandas.weighting.imbalance import Imbalance, arm_gaps, effective_size, measure
 from mbpandas.weighting.methods import mb
 from mbpandas.weighting.methods.catalogue import METHODS

@@ -13,8 +13,8 @@ from sklearn.preprocessing import FunctionTransformer
 from benchmarks.accuracy_designs import DESIGNS
 from mbpandas import BalanceWarning, pool
 from mbpandas.datasets import simulate
-from mbpandas.fitting.search import term_search
 from mbpandas.inference.augmentation.grouped_ridge import logistic_line
+from mbpandas.search import term_search
 from mbpandas.weighting.points import Points
 from tests.common import TOY, fit, lenient, refused, toy, warned
 

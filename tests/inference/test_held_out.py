@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from mbpandas.inference import held_out as module
 from mbpandas.inference.augmentation.ridge import regress, regress_arm
 from mbpandas.inference.held_out import Clusters, held_out, target_shifts
-from mbpandas.sparse_factors import Dummies, SparseBasis
+from mbpandas.utils.sparse_factors import Dummies, SparseBasis
 from mbpandas.weighting.points import Points
 from tests.common import lenient
 

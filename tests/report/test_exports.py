@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mbpandas.report.formats import escape
+from mbpandas.formats import escape
 from tests.common import AWKWARD, toy
 
 CONTROL, TREATED, OUTCOME = "-a<i>", "@b|$c$", "=y&z"

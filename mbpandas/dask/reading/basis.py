@@ -14,7 +14,7 @@ from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.treatment import treatment_labels
-from mbpandas.sample import Array, arm_slices
+from mbpandas.utils.sample import Array, arm_slices
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mbpandas.sample import Array, arm_slices
+from mbpandas.utils.sample import Array, arm_slices
 
 
 @dataclass(frozen=True, eq=False)

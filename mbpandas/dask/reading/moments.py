@@ -22,7 +22,7 @@ from mbpandas.design.design import Design
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.sampling.groups import one_cluster
 from mbpandas.design.targets.target import basis_means
-from mbpandas.sample import Array, ExternalTarget, Sample, arm_slices, is_binary
+from mbpandas.utils.sample import Array, ExternalTarget, Sample, arm_slices, is_binary
 
 SAMPLE_ROWS, SAMPLE_VALUES = 100_000, 2_000_000
 

@@ -16,8 +16,8 @@ from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array
-from mbpandas.sparse_factors import SparseBasis
+from mbpandas.utils.sample import Array
+from mbpandas.utils.sparse_factors import SparseBasis
 
 # Checksums within this relative tolerance lead to an exact check of the columns.
 CHECKSUM_RTOL = 1e-9

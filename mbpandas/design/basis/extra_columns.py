@@ -14,7 +14,7 @@ from mbpandas.design.fitted_rows import read_covariates
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.roles import refuse_offsets
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Of a factor with more levels, the commonest.
 MOST_DRAWN = 25

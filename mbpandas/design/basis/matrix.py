@@ -22,9 +22,9 @@ from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
 from mbpandas.limits import check_size
-from mbpandas.parallel import in_threads
-from mbpandas.sample import Array, Matrix, is_binary
-from mbpandas.sparse_factors import (
+from mbpandas.utils.parallel import in_threads
+from mbpandas.utils.sample import Array, Matrix, is_binary
+from mbpandas.utils.sparse_factors import (
     MANY_LEVELS,
     SEVERAL_LEVELS,
     Dummies,

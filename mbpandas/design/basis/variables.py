@@ -15,7 +15,7 @@ from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import FLAG
 from mbpandas.design.missing.rows import AS_LEVELS, RowTable
 from mbpandas.design.roles import Roles
-from mbpandas.sample import Array, Rows, Sample
+from mbpandas.utils.sample import Array, Rows, Sample
 
 
 @dataclass(frozen=True, eq=False)

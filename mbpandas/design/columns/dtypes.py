@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Rows
+from mbpandas.utils.sample import Array, Rows
 
 # The zero-width space and the byte-order mark, which str.strip() does not remove.
 INVISIBLE = "\u200b\ufeff"

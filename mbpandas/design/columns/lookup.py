@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, listing
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mbpandas.design.columns.dtypes import Labels
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Pairs of labels that are read as (0, 1). TREATED adds those accepted for a treatment.
 YES_NO = [("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true")]

@@ -22,7 +22,7 @@ from mbpandas.design.columns.dtypes import (
 from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

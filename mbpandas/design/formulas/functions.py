@@ -17,7 +17,7 @@ import patsy.builtins
 from mbpandas.design.columns.dtypes import Labels, as_labels
 from mbpandas.errors import BalancingError, check_count, listing
 from mbpandas.limits import check_size
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def categorical(values: Any, contrast: Any = None, levels: Any = None) -> Labels:

@@ -22,7 +22,7 @@ from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable, require_numbers
 from mbpandas.errors import BalancingError, quoted
 from mbpandas.limits import check_size
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # A column is collinear if less than this share of its length lies outside the earlier ones.
 COLLINEAR = 1e-11

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.sample import Array, ExternalTarget, Rows, take_rows
+from mbpandas.utils.sample import Array, ExternalTarget, Rows, take_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ from mbpandas.design.columns.lookup import Frame, MarkedRows, first_rows
 from mbpandas.design.formulas.factors import placeholder
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # The choices for missing=, and the level that "indicator" gives to missing categories.
 MISSING = ("drop", "raise", "indicator")

@@ -11,7 +11,7 @@ from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels
 from mbpandas.design.panel.periods import Periods
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

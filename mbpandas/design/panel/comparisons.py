@@ -11,8 +11,8 @@ import numpy as np
 from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.panel.periods import whole_numbers
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
-from mbpandas.number_format import as_text
-from mbpandas.sample import Array
+from mbpandas.utils.number_format import as_text
+from mbpandas.utils.sample import Array
 
 CONTROLS = ("never", "not_yet")
 

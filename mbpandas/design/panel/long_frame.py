@@ -26,7 +26,7 @@ from mbpandas.design.panel.periods import read_periods
 from mbpandas.design.roles import Roles, one_column
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

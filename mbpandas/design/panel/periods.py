@@ -11,7 +11,7 @@ from mbpandas.design.columns.dtypes import Column, Labels
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.missing.rows import require_numbers
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.treatment import Arms
 from mbpandas.errors import listing
 from mbpandas.limits import check_size
-from mbpandas.number_format import as_text
-from mbpandas.sample import Array, Sample, arm_slices, take_rows
+from mbpandas.utils.number_format import as_text
+from mbpandas.utils.sample import Array, Sample, arm_slices, take_rows
 
 ARMS = Arms(("comparison", "cohort"), 1, 0)
 

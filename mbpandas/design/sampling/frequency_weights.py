@@ -10,7 +10,7 @@ from mbpandas.design.columns.lookup import Frame, first_rows
 from mbpandas.design.missing.rows import numbers_of
 from mbpandas.errors import BalancingError
 from mbpandas.limits import get_limits
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Roughly the memory that a fit needs for each row, apart from the basis matrix.
 BYTES_PER_ROW = 200

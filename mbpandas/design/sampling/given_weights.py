@@ -12,7 +12,7 @@ from mbpandas.design.columns.lookup import Frame, first_rows
 from mbpandas.design.design import Design
 from mbpandas.design.missing.rows import RowTable, numbers_of
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def given_weights(frame: Frame, weights: Any) -> pd.Series:

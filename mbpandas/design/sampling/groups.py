@@ -12,7 +12,7 @@ from mbpandas.design.columns.dtypes import Labels, crossed
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
-from mbpandas.sample import (
+from mbpandas.utils.sample import (
     Array,
     ExternalTarget,
     Sample,

@@ -12,7 +12,7 @@ from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.missing.rows import numbers_of
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, listing
-from mbpandas.sample import Array, Survey
+from mbpandas.utils.sample import Array, Survey
 
 # The rules for a stratum of one unit, as R's survey package names them.
 LONELY_PSU = ("error", "certainty", "adjust", "average")

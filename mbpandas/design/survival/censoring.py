@@ -18,7 +18,7 @@ from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.survival.covariates import CoxCovariates, cox_columns
 from mbpandas.design.survival.follow_up import FollowUp
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.regression import MOST_SUBGROUPS
 from mbpandas.design.survival.follow_up import named_values, read_labels, read_series
 from mbpandas.errors import BalancingError, DataWarning, warn
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

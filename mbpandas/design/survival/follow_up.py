@@ -18,7 +18,7 @@ from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import require_complete, require_same_rows
 from mbpandas.design.outcome import aligned_numbers
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 REMEDY = "Leave those rows out, and fit again."
 # Only 0 and labels that begin with "censor" are censoring. These get a warning, as a guess

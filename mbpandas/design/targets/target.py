@@ -21,7 +21,7 @@ from mbpandas.design.missing.rows import DroppedRows
 from mbpandas.design.roles import Roles, one_column
 from mbpandas.design.sampling.frequency_weights import repeat_rows
 from mbpandas.errors import BalancingError, check_flag, listing
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Published proportions are rounded, so their sum may differ from 1 by this much.
 SHARE_TOLERANCE = 0.025

@@ -11,7 +11,7 @@ from mbpandas.fitting.cautions.outcome import LARGE_BIAS, largest_bias, unusable
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics.attrition import attrition_bias
-from mbpandas.sample import take_rows
+from mbpandas.utils.sample import take_rows
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # Outcomes that are missing completely at random raise the caution in about this share of fits.

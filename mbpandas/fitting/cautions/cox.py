@@ -13,7 +13,7 @@ from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.cox import Cox, Trend
 from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Breslow's rule is called biased if it differs from Efron's by this many standard errors.
 TIES_BIAS = 0.3

@@ -15,7 +15,7 @@ from mbpandas.fitting.cautions.survival import FEW, rounded
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.selection import Dependence, Selection, find_selection
 from mbpandas.inference.survival.curves import Curve
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
 # A bias calls for a caution from this many standard errors on.

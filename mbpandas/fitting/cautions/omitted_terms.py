@@ -11,11 +11,11 @@ from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.outcome import Bias, largest_bias, unusable_outcome
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.search.formula_check import FormulaCheck, check_formula
 from mbpandas.inference.intervals.estimates import estimates_of
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.means import estimate_means
-from mbpandas.sample import Array
+from mbpandas.search.formula_check import FormulaCheck, check_formula
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 
 

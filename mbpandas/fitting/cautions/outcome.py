@@ -15,8 +15,8 @@ from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics.skewness import is_skewed
 from mbpandas.inference.sensitivity import outcome_residuals
-from mbpandas.number_format import least_unit, scaled
-from mbpandas.sample import Array
+from mbpandas.utils.number_format import least_unit, scaled
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # A bias of this many standard errors starts to cost coverage. A propensity score leaves

@@ -15,7 +15,7 @@ from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.inference.panel.averages import CellAverages
-from mbpandas.number_format import as_text, least_unit, scaled
+from mbpandas.utils.number_format import as_text, least_unit, scaled
 
 # The levels of the two tests behind the caution on trends. A steady drift is the usual way for
 # them to differ, and biases the effects most.

@@ -7,8 +7,8 @@ from statistics import NormalDist
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.errors import quoted
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.search.formula_check import LARGE
 from mbpandas.fitting.subgroups import SubgroupBalance
+from mbpandas.search.formula_check import LARGE
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # The chance that gaps which arose at random bring a caution, in all subgroups together.

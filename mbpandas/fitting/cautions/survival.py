@@ -11,7 +11,7 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # An arm needs this many effective rows at risk, or this many effective events.
 FEW = 10

@@ -11,8 +11,8 @@ from mbpandas.design.sampling.groups import clusters_per_stratum
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
-from mbpandas.sample import Array, Matrix, is_binary
-from mbpandas.sparse_factors import numeric_part
+from mbpandas.utils.sample import Array, Matrix, is_binary
+from mbpandas.utils.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA

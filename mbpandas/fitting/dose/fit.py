@@ -12,7 +12,7 @@ from mbpandas.design.dose import with_dose_columns
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.errors import BalancingError, check_choice, check_flag
 from mbpandas.fitting.fit import Fit, fit_design
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 METHODS = ("mb", "ebal", "unadjusted")
 # While the dose keeps this share of its variance, exact balance implies no correlation.

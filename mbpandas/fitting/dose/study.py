@@ -14,8 +14,8 @@ from mbpandas.inference.dose import DoseResponse
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import fit_glm
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array, Sample
 
 # The rows near a dose are those within this many of its standard deviations.
 NEAR = 0.25

@@ -17,8 +17,8 @@ from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.panel.averages import CellAverages
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.number_format import as_text
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.number_format import as_text
+from mbpandas.utils.sample import Array, Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from mbpandas.design.panel.stacked import stacked_design, unit_clusters
 from mbpandas.errors import BalancingError, check_choice, check_flag
 from mbpandas.fitting.fit import ArmSize, Fit, fit_design
 from mbpandas.inference.panel.cells import Block, Cells
-from mbpandas.memo import Memo, cached_property
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.sample import Array, Sample
 
 METHODS = ("mb", "ebal", "ipw", "cbps", "kernel", "unadjusted")
 

@@ -27,8 +27,8 @@ from mbpandas.fitting.survival.cox import cox_analysis, on_cohort
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.curves import CurveFigure
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 # Each figure's title, whether it is an area, and whether it is of survival and not of the risk.
 FIGURES = {

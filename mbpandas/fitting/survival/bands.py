@@ -11,7 +11,7 @@ from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.inference.intervals.estimates import estimates_of
 from mbpandas.inference.survival.curves import CurveFigure
 from mbpandas.inference.variance.delta_method import statistic_of
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Bands have exact standard errors at this many times. Large data need fewer.
 ANCHORS, FEW_ANCHORS, LARGE = 20, 4, 50_000

@@ -17,8 +17,8 @@ from mbpandas.inference.survival.dropout import Dropout, dropout_model
 from mbpandas.inference.survival.episodes import Episodes, EpisodeWeights
 from mbpandas.inference.survival.risk_sets import RiskSets
 from mbpandas.inference.variance.delta_method import analysis_weights
-from mbpandas.memo import Memo, cached_property
-from mbpandas.sample import Array, pick
+from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.sample import Array, pick
 
 # The arms of an unanchored comparison. Its target is the published study's population.
 UNANCHORED = Arms(("published", "sample"), treated=1)

@@ -23,7 +23,7 @@ from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.inference.survival.cox import Cox, LogRank
 from mbpandas.inference.survival.episodes import OnEpisodes
 from mbpandas.inference.variance.delta_method import Estimator
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 TIES = ("breslow", "efron")
 

@@ -19,7 +19,7 @@ from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.curves import Curve
 from mbpandas.inference.survival.risk_sets import RiskSets, from_the_end
 from mbpandas.inference.variance.covariance import second_moments
-from mbpandas.sample import Array, pick
+from mbpandas.utils.sample import Array, pick
 from mbpandas.weighting.problem import ArmWeights
 
 # The chance that dropout or entry at random seems to go with the prognosis, in any arm.

@@ -26,7 +26,7 @@ from mbpandas.inference.augmentation.logistic import (
 )
 from mbpandas.inference.augmentation.ridge import Fitted, Regression, is_ample
 from mbpandas.inference.variance import constants
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # Relative to the mean variance of z: from least squares to almost no slope at all.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import Elimination, Move
 from mbpandas.weighting.points import Points, row_blocks
 

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from mbpandas.inference.augmentation.logistic import LogOdds
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 STEPS = 8

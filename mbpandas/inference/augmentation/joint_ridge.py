@@ -17,7 +17,7 @@ from mbpandas.inference.augmentation.grouped_ridge import (
     on_axes,
 )
 from mbpandas.inference.augmentation.ridge import Regression
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.problem import Problem
 

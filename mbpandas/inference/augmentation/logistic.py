@@ -10,7 +10,7 @@ import numpy as np
 
 from mbpandas.inference.arm import Arm, ArmRows
 from mbpandas.inference.augmentation.ridge import Fitted
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # In rows: a penalty of 1 is a normal prior of SD 1 on each standardised slope.

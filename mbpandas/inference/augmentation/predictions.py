@@ -28,7 +28,7 @@ from mbpandas.inference.variance.influence import (
     shifts_in_target,
 )
 from mbpandas.inference.variance.sandwich import inflated
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.problem import Problem, Solution
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from mbpandas.inference.augmentation.factor_ridge import LevelRegression
 from mbpandas.inference.variance import constants
-from mbpandas.memo import Memo
-from mbpandas.sample import Array
+from mbpandas.utils.memo import Memo
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import eliminated
 from mbpandas.weighting.points import BLOCK_VALUES, Points, row_blocks
 from mbpandas.weighting.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 
 from mbpandas.inference.augmentation.grouped_ridge import Group, logistic_line
 from mbpandas.inference.response import Predictions
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Weighting
 

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Sorting this many rows is as quick as binning them.
 FEW_ROWS = 20_000

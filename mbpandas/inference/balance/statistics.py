@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.inference.balance.kolmogorov_smirnov import largest_gaps
-from mbpandas.sample import Array, Matrix, Sample, is_binary
-from mbpandas.sparse_factors import numeric_part
+from mbpandas.utils.sample import Array, Matrix, Sample, is_binary
+from mbpandas.utils.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.metric import column_moments, unbiased
 from mbpandas.weighting.problem import target_weights

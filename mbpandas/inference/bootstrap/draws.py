@@ -9,7 +9,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.sample import Array, Rows, Sample, Survey
+from mbpandas.utils.sample import Array, Rows, Sample, Survey
 from mbpandas.weighting.strata import Weighting
 
 # A replicate that leaves an arm or the target empty is redrawn at most this many times.

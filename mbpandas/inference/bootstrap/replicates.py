@@ -22,8 +22,8 @@ from mbpandas.inference.bootstrap.draws import Plan, draw
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.delta_method import Estimator, analysis_weights
 from mbpandas.inference.variance.means import arm_biases
-from mbpandas.parallel import run_tasks
-from mbpandas.sample import Array
+from mbpandas.utils.parallel import run_tasks
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods import ipw
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Problem, Solution

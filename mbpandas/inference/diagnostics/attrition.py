@@ -16,7 +16,7 @@ from mbpandas.inference.augmentation.correction import fit_ridge
 from mbpandas.inference.intervals.quantiles import p_values
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import second_moments
-from mbpandas.sample import Array, ExternalTarget, Sample
+from mbpandas.utils.sample import Array, ExternalTarget, Sample
 from mbpandas.weighting.problem import build_problem
 
 

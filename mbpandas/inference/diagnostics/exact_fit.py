@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mbpandas.inference.augmentation.ridge import regress
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # A fit is exact if it leaves at most this fraction of the outcome's variance, which allows for

@@ -6,7 +6,7 @@ import numpy as np
 
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.augmentation.correction import fit_ridge
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.strata import Weighting
 
 # At this skewness or above, a 95% interval loses two points of coverage or more.

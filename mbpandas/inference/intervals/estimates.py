@@ -15,7 +15,7 @@ from mbpandas.inference.intervals.quantiles import p_values, t_quantiles, z_valu
 from mbpandas.inference.intervals.risks import Risks, risks_of
 from mbpandas.inference.variance.covariance import Statistic, covariance
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.sample import Array, Sample
 
 
 @dataclass(frozen=True, eq=False)

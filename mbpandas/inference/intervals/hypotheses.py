@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from mbpandas.errors import BalancingError, listing
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # This replaces infinite degrees of freedom, which SciPy's F distribution does not accept.
 LARGE_DF = 1e10

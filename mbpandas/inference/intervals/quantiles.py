@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 _NORMAL = NormalDist()
 METHODS = ("normal", "percentile", "basic", "bca")

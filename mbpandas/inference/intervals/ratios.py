@@ -6,7 +6,7 @@ import numpy as np
 
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # Each ratio maps to `top`, the largest mean that it accepts. Its logarithm is then a difference
 # in log(m / (1 - m / top)).

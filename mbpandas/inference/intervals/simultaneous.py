@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # The draws have a fixed seed, so results repeat. They give a 5% level to within 0.1%.
 DRAWS, BLOCKS = 5_000, 10

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbpandas.inference.panel.cells import Cells
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.inference.variance.degrees_of_freedom import RootParts
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.inference.variance.sandwich import POWERS
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array, Sample, pick
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array, Sample, pick
 from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Stratum, Weighting
 

@@ -14,8 +14,8 @@ import numpy as np
 from mbpandas.errors import BalancingError
 from mbpandas.inference.survival.risk_sets import ROUNDING, RiskSets, in_order
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 # If Newton's method needs more steps than this, the estimate is taken to be infinite.
 MAX_STEPS = 50

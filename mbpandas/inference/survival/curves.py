@@ -13,8 +13,8 @@ import numpy as np
 
 from mbpandas.inference.survival.risk_sets import ROUNDING, RiskSets, from_the_end
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

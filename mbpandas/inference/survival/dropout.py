@@ -13,7 +13,7 @@ import numpy as np
 
 from mbpandas.inference.survival.cox import Cox, PartialLikelihood
 from mbpandas.inference.survival.risk_sets import RiskSets
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # The error from holding weights constant falls with the square of the number of intervals.
 INTERVALS = 24

@@ -12,8 +12,8 @@ import numpy as np
 
 from mbpandas.inference.survival.dropout import Dropout, DropoutWeights
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array, arm_slices
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array, arm_slices
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)

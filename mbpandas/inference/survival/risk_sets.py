@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.sample import Array, Rows, pick
+from mbpandas.utils.sample import Array, Rows, pick
 
 # With late entry a risk set's total is a difference of sums, and is noise below this share.
 ROUNDING = 1e-13

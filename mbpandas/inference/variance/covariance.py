@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
-from mbpandas.sample import Array, Sample, Survey, numbered_like
+from mbpandas.utils.sample import Array, Sample, Survey, numbered_like
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ from mbpandas.inference.variance.sandwich import (
     on_all_columns,
     weighted_sandwich,
 )
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import row_blocks
 from mbpandas.weighting.problem import Calibration
 from mbpandas.weighting.solver.row_space import is_wide

@@ -16,7 +16,7 @@ from mbpandas.inference.response import Response
 from mbpandas.inference.variance.covariance import Statistic, independent_terms
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom, RankOneParts
 from mbpandas.inference.variance.means import estimate_means
-from mbpandas.sample import Array, Sample
+from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting
 

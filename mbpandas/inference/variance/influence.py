@@ -26,7 +26,7 @@ from mbpandas.inference.variance.sandwich import (
     linear_prediction,
     weighted_sandwich,
 )
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import LassoModel, Problem, Propensity
 

@@ -26,7 +26,7 @@ from mbpandas.inference.variance.degrees_of_freedom import (
 )
 from mbpandas.inference.variance.influence import Influence, arm_influence
 from mbpandas.inference.variance.sandwich import POWERS
-from mbpandas.sample import Array, Rows, Sample
+from mbpandas.utils.sample import Array, Rows, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Problem, Propensity, Solution
 from mbpandas.weighting.strata import Stratum, Weighting

@@ -7,7 +7,7 @@ import numpy as np
 from mbpandas.inference.arm import InMemoryArm
 from mbpandas.inference.held_out import Clusters
 from mbpandas.inference.variance import constants
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.propensity import information
 from mbpandas.weighting.points import positive_spectrum, row_blocks
 from mbpandas.weighting.problem import Propensity

@@ -18,7 +18,7 @@ from mbpandas.inference.augmentation.logistic import Logistic
 from mbpandas.inference.augmentation.ridge import Fitted
 from mbpandas.inference.held_out import SlopeChanges
 from mbpandas.inference.variance import constants
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import Calibration
 

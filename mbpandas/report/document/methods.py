@@ -10,7 +10,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import names
 from mbpandas.report.document.page import Section, paragraph
 from mbpandas.report.document.references import cited
-from mbpandas.steps import Step
+from mbpandas.utils.steps import Step
 from mbpandas.weighting.methods.catalogue import METHODS
 
 SOURCES = {

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from mbpandas.errors import BalancingError
-from mbpandas.report.formats.cells import Grid
-from mbpandas.report.formats.document import Summary
+from mbpandas.formats.cells import Grid
+from mbpandas.formats.document import Summary
 
 # Even if some text escaped its quoting, the browser would run nothing and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -7,7 +7,7 @@ from importlib import import_module
 from textwrap import indent
 
 from mbpandas.report.document.page import Section, code, paragraph
-from mbpandas.steps import Step
+from mbpandas.utils.steps import Step
 
 PACKAGES = "mbpandas", "numpy", "pandas", "scipy", "statsmodels", "patsy"
 

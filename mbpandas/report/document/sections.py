@@ -13,10 +13,9 @@ from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import sensitivity_analysis
-from mbpandas.number_format import whole
+from mbpandas.formats.cells import Grid
+from mbpandas.formats.table import Table, document_of, laid_out, layout_of
 from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
-from mbpandas.report.formats.cells import Grid
-from mbpandas.report.formats.table import Table, document_of, laid_out, layout_of
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.overlap import plot_overlap
@@ -24,6 +23,7 @@ from mbpandas.report.plots.sensitivity import plot_contours
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.sensitivity import summarize_sensitivity
 from mbpandas.report.summary import arm_grid
+from mbpandas.utils.number_format import whole
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # A longer balance table shows only its worst rows.

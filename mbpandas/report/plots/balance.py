@@ -11,7 +11,7 @@ import pandas as pd
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag
 from mbpandas.report.balance import folded_levels
 from mbpandas.report.plots import canvas
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 STATISTICS = {
     "smd": "standardised mean difference",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.report.plots import canvas
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def plot_replicates(

@@ -8,7 +8,7 @@ from typing import Any
 
 from mbpandas.design.design import Design, arm_titles
 from mbpandas.errors import BalancingError
-from mbpandas.report.formats.escape import one_line
+from mbpandas.formats.escape import one_line
 
 # Okabe and Ito's palette is safe for colour-blind readers. Markers also tell series apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -9,7 +9,7 @@ import numpy as np
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import MOST_POINTS, arm_labels
-from mbpandas.sample import Array, is_binary
+from mbpandas.utils.sample import Array, is_binary
 
 
 def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mbpandas.fitting.subgroups import Subgroups
-from mbpandas.number_format import least_unit, scaled
 from mbpandas.report.plots import canvas
-from mbpandas.sample import Array
+from mbpandas.utils.number_format import least_unit, scaled
+from mbpandas.utils.sample import Array
 
 
 def plot_forest(

@@ -12,7 +12,7 @@ from mbpandas.fitting.panel.study import Study
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import pointwise_alpha
 from mbpandas.report.plots import canvas
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def plot_effects(

@@ -11,7 +11,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import arm_labels
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:

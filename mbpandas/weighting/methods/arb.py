@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.mdabw import least_dispersed
 from mbpandas.weighting.problem import ArmWeights, LassoModel, Problem, Settings
 

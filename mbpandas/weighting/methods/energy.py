@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.landmarks import choose_landmarks, nystrom, standardised
 from mbpandas.weighting.problem import ArmWeights, Problem, Settings
 from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate

@@ -14,7 +14,7 @@ from typing import cast
 
 import numpy as np
 
-from mbpandas.sample import Array, pick
+from mbpandas.utils.sample import Array, pick
 from mbpandas.weighting.cross_validation import cross_validated, folds_of
 from mbpandas.weighting.methods.propensity import from_odds
 from mbpandas.weighting.outcome_lasso import fit_lasso

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods import propensity
 from mbpandas.weighting.problem import Problem, Propensity, Settings, Solution
 from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.landmarks import choose_landmarks, standardised
 from mbpandas.weighting.metric import arm_moments, diagonal_root
 from mbpandas.weighting.points import Points

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from mbpandas.errors import InfeasibleError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Calibration, Problem, Settings
 from mbpandas.weighting.solver.capped import CappedDual

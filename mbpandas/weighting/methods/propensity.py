@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mbpandas.errors import InfeasibleError
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import (
     ArmWeights,

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.sample import Array, pick
+from mbpandas.utils.sample import Array, pick
 from mbpandas.weighting.cross_validation import cross_validated, folds_of
 from mbpandas.weighting.methods.propensity import from_odds
 from mbpandas.weighting.points import Points

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.landmarks import LANDMARKS, choose_landmarks, nystrom, standardised
 from mbpandas.weighting.methods.mb import gmim
 from mbpandas.weighting.points import Points, positive_spectrum

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.solver.dual import norm
 from mbpandas.weighting.solver.losses import MAX_EXPONENT

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import Curvature, eliminated
 from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, bent, norm, sampled_gram
 from mbpandas.weighting.solver.losses import MAX_EXPONENT

@@ -12,8 +12,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from mbpandas.memo import cached_property
-from mbpandas.sample import Array
+from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import Curvature, eliminated
 from mbpandas.weighting.points import Points, row_blocks
 from mbpandas.weighting.solver.losses import Loss

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual
 from mbpandas.weighting.solver.losses import LOSSES

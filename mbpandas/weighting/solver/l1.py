@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.parallel import step_done
-from mbpandas.sample import Array
+from mbpandas.utils.parallel import step_done
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual, Iterate, norm
 from mbpandas.weighting.solver.newton import ARMIJO, TOLERANCE, newton_step

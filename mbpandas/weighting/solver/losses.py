@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # exp(300) is far past any solution, and its square is still finite.

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.parallel import step_done
-from mbpandas.sample import Array
+from mbpandas.utils.parallel import step_done
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, Objective, norm
 

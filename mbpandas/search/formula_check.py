@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.fitting.search.candidates import ARM, candidates_of
-from mbpandas.fitting.search.forward_selection import POOLED, select
-from mbpandas.fitting.search.found_columns import new_products, written
 from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.sensitivity import outcome_residuals
-from mbpandas.sample import Array
-from mbpandas.sparse_factors import MANY_LEVELS, SparseBasis
+from mbpandas.search.candidates import ARM, candidates_of
+from mbpandas.search.forward_selection import POOLED, select
+from mbpandas.search.found_columns import new_products, written
+from mbpandas.utils.sample import Array
+from mbpandas.utils.sparse_factors import MANY_LEVELS, SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.strata import Weighting
 

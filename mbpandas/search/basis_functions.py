@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.basis.variables import Variable
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 # An indicator needs at least this many rows where it is 1, and as many where it is 0.
 LEAST_ROWS = 5

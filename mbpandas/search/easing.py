@@ -10,7 +10,7 @@ import math
 from dataclasses import replace
 
 from mbpandas.design.design import FoundTerms
-from mbpandas.sample import Sample
+from mbpandas.utils.sample import Sample
 from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.strata import Weighting, fit_weights
 

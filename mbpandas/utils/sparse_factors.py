@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mbpandas.limits import check_size
-from mbpandas.sample import Array, Matrix, take_rows
+from mbpandas.utils.sample import Array, Matrix, take_rows
 
 # Codes are used once a factor has MANY_LEVELS, and then for every factor with SEVERAL_LEVELS.
 MANY_LEVELS, SEVERAL_LEVELS = 100, 10

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mbpandas.number_format import Number
-from mbpandas.report.formats import escape
-from mbpandas.report.formats.cells import Cell, Grid, TwoLines
+from mbpandas.formats import escape
+from mbpandas.formats.cells import Cell, Grid, TwoLines
+from mbpandas.utils.number_format import Number
 
 # Font sizes, largest first, each with the characters per line and lines per page that fit.
 FONT_SIZES = ((r"\small", 76, 38), (r"\footnotesize", 82, 44), (r"\scriptsize", 10**6, 54))

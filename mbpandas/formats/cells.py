@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from mbpandas.number_format import Number
+from mbpandas.utils.number_format import Number
 
 Cell: TypeAlias = str | Number
 

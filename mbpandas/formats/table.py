@@ -10,9 +10,17 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from mbpandas.number_format import Number, as_text, fixed, general, least_unit, scaled, whole
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.document import Summary, write_csv
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.document import Summary, write_csv
+from mbpandas.utils.number_format import (
+    Number,
+    as_text,
+    fixed,
+    general,
+    least_unit,
+    scaled,
+    whole,
+)
 
 
 @dataclass(frozen=True)

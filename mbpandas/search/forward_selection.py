@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.fitting.search.candidates import ARM, STRATUM, Candidates, Term
-from mbpandas.fitting.search.screening import Scorer
-from mbpandas.fitting.search.stepwise import NOVEL, Stepwise, first_best
-from mbpandas.sample import Array, is_binary
+from mbpandas.search.candidates import ARM, STRATUM, Candidates, Term
+from mbpandas.search.screening import Scorer
+from mbpandas.search.stepwise import NOVEL, Stepwise, first_best
+from mbpandas.utils.sample import Array, is_binary
 
 # A term enters if its t² passes a threshold, which grows with the log of the number of
 # candidates that compete: T2 in variables that are already in the model, twice that in a new

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 
 
 def content_key(design: Design) -> Array:

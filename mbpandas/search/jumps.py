@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.fitting.search.basis_functions import LEAST_ROWS
-from mbpandas.fitting.search.stepwise import first_best
-from mbpandas.sample import Array
+from mbpandas.search.basis_functions import LEAST_ROWS
+from mbpandas.search.stepwise import first_best
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 MOST_JUMPS = 3

@@ -11,9 +11,9 @@ from itertools import combinations
 
 import numpy as np
 
-from mbpandas.fitting.search.candidates import ARM, OWN, STRATUM, Candidates, Term
-from mbpandas.fitting.search.stepwise import NOVEL
-from mbpandas.sample import Array
+from mbpandas.search.candidates import ARM, OWN, STRATUM, Candidates, Term
+from mbpandas.search.stepwise import NOVEL
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import row_blocks
 
 # A term involves at most this many variables, besides an arm and a stratum.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.fitting.search.basis_functions import BasisFunction
-from mbpandas.fitting.search.candidates import Candidates, Term
-from mbpandas.fitting.search.stepwise import Stepwise
-from mbpandas.sample import Array
+from mbpandas.search.basis_functions import BasisFunction
+from mbpandas.search.candidates import Candidates, Term
+from mbpandas.search.stepwise import Stepwise
+from mbpandas.utils.sample import Array
 
 Product = tuple[BasisFunction, ...]
 

@@ -7,15 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.fitting.search.basis_functions import (
-    BasisFunction,
-    level_functions,
-    numeric_functions,
-)
-from mbpandas.fitting.search.jumps import jumps
-from mbpandas.fitting.search.stepwise import Stepwise
-from mbpandas.fitting.search.subsample import searched_rows
-from mbpandas.sample import Array, take_rows
+from mbpandas.search.basis_functions import BasisFunction, level_functions, numeric_functions
+from mbpandas.search.jumps import jumps
+from mbpandas.search.stepwise import Stepwise
+from mbpandas.search.subsample import searched_rows
+from mbpandas.utils.sample import Array, take_rows
 
 # These replace a variable's position for the arm, the stratum and the formula's own columns.
 ARM, STRATUM, OWN = -1, -2, -3

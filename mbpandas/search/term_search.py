@@ -8,12 +8,12 @@ import numpy as np
 
 from mbpandas.design.design import Design, FoundTerms
 from mbpandas.errors import BalancingError
-from mbpandas.fitting.search.candidates import Candidates, Term, candidates_of
-from mbpandas.fitting.search.forward_selection import T2, Selection, select
-from mbpandas.fitting.search.found_columns import Product, new_products, written
 from mbpandas.limits import check_size
-from mbpandas.parallel import progress_bar
-from mbpandas.sample import Array, is_binary
+from mbpandas.search.candidates import Candidates, Term, candidates_of
+from mbpandas.search.forward_selection import T2, Selection, select
+from mbpandas.search.found_columns import Product, new_products, written
+from mbpandas.utils.parallel import progress_bar
+from mbpandas.utils.sample import Array, is_binary
 
 KNOTS = 15
 BUDGET, MOST_ROWS = 30_000_000, 50_000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mbpandas.sample import Array
+from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # A column counts as collinear if the model leaves less than this fraction of its sum of

@@ -11,10 +11,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mbpandas.number_format import Number
-from mbpandas.report.formats import escape
-from mbpandas.report.formats.cells import Cell, Grid
-from mbpandas.report.formats.latex import typeset
+from mbpandas.formats import escape
+from mbpandas.formats.cells import Cell, Grid
+from mbpandas.formats.latex import typeset
+from mbpandas.utils.number_format import Number
 
 # A text report is at least this many characters wide, which fits an 80-column terminal.
 MIN_WIDTH = 78
