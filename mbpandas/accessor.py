@@ -13,7 +13,7 @@ from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.sampling.given_weights import given_weights, shared_by_copies
 from mbpandas.errors import BalancingError, allowing_underflow, check_flag, check_keywords
-from mbpandas.fitting.options import focal_arm, tilted
+from mbpandas.fitting.options import focal_arm, with_overlap_target
 from mbpandas.model import (
     DATA_ARGUMENTS,
     FIT_ARGUMENTS,
@@ -317,7 +317,7 @@ class BalancingAccessor(OtherTreatments):
             shared_by_copies(design),
         )
         focal = focal_arm(design, estimand_)
-        return balance_table(tilted(design, estimand_, given), focal, given, sd)
+        return balance_table(with_overlap_target(design, estimand_, given), focal, given, sd)
 
     def compare(
         self,

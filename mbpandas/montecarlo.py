@@ -19,7 +19,7 @@ from mbpandas.errors import (
 from mbpandas.fitting.comparison import plan
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import FIT_ARGUMENTS
-from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Study, run_study
+from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Simulation, run_study
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.simulation import MonteCarloResults
 from mbpandas.utils.steps import traced
@@ -90,7 +90,7 @@ def monte_carlo(
     data = {name: options[name] for name in options if name in DATA_ARGUMENTS}
     fits = plan(methods, {name: options[name] for name in options if name not in data})
     recorder = None if record is None else partial(_recorded, record)
-    study = Study(
+    study = Simulation(
         generate,
         formula,
         truth,

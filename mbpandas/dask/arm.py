@@ -38,7 +38,9 @@ class DaskArm(Arm):
         self._weighted, self._arm, self._shared = weighted, arm, shared
         self._moments, self.solution = weighted.moments.arms[arm], weighted.solution[arm]
         sample = weighted.moments.design.sample
-        outcome = np.zeros(len(sample.base)) if sample.outcome is None else sample.outcome
+        outcome = (
+            np.zeros(len(sample.sample_weight)) if sample.outcome is None else sample.outcome
+        )
         self.pilot = InMemoryArm(weighted.problem, arm, outcome, self.solution)
         self.layout = self.pilot.layout
 
@@ -94,7 +96,7 @@ class DaskArm(Arm):
 
 
 def _on_target(function: Callable[[Points, Array], T], rows: ArmRows) -> T:
-    return function(rows.points, rows.base)
+    return function(rows.points, rows.sample_weight)
 
 
 def _scatter(weights: Callable[[ArmRows], Array], rows: ArmRows) -> Scatter:

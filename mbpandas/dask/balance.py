@@ -74,6 +74,6 @@ def _histograms(coordinates: Coordinates, grids: list[Array], part: pd.DataFrame
         for j, grid in enumerate(grids):
             bins = grid.searchsorted(rows.x[:, j])
             counts[:, j] = [
-                np.bincount(bins, w, QUANTILES + 1) for w in (rows.base, rows.weights)
+                np.bincount(bins, w, QUANTILES + 1) for w in (rows.sample_weight, rows.weights)
             ]
     return sums

@@ -48,7 +48,7 @@ class Coordinates:
             if block is None or rows.stop == rows.start:
                 continue
             points = self.points(x := block.basis.values[rows])
-            weights = slopes = base = block.base[rows]
+            weights = slopes = base = block.sample_weight[rows]
             if arm in self.solved:
                 theta, mass = self.solved[arm]
                 raw = loss.conjugate(points.scores(theta))[1]

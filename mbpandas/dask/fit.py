@@ -91,7 +91,7 @@ class DaskFit(Fit):
             return assign(data)
         return data.map_partitions(assign, meta=frame.data.assign(**{name: 0.0}))
 
-    def with_rows(self, use: str) -> Fit:
+    def require_in_memory(self, use: str) -> Fit:
         raise unsupported(use)
 
     @cached_property
@@ -104,7 +104,7 @@ class DaskFit(Fit):
         )
         scale = np.append(plain.scale, 1)
         scatter = replace(whole, products=whole.products * scale * scale[:, None])
-        fitted = summed_regression(scatter, plain.all_points(), attrgetter("base"))
+        fitted = summed_regression(scatter, plain.all_points(), attrgetter("sample_weight"))
         if fitted.moments**2 @ (1 / fitted.eigenvalues) < (1 - 1e-8) * whole.cov[-1, -1]:
             return []
         return [

@@ -21,7 +21,7 @@ from mbpandas.weighting.methods import mb
 from mbpandas.weighting.metric import diagonal_root, inverse_root
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.problem import ArmWeights, Problem, Settings, build_problem
-from mbpandas.weighting.solver.dual import Dual, Iterate, bent, norm
+from mbpandas.weighting.solver.dual import Dual, Iterate, add_penalty_hessian, norm
 from mbpandas.weighting.solver.hull import nearest_gap
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import converged, solve
@@ -83,20 +83,20 @@ class SummedDual:
         )
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
-        return bent(
+        return add_penalty_hessian(
             self.known[point.theta.tobytes()]["hessian"].copy(), point.theta, self.radius
         )
 
 
 def _evaluate(loss: str, theta: Array, rows: ArmRows) -> Sums:
-    dual = Dual(rows.points, rows.base, LOSSES[loss])
+    dual = Dual(rows.points, rows.sample_weight, LOSSES[loss])
     point = dual.at(theta)
     return {
         "value": point.value,
         "gradient": point.gradient,
         "mass": point.mass,
         "top": Largest(point.top_score),
-        "hessian": rows.points.gram(rows.base * dual.loss.slope(point.weights)),
+        "hessian": rows.points.gram(rows.sample_weight * dual.loss.slope(point.weights)),
     }
 
 
@@ -113,12 +113,12 @@ def _solve_all(
     def on_frame(arm: int, pilot: Dual, start: Iterate) -> Iterate:
         total = partial(shared.total, [arm])
         dual = SummedDual(total, coordinates.loss, radius, pilot.columns, pilot.idle_value)
-        return solve(dual, start.theta if converged(start) or start.refutes else None)
+        return solve(dual, start.theta if converged(start) or start.proves_infeasible else None)
 
     steps = []
     for arm in arms:
         rows, mass = sample.arms[arm], moments.arms[arm].scatter.mass
-        base = sample.base[rows] * (mass / sample.base[rows].sum())
+        base = sample.sample_weight[rows] * (mass / sample.sample_weight[rows].sum())
         pilot = Dual(
             coordinates.points(sample.basis[rows]), base, LOSSES[coordinates.loss], radius
         )

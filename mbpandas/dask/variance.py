@@ -100,7 +100,7 @@ def _arm_sums(job: _Job, arm: int, rows: ArmRows) -> Sums:
     if arm in job.estimates:
         found = job.estimates[arm].influence(rows)
         direct, spread, borrowed[arm] = found.values, found.spread, found.borrowed
-    target_share = rows.base * (arm in job.targeted) / job.target_mass
+    target_share = rows.sample_weight * (arm in job.targeted) / job.target_mass
     target = np.zeros((count, size))
     for other in range(count) if arm in job.targeted else ():
         if (estimate := job.estimates.get(other)) is None:

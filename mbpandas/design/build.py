@@ -120,7 +120,7 @@ def build(
     rows = frame.positions(order if len(order) == len(frame.index) else table.rows[order])
     sample, named = _sample(roles, table, goal, arms, codes, order, rows)
     if prior is not None:
-        sample = replace(sample, prior=base_weights(frame, prior, table)[order])
+        sample = replace(sample, base_weight=base_weights(frame, prior, table)[order])
     # A target from the same frame shares its sampling units, so they are read together.
     shared = (
         goal.frame.rows[table.target_rows] if isinstance(goal.frame, MarkedRows) else order[:0]
@@ -196,7 +196,7 @@ def build(
 def _attrition(
     sample: Sample, shared: Array, unobserved: Array, arm: Array | None
 ) -> Attrition:
-    base = np.empty(0) if sample.external is None else sample.external.base
+    base = np.empty(0) if sample.external is None else sample.external.sample_weight
     return Attrition(len(unobserved), np.isin(shared, unobserved), base, arm)
 
 
@@ -343,7 +343,7 @@ def _basis(
     basis, notes = assemble(roles, table, order, coded=goal.means is None and not interactions)
     # A balance table may show a column that copies the treatment, so unless `strict` the
     # columns are checked as if all rows were one arm.
-    whole = (slice(0, len(sample.base)),)
+    whole = (slice(0, len(sample.sample_weight)),)
     if goal.means is not None:
         basis.values[-1] = basis_means(goal.means, basis)
     basis, dropped = screen(
@@ -351,6 +351,6 @@ def _basis(
     )
     if degree == 1 and not interactions:
         return basis, notes + dropped, (basis.kept,)
-    wider = expanded(basis, sample.base, degree, interactions)
+    wider = expanded(basis, sample.sample_weight, degree, interactions)
     wider, dropped_later = screen(wider, table, order, sample.arms if strict else whole, None)
     return wider, notes + dropped + dropped_later, (basis.kept, wider.kept)

@@ -83,7 +83,9 @@ class Design:
         if attrition is None or sample.external is None or attrition.focal == focal:
             return self
         attrition = replace(attrition, focal=focal)
-        external = replace(sample.external, base=attrition.base * attrition.members)
+        external = replace(
+            sample.external, sample_weight=attrition.sample_weight * attrition.members
+        )
         return replace(self, sample=replace(sample, external=external), attrition=attrition)
 
     @property

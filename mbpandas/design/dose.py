@@ -26,7 +26,10 @@ def with_dose_columns(design: Design, degree: Any) -> Design:
     means of x and a being estimated.
     """
     sample, dose, name = design.sample, np.asarray(design.dose), design.roles["dose"]
-    degree, shares = check_count("dose_degree", degree), sample.base / sample.base.sum()
+    degree, shares = (
+        check_count("dose_degree", degree),
+        sample.sample_weight / sample.sample_weight.sum(),
+    )
     if (count := _distinct(dose, max(degree + 1, 3))) <= max(degree, 2):
         raise BalancingError(
             f"The dose {name!r} has only {count} values. "
@@ -56,7 +59,9 @@ def with_dose_columns(design: Design, degree: Any) -> Design:
     in_threads(write, width, size)
     powers = dose_names(name, degree)
     names = (*design.names, *powers, *(f"{a}:{x}" for a in powers for x in design.names))
-    external = ExternalTarget(target, sample.base, cluster=sample.cluster, shared=sample.units)
+    external = ExternalTarget(
+        target, sample.sample_weight, cluster=sample.cluster, shared=sample.units
+    )
     return replace(
         design,
         sample=replace(sample, basis=own, external=external, outcome=None, dosed=True),

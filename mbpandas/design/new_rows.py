@@ -50,8 +50,8 @@ class NewRows:
     basis: Matrix
     arm: Array
     stratum: Array
-    base: Array  # on the scale of `Sample.base`
-    prior: Array
+    sample_weight: Array  # on the scale of `Sample.sample_weight`
+    base_weight: Array
     counts: Array
 
 
@@ -171,7 +171,7 @@ def _basis(
     basis = assemble(roles, table, order, coded=isinstance(sample.basis, SparseBasis))[0]
     for step, kept in enumerate(recipe.kept):
         if step:
-            basis = expanded(basis, sample.base, recipe.degree, recipe.interactions)
+            basis = expanded(basis, sample.sample_weight, recipe.degree, recipe.interactions)
         basis = with_columns(basis, list(kept))
     numbers, places = numeric_part(basis.values)
     for column in places[~np.isfinite(numbers).all(axis=0)]:

@@ -115,11 +115,11 @@ def _target_columns(
     found: dict[Hashable, Column] = {}
     for label, own in used.items():
         if str(label) in design.treatment_columns:
-            found[label] = take(own, np.zeros(len(sample.external.base), int))
+            found[label] = take(own, np.zeros(len(sample.external.sample_weight), int))
         elif (variable := known.get(str(label))) is None or isinstance(own, pd.Series):
             return None
         else:
-            values = variable.values(sample, with_target=True)[len(sample.base) :]
+            values = variable.values(sample, with_target=True)[len(sample.sample_weight) :]
             theirs = None if variable.levels is None else Labels(values, variable.levels)
             if isinstance(own, Labels):
                 theirs = (theirs or as_labels("", values)).recoded(own.levels)
@@ -186,7 +186,7 @@ def _by_arm(
     size = (
         len(matrix)
         if target is None or design.sample.external is None
-        else len(design.sample.external.base)
+        else len(design.sample.external.sample_weight)
     )
     found = [rebuilt(target or own, np.full(size, rows.start)) for rows in arms]
     if any(each.shape[1] != matrix.shape[1] for each in found):

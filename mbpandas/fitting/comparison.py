@@ -59,8 +59,10 @@ def compared_fits(
             m for m in DEFAULT_METHODS if not refusal(design, PRESETS[m]["method"], chosen)
         ]
     planned, without = plan(methods, shared), design
-    if design.sample.prior is not None and any(map(_takes_base_weights, planned.values())):
-        without = replace(design, sample=replace(design.sample, prior=None))
+    if design.sample.base_weight is not None and any(
+        map(_takes_base_weights, planned.values())
+    ):
+        without = replace(design, sample=replace(design.sample, base_weight=None))
     for label, arguments in planned.items():
         own = design if _takes_base_weights(arguments) else without
         try:

@@ -21,7 +21,7 @@ from mbpandas.fitting.options import (
     check_augment,
     check_options,
     focal_arm,
-    tilted,
+    with_overlap_target,
 )
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.quantiles import with_bounds_settled
@@ -32,7 +32,7 @@ from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
-from mbpandas.search.easing import eased
+from mbpandas.search.easing import relax_delta
 from mbpandas.search.formula_check import FormulaCheck, check_formula
 from mbpandas.search.term_search import searched
 from mbpandas.utils.memo import Memo, cached_property
@@ -108,7 +108,7 @@ class Fit:
         rows = self.design.sample.arms[arm]
         return function(self.design.sample.basis[rows], self.weighting.weights[rows])
 
-    def with_rows(self, use: str) -> Fit:
+    def require_in_memory(self, use: str) -> Fit:
         """Return this fit, whose rows ``use`` needs. A Dask fit raises an error instead."""
         return self
 
@@ -267,17 +267,17 @@ def fit_design(design: Design, **arguments: Any) -> Fit:
     options, design = check_options(design, **arguments), with_bounds_settled(design)
     if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
-    design = tilted(searched(design) if options.search else design, "ATE", None)
+    design = with_overlap_target(searched(design) if options.search else design, "ATE", None)
     design = design.with_target_arm(focal_arm(design, options.estimand))
     with counting_steps("Balancing"):
         fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":
-        return replace(fit, design=tilted(design, "ATO", fit.weighting.weights))
+        return replace(fit, design=with_overlap_target(design, "ATO", fit.weighting.weights))
     chosen = any(arguments.get(name) is not None for name in NEARNESS)
     tunable = "delta" in METHODS[options.settings.method].options and not chosen
     if options.search and design.found and fit.has_outcome and tunable:
         joint = options.learner is None and not is_binary(fit.outcome)
-        weighting = eased(fit.weighting, design.sample, design.found, joint)
+        weighting = relax_delta(fit.weighting, design.sample, design.found, joint)
         fit = Fit(design, replace(options, settings=weighting.settings), weighting)
     return _ready(fit)
 

@@ -93,7 +93,7 @@ def _other_means(first: Fit, second: Fit) -> Iterator[Difference]:
     # Given means may have been worked out from imputed rows, taken to be as many as these.
     rows = first.nobs if sample.subgroup is None else sample.subgroup.sum()
     if sample.external and not sample.external.means_only:
-        rows = np.count_nonzero(sample.external.base)
+        rows = np.count_nonzero(sample.external.sample_weight)
     ours, theirs = (
         dict(zip(fit.design.names, fit.weighting.plain.target + fit.design.origin, strict=True))
         for fit in (first, second)

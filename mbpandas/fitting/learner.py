@@ -46,7 +46,9 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
         list(_splits(design, key)),
         weighting.plain.reweighted,
     )
-    theirs = size + np.arange(0 if sample.external is None else len(sample.external.base))
+    theirs = size + np.arange(
+        0 if sample.external is None else len(sample.external.sample_weight)
+    )
     found = np.zeros((size + len(theirs), len(sample.arms)))
     with progress_bar("Cross-fitting", len(arms) * len(splits)) as bar:
         for arm, (usable, held, shares) in product(arms, splits):
@@ -57,7 +59,9 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
                     f"Cross-fitting needs more clusters of {sample.arm_names[arm]}. Use "
                     "augment=True."
                 )
-            new = adapter.predictions(seen, y[seen], sample.base[seen], np.append(held, theirs))
+            new = adapter.predictions(
+                seen, y[seen], sample.sample_weight[seen], np.append(held, theirs)
+            )
             found[held, arm] = new[: len(held)]
             found[theirs, arm] += new[len(held) :] * shares
             bar.update()
@@ -87,7 +91,7 @@ def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array, Array]]:
 def _target_shares(sample: Sample, folds: Array, cells: Array) -> Array:
     """Share each target row equally among the splits that trained on none of its units."""
     external = sample.external
-    unseen = np.ones((len(cells), len(external.base) if external else 0), bool)
+    unseen = np.ones((len(cells), len(external.sample_weight) if external else 0), bool)
     for way, theirs in enumerate(external.shared if external else ()):
         own = sample.units[way]
         fold_of = np.full(max(own.max(), theirs.max()) + 1, -1)

@@ -28,8 +28,11 @@ def weights_for(fit: Fit, data: Any, caller: Mapping[str, Any]) -> pd.Series:
             "fitted. method='mb' and 'kernel' define them for any row."
         )
     new = read_new_rows(fit.design, data, caller)
-    found, prior = np.empty(len(new.rows)), 1.0 if sample.prior is None else sample.prior
-    starts = sample.base * prior
+    found, prior = (
+        np.empty(len(new.rows)),
+        1.0 if sample.base_weight is None else sample.base_weight,
+    )
+    starts = sample.sample_weight * prior
     for code, part in enumerate(fit.weighting.parts):
         own, inside = part.weighting, np.flatnonzero(new.stratum == code)
         if not inside.size:
@@ -39,10 +42,23 @@ def weights_for(fit: Fit, data: Any, caller: Mapping[str, Any]) -> pd.Series:
             places = np.flatnonzero(new.arm[inside] == arm)
             rows, ratio = inside[places], own.solution[arm].ratio
             if ratio is None or not rows.size:
-                found[rows] = part.share * new.base[rows] / sample.base[part.rows][fitted].sum()
+                found[rows] = (
+                    part.share
+                    * new.sample_weight[rows]
+                    / sample.sample_weight[part.rows][fitted].sum()
+                )
                 continue
-            scale = part.share * own.plain.base[fitted].sum() / starts[part.rows][fitted].sum()
-            weights = scale * new.base[rows] * new.prior[rows] * ratio(points.take(places))
+            scale = (
+                part.share
+                * own.plain.sample_weight[fitted].sum()
+                / starts[part.rows][fitted].sum()
+            )
+            weights = (
+                scale
+                * new.sample_weight[rows]
+                * new.base_weight[rows]
+                * ratio(points.take(places))
+            )
             found[rows] = np.minimum(weights, settings.max_weight or np.inf)
     if (bad := new.rows[~np.isfinite(found)]).size:
         raise BalancingError(

@@ -79,7 +79,7 @@ def check_options(
         "max_gmim": max_gmim is not None,
         "min_ess": min_ess is not None,
         "max_weight": max_weight is not None,
-        "base_weight": design.sample.prior is not None,
+        "base_weight": design.sample.base_weight is not None,
         "n_columns": n_columns is not None,
         "n_landmarks": n_landmarks is not None,
         "tolerance": tolerance is not None,
@@ -227,7 +227,7 @@ def refusal(design: Design, method: str, estimand: str) -> str | None:
     return None
 
 
-def tilted(design: Design, estimand: str, weights: Array | None) -> Design:
+def with_overlap_target(design: Design, estimand: str, weights: Array | None) -> Design:
     """Return the design with `Sample.tilt` set from the weights for the ATO, or else unset."""
     sample = design.sample
     if estimand != "ATO":
@@ -241,7 +241,7 @@ def tilted(design: Design, estimand: str, weights: Array | None) -> Design:
     shares = np.concatenate(
         [weights[rows] / (weights[rows].sum() or 1) for rows in sample.arms]
     )
-    return replace(design, sample=replace(sample, tilt=shares / sample.base))
+    return replace(design, sample=replace(sample, tilt=shares / sample.sample_weight))
 
 
 def _size(name: str, value: Any, zero: bool = True) -> float:

@@ -23,7 +23,9 @@ def with_bounds_settled(design: Design) -> Design:
     sample, bounded = design.sample, np.isin(design.names, design.bounded)
     if sample.external is None or not bounded.any():
         return design
-    whole = replace(sample, arms=(slice(0, len(sample.base)),), arm_names=("the sample",))
+    whole = replace(
+        sample, arms=(slice(0, len(sample.sample_weight)),), arm_names=("the sample",)
+    )
     goal, free = sample.external.basis[0], bounded
     for _ in range(2 ** bounded.sum() + 1):  # The least-index rule never repeats an active set.
         weighting = fit_weights(replace(whole, emphasis=1.0 * ~free), None, Settings())

@@ -53,7 +53,9 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
         )
     if y.min() == y.max():
         raise BalancingError(f"The outcome {model.outcome_name!r} is {y[0]:g} in every row.")
-    weights = analysis_weights(fit.weighting, fit.weighting.weights, fit.design.sample.base)
+    weights = analysis_weights(
+        fit.weighting, fit.weighting.weights, fit.design.sample.sample_weight
+    )
     try:
         glm = fit_glm(family, model.matrix, y, model.offset, model.names, weights)
     except SeparationError as error:
@@ -110,9 +112,9 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
             f"interaction. Write it as {fit.design.written('treatment')} * {spelling(by)}."
         )
     weighted = model.target is None and (sample.external is not None or sample.tilt is not None)
-    masses = fit.weighting.weights if weighted else fit.weighting.plain.target_base
+    masses = fit.weighting.weights if weighted else fit.weighting.plain.target_weight
     groups = (
-        {None: (np.ones(len(masses), bool), np.ones(len(sample.base), bool))}
+        {None: (np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))}
         if by is None
         else _subgroups(fit, model, by, masses)
     )
@@ -158,7 +160,7 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
             *whole.checks
         )
     members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
-    weights = analysis_weights(fit.weighting, fit.weighting.weights, sample.base)
+    weights = analysis_weights(fit.weighting, fit.weighting.weights, sample.sample_weight)
     balance = SubgroupBalance(fit, by, members, partial(regression.glm.residuals, weights))
     unmodelled = partial(no_interaction, by, fit.design.written("treatment"), model.modifiers)
     warn_of([unmodelled()])

@@ -25,7 +25,7 @@ FIGURES = ("estimate", "se", "lower", "upper", "gmim", "ess")
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Simulation:
     """The settings of a Monte Carlo study, which are sent to each worker."""
 
     generate: Callable[[np.random.Generator], pd.DataFrame]
@@ -37,7 +37,9 @@ class Study:
     record: Callable[[Fit], Mapping[str, Any]] | None
 
 
-def run_study(study: Study, runs: Any, seed: Any, n_jobs: Any, progress: Any) -> pd.DataFrame:
+def run_study(
+    study: Simulation, runs: Any, seed: Any, n_jobs: Any, progress: Any
+) -> pd.DataFrame:
     """Return one row for each run and method."""
     check_repeats("runs", check_count("runs", runs), 2_000 * len(study.methods))
     seeds = list(enumerate(seed_sequence(seed).spawn(runs)))
@@ -51,13 +53,13 @@ def run_study(study: Study, runs: Any, seed: Any, n_jobs: Any, progress: Any) ->
 
 
 def _run_task(
-    study: Study, task: list[tuple[int, np.random.SeedSequence]]
+    study: Simulation, task: list[tuple[int, np.random.SeedSequence]]
 ) -> list[dict[str, Any]]:
     with silenced():  # A thousand of each warning would bury the output.
         return [{"run": run} | row for run, seed in task for row in _run(study, seed)]
 
 
-def _run(study: Study, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
+def _run(study: Simulation, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
     frame = study.generate(np.random.default_rng(seed))
     if not isinstance(frame, pd.DataFrame):
         raise BalancingError(f"generate must return a DataFrame, not {type(frame).__name__}.")
@@ -91,7 +93,7 @@ def _attribute(frame: pd.DataFrame, key: str, argument: str) -> Any:
     return frame.attrs[key]
 
 
-def _run_statistics(fit: Fit, study: Study) -> dict[str, Any]:
+def _run_statistics(fit: Fit, study: Simulation) -> dict[str, Any]:
     if not fit.converged:
         raise BalancingError("The solver did not converge.")
     first = list(effect_cells(fit, study.alpha).values())[:4]

@@ -35,7 +35,7 @@ class ArmRows:
 
     points: Points  # z, the standardised basis about the target's mean
     y: Array
-    base: Array  # the sampling weights
+    sample_weight: Array  # the sampling weights
     mass: float  # their sum over the whole arm
     weights: Array  # the balancing weights p, which sum to 1 over the whole arm
     slopes: Array  # ∂p/∂η, which for the entropy loss is `weights` itself
@@ -45,7 +45,7 @@ class ArmRows:
     @cached_property
     def shares(self) -> Array:
         """The sampling weights, scaled to sum to 1 over the whole arm."""
-        return self.base / self.mass
+        return self.sample_weight / self.mass
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class InMemoryArm(Arm):
             solution.sensitivity,
         )
         slopes = found.slopes if isinstance(found, Calibration) else solution.weights
-        base, y = problem.base[self.span], outcome[self.span]
+        base, y = problem.sample_weight[self.span], outcome[self.span]
         self.rows = ArmRows(
             self.layout, y, base, base.sum(), solution.weights, slopes, clusters
         )
@@ -168,7 +168,7 @@ class InMemoryArm(Arm):
         return function(self.rows)
 
     def target_total(self, function: Callable[[Points, Array], T]) -> T | None:
-        base = self.problem.target_base
+        base = self.problem.target_weight
         return function(self.problem.target_points(), base) if len(base) > 1 else None
 
     def regression(self, by: RowWeights, quick: bool = False) -> tuple[Fitted, float]:

@@ -43,7 +43,7 @@ def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
 
 def second_moments_of(weighting: Weighting, residuals: Array) -> Array:
     """Return σ² and ν²."""
-    shares = weighting.plain.base / weighting.plain.base.sum()
+    shares = weighting.plain.sample_weight / weighting.plain.sample_weight.sum()
     return np.array([shares @ residuals**2, np.sum(weighting.weights**2 / shares)])
 
 
@@ -51,7 +51,7 @@ def with_moments(
     effect: Statistic, weighting: Weighting, residuals: Array, sample: Sample
 ) -> Statistic:
     """Return the difference of two arms' means, σ² and ν² as one statistic."""
-    shares, weights = sample.base / sample.base.sum(), weighting.weights
+    shares, weights = sample.sample_weight / sample.sample_weight.sum(), weighting.weights
     sigma, nu = second_moments_of(weighting, residuals)
     moved = statistic_of(
         Linearization(np.array([nu]), 2 * (weights / shares)[None]), weighting, "HC0", sample
@@ -87,11 +87,11 @@ def weight_optimism(weighting: Weighting) -> float:
         for arm, solution in enumerate(part.weighting.solution):
             ratios = solution.weights / plain.shares(arm)
             scale, kept = (
-                part.share**2 / weighting.plain.base[part.rows][plain.arms[arm]].sum(),
+                part.share**2 / weighting.plain.sample_weight[part.rows][plain.arms[arm]].sum(),
                 np.flatnonzero(ratios > 1e-12),
             )
             own = theirs = float(solution.weights @ ratios)
-            if arm != plain.focal and len(plain.target_base) > 1:
+            if arm != plain.focal and len(plain.target_weight) > 1:
                 logs, weights = (
                     np.log(ratios[kept]),
                     solution.weights[kept] / solution.weights[kept].sum(),
@@ -101,7 +101,7 @@ def weight_optimism(weighting: Weighting) -> float:
                 there = np.exp(
                     np.minimum(weights @ logs + target.scores(fitted.slope(0.0)), 50)
                 )
-                theirs = 2 * float(np.average(there, weights=plain.target_base)) - own
+                theirs = 2 * float(np.average(there, weights=plain.target_weight)) - own
             seen, carried = seen + scale * own, carried + scale * theirs
     return carried / seen
 

@@ -33,7 +33,7 @@ def target_title(design: Design, focal: int | None) -> str:
         whose = "all rows" if attrition.focal is None else arm_titles(design)[attrition.focal]
         return f"{whose}, observed or not"
     if sample.external is not None and design.dose is None:
-        rows = counted(len(sample.external.base), "row")
+        rows = counted(len(sample.external.sample_weight), "row")
         kind = "a subgroup" if sample.external.shared else "another frame"
         return "given means" if sample.external.means_only else f"{kind}, {rows}"
     if sample.tilt is not None:

@@ -10,7 +10,7 @@ import pandas as pd
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel.averages import placebos
-from mbpandas.fitting.panel.study import PanelFit, Study
+from mbpandas.fitting.panel.study import PanelFit, PanelStudy
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Field, Layout, Table, laid_out
@@ -21,7 +21,7 @@ from mbpandas.utils.number_format import as_text, fixed, whole
 from mbpandas.weighting.imbalance import effective_size
 
 
-def summarize_study(study: Study, overall: Analysis, alpha: float) -> Summary:
+def summarize_study(study: PanelStudy, overall: Analysis, alpha: float) -> Summary:
     """Lay out the overall effect, each cohort's comparison, and the pretest."""
     notes = (
         "The ATT is the mean effect over all treated units and periods. It assumes that, "
@@ -33,14 +33,14 @@ def summarize_study(study: Study, overall: Analysis, alpha: float) -> Summary:
     return replace(summary, grids=[*summary.grids, _cohorts(study)])
 
 
-def pretest_note(study: Study) -> str:
+def pretest_note(study: PanelStudy) -> str:
     """Give the pretest's p-value, if there is one."""
     if not study.before.any():
         return "No earlier period is left to test parallel trends."
     return f"Pretest of parallel trends: p = {joint_pvalue(placebos(study)):.3f}."
 
 
-def _cohorts(study: Study) -> Grid:
+def _cohorts(study: PanelStudy) -> Grid:
     rows: list[list[Cell]] = []
     for label, (first, *_) in study.fit.cohorts.items():
         own, strata = study.comparisons[first], study.fit.weighting.strata

@@ -171,7 +171,7 @@ class BalancingResults(OutcomeAnalyses):
         >>> res.weights_for(df.iloc[1::2]).shape
         (307,)
         """
-        return weights_for(self._fit.with_rows("weights_for()"), frame, caller_names())
+        return weights_for(self._fit.require_in_memory("weights_for()"), frame, caller_names())
 
     @property
     def arms(self) -> pd.DataFrame:
@@ -287,7 +287,7 @@ class BalancingResults(OutcomeAnalyses):
     def _table(
         self, ks: bool, *, extra: Any = None, data: Any = None, sd: Any = "pooled"
     ) -> Table:
-        design = (self._fit if extra is None else self._fit.with_rows("extra=")).design
+        design = (self._fit if extra is None else self._fit.require_in_memory("extra=")).design
         more = None if extra is None else extra_columns(design, extra, data, caller_names())
         return fit_table(self._fit, sd, more, ks)
 
@@ -315,7 +315,7 @@ class BalancingResults(OutcomeAnalyses):
         >>> round(float(res.estimate(df["re78"]).effect))
         786
         """
-        fit = for_outcome(self._fit.with_rows("estimate()"), y, augment)
+        fit = for_outcome(self._fit.require_in_memory("estimate()"), y, augment)
         warn_of([unusable_outcome(fit), unweighted_learner(fit)])
         return BalancingResults(fit)
 
@@ -356,7 +356,7 @@ class BalancingResults(OutcomeAnalyses):
         (200, 3)
         """
         bootstrap = resample_fit(
-            self._fit.with_rows("bootstrap()"), reps, kind, seed, n_jobs, progress
+            self._fit.require_in_memory("bootstrap()"), reps, kind, seed, n_jobs, progress
         )
         report_failures(bootstrap)
         return BootstrapResults(bootstrap, self)
@@ -378,7 +378,7 @@ class BalancingResults(OutcomeAnalyses):
             arm), each arm's own, and with an outcome ``estimate``, ``se``, ``lower`` and
             ``upper``. An infeasible δ = 0 gives a row of NaN.
         """
-        fits = fits_along_path(self._fit.with_rows("path()"), deltas)
+        fits = fits_along_path(self._fit.require_in_memory("path()"), deltas)
         return comparison.path_table(self._fit.design, fits, check_alpha(alpha))
 
     def plot_balance(
@@ -429,7 +429,7 @@ class BalancingResults(OutcomeAnalyses):
         -------
         matplotlib Figure
         """
-        return plot_weights(self._fit.with_rows("plot_weights()"), ax)
+        return plot_weights(self._fit.require_in_memory("plot_weights()"), ax)
 
     def plot_distribution(
         self,
@@ -454,7 +454,7 @@ class BalancingResults(OutcomeAnalyses):
         -------
         matplotlib Figure
         """
-        design = self._fit.with_rows("plot_distribution()").design
+        design = self._fit.require_in_memory("plot_distribution()").design
         title, columns = named_columns(design, column, data, caller_names())
         return distribution.plot_distribution(self._fit, title, columns, ax)
 

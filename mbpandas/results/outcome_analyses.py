@@ -68,7 +68,9 @@ class OutcomeAnalyses(NamedEstimates):
         974
         """
         caller = formula_names(caller_names(), eval_env)
-        model = read_model(self._fit.with_rows("regress()").design, formula, data, caller)
+        model = read_model(
+            self._fit.require_in_memory("regress()").design, formula, data, caller
+        )
         return RegressionResults(regress_on(self._fit, model, family))
 
     def survival(
@@ -121,7 +123,7 @@ class OutcomeAnalyses(NamedEstimates):
         """
         ties, design = (
             check_choice("ties", ties, TIES),
-            self._fit.with_rows("survival()").design,
+            self._fit.require_in_memory("survival()").design,
         )
         named = any(isinstance(given, str) for given in (time, event, entry))
         if data is not None and censoring is None and not named:
@@ -172,6 +174,6 @@ class OutcomeAnalyses(NamedEstimates):
         """
         return SensitivityResults(
             sensitivity_analysis(
-                self._fit.with_rows("sensitivity()"), cf_y, cf_d, rho, benchmark
+                self._fit.require_in_memory("sensitivity()"), cf_y, cf_d, rho, benchmark
             )
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from mbpandas.errors import check_alpha, check_flag
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel import averages
-from mbpandas.fitting.panel.study import Study
+from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
@@ -48,7 +48,7 @@ class Pretest:
 class EffectsWithBand(NamedEstimates):
     """What a panel's breakdowns have, whether or not they are pooled."""
 
-    _study: Study
+    _study: PanelStudy
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return confidence intervals.
@@ -95,7 +95,7 @@ class EffectsWithBand(NamedEstimates):
 class PanelEffects(EffectsWithBand, WeightedResults):
     """A panel's effects by event time, cohort, period or cell."""
 
-    def __init__(self, study: Study, breakdown: averages.Breakdown) -> None:
+    def __init__(self, study: PanelStudy, breakdown: averages.Breakdown) -> None:
         super().__init__(breakdown.each)
         self._study, self._overall = study, breakdown.overall
 
@@ -118,7 +118,7 @@ class PanelEffects(EffectsWithBand, WeightedResults):
 class PanelResults(WeightedResults):
     """What `df.mbal.did` returns. Its one parameter is the overall ATT."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: PanelStudy) -> None:
         self._study = study
 
     @cached_property

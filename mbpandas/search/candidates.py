@@ -108,7 +108,7 @@ def candidates_of(
     values[:, len(functions) :] = own
     values[np.abs(values) < 1e-9] = 0  # Products of these would be subnormal, and slow.
     functions += [BasisFunction(OWN, "column", (j,)) for j in range(own.shape[1])]
-    weights = sample.base[rows] / sample.base[rows].mean()
+    weights = sample.sample_weight[rows] / sample.sample_weight[rows].mean()
     cluster = None
     if sample.cluster is not None:
         cluster = np.unique(sample.cluster[rows], return_inverse=True)[1]

@@ -21,7 +21,7 @@ SLACK, LEAST_SLACK = 0.5, 0.005
 AFFORDABLE = 0.1
 
 
-def eased(close: Weighting, sample: Sample, found: FoundTerms, joint: bool) -> Weighting:
+def relax_delta(close: Weighting, sample: Sample, found: FoundTerms, joint: bool) -> Weighting:
     """Return the weights to use, given the closest balance that the default δ reaches.
 
     Only the ``joint`` ridge regression has the propensity score. Other outcome models would

@@ -115,10 +115,13 @@ def _cells(weighting: Weighting, terms: Array, outcome: Array) -> list[_Cell]:
             goal = part.weighting.weights @ own / len(plain.arms)
         else:
             theirs = own if plain.external is None else terms[size:][part.target_rows]
-            goal = plain.target_base @ theirs / plain.target_base.sum()
+            goal = plain.target_weight @ theirs / plain.target_weight.sum()
         for arm, rows in enumerate(plain.arms):
             points, shares = plain.points(arm), plain.shares(arm)
-            base, weights = weighting.plain.base[part.rows][rows], part.weighting.weights[rows]
+            base, weights = (
+                weighting.plain.sample_weight[part.rows][rows],
+                part.weighting.weights[rows],
+            )
             moments, net = _moments(points, shares, base, np.vstack([own[rows].T, y[rows]]))
             cells.append(
                 _Cell(arm, part.share, points, weights, own[rows] - goal, shares, moments, net)

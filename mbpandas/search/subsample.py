@@ -16,8 +16,8 @@ def content_key(design: Design) -> Array:
     sample = design.sample
     numbers = [v.values(sample) for v in design.variables if v.levels is None]
     factors = [v.values(sample) for v in design.variables if v.levels is not None]
-    key, count = np.zeros(len(sample.base)), 0
-    for count, x in enumerate([*numbers, sample.base, sample.outcome], 2):
+    key, count = np.zeros(len(sample.sample_weight)), 0
+    for count, x in enumerate([*numbers, sample.sample_weight, sample.outcome], 2):
         if x is not None and (spread := float(x.max()) - float(x.min())) > 0:
             key += (x - float(x.min())) * (np.log(count) / spread)
     factors += [codes for codes in (sample.stratum,) if codes is not None]

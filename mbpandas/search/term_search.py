@@ -94,8 +94,8 @@ def _squares(candidates: Candidates, terms: list[Term]) -> list[Term]:
 
 def _widened(design: Design, result: _Result) -> Design:
     sample, width, picked = design.sample, len(design.names), result.picked
-    size, external = len(sample.base), sample.external
-    total = size + (len(external.base) if external else 0)
+    size, external = len(sample.sample_weight), sample.external
+    total = size + (len(external.sample_weight) if external else 0)
     check_size("The basis, with the terms that search=True found,", len(picked), total)
     values, names = np.empty((total, len(picked)), order="F"), []
     values[:size, :width] = sample.basis

@@ -79,7 +79,7 @@ class ExternalTarget:
     """
 
     basis: Matrix  # (m, K)
-    base: Array  # (m,) sampling weights
+    sample_weight: Array  # (m,) sampling weights
     stratum: Array | None = None
     means_only: bool = False
     cluster: Array | None = None  # (m,) cluster codes, separate from the sample's
@@ -91,7 +91,7 @@ class ExternalTarget:
         """Return one stratum's rows as a population without strata."""
         return ExternalTarget(
             take_rows(self.basis, rows),
-            self.base[rows],
+            self.sample_weight[rows],
             cluster=target_clusters(pick(self.cluster, rows)),
             exact=self.exact,
         )
@@ -118,7 +118,7 @@ class Sample:
     basis: Matrix  # (n, K)
     arms: tuple[slice, ...]
     arm_names: tuple[str, ...]  # for messages
-    base: Array  # (n,) positive sampling weights with mean 1
+    sample_weight: Array  # (n,) positive sampling weights with mean 1
     outcome: Array | None = None
     cluster: Array | None = None  # (n,) codes from 0 to G - 1
     stratum: Array | None = None  # (n,) codes into stratum_names
@@ -129,7 +129,7 @@ class Sample:
     survey: Survey | None = None
     tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
-    prior: Array | None = None  # (n,) positive `base_weight=`
+    base_weight: Array | None = None  # (n,) positive `base_weight=`
     in_target: Array | None = None  # (n,) each row's weight in a target from the same frame
     dosed: bool = False  # its one arm has a continuous treatment
 
@@ -139,11 +139,11 @@ class Sample:
         if self.survey is not None:
             return (self.survey.unit,)
         clusters = tuple(codes for codes in (self.cluster, self.crossed) if codes is not None)
-        return clusters or (np.arange(len(self.base)),)
+        return clusters or (np.arange(len(self.sample_weight)),)
 
     def clustered_by(self, codes: Array) -> Sample:
         """Return the sample under one clustering, given on its rows and then on shared ones."""
-        external, size = self.external, len(self.base)
+        external, size = self.external, len(self.sample_weight)
         if external is not None and external.shared:
             external = replace(external, shared=(codes[size:],))
         return replace(self, cluster=codes[:size], crossed=None, external=external)
@@ -193,7 +193,7 @@ class Sample:
             basis=take_rows(self.basis, rows),
             arms=arm_slices(np.diff(ends, prepend=0)),
             arm_names=tuple(f"{name} where {where}" for name in self.arm_names),
-            base=self.base[rows] / self.base[rows].mean(),
+            sample_weight=self.sample_weight[rows] / self.sample_weight[rows].mean(),
             outcome=pick(self.outcome, rows),
             cluster=_renumbered(pick(self.cluster, rows)),
             crossed=_renumbered(pick(self.crossed, rows)),
@@ -201,7 +201,7 @@ class Sample:
             stratum=None,
             stratum_names=(),
             subgroup=pick(self.subgroup, rows),
-            prior=pick(self.prior, rows),
+            base_weight=pick(self.base_weight, rows),
             in_target=pick(self.in_target, rows),
             external=external,
         )

@@ -121,7 +121,7 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
     ]
     variance = np.mean([w @ (score - w @ score) ** 2 for score, w in scores])
     if variance < 1e-12:  # No arm varies in this direction, so the target's variance is used.
-        target_share = plain.target_base / plain.target_base.sum()
+        target_share = plain.target_weight / plain.target_weight.sum()
         variance = target_share @ plain.target_points().scores(direction) ** 2
     # If no variance is available, that of a small proportion is about the proportion itself.
     size = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
@@ -140,7 +140,9 @@ def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
         inverse = _pooled_inverse(plain)
         first, second = (max(float(gap @ inverse(gap)) for gap in each) for each in gaps)
         return first, second
-    return farthest(plain, gaps, full_root(plain.features, plain.arms, plain.base, plain.scale))
+    return farthest(
+        plain, gaps, full_root(plain.features, plain.arms, plain.sample_weight, plain.scale)
+    )
 
 
 def gap_contrasts(gaps: Array) -> Array:

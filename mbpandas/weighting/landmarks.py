@@ -28,13 +28,15 @@ SINGULAR = 1e-10
 
 def standardised(problem: Problem) -> Points:
     """Return the sample's rows about their mean, in their standard deviations."""
-    means, squares = column_moments(problem.features, problem.base / problem.base.sum())
+    means, squares = column_moments(
+        problem.features, problem.sample_weight / problem.sample_weight.sum()
+    )
     return Points(problem.features, means, 1 / np.sqrt(np.where(squares > 0, squares, np.inf)))
 
 
 def choose_landmarks(problem: Problem, points: Points, settings: Settings) -> Array:
     """Return the landmarks among ``points``, if the size limits allow their features."""
-    rows = len(problem.base)
+    rows = len(problem.sample_weight)
     default = rows if rows <= ALL_ROWS_UP_TO else LANDMARKS
     count = min(settings.n_landmarks or default, rows)
     external_rows = 0 if problem.external is None else len(problem.external)

@@ -52,12 +52,12 @@ class Problem:
     scale: Array  # (K,)
     arms: tuple[slice, ...]
     arm_names: tuple[str, ...]
-    base: Array  # (n,) sampling weights
+    sample_weight: Array  # (n,) sampling weights
     focal: int | None  # the arm that is the target, as the treated are for the ATT
     external: Matrix | None  # (m, K) the target's rows, if not the sample's
-    target_base: Array  # weights on the target's rows; zero for other sample rows
+    target_weight: Array  # weights on the target's rows; zero for other sample rows
     target: Array  # (K,) the target's weighted mean of the features
-    prior: Array | None = None  # (n,) `base_weight=`, which the weights stay close to
+    base_weight: Array | None = None  # (n,) `base_weight=`, which the weights stay close to
     copies: Array | None = None  # (n,) how often a bootstrap replicate drew each row
     outcome: Array | None = None  # (n,) for the methods that read it
     cluster: Array | None = None  # (n,) for the methods that cross-validate
@@ -81,15 +81,15 @@ class Problem:
 
     def shares(self, arm: int) -> Array:
         """Return an arm's sampling weights, scaled to sum to 1."""
-        base = self.base[self.arms[arm]]
+        base = self.sample_weight[self.arms[arm]]
         return base / base.sum()
 
     def start_weights(self, arm: int) -> Array:
         """Return the weights that an arm stays close to, with its sampling weights' total."""
-        base = self.base[self.arms[arm]]
-        if self.prior is None:
+        base = self.sample_weight[self.arms[arm]]
+        if self.base_weight is None:
             return base
-        product = base * self.prior[self.arms[arm]]
+        product = base * self.base_weight[self.arms[arm]]
         return product * (base.sum() / product.sum())
 
     def counts(self, arm: int) -> Array:
@@ -100,15 +100,15 @@ class Problem:
     def own_target(self, arm: int) -> Array:
         """Return the shares of the target that an arm's own rows make up."""
         if self.external is not None:
-            return 0 * self.base[self.arms[arm]]
-        return self.target_base[self.arms[arm]] / self.target_base.sum()
+            return 0 * self.sample_weight[self.arms[arm]]
+        return self.target_weight[self.arms[arm]] / self.target_weight.sum()
 
     def other_target(self, arm: int) -> tuple[Points, Array]:
         """Return the target's rows that are not in an arm, with their weights."""
-        others = self.target_base > 0
+        others = self.target_weight > 0
         if self.external is None:
             others[self.arms[arm]] = False
-        return self.target_points().take(np.flatnonzero(others)), self.target_base[others]
+        return self.target_points().take(np.flatnonzero(others)), self.target_weight[others]
 
     def gap(self, arm: int, found: ArmWeights) -> Array:
         """Return an arm's weighted mean of z, for a solution of this problem."""
@@ -126,22 +126,22 @@ class Problem:
 
     def with_features(self, features: Array, external: Array | None, scale: Array) -> Problem:
         """Return the same rows in other coordinates."""
-        target = _mean(features if external is None else external, self.target_base)
+        target = _mean(features if external is None else external, self.target_weight)
         return replace(self, features=features, external=external, scale=scale, target=target)
 
     def resampled(self, counts: Array, target_counts: Array) -> tuple[Problem, Array]:
         """Return a bootstrap replicate in the same metric, and the rows that it holds."""
         rows = np.flatnonzero(counts)
-        features, base = take_rows(self.features, rows), (self.base * counts)[rows]
-        target_base = self.target_base * target_counts
+        features, base = take_rows(self.features, rows), (self.sample_weight * counts)[rows]
+        target_weight = self.target_weight * target_counts
         if self.external is None:
-            target_base = target_base[rows]
+            target_weight = target_weight[rows]
         replicate = replace(
             self,
             arms=arm_slices(np.count_nonzero(counts[arm]) for arm in self.arms),
-            base=base * (len(counts) / base.sum()),
-            target_base=target_base,
-            prior=pick(self.prior, rows),
+            sample_weight=base * (len(counts) / base.sum()),
+            target_weight=target_weight,
+            base_weight=pick(self.base_weight, rows),
             copies=counts[rows],
             outcome=pick(self.outcome, rows),
             cluster=pick(self.cluster, rows),
@@ -156,15 +156,15 @@ def _mean(rows: Array, weights: Array) -> Array:
 def target_weights(sample: Sample, focal: int | None) -> Array:
     """Return the target's sampling weights, on the external rows or on the sample's."""
     if sample.external is not None:
-        return sample.external.base
+        return sample.external.sample_weight
     if sample.tilt is not None:
-        return sample.base * sample.tilt
+        return sample.sample_weight * sample.tilt
     if sample.subgroup is not None:
-        return sample.base * sample.subgroup
+        return sample.sample_weight * sample.subgroup
     if focal is None:
-        return sample.base
-    weights = np.zeros(len(sample.base))
-    weights[sample.arms[focal]] = sample.base[sample.arms[focal]]
+        return sample.sample_weight
+    weights = np.zeros(len(sample.sample_weight))
+    weights[sample.arms[focal]] = sample.sample_weight[sample.arms[focal]]
     return weights
 
 
@@ -173,31 +173,31 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
 
     The second value marks, as (arms, K), the columns that are constant in an arm.
     """
-    means, variances = arm_moments(sample.basis, sample.arms, sample.base)
+    means, variances = arm_moments(sample.basis, sample.arms, sample.sample_weight)
     external = None if sample.external is None else sample.external.basis
-    target_base = target_weights(sample, focal)
+    target_weight = target_weights(sample, focal)
     if (
         external is None and sample.subgroup is None and sample.tilt is None
     ):  # Combining the arms' means avoids another pass over the rows.
-        target = _mean(means, np.array([target_base[rows].sum() for rows in sample.arms]))
+        target = _mean(means, np.array([target_weight[rows].sum() for rows in sample.arms]))
     else:
-        target = _mean(sample.basis if external is None else external, target_base)
+        target = _mean(sample.basis if external is None else external, target_weight)
     spread = variances.mean(axis=0)
     if external is not None and not spread.all():
         # A level that only the target has is scaled by its variance in the target.
-        theirs = column_moments(external, target_base / target_base.sum())[1]
+        theirs = column_moments(external, target_weight / target_weight.sum())[1]
         spread = np.where(spread > 0, spread, theirs)
     problem = Problem(
         features=sample.basis,
         scale=diagonal_root(np.vstack([means, target]), spread[None]),
         arms=sample.arms,
         arm_names=sample.arm_names,
-        base=sample.base,
+        sample_weight=sample.sample_weight,
         focal=focal,
         external=external,
-        target_base=target_base,
+        target_weight=target_weight,
         target=target,
-        prior=sample.prior,
+        base_weight=sample.base_weight,
         outcome=sample.outcome,
         cluster=sample.cluster,
     )

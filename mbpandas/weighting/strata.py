@@ -21,7 +21,7 @@ class Stratum:
     """Where one stratum lies in the sample, and its own weighting."""
 
     rows: Rows
-    target_rows: Rows  # positions in the pooled problem's target_base
+    target_rows: Rows  # positions in the pooled problem's target_weight
     share: float
     weighting: Weighting
 
@@ -74,12 +74,13 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
     """Weight every arm of ``sample`` but ``focal`` toward the target."""
     plain, constant = build_problem(sample, focal)
     root = metric_root(
-        settings.metric, lambda: full_root(plain.features, plain.arms, plain.base, plain.scale)
+        settings.metric,
+        lambda: full_root(plain.features, plain.arms, plain.sample_weight, plain.scale),
     )
     solution: Solution = ()
     problem, strata = plain, _fit_strata(sample, plain, settings)
     if strata:
-        weights = np.empty(len(sample.base))
+        weights = np.empty(len(sample.sample_weight))
         for stratum in strata:
             weights[stratum.rows] = stratum.share * stratum.weighting.weights
     else:
@@ -87,7 +88,9 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         solution = METHODS[settings.method].weigh(problem, settings, None)
         weights = np.concatenate([arm.weights for arm in solution])
     if settings.overlap:  # The overlap population is defined by the weights themselves.
-        problem = plain = build_problem(replace(sample, tilt=weights / sample.base), focal)[0]
+        problem = plain = build_problem(
+            replace(sample, tilt=weights / sample.sample_weight), focal
+        )[0]
     imbalance = measure(
         plain,
         _gaps(plain, problem, solution, weights),
@@ -128,7 +131,7 @@ def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[St
     for code, name in enumerate(sample.stratum_names):
         rows, external_rows = sample.stratum_rows(code)
         target_rows = rows if sample.external is None else external_rows
-        share = pooled.target_base[target_rows].sum() / pooled.target_base.sum()
+        share = pooled.target_weight[target_rows].sum() / pooled.target_weight.sum()
         if share == 0:
             raise BalancingError(
                 f"The target has no rows where {name}. Drop that stratum from the data."
@@ -183,7 +186,7 @@ def _shared_floor(strata: list[Stratum], arm: int, least: float, pooled: Problem
 
 def working_points(weighting: Weighting, rows: Matrix, emphasis: Array | None) -> Points:
     """Return other rows of the basis in the coordinates that an unstratified fit worked in."""
-    plain = replace(weighting.plain, external=rows, target_base=np.ones(len(rows)))
+    plain = replace(weighting.plain, external=rows, target_weight=np.ones(len(rows)))
     values = _working_problem(plain, weighting.root, emphasis, weighting.settings).external
     return replace(weighting.problem.all_points(), values=values)
 

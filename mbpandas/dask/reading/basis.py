@@ -23,7 +23,7 @@ class Block:
 
     basis: Basis
     arms: tuple[slice, ...]
-    base: Array  # sampling weights, with mean 1 over the whole frame
+    sample_weight: Array  # sampling weights, with mean 1 over the whole frame
     outcome: Array  # zeros if there is no outcome
     cluster: Array  # the whole frame's codes, or zeros
     table: RowTable

@@ -99,16 +99,16 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
     if (block := builder(part)) is None:
         return {}
     basis, counts = block.basis, builder.counts
-    for column in np.flatnonzero(~np.isfinite(block.base @ basis.values)):
+    for column in np.flatnonzero(~np.isfinite(block.sample_weight @ basis.values)):
         require_finite(basis, column, block.table, block.order)
     values = np.vstack([basis.values.T, block.outcome]).T
     arms = {
         arm: {
             "rows": rows.stop - rows.start,
-            "scatter": Scatter.of(values[rows], block.base[rows]),
-            "squares": block.base[rows] @ block.base[rows],
+            "scatter": Scatter.of(values[rows], block.sample_weight[rows]),
+            "squares": block.sample_weight[rows] @ block.sample_weight[rows],
             "clusters": np.bincount(
-                block.cluster[rows], block.base[rows], len(counts.clusters)
+                block.cluster[rows], block.sample_weight[rows], len(counts.clusters)
             ),
         }
         for arm, rows in enumerate(block.arms)
@@ -116,7 +116,7 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
 
     def written(rows: Array, stride: int) -> SampledRows:
         arm = np.searchsorted([own.stop for own in block.arms], rows, "right")
-        lead = arm, stride * block.base[rows], block.cluster[rows], block.outcome[rows]
+        lead = arm, stride * block.sample_weight[rows], block.cluster[rows], block.outcome[rows]
         columns = (block.table.columns[c] for c in builder.reader.roles.covariate_columns)
         variables = {j: as_series(take(c, block.order[rows])) for j, c in enumerate(columns)}
         return SampledRows(

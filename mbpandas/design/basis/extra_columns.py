@@ -53,7 +53,7 @@ def named_columns(
             f"Give a column's name or a Series, not a {type(column).__name__}."
         )
     if len(picks) > MOST_DRAWN:
-        sizes = (design.sample.base @ design.sample.basis)[picks]
+        sizes = (design.sample.sample_weight @ design.sample.basis)[picks]
         picks = [picks[j] for j in np.argsort(-sizes, kind="stable")[:MOST_DRAWN]]
     if picks:
         found = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}

@@ -30,7 +30,7 @@ class Variable:
 
     def values(self, sample: Sample, with_target: bool = False) -> Array:
         if not isinstance(self.source, int):
-            return self.source if with_target else self.source[: len(sample.base)]
+            return self.source if with_target else self.source[: len(sample.sample_weight)]
         own, external = sample.basis[:, self.source], sample.external
         if with_target and external is not None and not external.means_only:
             return np.append(own, external.basis[:, self.source])

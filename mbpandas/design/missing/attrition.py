@@ -15,7 +15,7 @@ class Attrition:
 
     count: int  # of the rows that lack the outcome, in the target or not
     unobserved: Array  # (m,) marks them
-    base: Array  # (m,) the sampling weights, before an estimand picks one arm's rows
+    sample_weight: Array  # (m,) the sampling weights, before an estimand picks one arm's rows
     arm: Array | None  # (m,) or None, if target= names the population
     focal: int | None = None  # the arm whose rows are the target
 
@@ -23,7 +23,7 @@ class Attrition:
     def members(self) -> Array:
         """Which rows belong to the estimand's population."""
         if self.focal is None or self.arm is None:
-            return np.ones(len(self.base), bool)
+            return np.ones(len(self.sample_weight), bool)
         return self.arm == self.focal
 
     @property
@@ -34,7 +34,9 @@ class Attrition:
     def take(self, rows: Rows) -> Attrition:
         """Return one stratum's part."""
         unobserved, arm = self.unobserved[rows], None if self.arm is None else self.arm[rows]
-        return Attrition(int(unobserved.sum()), unobserved, self.base[rows], arm, self.focal)
+        return Attrition(
+            int(unobserved.sum()), unobserved, self.sample_weight[rows], arm, self.focal
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,6 @@ class Dropouts:
 def dropouts_of(everyone: ExternalTarget, attrition: Attrition, order: Array) -> Dropouts:
     """Keep the target of a design with attrition. ``order`` sorts the observed rows by arm."""
     # A copy frees the larger matrix of which the target's basis is a view.
-    basis = take_rows(everyone.basis, np.arange(len(everyone.base)))
+    basis = take_rows(everyone.basis, np.arange(len(everyone.sample_weight)))
     places = np.flatnonzero(~attrition.unobserved)[order]
     return Dropouts(replace(everyone, basis=basis), np.asarray(attrition.arm), places)

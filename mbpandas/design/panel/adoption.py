@@ -15,7 +15,7 @@ from mbpandas.utils.sample import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class PanelGrid:
     """Where the frame's rows lie in the table of units by periods."""
 
     units: pd.Index
@@ -56,7 +56,7 @@ class Adoption:
     last_known: Array | None = None  # the last period at which a 0/1 column gives its state
 
 
-def read_adoption(name: str, column: Column, rows: Array | slice, cells: Cells) -> Adoption:
+def read_adoption(name: str, column: Column, rows: Array | slice, cells: PanelGrid) -> Adoption:
     """Read the formula's left side, whose values are those of the frame's ``rows``."""
     if isinstance(column, Labels) and column.numbers() is None:
         flags = text.yes_or_no(column)
@@ -84,7 +84,7 @@ def read_adoption(name: str, column: Column, rows: Array | slice, cells: Cells) 
     return Adoption(np.where(never, np.inf, time))
 
 
-def _from_flags(name: str, table: Array, changes: Array, cells: Cells) -> Adoption:
+def _from_flags(name: str, table: Array, changes: Array, cells: PanelGrid) -> Adoption:
     count, line = table.shape[1], cells.periods.line
     on, off = table == 1, table == 0
     first = np.where(on.any(axis=1), on.argmax(axis=1), count)

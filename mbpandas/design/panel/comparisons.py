@@ -35,13 +35,13 @@ class Rules:
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
+class AdoptionCohort:
     """The units that are first treated at one time."""
 
     label: Any
     clock: float  # that time, in the unit of event time
     start: int  # the position of its first treated period
-    base: int  # and of the period that changes are measured from
+    base_period: int  # and of the period that changes are measured from
     lags: int  # how many periods before that are balanced
     members: Array  # (units,) a mask
 
@@ -50,7 +50,7 @@ class Cohort:
 class Comparison:
     """Some of a cohort's units and their comparison units. One set of weights serves it."""
 
-    cohort: Cohort
+    cohort: AdoptionCohort
     periods: list[int]
     controls: Array  # the units' positions
     treated: Array
@@ -99,9 +99,11 @@ def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list
     found: list[Comparison] = []
     lost, unusable, unmatched = [], np.zeros(len(starts), bool), []
     for cohort in _cohorts(panel, starts, treated, rules):
-        usable = observed[:, cohort.base - cohort.lags : cohort.base + 1].all(axis=1)
+        usable = observed[:, cohort.base_period - cohort.lags : cohort.base_period + 1].all(
+            axis=1
+        )
         if panel.places is not None:
-            usable &= panel.places[:, cohort.base] >= 0
+            usable &= panel.places[:, cohort.base_period] >= 0
         others = np.where(pool & usable & ~cohort.members, starts - rules.anticipation, -np.inf)
         own, empty = _of_cohort(panel, cohort, observed, cohort.members & usable, others)
         if not any(period >= cohort.start for each in own for period in each.periods):
@@ -127,7 +129,9 @@ def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list
     return found, notes + _gap_notes(panel, found, lost, unusable, unmatched, rules)
 
 
-def _cohorts(panel: Panel, starts: Array, treated: Array, rules: Rules) -> Iterator[Cohort]:
+def _cohorts(
+    panel: Panel, starts: Array, treated: Array, rules: Rules
+) -> Iterator[AdoptionCohort]:
     """A number is taken as it is. A date belongs to the first period at or after it."""
     periods = panel.cells.periods
     keys = panel.treated_at if periods.numeric else starts
@@ -138,19 +142,23 @@ def _cohorts(panel: Panel, starts: Array, treated: Array, rules: Rules) -> Itera
         label, clock = (
             (key, key) if periods.numeric else (periods.labels[start], periods.clock[start])
         )
-        yield Cohort(label, clock, start, base, min(rules.lags, base), members)
+        yield AdoptionCohort(label, clock, start, base, min(rules.lags, base), members)
 
 
 def _of_cohort(
-    panel: Panel, cohort: Cohort, observed: Array, members: Array, untreated_until: Array
+    panel: Panel,
+    cohort: AdoptionCohort,
+    observed: Array,
+    members: Array,
+    untreated_until: Array,
 ) -> tuple[list[Comparison], list[int]]:
     """Group a cohort's periods by the units that they compare. Also list those with none."""
     found: dict[bytes, Comparison] = {}
     empty = []
     for period in range(observed.shape[1]):
-        if cohort.base - cohort.lags <= period <= cohort.base:
+        if cohort.base_period - cohort.lags <= period <= cohort.base_period:
             continue
-        controls = (untreated_until > max(period, cohort.base)) & observed[:, period]
+        controls = (untreated_until > max(period, cohort.base_period)) & observed[:, period]
         treated = members & observed[:, period]
         key = np.packbits(controls | treated).tobytes()
         if key in found:

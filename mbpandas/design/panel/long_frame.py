@@ -21,7 +21,7 @@ from mbpandas.design.formulas.terms import read_right, split
 from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
-from mbpandas.design.panel.adoption import Cells, read_adoption
+from mbpandas.design.panel.adoption import PanelGrid, read_adoption
 from mbpandas.design.panel.periods import read_periods
 from mbpandas.design.roles import Roles, one_column
 from mbpandas.errors import BalancingError, check_choice, counted, listing
@@ -33,10 +33,10 @@ from mbpandas.utils.sample import Array
 class Panel:
     """Tables of units by periods."""
 
-    cells: Cells
+    cells: PanelGrid
     outcome: Array  # (units, periods) NaN where it is not observed
     treated_at: Array  # (units,) as `Adoption.time`
-    base: Array  # (units,) sampling weights
+    sample_weight: Array  # (units,) sampling weights
     cluster: Array | None  # (units,) codes, if they are coarser than the units
     covariates: Design | None  # of the frame's rows
     places: Array | None  # (units, periods) each one's row in that design, or -1
@@ -149,7 +149,7 @@ def _values(frame: Frame, factor: Factor) -> tuple[Any, Array | slice]:
     return evaluate(factor, table).column, table.rows
 
 
-def _cells(frame: Frame, unit: Hashable, time: Hashable) -> tuple[Cells, list[str]]:
+def _cells(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
     series, notes = frame.series(unit), []
     if series.dtype.kind in "iuf":  # There are too many to clean one by one, and no need.
         codes, levels = pd.factorize(series, sort=True)
@@ -160,7 +160,7 @@ def _cells(frame: Frame, unit: Hashable, time: Hashable) -> tuple[Cells, list[st
     periods, places = read_periods(str(time), plain(str(time), frame.series(time)))
     check_size("The table of units by periods", len(periods.line), len(levels))
     known = (codes >= 0) & (places >= 0)
-    cells = Cells(
+    cells = PanelGrid(
         pd.Index(levels).rename(str(unit)), periods, np.where(known, codes, -1), places
     )
     if lost := int(frame.data[~known].notna().any(axis=1).sum()) if not known.all() else 0:

@@ -28,7 +28,7 @@ def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]
     stratum = np.repeat(np.tile(np.arange(len(comparisons)), 2), sizes)
     bases, lags = (
         np.array([getattr(own.cohort, name) for own in comparisons])
-        for name in ("base", "lags")
+        for name in ("base_period", "lags")
     )
     source = panel.covariates
     names = [*(source.names if source else ())]
@@ -43,7 +43,7 @@ def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]
     for lag in range(1, lags.max() + 1):
         earlier = period - lag * (lags >= lag)[stratum]
         basis[:, width + lag - 1] = panel.outcome[units, earlier] - panel.outcome[units, period]
-    base, split = panel.base[units], sum(sizes[: len(comparisons)])
+    base, split = panel.sample_weight[units], sum(sizes[: len(comparisons)])
     titles = _titles(panel, comparisons)
     sample = Sample(
         basis,
@@ -72,7 +72,7 @@ def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]
 
 def unit_clusters(panel: Panel, used: Array) -> Array:
     """Number from 0 the clusters of the units in use. Other units get 0, and no influence."""
-    codes = np.arange(len(panel.base)) if panel.cluster is None else panel.cluster
+    codes = np.arange(len(panel.sample_weight)) if panel.cluster is None else panel.cluster
     codes = np.nan_to_num(codes).astype(np.intp)
     kept = np.bincount(codes[used], minlength=codes.max() + 1) > 0
     return np.where(kept, np.cumsum(kept) - 1, 0)[codes]

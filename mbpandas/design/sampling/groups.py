@@ -94,7 +94,7 @@ def with_groups(
 def _in_target(external: ExternalTarget, shared: Array, table: RowTable) -> Array:
     """Return the weight that each of the sample's rows has in a target from the same frame."""
     weights = np.zeros(len(table.index))
-    weights[shared] = external.base
+    weights[shared] = external.sample_weight
     return weights[table.rows]
 
 

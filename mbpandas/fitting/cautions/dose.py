@@ -70,7 +70,9 @@ def omitted_from_dose(study: DoseStudy) -> Caution | None:
     order, below = np.argsort(distance > 0, kind="stable"), np.count_nonzero(distance <= 0)
     arms, own = arm_slices([below, len(order) - below]), design.sample
     basis = take_rows(own.basis[:, : fit.width], order)
-    sample = Sample(basis, arms, ("", ""), own.base[order], cluster=pick(own.cluster, order))
+    sample = Sample(
+        basis, arms, ("", ""), own.sample_weight[order], cluster=pick(own.cluster, order)
+    )
     halves = replace(
         design,
         sample=sample,

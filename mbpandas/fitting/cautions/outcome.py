@@ -190,9 +190,10 @@ def poor_learner(fit: Fit) -> Caution | None:
     left, sample = outcome_residuals(fit.weighting, fit.outcome), fit.design.sample
     arms = [(arm, sample.arms[arm]) for arm in fit.weighting.plain.reweighted]
     error = sum(
-        sample.base[rows] @ (left[rows] - found.own[rows, arm]) ** 2 for arm, rows in arms
+        sample.sample_weight[rows] @ (left[rows] - found.own[rows, arm]) ** 2
+        for arm, rows in arms
     )
-    without = sum(sample.base[rows] @ left[rows] ** 2 for _, rows in arms)
+    without = sum(sample.sample_weight[rows] @ left[rows] ** 2 for _, rows in arms)
     if not error > POOR_LEARNER * without > 0:
         return None
     return caution(

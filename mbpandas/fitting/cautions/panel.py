@@ -11,7 +11,7 @@ from mbpandas.errors import listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.panel.study import Study
+from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.inference.panel.averages import CellAverages
@@ -25,7 +25,7 @@ BORROWED = 0.2
 
 
 def pretrends(
-    study: Study, placebos: Callable[[], Estimates], drift: Callable[[], Estimates]
+    study: PanelStudy, placebos: Callable[[], Estimates], drift: Callable[[], Estimates]
 ) -> Caution | None:
     """Point out cohorts that moved apart from their comparison units before treatment."""
     if not study.before.any():
@@ -34,7 +34,7 @@ def pretrends(
     joint = study.memo.once("pretest", partial(joint_pvalue, found))
     if not (steady < DRIFT or joint < ANY_PATTERN):
         return None
-    j, most = int(np.nanargmin(found.pvalues())), min(own.base for own in study.cohorts)
+    j, most = int(np.nanargmin(found.pvalues())), min(own.base_period for own in study.cohorts)
     remedy = "Add covariates that explain the trends"
     if study.rules.lags < most:
         remedy += f", or balance the earlier outcomes with lags={most}"
@@ -48,7 +48,9 @@ def pretrends(
     )
 
 
-def lone_cohorts(study: Study, averages: CellAverages, analysis: Analysis) -> Caution | None:
+def lone_cohorts(
+    study: PanelStudy, averages: CellAverages, analysis: Analysis
+) -> Caution | None:
     """Point out cohorts of one unit or cluster, whose own noise cannot be seen."""
     cells = study.cells
     involved = (np.abs(analysis.matrix) @ averages.masks > 0).any(axis=0)
@@ -75,7 +77,7 @@ def lone_cohorts(study: Study, averages: CellAverages, analysis: Analysis) -> Ca
     )
 
 
-def omitted_from_trends(study: Study) -> Caution | None:
+def omitted_from_trends(study: PanelStudy) -> Caution | None:
     """Check the formula against the changes in the outcome after treatment."""
     if not study.fit.design.variables:
         return None

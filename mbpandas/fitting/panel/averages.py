@@ -13,7 +13,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.panel import lone_cohorts, omitted_from_trends, pretrends
-from mbpandas.fitting.panel.study import Study
+from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.panel.averages import CellAverages
 from mbpandas.inference.variance.covariance import Statistic
@@ -46,7 +46,7 @@ class Breakdown:
 
 
 def _analysis(
-    study: Study, title: str, masks: Array, labels: pd.Index | None = None
+    study: PanelStudy, title: str, masks: Array, labels: pd.Index | None = None
 ) -> PanelAnalysis:
     rules, roles = study.rules, study.fit.design.roles
     facts = {
@@ -74,7 +74,7 @@ def _analysis(
     )
 
 
-def _notes(study: Study) -> tuple[str, ...]:
+def _notes(study: PanelStudy) -> tuple[str, ...]:
     notes = [*study.fit.design.notes]
     if lags := max(cohort.lags for cohort in study.cohorts):
         notes.append(
@@ -86,7 +86,7 @@ def _notes(study: Study) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _checked(study: Study, analysis: PanelAnalysis) -> Analysis:
+def _checked(study: PanelStudy, analysis: PanelAnalysis) -> Analysis:
     known = analysis.with_checks()
     return known.with_checks(
         partial(pretrends, study, partial(placebos, study), partial(_drift, study)),
@@ -96,7 +96,7 @@ def _checked(study: Study, analysis: PanelAnalysis) -> Analysis:
     )
 
 
-def overall(study: Study) -> Analysis:
+def overall(study: PanelStudy) -> Analysis:
     """Return the mean of all treated cells."""
     return _checked(study, _analysis(study, "Difference-in-differences", study.after[None]))
 
@@ -106,7 +106,7 @@ def _by(keys: Array, among: Array) -> tuple[Array, Array]:
     return levels, (keys == levels[:, None]) & among
 
 
-def _breakdown(study: Study, analysis: PanelAnalysis, row: Array, how: str) -> Breakdown:
+def _breakdown(study: PanelStudy, analysis: PanelAnalysis, row: Array, how: str) -> Breakdown:
     mean = replace(
         analysis,
         title=f"{analysis.title}: {how}",
@@ -136,7 +136,7 @@ def _in_window(times: Array, window: Any) -> Array:
     return inside
 
 
-def event_study(study: Study, window: Any = None) -> Breakdown:
+def event_study(study: PanelStudy, window: Any = None) -> Breakdown:
     """Average by the time since first treatment. Overall, each such time counts equally."""
     times, masks = _by(study.event_time, _in_window(study.event_time, window))
     analysis = _analysis(study, "Event study", masks, pd.Index(times, name="event_time"))
@@ -150,7 +150,7 @@ def event_study(study: Study, window: Any = None) -> Breakdown:
     )
 
 
-def by_cohort(study: Study) -> Breakdown:
+def by_cohort(study: PanelStudy) -> Breakdown:
     """Average each cohort's treated cells. Overall, each treated unit counts equally."""
     masks = _by(study.cohort, study.after)[1]
     masks = np.vstack([masks, (1 / masks.sum(axis=1)) @ masks])
@@ -159,7 +159,7 @@ def by_cohort(study: Study) -> Breakdown:
     return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean over the treated units")
 
 
-def by_period(study: Study) -> Breakdown:
+def by_period(study: PanelStudy) -> Breakdown:
     """Average each period's treated cells. Overall, each period counts equally."""
     periods, masks = _by(study.period, study.after)
     analysis = _analysis(study, "Effects by period", masks, study.periods.labels[periods])
@@ -168,7 +168,7 @@ def by_period(study: Study) -> Breakdown:
     )
 
 
-def cells(study: Study) -> Breakdown:
+def cells(study: PanelStudy) -> Breakdown:
     """Return every cell, and the mean of the treated ones."""
     order = np.lexsort((study.period, study.cohort))
     cohorts = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
@@ -180,7 +180,7 @@ def cells(study: Study) -> Breakdown:
     return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean after treatment")
 
 
-def placebos(study: Study) -> Estimates:
+def placebos(study: PanelStudy) -> Estimates:
     """Return the event study of the cells that test parallel trends."""
     if not study.before.any():
         fewer = ", or balance fewer lags" * bool(study.rules.lags)
@@ -193,9 +193,11 @@ def placebos(study: Study) -> Estimates:
     )
 
 
-def _drift(study: Study) -> Estimates:
+def _drift(study: PanelStudy) -> Estimates:
     """Return the mean of those cells, each weighted by its distance from the base period."""
     clock = study.periods.clock
-    distances = clock[[own.base for own in study.cohorts]][study.cohort] - clock[study.period]
+    distances = (
+        clock[[own.base_period for own in study.cohorts]][study.cohort] - clock[study.period]
+    )
     masks = (distances * study.before)[None]
     return study.memo.once("drift", lambda: _analysis(study, "", masks).estimates)

@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.panel.comparisons import Cohort, Comparison, Rules, find_comparisons
+from mbpandas.design.panel.comparisons import (
+    AdoptionCohort,
+    Comparison,
+    Rules,
+    find_comparisons,
+)
 from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.panel.periods import Periods, whole_numbers
 from mbpandas.design.panel.stacked import stacked_design, unit_clusters
 from mbpandas.errors import BalancingError, check_choice, check_flag
 from mbpandas.fitting.fit import ArmSize, Fit, fit_design
-from mbpandas.inference.panel.cells import Block, Cells
+from mbpandas.inference.panel.cells import ComparisonCells, GroupTimeEffects
 from mbpandas.utils.memo import Memo, cached_property
 from mbpandas.utils.sample import Array, Sample
 
@@ -51,7 +56,7 @@ class PanelFit(Fit):
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class PanelStudy:
     """A difference-in-differences analysis."""
 
     fit: PanelFit
@@ -59,11 +64,11 @@ class Study:
     units: pd.Index
     periods: Periods
     comparisons: list[Comparison]
-    cells: Cells
+    cells: GroupTimeEffects
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @cached_property
-    def cohorts(self) -> list[Cohort]:
+    def cohorts(self) -> list[AdoptionCohort]:
         return list(dict.fromkeys(own.cohort for own in self.comparisons))
 
     @cached_property
@@ -92,7 +97,7 @@ class Study:
     @property
     def before(self) -> Array:
         """Marks those that test parallel trends: before the base period, and not balanced."""
-        return self.period < self._of_cohort("base")
+        return self.period < self._of_cohort("base_period")
 
     @property
     def unit_count(self) -> int:
@@ -117,7 +122,7 @@ class Study:
 
 def fit_study(
     panel: Panel, rules: Rules, *, augment: Any, method: Any, **options: Any
-) -> Study:
+) -> PanelStudy:
     """Find the comparisons, and balance each."""
     augment, method = check_flag("augment", augment), check_choice("method", method, METHODS)
     comparisons, notes = find_comparisons(panel, rules)
@@ -134,19 +139,21 @@ def fit_study(
     )
     ends, blocks = [0, *accumulate(len(own.periods) for own in comparisons)], []
     for j, own in enumerate(comparisons):
-        units, base = own.units, own.cohort.base
+        units, base = own.units, own.cohort.base_period
         changes = np.array([panel.outcome[:, period].take(units) for period in own.periods])
         changes -= panel.outcome[:, base].take(units)
-        blocks.append(Block(cohorts.index(own.cohort), slice(*ends[j : j + 2]), units, changes))
+        blocks.append(
+            ComparisonCells(cohorts.index(own.cohort), slice(*ends[j : j + 2]), units, changes)
+        )
         for period in *own.periods, *range(base - own.cohort.lags, base + 1):
             used[:, period][units] = True
     clusters = None if panel.cluster is None else unit_clusters(panel, design.rows)
-    size = len(panel.base)
+    size = len(panel.sample_weight)
     units_sample = Sample(
         np.empty((size, 0)),
         (slice(0, size),),
         ("the units",),
-        np.nan_to_num(panel.base),
+        np.nan_to_num(panel.sample_weight),
         cluster=clusters,
     )
     fit = PanelFit(
@@ -157,11 +164,11 @@ def fit_study(
         cohorts={own.label: _strata_of(own, comparisons) for own in cohorts},
         has_columns=has_columns,
     )
-    cells = Cells(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
-    return Study(fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells)
+    cells = GroupTimeEffects(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
+    return PanelStudy(fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells)
 
 
-def _strata_of(cohort: Cohort, comparisons: list[Comparison]) -> list[int]:
+def _strata_of(cohort: AdoptionCohort, comparisons: list[Comparison]) -> list[int]:
     def first_treated(j: int) -> float:
         return min((t for t in comparisons[j].periods if t >= cohort.start), default=np.inf)
 

@@ -151,7 +151,7 @@ class Cohort:
     def model_weights(self) -> EpisodeWeights:
         """The episodes under the weights that a Cox model is fitted under."""
         weighting = self.fit.weighting
-        weights = analysis_weights(weighting, weighting.weights, weighting.plain.base)
+        weights = analysis_weights(weighting, weighting.weights, weighting.plain.sample_weight)
         return self.weights if weights is weighting.weights else self.episodes.weighted(weights)
 
     @cached_property

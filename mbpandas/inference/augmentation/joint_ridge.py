@@ -78,7 +78,7 @@ class JointRidge:
 
 def fit_joint_ridge(problem: Problem, outcome: Array, groups: Array) -> JointRidge:
     """Fit the model under the sampling weights. ``groups`` has each column's `Group`."""
-    count, base = len(problem.arms), problem.base
+    count, base = len(problem.arms), problem.sample_weight
     worth = base * (base.sum() / (base @ base))
     masses, shares = [worth[rows] for rows in problem.arms], map(problem.shares, range(count))
     centred, responses = [], []

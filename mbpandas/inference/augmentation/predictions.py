@@ -80,7 +80,7 @@ def prediction_bias(
     residuals, target = predicted(plain, solution, response, predictions)
     for arm in plain.reweighted:
         own = solution[arm].weights @ (y - residuals)[plain.arms[arm]]
-        bias[arm] = own - np.average(target[:, arm], weights=plain.target_base)
+        bias[arm] = own - np.average(target[:, arm], weights=plain.target_weight)
         if not response.risk:  # The learner has left what is linear in the basis.
             bias[arm] += remaining_bias(
                 InMemoryArm(plain, arm, residuals, solution[arm]), False
@@ -88,9 +88,9 @@ def prediction_bias(
     return bias
 
 
-def with_predictions(found: Influence, predictions: Array, target_base: Array) -> Influence:
+def with_predictions(found: Influence, predictions: Array, target_weight: Array) -> Influence:
     """Turn the influence on an arm's mean residual into that on its augmented mean."""
-    mean = float(np.average(predictions, weights=target_base))
+    mean = float(np.average(predictions, weights=target_weight))
     return replace(found, mean=found.mean + mean, predicted=predictions - mean)
 
 

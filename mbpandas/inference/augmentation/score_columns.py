@@ -24,7 +24,7 @@ def search_predictions(weighting: Weighting, picked: Array, unbalanced: Array) -
     ``picked`` marks the basis columns that predict the outcome. ``unbalanced`` holds the terms
     that predict only the treatment, on the sample's rows and then on a target frame's.
     """
-    plain, size = weighting.plain, len(weighting.plain.base)
+    plain, size = weighting.plain, len(weighting.plain.sample_weight)
     centred = unbalanced - unbalanced[:size].mean(axis=0)
     terms = centred / np.maximum(centred[:size].std(axis=0), 1e-300)
     groups = np.where(picked, Group.PREDICTS_OUTCOME, Group.OTHER)
@@ -56,7 +56,7 @@ def with_columns(plain: Problem, predictions: Predictions) -> Problem:
 
 def _score_columns(problem: Problem, arm: int, groups: Array) -> tuple[Array, Array]:
     """Return an arm's log odds and Gaussian bumps along it, for the sample and the target."""
-    member, base = np.zeros(len(problem.base)), problem.base
+    member, base = np.zeros(len(problem.sample_weight)), problem.sample_weight
     member[problem.arms[arm]] = 1.0
     line = logistic_line(
         problem.all_points(), base * base.sum() / (base @ base), member, groups

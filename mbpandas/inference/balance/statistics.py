@@ -86,15 +86,15 @@ def describe(
         (slice(None),),
         target_weights(sample, focal),
     )
-    weightings = [sample.base] if weights is None else [sample.base, weights]
+    weightings = [sample.sample_weight] if weights is None else [sample.sample_weight, weights]
     stages = [moments(values, sample.arms, each, binary) for each in weightings]
-    everyone = moments(values, whole, sample.base, binary)
+    everyone = moments(values, whole, sample.sample_weight, binary)
     target_values = values if external is None else external.basis if extra is None else None
     target = Moments(*np.full((2, 1, values.shape[1]), np.nan))
     if target_values is not None:
         target = (
             everyone
-            if target_share is sample.base
+            if target_share is sample.sample_weight
             else moments(target_values, whole, target_share, binary)
         )
     if external is not None and external.means_only:

@@ -77,19 +77,21 @@ def draw(
     """
     pooled = weighting.plain
     cells, target_cells = _cells(weighting)
-    rows, inside = len(pooled.base), pooled.external is None
+    rows, inside = len(pooled.sample_weight), pooled.external is None
     own = partial(_counts, rng, plan.kind, rows, plan.clusters)
     own = partial(_rescaled, rng, plan.survey) if plan.survey else own
     if plan.shared_target:
-        below = [rows + np.arange(len(pooled.target_base))[cell] for cell in target_cells]
+        below = [rows + np.arange(len(pooled.target_weight))[cell] for cell in target_cells]
         counts = _draw_nonempty(own, size, [*cells, *below])
         return counts[:, :rows], counts[:, rows:]
     counts = _draw_nonempty(own, size, cells + target_cells * inside)
     if inside:
         return counts, counts
     if plan.exact_target:
-        return counts, np.ones((size, len(pooled.target_base)))
-    for_target = partial(_counts, rng, plan.kind, len(pooled.target_base), plan.target_clusters)
+        return counts, np.ones((size, len(pooled.target_weight)))
+    for_target = partial(
+        _counts, rng, plan.kind, len(pooled.target_weight), plan.target_clusters
+    )
     return counts, _draw_nonempty(for_target, size, target_cells)
 
 
@@ -122,8 +124,8 @@ def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:
     for part in weighting.parts:
         problem, rows, target_rows = part.weighting.plain, part.rows, part.target_rows
         cells += [arm if isinstance(rows, slice) else rows[arm] for arm in problem.arms]
-        if problem.focal is None and problem.target_base is not problem.base:
-            members = np.flatnonzero(problem.target_base)
+        if problem.focal is None and problem.target_weight is not problem.sample_weight:
+            members = np.flatnonzero(problem.target_weight)
             whole = isinstance(target_rows, slice)
             target_cells.append(members if whole else np.asarray(target_rows)[members])
     return cells, target_cells

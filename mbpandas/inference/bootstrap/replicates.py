@@ -76,7 +76,7 @@ def replicate_means(
 def _batch_size(weighting: Weighting) -> int:
     pooled, parts = weighting.plain, weighting.parts
     columns = max(len(part.weighting.problem.scale) for part in parts)
-    widest = max(len(pooled.base), len(pooled.target_base))
+    widest = max(len(pooled.sample_weight), len(pooled.target_weight))
     if not any(_batches_suit(p.weighting) or _scores_suit(p.weighting) for p in parts):
         return min(max(BATCH_VALUES // widest, 1), SERIAL_BATCH)
     return min(max(BATCH_VALUES // max(widest, columns**2), 1), LARGEST_BATCH)
@@ -88,7 +88,7 @@ def _batches_suit(weighting: Weighting) -> bool:
     one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
     if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
         return False
-    if settings.min_ess or settings.max_weight or problem.prior is not None:
+    if settings.min_ess or settings.max_weight or problem.base_weight is not None:
         return False
     thetas = {arm: weighting.solution[arm].theta for arm in problem.reweighted}
     return all(
@@ -107,7 +107,7 @@ def _scores_suit(weighting: Weighting) -> bool:
 def _scored_together(weighting: Weighting, outcome: Array, counts: Array) -> Array:
     """Solve the replicates' propensity scores as one batch. Those left unsolved hold NaN."""
     problem = weighting.problem
-    bases = counts * problem.base
+    bases = counts * problem.sample_weight
     raw = bases * ipw.batch_weights(problem, weighting.settings.overlap, bases)
     arms = [
         (bases if a == problem.focal else raw)[:, rows] for a, rows in enumerate(problem.arms)
@@ -131,11 +131,13 @@ def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
     """Refit for each row of ``counts``, and evaluate any statistic of the weights."""
     estimator, pooled = cast(Estimator, job.response), job.weighting.plain
     width = len(
-        estimator.values(job.weighting.weights, pooled.target_base / pooled.target_base.sum())
+        estimator.values(
+            job.weighting.weights, pooled.target_weight / pooled.target_weight.sum()
+        )
     )
     found = np.full((len(counts), width), np.nan)
     for b, (drawn, target_share) in enumerate(
-        zip(counts, target_counts * pooled.target_base, strict=True)
+        zip(counts, target_counts * pooled.target_weight, strict=True)
     ):
         weights, target_share = np.zeros(len(drawn)), target_share / target_share.sum()
         with suppress(BalancingError):
@@ -147,7 +149,7 @@ def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
                 weights[np.arange(len(drawn))[part.rows][rows]] = (
                     target_share[part.target_rows].sum() * own
                 )
-            weights = analysis_weights(job.weighting, weights, drawn * pooled.base)
+            weights = analysis_weights(job.weighting, weights, drawn * pooled.sample_weight)
             found[b] = estimator.values(weights, target_share)
     return found
 
@@ -165,7 +167,7 @@ def _refit(
 
 def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     """Refit for each row of ``counts``, and return the means as (B, arms)."""
-    target_base = job.weighting.plain.target_base
+    target_weight = job.weighting.plain.target_weight
     weighted, masses = [], []
     for part in job.weighting.parts:
         weighting = part.weighting
@@ -181,7 +183,7 @@ def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
             means = _scored_together(weighting, response.values, drawn)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
             means[b] = refitted_means(weighting, [response], drawn[b], on_target[b])[0]
-        masses.append((on_target @ target_base[part.target_rows])[:, None])
+        masses.append((on_target @ target_weight[part.target_rows])[:, None])
         weighted.append(masses[-1] * means)
     return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
 
@@ -212,13 +214,13 @@ def _together(
 ) -> Array:
     """Solve the replicates as one batch. Those left unsolved hold NaN."""
     problem = weighting.problem
-    target = problem.target_points().dense() * problem.target_base[:, None]
-    shifts = target_counts @ target / (target_counts @ problem.target_base)[:, None]
-    rescale = len(problem.base) / (counts @ problem.base)
+    target = problem.target_points().dense() * problem.target_weight[:, None]
+    shifts = target_counts @ target / (target_counts @ problem.target_weight)[:, None]
+    rescale = len(problem.sample_weight) / (counts @ problem.sample_weight)
     means = np.empty((len(counts), len(problem.arms)))
     gaps = {}
     for arm, (rows, fitted) in enumerate(zip(problem.arms, weighting.solution, strict=True)):
-        bases = counts[:, rows] * problem.base[rows]
+        bases = counts[:, rows] * problem.sample_weight[rows]
         if fitted.theta is None:
             means[:, arm] = bases @ outcome[rows] / bases.sum(axis=1)
             continue

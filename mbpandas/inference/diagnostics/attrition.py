@@ -37,7 +37,7 @@ def attrition_bias(
     ``members`` marks those that belong to the estimand's population.
     """
     everyone = cast(ExternalTarget, sample.external)
-    meant, used = everyone.base * members, np.zeros(len(members))
+    meant, used = everyone.sample_weight * members, np.zeros(len(members))
     used[places] = meant[places]
     meant, used = meant / meant.sum(), used / used.sum()
     predicted, influence = np.zeros((2, len(sample.arms), len(members)))

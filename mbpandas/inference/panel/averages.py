@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbpandas.inference.panel.cells import Cells
+from mbpandas.inference.panel.cells import GroupTimeEffects
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.utils.sample import Array
 
@@ -15,7 +15,7 @@ from mbpandas.utils.sample import Array
 class CellAverages:
     """Each value is Σ m n ATT / Σ m n, over cells of size n."""
 
-    cells: Cells
+    cells: GroupTimeEffects
     masks: Array  # (values, cells) m
 
     def _shares(self, sizes: Array) -> Array:
@@ -34,7 +34,7 @@ class CellAverages:
         fixed = (cells.lone & (found.borrowed is not None)) | (cells.cov_type == "conditional")
         for j in np.flatnonzero(~fixed):
             units, slopes = cells.treated[j], by_size[:, cells.blocks[j].cells].sum(axis=1)
-            influence[:, units] += np.outer(slopes, cells.units.base[units])
+            influence[:, units] += np.outer(slopes, cells.units.sample_weight[units])
         return Statistic(
             values,
             influence,

@@ -22,7 +22,7 @@ from mbpandas.weighting.strata import Stratum, Weighting
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ComparisonCells:
     """The cells that share one comparison, which is a stratum of the weighting."""
 
     cohort: int
@@ -43,17 +43,17 @@ class Influences:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class GroupTimeEffects:
     """All cells of a panel."""
 
     weighting: Weighting
-    blocks: list[Block]
+    blocks: list[ComparisonCells]
     units: Sample  # a row for each unit, with its sampling weight and any coarser cluster
     augment: bool
     cov_type: str
 
     @property
-    def parts(self) -> list[tuple[Block, Stratum]]:
+    def parts(self) -> list[tuple[ComparisonCells, Stratum]]:
         return list(zip(self.blocks, self.weighting.strata, strict=True))
 
     def per_cell(self, values: ArrayLike) -> Array:
@@ -68,7 +68,7 @@ class Cells:
     @cached_property
     def sizes(self) -> Array:
         """Each cell's treated units, under their sampling weights."""
-        return self.per_cell([self.units.base[units].sum() for units in self.treated])
+        return self.per_cell([self.units.sample_weight[units].sum() for units in self.treated])
 
     @cached_property
     def lone(self) -> Array:
@@ -80,12 +80,12 @@ class Cells:
     def influences(self) -> Influences:
         count = self.blocks[-1].cells.stop
         values, bias = np.zeros((2, count))
-        terms, rough = np.zeros((count, len(self.units.base))), np.zeros((count, 2))
+        terms, rough = np.zeros((count, len(self.units.sample_weight))), np.zeros((count, 2))
         for block, part in self.parts:
             plain, codes = part.weighting.plain, pick(self.units.cluster, block.units)
             codes = None if codes is None else np.unique(codes, return_inverse=True)[1]
             sample = Sample(
-                plain.features, plain.arms, plain.arm_names, plain.base, cluster=codes
+                plain.features, plain.arms, plain.arm_names, plain.sample_weight, cluster=codes
             )
             for cell, change in enumerate(block.changes, block.cells.start):
                 response = Response(change, self.augment)
@@ -172,7 +172,7 @@ class Cells:
             responses = [Response(change, self.augment) for change in block.changes]
             means = refitted_means(part.weighting, responses, drawn, drawn)
             values.append(means[:, 1] - means[:, 0])
-            base = self.units.base[units]
+            base = self.units.sample_weight[units]
             sizes.append(base.sum() if lone else base @ drawn[-len(units) :])
         return np.concatenate(values), self.per_cell(sizes)
 

@@ -129,7 +129,7 @@ def covariance(
     if sample.crossed is None:
         return statistic, first
     clusters, crossed = sample.all_units()
-    cells, size = clusters.astype(np.int64) * len(crossed) + crossed, len(sample.base)
+    cells, size = clusters.astype(np.int64) * len(crossed) + crossed, len(sample.sample_weight)
     second, both = (
         under(sample.clustered_by(codes))[1]
         for codes in (crossed, numbered_like(cells[:size], cells))

@@ -120,15 +120,15 @@ def _arm_shares(weighting: Weighting, base: Array) -> Array:
 def linearized(estimator: Estimator, weighting: Weighting) -> Linearization:
     """Return an estimator's values at a fit's weights, and its derivatives in those."""
     plain, weights = weighting.plain, weighting.weights
-    target = plain.target_base / plain.target_base.sum()
-    found = estimator.linear(analysis_weights(weighting, weights, plain.base), target)
+    target = plain.target_weight / plain.target_weight.sum()
+    found = estimator.linear(analysis_weights(weighting, weights, plain.sample_weight), target)
     if METHODS[weighting.settings.method].adjusts:
         return found
-    slopes = found.slopes * _arm_shares(weighting, plain.base)
+    slopes = found.slopes * _arm_shares(weighting, plain.sample_weight)
     if slopes.ndim == 1:
         return replace(found, slopes=slopes)
     # The arms' shares are estimated too, and a row bears on that of its own arm.
-    by_share, shares = np.empty_like(slopes), plain.base / plain.base.sum()
+    by_share, shares = np.empty_like(slopes), plain.sample_weight / plain.sample_weight.sum()
     for rows in plain.arms:
         by_share[:, rows] = (found.slopes[:, rows] @ weights[rows])[:, None]
     return replace(

@@ -109,7 +109,7 @@ def shifts_in_target(
         clusters = clusters.in_target
     if clusters is None:
         return {}
-    shares = problem.target_base / problem.target_base.sum()
+    shares = problem.target_weight / problem.target_weight.sum()
     return target_shifts(changes, problem.target_points(), shares, clusters)
 
 

@@ -61,7 +61,7 @@ def estimate_means(
         if not (treated or conditional):
             given *= np.sqrt(_nonresponse(weighting, sample))
 
-    target_share = pooled.target_base / pooled.target_base.sum()
+    target_share = pooled.target_weight / pooled.target_weight.sum()
     on_target = np.zeros((arms, len(target_share)))
     if not (conditional or (sample.external is not None and sample.external.exact)):
         _fill_target_terms(on_target, weighting, found, means, target_share)
@@ -92,7 +92,7 @@ def _nonresponse(weighting: Weighting, sample: Sample) -> Array:
 
     In a census of one sample, that part alone has an error.
     """
-    own = np.asarray(sample.in_target) / weighting.plain.target_base.sum()
+    own = np.asarray(sample.in_target) / weighting.plain.target_weight.sum()
     return np.maximum(1 - own / np.maximum(weighting.weights, 1e-300), 0)
 
 
@@ -161,7 +161,7 @@ def _arms(
             # remove.
             linear = not (response.risk or weighting.imbalance.exact)
             found = influence(arm, Response(residuals, augment=linear))
-            known[arm] = with_predictions(found, target[:, arm], plain.target_base)
+            known[arm] = with_predictions(found, target[:, arm], plain.target_weight)
     return [known.get(arm) or influence(arm, response) for arm in range(len(solution))]
 
 
@@ -189,7 +189,7 @@ def _given_covariates(
         and found.rows == slice(None)
         and not weighting.settings.overlap
     ):
-        shares = problem.target_base / problem.target_base.sum()
+        shares = problem.target_weight / problem.target_weight.sum()
         return replace(
             found, direct=found.direct - shares * estimate.predict(problem.target_points())
         )
@@ -201,7 +201,10 @@ def _given_covariates(
 
 def _add_target_terms(terms: Array, problem: Problem, found: list[Influence]) -> None:
     """Add the influence of the target's rows, among them all of a focal arm's."""
-    target, shares = problem.target_points(), problem.target_base / problem.target_base.sum()
+    target, shares = (
+        problem.target_points(),
+        problem.target_weight / problem.target_weight.sum(),
+    )
     for block in target.blocks():  # All arms in one pass, and only where the target is.
         for arm, one in enumerate(found if shares[block].any() else ()):
             if one.predict is not None:

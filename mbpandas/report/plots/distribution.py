@@ -19,7 +19,9 @@ def plot_distribution(fit: Fit, title: str, columns: dict[str, Array], ax: Any) 
     values = next(iter(columns.values()))
     levels = _levels(title, columns) if is_binary(values) else {}
     width = 0.8 / (2 * len(sample.arms))
-    for stage, (name, weighting) in enumerate((("before", sample.base), ("after", weights))):
+    for stage, (name, weighting) in enumerate(
+        (("before", sample.sample_weight), ("after", weights))
+    ):
         for arm, (arm_title, rows) in enumerate(
             zip(arm_labels(design), sample.arms, strict=True)
         ):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.panel.study import Study
+from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import pointwise_alpha
 from mbpandas.report.plots import canvas
@@ -16,7 +16,7 @@ from mbpandas.utils.sample import Array
 
 
 def plot_effects(
-    study: Study, analysis: Analysis, estimates: Estimates, alpha: float, ax: Any
+    study: PanelStudy, analysis: Analysis, estimates: Estimates, alpha: float, ax: Any
 ) -> Any:
     """Draw each estimate with its own interval, and with the band that holds for all."""
     from matplotlib.ticker import MaxNLocator
@@ -46,7 +46,7 @@ def plot_effects(
     return canvas.finish(ax, title, side, handles if len(handles) > 1 else (), 4)
 
 
-def _series(study: Study, labels: pd.Index) -> tuple[Array, dict[str, Array], str]:
+def _series(study: PanelStudy, labels: pd.Index) -> tuple[Array, dict[str, Array], str]:
     """Return the estimates' places on the axis, their groups, and the axis' title."""
     time = canvas.shortened(study.periods.name)
     if labels.name == "event_time":
@@ -61,14 +61,14 @@ def _series(study: Study, labels: pd.Index) -> tuple[Array, dict[str, Array], st
     return x, {f"Cohort {own}": codes == j for j, own in enumerate(cohorts)}, time
 
 
-def _fixed_periods(study: Study, ax: Any, estimated: Array) -> list[Any]:
+def _fixed_periods(study: PanelStudy, ax: Any, estimated: Array) -> list[Any]:
     """Mark the event times that are no estimates: the base period, and those balanced."""
     clock, handles = study.periods.clock, []
-    base = {round(clock[own.base] - own.clock, 6) for own in study.cohorts}
+    base = {round(clock[own.base_period] - own.clock, 6) for own in study.cohorts}
     lags = {
         round(time - own.clock, 6)
         for own in study.cohorts
-        for time in clock[own.base - own.lags : own.base]
+        for time in clock[own.base_period - own.lags : own.base_period]
     }
     for label, marker, times in ("Base period", "o", base), ("Balanced", "x", lags - base):
         if shown := sorted(times - set(estimated)):

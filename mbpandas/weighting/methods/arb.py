@@ -19,5 +19,7 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Trade one arm's largest gap against its weights' variance."""
-    found = least_dispersed(problem, arm, 0.0, 1 / problem.base[problem.arms[arm]].sum())
+    found = least_dispersed(
+        problem, arm, 0.0, 1 / problem.sample_weight[problem.arms[arm]].sum()
+    )
     return replace(found, lasso=LassoModel(problem.shares(arm), MIXING))

@@ -29,12 +29,14 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     design = columns(problem.all_points())
     sign = np.where(treated, -1.0, 1.0)
     signed = design * sign[:, None]
-    linear = problem.base @ signed
-    point = solve(Dual(Points.of(signed), math.e * problem.base, LOSSES["entropy"], 0, linear))
+    linear = problem.sample_weight @ signed
+    point = solve(
+        Dual(Points.of(signed), math.e * problem.sample_weight, LOSSES["entropy"], 0, linear)
+    )
     if not converged(point):
         raise propensity.separated(settings)
     odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))  # of being in the other arm
-    score, curvature = -problem.base * sign * (1 + odds), problem.base * odds
+    score, curvature = -problem.sample_weight * sign * (1 + odds), problem.sample_weight * odds
     sensitivity = Propensity(
         design, score[None], curvature[None, None], (sign * odds / (1 + odds))[None]
     )

@@ -36,7 +36,9 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     lengths = [np.linalg.norm(points.take(b).dense(), axis=1) for b in points.blocks()]
     features = found.features[:, : -found.trend]
     left = 2 * np.concatenate(lengths) - np.einsum("ij,ij->i", features, features)
-    return replace(found, nugget=max(float(np.average(left, weights=problem.base)), 0.0))
+    return replace(
+        found, nugget=max(float(np.average(left, weights=problem.sample_weight)), 0.0)
+    )
 
 
 def _kernel(rows: Array, landmarks: Array) -> Array:
@@ -50,7 +52,7 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Bring one arm's distribution as near to the target's as it can come."""
-    base, ridge = problem.base[problem.arms[arm]], RIDGE + problem.nugget
+    base, ridge = problem.sample_weight[problem.arms[arm]], RIDGE + problem.nugget
     points = problem.points(arm).select(slice(-problem.trend))
     point = solve(_RidgedDual(points, base, LOSSES["quadratic"], ridge=ridge))
     weights = base * point.weights / point.mass

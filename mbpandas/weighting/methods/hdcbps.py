@@ -30,7 +30,7 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Balance one arm on the columns that predict its outcome: exactly, where that can be."""
-    points, base = problem.points(arm), problem.base[problem.arms[arm]]
+    points, base = problem.points(arm), problem.sample_weight[problem.arms[arm]]
     others, theirs = problem.other_target(arm)
     if not len(theirs):
         return ArmWeights(problem.own_target(arm))
@@ -54,7 +54,7 @@ def lasso_log_odds(
     problem: Problem, arm: int, others: Points, theirs: Array
 ) -> tuple[Array, bool]:
     """Return the slopes of a cross-validated logistic lasso, and whether it converged."""
-    points, base = problem.points(arm), problem.base[problem.arms[arm]]
+    points, base = problem.points(arm), problem.sample_weight[problem.arms[arm]]
     rows = np.vstack([with_intercept(points), with_intercept(others)])
     weights, other = np.append(base, theirs), np.arange(len(rows)) >= len(base)
 

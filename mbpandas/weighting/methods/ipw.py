@@ -28,7 +28,7 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated(settings)
-    scores, fitted, solved = _fit_multinomial(design, member, problem.base)
+    scores, fitted, solved = _fit_multinomial(design, member, problem.sample_weight)
     own = (scores * member).sum(axis=0)
     # If the fitted scores separate two arms perfectly, the log odds have no finite estimate.
     for a, b in zip(*np.triu_indices(count, 1), strict=True):
@@ -43,8 +43,10 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
         slopes = density / scores - member
     elif problem.focal is not None:
         slopes = np.eye(count)[problem.focal, :, None] - member
-    residuals = problem.base * (member - scores)[1:]
-    sensitivity = Propensity(design, residuals, _curvature(scores, problem.base), slopes[1:])
+    residuals = problem.sample_weight * (member - scores)[1:]
+    sensitivity = Propensity(
+        design, residuals, _curvature(scores, problem.sample_weight), slopes[1:]
+    )
     log_odds = partial(propensity.linear_log_odds, columns, fitted.reshape(count - 1, -1))
     return propensity.normalised(
         problem, density / own, sensitivity, solved, log_odds, settings.overlap
@@ -106,8 +108,10 @@ def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
     """
     design = propensity.logit_columns(problem)(problem.all_points())
     treated = propensity.treated_rows(problem)
-    shares = problem.base / problem.base.sum()
-    scores = _fit_multinomial(design, 1.0 * np.array([~treated, treated]), problem.base)[0]
+    shares = problem.sample_weight / problem.sample_weight.sum()
+    scores = _fit_multinomial(
+        design, 1.0 * np.array([~treated, treated]), problem.sample_weight
+    )[0]
     hessian = propensity.information(design, _curvature(scores, shares))
     inverse = np.tile(np.linalg.pinv(hessian, hermitian=True), (len(bases), 1, 1))
     slopes = np.tile(shares * np.log(scores[1] / scores[0]) @ design, (len(bases), 1))

@@ -22,7 +22,7 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     external = None
     if problem.external is not None:
         external = _features(replace(points, values=problem.external), landmarks, bandwidth)
-    root = diagonal_root(*arm_moments(features, problem.arms, problem.base))
+    root = diagonal_root(*arm_moments(features, problem.arms, problem.sample_weight))
     return problem.with_features(features, external, root)
 
 

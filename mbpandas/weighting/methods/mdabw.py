@@ -55,7 +55,7 @@ def least_dispersed(
             loss,
             theta,
             point.theta[0],
-            1 / (problem.base[problem.arms[arm]].sum() * point.mass),
+            1 / (problem.sample_weight[problem.arms[arm]].sum() * point.mass),
         ),
     )
 

@@ -24,7 +24,7 @@ from mbpandas.weighting.solver.losses import LOSSES, MAX_EXPONENT, tilted_ratio
 
 def logit_columns(problem: Problem) -> Callable[[Points], Array]:
     """Return the map from rows to an intercept and orthonormal columns that span the basis."""
-    shares = problem.base / problem.base.sum()
+    shares = problem.sample_weight / problem.sample_weight.sum()
     centred = problem.all_points().centred(shares)
     eigenvalues, axes = centred.spectrum(shares)
     return partial(_projected, centred.center, centred.scale, axes / np.sqrt(eigenvalues))
@@ -37,7 +37,7 @@ def _projected(center: Array, scale: Array, axes: Array, points: Points) -> Arra
 
 def treated_rows(problem: Problem) -> Array:
     """Mark the rows of the second of two arms."""
-    return np.arange(len(problem.base)) >= problem.arms[1].start
+    return np.arange(len(problem.sample_weight)) >= problem.arms[1].start
 
 
 def information(design: Array, curvature: Array) -> Array:
@@ -77,7 +77,7 @@ def normalised(
         if arm == problem.focal:
             solution.append(ArmWeights(problem.shares(arm)))
         else:
-            raw = problem.base[rows] * weights[rows]
+            raw = problem.sample_weight[rows] * weights[rows]
             ratio = partial(
                 _inverse_score, log_odds, arm, problem.focal, overlap, 1 / raw.sum()
             )
@@ -118,7 +118,7 @@ def from_odds(problem: Problem, arm: int, theta: Array, balanced: Array) -> ArmW
 
     The slopes of the ``balanced`` columns were chosen to fix those columns' gaps.
     """
-    base, own = problem.base[problem.arms[arm]], problem.own_target(arm)
+    base, own = problem.sample_weight[problem.arms[arm]], problem.own_target(arm)
     scores = problem.points(arm).scores(theta)
     odds = base * np.exp(scores - scores.max())
     factor, floors = (1 - own.sum()) / odds.sum(), own / base

@@ -31,7 +31,7 @@ def weigh_arm(
     if not len(theirs):
         return ArmWeights(problem.own_target(arm))
     own, rest = with_intercept(points), with_intercept(others)
-    mass = theirs.sum() / problem.target_base.sum()
+    mass = theirs.sum() / problem.target_weight.sum()
 
     def dual_on(masks: list[Array]) -> Dual:
         base, goal = shares[masks[0]], theirs * masks[1]

@@ -36,7 +36,9 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     values = landmarks / np.where(points.scale > 0, points.scale, 1) + points.center
     found = nystrom(problem, unit, replace(unit, values=values).dense(), sobolev)
     own = Points.of(found.features)
-    eigenvalues, axes = positive_spectrum(own.gram(problem.base / problem.base.sum()))
+    eigenvalues, axes = positive_spectrum(
+        own.gram(problem.sample_weight / problem.sample_weight.sum())
+    )
     most = settings.n_landmarks or LANDMARKS
     roots, axes = np.sqrt(eigenvalues[::-1][:most]), axes[:, ::-1][:, :most]
     external = None if found.external is None else found.external @ (axes / roots)
@@ -76,7 +78,7 @@ def solve_at(
     """Return an arm's normalised weights at one λ₁, and the dual's solution."""
     rows, penalties = problem.arms[arm], smoothness / problem.scale**2
     shares, functions = (
-        problem.base[rows] / problem.base.sum(),
+        problem.sample_weight[rows] / problem.sample_weight.sum(),
         Points.of(problem.features[rows]),
     )
     floors, shifted = problem.own_target(arm) / shares, penalties - penalties.min()

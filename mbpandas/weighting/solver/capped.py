@@ -15,7 +15,14 @@ import numpy as np
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.elimination import Curvature, eliminated
-from mbpandas.weighting.solver.dual import Dual, Hessian, Iterate, bent, norm, sampled_gram
+from mbpandas.weighting.solver.dual import (
+    Dual,
+    Hessian,
+    Iterate,
+    add_penalty_hessian,
+    norm,
+    sampled_gram,
+)
 from mbpandas.weighting.solver.losses import MAX_EXPONENT
 
 
@@ -72,7 +79,9 @@ class CappedDual(Dual):
             gap *= math.sqrt(point.mass / free)
             return Curvature(scatter, free, gap, self.radius / length, point.theta / length)
         hessian = sampled_gram(self.points.centred(curvature / free), curvature, sample_size)
-        return bent(hessian + point.mass * gap * gap[:, None], point.theta, self.radius)
+        return add_penalty_hessian(
+            hessian + point.mass * gap * gap[:, None], point.theta, self.radius
+        )
 
 
 def _water_level(scores: Array, caps: Array) -> float:

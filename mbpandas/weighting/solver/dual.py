@@ -50,7 +50,7 @@ class Iterate:
         return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
 
     @property
-    def refutes(self) -> bool:
+    def proves_infeasible(self) -> bool:
         """Whether θ separates the target from all rows, proving exact balance infeasible."""
         return self.radius == 0 and self.top_score < -1e-6 * (1 + norm(self.theta))
 
@@ -151,10 +151,12 @@ class Dual:
             scatter = eliminated(self.points, curvature / mass)
             gap = (scatter.centred.center - self.points.center) * self.points.scale
             return Curvature(scatter, mass, gap, self.radius / length, point.theta / length)
-        return bent(sampled_gram(self.points, curvature, sample_size), point.theta, self.radius)
+        return add_penalty_hessian(
+            sampled_gram(self.points, curvature, sample_size), point.theta, self.radius
+        )
 
 
-def bent(hessian: Array, theta: Array, radius: float) -> Array:
+def add_penalty_hessian(hessian: Array, theta: Array, radius: float) -> Array:
     """Add the Hessian of the penalty radius ‖θ‖, in place."""
     if radius and (length := norm(theta)):
         unit, penalty_curvature = theta / length, radius / length

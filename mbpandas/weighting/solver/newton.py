@@ -46,7 +46,7 @@ def solve(dual: Objective, start: Array | None = None) -> Iterate:
             warm = dual.at(start)
             if warm.value < dual.idle_value:
                 solution = descend(dual, warm)
-                if converged(solution) or solution.refutes:
+                if converged(solution) or solution.proves_infeasible:
                     return solution
         origin = dual.at(np.zeros(columns))
         if norm(origin.gradient) <= dual.radius + TOLERANCE * origin.mass:
@@ -78,7 +78,7 @@ def descend(dual: Objective, point: Iterate) -> Iterate:
 
 
 def _finished(point: Iterate) -> bool:
-    return point.error <= TOLERANCE or point.refutes
+    return point.error <= TOLERANCE or point.proves_infeasible
 
 
 def _quasi_newton(dual: Objective, point: Iterate) -> Iterate:
