@@ -11,7 +11,7 @@ from mbpandas.design.arguments import TREATMENT_ARGUMENTS
 from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.design.sampling.given_weights import given_weights, shared_by_copies
+from mbpandas.design.sampling.weights import given_weights, shared_by_copies
 from mbpandas.errors import BalancingError, allowing_underflow, check_flag, check_keywords
 from mbpandas.fitting.options import focal_arm, with_overlap_target
 from mbpandas.model import (

@@ -11,7 +11,7 @@ import pandas as pd
 from mbpandas.dask.coordinates import Coordinates
 from mbpandas.dask.passes import Sums
 from mbpandas.dask.weights import WeightedFrame
-from mbpandas.inference.balance.statistics import Description, Moments, binary_columns
+from mbpandas.inference.balance import Description, Moments, binary_columns
 from mbpandas.utils.sample import Array
 
 # The distribution functions are compared at this many quantiles of the sample.

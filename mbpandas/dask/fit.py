@@ -31,8 +31,8 @@ from mbpandas.errors import DataWarning, warn
 from mbpandas.fitting.fit import ArmSize, Fit
 from mbpandas.fitting.options import check_options
 from mbpandas.inference.augmentation.correction import remaining_bias
-from mbpandas.inference.balance.statistics import Description
-from mbpandas.inference.diagnostics.exact_fit import determining_columns
+from mbpandas.inference.balance import Description
+from mbpandas.inference.diagnostics import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.default_interval import estimate_arm, given_covariates
 from mbpandas.search.formula_check import FormulaCheck

@@ -29,10 +29,9 @@ from mbpandas.design.missing.rows import AS_LEVELS, MISSING, DroppedRows, RowTab
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.recipe import recipe_of
 from mbpandas.design.roles import Roles, one_column, resolve
-from mbpandas.design.sampling.frequency_weights import repeat_rows
-from mbpandas.design.sampling.given_weights import base_weights
 from mbpandas.design.sampling.groups import group_notes, with_groups
 from mbpandas.design.sampling.survey import LONELY_PSU, is_number, read_survey
+from mbpandas.design.sampling.weights import base_weights, repeat_rows
 from mbpandas.design.targets.published_table import with_published
 from mbpandas.design.targets.target import (
     Target,

@@ -26,15 +26,14 @@ from mbpandas.fitting.options import (
 from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.fitting.quantiles import with_bounds_settled
 from mbpandas.inference.augmentation.score_columns import search_predictions
-from mbpandas.inference.balance.statistics import Description, describe
-from mbpandas.inference.diagnostics.exact_fit import determining_columns
+from mbpandas.inference.balance import Description, describe
+from mbpandas.inference.diagnostics import determining_columns
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.response import Predictions, Response
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.means import estimate_bias, estimate_means
-from mbpandas.search.easing import relax_delta
 from mbpandas.search.formula_check import FormulaCheck, check_formula
-from mbpandas.search.term_search import searched
+from mbpandas.search.term_search import relax_delta, searched
 from mbpandas.utils.memo import Memo, cached_property
 from mbpandas.utils.parallel import counting_steps
 from mbpandas.utils.sample import Array, Matrix, Sample, is_binary

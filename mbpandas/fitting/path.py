@@ -16,14 +16,17 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.means import estimate_bias
 from mbpandas.utils.memo import cached_property
-from mbpandas.weighting.delta_grid import usual_grid
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.problem import Solution
+from mbpandas.weighting.methods.mb import arm_dual, idle_radius
+from mbpandas.weighting.problem import DEFAULT_DELTA, Solution
 from mbpandas.weighting.strata import Weighting, fit_weights, refit_weights
 
 # To save time on at least this many rows, the last sampling variance that was computed is
 # reused if no weight has changed by more than this fraction.
 REUSE_MIN_ROWS, REUSE_RTOL = 100_000, 0.005
+
+# The weights change most in this many powers of ten at the top, so the grid is finer there.
+DENSE_DECADES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,3 +114,17 @@ def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
         cov=known.cov - dof.parts[-1] + parts[-1],
         dof=replace(dof, parts=parts),
     )
+
+
+def usual_grid(weighting: Weighting) -> list[float]:
+    """Return δ in decreasing order: two values per power of ten at first, then one."""
+    radius = math.sqrt(DEFAULT_DELTA)
+    for part in weighting.parts:
+        own = part.weighting
+        for arm in own.problem.reweighted:
+            dual = arm_dual(own.problem, arm, own.settings, own.solution[arm].selected)
+            radius = max(radius, idle_radius(dual))
+    top, bottom = math.ceil(2 * math.log10(radius)), round(math.log10(DEFAULT_DELTA))
+    grid = [float(f"1e{power}") for power in range(bottom, top + 1)]
+    grid += [float(f"3e{power}") for power in range(max(top - DENSE_DECADES, bottom), top)]
+    return sorted(grid, reverse=True)

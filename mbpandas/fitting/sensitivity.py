@@ -15,6 +15,7 @@ from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference import sensitivity
+from mbpandas.inference.augmentation.correction import outcome_residuals
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.utils.sample import Array
@@ -87,7 +88,7 @@ def sensitivity_analysis(
             "sensitivity() bounds the effect of a treatment with two arms, not several arms or "
             "one reweighted sample. Fit the pair of arms that you want to compare."
         )
-    residuals = sensitivity.outcome_residuals(fit.weighting, fit.outcome)
+    residuals = outcome_residuals(fit.weighting, fit.outcome)
     if fit.constant is not None or fit.determined_by or not residuals.any():
         raise BalancingError(
             "The covariates determine the outcome, so nothing is left to confound."
@@ -173,7 +174,7 @@ def _without(fit: Fit, names: list[str]) -> Array:
         found = replace(found, unbalanced=found.unbalanced[:, left], unbalanced_terms=terms)
         design = replace(design, found=found)
     short = Fit(design, fit.options, fit_weights(design.sample, fit.options.focal, settings))
-    residuals = sensitivity.outcome_residuals(short.weighting, fit.outcome)
+    residuals = outcome_residuals(short.weighting, fit.outcome)
     return np.append(
         short.estimates.values[0], sensitivity.second_moments_of(short.weighting, residuals)
     )

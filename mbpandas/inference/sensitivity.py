@@ -11,10 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbpandas.inference.arm import InMemoryArm
-from mbpandas.inference.augmentation.correction import fit_ridge
-from mbpandas.inference.augmentation.ridge import regress, regress_arm
-from mbpandas.inference.variance import constants
+from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.utils.sample import Array, Sample
@@ -22,23 +19,6 @@ from mbpandas.weighting.strata import Weighting
 
 # With fewer rows per column, least squares overfits and understates σ², so ridge is used.
 ROWS_A_COLUMN = 5
-
-
-def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
-    """Regress the outcome on the basis in each arm, with sampling weights, for residuals."""
-    residuals = np.empty(len(outcome))
-    for part in weighting.parts:
-        plain, found = part.weighting.plain, []
-        for arm, rows in enumerate(plain.arms):
-            y = outcome[part.rows][rows]
-            if len(y) >= ROWS_A_COLUMN * len(plain.scale):
-                found.append(regress_arm(plain, arm, y).residuals(0.0))
-                continue
-            ridge = fit_ridge(InMemoryArm(plain, arm, outcome[part.rows]))
-            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR)
-            found.append(ridge.fitted.residuals(ridge.penalty) / spare)
-        residuals[part.rows] = np.concatenate(found)
-    return residuals
 
 
 def second_moments_of(weighting: Weighting, residuals: Array) -> Array:

@@ -15,7 +15,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.formats.cells import TwoLines
 from mbpandas.formats.table import Field, Layout, Table, laid_out
-from mbpandas.inference.balance.statistics import (
+from mbpandas.inference.balance import (
     Description,
     Moments,
     between,

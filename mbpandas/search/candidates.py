@@ -7,11 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.search.basis_functions import BasisFunction, level_functions, numeric_functions
-from mbpandas.search.jumps import jumps
-from mbpandas.search.stepwise import Stepwise
+from mbpandas.search.basis_functions import (
+    LEAST_ROWS,
+    BasisFunction,
+    level_functions,
+    numeric_functions,
+)
+from mbpandas.search.stepwise import Stepwise, first_best
 from mbpandas.search.subsample import searched_rows
 from mbpandas.utils.sample import Array, take_rows
+from mbpandas.weighting.points import Points
 
 # These replace a variable's position for the arm, the stratum and the formula's own columns.
 ARM, STRATUM, OWN = -1, -2, -3
@@ -24,6 +29,10 @@ LEAST_SAMPLE = 8_000
 # A term is a product, stored as its sorted factors. The factor 2j is basis function j, and 2j +
 # 1 is its complement, 1 minus that function.
 Term = tuple[int, ...]
+
+MOST_JUMPS = 3
+# A jump needs this t² to become a candidate. Each response gives at most MOST_JUMPS.
+JUMP_T2 = 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,3 +148,33 @@ def _screened_variables(
             scores[j] = max(explained) - np.count_nonzero(sizes)
     kept = sorted(columns, key=lambda j: -scores[j])[:MOST_VARIABLES]
     return {j: columns[j] for j in sorted(kept)}
+
+
+def jumps(x: Array, responses: list[Array]) -> list[float]:
+    """Return the values of ``x`` after which a response jumps, net of a cubic trend."""
+    order, size = np.argsort(x), len(x)
+    ranked = x[order]
+    cuts = np.flatnonzero(ranked[1:] > ranked[:-1])
+    cuts = cuts[(cuts >= LEAST_ROWS - 1) & (cuts < size - LEAST_ROWS)]
+    if len(cuts) < 4:
+        return []
+    z = (ranked - ranked[size // 2]) / (ranked[-1] - ranked[0])
+    powers = Points.of(np.column_stack([np.ones(size), z, z * z, z * z * z]))
+    eigenvalues, eigenvectors = powers.spectrum(np.ones(size))
+    smooth, found = powers.project(eigenvectors / np.sqrt(eigenvalues)), []
+    step_lengths = cuts + 1 - np.sum(np.cumsum(smooth, axis=0)[cuts] ** 2, axis=1)
+    for response in responses:
+        axes, lengths, residuals = smooth, step_lengths, response[order]
+        for _ in range(MOST_JUMPS):
+            residuals = residuals - axes @ (residuals @ axes)
+            gains = np.cumsum(residuals)[cuts] ** 2 / np.where(lengths > 1e-3, lengths, np.inf)
+            best = first_best(gains, 1e-9)
+            if not gains[best] > JUMP_T2 * (residuals @ residuals) / size + 1e-12 * (
+                response @ response
+            ):
+                break
+            found.append(float(ranked[cuts[best]]))
+            step = (np.arange(size) <= cuts[best]) - axes @ axes[: cuts[best] + 1].sum(axis=0)
+            step /= np.linalg.norm(step)
+            axes, lengths = np.column_stack([axes, step]), lengths - np.cumsum(step)[cuts] ** 2
+    return found

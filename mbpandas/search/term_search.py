@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +14,21 @@ from mbpandas.search.candidates import Candidates, Term, candidates_of
 from mbpandas.search.forward_selection import T2, Selection, select
 from mbpandas.search.found_columns import Product, new_products, written
 from mbpandas.utils.parallel import progress_bar
-from mbpandas.utils.sample import Array, is_binary
+from mbpandas.utils.sample import Array, Sample, is_binary
+from mbpandas.weighting.imbalance import effective_size
+from mbpandas.weighting.strata import Weighting, fit_weights
 
 KNOTS = 15
 BUDGET, MOST_ROWS = 30_000_000, 50_000
 MOST_FOR_OUTCOME, MOST_FOR_TREATMENT = 150, 30
 # How much more a column that matters counts, where not all can be balanced.
 EMPHASIS = 5.0
+
+# √δ is this times the arm's size, the root of the limit on GMIM, and the share of the outcome's
+# SD that is noise: the noisier the outcome, the more the rows are worth against balance.
+SLACK, LEAST_SLACK = 0.5, 0.005
+# Balanced weights are kept if they have this share of the eased ones' effective rows.
+AFFORDABLE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,3 +136,22 @@ def _widened(design: Design, result: _Result) -> Design:
             tuple(names), picked, unbalanced, tuple(others), result.capped, noise, optimism
         ),
     )
+
+
+def relax_delta(close: Weighting, sample: Sample, found: FoundTerms, joint: bool) -> Weighting:
+    """Return the weights to use, given the closest balance that the default δ reaches.
+
+    Only the ``joint`` ridge regression has the propensity score. Other outcome models would
+    leave a bias along it, so they get the least slack.
+    """
+    if close.balanced and not found.terms:  # These are the weights of the plain fit.
+        return close
+    slack = max(joint * SLACK * found.noise * math.sqrt(close.imbalance.limit), LEAST_SLACK)
+    loose = fit_weights(sample, close.plain.focal, replace(close.settings, slack=slack))
+    if loose.balanced and not all(part.weighting.imbalance.exact for part in close.parts):
+        return loose
+    affordable = all(
+        effective_size(close.weights[rows]) >= AFFORDABLE * effective_size(loose.weights[rows])
+        for rows in sample.arms
+    )
+    return close if close.balanced and affordable else loose

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mbpandas
 from mbpandas.design.basis import matrix
-from mbpandas.inference.balance.kolmogorov_smirnov import largest_gaps
+from mbpandas.inference.balance import largest_gaps
 from tests.common import lenient, refused, toy, warned
 
 FORMULA = "C(treat) ~ x0 + C(county) + x1"

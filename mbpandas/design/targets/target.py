@@ -19,7 +19,7 @@ from mbpandas.design.columns.text import YES_NO
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.missing.rows import DroppedRows
 from mbpandas.design.roles import Roles, one_column
-from mbpandas.design.sampling.frequency_weights import repeat_rows
+from mbpandas.design.sampling.weights import repeat_rows
 from mbpandas.errors import BalancingError, check_flag, listing
 from mbpandas.utils.sample import Array
 

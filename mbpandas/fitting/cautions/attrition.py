@@ -10,7 +10,7 @@ from mbpandas.errors import counted, quoted
 from mbpandas.fitting.cautions.outcome import LARGE_BIAS, largest_bias, unusable_outcome
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.diagnostics.attrition import attrition_bias
+from mbpandas.inference.diagnostics import attrition_bias
 from mbpandas.utils.sample import take_rows
 from mbpandas.weighting.methods.catalogue import METHODS
 

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from mbpandas.inference.arm import Arm, ArmRows
+from mbpandas.inference.arm import Arm, ArmRows, InMemoryArm
 from mbpandas.inference.augmentation.logistic import (
     Logistic,
     LogOdds,
@@ -24,10 +24,17 @@ from mbpandas.inference.augmentation.logistic import (
     matching_intercept,
     risk_sums,
 )
-from mbpandas.inference.augmentation.ridge import Fitted, Regression, is_ample
+from mbpandas.inference.augmentation.ridge import (
+    Fitted,
+    Regression,
+    is_ample,
+    regress_arm,
+)
+from mbpandas.inference.sensitivity import ROWS_A_COLUMN
 from mbpandas.inference.variance import constants
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
+from mbpandas.weighting.strata import Weighting
 
 # Relative to the mean variance of z: from least squares to almost no slope at all.
 PENALTIES = np.logspace(-6, 3, 28)
@@ -171,3 +178,20 @@ def _risk_and_gradient(line: LogOdds, points: Points, weights: Array) -> Array:
     derivatives = weights * risks * (1 - risks)
     sums = [weights.sum(), weights @ risks, derivatives.sum()]
     return np.append(sums, points.total(derivatives))
+
+
+def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
+    """Regress the outcome on the basis in each arm, with sampling weights, for residuals."""
+    residuals = np.empty(len(outcome))
+    for part in weighting.parts:
+        plain, found = part.weighting.plain, []
+        for arm, rows in enumerate(plain.arms):
+            y = outcome[part.rows][rows]
+            if len(y) >= ROWS_A_COLUMN * len(plain.scale):
+                found.append(regress_arm(plain, arm, y).residuals(0.0))
+                continue
+            ridge = fit_ridge(InMemoryArm(plain, arm, outcome[part.rows]))
+            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR)
+            found.append(ridge.fitted.residuals(ridge.penalty) / spare)
+        residuals[part.rows] = np.concatenate(found)
+    return residuals

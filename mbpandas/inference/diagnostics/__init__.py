@@ -1,1 +1,0 @@
-"""Checks of an outcome for what would make its interval misleading."""
