@@ -70,21 +70,25 @@ def set_limits(
         Restores the earlier limits on exit.
     """
     global _limits
-    given = {
+    requested = {
         "max_columns": max_columns,
         "max_bytes": max_bytes,
         "max_formula_length": max_formula_length,
     }
-    changes = {k: check_count(k, v) for k, v in given.items() if v is not None}
-    previous, _limits = _limits, replace(_limits, **changes)
+    changes = {
+        name: check_count(name, limit) for name, limit in requested.items() if limit is not None
+    }
+    previous = _limits
+    _limits = replace(previous, **changes)
     return _Restore(previous)
 
 
 def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -> None:
     """Refuse a matrix that would exceed the limits."""
     if columns > _limits.max_columns:
+        count = f"at least {columns:,}" if at_least else f"{columns:,}"
         raise BalancingError(
-            f"{what} would have {'at least ' * at_least}{columns:,} columns, past the limit of "
+            f"{what} would have {count} columns, past the limit of "
             f"{_limits.max_columns:,}. Ask for fewer, or raise the limit with "
             "mbpandas.set_limits(max_columns=...)."
         )
@@ -97,11 +101,12 @@ def check_size(what: str, columns: int, rows: int = 0, at_least: bool = False) -
         )
 
 
-def check_repeats(name: str, count: int, each: int) -> None:
-    """Refuse ``count`` repetitions of ``each`` bytes if they would exceed the memory limit."""
-    if count * each > _limits.max_bytes:
+def check_repeats(name: str, count: int, bytes_per_repeat: int) -> None:
+    """Refuse ``count`` repetitions if they would exceed the memory limit."""
+    total_bytes = count * bytes_per_repeat
+    if total_bytes > _limits.max_bytes:
         raise BalancingError(
-            f"{name}={count:,} would take about {count * each / 2**30:,.0f} GiB of memory, "
+            f"{name}={count:,} would take about {total_bytes / 2**30:,.0f} GiB of memory, "
             f"past the limit of {_limits.max_bytes / 2**30:.3g} GiB. A few thousand are "
             "plenty; or raise the limit with mbpandas.set_limits(max_bytes=...)."
         )

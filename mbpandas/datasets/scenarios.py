@@ -68,9 +68,11 @@ def _a(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
 def _b(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
     treated = rng.random(n) < 0.5
     x = 1 + np.where(treated[:, None], _equicorrelated(rng, n, p), rng.normal(size=(n, p)))
-    total, products = x.sum(axis=1), (x * np.roll(x, 1, axis=1)).sum(axis=1)
-    mean1 = (1 + printed) * total + 2 * products
-    return _Draw(x, treated, mean1, total + products, (1.25 + printed) * p)
+    total = x.sum(axis=1)
+    products = (x * np.roll(x, 1, axis=1)).sum(axis=1)
+    slope = 2 if printed else 1
+    mean1 = slope * total + 2 * products
+    return _Draw(x, treated, mean1, total + products, (slope + 0.25) * p)
 
 
 def _linear(x: Array, treated: Array, mean_of_x: float) -> _Draw:
@@ -79,7 +81,8 @@ def _linear(x: Array, treated: Array, mean_of_x: float) -> _Draw:
 
 
 def _c(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
-    treated, x = rng.random(n) < 0.5, rng.normal(size=(n, p))
+    treated = rng.random(n) < 0.5
+    x = rng.normal(size=(n, p))
     if printed:
         x = np.where(treated[:, None], _equicorrelated(rng, n, p), x)
     return _linear(x + treated[:, None], treated, 0.5)
@@ -97,7 +100,8 @@ def _e(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
 
 def _f(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
     x = _correlated(rng, n, p, printed)
-    signal = x[:, : 5 if printed else 6].sum(axis=1)
+    predictors = 5 if printed else 6
+    signal = x[:, :predictors].sum(axis=1)
     return _Draw(x, _assign(rng, _sparse_index(x)), signal, signal / 2, 0.0)
 
 
@@ -108,13 +112,15 @@ def _g(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
 
 
 def _m1(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
-    x, size = _correlated(rng, n, p, printed), 1.0 if printed else 0.5
-    signal = size * (x[:, :6] + x[:, :6] ** 2).sum(axis=1)
-    return _Draw(x, _assign(rng, _sparse_index(x)), 2 * signal, signal, 6 * size)
+    x = _correlated(rng, n, p, printed)
+    slope = 1.0 if printed else 0.5
+    signal = slope * (x[:, :6] + x[:, :6] ** 2).sum(axis=1)
+    return _Draw(x, _assign(rng, _sparse_index(x)), 2 * signal, signal, 6 * slope)
 
 
 def _m2(rng: Generator, n: int, p: int, printed: bool) -> _Draw:
-    x, half = _correlated(rng, n, p, printed), p // 2
+    x = _correlated(rng, n, p, printed)
+    half = p // 2
     signal = 10 * (x.sum(axis=1) + (x[:, :half] ** 2).sum(axis=1)) / p
     return _Draw(x, _assign(rng, _dense_index(x)), signal, signal / 2, 5 * half / p)
 

@@ -1,4 +1,4 @@
-"""Somewhere for an object to keep the results of its own costly work."""
+"""Caches in which an object keeps the results of costly work."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ class _CachedProperty:
     """Like `functools.cached_property`, which in Python 3.11 has one lock for all objects."""
 
     def __init__(self, compute: Callable[[Any], Any]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if instance is None:

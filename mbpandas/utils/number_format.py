@@ -49,11 +49,12 @@ def scaled(value: float, unit: float, digits: int = 4) -> Number:
     """Write a number with as many decimals as give ``unit`` some significant digits."""
     if not 1e-5 <= unit < 1e10:
         return general(value, digits + 1)
-    return fixed(value, max(digits - 1 - math.floor(math.log10(unit)), 0))
+    exponent = math.floor(math.log10(unit))
+    return fixed(value, max(digits - 1 - exponent, 0))
 
 
 def as_text(label: object) -> str:
-    """Write a label. A date has no time of day, unless it is other than midnight."""
+    """Write a label. A timestamp at midnight is written as its date alone."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return str(label)

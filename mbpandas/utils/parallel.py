@@ -19,9 +19,10 @@ from mbpandas.limits import Limits, get_limits, set_limits
 
 # By default, a progress bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
-# Copying is limited by memory bandwidth, so more threads than this do not help. Columns of
-# fewer than THREADED_ROWS rows are copied in one thread.
-MAX_THREADS, THREADED_ROWS = 4, 200_000
+# Copying is limited by memory bandwidth, so more threads than this do not help.
+MAX_THREADS = 4
+# Columns of fewer rows than this are copied in one thread.
+THREADED_ROWS = 200_000
 
 _tick: ContextVar[Callable[[], None] | None] = ContextVar("tick", default=None)
 
@@ -49,32 +50,34 @@ def progress_bar(
     """Return a progress bar. With ``progress=None`` it shows only on slow, watched work."""
     from tqdm import tqdm
 
-    hidden = not (_watched() if progress is None else check_flag("progress", progress))
+    shown = _watched() if progress is None else check_flag("progress", progress)
+    hidden = not shown or sys.stderr is None
     delay = 0 if progress else PATIENCE
-    return tqdm(
-        total=total, desc=label, unit=unit, disable=hidden or sys.stderr is None, delay=delay
-    )
+    return tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=delay)
 
 
 @contextmanager
 def counting_steps(label: str, unit: str = " steps") -> Iterator[None]:
     """Count the calls of `step_done` on a bar, which is made only once the work is slow."""
-    start, count, bars = time.monotonic(), 0, list[Any]()
+    start = time.monotonic()
+    count = 0
+    bar: Any = None
 
     def tick() -> None:
-        nonlocal count
+        nonlocal count, bar
         count += 1
-        if not bars and time.monotonic() - start > PATIENCE and _watched():
-            bars.append(progress_bar(label, progress=True, unit=unit))
-        for bar in bars:
+        if bar is None and time.monotonic() - start > PATIENCE and _watched():
+            bar = progress_bar(label, progress=True, unit=unit)
+        if bar is not None:
             bar.update(count - bar.n)
 
+    # Nested work counts its steps on the outermost bar.
     token = _tick.set(_tick.get() or tick)
     try:
         yield
     finally:
         _tick.reset(token)
-        for bar in bars:
+        if bar is not None:
             bar.close()
 
 
@@ -90,18 +93,19 @@ def in_threads(copy: Callable[[int], None], count: int, rows: int) -> None:
     OMP_NUM_THREADS caps the threads, as joblib and Dask set it to a worker's share of cores.
     """
     allowed = os.environ.get("OMP_NUM_THREADS", "")
-    threads = min(int(allowed) if allowed.isdigit() else os.cpu_count() or 1, MAX_THREADS)
+    cores = int(allowed) if allowed.isdigit() else (os.cpu_count() or 1)
+    threads = min(cores, MAX_THREADS)
     if threads < 2 or rows < THREADED_ROWS:
-        return _each(copy, range(count))
+        return _call_for_each(copy, range(count))
     chunks = [range(count * j // threads, count * (j + 1) // threads) for j in range(threads)]
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(_each, copy, chunk) for chunk in chunks[1:]]
-        _each(copy, chunks[0])
-        for other in others:
-            other.result()
+        futures = [pool.submit(_call_for_each, copy, chunk) for chunk in chunks[1:]]
+        _call_for_each(copy, chunks[0])
+        for future in futures:
+            future.result()
 
 
-def _each(function: Callable[[int], None], places: range) -> None:
+def _call_for_each(function: Callable[[int], None], places: range) -> None:
     for place in places:
         function(place)
 
@@ -111,7 +115,8 @@ def under_limits(
     limits: Limits, function: Callable[[Any, Any], Any], shared: Any, task: Any
 ) -> Any:
     """Run a task under the size limits of the process that sent it."""
-    if get_limits() != limits:  # Only in a worker process, whose tasks all set the same limits.
+    # They differ only in a worker process, and all of its tasks set the same limits.
+    if get_limits() != limits:
         set_limits(**vars(limits))
     return function(shared, task)
 

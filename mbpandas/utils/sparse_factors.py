@@ -15,7 +15,8 @@ from mbpandas.limits import check_size
 from mbpandas.utils.sample import Array, Matrix, take_rows
 
 # Codes are used once a factor has MANY_LEVELS, and then for every factor with SEVERAL_LEVELS.
-MANY_LEVELS, SEVERAL_LEVELS = 100, 10
+MANY_LEVELS = 100
+SEVERAL_LEVELS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class SparseBasis:
 
     def __getitem__(self, key: Any) -> Matrix:
         if isinstance(key, tuple):
-            rows, columns = self[key[0]], key[1]
+            rows = self[key[0]]
+            columns = key[1]
             return rows._select(columns) if np.ndim(columns) else rows._column(columns)
         if isinstance(key, int | np.integer):
             return np.asarray(self[[key]])[0]
@@ -83,29 +85,35 @@ class SparseBasis:
         values = np.zeros((rows, width), order="F")
         values[:, self.places] = self.numbers
         for factor in self.factors:
-            held = np.flatnonzero(factor.codes < len(factor.columns))
-            values[held, factor.columns[factor.codes[held]]] = 1.0
+            with_dummy = np.flatnonzero(factor.codes < len(factor.columns))
+            values[with_dummy, factor.columns[factor.codes[with_dummy]]] = 1.0
         return values
 
     def _column(self, place: int) -> Array:
         for factor in self.factors:
-            if (found := np.flatnonzero(factor.columns == place)).size:
-                return (factor.codes == found[0]).astype(float)
+            matches = np.flatnonzero(factor.columns == place)
+            if matches.size:
+                return (factor.codes == matches[0]).astype(float)
         return self.numbers[:, np.searchsorted(self.places, place)]
 
     def _select(self, kept: Any) -> Matrix:
         """Keep some columns, which must be in increasing order."""
-        moved = np.full(self.shape[1], -1)
-        moved[kept] = np.arange(len(kept))
-        factors, own = [], moved[self.places] >= 0
+        new_places = np.full(self.shape[1], -1)
+        new_places[kept] = np.arange(len(kept))
+        factors = []
         for factor in self.factors:
-            if (stays := moved[factor.columns] >= 0).any():
-                lookup = np.where(
-                    np.append(stays, False), np.append(stays.cumsum() - 1, 0), stays.sum()
-                )
-                factors.append(Dummies(lookup[factor.codes], moved[factor.columns[stays]]))
-        numbers = self.numbers if own.all() else self.numbers[:, own]
-        return joined(numbers, moved[self.places[own]], factors)
+            kept_levels = new_places[factor.columns] >= 0
+            if not kept_levels.any():
+                continue
+            # A dropped level gets the last code, which is that of levels without a column.
+            count = kept_levels.sum()
+            new_codes = np.full(len(factor.columns) + 1, count)
+            new_codes[np.flatnonzero(kept_levels)] = np.arange(count)
+            columns = new_places[factor.columns[kept_levels]]
+            factors.append(Dummies(new_codes[factor.codes], columns))
+        kept_numbers = new_places[self.places] >= 0
+        numbers = self.numbers if kept_numbers.all() else self.numbers[:, kept_numbers]
+        return joined(numbers, new_places[self.places[kept_numbers]], factors)
 
 
 def joined(numbers: Array, places: Array, factors: list[Dummies]) -> Matrix:

@@ -20,7 +20,8 @@ GRID = 0.75 ** np.arange(25)
 # The search down the grid ends this many penalties after the best.
 PATIENCE = 3
 # A fold's fit needs only a few digits. If it takes longer, its penalty allows no solution.
-FOLD_TOLERANCE, FOLD_STEPS = 1e-5, 40
+FOLD_TOLERANCE = 1e-5
+FOLD_STEPS = 40
 
 
 def folds_of(points: Points, *ties: Array, cluster: Array | None = None) -> Array:
@@ -29,9 +30,11 @@ def folds_of(points: Points, *ties: Array, cluster: Array | None = None) -> Arra
     ``ties`` order the rows that are alike in z.
     """
     lengths = np.concatenate(
-        [(points.take(b).dense() ** 2).sum(axis=1) for b in points.blocks()]
+        [(points.take(block).dense() ** 2).sum(axis=1) for block in points.blocks()]
     )
-    keys = [*ties, points.scores(np.log(2 + np.arange(points.shape[1]))), lengths]
+    # Rows at the same distance are told apart by their score along a fixed direction.
+    direction = np.log(2 + np.arange(points.shape[1]))
+    keys = [*ties, points.scores(direction), lengths]
     codes = np.arange(len(lengths))
     if cluster is not None and np.ptp(cluster) > 0:
         codes = np.unique(cluster, return_inverse=True)[1]
@@ -43,12 +46,14 @@ def folds_of(points: Points, *ties: Array, cluster: Array | None = None) -> Arra
 
 def least_error(errors: Iterable[tuple[float, T]]) -> tuple[int, T]:
     """Return the place on the grid with the least error, and what came with it."""
-    seen = []
-    for error, found in errors:
-        seen.append((error, found))
-        if len(seen) > (best := int(np.argmin([error for error, _ in seen]))) + PATIENCE:
+    seen_errors, results = [], []
+    for error, result in errors:
+        seen_errors.append(error)
+        results.append(result)
+        best = int(np.argmin(seen_errors))
+        if len(seen_errors) > best + PATIENCE:
             break
-    return best, seen[best][1]
+    return best, results[best]
 
 
 def cross_validated(
@@ -59,32 +64,39 @@ def cross_validated(
     ``dual_on`` gives the loss on the rows that a mask picks from each group of ``folds``, and
     ``intercept`` minimises it without slopes. A group of one row is never held out.
     """
-    whole = dual_on([each >= 0 for each in folds])
+    whole = dual_on([group >= 0 for group in folds])
     start = np.append(intercept, np.zeros(whole.columns - 1))
     penalties = GRID * np.abs(whole.at(start).gradient[1:]).max()
-    count = min((each.max() + 1 for each in folds if each.any()), default=0)
-    splits = [
-        [
-            dual_on([((each % count == fold) == held) | (not each.any()) for each in folds])
-            for held in (False, True)
-        ]
-        for fold in range(count)
-    ]
+    fold_count = min((group.max() + 1 for group in folds if group.any()), default=0)
+
+    def split(fold: int) -> tuple[Dual, Dual]:
+        """Return the losses on the training rows and on the held-out rows."""
+        training, held_out = [], []
+        for group in folds:
+            in_fold = group % fold_count == fold
+            never_split = not group.any()
+            training.append(~in_fold | never_split)
+            held_out.append(in_fold | never_split)
+        return dual_on(training), dual_on(held_out)
+
+    splits = [split(fold) for fold in range(fold_count)]
 
     def errors() -> Iterable[tuple[float, Array]]:
-        thetas = [start] * count
+        thetas = [start] * fold_count
         for place, penalty in enumerate(penalties):
-            for fold, (train, _) in enumerate(splits):
+            for fold, (training, _) in enumerate(splits):
                 point, solved = solve_l1(
-                    train, thetas[fold], penalty, 0, FOLD_TOLERANCE, FOLD_STEPS
+                    training, thetas[fold], penalty, 0, FOLD_TOLERANCE, FOLD_STEPS
                 )
                 if not solved:
-                    yield from [(np.inf, start)] * (not place)
+                    if place == 0:  # There must be at least one penalty to choose from.
+                        yield np.inf, start
                     return
                 thetas[fold] = point.theta
             pairs = zip(splits, thetas, strict=True)
-            yield sum(held.at(theta).value for (_, held), theta in pairs), thetas[0]
+            error = sum(held_out.at(theta).value for (_, held_out), theta in pairs)
+            yield error, thetas[0]
 
-    best, near = least_error(errors()) if count else (0, start)
-    point, solved = solve_l1(whole, near, penalties[best])
+    best, warm_start = least_error(errors()) if fold_count else (0, start)
+    point, solved = solve_l1(whole, warm_start, penalties[best])
     return point, float(penalties[best]), solved

@@ -28,7 +28,7 @@ class _Factored:
     inverse: Array  # (L,) the inverse of the diagonal block, for 0/1 dummies
     absorbed: Array  # (L, S) the part of the levels' means that their coefficients absorb
     inverse_root: Array  # (S, S) V such that VV' is the reduced system's inverse
-    small: Array  # (S, S)
+    reduced: Array  # (S, S) the reduced system
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,39 +45,43 @@ class Elimination:
 
     @property
     def trace(self) -> float:
-        rest = (
-            self.within.diagonal() + self.masses @ (self.means - self.masses @ self.means) ** 2
-        )
+        between = self.masses @ (self.means - self.masses @ self.means) ** 2
+        other_variances = self.within.diagonal() + between
         scale = self.centred.values.factors[0].padded(self.centred.scale)
-        return float(rest.sum() + scale**2 @ (self.masses * (1 - self.masses)))
+        return float(other_variances.sum() + scale**2 @ (self.masses * (1 - self.masses)))
 
     def _at(self, penalty: float) -> _Factored:
-        if (penalty := max(penalty, LEAST_PENALTY)) not in self._factored:
+        penalty = max(penalty, LEAST_PENALTY)
+        if penalty not in self._factored:
             squares = self.centred.values.factors[0].padded(self.centred.scale) ** 2
             diagonal = self.masses * squares + penalty
-            small = self.within + self.means.T * (self.masses * penalty / diagonal) @ self.means
-            small[1:, 1:] += penalty * np.eye(len(self.places))
-            units = 1 / np.sqrt(small.diagonal())
-            eigenvalues, axes = np.linalg.eigh(small * units * units[:, None])
+            between = self.means.T * (self.masses * penalty / diagonal) @ self.means
+            reduced = self.within + between
+            reduced[1:, 1:] += penalty * np.eye(len(self.places))
+            units = 1 / np.sqrt(reduced.diagonal())
+            eigenvalues, axes = np.linalg.eigh(reduced * units * units[:, None])
             inverse_root = units[:, None] * axes / np.sqrt(np.maximum(eigenvalues, 1e-15))
             absorbed = self.means * (self.masses * squares / diagonal)[:, None]
             self._factored[penalty] = _Factored(
-                squares / diagonal, absorbed, inverse_root, small
+                squares / diagonal, absorbed, inverse_root, reduced
             )
         return self._factored[penalty]
 
     def solved(self, penalty: float, vector: Array) -> Array:
         """Return (C + penalty)⁻¹ times a vector."""
-        at, factor = self._at(penalty), self.centred.values.factors[0]
-        scale, own = factor.padded(self.centred.scale), factor.padded(vector)
-        diagonal, scaled_mass = (
-            self.masses * scale**2 + max(penalty, LEAST_PENALTY),
-            scale * self.masses,
-        )
-        right = np.append(0, vector[self.places]) - (scaled_mass * own / diagonal) @ self.means
-        small, solution = at.inverse_root @ (right @ at.inverse_root), np.empty(len(vector))
-        solution[self.places] = small[1:]
-        solution[factor.columns] = ((own - scaled_mass * (self.means @ small)) / diagonal)[:-1]
+        inverse_root = self._at(penalty).inverse_root
+        factor = self.centred.values.factors[0]
+        scale = factor.padded(self.centred.scale)
+        by_level = factor.padded(vector)
+        diagonal = self.masses * scale**2 + max(penalty, LEAST_PENALTY)
+        scaled_mass = scale * self.masses
+        absorbed = (scaled_mass * by_level / diagonal) @ self.means
+        right_side = np.append(0, vector[self.places]) - absorbed
+        reduced = inverse_root @ (right_side @ inverse_root)
+        dummies = (by_level - scaled_mass * (self.means @ reduced)) / diagonal
+        solution = np.empty(len(vector))
+        solution[self.places] = reduced[1:]
+        solution[factor.columns] = dummies[:-1]
         return solution
 
     def null_part(self, vector: Array) -> Array:
@@ -85,13 +89,17 @@ class Elimination:
         return LEAST_PENALTY * self.solved(0.0, vector)
 
     def leverage(self, penalty: float, rows: slice = slice(None)) -> Array:
-        at, points = self._at(penalty), self.centred.take(rows)
-        by_level, leverage = at.absorbed @ at.inverse_root, np.empty(points.shape[0])
-        for block in row_blocks(len(leverage), len(at.inverse_root), 100_000):
-            some = points.take(block)
-            projected, codes = _projected(some, at.inverse_root), some.values.factors[0].codes
+        factored = self._at(penalty)
+        points = self.centred.take(rows)
+        by_level = factored.absorbed @ factored.inverse_root
+        leverage = np.empty(points.shape[0])
+        for block in row_blocks(len(leverage), len(factored.inverse_root), 100_000):
+            block_points = points.take(block)
+            codes = block_points.values.factors[0].codes
+            projected = _projected(block_points, factored.inverse_root)
             projected -= by_level.take(codes, axis=0)
-            leverage[block] = np.einsum("ij,ij->i", projected, projected) + at.inverse[codes]
+            squared_lengths = np.einsum("ij,ij->i", projected, projected)
+            leverage[block] = squared_lengths + factored.inverse[codes]
         return leverage * self.shares[rows]
 
     def without(self, rows: Array, residuals: Array, penalties: Array) -> tuple[Array, Move]:
@@ -100,56 +108,66 @@ class Elimination:
         This gives the leave-one-cluster-out fits without refitting. ``rows`` are those of B
         clusters of one size, as (B, rows), and their ``residuals`` are (B, rows, penalties).
         """
-        points, size = self.centred.take(rows.ravel()), len(self.within)
-        factor, shares = points.values.factors[0], self.shares[rows][..., None]
+        points = self.centred.take(rows.ravel())
+        size = len(self.within)
+        factor = points.values.factors[0]
+        shares = self.shares[rows][..., None]
         x = _projected(points, np.eye(size)).reshape(*rows.shape, size)
-        weighted, weighted_residuals = x * shares, residuals * shares
+        weighted = x * shares
+        weighted_residuals = residuals * shares
         cells = _cells(factor.codes.reshape(rows.shape))
-        theirs, residual_sums = cells.totals(weighted), cells.totals(weighted_residuals)
+        cell_sums = cells.totals(weighted)
+        residual_sums = cells.totals(weighted_residuals)
 
-        # Each cell's level, with the cluster and without it. The first column is its mass.
+        # These are the sums over each cell's level, with the cluster and without it. Their
+        # first column is the level's mass.
         masses = (self.masses[cells.levels] * cells.used)[..., None]
-        whole = masses * self.means.take(cells.levels, axis=0)
-        left = whole - theirs
-        left[left[..., 0] <= 1e-13 * masses[..., 0]] = 0
+        sums_with = masses * self.means.take(cells.levels, axis=0)
+        sums_without = sums_with - cell_sums
+        sums_without[sums_without[..., 0] <= 1e-13 * masses[..., 0]] = 0
         squares = factor.padded(self.centred.scale)[cells.levels, None] ** 2
-        before, after = (squares / (m * squares + penalties) for m in (masses, left[..., :1]))
+        inverse_with = squares / (masses * squares + penalties)
+        inverse_without = squares / (sums_without[..., :1] * squares + penalties)
 
-        systems = _grams(whole, before) - _grams(left, after)
-        systems += np.array([self._at(penalty).small for penalty in penalties])
+        systems = _grams(sums_with, inverse_with) - _grams(sums_without, inverse_without)
+        systems += np.array([self._at(penalty).reduced for penalty in penalties])
         systems -= (weighted.swapaxes(1, 2) @ x - 1e-14 * np.eye(size))[:, None]
-        own = after * residual_sums
-        right = weighted_residuals.swapaxes(1, 2) @ x - own.swapaxes(1, 2) @ left
-        small = np.linalg.solve(systems, right[..., None])[..., 0].swapaxes(1, 2)
-        own -= after * (left @ small)
-        fitted = x @ small + own.reshape(-1, len(penalties)).take(cells.places, axis=0)
-        return fitted, Move(penalties, small, cells.levels, cells.used, own)
+        dummies = inverse_without * residual_sums
+        right_side = (
+            weighted_residuals.swapaxes(1, 2) @ x - dummies.swapaxes(1, 2) @ sums_without
+        )
+        reduced = np.linalg.solve(systems, right_side[..., None])[..., 0].swapaxes(1, 2)
+        dummies -= inverse_without * (sums_without @ reduced)
+        fitted = x @ reduced + dummies.reshape(-1, len(penalties)).take(cells.places, axis=0)
+        return fitted, Move(penalties, reduced, cells.levels, cells.used, dummies)
 
     def slope_change(self, move: Move, place: int) -> Array:
         """Return the changes in the slopes, (B, K), at the penalty with index ``place``."""
-        factor, small = self.centred.values.factors[0], move.small[..., place]
-        scale, width = factor.padded(self.centred.scale), self.centred.shape[1]
+        factor = self.centred.values.factors[0]
+        reduced = move.reduced[..., place]
+        scale = factor.padded(self.centred.scale)
         absorbed = self._at(move.penalties[place]).absorbed
         units = 1 / np.where(scale > 0, scale, np.inf)
-        axes = np.zeros((width, small.shape[1]))
+        axes = np.zeros((self.centred.shape[1], reduced.shape[1]))
         axes[self.places, 1:] = np.eye(len(self.places))
         axes[factor.columns] = -(absorbed * units[:, None])[:-1]
-        slopes = small @ axes.T
+        slopes = reduced @ axes.T
         listed = move.used & (move.levels < len(factor.columns))
-        levels, own = move.levels[listed], move.own[..., place][listed]
-        slopes[listed.nonzero()[0], factor.columns[levels]] = own * units[levels]
+        levels = move.levels[listed]
+        dummies = move.dummies[..., place][listed]
+        slopes[listed.nonzero()[0], factor.columns[levels]] = dummies * units[levels]
         return slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """B clusters' changes in the slopes. For levels not listed they follow from `small`."""
+    """B clusters' changes in the slopes. For levels not listed they follow from `reduced`."""
 
     penalties: Array
-    small: Array  # (B, S, penalties)
+    reduced: Array  # (B, S, penalties) the change in the reduced system's coefficients
     levels: Array  # this and `used` are as in `_Cells`
     used: Array
-    own: Array  # (B, cells, penalties) the change in those levels' 0/1 dummy coefficients
+    dummies: Array  # (B, cells, penalties) the change in those levels' 0/1 dummy coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,10 +189,12 @@ def _cells(codes: Array) -> _Cells:
     """Find the cells of clusters whose rows have these levels, given as (B, rows)."""
     from scipy.sparse import csc_array
 
-    order, clusters = codes.argsort(axis=1), np.arange(len(codes))[:, None]
+    order = codes.argsort(axis=1)
+    clusters = np.arange(len(codes))[:, None]
     ranks = (np.diff(codes[clusters, order], prepend=-1) > 0).cumsum(axis=1)
-    counts, places = ranks[:, -1:], np.empty_like(order)
+    counts = ranks[:, -1:]
     used = np.arange(counts.max()) < counts
+    places = np.empty_like(order)
     places[clusters, order] = ranks - 1 + clusters * used.shape[1]
     levels = np.zeros(used.size, np.intp)
     levels[places] = codes
@@ -185,8 +205,10 @@ def _cells(codes: Array) -> _Cells:
 
 def _grams(x: Array, weights: Array) -> Array:
     """Return X'WX as (B, P, S, S), for X (B, rows, S) and P weightings (B, rows, P)."""
-    (count, rows, size), weights = x.shape, weights.swapaxes(1, 2)
-    if size > weights.shape[1]:  # Take the way with the smaller temporary array.
+    count, rows, size = x.shape
+    weights = weights.swapaxes(1, 2)
+    # The order of the products is chosen to keep the temporary array small.
+    if size > weights.shape[1]:
         return (x.swapaxes(1, 2)[:, None] * weights[:, :, None]) @ x[:, None]
     products = np.einsum("bri,brj->brij", x, x).reshape(count, rows, -1)
     return (weights @ products).reshape(count, -1, size, size)
@@ -206,39 +228,46 @@ def _projected(points: Points, axes: Array) -> Array:
     projected = _numbers(points).T @ axes[1:start]
     projected += axes[0]
     for factor in points.values.factors[1:]:
-        own = np.zeros((len(factor.columns) + 1, axes.shape[1]))
-        own[:-1] = points.scale[factor.columns, None] * axes[start : start + len(own) - 1]
-        projected += own.take(factor.codes, axis=0)
-        start += len(own) - 1
+        stop = start + len(factor.columns)
+        by_level = np.zeros((len(factor.columns) + 1, axes.shape[1]))
+        by_level[:-1] = points.scale[factor.columns, None] * axes[start:stop]
+        projected += by_level.take(factor.codes, axis=0)
+        start = stop
     return projected
 
 
 def eliminated(points: Points, shares: Array) -> Elimination:
     """Accumulate the sums that the elimination needs, in a few passes over the rows."""
-    centred, (largest, *others) = points.centred(shares), points.values.factors
+    centred = points.centred(shares)
+    largest, *others = points.values.factors
     z = _numbers(centred)
     weighted = z * shares
 
     def by_level(factor: Dummies) -> Array:
         """Return the weighted sums of the reduced system's columns in each level."""
-        count, blocks = len(factor.columns) + 1, [factor.totals(w) for w in (shares, *weighted)]
+        count = len(factor.columns) + 1
+        blocks = [factor.totals(column) for column in (shares, *weighted)]
         for other in others:
             width = len(other.columns) + 1
             cells = np.bincount(factor.codes * width + other.codes, shares, count * width)
             blocks.append(cells.reshape(count, width)[:, :-1] * points.scale[other.columns])
         return np.column_stack(blocks)
 
-    sums, lead = by_level(largest), 1 + len(z)
+    sums = by_level(largest)
+    first_dummy = 1 + len(z)
     masses = sums[:, 0]
     means = sums / np.where(masses > 0, masses, np.inf)[:, None]
-    second = np.zeros((sums.shape[1],) * 2)
-    second[1:lead, 1:lead] = weighted @ z.T
+    moments = np.zeros((sums.shape[1],) * 2)
+    moments[1:first_dummy, 1:first_dummy] = weighted @ z.T
     if others:
-        second[lead:] = np.vstack(
-            [by_level(f)[:-1] * points.scale[f.columns, None] for f in others]
+        moments[first_dummy:] = np.vstack(
+            [
+                by_level(other_factor)[:-1] * points.scale[other_factor.columns, None]
+                for other_factor in others
+            ]
         )
-        second[:, lead:] = second[lead:].T
-    within = second - sums.T @ means
+        moments[:, first_dummy:] = moments[first_dummy:].T
+    within = moments - sums.T @ means
     within[0] = within[:, 0] = 0.0
     places = np.concatenate([points.values.places, *(factor.columns for factor in others)])
     return Elimination(centred, shares, places, masses, means, within)
@@ -266,13 +295,16 @@ class Curvature:
     def solved(self, vector: Array, shift: float) -> Array:
         """Return (H + shift)⁻¹ times a vector, by two Sherman-Morrison updates."""
         penalty = (self.penalty_curvature + shift) / self.mass + LEAST_PENALTY
-        x, g, u = (self.scatter.solved(penalty, v) for v in (vector, self.gap, self.unit))
-        x, u = (v - g * (self.gap @ v) / (1 + self.gap @ g) for v in (x, u))
+        solved_gap = self.scatter.solved(penalty, self.gap)
+
+        def inverse(right_side: Array) -> Array:
+            """Return (C + gg' + penalty)⁻¹ times a vector."""
+            solved = self.scatter.solved(penalty, right_side)
+            return solved - solved_gap * (self.gap @ solved) / (1 + self.gap @ solved_gap)
+
+        solution = inverse(vector)
+        solved_unit = inverse(self.unit)
         penalty_curvature = self.penalty_curvature / self.mass
-        return (
-            x
-            + u
-            * penalty_curvature
-            * (self.unit @ x)
-            / max(1 - penalty_curvature * self.unit @ u, 1e-12)
-        ) / self.mass
+        denominator = max(1 - penalty_curvature * self.unit @ solved_unit, 1e-12)
+        update = solved_unit * penalty_curvature * (self.unit @ solution) / denominator
+        return (solution + update) / self.mass

@@ -86,8 +86,10 @@ def measure(
     judged = gmim.sum()
     if root is not None:
         gmim = ((_unscaled(plain, gaps) @ root.T) ** 2).sum(axis=1)
-        judged = max(judged, gmim.sum()) if unit_free else judged
-    tied, tied_gaps = np.zeros(gaps.shape, bool), np.zeros(len(gaps))
+        if unit_free:
+            judged = max(judged, gmim.sum())
+    tied = np.zeros(gaps.shape, bool)
+    tied_gaps = np.zeros(len(gaps))
     for arm in np.flatnonzero(np.abs(gaps).max(axis=1) > EXACT_GAP / 10).tolist():
         tied[arm], tied_gaps[arm] = _tied(plain, arm, gaps[arm])
     return Imbalance(gaps, gmim, float(judged), constant, tied, tied_gaps)
@@ -99,33 +101,40 @@ def _tied(plain: Problem, arm: int, gap: Array) -> tuple[Array, float]:
     This happens when an arm has no rows in a factor's reference level, so that its dummies
     always add up to 1. Each dummy's mean can still be near the target's.
     """
-    points, shares, none = plain.points(arm), plain.shares(arm), np.zeros(len(gap), bool)
-    if len(shares) <= len(gap) + 1:  # So few rows can be collinear in any data.
-        return none, 0.0
+    points = plain.points(arm)
+    size = points.shape[0]
+    no_columns = np.zeros(len(gap), bool)
+    if size <= len(gap) + 1:  # So few rows can be collinear in any data.
+        return no_columns, 0.0
     # A subsample is tried first: if it varies in every direction, so does the whole arm.
-    for rows in slice(None, None, max(len(shares) // (20 * len(gap) + 500), 1)), slice(None):
-        some = np.full(len(shares[rows]), 1 / len(shares[rows]))
+    stride = max(size // (20 * len(gap) + 500), 1)
+    for rows in slice(None, None, stride), slice(None):
+        count = len(range(size)[rows])
+        equal_shares = np.full(count, 1 / count)
         if points.coded:
-            direction = eliminated(points.take(rows), some).null_part(gap)
+            direction = eliminated(points.take(rows), equal_shares).null_part(gap)
         else:
-            every = len(some) == len(shares)
-            axes = (
-                plain.spectrum(arm) if every else points.take(rows).centred(some).spectrum(some)
-            )[-1]
+            if count == size:
+                _, _, axes = plain.spectrum(arm)
+            else:
+                _, axes = points.take(rows).centred(equal_shares).spectrum(equal_shares)
             direction = gap - axes @ (gap @ axes)
-        if (length := np.linalg.norm(direction)) < 1e-6:
-            return none, 0.0
+        length = np.linalg.norm(direction)
+        if length < 1e-6:
+            return no_columns, 0.0
     direction /= length
-    scores = [
-        (plain.points(a).scores(direction), plain.shares(a)) for a in range(len(plain.arms))
-    ]
-    variance = np.mean([w @ (score - w @ score) ** 2 for score, w in scores])
+    arm_variances = []
+    for any_arm in range(len(plain.arms)):
+        scores = plain.points(any_arm).scores(direction)
+        shares = plain.shares(any_arm)
+        arm_variances.append(shares @ (scores - shares @ scores) ** 2)
+    variance = np.mean(arm_variances)
     if variance < 1e-12:  # No arm varies in this direction, so the target's variance is used.
         target_share = plain.target_weight / plain.target_weight.sum()
         variance = target_share @ plain.target_points().scores(direction) ** 2
     # If no variance is available, that of a small proportion is about the proportion itself.
-    size = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
-    return np.abs(direction) > 1e-3 * np.abs(direction).max(), float(size)
+    distance = length / np.sqrt(variance) if variance > 1e-12 else np.sqrt(length)
+    return np.abs(direction) > 1e-3 * np.abs(direction).max(), float(distance)
 
 
 def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
@@ -133,16 +142,16 @@ def between_arms(plain: Problem, weights: Array) -> tuple[float, float]:
 
     With more than two arms it is the largest over pairs; with one, from the target.
     """
-    before = np.concatenate([plain.shares(arm) for arm in range(len(plain.arms))])
-
-    gaps = [gap_contrasts(arm_gaps(plain, each)) for each in (before, weights)]
+    shares = np.concatenate([plain.shares(arm) for arm in range(len(plain.arms))])
+    gaps_before = gap_contrasts(arm_gaps(plain, shares))
+    gaps_after = gap_contrasts(arm_gaps(plain, weights))
     if plain.all_points().coded:
         inverse = _pooled_inverse(plain)
-        first, second = (max(float(gap @ inverse(gap)) for gap in each) for each in gaps)
-        return first, second
-    return farthest(
-        plain, gaps, full_root(plain.features, plain.arms, plain.sample_weight, plain.scale)
-    )
+        before = max(float(gap @ inverse(gap)) for gap in gaps_before)
+        after = max(float(gap @ inverse(gap)) for gap in gaps_after)
+        return before, after
+    root = full_root(plain.features, plain.arms, plain.sample_weight, plain.scale)
+    return farthest(plain, [gaps_before, gaps_after], root)
 
 
 def gap_contrasts(gaps: Array) -> Array:
@@ -152,8 +161,13 @@ def gap_contrasts(gaps: Array) -> Array:
 
 def farthest(plain: Problem, gaps: list[Array], root: Array) -> tuple[float, float]:
     """Return the largest squared length in each of two sets of gaps, under a metric's root."""
-    first, second = (((_unscaled(plain, g) @ root.T) ** 2).sum(axis=1).max() for g in gaps)
-    return float(first), float(second)
+
+    def largest(contrasts: Array) -> float:
+        whitened = _unscaled(plain, contrasts) @ root.T
+        return float((whitened**2).sum(axis=1).max())
+
+    first, second = gaps
+    return largest(first), largest(second)
 
 
 def _pooled_inverse(plain: Problem) -> Callable[[Array], Array]:
@@ -167,13 +181,13 @@ def _pooled_inverse(plain: Problem) -> Callable[[Array], Array]:
     scatter = eliminated(plain.all_points(), shares)
     means = np.array([scatter.centred.take(plain.arms[a]).total(plain.shares(a)) for a in arms])
     means *= np.sqrt(sizes / sizes.sum())[:, None]
-    solved = np.array([scatter.solved(0.0, mean) for mean in means])
-    inner = np.linalg.pinv(np.eye(len(arms)) - means @ solved.T, 1e-8)
+    solved_means = np.array([scatter.solved(0.0, mean) for mean in means])
+    inner = np.linalg.pinv(np.eye(len(arms)) - means @ solved_means.T, 1e-8)
 
     def inverse(gap: Array) -> Array:
-        found = scatter.solved(0.0, gap)
-        found -= scatter.null_part(found)
-        return (found + inner @ (means @ found) @ solved) / sizes.sum()
+        solution = scatter.solved(0.0, gap)
+        solution -= scatter.null_part(solution)
+        return (solution + inner @ (means @ solution) @ solved_means) / sizes.sum()
 
     return inverse
 

@@ -50,7 +50,7 @@ def choose_landmarks(problem: Problem, points: Points, settings: Settings) -> Ar
     if count == rows:
         return points.dense()
     # Drawing by rank of distance from the mean makes the order of rows irrelevant.
-    lengths = [(points.take(b).dense() ** 2).sum(axis=1) for b in points.blocks()]
+    lengths = [(points.take(block).dense() ** 2).sum(axis=1) for block in points.blocks()]
     ranks = np.random.default_rng(LANDMARK_SEED).choice(rows, count, replace=False)
     return points.take(np.argsort(np.concatenate(lengths))[ranks]).dense()
 
@@ -67,18 +67,24 @@ def nystrom(
     Their products with the landmarks' are exact. ``points`` are the kernel's arguments. Given
     a ``trend``, they follow the features as further columns, multiplied by it.
     """
-    values, axes = np.linalg.eigh(kernel(landmarks, landmarks))
-    kept = values > SINGULAR * values[-1]
-    root, more = axes[:, kept] / np.sqrt(values[kept]), points.shape[1] if trend else 0
+    eigenvalues, axes = np.linalg.eigh(kernel(landmarks, landmarks))
+    kept = eigenvalues > SINGULAR * eigenvalues[-1]
+    root = axes[:, kept] / np.sqrt(eigenvalues[kept])
+    trend_columns = points.shape[1] if trend else 0
 
-    def features(rows: Array) -> Array:
-        found = np.empty((len(rows), root.shape[1] + more), order="F")
-        for block in row_blocks(len(found), len(landmarks)):
+    def features_of(rows: Array) -> Array:
+        features = np.empty((len(rows), root.shape[1] + trend_columns), order="F")
+        for block in row_blocks(len(features), len(landmarks)):
             step_done()
             z = replace(points, values=rows[block]).dense()
-            found[block] = np.hstack([kernel(z, landmarks) @ root, trend * z[:, :more]])
-        return found
+            features[block] = np.hstack(
+                [kernel(z, landmarks) @ root, trend * z[:, :trend_columns]]
+            )
+        return features
 
-    own = features(problem.features)
-    external = None if problem.external is None else features(problem.external)
-    return replace(problem.with_features(own, external, np.ones(own.shape[1])), trend=more)
+    sample_features = features_of(problem.features)
+    external = None if problem.external is None else features_of(problem.external)
+    expanded = problem.with_features(
+        sample_features, external, np.ones(sample_features.shape[1])
+    )
+    return replace(expanded, trend=trend_columns)

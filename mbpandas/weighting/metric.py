@@ -46,15 +46,17 @@ def _squares(values: Array, weights: Array, means: Array) -> Array:
 
 def unbiased(weights: Array) -> float:
     """Return n / (n - 1), with n the effective size of weights that sum to 1."""
-    spare = 1 - weights @ weights
-    return 1 / spare if spare > 0 else 0.0
+    denominator = 1 - weights @ weights
+    return 1 / denominator if denominator > 0 else 0.0
 
 
-def arm_moments(values: Array, arms: tuple[slice, ...], base: Array) -> tuple[Array, Array]:
+def arm_moments(
+    values: Array, arms: tuple[slice, ...], sample_weight: Array
+) -> tuple[Array, Array]:
     """Return each arm's column means and variances, both (arms, K)."""
     means, variances = np.empty((2, len(arms), values.shape[1]))
     for arm, rows in enumerate(arms):
-        shares = base[rows] / base[rows].sum()
+        shares = sample_weight[rows] / sample_weight[rows].sum()
         means[arm], squares = column_moments(values[rows], shares)
         variances[arm] = squares * unbiased(shares)
     return means, variances
@@ -66,7 +68,8 @@ def diagonal_root(means: Array, variances: Array) -> Array:
     Within a stratum a column can be constant in every arm. If the arms then differ, it is
     scaled by the range of their means, so that the imbalance shows. Otherwise its scale is 0.
     """
-    spread, distance = np.sqrt(variances.mean(axis=0)), np.ptp(means, axis=0)
+    spread = np.sqrt(variances.mean(axis=0))
+    distance = np.ptp(means, axis=0)
     distance[distance <= 1e-12 * np.abs(means).max(axis=0)] = np.inf
     return 1 / np.where(spread > 0, spread, distance)
 
@@ -78,11 +81,13 @@ def metric_root(metric: str | Array, full: Callable[[], Array]) -> Array | None:
     return full() if metric == "full" else None
 
 
-def full_root(values: Array, arms: tuple[slice, ...], base: Array, scale: Array) -> Array:
+def full_root(
+    values: Array, arms: tuple[slice, ...], sample_weight: Array, scale: Array
+) -> Array:
     """Return an (r, K) root of the pseudo-inverse of S, by way of the correlations."""
     centred, weights = [], []
     for rows in arms:
-        shares = base[rows] / base[rows].sum()
+        shares = sample_weight[rows] / sample_weight[rows].sum()
         centred.append(Points(values[rows], shares @ values[rows], scale))
         weights.append(shares * unbiased(shares) / len(arms))
     if values.shape[1] <= values.shape[0]:

@@ -13,8 +13,10 @@ from mbpandas.utils.sample import Array, pick
 from mbpandas.weighting.cross_validation import GRID, PATIENCE, folds_of, least_error
 from mbpandas.weighting.problem import LassoModel, Problem
 
-# scikit-learn's tolerances for a fold and for the final fit, and its limit on sweeps.
-FOLD_TOLERANCE, TOLERANCE, MAX_SWEEPS = 1e-4, 1e-11, 1_000_000
+# These are scikit-learn's tolerances for a fold and for the final fit, and its limit on sweeps.
+FOLD_TOLERANCE = 1e-4
+TOLERANCE = 1e-11
+MAX_SWEEPS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,42 +43,52 @@ def require_scikit_learn() -> None:
 
 def fit_lasso(problem: Problem, arm: int, y: Array, model: LassoModel) -> Lasso:
     """Regress an arm's outcomes ``y`` on z. The problem remembers the arm's last fit."""
-    last = problem.memo.get(("lasso", arm))
-    if last is None or last[0] is not model or not np.array_equal(last[1], y):
-        last = problem.memo["lasso", arm] = model, y, _fit(problem, arm, y, model)
-    return last[2]
+    if ("lasso", arm) in problem.memo:
+        last_model, last_y, last_lasso = problem.memo["lasso", arm]
+        if last_model is model and np.array_equal(last_y, y):
+            return last_lasso
+    lasso = _fit(problem, arm, y, model)
+    problem.memo["lasso", arm] = model, y, lasso
+    return lasso
 
 
 def _fit(problem: Problem, arm: int, y: Array, model: LassoModel) -> Lasso:
-    points, shares = problem.points(arm), model.shares
-    z, centred = points.dense(), y - shares @ y
-    unit = float(np.sqrt(shares @ centred**2)) if np.ptp(y) else 0.0
-    top = np.abs((shares * centred) @ z).max() / (unit or 1) / model.mixing
-    if not unit or top < 1e-12:
+    points = problem.points(arm)
+    shares = model.shares
+    z = points.dense()
+    centred = y - shares @ y
+    sd = float(np.sqrt(shares @ centred**2)) if np.ptp(y) else 0.0
+    largest_penalty = np.abs((shares * centred) @ z).max() / (sd or 1) / model.mixing
+    if not sd or largest_penalty < 1e-12:
         return Lasso(np.zeros(z.shape[1]), 0.0, 0.0, centred)
     # As in glmnet, the penalty is for an outcome of variance 1.
-    target, penalties = centred / unit, top * GRID
+    scaled_y = centred / sd
+    penalties = largest_penalty * GRID
     folds = folds_of(points, shares, y, cluster=pick(problem.cluster, problem.arms[arm]))
-    fits = [_Training(z, target, shares * (folds != f)) for f in range(folds.max() + 1)]
+    fits = [_Training(z, scaled_y, shares * (folds != fold)) for fold in range(folds.max() + 1)]
 
     def errors() -> Iterator[tuple[float, Array]]:
         slopes = [np.zeros((z.shape[1], 1))] * len(fits)
-        for some in np.array_split(penalties, len(penalties) // (PATIENCE + 1)):
-            residuals = np.empty((len(y), len(some)))
+        for batch in np.array_split(penalties, len(penalties) // (PATIENCE + 1)):
+            residuals = np.empty((len(y), len(batch)))
             for fold, fit in enumerate(fits):
-                slopes[fold] = fit.path(some, model.mixing, slopes[fold][:, -1], FOLD_TOLERANCE)
-                held = folds == fold
-                residuals[held] = (target[held, None] - fit.mean) - (
-                    z[held] - fit.centre
-                ) @ slopes[fold]
+                start = slopes[fold][:, -1]
+                slopes[fold] = fit.path(batch, model.mixing, start, FOLD_TOLERANCE)
+                held_out = folds == fold
+                fitted = (z[held_out] - fit.centre) @ slopes[fold]
+                residuals[held_out] = (scaled_y[held_out, None] - fit.mean) - fitted
             yield from zip(shares @ residuals**2, residuals.T, strict=True)
 
     best, residuals = least_error(errors())
-    whole, alpha = _Training(z, target, shares), penalties[best]
-    rough = whole.path(penalties[: best + 1], model.mixing, 0 * z[0], FOLD_TOLERANCE)[:, -1]
-    slope = whole.path(penalties[[best]], model.mixing, rough, TOLERANCE)[:, 0]
+    alpha = penalties[best]
+    whole = _Training(z, scaled_y, shares)
+    path = whole.path(penalties[: best + 1], model.mixing, 0 * z[0], FOLD_TOLERANCE)
+    slope = whole.path(penalties[[best]], model.mixing, path[:, -1], TOLERANCE)[:, 0]
     return Lasso(
-        unit * slope, unit * alpha * model.mixing, alpha * (1 - model.mixing), unit * residuals
+        slope=sd * slope,
+        penalty=sd * alpha * model.mixing,
+        ridge=alpha * (1 - model.mixing),
+        held_out=sd * residuals,
     )
 
 
@@ -86,11 +98,9 @@ class _Training:
     def __init__(self, z: Array, y: Array, weights: Array) -> None:
         rows = np.flatnonzero(weights)
         shares = weights[rows] / weights.sum()
-        self.centre, self.mean, roots = (
-            shares @ z[rows],
-            shares @ y[rows],
-            np.sqrt(shares * len(rows)),
-        )
+        self.centre = shares @ z[rows]
+        self.mean = shares @ y[rows]
+        roots = np.sqrt(shares * len(rows))
         self.x = np.asfortranarray((z[rows] - self.centre) * roots[:, None])
         self.y = (y[rows] - self.mean) * roots
         self.gram = self.x.T @ self.x if len(rows) > z.shape[1] else False
@@ -101,7 +111,7 @@ class _Training:
         require_scikit_learn()
         from sklearn.linear_model import enet_path
 
-        if self.y @ self.y < 1e-20:  # The one row that differed is held out.
+        if self.y @ self.y < 1e-20:  # The outcome is constant once the fold is held out.
             return np.zeros((len(start), len(penalties)))
         return enet_path(
             self.x,

@@ -27,8 +27,9 @@ RANK_TOLERANCE = 1e-13
 
 def row_blocks(rows: int, columns: int, values: int = BLOCK_VALUES) -> list[slice]:
     """Cut the rows of a matrix into blocks of about ``values`` numbers."""
-    count = max(rows // max(values // max(columns, 1), 256), 1)
-    step = max(-(-rows // count), 1)
+    least_rows = max(values // max(columns, 1), 256)
+    count = max(rows // least_rows, 1)
+    step = max((rows + count - 1) // count, 1)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
@@ -106,22 +107,21 @@ class Points:
         self, weights: Array, blocks: list[slice] | None = None, rough: bool = False
     ) -> Array:
         """Return Σ w_i z_i z_i', over some blocks or all. ``rough`` is in single precision."""
-        unit, gram = weights.max() or 1.0, np.zeros((self.shape[1],) * 2)
-        for block, rows in self._deviations(
-            blocks or self.scratch_blocks(), self._precision(rough)
-        ):
+        unit = weights.max() or 1.0
+        gram = np.zeros((self.shape[1],) * 2)
+        blocks = blocks or self.scratch_blocks()
+        for block, rows in self._deviations(blocks, self._precision(rough)):
             rows *= np.sqrt(weights[block] / unit, dtype=rows.dtype)
             gram += rows @ rows.T
         return gram * (unit * self.scale) * self.scale[:, None]
 
     def squared_lengths(self, axes: Array, rough: bool = False) -> Array:
         """Return ‖V'z_i‖² for each row. ``rough`` is in single precision."""
-        blocks, dtype = self.scratch_blocks(), self._precision(rough)
+        blocks = self.scratch_blocks()
+        dtype = self._precision(rough)
         scaled: Array = (axes.T * self.scale).astype(dtype)
-        lengths, buffer = (
-            np.empty(self.shape[0]),
-            np.empty((len(scaled), blocks[0].stop), dtype),
-        )
+        lengths = np.empty(self.shape[0])
+        buffer = np.empty((len(scaled), blocks[0].stop), dtype)
         for block, rows in self._deviations(blocks, dtype):
             projected = np.matmul(scaled, rows, out=buffer[:, : rows.shape[1]])
             lengths[block] = np.einsum("ij,ij->j", projected, projected)
@@ -131,8 +131,8 @@ class Points:
         """Allow single precision only if the columns have moderate scales and centres."""
         if not rough or np.any(np.abs(self.center * self.scale) > 10):
             return np.float64
-        usual = np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
-        return np.float32 if usual else np.float64
+        moderate_scales = np.all(np.abs(np.log10(self.scale[self.scale > 0])) < 12)
+        return np.float32 if moderate_scales else np.float64
 
     def _deviations(self, blocks: list[slice], dtype: type) -> Iterator[tuple[slice, Array]]:
         """Yield each block's x - center, as (K, rows)."""
@@ -141,7 +141,8 @@ class Points:
         for block in blocks:
             values = self.values[block].T
             rows = buffer[:, : values.shape[1]]
-            if values.dtype != dtype:  # Converting first is quicker than while subtracting.
+            # A separate conversion is faster than one that happens during the subtraction.
+            if values.dtype != dtype:
                 rows[:] = values
                 values = rows
             yield block, np.subtract(values, center, out=rows)
@@ -156,8 +157,8 @@ class Points:
         if columns <= rows:
             return positive_spectrum(self.gram(weights))
         weighted = self.dense() * np.sqrt(weights)[:, None]
-        eigenvalues, left = positive_spectrum(weighted @ weighted.T)
-        return eigenvalues, weighted.T @ (left / np.sqrt(eigenvalues))
+        eigenvalues, left_vectors = positive_spectrum(weighted @ weighted.T)
+        return eigenvalues, weighted.T @ (left_vectors / np.sqrt(eigenvalues))
 
 
 def positive_spectrum(matrix: Array) -> tuple[Array, Array]:

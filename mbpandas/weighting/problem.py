@@ -37,7 +37,9 @@ class Settings:
     @property
     def switch_to_mb(self) -> str:
         """The arguments that advice names to change to the default method."""
-        return "method='mb'" + " with another estimand" * self.overlap
+        if self.overlap:
+            return "method='mb' with another estimand"
+        return "method='mb'"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Problem:
     copies: Array | None = None  # (n,) how often a bootstrap replicate drew each row
     outcome: Array | None = None  # (n,) for the methods that read it
     cluster: Array | None = None  # (n,) for the methods that cross-validate
-    trend: int = 0  # so many last columns are only for the outcome model
+    trend: int = 0  # the number of last columns that only the outcome model uses
     nugget: float = 0.0  # a row's mean squared length that a kernel's features leave out
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
@@ -81,19 +83,19 @@ class Problem:
 
     def shares(self, arm: int) -> Array:
         """Return an arm's sampling weights, scaled to sum to 1."""
-        base = self.sample_weight[self.arms[arm]]
-        return base / base.sum()
+        sample_weight = self.sample_weight[self.arms[arm]]
+        return sample_weight / sample_weight.sum()
 
     def start_weights(self, arm: int) -> Array:
         """Return the weights that an arm stays close to, with its sampling weights' total."""
-        base = self.sample_weight[self.arms[arm]]
+        sample_weight = self.sample_weight[self.arms[arm]]
         if self.base_weight is None:
-            return base
-        product = base * self.base_weight[self.arms[arm]]
-        return product * (base.sum() / product.sum())
+            return sample_weight
+        product = sample_weight * self.base_weight[self.arms[arm]]
+        return product * (sample_weight.sum() / product.sum())
 
     def counts(self, arm: int) -> Array:
-        """Return how many rows each of an arm's rows stands for: 1, but in a bootstrap."""
+        """Return how many rows each of an arm's rows stands for: 1 outside a bootstrap."""
         rows = self.arms[arm]
         return np.ones(rows.stop - rows.start) if self.copies is None else self.copies[rows]
 
@@ -110,15 +112,18 @@ class Problem:
             others[self.arms[arm]] = False
         return self.target_points().take(np.flatnonzero(others)), self.target_weight[others]
 
-    def gap(self, arm: int, found: ArmWeights) -> Array:
+    def gap(self, arm: int, arm_weights: ArmWeights) -> Array:
         """Return an arm's weighted mean of z, for a solution of this problem."""
-        return self.points(arm).total(found.weights) if found.gap is None else found.gap
+        if arm_weights.gap is not None:
+            return arm_weights.gap
+        return self.points(arm).total(arm_weights.weights)
 
     def spectrum(self, arm: int) -> tuple[Points, Array, Array]:
         """Return an arm's centred z, and its covariance's eigenvalues and eigenvectors."""
 
         def compute() -> tuple[Points, Array, Array]:
-            centred = self.points(arm).centred(shares := self.shares(arm))
+            shares = self.shares(arm)
+            centred = self.points(arm).centred(shares)
             return centred, *centred.spectrum(shares)
 
         # The verdict on balance, the bias and the standard errors all use this.
@@ -132,14 +137,15 @@ class Problem:
     def resampled(self, counts: Array, target_counts: Array) -> tuple[Problem, Array]:
         """Return a bootstrap replicate in the same metric, and the rows that it holds."""
         rows = np.flatnonzero(counts)
-        features, base = take_rows(self.features, rows), (self.sample_weight * counts)[rows]
+        features = take_rows(self.features, rows)
+        sample_weight = (self.sample_weight * counts)[rows]
         target_weight = self.target_weight * target_counts
         if self.external is None:
             target_weight = target_weight[rows]
         replicate = replace(
             self,
             arms=arm_slices(np.count_nonzero(counts[arm]) for arm in self.arms),
-            sample_weight=base * (len(counts) / base.sum()),
+            sample_weight=sample_weight * (len(counts) / sample_weight.sum()),
             target_weight=target_weight,
             base_weight=pick(self.base_weight, rows),
             copies=counts[rows],
@@ -176,20 +182,19 @@ def build_problem(sample: Sample, focal: int | None) -> tuple[Problem, Array]:
     means, variances = arm_moments(sample.basis, sample.arms, sample.sample_weight)
     external = None if sample.external is None else sample.external.basis
     target_weight = target_weights(sample, focal)
-    if (
-        external is None and sample.subgroup is None and sample.tilt is None
-    ):  # Combining the arms' means avoids another pass over the rows.
+    if external is None and sample.subgroup is None and sample.tilt is None:
+        # Combining the arms' means avoids another pass over the rows.
         target = _mean(means, np.array([target_weight[rows].sum() for rows in sample.arms]))
     else:
         target = _mean(sample.basis if external is None else external, target_weight)
-    spread = variances.mean(axis=0)
-    if external is not None and not spread.all():
+    pooled_variances = variances.mean(axis=0)
+    if external is not None and not pooled_variances.all():
         # A level that only the target has is scaled by its variance in the target.
-        theirs = column_moments(external, target_weight / target_weight.sum())[1]
-        spread = np.where(spread > 0, spread, theirs)
+        target_variances = column_moments(external, target_weight / target_weight.sum())[1]
+        pooled_variances = np.where(pooled_variances > 0, pooled_variances, target_variances)
     problem = Problem(
         features=sample.basis,
-        scale=diagonal_root(np.vstack([means, target]), spread[None]),
+        scale=diagonal_root(np.vstack([means, target]), pooled_variances[None]),
         arms=sample.arms,
         arm_names=sample.arm_names,
         sample_weight=sample.sample_weight,

@@ -61,13 +61,12 @@ class Weighting:
     def dual_parameters(self, arm: int) -> Array | None:
         """Return (W^½)'θ, the slopes of an arm's score on the columns that it balanced."""
         theta = self.solution[arm].theta
-        if theta is None:
-            return (
-                np.zeros(len(self.problem.scale if self.root is None else self.root.T))
-                if arm == self.plain.focal
-                else None
-            )
-        return theta * self.problem.scale if self.root is None else theta @ self.root
+        if theta is not None:
+            return theta * self.problem.scale if self.root is None else theta @ self.root
+        if arm != self.plain.focal:
+            return None
+        columns = len(self.problem.scale) if self.root is None else self.root.shape[1]
+        return np.zeros(columns)
 
 
 def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weighting:
@@ -78,7 +77,8 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         lambda: full_root(plain.features, plain.arms, plain.sample_weight, plain.scale),
     )
     solution: Solution = ()
-    problem, strata = plain, _fit_strata(sample, plain, settings)
+    problem = plain
+    strata = _fit_strata(sample, plain, settings)
     if strata:
         weights = np.empty(len(sample.sample_weight))
         for stratum in strata:
@@ -88,32 +88,22 @@ def fit_weights(sample: Sample, focal: int | None, settings: Settings) -> Weight
         solution = METHODS[settings.method].weigh(problem, settings, None)
         weights = np.concatenate([arm.weights for arm in solution])
     if settings.overlap:  # The overlap population is defined by the weights themselves.
-        problem = plain = build_problem(
-            replace(sample, tilt=weights / sample.sample_weight), focal
-        )[0]
-    imbalance = measure(
-        plain,
-        _gaps(plain, problem, solution, weights),
-        constant,
-        root,
-        isinstance(settings.metric, str),
-    )
+        plain, _ = build_problem(replace(sample, tilt=weights / sample.sample_weight), focal)
+        problem = plain
+    gaps = _gaps(plain, problem, solution, weights)
+    unit_free = isinstance(settings.metric, str)
+    imbalance = measure(plain, gaps, constant, root, unit_free)
     return Weighting(settings, plain, problem, root, solution, weights, imbalance, strata)
 
 
 def refit_weights(earlier: Weighting, settings: Settings, start: Solution) -> Weighting:
     """Refit an unstratified sample with another δ, starting from ``start``."""
     solution = METHODS[settings.method].weigh(earlier.problem, settings, start)
-    weights, unit_free = (
-        np.concatenate([arm.weights for arm in solution]),
-        isinstance(settings.metric, str),
-    )
+    weights = np.concatenate([arm.weights for arm in solution])
+    gaps = _gaps(earlier.plain, earlier.problem, solution, weights)
+    unit_free = isinstance(settings.metric, str)
     imbalance = measure(
-        earlier.plain,
-        _gaps(earlier.plain, earlier.problem, solution, weights),
-        earlier.imbalance.constant,
-        earlier.root,
-        unit_free,
+        earlier.plain, gaps, earlier.imbalance.constant, earlier.root, unit_free
     )
     return replace(
         earlier, settings=settings, solution=solution, weights=weights, imbalance=imbalance
@@ -122,7 +112,9 @@ def refit_weights(earlier: Weighting, settings: Settings, start: Solution) -> We
 
 def _gaps(plain: Problem, problem: Problem, solution: Solution, weights: Array) -> Array:
     if problem is plain and solution:
-        return np.array([plain.gap(arm, found) for arm, found in enumerate(solution)])
+        return np.array(
+            [plain.gap(arm, arm_weights) for arm, arm_weights in enumerate(solution)]
+        )
     return arm_gaps(plain, weights)
 
 
@@ -136,8 +128,8 @@ def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[St
             raise BalancingError(
                 f"The target has no rows where {name}. Drop that stratum from the data."
             )
-        own = replace(settings, share=float(share), min_ess=None)
-        weighting = fit_weights(sample.within(code), pooled.focal, own)
+        stratum_settings = replace(settings, share=float(share), min_ess=None)
+        weighting = fit_weights(sample.within(code), pooled.focal, stratum_settings)
         strata.append(Stratum(rows, target_rows, float(share), weighting))
     if settings.min_ess is None or not strata:
         return tuple(strata)
@@ -145,43 +137,45 @@ def _fit_strata(sample: Sample, pooled: Problem, settings: Settings) -> tuple[St
     for arm in pooled.reweighted:
         floors[:, arm] = _shared_floor(strata, arm, settings.min_ess[arm], pooled)
     return tuple(
-        replace(part, weighting=_with_floors(part.weighting, tuple(least)))
-        for part, least in zip(strata, floors.tolist(), strict=True)
+        replace(stratum, weighting=_with_floors(stratum.weighting, tuple(min_ess)))
+        for stratum, min_ess in zip(strata, floors.tolist(), strict=True)
     )
 
 
-def _with_floors(weighting: Weighting, least: tuple[float, ...]) -> Weighting:
-    settings = replace(weighting.settings, min_ess=least)
+def _with_floors(weighting: Weighting, min_ess: tuple[float, ...]) -> Weighting:
+    settings = replace(weighting.settings, min_ess=min_ess)
     return refit_weights(weighting, settings, weighting.solution)
 
 
-def _shared_floor(strata: list[Stratum], arm: int, least: float, pooled: Problem) -> Array:
-    """Return the effective rows that each stratum must keep, for the arm to have ``least``.
+def _shared_floor(strata: list[Stratum], arm: int, min_ess: float, pooled: Problem) -> Array:
+    """Return the effective rows that each stratum must keep, for the arm to have ``min_ess``.
 
-    They are the same fraction of the most that each can have. Some may keep more unasked.
+    They are the same fraction of the most that each can have. A stratum that already has more
+    keeps them.
     """
     from scipy.optimize import brentq
 
-    squares, each = np.array([part.share**2 for part in strata]), [s.weighting for s in strata]
-    now = np.array([effective_size(own.solution[arm].weights) for own in each])
-    most = np.array(
-        [
-            mb.most_effective_rows(
-                mb.arm_dual(own.problem, arm, own.settings), own.problem.counts(arm)
-            )
-            for own in each
-        ]
-    )
+    squared_shares = np.array([stratum.share**2 for stratum in strata])
+    current_ess = np.empty(len(strata))
+    max_ess = np.empty(len(strata))
+    for place, stratum in enumerate(strata):
+        weighting = stratum.weighting
+        dual = mb.arm_dual(weighting.problem, arm, weighting.settings)
+        current_ess[place] = effective_size(weighting.solution[arm].weights)
+        max_ess[place] = mb.most_effective_rows(dual, weighting.problem.counts(arm))
 
     def surplus(fraction: float) -> float:
-        return 1 / float(np.sum(squares / np.maximum(now, fraction * most))) - least
+        return (
+            1 / float(np.sum(squared_shares / np.maximum(current_ess, fraction * max_ess)))
+            - min_ess
+        )
 
     if surplus(0) >= 0:
-        return 0 * most
-    if surplus(1) < -1e-9 * least:
-        rows, name = pooled.counts(arm).sum(), pooled.arm_names[arm]
-        raise mb.too_few_rows(least, least + surplus(1), rows, name)
-    return most * (brentq(surplus, 0, 1) if surplus(1) > 0 else 1)
+        return 0 * max_ess
+    if surplus(1) < -1e-9 * min_ess:
+        rows = pooled.counts(arm).sum()
+        raise mb.too_few_rows(min_ess, min_ess + surplus(1), rows, pooled.arm_names[arm])
+    return max_ess * (brentq(surplus, 0, 1) if surplus(1) > 0 else 1)
 
 
 def working_points(weighting: Weighting, rows: Matrix, emphasis: Array | None) -> Points:

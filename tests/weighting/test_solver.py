@@ -125,12 +125,12 @@ def test_passes_over_blocks_equal_dense_algebra():
     ("rows", "shift", "delta"), [(1500, 0.3, 1e-6), (1600, 0, 0), (600, 0.1, 1)]
 )
 def test_wide_data_get_the_weights_of_plain_newton(monkeypatch, rows, shift, delta):
-    monkeypatch.setattr(row_space, "LEAST_COLUMNS", 100)
-    monkeypatch.setattr(row_space, "MOST_ROWS_A_COLUMN", 10)
+    monkeypatch.setattr(row_space, "MIN_COLUMNS", 100)
+    monkeypatch.setattr(row_space, "MAX_ROWS_PER_COLUMN", 10)
     frame = toy(rows=rows // 2, columns=120, shift=shift).drop(columns="y")
     with lenient():
         wide = frame.mbal.fit("treat ~ .", delta=delta)
-        monkeypatch.setattr(row_space, "LEAST_COLUMNS", 1000)
+        monkeypatch.setattr(row_space, "MIN_COLUMNS", 1000)
         plain = frame.mbal.fit("treat ~ .", delta=delta)
     assert wide.converged
     np.testing.assert_allclose(wide.weights, plain.weights, rtol=1e-5, atol=1e-12)

@@ -19,7 +19,6 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Trade one arm's largest gap against its weights' variance."""
-    found = least_dispersed(
-        problem, arm, 0.0, 1 / problem.sample_weight[problem.arms[arm]].sum()
-    )
-    return replace(found, lasso=LassoModel(problem.shares(arm), MIXING))
+    price = 1 / problem.sample_weight[problem.arms[arm]].sum()
+    arm_weights = least_dispersed(problem, arm, 0.0, price)
+    return replace(arm_weights, lasso=LassoModel(problem.shares(arm), MIXING))

@@ -39,7 +39,7 @@ class Method:
     pairs_only: bool = False
     coded: bool = False  # works on a factor's codes, and needs no dummies
     adjusts: bool = True  # aims at balance, so that remaining imbalance counts as bias
-    needs_rows: bool = False  # of the target, so that its means will not do
+    needs_rows: bool = False  # needs the target's rows, and not only its means
     lasso: bool = False  # has a lasso as its outcome model
     reads_outcome: str = ""  # if it needs an outcome, says how it uses that
     augments: bool = False  # its estimate is always augmented
@@ -47,12 +47,14 @@ class Method:
 
 def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:
     def weigh(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
-        return tuple(
-            ArmWeights(problem.shares(arm))
-            if arm == problem.focal
-            else weigh_arm(problem, arm, settings, start[arm].theta if start else None)
-            for arm in range(len(problem.arms))
-        )
+        solution = []
+        for arm in range(len(problem.arms)):
+            if arm == problem.focal:
+                solution.append(ArmWeights(problem.shares(arm)))
+            else:
+                theta = start[arm].theta if start else None
+                solution.append(weigh_arm(problem, arm, settings, theta))
+        return tuple(solution)
 
     return weigh
 

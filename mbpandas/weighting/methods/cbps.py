@@ -19,13 +19,14 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     """Fit the logistic propensity score whose inverse weights equalise two arms' totals."""
     if problem.focal is not None:
         # For the ATT and ATC these equations are those of entropy balancing.
-        own = ArmWeights(problem.shares(problem.focal))
-        other = ebal.weigh_arm(problem, 1 - problem.focal, settings)
-        return (other, own) if problem.focal else (own, other)
+        focal = ArmWeights(problem.shares(problem.focal))
+        reweighted = ebal.weigh_arm(problem, 1 - problem.focal, settings)
+        return (focal, reweighted) if problem.focal == 0 else (reweighted, focal)
 
     # With u = -x for the treated and x for the controls, the equations are
     # Σ q (1 + exp(θ'u)) u = 0: an entropy dual. Scaling q by e turns exp(η - 1) into exp(η).
-    columns, treated = propensity.logit_columns(problem), propensity.treated_rows(problem)
+    columns = propensity.logit_columns(problem)
+    treated = propensity.treated_rows(problem)
     design = columns(problem.all_points())
     sign = np.where(treated, -1.0, 1.0)
     signed = design * sign[:, None]
@@ -35,10 +36,11 @@ def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -
     )
     if not converged(point):
         raise propensity.separated(settings)
-    odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))  # of being in the other arm
-    score, curvature = -problem.sample_weight * sign * (1 + odds), problem.sample_weight * odds
-    sensitivity = Propensity(
-        design, score[None], curvature[None, None], (sign * odds / (1 + odds))[None]
-    )
+    # These are each row's odds of being in the other arm.
+    odds = np.exp(np.minimum(signed @ point.theta, MAX_EXPONENT))
+    score = -problem.sample_weight * sign * (1 + odds)
+    curvature = problem.sample_weight * odds
+    log_slopes = sign * odds / (1 + odds)
+    sensitivity = Propensity(design, score[None], curvature[None, None], log_slopes[None])
     log_odds = partial(propensity.linear_log_odds, columns, point.theta[None])
     return propensity.normalised(problem, 1 + odds, sensitivity, True, log_odds)

@@ -30,15 +30,14 @@ def expand(problem: Problem, settings: Settings) -> Problem:
     """Return the problem on the kernel's features, followed by the formula's columns."""
     points = standardised(problem)
     landmarks = choose_landmarks(problem, points, settings)
-    found = nystrom(problem, points, landmarks, _kernel, TREND)
+    expanded = nystrom(problem, points, landmarks, _kernel, TREND)
     # What the features leave out of each row is nearly orthogonal to that of the others, so it
     # adds its mean square times Σp² to the distance.
-    lengths = [np.linalg.norm(points.take(b).dense(), axis=1) for b in points.blocks()]
-    features = found.features[:, : -found.trend]
-    left = 2 * np.concatenate(lengths) - np.einsum("ij,ij->i", features, features)
-    return replace(
-        found, nugget=max(float(np.average(left, weights=problem.sample_weight)), 0.0)
-    )
+    lengths = [np.linalg.norm(points.take(block).dense(), axis=1) for block in points.blocks()]
+    features = expanded.features[:, : -expanded.trend]
+    left_out = 2 * np.concatenate(lengths) - np.einsum("ij,ij->i", features, features)
+    nugget = float(np.average(left_out, weights=problem.sample_weight))
+    return replace(expanded, nugget=max(nugget, 0.0))
 
 
 def _kernel(rows: Array, landmarks: Array) -> Array:
@@ -52,10 +51,11 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Bring one arm's distribution as near to the target's as it can come."""
-    base, ridge = problem.sample_weight[problem.arms[arm]], RIDGE + problem.nugget
+    sample_weight = problem.sample_weight[problem.arms[arm]]
+    ridge = RIDGE + problem.nugget
     points = problem.points(arm).select(slice(-problem.trend))
-    point = solve(_RidgedDual(points, base, LOSSES["quadratic"], ridge=ridge))
-    weights = base * point.weights / point.mass
+    point = solve(_RidgedDual(points, sample_weight, LOSSES["quadratic"], ridge=ridge))
+    weights = sample_weight * point.weights / point.mass
     return ArmWeights(weights, converged=converged(point))
 
 

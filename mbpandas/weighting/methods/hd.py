@@ -36,8 +36,8 @@ def rank_columns(problem: Problem) -> Array:
 
 def gmim_per_column(problem: Problem, arm: int, columns: Array) -> float:
     """Return GMIM / j after balancing an arm on the j given columns."""
-    found = mb.weigh_arm(problem, arm, DEFAULTS, columns=columns)
-    return mb.gmim(problem.points(arm).select(columns), found.weights) / len(columns)
+    arm_weights = mb.weigh_arm(problem, arm, DEFAULTS, columns=columns)
+    return mb.gmim(problem.points(arm).select(columns), arm_weights.weights) / len(columns)
 
 
 def selection_curve(problem: Problem, arm: int, chosen: int) -> tuple[Array, Array]:
@@ -54,9 +54,10 @@ def weigh_arm(
 ) -> ArmWeights:
     """Select columns for one arm, and balance it on them."""
     ranking = rank_columns(problem)
-    selected = ranking[: settings.n_columns or _kink(problem, arm, ranking)]
-    found = mb.weigh_arm(problem, arm, settings, columns=selected)
-    return on_all_columns(found, selected, len(ranking))
+    count = settings.n_columns or _kink(problem, arm, ranking)
+    selected = ranking[:count]
+    arm_weights = mb.weigh_arm(problem, arm, settings, columns=selected)
+    return on_all_columns(arm_weights, selected, len(ranking))
 
 
 def on_all_columns(solution: ArmWeights, selected: Array, width: int) -> ArmWeights:
@@ -66,7 +67,9 @@ def on_all_columns(solution: ArmWeights, selected: Array, width: int) -> ArmWeig
     sensitivity = solution.sensitivity
     if isinstance(sensitivity, Calibration):
         sensitivity = replace(sensitivity, columns=selected)
-    ratio = solution.ratio and partial(_on_some, solution.ratio, selected)
+    ratio = None
+    if solution.ratio is not None:
+        ratio = partial(_on_some, solution.ratio, selected)
     return replace(
         solution, theta=theta, sensitivity=sensitivity, selected=selected, gap=None, ratio=ratio
     )
@@ -83,12 +86,17 @@ def _kink(problem: Problem, arm: int, ranking: Array) -> int:
         return gmim_per_column(problem, arm, ranking[:count]) < KINK
 
     # Doubling first keeps the solves small, since the kink tends to come early.
-    good, bad = 1, min(16, len(ranking))
-    while balances(bad):
-        if bad == len(ranking):
-            return bad
-        good, bad = bad, min(2 * bad, len(ranking))
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        good, bad = (middle, bad) if balances(middle) else (good, middle)
-    return good
+    low = 1
+    high = min(16, len(ranking))
+    while balances(high):
+        if high == len(ranking):
+            return high
+        low = high
+        high = min(2 * high, len(ranking))
+    while high - low > 1:
+        middle = (low + high) // 2
+        if balances(middle):
+            low = middle
+        else:
+            high = middle
+    return low

@@ -30,40 +30,51 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Balance one arm on the columns that predict its outcome: exactly, where that can be."""
-    points, base = problem.points(arm), problem.sample_weight[problem.arms[arm]]
-    others, theirs = problem.other_target(arm)
-    if not len(theirs):
+    points = problem.points(arm)
+    sample_weight = problem.sample_weight[problem.arms[arm]]
+    other_points, other_weights = problem.other_target(arm)
+    if not len(other_weights):
         return ArmWeights(problem.own_target(arm))
-    model, y = LassoModel(problem.shares(arm)), cast(Array, problem.outcome)[problem.arms[arm]]
+    model = LassoModel(problem.shares(arm))
+    y = cast(Array, problem.outcome)[problem.arms[arm]]
     kept = np.flatnonzero(fit_lasso(problem, arm, y, model).slope)
-    theta, solved = lasso_log_odds(problem, arm, others, theirs)
+    theta, solved = lasso_log_odds(problem, arm, other_points, other_weights)
     if kept.size:
         scores = points.scores(theta)
-        odds = base * np.exp(np.maximum(scores - scores.max(), -600))
-        rest = replace(points, center=others.centred(theirs / theirs.sum()).center).select(kept)
-        dual = Dual(rest, odds * base.sum() / odds.sum(), LOSSES["entropy"])
-        if not converged(point := solve(dual)):
+        odds = sample_weight * np.exp(np.maximum(scores - scores.max(), -600))
+        other_mean = other_points.centred(other_weights / other_weights.sum()).center
+        kept_points = replace(points, center=other_mean).select(kept)
+        dual = Dual(kept_points, odds * sample_weight.sum() / odds.sum(), LOSSES["entropy"])
+        point = solve(dual)
+        if not converged(point):
             point = solve(replace(dual, radius=math.sqrt(DEFAULT_DELTA)))
         theta[kept] += point.theta
         solved &= converged(point)
-    found = from_odds(problem, arm, theta, kept)
-    return replace(found, converged=solved, selected=kept, lasso=model)
+    arm_weights = from_odds(problem, arm, theta, kept)
+    return replace(arm_weights, converged=solved, selected=kept, lasso=model)
 
 
 def lasso_log_odds(
-    problem: Problem, arm: int, others: Points, theirs: Array
+    problem: Problem, arm: int, other_points: Points, other_weights: Array
 ) -> tuple[Array, bool]:
     """Return the slopes of a cross-validated logistic lasso, and whether it converged."""
-    points, base = problem.points(arm), problem.sample_weight[problem.arms[arm]]
-    rows = np.vstack([with_intercept(points), with_intercept(others)])
-    weights, other = np.append(base, theirs), np.arange(len(rows)) >= len(base)
+    points = problem.points(arm)
+    sample_weight = problem.sample_weight[problem.arms[arm]]
+    rows = np.vstack([with_intercept(points), with_intercept(other_points)])
+    weights = np.append(sample_weight, other_weights)
+    is_other = np.arange(len(rows)) >= len(sample_weight)
 
     def dual_on(masks: list[Array]) -> Dual:
         used = np.concatenate(masks)
-        shares, x = weights[used] / weights[used].sum(), rows[used]
-        return Dual(Points.of(x), shares, Logistic(), linear=-(shares * other[used]) @ x)
+        shares = weights[used] / weights[used].sum()
+        x = rows[used]
+        return Dual(Points.of(x), shares, Logistic(), linear=-(shares * is_other[used]) @ x)
 
     cluster = pick(problem.cluster, problem.arms[arm])
-    folds = [folds_of(points, base, cluster=cluster), folds_of(others, theirs)]
-    point, _, solved = cross_validated(dual_on, folds, math.log(theirs.sum() / base.sum()))
+    folds = [
+        folds_of(points, sample_weight, cluster=cluster),
+        folds_of(other_points, other_weights),
+    ]
+    intercept = math.log(other_weights.sum() / sample_weight.sum())
+    point, _, solved = cross_validated(dual_on, folds, intercept)
     return point.theta[1:].copy(), solved

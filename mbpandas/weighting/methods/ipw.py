@@ -15,52 +15,63 @@ from mbpandas.weighting.solver.newton import ARMIJO, bfgs_update
 MAX_STEPS = 200
 TOLERANCE = 1e-11
 # If a Hessian takes over COSTLY multiplications, the first BFGS_STEPS steps only update it.
-COSTLY, BFGS_STEPS = 20_000_000, 15
+COSTLY = 20_000_000
+BFGS_STEPS = 15
 # Bootstrap replicates start near their solutions, so they get fewer steps and a looser
 # tolerance.
-BATCH_STEPS, BATCH_TOLERANCE = 25, 1e-8
+BATCH_STEPS = 25
+BATCH_TOLERANCE = 1e-8
 
 
 def weigh(problem: Problem, settings: Settings, start: Solution | None = None) -> Solution:
     """Weight each row by the target's density over its own arm's."""
-    columns, count = propensity.logit_columns(problem), len(problem.arms)
+    columns = propensity.logit_columns(problem)
+    arm_count = len(problem.arms)
     design = columns(problem.all_points())
-    member = np.repeat(np.eye(count), [rows.stop - rows.start for rows in problem.arms], axis=1)
+    sizes = [rows.stop - rows.start for rows in problem.arms]
+    member = np.repeat(np.eye(arm_count), sizes, axis=1)
     if design.shape[1] >= design.shape[0]:
         raise propensity.separated(settings)
-    scores, fitted, solved = _fit_multinomial(design, member, problem.sample_weight)
-    own = (scores * member).sum(axis=0)
+    scores, slopes, solved = _fit_multinomial(design, member, problem.sample_weight)
+    observed_score = (scores * member).sum(axis=0)
     # If the fitted scores separate two arms perfectly, the log odds have no finite estimate.
-    for a, b in zip(*np.triu_indices(count, 1), strict=True):
+    for a, b in zip(*np.triu_indices(arm_count, 1), strict=True):
         first, second = problem.arms[a], problem.arms[b]
-        if (own[first] > scores[b, first]).all() and (own[second] > scores[a, second]).all():
+        if (observed_score[first] > scores[b, first]).all() and (
+            observed_score[second] > scores[a, second]
+        ).all():
             raise propensity.separated(settings)
-    density, slopes = (
-        propensity.target_density(scores, problem.focal, settings.overlap),
-        scores - member,
-    )
+    density = propensity.target_density(scores, problem.focal, settings.overlap)
     if settings.overlap:
-        slopes = density / scores - member
+        log_slopes = density / scores - member
     elif problem.focal is not None:
-        slopes = np.eye(count)[problem.focal, :, None] - member
+        log_slopes = np.eye(arm_count)[problem.focal, :, None] - member
+    else:
+        log_slopes = scores - member
     residuals = problem.sample_weight * (member - scores)[1:]
     sensitivity = Propensity(
-        design, residuals, _curvature(scores, problem.sample_weight), slopes[1:]
+        design, residuals, _curvature(scores, problem.sample_weight), log_slopes[1:]
     )
-    log_odds = partial(propensity.linear_log_odds, columns, fitted.reshape(count - 1, -1))
+    log_odds = partial(propensity.linear_log_odds, columns, slopes.reshape(arm_count - 1, -1))
     return propensity.normalised(
-        problem, density / own, sensitivity, solved, log_odds, settings.overlap
+        problem, density / observed_score, sensitivity, solved, log_odds, settings.overlap
     )
 
 
-def _curvature(scores: Array, base: Array) -> Array:
-    rest = scores[1:]
-    return base * rest * (np.eye(len(rest))[..., None] - rest[:, None])
+def _curvature(scores: Array, sample_weight: Array) -> Array:
+    free_scores = scores[1:]
+    return (
+        sample_weight
+        * free_scores
+        * (np.eye(len(free_scores))[..., None] - free_scores[:, None])
+    )
 
 
-def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, Array, bool]:
+def _fit_multinomial(
+    design: Array, member: Array, sample_weight: Array
+) -> tuple[Array, Array, bool]:
     """Return each arm's probabilities (arms, n) and the slopes, by damped Newton steps."""
-    shares = base / base.sum()
+    shares = sample_weight / sample_weight.sum()
 
     def at(slopes: Array) -> tuple[float, Array, Array]:
         logits = np.zeros(member.shape)
@@ -71,18 +82,21 @@ def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, 
         value = shares @ np.log(total) - np.vdot(logits[1:], observed)
         return float(value), ((scores[1:] * shares - observed) @ design).ravel(), scores
 
-    observed, sizes = member[1:] * shares, member @ shares
+    observed = member[1:] * shares
+    arm_shares = member @ shares
     slopes: Array = np.zeros((len(observed), design.shape[1]))
-    slopes[:, 0] = np.log(sizes[1:] / sizes[0])
-    slopes, costly = slopes.ravel(), design.size * design.shape[1] > COSTLY
+    slopes[:, 0] = np.log(arm_shares[1:] / arm_shares[0])
+    slopes = slopes.ravel()
+    costly = design.size * design.shape[1] > COSTLY
     value, gradient, scores = at(slopes)
-    for count in range(MAX_STEPS):
-        if np.abs(gradient).max() < TOLERANCE * sizes.min():
+    for iteration in range(MAX_STEPS):
+        if np.abs(gradient).max() < TOLERANCE * arm_shares.min():
             return scores, slopes, True
-        if not count:  # The design's columns are orthonormal.
-            spread = np.diag(sizes[1:]) - np.outer(sizes[1:], sizes[1:])
-            inverse = np.kron(np.linalg.inv(spread), np.eye(design.shape[1]))
-        elif not costly or count >= BFGS_STEPS:
+        if iteration == 0:
+            # The first Hessian has a closed form, since the design's columns are orthonormal.
+            covariance = np.diag(arm_shares[1:]) - np.outer(arm_shares[1:], arm_shares[1:])
+            inverse = np.kron(np.linalg.inv(covariance), np.eye(design.shape[1]))
+        elif not costly or iteration >= BFGS_STEPS:
             hessian = propensity.information(design, _curvature(scores, shares))
             inverse = np.linalg.pinv(hessian, 1e-15, hermitian=True)
         step = -inverse @ gradient
@@ -91,16 +105,14 @@ def _fit_multinomial(design: Array, member: Array, base: Array) -> tuple[Array, 
             if trial_value <= value + ARMIJO * length * (gradient @ step) + 1e-13:
                 break
         inverse = bfgs_update(inverse, length * step, trial_gradient - gradient)
-        slopes, value, gradient, scores = (
-            slopes + length * step,
-            trial_value,
-            trial_gradient,
-            trial_scores,
-        )
+        slopes = slopes + length * step
+        value = trial_value
+        gradient = trial_gradient
+        scores = trial_scores
     return scores, slopes, False
 
 
-def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
+def batch_weights(problem: Problem, overlap: bool, sample_weights: Array) -> Array:
     """Return two arms' inverse weights for many sets (B, n) of sampling weights at once.
 
     All sets start from the original fit and its Hessian. A set gets NaN if it does not converge
@@ -113,22 +125,34 @@ def batch_weights(problem: Problem, overlap: bool, bases: Array) -> Array:
         design, 1.0 * np.array([~treated, treated]), problem.sample_weight
     )[0]
     hessian = propensity.information(design, _curvature(scores, shares))
-    inverse = np.tile(np.linalg.pinv(hessian, hermitian=True), (len(bases), 1, 1))
-    slopes = np.tile(shares * np.log(scores[1] / scores[0]) @ design, (len(bases), 1))
+    inverse = np.tile(np.linalg.pinv(hessian, hermitian=True), (len(sample_weights), 1, 1))
+    slopes = np.tile(shares * np.log(scores[1] / scores[0]) @ design, (len(sample_weights), 1))
     signed = design * np.where(treated, 1.0, -1.0)[:, None]
-    odds, active = np.full(bases.shape, np.nan), np.arange(len(bases))  # of a row's own arm
-    masses, step, before = bases / bases.sum(axis=1, keepdims=True), 0 * slopes, 0 * slopes
+    odds = np.full(
+        sample_weights.shape, np.nan
+    )  # These are each row's odds of the arm that it is in.
+    active = np.arange(len(sample_weights))
+    replicate_shares = sample_weights / sample_weights.sum(axis=1, keepdims=True)
+    step = 0 * slopes
+    last_gradient = 0 * slopes
     with np.errstate(all="ignore"):
         for _ in range(BATCH_STEPS):
-            own = np.exp(slopes @ signed.T)
-            gradient = -(masses / (1 + own)) @ signed
-            inverse = bfgs_update(inverse, step, gradient - before)
+            trial_odds = np.exp(slopes @ signed.T)
+            gradient = -(replicate_shares / (1 + trial_odds)) @ signed
+            inverse = bfgs_update(inverse, step, gradient - last_gradient)
             step = -(inverse @ gradient[..., None])[..., 0]
-            keep = ~(np.abs(step).max(axis=1) < BATCH_TOLERANCE)
-            odds[active[~keep]] = own[~keep]
-            active, masses, inverse = (active[keep], masses[keep], inverse[keep])
-            slopes, step, before = ((slopes + step)[keep], step[keep], gradient[keep])
+            done = np.abs(step).max(axis=1) < BATCH_TOLERANCE
+            odds[active[done]] = trial_odds[done]
+            keep = ~done
+            active = active[keep]
+            replicate_shares = replicate_shares[keep]
+            inverse = inverse[keep]
+            slopes = (slopes + step)[keep]
+            step = step[keep]
+            last_gradient = gradient[keep]
             if not active.size:
                 break
         odds[(odds > 1).all(axis=1)] = np.nan  # The arms are perfectly separated.
-        return 1 / (1 + odds) if overlap else 1 / odds + (problem.focal is None)
+        if overlap:
+            return 1 / (1 + odds)
+        return 1 / odds + 1 if problem.focal is None else 1 / odds

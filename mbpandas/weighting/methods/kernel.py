@@ -38,7 +38,8 @@ def _median_squared_distance(landmarks: Array) -> float:
     pairs = distances[np.tri(len(landmarks), k=-1, dtype=bool)]
     # With discrete columns most pairs can coincide. The distinct pairs then set the bandwidth.
     for candidates in pairs, pairs[pairs > 1e-9]:
-        if candidates.size and (median := float(np.median(candidates))) > 1e-9:
+        median = float(np.median(candidates)) if candidates.size else 0.0
+        if median > 1e-9:
             return median
     return 1.0
 

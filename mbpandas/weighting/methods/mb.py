@@ -31,32 +31,34 @@ def weigh_arm(
     columns: Array | None = None,
 ) -> ArmWeights:
     """Balance one arm, on all columns or on some."""
-    dual, name = arm_dual(problem, arm, settings, columns), problem.arm_names[arm]
-    found = balance(dual, settings, name, start)
+    dual = arm_dual(problem, arm, settings, columns)
+    name = problem.arm_names[arm]
+    arm_weights = balance(dual, settings, name, start)
     if settings.min_ess is None:
-        return found
-    return _to_size(dual, found, settings.min_ess[arm], problem.counts(arm), name)
+        return arm_weights
+    return _to_size(dual, arm_weights, settings.min_ess[arm], problem.counts(arm), name)
 
 
 def arm_dual(
     problem: Problem, arm: int, settings: Settings, columns: Array | None = None
 ) -> Dual:
     """Return an arm's dual at δ = 0, under its base weights and any cap."""
-    points, base = problem.points(arm).select(columns), problem.start_weights(arm)
+    points = problem.points(arm).select(columns)
+    start_weights = problem.start_weights(arm)
     if settings.max_weight is None:
-        return Dual(points, base, LOSSES[settings.loss])
+        return Dual(points, start_weights, LOSSES[settings.loss])
     counts = problem.counts(arm)
-    least = settings.share / counts.sum()
-    if settings.max_weight < least * (1 - 1e-12):
-        share = "1" if settings.share == 1 else f"their stratum's share of {settings.share:.3g}"
+    least_cap = settings.share / counts.sum()
+    if settings.max_weight < least_cap * (1 - 1e-12):
+        total = "1" if settings.share == 1 else f"their stratum's share of {settings.share:.3g}"
         raise InfeasibleError(
             f"max_weight={settings.max_weight:g} cannot be met for {problem.arm_names[arm]}: "
-            f"the weights of its {counts.sum():,.0f} rows add up to {share}. Give a max_weight "
-            f"of at least {least * 1.001:.4g}."
+            f"the weights of its {counts.sum():,.0f} rows add up to {total}. Give a max_weight "
+            f"of at least {least_cap * 1.001:.4g}."
         )
     # A cap of exactly 1 / n gets a little room, so that some row is under it.
-    cap = max(settings.max_weight, least * (1 + 1e-11)) / settings.share
-    return CappedDual(points, base, LOSSES["entropy"], caps=cap * counts)
+    cap = max(settings.max_weight, least_cap * (1 + 1e-11)) / settings.share
+    return CappedDual(points, start_weights, LOSSES["entropy"], caps=cap * counts)
 
 
 def balance(
@@ -116,8 +118,7 @@ def solution_at(point: Iterate, delta: float, weights: Array, slopes: Array) -> 
         gap = (point.gradient - point.radius / length * point.theta) / point.mass
         sensitivity = Calibration(slopes, point.radius / (length * point.mass))
     elif point.radius <= TOLERANCE * point.mass:
-        # This sample needed no reweighting, but another would, and the variance must allow for
-        # it.
+        # This sample needed no reweighting, but the variance must allow for samples that would.
         sensitivity = Calibration(slopes, 0.0)
     return ArmWeights(weights, sensitivity, point.theta, delta, converged(point), gap=gap)
 
@@ -135,37 +136,39 @@ def _along_radius(dual: Dual, start: Array | None = None) -> Callable[[float], A
 
 
 def _to_size(
-    dual: Dual, closest: ArmWeights, least: float, counts: Array, name: str
+    dual: Dual, closest: ArmWeights, min_ess: float, counts: Array, name: str
 ) -> ArmWeights:
-    """Raise δ from that of the ``closest`` balance, until ``least`` effective rows remain."""
+    """Raise δ from that of the ``closest`` balance, until ``min_ess`` effective rows remain."""
     from scipy.optimize import brentq
 
-    if _effective(closest.weights, counts) >= least:
+    if _effective(closest.weights, counts) >= min_ess:
         return closest
-    most = most_effective_rows(dual, counts)
-    if least > most * (1 + 1e-9):
-        raise too_few_rows(least, most, counts.sum(), name)
-    solve_at, goal = _along_radius(dual, closest.theta), least * (1 + 1e-8)
-    low, high = math.log(closest.delta) / 2, math.log(max(idle_radius(dual), LEAST_RADIUS))
-    if goal >= most:
+    max_ess = most_effective_rows(dual, counts)
+    if min_ess > max_ess * (1 + 1e-9):
+        raise too_few_rows(min_ess, max_ess, counts.sum(), name)
+    solve_at = _along_radius(dual, closest.theta)
+    goal = min_ess * (1 + 1e-8)
+    low = math.log(closest.delta) / 2
+    high = math.log(max(idle_radius(dual), LEAST_RADIUS))
+    if goal >= max_ess:
         return solve_at(high)
-    ends = {low: _effective(closest.weights, counts), high: most}
+    known_sizes = {low: _effective(closest.weights, counts), high: max_ess}
 
     def surplus(log_radius: float) -> float:
-        size = ends.get(log_radius) or _effective(solve_at(log_radius).weights, counts)
+        size = known_sizes.get(log_radius) or _effective(solve_at(log_radius).weights, counts)
         return math.log(size / goal)
 
     return solve_at(brentq(surplus, low, high, xtol=1e-10))
 
 
-def too_few_rows(least: float, most: float, rows: float, name: str) -> InfeasibleError:
-    """Return the error for a ``min_ess`` above the ``most`` that an arm can have."""
-    has = f"{rows:,.0f} rows"
-    if most < rows * (1 - 1e-9):
-        has = f"{most:,.1f} effective rows, of {has}, before any balancing"
+def too_few_rows(min_ess: float, max_ess: float, rows: float, name: str) -> InfeasibleError:
+    """Return the error for a ``min_ess`` above the most effective rows that an arm can have."""
+    size = f"{rows:,.0f} rows"
+    if max_ess < rows * (1 - 1e-9):
+        size = f"{max_ess:,.1f} effective rows, of {size}, before any balancing"
     return InfeasibleError(
-        f"min_ess={least:g} cannot be met for {name}, which has {has}. Give a min_ess of at "
-        f"most {math.floor(most + 1e-6)}."
+        f"min_ess={min_ess:g} cannot be met for {name}, which has {size}. Give a min_ess of at "
+        f"most {math.floor(max_ess + 1e-6)}."
     )
 
 
@@ -173,25 +176,28 @@ def _to_bound(dual: Dual, bound: float, name: str) -> ArmWeights:
     """Find the δ at which GMIM equals the bound. GMIM falls as δ falls."""
     from scipy.optimize import brentq
 
-    points, solve_at = dual.points, _along_radius(dual)
-    seen: dict[float, float] = {}
+    solve_at = _along_radius(dual)
+    excesses: dict[float, float] = {}
 
     def excess(log_radius: float) -> float:
-        if log_radius not in seen:
+        if log_radius not in excesses:
             solution = solve_at(log_radius)
-            ratio = max(gmim(points, solution.weights), 1e-300) / bound
-            seen[log_radius] = math.log(ratio) if solution.converged else math.inf
-        return seen[log_radius]
+            ratio = max(gmim(dual.points, solution.weights), 1e-300) / bound
+            excesses[log_radius] = math.log(ratio) if solution.converged else math.inf
+        return excesses[log_radius]
 
     high = math.log(max(idle_radius(dual), LEAST_RADIUS))
     if excess(high) <= 0:
         return solve_at(high)
-    low, stride = high - excess(high) / 2, 1.0
+    low = high - excess(high) / 2
+    stride = 1.0
     while excess(low) > 0:
-        lost = excess(low) == math.inf or low < math.log(LEAST_RADIUS)
-        if lost or (stride == 8 and _least_gmim(dual) >= bound):
+        solver_failed = excess(low) == math.inf or low < math.log(LEAST_RADIUS)
+        # The least attainable GMIM is costly, so it is computed only once a few steps fail.
+        if solver_failed or (stride == 8 and _least_gmim(dual) >= bound):
             raise _infeasible(dual, name, f"A GMIM of at most {bound:.4g}", bound)
-        high, low, stride = low, low - stride, 2 * stride
+        high, low = low, low - stride
+        stride *= 2
     return solve_at(brentq(excess, low, high, xtol=1e-10))
 
 
@@ -201,18 +207,19 @@ def _least_gmim(dual: Dual) -> float:
 
 
 def _infeasible(dual: Dual, name: str, goal: str, bound: float = 0) -> InfeasibleError:
-    name += " under max_weight=" * isinstance(dual, CappedDual)
+    if isinstance(dual, CappedDual):
+        name += " under max_weight="
     return infeasible(_least_gmim(dual), name, goal, bound)
 
 
-def infeasible(least: float, name: str, goal: str, bound: float = 0) -> InfeasibleError:
-    """Return the error for a goal that an arm, with this ``least`` GMIM, cannot reach."""
-    why = "the target lies outside what its rows can average to"
-    if least < bound or least < 1e-20:
-        why = "this loss cannot get so near the edge of what its rows can average to"
+def infeasible(least_gmim: float, name: str, goal: str, bound: float = 0) -> InfeasibleError:
+    """Return the error for a goal that an arm, with this ``least_gmim``, cannot reach."""
+    reason = "the target lies outside what its rows can average to"
+    if least_gmim < bound or least_gmim < 1e-20:
+        reason = "this loss cannot get so near the edge of what its rows can average to"
     return InfeasibleError(
-        f"{goal} is infeasible for {name}: {why}. The least attainable GMIM is "
-        f"{least:.4g}. Use method='mb' with the default delta, which comes as near "
+        f"{goal} is infeasible for {name}: {reason}. The least attainable GMIM is "
+        f"{least_gmim:.4g}. Use method='mb' with the default delta, which comes as near "
         "as is practical, or balance fewer terms.",
-        least,
+        least_gmim,
     )

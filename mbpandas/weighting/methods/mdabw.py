@@ -21,7 +21,7 @@ from mbpandas.weighting.solver.hull import nearest_gap
 from mbpandas.weighting.solver.l1 import solve_l1, with_intercept
 from mbpandas.weighting.solver.losses import LOSSES, tilted_ratio
 
-# By default the smallest feasible of these tolerances, in standard deviations, is used.
+# The default is the smallest of these tolerances, in standard deviations, that can be met.
 USUAL_TOLERANCES = (1e-4, 1e-3, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
 
@@ -38,26 +38,20 @@ def least_dispersed(
     problem: Problem, arm: int, tolerance: float, price: float = 0.0
 ) -> ArmWeights:
     """Return the least variable weights with no gap above ``tolerance`` + ``price`` ‖θ‖₁."""
-    shares, design = problem.shares(arm), with_intercept(problem.points(arm))
-    origin, loss = np.zeros(design.shape[1]), LOSSES["quadratic"]
+    shares = problem.shares(arm)
+    design = with_intercept(problem.points(arm))
+    origin = np.zeros(design.shape[1])
+    loss = LOSSES["quadratic"]
     # The gradient of this dual is (Σ p - 1, g).
     dual = Dual(Points.of(design), shares, loss, linear=np.append(-1.0, origin[1:]))
     point, solved = solve_l1(dual, origin, tolerance, price)
-    weights, theta = shares * point.weights, point.theta[1:]
+    weights = shares * point.weights
+    intercept, theta = point.theta[0], point.theta[1:]
     binding = np.flatnonzero(theta)
-    return ArmWeights(
-        weights / point.mass,
-        Calibration(shares * (weights > 0), 0.0, binding) if binding.size else None,
-        theta,
-        converged=solved,
-        ratio=partial(
-            tilted_ratio,
-            loss,
-            theta,
-            point.theta[0],
-            1 / (problem.sample_weight[problem.arms[arm]].sum() * point.mass),
-        ),
-    )
+    sensitivity = Calibration(shares * (weights > 0), 0.0, binding) if binding.size else None
+    factor = 1 / (problem.sample_weight[problem.arms[arm]].sum() * point.mass)
+    ratio = partial(tilted_ratio, loss, theta, intercept, factor)
+    return ArmWeights(weights / point.mass, sensitivity, theta, converged=solved, ratio=ratio)
 
 
 def _least_feasible(problem: Problem, arm: int, allowed: tuple[float, ...]) -> float:
@@ -65,14 +59,14 @@ def _least_feasible(problem: Problem, arm: int, allowed: tuple[float, ...]) -> f
     gap = points.total(mb.weigh_arm(problem, arm, Settings()).weights)
     if np.abs(gap).max() < allowed[0]:
         return allowed[0]
-    least = _least_largest_gap(points)
+    least_gap = _least_largest_gap(points)
     for tolerance in allowed:
-        if least < tolerance:
+        if least_gap < tolerance:
             return tolerance
     least_gmim = norm(nearest_gap(points)) ** 2
     raise InfeasibleError(
         f"A tolerance of {allowed[-1]:g} is infeasible for {problem.arm_names[arm]}: "
-        f"the least attainable is {least:.4g}, and the least attainable GMIM is "
+        f"the least attainable is {least_gap:.4g}, and the least attainable GMIM is "
         f"{least_gmim:.4g}. Give a larger tolerance=, or use method='mb'.",
         least_gmim,
     )
@@ -90,6 +84,6 @@ def _least_largest_gap(points: Points) -> float:
         b_ub=np.zeros(2 * columns),
         A_eq=np.append(np.ones(rows), 0)[None],
         b_eq=[1],
-        options={"presolve": False},  # It finds nothing to remove in a dense matrix.
+        options={"presolve": False},  # Presolving finds nothing to remove in a dense matrix.
     )
     return float(program.fun)

@@ -42,14 +42,15 @@ def treated_rows(problem: Problem) -> Array:
 
 def information(design: Array, curvature: Array) -> Array:
     """Return the Hessian for log odds that are linear in the design, in blocks by arm."""
-    points, count = Points.of(design), len(curvature)
-    # The off-diagonal blocks have negative weights throughout, which `gram` cannot take.
-    return np.block(
-        [
-            [(1 if j == k else -1) * points.gram(np.abs(curvature[j, k])) for k in range(count)]
-            for j in range(count)
-        ]
-    )
+    points = Points.of(design)
+    arms = range(len(curvature))
+
+    def block(j: int, k: int) -> Array:
+        # The off-diagonal blocks have negative weights throughout, which `gram` cannot take.
+        gram = points.gram(np.abs(curvature[j, k]))
+        return gram if j == k else -gram
+
+    return np.block([[block(j, k) for k in arms] for j in arms])
 
 
 def separated(settings: Settings) -> InfeasibleError:
@@ -118,11 +119,13 @@ def from_odds(problem: Problem, arm: int, theta: Array, balanced: Array) -> ArmW
 
     The slopes of the ``balanced`` columns were chosen to fix those columns' gaps.
     """
-    base, own = problem.sample_weight[problem.arms[arm]], problem.own_target(arm)
+    sample_weight = problem.sample_weight[problem.arms[arm]]
+    target_shares = problem.own_target(arm)
     scores = problem.points(arm).scores(theta)
-    odds = base * np.exp(scores - scores.max())
-    factor, floors = (1 - own.sum()) / odds.sum(), own / base
+    odds = sample_weight * np.exp(scores - scores.max())
+    factor = (1 - target_shares.sum()) / odds.sum()
     odds *= factor
+    floors = target_shares / sample_weight
     ratio = None
     # In a subgroup, a row's own part does not follow from its covariates.
     if math.isclose(floors.min(), floors.max()):
@@ -130,4 +133,4 @@ def from_odds(problem: Problem, arm: int, theta: Array, balanced: Array) -> ArmW
             tilted_ratio, LOSSES["entropy"], theta, 1 - scores.max(), factor, floor=floors[0]
         )
     sensitivity = Calibration(odds, 0.0, balanced) if balanced.size else None
-    return ArmWeights(own + odds, sensitivity, theta, ratio=ratio)
+    return ArmWeights(target_shares + odds, sensitivity, theta, ratio=ratio)

@@ -26,25 +26,30 @@ def weigh_arm(
     problem: Problem, arm: int, settings: Settings, start: Array | None = None
 ) -> ArmWeights:
     """Balance one arm to within the λ that has the least held-out loss."""
-    points, shares = problem.points(arm), problem.shares(arm)
-    others, theirs = problem.other_target(arm)
-    if not len(theirs):
+    points = problem.points(arm)
+    shares = problem.shares(arm)
+    other_points, other_weights = problem.other_target(arm)
+    if not len(other_weights):
         return ArmWeights(problem.own_target(arm))
-    own, rest = with_intercept(points), with_intercept(others)
-    mass = theirs.sum() / problem.target_weight.sum()
+    arm_rows = with_intercept(points)
+    other_rows = with_intercept(other_points)
+    other_share = other_weights.sum() / problem.target_weight.sum()
 
     def dual_on(masks: list[Array]) -> Dual:
-        base, goal = shares[masks[0]], theirs * masks[1]
+        arm_mask, other_mask = masks
+        sample_weight = shares[arm_mask]
+        target_weight = other_weights * other_mask
         # Scaling by e turns the entropy's exp(η - 1) into exp(η).
-        scaled, linear = math.e * base / base.sum(), -mass * goal @ rest / goal.sum()
-        return Dual(Points.of(own[masks[0]]), scaled, LOSSES["entropy"], linear=linear)
+        scaled = math.e * sample_weight / sample_weight.sum()
+        linear = -other_share * target_weight @ other_rows / target_weight.sum()
+        return Dual(Points.of(arm_rows[arm_mask]), scaled, LOSSES["entropy"], linear=linear)
 
     cluster = pick(problem.cluster, problem.arms[arm])
-    folds = [folds_of(points, shares, cluster=cluster), folds_of(others, theirs)]
-    point, penalty, solved = cross_validated(dual_on, folds, math.log(mass))
+    folds = [folds_of(points, shares, cluster=cluster), folds_of(other_points, other_weights)]
+    point, penalty, solved = cross_validated(dual_on, folds, math.log(other_share))
     theta = point.theta[1:]
     odds = point.weights * shares
-    found = from_odds(problem, arm, theta, np.flatnonzero(theta))
+    arm_weights = from_odds(problem, arm, theta, np.flatnonzero(theta))
     return replace(
-        found, converged=solved, tolerance=penalty, lasso=LassoModel(odds / odds.sum())
+        arm_weights, converged=solved, tolerance=penalty, lasso=LassoModel(odds / odds.sum())
     )

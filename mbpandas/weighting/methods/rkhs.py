@@ -23,26 +23,32 @@ from mbpandas.weighting.problem import ArmWeights, Problem, Settings
 from mbpandas.weighting.solver.dual import Iterate
 from mbpandas.weighting.solver.newton import converged, descend
 
-# λ₁ goes down this grid, for a kernel whose largest eigenvalue is 1. λ₂ is a fixed multiple.
-SMOOTHNESS, EVENNESS = np.logspace(-1, -6, 11), 0.01
+# λ₁ goes down this grid, for a kernel whose largest eigenvalue is 1.
+SMOOTHNESS = np.logspace(-1, -6, 11)
+# λ₂ is this multiple of λ₁.
+EVENNESS = 0.01
 
 
 def expand(problem: Problem, settings: Settings) -> Problem:
     """Return the problem on the leading eigenfunctions, scaled by their eigenvalues' roots."""
-    points, low = standardised(problem), problem.features.min(axis=0)
+    points = standardised(problem)
+    low = problem.features.min(axis=0)
     spans = problem.features.max(axis=0) - low
-    unit = Points(problem.features, low, 1 / np.where(spans > 0, spans, np.inf))
+    in_unit_cube = Points(problem.features, low, 1 / np.where(spans > 0, spans, np.inf))
     landmarks = choose_landmarks(problem, points, settings)
-    values = landmarks / np.where(points.scale > 0, points.scale, 1) + points.center
-    found = nystrom(problem, unit, replace(unit, values=values).dense(), sobolev)
-    own = Points.of(found.features)
-    eigenvalues, axes = positive_spectrum(
-        own.gram(problem.sample_weight / problem.sample_weight.sum())
+    raw_landmarks = landmarks / np.where(points.scale > 0, points.scale, 1) + points.center
+    expanded = nystrom(
+        problem, in_unit_cube, replace(in_unit_cube, values=raw_landmarks).dense(), sobolev
     )
-    most = settings.n_landmarks or LANDMARKS
-    roots, axes = np.sqrt(eigenvalues[::-1][:most]), axes[:, ::-1][:, :most]
-    external = None if found.external is None else found.external @ (axes / roots)
-    return found.with_features(own.project(axes / roots), external, roots / roots[0])
+    features = Points.of(expanded.features)
+    eigenvalues, axes = positive_spectrum(
+        features.gram(problem.sample_weight / problem.sample_weight.sum())
+    )
+    max_functions = settings.n_landmarks or LANDMARKS
+    roots = np.sqrt(eigenvalues[::-1][:max_functions])
+    axes = axes[:, ::-1][:, :max_functions]
+    external = None if expanded.external is None else expanded.external @ (axes / roots)
+    return expanded.with_features(features.project(axes / roots), external, roots / roots[0])
 
 
 def sobolev(rows: Array, landmarks: Array) -> Array:
@@ -62,13 +68,18 @@ def weigh_arm(
     """Lower λ₁ for as long as that brings the arm nearer the target, in the kernel's norm."""
     if not len(problem.other_target(arm)[1]):
         return ArmWeights(problem.own_target(arm))
-    best, least, theta = ArmWeights(problem.shares(arm), converged=False), math.inf, None
+    best = ArmWeights(problem.shares(arm), converged=False)
+    least_distance = math.inf
+    theta = None
     for smoothness in SMOOTHNESS:
         weights, point = solve_at(problem, arm, smoothness, theta)
-        if (distance := gmim(problem.points(arm), weights)) > least * (1 + 1e-6):
+        distance = gmim(problem.points(arm), weights)
+        if distance > least_distance * (1 + 1e-6):
             break
         if converged(point):
-            best, least, theta = ArmWeights(weights), distance, point.theta
+            best = ArmWeights(weights)
+            least_distance = distance
+            theta = point.theta
     return best
 
 
@@ -76,18 +87,19 @@ def solve_at(
     problem: Problem, arm: int, smoothness: float, start: Array | None = None
 ) -> tuple[Array, Iterate]:
     """Return an arm's normalised weights at one λ₁, and the dual's solution."""
-    rows, penalties = problem.arms[arm], smoothness / problem.scale**2
-    shares, functions = (
-        problem.sample_weight[rows] / problem.sample_weight.sum(),
-        Points.of(problem.features[rows]),
-    )
-    floors, shifted = problem.own_target(arm) / shares, penalties - penalties.min()
+    rows = problem.arms[arm]
+    functions = Points.of(problem.features[rows])
+    shares = problem.sample_weight[rows] / problem.sample_weight.sum()
+    floors = problem.own_target(arm) / shares
+    penalties = smoothness / problem.scale**2
+    shifted = penalties - penalties.min()
     dual = _Dual(functions, shares, floors, problem.target, shifted, EVENNESS * smoothness)
     if start is None:
         # Without floors the dual has a kink at 0, where Newton's method can stall. The best
         # multiple of the smoothest function is below that, and descent never returns.
-        start, first = np.zeros(dual.columns), problem.features[rows, 0]
-        start[0] = problem.target[0] / (shares @ first**2 + dual.evenness)
+        smoothest = problem.features[rows, 0]
+        start = np.zeros(dual.columns)
+        start[0] = problem.target[0] / (shares @ smoothest**2 + dual.evenness)
     with np.errstate(over="ignore", invalid="ignore"):
         point = descend(dual, dual.at(start))
     return shares * point.weights / point.mass, point
@@ -104,7 +116,10 @@ class _Dual:
     penalties: Array  # D
     evenness: float  # λ₂
 
-    radius, idle_value, wide, sketch_size = 0.0, 0.0, False, 0
+    radius = 0.0
+    idle_value = 0.0
+    wide = False
+    sketch_size = 0
 
     @property
     def columns(self) -> int:
@@ -112,29 +127,31 @@ class _Dual:
 
     def _parts(self, theta: Array) -> tuple[Array, float, float, float]:
         """Return Dθ, θ'Dθ, λ₂‖θ‖², and the best τ over λ₂."""
-        bent = self.penalties * theta
-        rough, length = float(theta @ bent), self.evenness * float(theta @ theta)
-        return bent, rough, length, max(length, math.sqrt(rough), 1e-300)
+        d_theta = self.penalties * theta
+        roughness = float(theta @ d_theta)
+        ridge_term = self.evenness * float(theta @ theta)
+        return d_theta, roughness, ridge_term, max(ridge_term, math.sqrt(roughness), 1e-300)
 
     def at(self, theta: Array) -> Iterate:
-        scores, (bent, rough, _, tau) = self.functions.scores(theta), self._parts(theta)
+        d_theta, roughness, _, tau = self._parts(theta)
+        scores = self.functions.scores(theta)
         weights = np.maximum(scores, self.floors)
         value = self.shares @ (weights * (scores - weights / 2)) - self.target @ theta
+        value += (tau + roughness / tau) / 2
         gradient = self.functions.total(self.shares * weights) - self.target
-        gradient += bent / tau + (1 - rough / tau / tau) * self.evenness * theta
+        gradient += d_theta / tau + (1 - roughness / tau / tau) * self.evenness * theta
         mass = float(self.shares @ weights)
-        return Iterate(
-            theta, value + (tau + rough / tau) / 2, gradient, weights, mass, math.inf, 0.0
-        )
+        return Iterate(theta, value, gradient, weights, mass, top_score=math.inf, radius=0.0)
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Array:
-        (bent, rough, length, tau), theta = self._parts(point.theta), point.theta
-        free = np.flatnonzero(point.weights > self.floors)
-        rows = self.functions.values[free] * np.sqrt(self.shares[free, None])
+        theta = point.theta
+        d_theta, roughness, ridge_term, tau = self._parts(theta)
+        above_floor = np.flatnonzero(point.weights > self.floors)
+        rows = self.functions.values[above_floor] * np.sqrt(self.shares[above_floor, None])
         hessian = rows.T @ rows
-        hessian += np.diag(self.penalties / tau + (1 - rough / tau**2) * self.evenness)
-        if tau > length:
-            return hessian - np.outer(bent, bent) / tau**3
-        along = 2 * self.evenness * theta / tau  # The gradient of log τ.
-        mixed = np.outer(along, rough * along / 2 - bent) / tau
+        hessian += np.diag(self.penalties / tau + (1 - roughness / tau**2) * self.evenness)
+        if tau > ridge_term:
+            return hessian - np.outer(d_theta, d_theta) / tau**3
+        log_tau_gradient = 2 * self.evenness * theta / tau
+        mixed = np.outer(log_tau_gradient, roughness * log_tau_gradient / 2 - d_theta) / tau
         return hessian + mixed + mixed.T

@@ -42,29 +42,37 @@ def suits(points: Points, theta: Array) -> bool:
 
 
 def solve_batch(
-    points: Points, outcome: Array, bases: Array, shifts: Array, radius: float, start: Array
+    points: Points,
+    outcome: Array,
+    base_weights: Array,
+    shifts: Array,
+    radius: float,
+    start: Array,
 ) -> Batch:
     """Solve for base weights (B, n) and targets moved by ``shifts`` (B, K)."""
     size, columns = shifts.shape
-    sums = _Sums(points, outcome, start, bases.mean(axis=0))
+    sums = _Sums(points, outcome, start, base_weights.mean(axis=0))
     batch = Batch(np.zeros(size, bool), np.zeros(size), np.zeros((size, columns)))
     active = np.arange(size)
     theta = np.tile(start, (size, 1))
     with np.errstate(all="ignore"):
-        state = _State.at(theta, sums.at_start(bases, shifts), shifts, radius)
+        state = _State.at(theta, sums.at_start(base_weights, shifts), shifts, radius)
         inverse = np.empty((size, 0, 0)) if sums.exact else sums.inverses(state, radius)
-        step, length = sums.steps(state, inverse, shifts, radius), np.ones(size)
+        step = sums.steps(state, inverse, shifts, radius)
+        length = np.ones(size)
         for _ in range(MAX_STEPS):
             theta = state.theta + length[:, None] * step
-            trial = _State.at(theta, sums.at(theta, bases, shifts), shifts, radius)
+            trial = _State.at(theta, sums.at(theta, base_weights, shifts), shifts, radius)
             slope = length * (state.gradient * step).sum(axis=1)
             change = trial.value - state.value
             noise = 1e-13 * state.value
-            accepted = (change <= ARMIJO * slope) | (
-                (np.abs(change) <= noise) & (trial.error < state.error)
-            )
-            earlier, state = state, state.where(accepted, trial)
-            length = np.where(accepted, 1.0, length * np.where(change < -10 * slope, 0.5, 0.1))
+            # Where rounding hides the change in the objective, the gradient decides.
+            smaller_error = (np.abs(change) <= noise) & (trial.error < state.error)
+            accepted = (change <= ARMIJO * slope) | smaller_error
+            earlier = state
+            state = state.where(accepted, trial)
+            shrinkage = np.where(change < -10 * slope, 0.5, 0.1)
+            length = np.where(accepted, 1.0, length * shrinkage)
 
             done = state.error <= TOLERANCE
             mass = state.sums[done, 1]
@@ -77,9 +85,13 @@ def solve_batch(
             if not keep.any():
                 break
             if not keep.all():
-                active, bases, shifts = (active[keep], bases[keep], shifts[keep])
-                state, earlier = state.take(keep), earlier.take(keep)
-                inverse, length = inverse[keep], length[keep]
+                active = active[keep]
+                base_weights = base_weights[keep]
+                shifts = shifts[keep]
+                state = state.take(keep)
+                earlier = earlier.take(keep)
+                inverse = inverse[keep]
+                length = length[keep]
             if not sums.exact:
                 moved = state.theta - earlier.theta
                 inverse = bfgs_update(inverse, moved, state.gradient - earlier.gradient)
@@ -99,7 +111,8 @@ class _State:
 
     @classmethod
     def at(cls, theta: Array, sums: Array, shifts: Array, radius: float) -> _State:
-        mass, lengths = sums[:, 1], _lengths(theta)
+        mass = sums[:, 1]
+        lengths = _lengths(theta)
         gradient = sums[:, 2 : theta.shape[1] + 2] - mass[:, None] * shifts
         gradient += (radius / lengths)[:, None] * theta
         return cls(theta, sums, mass + radius * lengths, gradient, _lengths(gradient) / mass)
@@ -117,48 +130,55 @@ class _State:
 class _Sums:
     """Weighted sums of [y, 1, z] and, for exact Hessians, of the products z_j z_k."""
 
-    def __init__(self, points: Points, outcome: Array, start: Array, base: Array) -> None:
+    def __init__(
+        self, points: Points, outcome: Array, start: Array, base_weight: Array
+    ) -> None:
         rows, columns = points.shape
         first, second = np.triu_indices(columns)
         self.exact = rows * len(first) <= MAX_EXACT_PRODUCTS
-        self.table = np.empty((2 + columns + self.exact * len(first), rows))
-        self.table[0], self.table[1] = outcome, 1.0
+        products = len(first) if self.exact else 0
+        self.table = np.empty((2 + columns + products, rows))
+        self.table[0] = outcome
+        self.table[1] = 1.0
         z = self.table[2 : columns + 2]
         np.subtract(points.values.T, points.center[:, None], out=z)
         z *= points.scale[:, None]
-        self.start, self.start_weights = start, np.exp(start @ z - 1)
+        self.start = start
+        self.start_weights = np.exp(start @ z - 1)
         if self.exact:
             np.multiply(z[first], z[second], out=self.table[columns + 2 :])
             self.pair = np.empty((columns, columns), int)
             self.pair[first, second] = self.pair[second, first] = np.arange(len(first))
             self.pair += columns + 2
         else:
-            weights = base * self.start_weights
+            weights = base_weight * self.start_weights
             self.shared = points.gram(weights / weights.sum())
 
-    def at_start(self, bases: Array, shifts: Array) -> Array:
+    def at_start(self, base_weights: Array, shifts: Array) -> Array:
         """Return the sums at the starting θ, whose exponentials all replicates share."""
-        sums = bases @ (self.table * self.start_weights).T
+        sums = base_weights @ (self.table * self.start_weights).T
         return sums * np.exp(-shifts @ self.start)[:, None]
 
-    def at(self, theta: Array, bases: Array, shifts: Array) -> Array:
+    def at(self, theta: Array, base_weights: Array, shifts: Array) -> Array:
         size, columns = theta.shape
-        line = np.column_stack([-1 - (theta * shifts).sum(axis=1), theta])
+        coefficients = np.column_stack([-1 - (theta * shifts).sum(axis=1), theta])
         sums = np.zeros((size, len(self.table)))
-        for block in row_blocks(bases.shape[1], size, values=100_000):
-            weights = line @ self.table[1 : columns + 2, block]
+        for block in row_blocks(base_weights.shape[1], size, values=100_000):
+            weights = coefficients @ self.table[1 : columns + 2, block]
             # An infinite weight on a row that was not drawn would give 0 * inf.
             if not weights.max() <= MAX_EXPONENT:
                 np.minimum(weights, MAX_EXPONENT, out=weights)
             np.exp(weights, out=weights)
-            weights *= bases[:, block]
+            weights *= base_weights[:, block]
             sums += weights @ self.table[:, block].T
         return sums
 
     def inverses(self, state: _State, radius: float) -> Array:
         """Return the inverse of one shared Hessian, scaled by each replicate's total weight."""
-        mass, length = state.sums[:, 1], norm(self.start)
-        penalty_curvature, unit = radius / (length * np.median(mass)), self.start / length
+        mass = state.sums[:, 1]
+        length = norm(self.start)
+        penalty_curvature = radius / (length * np.median(mass))
+        unit = self.start / length
         hessian = (
             self.shared
             - penalty_curvature * np.outer(unit, unit)
@@ -176,11 +196,13 @@ class _Sums:
             return np.full_like(state.gradient, np.nan)
 
     def _hessians(self, state: _State, shifts: Array, radius: float) -> Array:
-        columns, mass = shifts.shape[1], state.sums[:, 1]
+        columns = shifts.shape[1]
+        mass = state.sums[:, 1]
         lengths = _lengths(state.theta)
-        penalty_curvature, unit = radius / lengths, state.theta / lengths[:, None]
-        # One rank-3 product recentres Σ w zz' at the shifted target and adds the penalty's
-        # -uu'.
+        penalty_curvature = radius / lengths
+        unit = state.theta / lengths[:, None]
+        # A single product of rank 3 both recentres Σ w zz' at the shifted target and adds the
+        # penalty's -uu'.
         half = state.sums[:, 2 : columns + 2] - mass[:, None] * shifts / 2
         left = np.stack([half, shifts, penalty_curvature[:, None] * unit], axis=2)
         hessians = state.sums[:, self.pair]

@@ -37,29 +37,32 @@ class CappedDual(Dual):
         return np.log(self.base / self.caps)
 
     def at(self, theta: Array) -> Iterate:
-        scores, length = self.points.scores(theta), norm(theta)
+        length = norm(theta)
+        scores = self.points.scores(theta)
         scores += self._log_ratios
         level = _water_level(scores, self.caps)
         scores -= level
         log_sum = level + self.caps @ np.maximum(scores, 0)
         log_mass = min(log_sum - 1, MAX_EXPONENT) if math.isfinite(log_sum) else MAX_EXPONENT
-        mass, shares = math.exp(log_mass), np.exp(np.minimum(scores, 0, out=scores), out=scores)
+        mass = math.exp(log_mass)
+        # One array holds the scores, then the shares and then the weights, to save memory.
+        np.minimum(scores, 0, out=scores)
+        shares = np.exp(scores, out=scores)
         shares *= self.caps
         gradient = mass * self.points.total(shares)
         if length:
             gradient += self.radius / length * theta
-        shares *= mass
-        shares /= self.base
+        weights = np.multiply(shares, mass, out=shares)
+        weights /= self.base
         # No shares within the caps give θ'z a higher mean than this.
-        top = log_sum - self._log_ratios.min()
+        top_score = log_sum - self._log_ratios.min()
         value = mass + self.radius * length
-        return Iterate(
-            theta, value, gradient, shares, mass, top, self.radius, log_mass + 1 - level
-        )
+        offset = log_mass + 1 - level
+        return Iterate(theta, value, gradient, weights, mass, top_score, self.radius, offset)
 
     def slopes(self, point: Iterate) -> Array:
-        free = self.base * point.weights < (1 - 1e-12) * point.mass * self.caps
-        return point.weights * free
+        under_cap = self.base * point.weights < (1 - 1e-12) * point.mass * self.caps
+        return point.weights * under_cap
 
     @property
     def wide(self) -> bool:
@@ -72,13 +75,18 @@ class CappedDual(Dual):
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
         """Return the scatter of the rows under the cap, plus mass gg' and the penalty's."""
         curvature = self.base * self.slopes(point) + 1e-14 * point.mass * self.caps
-        free, length = curvature.sum(), norm(point.theta) or math.inf
+        uncapped_mass = curvature.sum()
+        length = norm(point.theta) or math.inf
         gap = (point.gradient - self.radius / length * point.theta) / point.mass
         if self.points.coded:
-            scatter = eliminated(self.points, curvature / free)
-            gap *= math.sqrt(point.mass / free)
-            return Curvature(scatter, free, gap, self.radius / length, point.theta / length)
-        hessian = sampled_gram(self.points.centred(curvature / free), curvature, sample_size)
+            scatter = eliminated(self.points, curvature / uncapped_mass)
+            gap *= math.sqrt(point.mass / uncapped_mass)
+            return Curvature(
+                scatter, uncapped_mass, gap, self.radius / length, point.theta / length
+            )
+        hessian = sampled_gram(
+            self.points.centred(curvature / uncapped_mass), curvature, sample_size
+        )
         return add_penalty_hessian(
             hessian + point.mass * gap * gap[:, None], point.theta, self.radius
         )
@@ -86,30 +94,39 @@ class CappedDual(Dual):
 
 def _water_level(scores: Array, caps: Array) -> float:
     """Return the t at which Σ caps exp(min(scores - t, 0)) is 1."""
-    if not math.isfinite(top := scores.max()):  # A trial step overflowed.
+    top = scores.max()
+    if not math.isfinite(top):  # A trial step overflowed.
         return math.nan
-    # Caps lower the level, but mostly by little, and then few rows need sorting.
+    # Caps usually lower the level only a little, and then few rows need sorting.
     terms = np.exp(scores - top)
     guess = top + math.log(caps @ terms) - 0.25
-    if (level := _level_above(guess, scores, caps, terms, top)) >= guess:
+    level = _level_above(guess, scores, caps, terms, top)
+    if level >= guess:
         return level
-    # The rows at their caps are those of the highest scores, and only so many fit in 1.
-    others = max(len(scores) - int(1 / caps.min()) - 1, 0)
-    lowest = np.partition(scores, others)[others]
-    return _level_above(lowest, scores, caps, np.exp(np.minimum(scores - lowest, 0)), lowest)
+    # The rows at their caps have the highest scores, and their caps add up to at most 1.
+    most_capped = int(1 / caps.min())
+    rank = max(len(scores) - most_capped - 1, 0)
+    lowest = np.partition(scores, rank)[rank]
+    terms = np.exp(np.minimum(scores - lowest, 0))
+    return _level_above(lowest, scores, caps, terms, lowest)
 
 
-def _level_above(lowest: float, scores: Array, caps: Array, terms: Array, unit: float) -> float:
-    """Return the level if it is above ``lowest``. ``terms`` are exp(scores - unit)."""
+def _level_above(
+    lowest: float, scores: Array, caps: Array, terms: Array, shift: float
+) -> float:
+    """Return the level if it is above ``lowest``. ``terms`` are exp(scores - shift)."""
     high = np.flatnonzero(scores > lowest)
     high = high[np.argsort(scores[high])]
     terms[high] = 0.0
-    if not (rest := caps @ terms) > 1e-200:  # It has underflowed.
+    low_sum = caps @ terms
+    if not low_sum > 1e-200:  # The sum has underflowed.
         return -math.inf
     # At place j, the first j of those rows and all others are under their caps.
     log_sums = np.logaddexp.accumulate(
-        np.append(unit + math.log(rest), scores[high] + np.log(caps[high]))
+        np.append(shift + math.log(low_sum), scores[high] + np.log(caps[high]))
     )
-    left = 1 - np.append(np.cumsum(caps[high][::-1])[::-1], 0)
+    uncapped_share = 1 - np.append(np.cumsum(caps[high][::-1])[::-1], 0)
     # Any such split overstates the sum, so the true one has the lowest level.
-    return float(np.min(log_sums[left > 0] - np.log(left[left > 0])))
+    return float(
+        np.min(log_sums[uncapped_share > 0] - np.log(uncapped_share[uncapped_share > 0]))
+    )

@@ -44,8 +44,7 @@ class Iterate:
     def error(self) -> float:
         """The error in the imbalance g: in SDs, or relative to g if that is larger.
 
-        The gradient is rescaled because poor overlap makes it tiny, along with the weights'
-        sum.
+        The gradient is rescaled because poor overlap makes both it and the weights' sum tiny.
         """
         return norm(self.gradient) / max(self.mass, self.radius) if self.mass > 0 else math.inf
 
@@ -87,18 +86,22 @@ class Dual:
         points = self.points
         weights = np.empty(points.shape[0])
         slope = theta * points.scale
-        offset, length = points.center @ slope, norm(theta)
-        value, mass, top, moment = 0.0, 0.0, -math.inf, np.zeros(len(theta))
+        offset = points.center @ slope
+        length = norm(theta)
+        value = mass = 0.0
+        top_score = -math.inf
+        moment = np.zeros(len(theta))
         for block in points.blocks():
-            rows, base = points.values[block], self.base[block]
+            rows = points.values[block]
+            base_weight = self.base[block]
             eta = rows @ slope if length else np.zeros(1)  # At θ = 0 all rows are alike.
             eta -= offset
             conjugate, weights[block] = self.loss.conjugate(eta)
-            weighted = base * weights[block]
-            value += base @ conjugate if length else base.sum() * conjugate[0]
+            weighted = base_weight * weights[block]
+            value += base_weight @ conjugate if length else base_weight.sum() * conjugate[0]
             mass += weighted.sum()
             moment += weighted @ rows
-            top = max(top, eta.max())
+            top_score = max(top_score, eta.max())
         gradient = (moment - mass * points.center) * points.scale
         if length:
             value += self.radius * length
@@ -106,7 +109,7 @@ class Dual:
         if self.linear is not None:
             value += self.linear @ theta
             gradient += self.linear
-        return Iterate(theta, value, gradient, weights, mass, top, self.radius)
+        return Iterate(theta, value, gradient, weights, mass, top_score, self.radius)
 
     def slopes(self, point: Iterate) -> Array:
         """Return ∂w/∂η for each row."""
@@ -136,30 +139,33 @@ class Dual:
 
         A larger subsample costs more but saves iterations. This size roughly balances the two.
         """
+        if not self.points.costly or self.wide:
+            return 0
         rows, columns = self.points.shape
-        return (10_000 + 100 * columns + rows // 25) * (self.points.costly and not self.wide)
+        return 10_000 + 100 * columns + rows // 25
 
     def hessian(self, point: Iterate, sample_size: int | None = None) -> Hessian:
         """Return the Hessian, or a quick estimate from ``sample_size`` effective rows."""
         curvature = self.base * self.slopes(point)
         length = norm(point.theta) or math.inf
         if self.wide:
-            penalty_curvature, unit = self.radius / length, point.theta / length
+            penalty_curvature = self.radius / length
+            unit = point.theta / length
             return RowCurvature(self.points, self._products, curvature, penalty_curvature, unit)
         if self.points.coded:
             mass = curvature.sum()
             scatter = eliminated(self.points, curvature / mass)
             gap = (scatter.centred.center - self.points.center) * self.points.scale
             return Curvature(scatter, mass, gap, self.radius / length, point.theta / length)
-        return add_penalty_hessian(
-            sampled_gram(self.points, curvature, sample_size), point.theta, self.radius
-        )
+        gram = sampled_gram(self.points, curvature, sample_size)
+        return add_penalty_hessian(gram, point.theta, self.radius)
 
 
 def add_penalty_hessian(hessian: Array, theta: Array, radius: float) -> Array:
     """Add the Hessian of the penalty radius ‖θ‖, in place."""
     if radius and (length := norm(theta)):
-        unit, penalty_curvature = theta / length, radius / length
+        unit = theta / length
+        penalty_curvature = radius / length
         hessian -= penalty_curvature * unit * unit[:, None]
         hessian.flat[:: len(unit) + 1] += penalty_curvature
     return hessian
@@ -170,12 +176,13 @@ def sampled_gram(points: Points, weights: Array, size: int | None) -> Array:
     if size is None:
         return points.gram(weights)
     total = weights.sum()
-    stride = max(round(total**2 / max(weights @ weights, 1e-300) / size), 1)
+    effective_rows = total**2 / max(weights @ weights, 1e-300)
+    stride = max(round(effective_rows / size), 1)
     blocks = row_blocks(len(weights), 1, values=size // 5)[::stride]
-    seen = sum(weights[block].sum() for block in blocks)
-    gram = points.gram(weights, blocks, rough=True) * (total / max(seen, 1e-300))
+    sampled_total = sum(weights[block].sum() for block in blocks)
+    gram = points.gram(weights, blocks, rough=True) * (total / max(sampled_total, 1e-300))
     # The diagonal is raised to keep the estimate positive definite: the blocks can miss a rare
     # level, and single precision perturbs zero eigenvalues.
-    floor = 0.05 * total * (stride > 1)
+    floor = 0.05 * total if stride > 1 else 0.0
     np.fill_diagonal(gram, np.maximum(gram.diagonal() * (1 + 1e-5), floor))
     return gram

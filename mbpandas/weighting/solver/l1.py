@@ -42,14 +42,16 @@ def solve_l1(
         point = smooth.at(start)
         for _ in range(steps):
             step_done()
-            theta, bound = point.theta, penalty + squared * np.abs(point.theta[1:]).sum()
+            theta = point.theta
+            bound = penalty + squared * np.abs(theta[1:]).sum()
             signs = np.append(0, np.sign(theta[1:]))
             free = np.append(True, signs[1:] != 0)
             error = norm((point.gradient + bound * signs)[free])
             excess = np.where(free, 0, np.abs(point.gradient) - bound)
             if error <= tolerance and excess.max() <= 2 * tolerance:
                 return point, True
-            worst = np.argsort(-excess)[: max(LEAST_ADDED, np.count_nonzero(free) // 2)]
+            most_added = max(LEAST_ADDED, np.count_nonzero(free) // 2)
+            worst = np.argsort(-excess)[:most_added]
             worst = worst[excess[worst] > max(error / 2, 2 * tolerance)]
             signs[worst] = -np.sign(point.gradient[worst])
             gradient = point.gradient + bound * signs
@@ -59,13 +61,14 @@ def solve_l1(
             to_zero = np.divide(
                 -theta, step, np.full(len(step), np.inf), where=step * signs < 0
             )
-            length, first = 1.0, to_zero.min()
+            first_zero = to_zero.min()
+            length = 1.0
             for attempt in range(80):
                 trial = smooth.at(np.where(to_zero <= length, 0.0, theta + length * step))
-                hoped = min(ARMIJO * gradient @ (trial.theta - theta), 0)
-                if total(trial) - total(point) <= hoped + 1e-14 * (1 + norm(theta)):
+                required_change = min(ARMIJO * gradient @ (trial.theta - theta), 0)
+                if total(trial) - total(point) <= required_change + 1e-14 * (1 + norm(theta)):
                     break
-                length = min(length / 2, first) if attempt else length / 2
+                length = min(length / 2, first_zero) if attempt else length / 2
             else:
                 break
             point = trial

@@ -28,18 +28,19 @@ ARMIJO = 1e-4
 DAMPINGS = (1e-14, 1e-10, 1e-6)
 # At most this many subsampled Hessians are used before full Newton steps.
 SUBSAMPLED_HESSIANS = 2
-# Wide data start with L-BFGS: its step limit, the error at which it stops, and its memory.
-LBFGS_STEPS, LBFGS_ERROR, LBFGS_MEMORY = 200, 0.02, 30
+# Wide data start with L-BFGS, for at most LBFGS_STEPS steps or until the error is LBFGS_ERROR.
+LBFGS_STEPS = 200
+LBFGS_ERROR = 0.02
+LBFGS_MEMORY = 30
 
 
 def solve(dual: Objective, start: Array | None = None) -> Iterate:
     """Minimise the dual, from ``start`` if its objective is lower than that at θ = 0."""
     columns = dual.columns
-    plain = (
-        isinstance(dual, Dual) and dual.linear is None and not (dual.points.coded or dual.wide)
-    )
-    if isinstance(dual, Dual) and plain and columns > len(dual.base):
-        return _solve_in_row_space(dual, start)
+    if isinstance(dual, Dual) and columns > len(dual.base):
+        has_fast_hessian = dual.points.coded or dual.wide
+        if dual.linear is None and not has_fast_hessian:
+            return _solve_in_row_space(dual, start)
     # Trial steps may overflow. The line search rejects them.
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         if start is not None and start.any():
@@ -86,12 +87,14 @@ def _quasi_newton(dual: Objective, point: Iterate) -> Iterate:
     if _finished(point):
         return point
     hessian = np.asarray(dual.hessian(point, dual.sketch_size))
-    inverse, slow = np.linalg.inv(_damped(hessian, point.gradient, 1e-10)), 0
-    while slow < 2 and not _finished(point):
+    inverse = np.linalg.inv(_damped(hessian, point.gradient, 1e-10))
+    slow_steps = 0
+    while slow_steps < 2 and not _finished(point):
         moved = _line_search(dual, point, -inverse @ point.gradient)
         if moved is None:
             break
-        slow += not moved.error < 0.4 * point.error
+        if not moved.error < 0.4 * point.error:
+            slow_steps += 1
         inverse = bfgs_update(
             inverse, moved.theta - point.theta, moved.gradient - point.gradient
         )
@@ -105,49 +108,60 @@ def _lbfgs(dual: Objective, point: Iterate) -> Iterate:
     for _ in range(LBFGS_STEPS):
         if not (point.error > LBFGS_ERROR and point.value > 0):
             break
-        step, alphas = -point.gradient / point.value, []
-        for moved, change in reversed(pairs):
-            alphas.append(moved @ step / (moved @ change))
-            step -= alphas[-1] * change
-        step *= np.divide(*(v @ pairs[-1][1] for v in pairs[-1])) if pairs else 0.1 / norm(step)
-        for (moved, change), alpha in zip(pairs, reversed(alphas), strict=True):
-            step += (alpha - change @ step / (moved @ change)) * moved
-        if (lower := _line_search(dual, point, step)) is None or not lower.value > 0:
+        step = _lbfgs_step(point.gradient / point.value, pairs)
+        lower = _line_search(dual, point, step)
+        if lower is None or not lower.value > 0:
             break
-        moved, change = (
-            lower.theta - point.theta,
-            lower.gradient / lower.value - point.gradient / point.value,
-        )
-        if moved @ change > 0:
-            pairs.append((moved, change))
+        theta_change = lower.theta - point.theta
+        gradient_change = lower.gradient / lower.value - point.gradient / point.value
+        if theta_change @ gradient_change > 0:
+            pairs.append((theta_change, gradient_change))
         point = lower
     return point
+
+
+def _lbfgs_step(gradient: Array, pairs: deque[tuple[Array, Array]]) -> Array:
+    """Run the two-loop recursion on the recent changes in θ and in the gradient."""
+    step = -gradient
+    if not pairs:
+        return step * (0.1 / norm(step))
+    alphas = []
+    for theta_change, gradient_change in reversed(pairs):
+        alpha = theta_change @ step / (theta_change @ gradient_change)
+        step -= alpha * gradient_change
+        alphas.append(alpha)
+    theta_change, gradient_change = pairs[-1]
+    step *= (theta_change @ gradient_change) / (gradient_change @ gradient_change)
+    for (theta_change, gradient_change), alpha in zip(pairs, reversed(alphas), strict=True):
+        beta = gradient_change @ step / (theta_change @ gradient_change)
+        step += (alpha - beta) * theta_change
+    return step
 
 
 def _leave_origin(dual: Objective, origin: Iterate) -> Iterate:
     """Take a first step from θ = 0, where ‖θ‖ is not differentiable. Descent never returns."""
     gradient = origin.gradient
-    hessian = dual.hessian(origin, 2_000 + 10 * len(gradient) if dual.sketch_size else None)
+    sample_size = 2_000 + 10 * len(gradient) if dual.sketch_size else None
+    hessian = dual.hessian(origin, sample_size)
     surplus = gradient * (1 - dual.radius / norm(gradient))
-    curvature = (
-        hessian.along(gradient)
-        if not isinstance(hessian, np.ndarray)
-        else gradient @ hessian @ gradient
-    )
+    if isinstance(hessian, np.ndarray):
+        curvature = gradient @ hessian @ gradient
+    else:
+        curvature = hessian.along(gradient)
     steepest = -surplus * (gradient @ gradient) / (curvature + 1e-300)
     shift = dual.radius / max(norm(steepest), 1e-300)
     for step in newton_step(hessian, surplus, shift), steepest:
-        kinked = replace(origin, gradient=gradient + dual.radius * step / norm(step))
-        if moved := _line_search(dual, kinked, step):
+        # Along a step from 0, the penalty has the gradient that it has at the step's end.
+        start = replace(origin, gradient=gradient + dual.radius * step / norm(step))
+        if moved := _line_search(dual, start, step):
             return moved
     return origin
 
 
 def _damped(hessian: Array, gradient: Array, damping: float, shift: float = 0.0) -> Array:
+    size = max(hessian.trace(), 1e-6 * norm(gradient))
     damped = hessian.copy()
-    damped.flat[:: len(gradient) + 1] += shift + damping * max(
-        hessian.trace(), 1e-6 * norm(gradient)
-    )
+    damped.flat[:: len(gradient) + 1] += shift + damping * size
     return damped
 
 
@@ -163,9 +177,7 @@ def newton_step(hessian: Hessian, gradient: Array, shift: float = 0.0) -> Array:
                 continue
         if step @ gradient < 0:
             return step
-    size = (
-        hessian.mass * len(gradient) if not isinstance(hessian, np.ndarray) else hessian.trace()
-    )
+    size = hessian.trace() if isinstance(hessian, np.ndarray) else hessian.mass * len(gradient)
     return -gradient / max(size, norm(gradient))
 
 
@@ -183,8 +195,7 @@ def _line_search(dual: Objective, point: Iterate, step: Array) -> Iterate | None
         if change <= ARMIJO * length * slope:
             steep = attempt == 0 and trial.gradient @ step < 0.3 * slope
             return _extend(dual, trial, step) if steep else trial
-        # Near the optimum, changes in the objective are lost in rounding, so the gradient
-        # decides.
+        # Near the optimum, rounding hides changes in the objective, so the gradient decides.
         if abs(change) <= noise and norm(trial.gradient) < norm(point.gradient):
             return trial
         if -length * slope < 1e-3 * noise and attempt > 3:

@@ -14,16 +14,15 @@ from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 # Data count as wide with at least this many columns, and at most this many rows per column.
-LEAST_COLUMNS, MOST_ROWS_A_COLUMN = 500, 1.7
+MIN_COLUMNS = 500
+MAX_ROWS_PER_COLUMN = 1.7
 # A row whose curvature is below this fraction of the penalty's is left out of the Hessian.
 NEGLIGIBLE_CURVATURE = 0.03
 
 
 def is_wide(points: Points) -> bool:
     rows, columns = points.shape
-    return (
-        not points.coded and columns >= LEAST_COLUMNS and rows <= MOST_ROWS_A_COLUMN * columns
-    )
+    return not points.coded and columns >= MIN_COLUMNS and rows <= MAX_ROWS_PER_COLUMN * columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,8 @@ class RowCurvature:
         sizes = self.weights * self.products.diagonal()
         ridge = self.penalty_curvature + shift + 1e-13 * sizes.sum()
         rows = np.flatnonzero(sizes >= min(NEGLIGIBLE_CURVATURE * ridge, sizes.max()))
-        roots, system = np.sqrt(self.weights[rows]), self.products[rows].take(rows, 1)
+        roots = np.sqrt(self.weights[rows])
+        system = self.products[rows].take(rows, 1)
         system *= roots
         system *= roots[:, None]
         system.flat[:: len(rows) + 1] += ridge
@@ -65,7 +65,9 @@ class RowCurvature:
             coefficients[rows] = roots * cho_solve(factor, right_side, check_finite=False)
             return (v - self.points.total(coefficients)) / ridge
 
-        x, u = inverse(vector), inverse(self.unit)
-        return x + u * self.penalty_curvature * (self.unit @ x) / max(
-            1 - self.penalty_curvature * self.unit @ u, 1e-12
-        )
+        # A Sherman-Morrison update accounts for the penalty's -uu'.
+        solution = inverse(vector)
+        solved_unit = inverse(self.unit)
+        denominator = max(1 - self.penalty_curvature * self.unit @ solved_unit, 1e-12)
+        update = solved_unit * self.penalty_curvature * (self.unit @ solution) / denominator
+        return solution + update
