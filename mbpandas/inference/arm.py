@@ -134,26 +134,36 @@ class InMemoryArm(Arm):
         solution: ArmWeights | None = None,
         clusters: Clusters | None = None,
     ) -> None:
-        self.problem, self.position, self.outcome = problem, arm, outcome
-        self.solution = solution = solution or ArmWeights(problem.shares(arm))
-        self.layout, self.span, found = (
-            problem.points(arm),
-            problem.arms[arm],
-            solution.sensitivity,
-        )
-        slopes = found.slopes if isinstance(found, Calibration) else solution.weights
-        base, y = problem.sample_weight[self.span], outcome[self.span]
+        self.problem = problem
+        self.position = arm
+        self.outcome = outcome
+        self.solution = solution or ArmWeights(problem.shares(arm))
+        self.layout = problem.points(arm)
+        self.span = problem.arms[arm]
+        weights = self.solution.weights
+        sensitivity = self.solution.sensitivity
+        slopes = sensitivity.slopes if isinstance(sensitivity, Calibration) else weights
+        sample_weight = problem.sample_weight[self.span]
+        y = outcome[self.span]
         self.rows = ArmRows(
-            self.layout, y, base, base.sum(), solution.weights, slopes, clusters
+            self.layout, y, sample_weight, sample_weight.sum(), weights, slopes, clusters
         )
 
     @cached_property
     def summary(self) -> ArmSummary:
-        p, clusters = self.rows.weights, self.rows.clusters
-        units = (
-            len(p) if clusters is None else int(np.count_nonzero(np.bincount(clusters.codes)))
+        weights = self.rows.weights
+        clusters = self.rows.clusters
+        if clusters is None:
+            units = len(weights)
+        else:
+            units = int(np.count_nonzero(np.bincount(clusters.codes)))
+        return ArmSummary(
+            rows=len(weights),
+            units=units,
+            clustered=bool(clusters),
+            mean=float(weights @ self.rows.y),
+            squares=float(weights @ weights),
         )
-        return ArmSummary(len(p), units, bool(clusters), float(p @ self.rows.y), float(p @ p))
 
     @cached_property
     def gap(self) -> Array:
@@ -168,24 +178,30 @@ class InMemoryArm(Arm):
         return function(self.rows)
 
     def target_total(self, function: Callable[[Points, Array], T]) -> T | None:
-        base = self.problem.target_weight
-        return function(self.problem.target_points(), base) if len(base) > 1 else None
+        target_weight = self.problem.target_weight
+        if len(target_weight) <= 1:
+            return None
+        return function(self.problem.target_points(), target_weight)
 
     def regression(self, by: RowWeights, quick: bool = False) -> tuple[Fitted, float]:
-        rows, found = self.rows, self.solution.sensitivity
+        rows = self.rows
         if by == "shares":
             return regress_arm(self.problem, self.position, rows.y), 1.0
-        weights, points = getattr(rows, by), rows.points
-        if by == "slopes" and isinstance(found, Calibration):
-            points = points.select(found.columns)
+        weights = getattr(rows, by)
+        points = rows.points
+        sensitivity = self.solution.sensitivity
+        if by == "slopes" and isinstance(sensitivity, Calibration):
+            points = points.select(sensitivity.columns)
         gap = self.solution.gap if quick and weights is rows.weights else None
         # All outcomes share the spectrum, and a model has one outcome for each coefficient.
-        known = self.solution.memo.once((by, gap is None, points.scale.tobytes()), Memo)
-        return regress(points, weights / (mass := weights.sum()), rows.y, gap, known), mass
+        memo = self.solution.memo.once((by, gap is None, points.scale.tobytes()), Memo)
+        mass = weights.sum()
+        return regress(points, weights / mass, rows.y, gap, memo), mass
 
     def regression_under(self, weights: Callable[[ArmRows], Array]) -> tuple[Fitted, float]:
-        found = weights(self.rows)
-        return regress(self.layout, found / (mass := found.sum()), self.rows.y), mass
+        row_weights = weights(self.rows)
+        mass = row_weights.sum()
+        return regress(self.layout, row_weights / mass, self.rows.y), mass
 
     def remembered(self, key: str, compute: Callable[[], T]) -> T:
         # Fits along δ share their problem and outcome. Only the last outcome's is kept.

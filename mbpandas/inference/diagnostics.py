@@ -31,25 +31,26 @@ SKEWED = 0.3
 
 
 def determining_columns(points: Points, outcome: Array) -> Array:
-    """Return the columns of which the outcome is a linear function, if it is one."""
+    """Return the columns of which the outcome is a linear function, if it is one.
+
+    Such covariates determine the outcome exactly, as its components or a recoding of it do.
+    """
     rows, columns = points.shape
     spaced = np.linspace(0, rows - 1, min(rows, columns + 50)).astype(int)
-    some = np.union1d(spaced, [outcome.argmin(), outcome.argmax()])
+    subsample = np.union1d(spaced, [outcome.argmin(), outcome.argmax()])
     # A small subsample is nearly always enough to rule out an exact fit.
-    if (
-        MANY_COLUMNS < columns < rows
-        and not points.coded
-        and _unexplained_share(points.take(some), outcome[some]) > 1e-4
-    ):
+    ridge_first = MANY_COLUMNS < columns < rows and not points.coded
+    if ridge_first and _unexplained_share(points.take(subsample), outcome[subsample]) > 1e-4:
         return np.empty(0, int)
-    if not _columns(points.take(some), outcome[some]).size:
+    if not _exact_fit_columns(points.take(subsample), outcome[subsample]).size:
         return np.empty(0, int)
-    return _columns(points, outcome)
+    return _exact_fit_columns(points, outcome)
 
 
 def _unexplained_share(points: Points, outcome: Array) -> float:
     """Return the fraction of the variance left by a ridge regression with a tiny penalty."""
-    shares, y = np.full(len(outcome), 1 / len(outcome)), outcome - outcome.mean()
+    shares = np.full(len(outcome), 1 / len(outcome))
+    y = outcome - outcome.mean()
     centred = points.centred(shares)
     gram = centred.gram(shares)
     gram.flat[:: len(gram) + 1] += 1e-10
@@ -57,26 +58,28 @@ def _unexplained_share(points: Points, outcome: Array) -> float:
     return float(residuals @ residuals / (y @ y))
 
 
-def _columns(points: Points, outcome: Array) -> Array:
-    shares, none = np.full(len(outcome), 1 / len(outcome)), np.empty(0, int)
+def _exact_fit_columns(points: Points, outcome: Array) -> Array:
+    """Return the columns that least squares uses, if it leaves no residual."""
+    shares = np.full(len(outcome), 1 / len(outcome))
+    no_columns = np.empty(0, int)
     if len(outcome) < points.shape[1] + MIN_RESIDUAL_DF + 1:
-        z, y = points.centred(shares).dense(), outcome - outcome.mean()
+        # So few rows would fit any outcome, so only a single column that copies it counts.
+        z = points.centred(shares).dense()
+        y = outcome - outcome.mean()
         copies = (y @ z) ** 2 > (1 - EXACT) * (y @ y) * np.einsum("ij,ij->j", z, z)
-        return np.flatnonzero(copies) if len(y) > MIN_RESIDUAL_DF + 1 else none
+        return np.flatnonzero(copies) if len(y) > MIN_RESIDUAL_DF + 1 else no_columns
     fitted = regress(points, shares, outcome)
-    residuals, slope = fitted.residuals(0.0), np.abs(fitted.slope(0.0))
+    residuals = fitted.residuals(0.0)
+    slope = np.abs(fitted.slope(0.0))
     if residuals @ residuals > EXACT * (fitted.response @ fitted.response):
-        return none
+        return no_columns
     return np.flatnonzero(slope > 1e-4 * slope.max())
-
-
-def _skewness(values: Array) -> float:
-    squares = values * values
-    return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
 
 
 def is_skewed(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
     """Tell whether skewed residuals make the estimate of any of the contrasts too skewed.
+
+    A symmetric interval undercovers when the sampling distribution is skewed.
 
     ``powers`` are each arm's Σp² and Σp³, for weights p. The residuals' skewness is estimated
     from all arms together: a small arm often has no observation from the long tail, and that
@@ -84,15 +87,21 @@ def is_skewed(weighting: Weighting, outcome: Array, contrasts: Array, powers: Ar
     """
     plain = weighting.plain
     squares, cubes = powers.T
-    survives = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
+    # Averaging leaves an estimate with at most this fraction of the residuals' skewness.
+    attenuation = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
     centred = np.concatenate([outcome[rows] - outcome[rows].mean() for rows in plain.arms])
-    unit = np.abs(centred).max() or 1.0
-    if survives * abs(_skewness(centred / unit)) < SKEWED:
+    scale = np.abs(centred).max() or 1.0
+    if attenuation * abs(_skewness(centred / scale)) < SKEWED:
         return False
     for arm, rows in enumerate(plain.arms):  # The covariates may explain the skewness.
         ridge = fit_ridge(InMemoryArm(plain, arm, outcome))
         centred[rows] = ridge.fitted.residuals(ridge.penalty)
-    return bool(survives * abs(_skewness(centred / unit)) >= SKEWED)
+    return bool(attenuation * abs(_skewness(centred / scale)) >= SKEWED)
+
+
+def _skewness(values: Array) -> float:
+    squares = values * values
+    return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,53 +115,68 @@ class AttritionBias:
 def attrition_bias(
     sample: Sample, places: Array, members: Array, matrix: Array
 ) -> AttritionBias:
-    """Estimate the bias of the parameters that ``matrix`` makes of the arms' means.
+    """Estimate the bias from leaving the rows that lack the outcome out of the target.
 
-    The sample's external target lists all rows, with the observed ones at ``places``.
-    ``members`` marks those that belong to the estimand's population.
+    An arm's mean is then that of a population like the observed rows. A regression of the
+    arm's outcome on the covariates predicts how far that is from its mean in all rows.
+
+    The bias is that of the parameters that ``matrix`` makes of the arms' means. The sample's
+    external target lists all rows, with the observed ones at ``places``. ``members`` marks
+    those that belong to the estimand's population.
     """
-    everyone = cast(ExternalTarget, sample.external)
-    meant, used = everyone.sample_weight * members, np.zeros(len(members))
-    used[places] = meant[places]
-    meant, used = meant / meant.sum(), used / used.sum()
+    all_rows = cast(ExternalTarget, sample.external)
+    intended = all_rows.sample_weight * members
+    observed = np.zeros(len(members))
+    observed[places] = intended[places]
+    intended = intended / intended.sum()
+    observed = observed / observed.sum()
     predicted, influence = np.zeros((2, len(sample.arms), len(members)))
+    stratified = bool(sample.stratum_names)
     for code in range(len(sample.stratum_names) or 1):
-        rows, theirs = sample.stratum_rows(code) if sample.stratum_names else (slice(None),) * 2
-        part = sample.within(code) if sample.stratum_names else sample
-        predicted[:, theirs], influence[:, places[rows]] = _regressions(
-            part, (used - meant)[theirs]
+        rows, target_rows = sample.stratum_rows(code) if stratified else (slice(None),) * 2
+        stratum = sample.within(code) if stratified else sample
+        predicted[:, target_rows], influence[:, places[rows]] = _attrition_regressions(
+            stratum, (observed - intended)[target_rows]
         )
-    for shares, sign in (used, 1), (meant, -1):
+    for shares, sign in (observed, 1), (intended, -1):
         influence += sign * shares * (predicted - (predicted @ shares)[:, None])
-    values = matrix @ predicted @ (used - meant)
-    each = [_pvalues(values, matrix @ influence, units) for units in everyone.shared]
-    return AttritionBias(values, np.max(each, axis=0))
+    bias = matrix @ predicted @ (observed - intended)
+    pvalues = [_bias_pvalues(bias, matrix @ influence, units) for units in all_rows.shared]
+    return AttritionBias(bias, np.max(pvalues, axis=0))
 
 
-def _regressions(sample: Sample, change: Array) -> tuple[Array, Array]:
+def _attrition_regressions(sample: Sample, change: Array) -> tuple[Array, Array]:
     """Return each arm's predictions for all rows, and its outcomes' influence on the bias.
 
     ``change`` is what dropping rows does to each row's share of the target.
     """
-    problem, outcome = build_problem(sample, None)[0], np.asarray(sample.outcome)
+    problem = build_problem(sample, None)[0]
+    outcome = np.asarray(sample.outcome)
     predicted = np.empty((len(sample.arms), len(change)))
     influence = np.zeros((len(sample.arms), len(outcome)))
     for arm, rows in enumerate(sample.arms):
-        ridge, shares = fit_ridge(InMemoryArm(problem, arm, outcome)), problem.shares(arm)
-        fitted, centred = ridge.fitted, problem.points(arm).centred(shares)
-        everyone = replace(problem.target_points(), center=centred.center)
-        predicted[arm] = shares @ outcome[rows] + everyone.scores(ridge.slope)
-        direction = fitted.solved(ridge.penalty, everyone.total(change))
+        ridge = fit_ridge(InMemoryArm(problem, arm, outcome))
+        fitted = ridge.fitted
+        shares = problem.shares(arm)
+        centred = problem.points(arm).centred(shares)
+        all_points = replace(problem.target_points(), center=centred.center)
+        predicted[arm] = shares @ outcome[rows] + all_points.scores(ridge.slope)
+        direction = fitted.solved(ridge.penalty, all_points.total(change))
         coefficients = shares * (change.sum() + centred.scores(direction))
-        spare = np.maximum(1 - fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR)
-        influence[arm, rows] = coefficients * fitted.residuals(ridge.penalty) / spare
+        one_minus_leverage = np.maximum(
+            1 - fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR
+        )
+        influence[arm, rows] = (
+            coefficients * fitted.residuals(ridge.penalty) / one_minus_leverage
+        )
     return predicted, influence
 
 
-def _pvalues(values: Array, influence: Array, units: Array) -> Array:
+def _bias_pvalues(bias: Array, influence: Array, units: Array) -> Array:
     """Test that each bias is zero, with the rows of a unit taken together."""
-    if (count := np.count_nonzero(np.bincount(units))) < 2:
-        return np.ones(len(values))
+    count = np.count_nonzero(np.bincount(units))
+    if count < 2:
+        return np.ones(len(bias))
     variances = second_moments(influence, units).diagonal() * count / (count - 1)
     errors = np.sqrt(np.where(variances > 0, variances, np.inf))
-    return p_values(values / errors, np.full(len(values), count - 1.0))
+    return p_values(bias / errors, np.full(len(bias), count - 1.0))

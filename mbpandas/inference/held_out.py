@@ -30,9 +30,9 @@ class Clusters:
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
-        order = np.argsort(  # Narrow integers are sorted in linear time.
-            self.codes.astype(np.min_scalar_type(self.codes.max(initial=0))), kind="stable"
-        )
+        # Narrow integers are sorted in linear time.
+        narrow_type = np.min_scalar_type(self.codes.max(initial=0))
+        order = np.argsort(self.codes.astype(narrow_type), kind="stable")
         return order, self.codes[order]
 
     def members(self, code: int) -> Array:
@@ -59,10 +59,10 @@ class Clusters:
         """
         starts, sizes = self._spans(codes)
         for size in np.unique(sizes):
-            alike = np.flatnonzero(sizes == size)
+            same_size = np.flatnonzero(sizes == size)
             step = max(4 * BLOCK_VALUES // (size * per_row + per_cluster), 1)
-            for some in np.split(alike, range(step, len(alike), step)):
-                yield codes[some], self._sorted[0][starts[some, None] + np.arange(size)]
+            for batch in np.split(same_size, range(step, len(same_size), step)):
+                yield codes[batch], self._sorted[0][starts[batch, None] + np.arange(size)]
 
     def totals(self, values: Array) -> Array:
         """Return, for each row, the sum of ``values`` over its cluster."""
@@ -78,7 +78,8 @@ class ClusterSums:
 
     @property
     def batched(self) -> Moves:
-        codes, moves = list(self.moves), list(self.moves.values())
+        codes = list(self.moves)
+        moves = list(self.moves.values())
         return [(np.array(codes), np.array(moves))] if codes else []
 
 
@@ -93,33 +94,39 @@ def held_out(
     residuals: Array,
     leverage: Array,
     clusters: Clusters | None,
-    known: ClusterSums | None = None,
+    cluster_sums: ClusterSums | None = None,
 ) -> tuple[Array, Moves]:
     """Return each row's residual from the regression without that row, or its cluster.
 
     Arrays are (rows, penalties). The second value holds what each influential cluster adds
     to the coefficients, in the form that ``fitted.slope_change`` reads.
     """
-    spare, shares = 1 - leverage, fitted.shares
+    divisor = 1 - leverage
+    shares = fitted.shares
     if clusters is not None:
-        totals = known.shares[clusters.codes] if known else clusters.totals(shares)
-        spare -= (totals - shares)[:, None]
-    held = np.divide(residuals, np.maximum(spare, constants.RIDGE_FLOOR, out=spare), out=spare)
+        totals = (
+            cluster_sums.shares[clusters.codes] if cluster_sums else clusters.totals(shares)
+        )
+        divisor -= (totals - shares)[:, None]
+    np.maximum(divisor, constants.RIDGE_FLOOR, out=divisor)
+    held = np.divide(residuals, divisor, out=divisor)
     if clusters is None:
         return held, []
-    if known:
-        for code, move in known.moves.items():
-            if (rows := clusters.members(code)).size:
+    if cluster_sums:
+        for code, move in cluster_sums.moves.items():
+            rows = clusters.members(code)
+            if rows.size:
                 scores = cast(Regression, fitted).scores_of(fitted.centred.take(rows))
                 held[rows] = residuals[rows] + scores @ move
-        return held, known.batched
-    moves, per_row = [], len(penalties) * fitted.unknowns
+        return held, cluster_sums.batched
     influential = np.array(influential_clusters(np.bincount(clusters.codes, leverage[:, 0])))
+    per_row = len(penalties) * fitted.unknowns
     per_cluster = per_row * fitted.unknowns + fitted.centred.shape[1]
+    moves = []
     for codes, rows in clusters.batches(influential, per_row, per_cluster):
-        theirs = residuals[rows]
-        own, move = fitted.without(rows, theirs, penalties)
-        held[rows] = theirs + own
+        cluster_residuals = residuals[rows]
+        fit_change, move = fitted.without(rows, cluster_residuals, penalties)
+        held[rows] = cluster_residuals + fit_change
         moves.append((codes, move))
     return held, moves
 
@@ -148,19 +155,23 @@ def target_shifts(
     for codes, slopes in changes:
         rows, sizes = clusters.all_members(codes)
         if rows.size:
-            present, starts = np.flatnonzero(sizes), (sizes.cumsum() - sizes)[sizes > 0]
-            scores = _own_scores(points.take(rows), slopes, present.repeat(sizes[present]))
+            present = np.flatnonzero(sizes)
+            starts = (sizes.cumsum() - sizes)[sizes > 0]
+            owners = present.repeat(sizes[present])
+            scores = _scores_by_cluster(points.take(rows), slopes, owners)
             sums = np.add.reduceat(shares[rows] * scores, starts)
             shifts.update(zip(rows[starts].tolist(), (-sums).tolist(), strict=True))
     return shifts
 
 
-def _own_scores(points: Points, slopes: Array, owners: Array) -> Array:
+def _scores_by_cluster(points: Points, slopes: Array, owners: Array) -> Array:
     """Return z_i'θ, where each row's θ is the row of ``slopes`` that ``owners`` names."""
-    values, scale = points.values, points.scale
+    values = points.values
+    scale = points.scale
     numbers, places = numeric_part(values)
     scores = np.einsum("ij,ij->i", numbers, (slopes[:, places] * scale[places])[owners])
-    for factor in values.factors if isinstance(values, SparseBasis) else ():
-        columns = factor.columns.take(factor.codes, mode="clip")
-        scores += slopes[owners, columns] * factor.padded(scale)[factor.codes]
+    if isinstance(values, SparseBasis):
+        for factor in values.factors:
+            columns = factor.columns.take(factor.codes, mode="clip")
+            scores += slopes[owners, columns] * factor.padded(scale)[factor.codes]
     return scores - (slopes @ (points.center * scale))[owners]

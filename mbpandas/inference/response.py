@@ -12,8 +12,8 @@ class Predictions:
     """Predictions for each row, computed once and held fixed in the bootstrap.
 
     If ``groups`` is set, they are the extra columns of the joint ridge regression that follows
-    a search. Otherwise they are a learner's cross-fitted predictions
-    of the outcome under each arm.
+    a search. Otherwise they are a learner's cross-fitted predictions of the outcome under
+    each arm.
     """
 
     own: Array  # (n, S) on the sample's rows

@@ -70,7 +70,8 @@ class Correction:
         """Return the derivative of the mean in each row's outcome."""
         if self.model is None or self.direction is None:
             return rows.weights
-        points, direction = self.model.fitted.on(rows).centred, self.direction
+        points = self.model.fitted.on(rows).centred
+        direction = self.direction
         return rows.memo.once(
             self, lambda: self.ratio * rows.weights + rows.shares * points.scores(direction)
         )
@@ -84,14 +85,17 @@ class Correction:
 
 def fit_ridge(arm: Arm) -> Ridge:
     """Regress an arm's outcomes on z, under the sampling weights."""
-    selected, columns, fits = arm.solution.selected, arm.layout.shape[1], []
+    selected = arm.solution.selected
+    columns = arm.layout.shape[1]
     effective = arm.unweighted[0]
-    for discount in (
-        DISCOUNTS[-1:] if selected is None or len(selected) == columns else DISCOUNTS
-    ):
+    all_balanced = selected is None or len(selected) == columns
+    discounts = DISCOUNTS[-1:] if all_balanced else DISCOUNTS
+    fits = []
+    for discount in discounts:
         factors = np.full(columns, discount)
         factors[selected] = 1.0
-        fitted = (arm if discount == 1 else arm.discounted(factors)).regression("shares")[0]
+        discounted = arm if discount == 1 else arm.discounted(factors)
+        fitted = discounted.regression("shares")[0]
         penalties = PENALTIES * fitted.unit
         if isinstance(fitted, Regression) and is_ample(effective, columns):
             errors = fitted.expected_errors(penalties, effective)
@@ -103,7 +107,8 @@ def fit_ridge(arm: Arm) -> Ridge:
 
 def _held_out_errors(fitted: Fitted, penalties: Array, rows: ArmRows) -> Array:
     """Return the weighted sum of the squared leave-one-out residuals, at each penalty."""
-    fitted, errors = fitted.on(rows), np.zeros(len(penalties))
+    fitted = fitted.on(rows)
+    errors = np.zeros(len(penalties))
     for block in fitted.blocks(penalties):
         residuals, leverage = fitted.along(penalties, block)
         held = residuals / np.maximum(1 - leverage, constants.RIDGE_FLOOR)
@@ -132,13 +137,15 @@ def correct(arm: Arm, risk: bool) -> Correction:
 
 
 def _correct_risk(arm: Arm) -> Correction:
-    if not 1e-12 < (mean := arm.summary.mean) < 1 - 1e-12:
+    mean = arm.summary.mean
+    if not 1e-12 < mean < 1 - 1e-12:
         return Correction(mean)
     factors = np.ones(arm.layout.shape[1])
     if arm.solution.selected is None:
         model = fit_logistic(arm)
     else:
-        model = fit_logistic(arm.discounted(factors := fit_ridge(arm).factors))
+        factors = fit_ridge(arm).factors
+        model = fit_logistic(arm.discounted(factors))
         model = replace(model, line=replace(model.line, slope=factors * model.line.slope))
     slope = model.line.slope
     intercept = matching_intercept(
@@ -147,21 +154,24 @@ def _correct_risk(arm: Arm) -> Correction:
         model.line.intercept,
     )
     line = LogOdds(intercept, slope)
-    own, theirs = arm.together(
+    arm_sums, target_sums = arm.together(
         [
             partial(arm.total, partial(_weighted_gradient, line)),
             partial(arm.target_total, partial(_risk_and_gradient, line)),
         ]
     )
-    target_line = None if theirs is None else line
-    if theirs is None:  # The weighted rows, moved onto the given means, stand in for a target.
+    target_line = None if target_sums is None else line
+    if target_sums is None:
+        # The weighted rows, moved onto the given means, stand in for a target.
         moved = LogOdds(intercept - arm.gap @ slope, slope)
-        theirs = arm.total(partial(_weighted_gradient, moved))
-        theirs = np.append(theirs[:3], theirs[3:] - theirs[2] * arm.gap)
-    theirs = theirs / theirs[0]
-    ratio = theirs[2] / own[2]
-    direction = model.solved(factors * (theirs[3:] - ratio * own[3:]))
-    return Correction(float(theirs[1]), model, direction, ratio, target_line)
+        sums = arm.total(partial(_weighted_gradient, moved))
+        target_sums = np.append(sums[:3], sums[3:] - sums[2] * arm.gap)
+    # The sums are in the order of `_risk_and_gradient`.
+    target_means = target_sums / target_sums[0]
+    target_risk = float(target_means[1])
+    ratio = target_means[2] / arm_sums[2]
+    direction = model.solved(factors * (target_means[3:] - ratio * arm_sums[3:]))
+    return Correction(target_risk, model, direction, ratio, target_line)
 
 
 def _weighted_risk(line: LogOdds, rows: ArmRows) -> Array:
@@ -184,14 +194,16 @@ def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
     """Regress the outcome on the basis in each arm, with sampling weights, for residuals."""
     residuals = np.empty(len(outcome))
     for part in weighting.parts:
-        plain, found = part.weighting.plain, []
+        plain = part.weighting.plain
+        by_arm = []
         for arm, rows in enumerate(plain.arms):
             y = outcome[part.rows][rows]
             if len(y) >= ROWS_A_COLUMN * len(plain.scale):
-                found.append(regress_arm(plain, arm, y).residuals(0.0))
+                by_arm.append(regress_arm(plain, arm, y).residuals(0.0))
                 continue
             ridge = fit_ridge(InMemoryArm(plain, arm, outcome[part.rows]))
-            spare = np.maximum(1 - ridge.fitted.leverage(ridge.penalty), constants.RIDGE_FLOOR)
-            found.append(ridge.fitted.residuals(ridge.penalty) / spare)
-        residuals[part.rows] = np.concatenate(found)
+            leverage = ridge.fitted.leverage(ridge.penalty)
+            divisor = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
+            by_arm.append(ridge.fitted.residuals(ridge.penalty) / divisor)
+        residuals[part.rows] = np.concatenate(by_arm)
     return residuals

@@ -17,7 +17,8 @@ from mbpandas.weighting.points import Points
 STEPS = 8
 # Penalties are on standardised columns, where a penalty of 1 weighs as much as one row.
 PENALTY_RANGE = (1e-6, 1e7)
-LIGHT = 0.1  # as good as none, unless the columns are collinear
+# This penalty is as good as none, unless the columns are collinear.
+LIGHT = 0.1
 
 
 class Group(IntEnum):
@@ -25,9 +26,8 @@ class Group(IntEnum):
 
     OTHER = 0
     PREDICTS_OUTCOME = 1
-    PREDICTS_TREATMENT = (
-        2  # Shrinking these would leave confounding, so they are hardly shrunk.
-    )
+    # Shrinking these would leave confounding, so they are hardly shrunk.
+    PREDICTS_TREATMENT = 2
     SCORE_SPLINE = 3
     ARM_DEVIATION = 4
 
@@ -37,15 +37,18 @@ def narrowing_axes(centred: list[Points], groups: Array) -> tuple[Array, Array]:
 
     If the other columns outnumber the rows, a basis of their row space replaces them.
     """
-    rows, columns = sum(points.shape[0] for points in centred), len(groups)
-    own, rest = np.flatnonzero(groups != Group.OTHER), np.flatnonzero(groups == Group.OTHER)
-    if len(rest) <= rows:
+    rows = sum(points.shape[0] for points in centred)
+    columns = len(groups)
+    kept = np.flatnonzero(groups != Group.OTHER)
+    others = np.flatnonzero(groups == Group.OTHER)
+    if len(others) <= rows:
         return np.eye(columns), groups
-    stacked = Points.of(np.vstack([points.select(rest).dense() for points in centred]))
+    stacked = Points.of(np.vstack([points.select(others).dense() for points in centred]))
     span = stacked.spectrum(np.ones(rows))[1]
-    axes = np.zeros((columns, len(own) + span.shape[1]))
-    axes[own, np.arange(len(own))], axes[rest, len(own) :] = 1.0, span
-    return axes, np.append(groups[own], np.full(span.shape[1], Group.OTHER))
+    axes = np.zeros((columns, len(kept) + span.shape[1]))
+    axes[kept, np.arange(len(kept))] = 1.0
+    axes[others, len(kept) :] = span
+    return axes, np.append(groups[kept], np.full(span.shape[1], Group.OTHER))
 
 
 def on_axes(points: Points, axes: Array) -> Points:
@@ -65,10 +68,13 @@ def linear_inverse(
     for _ in range(STEPS):
         penalties[groups == Group.PREDICTS_TREATMENT] = LIGHT
         inverse = np.linalg.inv(gram + np.diag(penalties))
-        slopes, used = inverse @ moments, 1 - penalties * inverse.diagonal()
-        left = max(squares - slopes @ (2 * moments - gram @ slopes), 1e-12 * squares)
-        variance = left / max(rows - used.sum(), 0.5)
-        precisions = _precisions(slopes, used, groups)
+        slopes = inverse @ moments
+        effective_df = 1 - penalties * inverse.diagonal()
+        residual_squares = max(
+            squares - slopes @ (2 * moments - gram @ slopes), 1e-12 * squares
+        )
+        variance = residual_squares / max(rows - effective_df.sum(), 0.5)
+        precisions = _precisions(slopes, effective_df, groups)
         if saturated:
             variance = max(variance, rows / precisions[groups == Group.OTHER][0])
         penalties = np.clip(variance * precisions, *PENALTY_RANGE)
@@ -79,24 +85,27 @@ def logistic_line(points: Points, masses: Array, member: Array, groups: Array) -
     """Fit the log odds of a 0/1 variable, by a Newton step for each step of the penalties."""
     share = masses @ member / masses.sum()
     axes, groups = narrowing_axes([points.centred(masses / masses.sum())], groups)
-    points, penalties = on_axes(points, axes), np.ones(len(groups))
+    points = on_axes(points, axes)
+    penalties = np.ones(len(groups))
     line = LogOdds(float(np.log(share / (1 - share))), np.zeros(len(groups)))
     for _ in range(STEPS):
         risks = line.risks(points)
-        curvature, residuals = masses * risks * (1 - risks), masses * (member - risks)
+        curvature = masses * risks * (1 - risks)
+        residuals = masses * (member - risks)
         centred = points.centred(curvature / curvature.sum())
         inverse = np.linalg.inv(centred.gram(curvature) + np.diag(penalties))
         step = inverse @ (centred.total(residuals) - penalties * line.slope)
         shift = (residuals.sum() - points.total(curvature) @ step) / curvature.sum()
         line = LogOdds(line.intercept + shift, line.slope + step)
-        used = 1 - penalties * inverse.diagonal()
+        effective_df = 1 - penalties * inverse.diagonal()
         # Separated arms would send the slopes to infinity without a floor.
-        penalties = np.clip(_precisions(line.slope, used, groups), LIGHT, PENALTY_RANGE[1])
+        precisions = _precisions(line.slope, effective_df, groups)
+        penalties = np.clip(precisions, LIGHT, PENALTY_RANGE[1])
     return LogOdds(line.intercept, axes @ line.slope)
 
 
-def _precisions(slopes: Array, used: Array, groups: Array) -> Array:
+def _precisions(slopes: Array, effective_df: Array, groups: Array) -> Array:
     """Return, for each column, its group's effective df over its sum of squared slopes."""
-    return (np.bincount(groups, used) / np.maximum(np.bincount(groups, slopes**2), 1e-200))[
-        groups
-    ]
+    group_df = np.bincount(groups, effective_df)
+    group_squares = np.maximum(np.bincount(groups, slopes**2), 1e-200)
+    return (group_df / group_squares)[groups]

@@ -39,13 +39,13 @@ class JointRidge:
     coefficients: Array
 
     def slope(self, arm: int) -> Array:
-        return self.axes @ (
-            self.loadings[arm] @ self.coefficients.reshape(len(self.loadings), -1)
-        )
+        blocks = self.coefficients.reshape(len(self.loadings), -1)
+        return self.axes @ (self.loadings[arm] @ blocks)
 
     def _between(self, arm: int, other: int) -> Array:
         """Return the covariance of two arms' slopes on `axes`, for an error variance of 1."""
-        count, rank = len(self.loadings), self.axes.shape[1]
+        count = len(self.loadings)
+        rank = self.axes.shape[1]
         blocks = self.inverse.reshape(count, rank, count, rank)
         return np.einsum(
             "a,aibj,b->ij", self.loadings[arm], blocks, self.loadings[other], optimize=True
@@ -53,18 +53,18 @@ class JointRidge:
 
     def derivatives(self, arm: int, gap: Array) -> list[Array]:
         """Return the derivative of ``gap @ slope(arm)`` in each row's outcome, by arm."""
-        return [
-            masses * points.scores(self.axes @ (gap @ self.axes @ self._between(arm, other)))
-            for other, (points, masses) in enumerate(
-                zip(self.centred, self.masses, strict=True)
-            )
-        ]
+        derivatives = []
+        for other, (points, masses) in enumerate(zip(self.centred, self.masses, strict=True)):
+            direction = self.axes @ (gap @ self.axes @ self._between(arm, other))
+            derivatives.append(masses * points.scores(direction))
+        return derivatives
 
     def regression(self, arm: int) -> Regression:
         """Return the model for one arm. It is penalised already, so use a penalty of 0."""
         total = self.masses[arm].sum()
-        variances, turn = np.linalg.eigh(self._between(arm, arm) * total)
-        eigenvalues, axes = 1 / np.maximum(variances, 1e-30), self.axes @ turn
+        variances, rotation = np.linalg.eigh(self._between(arm, arm) * total)
+        eigenvalues = 1 / np.maximum(variances, 1e-30)
+        axes = self.axes @ rotation
         moments = eigenvalues * (self.slope(arm) @ axes)
         return Regression(
             self.centred[arm],
@@ -78,33 +78,43 @@ class JointRidge:
 
 def fit_joint_ridge(problem: Problem, outcome: Array, groups: Array) -> JointRidge:
     """Fit the model under the sampling weights. ``groups`` has each column's `Group`."""
-    count, base = len(problem.arms), problem.sample_weight
-    worth = base * (base.sum() / (base @ base))
-    masses, shares = [worth[rows] for rows in problem.arms], map(problem.shares, range(count))
+    arm_count = len(problem.arms)
+    sample_weight = problem.sample_weight
+    # Scaled like this, the weights sum to the effective sample size.
+    scaled_weight = sample_weight * (sample_weight.sum() / (sample_weight @ sample_weight))
+    masses = [scaled_weight[rows] for rows in problem.arms]
     centred, responses = [], []
-    for arm, (rows, own) in enumerate(zip(problem.arms, shares, strict=True)):
-        centred.append(problem.points(arm).centred(own))
-        responses.append(outcome[rows] - own @ outcome[rows])
-    saturated = bool((groups == Group.OTHER).sum() >= max(sum(map(len, masses)) - count, 1))
+    for arm, rows in enumerate(problem.arms):
+        shares = problem.shares(arm)
+        centred.append(problem.points(arm).centred(shares))
+        responses.append(outcome[rows] - shares @ outcome[rows])
+    free_rows = max(sum(map(len, masses)) - arm_count, 1)
+    saturated = bool((groups == Group.OTHER).sum() >= free_rows)
     axes, groups = narrowing_axes(centred, groups)
     narrowed = [on_axes(points, axes) for points in centred]
-    grams = [points.gram(weights) for points, weights in zip(narrowed, masses, strict=True)]
-    totals = [p.total(w * y) for p, w, y in zip(narrowed, masses, responses, strict=True)]
-    loadings = np.ones((count, count))
-    loadings[:, 1:] = positive_spectrum(np.eye(count) - 1 / count)[1]
+
+    loadings = np.ones((arm_count, arm_count))
+    loadings[:, 1:] = positive_spectrum(np.eye(arm_count) - 1 / arm_count)[1]
+    arm_grams = [points.gram(weights) for points, weights in zip(narrowed, masses, strict=True)]
+    arm_moments = [
+        points.total(weights * y)
+        for points, weights, y in zip(narrowed, masses, responses, strict=True)
+    ]
+    arms = range(arm_count)
     gram = np.sum(
-        [np.kron(np.outer(h, h), g) for h, g in zip(loadings, grams, strict=True)], axis=0
+        [np.kron(np.outer(loadings[arm], loadings[arm]), arm_grams[arm]) for arm in arms],
+        axis=0,
     )
-    moments = np.sum(
-        [np.kron(h, total) for h, total in zip(loadings, totals, strict=True)], axis=0
-    )
+    moments = np.sum([np.kron(loadings[arm], arm_moments[arm]) for arm in arms], axis=0)
     squares = sum(weights @ y**2 for weights, y in zip(masses, responses, strict=True))
-    # The prior SD of each slope, relative to its group's. Only balanced columns deviate.
+
+    # Each slope's prior SD is relative to its group's. Only balanced columns deviate by arm.
     deviations = (groups == Group.OTHER) + PICKED_DEVIATION * (groups == Group.PREDICTS_OUTCOME)
-    sizes = np.append(np.ones(len(groups)), np.tile(deviations, count - 1))
-    groups = np.append(groups, np.full(len(groups) * (count - 1), Group.ARM_DEVIATION))
-    scaling, rows_left = np.outer(sizes, sizes), worth.sum() - count
+    prior_sds = np.append(np.ones(len(groups)), np.tile(deviations, arm_count - 1))
+    groups = np.append(groups, np.full(len(groups) * (arm_count - 1), Group.ARM_DEVIATION))
+    scaling = np.outer(prior_sds, prior_sds)
+    rows_left = scaled_weight.sum() - arm_count
     inverse = scaling * linear_inverse(
-        scaling * gram, sizes * moments, squares, rows_left, groups, saturated
+        scaling * gram, prior_sds * moments, squares, rows_left, groups, saturated
     )
     return JointRidge(centred, masses, responses, axes, loadings, inverse, inverse @ moments)

@@ -53,26 +53,25 @@ class Logistic:
 
     def working(self, rows: ArmRows) -> tuple[Array, Array]:
         """Return the working residuals and the leverages, both (rows, 1)."""
-        risks, leverage = (
-            self.line.risks(rows.points),
-            self.fitted.on(rows).leverage(self.penalty),
-        )
+        risks = self.line.risks(rows.points)
+        leverage = self.fitted.on(rows).leverage(self.penalty)
         return ((rows.y - risks) / (risks * (1 - risks)))[:, None], leverage[:, None]
 
 
 def fit_logistic(arm: Arm, tuned: bool = True) -> Logistic:
     """Fit with the penalty of least approximate leave-one-out deviance, or else a light one."""
     rows, mean = arm.unweighted
-    plenty = rows * min(mean, 1 - mean) > PLENTY * arm.layout.shape[1]
-    penalties = [
-        penalty / rows for penalty in (PENALTIES[-1:] if plenty or not tuned else PENALTIES)
-    ]
-    if (pilot := arm.pilot) is None:
+    many_events = rows * min(mean, 1 - mean) > PLENTY * arm.layout.shape[1]
+    candidates = PENALTIES[-1:] if many_events or not tuned else PENALTIES
+    penalties = [penalty / rows for penalty in candidates]
+    pilot = arm.pilot
+    if pilot is None:
         fits = _path(arm, penalties, mean)
     else:
         starts = pilot.remembered("logistic", partial(_path, pilot, penalties, mean))
         pairs = zip(penalties, starts, strict=True)
-        fits = arm.together([partial(_newton, arm, p, start.line) for p, start in pairs])
+        steps = [partial(_newton, arm, penalty, start.line) for penalty, start in pairs]
+        fits = arm.together(steps)
     if len(fits) == 1:
         return fits[0]
     return fits[int(arm.total(partial(_held_out_deviances, fits)).argmin())]
@@ -80,7 +79,8 @@ def fit_logistic(arm: Arm, tuned: bool = True) -> Logistic:
 
 def _path(arm: Arm, penalties: list[float], mean: float) -> list[Logistic]:
     """Fit at each penalty in turn, starting from the last fit."""
-    line, fits = LogOdds(float(np.log(mean / (1 - mean))), np.zeros(arm.layout.shape[1])), []
+    line = LogOdds(float(np.log(mean / (1 - mean))), np.zeros(arm.layout.shape[1]))
+    fits = []
     for penalty in penalties:
         fits.append(_newton(arm, penalty, line))
         line = fits[-1].line
@@ -89,25 +89,31 @@ def _path(arm: Arm, penalties: list[float], mean: float) -> list[Logistic]:
 
 def _newton(arm: Arm, penalty: float, line: LogOdds) -> Logistic:
     """Fit at one penalty, halving any step that raises the penalised deviance."""
-    lowest, best = np.inf, line
+    lowest = np.inf
+    best = line
     for _ in range(MAX_STEPS):
-        (fitted, mass), (deviance, surprise, *score) = arm.together(
+        (fitted, mass), sums = arm.together(
             [
                 partial(arm.regression_under, partial(_curvature, line)),
                 partial(arm.total, partial(_deviance_and_score, line)),
             ]
         )
-        value = deviance + penalty * (line.slope @ line.slope) / 2
-        if value > lowest * (1 + 1e-12):
+        deviance, intercept_score, *slope_score = sums
+        objective = deviance + penalty * (line.slope @ line.slope) / 2
+        if objective > lowest * (1 + 1e-12):
             line = LogOdds((line.intercept + best.intercept) / 2, (line.slope + best.slope) / 2)
             continue
-        lowest, best, model = value, line, Logistic(line, fitted, mass, penalty / mass)
+        lowest = objective
+        best = line
+        model = Logistic(line, fitted, mass, penalty / mass)
         means = (fitted.centred.center - arm.layout.center) * arm.layout.scale
-        gradient = np.array(score) - surprise * means - penalty * line.slope
+        gradient = np.array(slope_score) - intercept_score * means - penalty * line.slope
         step = model.solved(gradient)
-        if gradient @ step + surprise**2 / mass < 1e-15:
+        if gradient @ step + intercept_score**2 / mass < 1e-15:
             break
-        line = LogOdds(line.intercept + surprise / mass - means @ step, line.slope + step)
+        line = LogOdds(
+            line.intercept + intercept_score / mass - means @ step, line.slope + step
+        )
     return model
 
 
@@ -122,7 +128,8 @@ def _deviance(log_odds: Array, rows: ArmRows) -> float:
 
 
 def _deviance_and_score(line: LogOdds, rows: ArmRows) -> Array:
-    residuals = rows.shares * (rows.y - expit(log_odds := line.of(rows.points)))
+    log_odds = line.of(rows.points)
+    residuals = rows.shares * (rows.y - expit(log_odds))
     return np.append([_deviance(log_odds, rows), residuals.sum()], rows.points.total(residuals))
 
 
@@ -130,8 +137,8 @@ def _held_out_deviances(fits: list[Logistic], rows: ArmRows) -> Array:
     deviances = []
     for model in fits:
         working, leverage = model.working(rows)
-        own_share = (working * leverage / np.maximum(1 - leverage, 1e-9))[:, 0]
-        deviances.append(_deviance(model.line.of(rows.points) - own_share, rows))
+        fit_change = (working * leverage / np.maximum(1 - leverage, 1e-9))[:, 0]
+        deviances.append(_deviance(model.line.of(rows.points) - fit_change, rows))
     return np.array(deviances)
 
 
@@ -145,16 +152,20 @@ def matching_intercept(
     sums: Callable[[float], Array], mean: float, start: float = 0.0
 ) -> float:
     """Return the intercept at which the weighted risk is ``mean``, given its `risk_sums`."""
-    bracket, intercept = [-np.inf, np.inf], start
-    for _ in range(10 * MAX_STEPS):  # Newton's steps, with bisection where they overshoot.
+    low, high = -np.inf, np.inf
+    intercept = start
+    for _ in range(10 * MAX_STEPS):
         risk, derivative = sums(intercept)
         step = (mean - risk) / max(derivative, 1e-300)
-        bracket[int(step < 0)] = intercept
+        if step < 0:
+            high = intercept
+        else:
+            low = intercept
         if abs(step) < 1e-7:
             return intercept + step
-        low, high = bracket
         if high - low < 1e-12:
             break
         intercept += float(np.clip(step, -4, 4))
-        intercept = intercept if low < intercept < high else (low + high) / 2
+        if not low < intercept < high:  # Newton's step overshot, so bisect instead.
+            intercept = (low + high) / 2
     return intercept

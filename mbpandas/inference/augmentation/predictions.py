@@ -46,21 +46,28 @@ def predicted(
 
     Risks are moved in log odds until their residuals cancel, so that means stay in range.
     """
-    residuals, target = response.values.copy(), predictions.target.copy()
+    residuals = response.values.copy()
+    target = predictions.target.copy()
     for arm in plain.reweighted:
-        rows, weights = plain.arms[arm], solution[arm].weights
-        own, mean = predictions.own[rows, arm], float(weights @ response.values[rows])
+        rows = plain.arms[arm]
+        weights = solution[arm].weights
+        fitted = predictions.own[rows, arm]
+        mean = float(weights @ response.values[rows])
         if response.risk and 1e-12 < mean < 1 - 1e-12:
-            own, theirs = (
-                np.log(p / (1 - p))
-                for p in (np.clip(v, 1e-4, 1 - 1e-4) for v in (own, target[:, arm]))
-            )
-            offset = matching_intercept(partial(_shifted_risk, own, weights), mean)
-            own, target[:, arm] = expit(own + offset), expit(theirs + offset)
+            log_odds = _clipped_logit(fitted)
+            offset = matching_intercept(partial(_shifted_risk, log_odds, weights), mean)
+            fitted = expit(log_odds + offset)
+            target[:, arm] = expit(_clipped_logit(target[:, arm]) + offset)
         elif response.risk:
-            own, target[:, arm] = np.full(len(own), mean), mean
-        residuals[rows] -= own
+            fitted = np.full(len(fitted), mean)
+            target[:, arm] = mean
+        residuals[rows] -= fitted
     return residuals, target
+
+
+def _clipped_logit(risks: Array) -> Array:
+    risks = np.clip(risks, 1e-4, 1 - 1e-4)
+    return np.log(risks / (1 - risks))
 
 
 def _shifted_risk(log_odds: Array, weights: Array, offset: float) -> Array:
@@ -71,7 +78,8 @@ def prediction_bias(
     plain: Problem, solution: Solution, response: Response, predictions: Predictions
 ) -> Array:
     """Return what the model takes off each arm's weighted mean."""
-    bias, y = np.zeros(len(plain.arms)), response.values
+    bias = np.zeros(len(plain.arms))
+    y = response.values
     if response.searched:
         problem, model = _joint_model(plain, y, predictions)
         for arm in plain.reweighted:
@@ -79,19 +87,20 @@ def prediction_bias(
         return bias
     residuals, target = predicted(plain, solution, response, predictions)
     for arm in plain.reweighted:
-        own = solution[arm].weights @ (y - residuals)[plain.arms[arm]]
-        bias[arm] = own - np.average(target[:, arm], weights=plain.target_weight)
+        mean_prediction = solution[arm].weights @ (y - residuals)[plain.arms[arm]]
+        bias[arm] = mean_prediction - np.average(target[:, arm], weights=plain.target_weight)
         if not response.risk:  # The learner has left what is linear in the basis.
-            bias[arm] += remaining_bias(
-                InMemoryArm(plain, arm, residuals, solution[arm]), False
-            )
+            residual_arm = InMemoryArm(plain, arm, residuals, solution[arm])
+            bias[arm] += remaining_bias(residual_arm, risk=False)
     return bias
 
 
-def with_predictions(found: Influence, predictions: Array, target_weight: Array) -> Influence:
+def with_predictions(
+    influence: Influence, predictions: Array, target_weight: Array
+) -> Influence:
     """Turn the influence on an arm's mean residual into that on its augmented mean."""
     mean = float(np.average(predictions, weights=target_weight))
-    return replace(found, mean=found.mean + mean, predicted=predictions - mean)
+    return replace(influence, mean=influence.mean + mean, predicted=predictions - mean)
 
 
 def joint_ridge_influences(
@@ -107,30 +116,31 @@ def joint_ridge_influences(
     ``power`` is that of a plain sandwich, or None for the default.
     """
     problem, model = _joint_model(plain, outcome, predictions)
-    arms = [
-        InMemoryArm(
-            problem, j, outcome, solution[j], clusters and Clusters(clusters.codes[rows])
-        )
-        for j, rows in enumerate(problem.arms)
-    ]
+    arms = []
+    for j, rows in enumerate(problem.arms):
+        arm_clusters = clusters and Clusters(clusters.codes[rows])
+        arms.append(InMemoryArm(problem, j, outcome, solution[j], arm_clusters))
     held, changes = zip(*(_held_out(model, arm, power) for arm in arms), strict=True)
     if power is None:
         held = tuple(residuals * np.sqrt(predictions.optimism) for residuals in held)
     influences = {}
     for j in problem.reweighted:
-        arm, weights, slope = arms[j], solution[j].weights, model.slope(j)
+        arm = arms[j]
+        weights = solution[j].weights
+        slope = model.slope(j)
         gap = problem.points(j).total(weights)
-        derivatives, mean = model.derivatives(j, gap), float(arm.summary.mean - gap @ slope)
+        derivatives = model.derivatives(j, gap)
+        mean = float(arm.summary.mean - gap @ slope)
         direct = -np.concatenate([d * e for d, e in zip(derivatives, held, strict=True)])
-        own = residual_influence(arm, mean, weights - derivatives[j], held[j])
-        if power is None and own.direct.any():
-            direct[arm.span] = own.direct
+        within_arm = residual_influence(arm, mean, weights - derivatives[j], held[j])
+        if power is None and within_arm.direct.any():
+            direct[arm.span] = within_arm.direct
         else:
             direct[arm.span] += weights * held[j]
         target = problem.target_points().scores(slope)
         shifts = shifts_in_target(problem, changes[j], clusters)
         influences[j] = replace(
-            own, rows=slice(None), direct=direct, predicted=target, shifts=shifts
+            within_arm, rows=slice(None), direct=direct, predicted=target, shifts=shifts
         )
     return influences
 
@@ -140,7 +150,8 @@ def _held_out(
 ) -> tuple[Array, SlopeChanges]:
     """Return an arm's held-out residuals, and what each cluster adds to its slope."""
     fitted = model.regression(arm.position)
-    residuals, leverage = fitted.residuals(0.0), fitted.leverage(0.0)
+    residuals = fitted.residuals(0.0)
+    leverage = fitted.leverage(0.0)
     if power is not None or (arm.summary.clustered and arm.summary.units == 1):
         return inflated(residuals, leverage, power or 0.0), []
     held, moves = held_out(

@@ -67,14 +67,20 @@ class Regression:
         return np.subtract(self.response, scores, out=scores)
 
     def leverage(self, penalty: float) -> Array:
-        points, values, axes = self.centred, self.eigenvalues, self.half_inverse(penalty)
+        points = self.centred
+        axes = self.half_inverse(penalty)
         # Five digits of a small leverage are plenty, if the axes do not magnify the rounding.
-        rough = points.costly and values.max(initial=0) < 1e4 * values.min(initial=np.inf)
-        leverage = points.squared_lengths(axes, rough)
+        largest = self.eigenvalues.max(initial=0)
+        smallest = self.eigenvalues.min(initial=np.inf)
+        single_precision = points.costly and largest < 1e4 * smallest
+        leverage = points.squared_lengths(axes, single_precision)
         leverage += 1
         leverage *= self.shares
-        if rough and (high := np.flatnonzero(leverage > 0.3)).size:
-            leverage[high] = self.shares[high] * (1 + points.take(high).squared_lengths(axes))
+        if single_precision:
+            high = np.flatnonzero(leverage > 0.3)
+            if high.size:
+                lengths = points.take(high).squared_lengths(axes)
+                leverage[high] = self.shares[high] * (1 + lengths)
         return leverage
 
     def approximate_leverage(self, penalty: float, coefficients: Array) -> Array:
@@ -83,8 +89,8 @@ class Regression:
         Leverages add up to the rank, so that bounds what the light rows can change.
         """
         rank = 1 + float(np.sum(self.eigenvalues / (self.eigenvalues + penalty)))
-        light = np.sqrt(constants.LEVERAGE_TOLERANCE * (coefficients @ coefficients) / rank)
-        heavy = np.flatnonzero(np.abs(coefficients) > light)
+        threshold = np.sqrt(constants.LEVERAGE_TOLERANCE * (coefficients @ coefficients) / rank)
+        heavy = np.flatnonzero(np.abs(coefficients) > threshold)
         if not self.centred.costly or len(heavy) > len(coefficients) / 4:
             return self.leverage(penalty)
         leverage = self.shares * rank
@@ -107,9 +113,8 @@ class Regression:
         """Return the mean squared held-out residuals, if all rows have the mean leverage."""
         inverses = 1 / (self.eigenvalues[:, None] + penalties)
         explained = self.moments**2 @ (inverses * (1 + penalties * inverses))
-        return (self.variance - explained) / (
-            1 - (1 + self.eigenvalues @ inverses) / effective
-        ) ** 2
+        mean_leverage = (1 + self.eigenvalues @ inverses) / effective
+        return (self.variance - explained) / (1 - mean_leverage) ** 2
 
     def blocks(self, penalties: Array) -> list[slice]:
         width = self.centred.shape[1] + 3 * len(penalties)
@@ -146,18 +151,20 @@ def regress(
     shares: Array,
     outcome: Array,
     gap: Array | None = None,
-    known: Memo | None = None,
+    memo: Memo | None = None,
 ) -> Fitted:
     """Set up the regression, with row weights that sum to 1.
 
     Given the points' mean as ``gap``, large data take short cuts that keep some six digits.
-    ``known`` keeps what does not depend on the outcome, for these points and weights.
+    ``memo`` keeps what does not depend on the outcome, for these points and weights.
     """
-    response, known = outcome - shares @ outcome, Memo() if known is None else known
+    response = outcome - shares @ outcome
+    if memo is None:
+        memo = Memo()
     if points.coded:
-        scatter = known.once("scatter", lambda: eliminated(points, shares))
+        scatter = memo.once("scatter", lambda: eliminated(points, shares))
         return LevelRegression(scatter, response, scatter.centred.total(shares * response))
-    center, eigenvalues, axes = known.once("spectrum", lambda: _spectrum(points, shares, gap))
+    center, eigenvalues, axes = memo.once("spectrum", lambda: _spectrum(points, shares, gap))
     return _on_axes(replace(points, center=center), eigenvalues, axes, shares, response)
 
 
@@ -166,14 +173,14 @@ def _spectrum(points: Points, shares: Array, gap: Array | None) -> tuple[Array, 
     if gap is None:
         centred = points.centred(shares)
     else:
-        centred = replace(
-            points, center=points.center + gap / np.where(points.scale, points.scale, 1)
-        )
+        center = points.center + gap / np.where(points.scale, points.scale, 1)
+        centred = replace(points, center=center)
     if gap is not None and len(shares) > constants.AMPLE_ROWS and points.costly:
         # Single precision would blur a null space, so first look for one in a few rows.
-        some = centred.take(slice(None, None, len(shares) // (4 * len(gap) + 500) + 1)).dense()
-        some -= some.mean(axis=0)
-        if _well_conditioned(np.linalg.eigvalsh(some.T @ some)):
+        step = len(shares) // (4 * len(gap) + 500) + 1
+        subsample = centred.take(slice(None, None, step)).dense()
+        subsample -= subsample.mean(axis=0)
+        if _well_conditioned(np.linalg.eigvalsh(subsample.T @ subsample)):
             eigenvalues, axes = np.linalg.eigh(centred.gram(shares, rough=True))
             if _well_conditioned(eigenvalues):
                 return centred.center, eigenvalues, axes
@@ -186,7 +193,8 @@ def _well_conditioned(eigenvalues: Array) -> bool:
 
 def regress_arm(problem: Problem, arm: int, y: Array) -> Fitted:
     """Set up the regression of an arm's own outcomes, under the sampling weights."""
-    points, shares = problem.points(arm), problem.shares(arm)
+    points = problem.points(arm)
+    shares = problem.shares(arm)
     if points.coded:
         return regress(points, shares, y)
     fitted = _on_axes(*problem.spectrum(arm), shares, y - shares @ y)
@@ -211,21 +219,22 @@ def _on_axes(
 
 def _slope_change(scores: Array, shares: Array, residuals: Array, diagonal: Array) -> Array:
     """Solve (diagonal - U'WU) move = U'W r at each penalty, in the fewer of two dimensions."""
-    weighted, slack = scores.swapaxes(1, 2) * shares[:, None], 1 + constants.RIDGE_FLOOR
-    if (rows := scores.shape[1]) > scores.shape[2]:
+    weighted = scores.swapaxes(1, 2) * shares[:, None]
+    _, rows, unknowns = scores.shape
+    if rows > unknowns:
         return slope_change_from_sums(weighted @ scores, weighted @ residuals, diagonal)
-    systems = slack * np.eye(rows) - scores[:, None] / diagonal[:, None] @ weighted[:, None]
+    identity = (1 + constants.RIDGE_FLOOR) * np.eye(rows)
+    systems = identity - scores[:, None] / diagonal[:, None] @ weighted[:, None]
     return weighted @ _solve_each(systems, residuals) / diagonal.T
 
 
 def slope_change_from_sums(gram: Array, moments: Array, diagonal: Array) -> Array:
     """Return what clusters add to the slope, from their U'WU and U'W r at each penalty."""
-    whole = (1 + constants.RIDGE_FLOOR) * diagonal[:, None] * np.eye(gram.shape[-1])
-    return _solve_each(whole - gram[..., None, :, :], moments)
+    full_gram = (1 + constants.RIDGE_FLOOR) * diagonal[:, None] * np.eye(gram.shape[-1])
+    return _solve_each(full_gram - gram[..., None, :, :], moments)
 
 
 def _solve_each(systems: Array, columns: Array) -> Array:
     """Solve each penalty's system, (..., P, S, S), for its own column of (..., S, P)."""
-    return np.linalg.solve(systems, columns.swapaxes(-1, -2)[..., None])[..., 0].swapaxes(
-        -1, -2
-    )
+    solutions = np.linalg.solve(systems, columns.swapaxes(-1, -2)[..., None])
+    return solutions[..., 0].swapaxes(-1, -2)

@@ -57,13 +57,16 @@ def plan_of(sample: Sample, kind: str) -> Plan:
             f"kind={kind!r} does not go with design_strata= or fpc=. Use 'pairs'."
         )
     external = sample.external
-    own = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
     if external is not None and external.shared:
         units = sample.all_units()
         survey = sample.survey and replace(sample.survey, unit=units[0])
         return Plan(kind, units, survey=survey, shared_target=True)
-    for_target = () if external is None or external.cluster is None else (external.cluster,)
-    return Plan(kind, own, for_target, bool(external and external.exact), sample.survey)
+    clusters = tuple(codes for codes in (sample.cluster, sample.crossed) if codes is not None)
+    target_clusters = (
+        () if external is None or external.cluster is None else (external.cluster,)
+    )
+    exact_target = bool(external and external.exact)
+    return Plan(kind, clusters, target_clusters, exact_target, sample.survey)
 
 
 def draw(
@@ -77,33 +80,34 @@ def draw(
     """
     pooled = weighting.plain
     cells, target_cells = _cells(weighting)
-    rows, inside = len(pooled.sample_weight), pooled.external is None
-    own = partial(_counts, rng, plan.kind, rows, plan.clusters)
-    own = partial(_rescaled, rng, plan.survey) if plan.survey else own
+    rows = len(pooled.sample_weight)
+    target_rows = len(pooled.target_weight)
+    if plan.survey:
+        draw_sample = partial(_rescaled, rng, plan.survey)
+    else:
+        draw_sample = partial(_counts, rng, plan.kind, rows, plan.clusters)
     if plan.shared_target:
-        below = [rows + np.arange(len(pooled.target_weight))[cell] for cell in target_cells]
-        counts = _draw_nonempty(own, size, [*cells, *below])
+        appended_cells = [rows + np.arange(target_rows)[cell] for cell in target_cells]
+        counts = _draw_nonempty(draw_sample, size, [*cells, *appended_cells])
         return counts[:, :rows], counts[:, rows:]
-    counts = _draw_nonempty(own, size, cells + target_cells * inside)
-    if inside:
+    if pooled.external is None:
+        counts = _draw_nonempty(draw_sample, size, cells + target_cells)
         return counts, counts
+    counts = _draw_nonempty(draw_sample, size, cells)
     if plan.exact_target:
-        return counts, np.ones((size, len(pooled.target_weight)))
-    for_target = partial(
-        _counts, rng, plan.kind, len(pooled.target_weight), plan.target_clusters
-    )
-    return counts, _draw_nonempty(for_target, size, target_cells)
+        return counts, np.ones((size, target_rows))
+    draw_target = partial(_counts, rng, plan.kind, target_rows, plan.target_clusters)
+    return counts, _draw_nonempty(draw_target, size, target_cells)
 
 
 def _rescaled(rng: np.random.Generator, survey: Survey, size: int) -> Array:
     """Rao and Wu's bootstrap: draw one unit fewer than each design stratum has, and rescale."""
-    counts, order = (
-        np.ones((size, len(survey.stratum))),
-        np.argsort(survey.stratum, kind="stable"),
-    )
+    counts = np.ones((size, len(survey.stratum)))
+    order = np.argsort(survey.stratum, kind="stable")
     strata = np.split(order, np.cumsum(np.bincount(survey.stratum))[:-1])
     for units, correction in zip(strata, np.sqrt(1 - survey.fractions), strict=True):
-        if (count := len(units)) > 1:
+        count = len(units)
+        if count > 1:
             drawn = rng.multinomial(count - 1, np.full(count, 1 / count), size)
             counts[:, units] = 1 - correction + correction * drawn * (count / (count - 1))
     return counts[:, survey.unit]
@@ -122,7 +126,8 @@ def _cells(weighting: Weighting) -> tuple[list[Rows], list[Rows]]:
     cells: list[Rows] = []
     target_cells: list[Rows] = []
     for part in weighting.parts:
-        problem, rows, target_rows = part.weighting.plain, part.rows, part.target_rows
+        problem = part.weighting.plain
+        rows, target_rows = part.rows, part.target_rows
         cells += [arm if isinstance(rows, slice) else rows[arm] for arm in problem.arms]
         if problem.focal is None and problem.target_weight is not problem.sample_weight:
             members = np.flatnonzero(problem.target_weight)
@@ -141,8 +146,8 @@ def _draw_nonempty(counts_for: Callable[[int], Array], size: int, cells: list[Ro
     for _ in range(MAX_REDRAWS):
         if not pending.size:
             return counts
-        counts[pending], again = attempt(len(pending))
-        pending = pending[again]
+        counts[pending], still_empty = attempt(len(pending))
+        pending = pending[still_empty]
     raise BalancingError(
         "Nearly every resample leaves an arm of some stratum without rows. Use "
         "kind='fractional', which keeps every row, or merge the smallest strata."

@@ -64,7 +64,8 @@ def replicate_means(
 ) -> Array:
     """Return (reps, arms) means. A replicate that failed is a row of NaN."""
     size = _batch_size(job.weighting)
-    size = size if isinstance(job.response, Response) else min(size, SERIAL_BATCH)
+    if not isinstance(job.response, Response):
+        size = min(size, SERIAL_BATCH)
     sizes = [min(size, reps - start) for start in range(0, reps, size)]
     tasks = list(zip(seed.spawn(len(sizes)), sizes, strict=True))
     batches = run_tasks(_run_batch, job, tasks, sizes, n_jobs, progress, "Bootstrap")
@@ -74,7 +75,8 @@ def replicate_means(
 
 
 def _batch_size(weighting: Weighting) -> int:
-    pooled, parts = weighting.plain, weighting.parts
+    pooled = weighting.plain
+    parts = weighting.parts
     columns = max(len(part.weighting.problem.scale) for part in parts)
     widest = max(len(pooled.sample_weight), len(pooled.target_weight))
     if not any(_batches_suit(p.weighting) or _scores_suit(p.weighting) for p in parts):
@@ -84,7 +86,8 @@ def _batch_size(weighting: Weighting) -> int:
 
 def _batches_suit(weighting: Weighting) -> bool:
     """Tell whether the batch solver can find the replicates' balancing weights."""
-    settings, problem = weighting.settings, weighting.problem
+    settings = weighting.settings
+    problem = weighting.problem
     one_dual = len(settings.deltas) == 1 and settings.max_gmim is None and not settings.slack
     if not (METHODS[settings.method].plain_dual and one_dual and settings.loss == "entropy"):
         return False
@@ -107,15 +110,14 @@ def _scores_suit(weighting: Weighting) -> bool:
 def _scored_together(weighting: Weighting, outcome: Array, counts: Array) -> Array:
     """Solve the replicates' propensity scores as one batch. Those left unsolved hold NaN."""
     problem = weighting.problem
-    bases = counts * problem.sample_weight
-    raw = bases * ipw.batch_weights(problem, weighting.settings.overlap, bases)
-    arms = [
-        (bases if a == problem.focal else raw)[:, rows] for a, rows in enumerate(problem.arms)
-    ]
-    pairs = zip(arms, problem.arms, strict=True)
-    return np.array(
-        [weights @ outcome[rows] / weights.sum(axis=1) for weights, rows in pairs]
-    ).T
+    sample_weights = counts * problem.sample_weight
+    overlap = weighting.settings.overlap
+    ipw_weights = sample_weights * ipw.batch_weights(problem, overlap, sample_weights)
+    means = []
+    for arm, rows in enumerate(problem.arms):
+        weights = (sample_weights if arm == problem.focal else ipw_weights)[:, rows]
+        means.append(weights @ outcome[rows] / weights.sum(axis=1))
+    return np.array(means).T
 
 
 def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
@@ -123,35 +125,36 @@ def _run_batch(job: Job, task: tuple[np.random.SeedSequence, int]) -> Array:
     counts, target_counts = draw(np.random.default_rng(seed), size, job.plan, job.weighting)
     if isinstance(job.response, Refitted):
         return np.array([job.response.refitted(drawn) for drawn in counts])
-    run = means_for_counts if isinstance(job.response, Response) else _estimated
-    return run(job, counts, target_counts)
+    if isinstance(job.response, Response):
+        return means_for_counts(job, counts, target_counts)
+    return _estimates_for_counts(job, counts, target_counts)
 
 
-def _estimated(job: Job, counts: Array, target_counts: Array) -> Array:
+def _estimates_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     """Refit for each row of ``counts``, and evaluate any statistic of the weights."""
-    estimator, pooled = cast(Estimator, job.response), job.weighting.plain
-    width = len(
-        estimator.values(
-            job.weighting.weights, pooled.target_weight / pooled.target_weight.sum()
-        )
-    )
-    found = np.full((len(counts), width), np.nan)
-    for b, (drawn, target_share) in enumerate(
-        zip(counts, target_counts * pooled.target_weight, strict=True)
-    ):
-        weights, target_share = np.zeros(len(drawn)), target_share / target_share.sum()
+    estimator = cast(Estimator, job.response)
+    weighting = job.weighting
+    pooled = weighting.plain
+    target_weight = pooled.target_weight
+    width = len(estimator.values(weighting.weights, target_weight / target_weight.sum()))
+    estimates = np.full((len(counts), width), np.nan)
+    draws = zip(counts, target_counts * target_weight, strict=True)
+    for b, (drawn, drawn_target) in enumerate(draws):
+        weights = np.zeros(len(drawn))
+        target_share = drawn_target / drawn_target.sum()
         with suppress(BalancingError):
-            for part in job.weighting.parts:
+            for part in weighting.parts:
                 _, rows, solution = _refit(
                     part.weighting, drawn[part.rows], target_counts[b, part.target_rows]
                 )
-                own = np.concatenate([arm.weights for arm in solution])
+                stratum_weights = np.concatenate([arm.weights for arm in solution])
+                stratum_share = target_share[part.target_rows].sum()
                 weights[np.arange(len(drawn))[part.rows][rows]] = (
-                    target_share[part.target_rows].sum() * own
+                    stratum_share * stratum_weights
                 )
-            weights = analysis_weights(job.weighting, weights, drawn * pooled.sample_weight)
-            found[b] = estimator.values(weights, target_share)
-    return found
+            weights = analysis_weights(weighting, weights, drawn * pooled.sample_weight)
+            estimates[b] = estimator.values(weights, target_share)
+    return estimates
 
 
 def _refit(
@@ -168,48 +171,51 @@ def _refit(
 def means_for_counts(job: Job, counts: Array, target_counts: Array) -> Array:
     """Refit for each row of ``counts``, and return the means as (B, arms)."""
     target_weight = job.weighting.plain.target_weight
-    weighted, masses = [], []
+    weighted_means, masses = [], []
     for part in job.weighting.parts:
         weighting = part.weighting
         response = cast(Response, job.response).take(part.rows, part.target_rows)
-        drawn, on_target = counts[:, part.rows], target_counts[:, part.target_rows]
+        drawn, drawn_target = counts[:, part.rows], target_counts[:, part.target_rows]
         means = np.full((len(counts), len(weighting.solution)), np.nan)
         # These outcome models need each replicate's weights, which a batch does not keep.
-        if _batches_suit(weighting) and not (
-            response.augment and (response.risk or response.predictions)
-        ):
-            means = _together(weighting, response.values, drawn, on_target, response.augment)
+        needs_weights = response.augment and (response.risk or response.predictions)
+        if _batches_suit(weighting) and not needs_weights:
+            means = _balanced_together(
+                weighting, response.values, drawn, drawn_target, response.augment
+            )
         elif _scores_suit(weighting) and not response.augment:
             means = _scored_together(weighting, response.values, drawn)
         for b in np.flatnonzero(np.isnan(means).any(axis=1)):
-            means[b] = refitted_means(weighting, [response], drawn[b], on_target[b])[0]
-        masses.append((on_target @ target_weight[part.target_rows])[:, None])
-        weighted.append(masses[-1] * means)
-    return np.sum(weighted, axis=0) / np.sum(masses, axis=0)
+            means[b] = refitted_means(weighting, [response], drawn[b], drawn_target[b])[0]
+        masses.append((drawn_target @ target_weight[part.target_rows])[:, None])
+        weighted_means.append(masses[-1] * means)
+    return np.sum(weighted_means, axis=0) / np.sum(masses, axis=0)
 
 
 def refitted_means(
     weighting: Weighting, responses: list[Response], counts: Array, target_counts: Array
 ) -> Array:
     """Refit one replicate, and return the means (responses, arms), or NaN if it fails."""
-    found = np.full((len(responses), len(weighting.solution)), math.nan)
+    all_means = np.full((len(responses), len(weighting.solution)), math.nan)
     try:
         problem, rows, solution = _refit(weighting, counts, target_counts)
     except BalancingError:
-        return found
-    for means, response in zip(found, responses, strict=True):
-        outcome, own = response.values[rows], problem
-        means[:] = [s.weights @ outcome[arm] for s, arm in zip(solution, own.arms, strict=True)]
+        return all_means
+    for means, response in zip(all_means, responses, strict=True):
+        outcome = response.values[rows]
+        arms = zip(solution, problem.arms, strict=True)
+        means[:] = [arm.weights @ outcome[arm_rows] for arm, arm_rows in arms]
         if not response.augment:
             continue
+        model_problem = problem
         if response.searched and weighting.plain is not weighting.problem:
-            own = weighting.plain.resampled(counts, target_counts)[0]
-        drawn = response.take(rows, rows if own.external is None else slice(None))
-        means -= arm_biases(own, solution, drawn)
-    return found
+            model_problem = weighting.plain.resampled(counts, target_counts)[0]
+        target_rows = rows if model_problem.external is None else slice(None)
+        means -= arm_biases(model_problem, solution, response.take(rows, target_rows))
+    return all_means
 
 
-def _together(
+def _balanced_together(
     weighting: Weighting, outcome: Array, counts: Array, target_counts: Array, augment: bool
 ) -> Array:
     """Solve the replicates as one batch. Those left unsolved hold NaN."""
@@ -220,22 +226,24 @@ def _together(
     means = np.empty((len(counts), len(problem.arms)))
     gaps = {}
     for arm, (rows, fitted) in enumerate(zip(problem.arms, weighting.solution, strict=True)):
-        bases = counts[:, rows] * problem.sample_weight[rows]
+        sample_weights = counts[:, rows] * problem.sample_weight[rows]
         if fitted.theta is None:
-            means[:, arm] = bases @ outcome[rows] / bases.sum(axis=1)
+            means[:, arm] = sample_weights @ outcome[rows] / sample_weights.sum(axis=1)
             continue
-        bases *= rescale[:, None]
+        sample_weights *= rescale[:, None]
         radius = math.sqrt(fitted.delta)
-        found = batch.solve_batch(
-            problem.points(arm), outcome[rows], bases, shifts, radius, fitted.theta
+        solutions = batch.solve_batch(
+            problem.points(arm), outcome[rows], sample_weights, shifts, radius, fitted.theta
         )
-        means[:, arm], gaps[arm] = np.where(found.solved, found.means, np.nan), found.gaps
-    for arm, gap in gaps.items() if augment else ():
+        means[:, arm] = np.where(solutions.solved, solutions.means, np.nan)
+        gaps[arm] = solutions.gaps
+    if not augment:
+        return means
+    for arm, gap in gaps.items():
         tiny = np.linalg.norm(gap, axis=1) < TINY_GAP
         means[tiny, arm] -= gap[tiny] @ fit_ridge(InMemoryArm(problem, arm, outcome)).slope
         for b in np.flatnonzero(~tiny & ~np.isnan(means[:, arm])):
             replicate, kept = problem.resampled(counts[b], target_counts[b])
-            means[b, arm] -= (
-                gap[b] @ fit_ridge(InMemoryArm(replicate, arm, outcome[kept])).slope
-            )
+            slope = fit_ridge(InMemoryArm(replicate, arm, outcome[kept])).slope
+            means[b, arm] -= gap[b] @ slope
     return means

@@ -66,7 +66,8 @@ class Estimates:
         if self.risks is None:
             return p_values(z_values(excess, self.errors), self.df)
         rows = zip(np.eye(len(excess)), excess, strict=True)
-        return p_values(np.array([self.risks.statistic(*row) for row in rows]), self.df)
+        statistics = [self.risks.statistic(row, distance) for row, distance in rows]
+        return p_values(np.array(statistics), self.df)
 
     def limits(self, alpha: float) -> Array:
         """Return (P, 2) limits of level ``1 - alpha``."""
@@ -75,7 +76,10 @@ class Estimates:
             limits = self.values[:, None] + np.outer(quantiles * self.errors, [-1, 1])
             return limits if self.bounds is None else limits.clip(*np.hsplit(self.bounds, 2))
         rows = zip(np.eye(len(quantiles)), quantiles, strict=True)
-        margins = [[-self.risks.reach(-row, q), self.risks.reach(row, q)] for row, q in rows]
+        margins = [
+            [-self.risks.upper_margin(-row, quantile), self.risks.upper_margin(row, quantile)]
+            for row, quantile in rows
+        ]
         return self.values[:, None] + np.array(margins)
 
 
@@ -88,12 +92,15 @@ def estimates_of(
 ) -> Estimates:
     """Return a statistic's unnamed estimates. Risks need ``effective`` sample sizes."""
     statistic, cov = covariance(compute, sample)
-    values, dof, bias = statistic.values, statistic.dof, statistic.bias
+    values = statistic.values
+    dof = statistic.dof
+    bias = statistic.bias
     if dof is None or bias is None:
         return Estimates((), values, cov, survey_df(cov, sample))
     if sample.survey is not None:  # Each design stratum's mean costs a degree of freedom.
-        lost = (len(sample.survey.stratum) - 1) / max(sample.survey.df, 1)
-        dof = replace(dof, inverse_df=dof.inverse_df * lost, most=max(sample.survey.df, 1))
+        design_df = max(sample.survey.df, 1)
+        inflation = (len(sample.survey.stratum) - 1) / design_df
+        dof = replace(dof, inverse_df=dof.inverse_df * inflation, most=design_df)
     return with_bias(values, cov, dof, bias, effective)
 
 
@@ -110,6 +117,6 @@ def with_bias(
 
 def survey_df(cov: Array, sample: Sample) -> DegreesOfFreedom | None:
     """Return a survey's design df (sampling units minus strata), or None without a survey."""
-    return (
-        None if sample.survey is None else DegreesOfFreedom.fixed(cov, max(sample.survey.df, 1))
-    )
+    if sample.survey is None:
+        return None
+    return DegreesOfFreedom.fixed(cov, max(sample.survey.df, 1))

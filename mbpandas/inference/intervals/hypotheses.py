@@ -24,8 +24,8 @@ LARGE_DF = 1e10
 class Contrasts(ContrastResults):
     """The result of a t test, in which each row has degrees of freedom of its own."""
 
-    def __init__(self, found: ContrastResults, tested: Estimates, null: Array) -> None:
-        self.__dict__.update(vars(found))
+    def __init__(self, result: ContrastResults, tested: Estimates, null: Array) -> None:
+        self.__dict__.update(vars(result))
         self.tested = tested
         self.df_denom = tested.df.squeeze()[()]
         self.dist_args = (self.df_denom,)
@@ -37,33 +37,36 @@ class Contrasts(ContrastResults):
 
 def t_test(estimates: Estimates, hypothesis: Any, options: dict[str, Any]) -> Any:
     """Test linear hypotheses one by one."""
-    found, tested, null = _run(estimates, "t_test", hypothesis, options)
-    return Contrasts(found, tested, null) if tested.dof and found.distribution == "t" else found
+    result, tested, null = _run(estimates, "t_test", hypothesis, options)
+    if tested.dof and result.distribution == "t":
+        return Contrasts(result, tested, null)
+    return result
 
 
 def wald_test(estimates: Estimates, hypothesis: Any, options: dict[str, Any]) -> Any:
     """Test linear hypotheses jointly."""
     from scipy.special import fdtrc
 
-    found, tested, null = _run(estimates, "wald_test", hypothesis, {"scalar": True} | options)
-    if tested.dof is None or found.distribution != "F":
-        return found
-    found.df_denom = min(tested.df.min(), LARGE_DF)
-    found.dist_args = (found.df_num, found.df_denom)
-    found.pvalue = np.squeeze(fdtrc(*found.dist_args, found.statistic))[()]
+    result, tested, null = _run(estimates, "wald_test", hypothesis, {"scalar": True} | options)
+    if tested.dof is None or result.distribution != "F":
+        return result
+    result.df_denom = min(tested.df.min(), LARGE_DF)
+    result.dist_args = (result.df_num, result.df_denom)
+    result.pvalue = np.squeeze(fdtrc(*result.dist_args, result.statistic))[()]
     if tested.risks is not None and len(null) == 1:
-        found.pvalue = tested.pvalues(null)[0]
+        result.pvalue = tested.pvalues(null)[0]
     elif tested.risks is not None and tested.risks.trust < 0.95:
         # Few events inflate Wald's statistic, so the p-value is at least Bonferroni's.
-        found.pvalue = max(found.pvalue, min(len(null) * tested.pvalues(null).min(), 1.0))
-    return found
+        bonferroni = min(len(null) * tested.pvalues(null).min(), 1.0)
+        result.pvalue = max(result.pvalue, bonferroni)
+    return result
 
 
 def _run(
     estimates: Estimates, kind: str, hypothesis: Any, options: dict[str, Any]
 ) -> tuple[Any, Estimates, Array]:
     """Return statsmodels' result, the combinations that it tested, and their null values."""
-    names, values = list(estimates.names), estimates.values
+    names = list(estimates.names)
     model = SimpleNamespace(
         data=SimpleNamespace(cov_names=names, param_names=names, xnames=names)
     )
@@ -74,7 +77,7 @@ def _run(
         return results
 
     try:
-        found = getattr(tester(values, estimates.cov), kind)(hypothesis, **options)
+        result = getattr(tester(estimates.values, estimates.cov), kind)(hypothesis, **options)
         # statsmodels does not return the parsed constraints, but testing unit vectors recovers
         # them.
         identity = np.eye(len(names))
@@ -89,4 +92,4 @@ def _run(
     tested = estimates.mapped((), rows)
     if options.get("cov_p") is not None:
         tested = replace(tested, cov=rows @ np.asarray(options["cov_p"]) @ rows.T, risks=None)
-    return found, tested, np.where(np.abs(null) < 1e-14, 0.0, null)
+    return result, tested, np.where(np.abs(null) < 1e-14, 0.0, null)

@@ -43,8 +43,8 @@ def quantile_limits(
 ) -> Array:
     """Return (P, 2) limits from (B, P) replicates."""
     if method == "bca":
-        each = zip(estimates, replicates.T, accelerations, strict=True)
-        return np.array([_bca(*parameter, alpha) for parameter in each])
+        parameters = zip(estimates, replicates.T, accelerations, strict=True)
+        return np.array([_bca(*parameter, alpha) for parameter in parameters])
     limits = np.quantile(replicates, [alpha / 2, 1 - alpha / 2], axis=0).T
     return limits if method == "percentile" else 2 * estimates[:, None] - limits[:, ::-1]
 

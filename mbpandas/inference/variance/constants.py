@@ -47,7 +47,8 @@ LEVERAGE_TOLERANCE = 0.005
 
 # With this many effective rows for each column, and this many in all, no row sways its own
 # fit, so no penalty needs to be searched for.
-AMPLE_PER_COLUMN, AMPLE_ROWS = 1_000, 20_000
+AMPLE_PER_COLUMN = 1_000
+AMPLE_ROWS = 20_000
 
 # A row whose p(1 - p) is below this share of the mean has a propensity score of 0 or 1.
 CERTAIN = 1e-6

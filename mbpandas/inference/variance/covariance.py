@@ -28,7 +28,9 @@ class Statistic:
 
 
 def _unit_sums(terms: Array, clusters: Array | None) -> Array:
-    return terms if clusters is None else np.array([np.bincount(clusters, t) for t in terms])
+    if clusters is None:
+        return terms
+    return np.array([np.bincount(clusters, row) for row in terms])
 
 
 def second_moments(terms: Array, clusters: Array | None) -> Array:
@@ -39,30 +41,36 @@ def second_moments(terms: Array, clusters: Array | None) -> Array:
 
 def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
     """Return terms (P, units) whose cross-products add up to the covariance."""
-    own, theirs, external = statistic.influence, statistic.external, sample.external
-    codes, held_out = sample.cluster, statistic.dof is not None
-    if shared := bool(external and external.shared):
-        own, codes = np.hstack([own, theirs]), sample.all_units()[0]
+    external = sample.external
+    held_out = statistic.dof is not None
+    shared = bool(external and external.shared)
+    influence = statistic.influence
+    codes = sample.cluster
+    if shared:
+        influence = np.hstack([influence, statistic.external])
+        codes = sample.all_units()[0]
     if sample.survey is not None:
-        found = _survey_terms(own, sample, held_out)
-        found.append(_assignment_terms(statistic, sample.survey))
+        terms = _survey_terms(influence, sample, held_out)
+        terms.append(_assignment_terms(statistic, sample.survey))
     elif sample.cluster is None:
-        found = [_unit_sums(own, codes)]
+        terms = [_unit_sums(influence, codes)]
     else:
-        found = [_cluster_terms(own, codes, held_out)]
+        terms = [_cluster_terms(influence, codes, held_out)]
     if external is not None and not shared:
-        found.append(
-            theirs
-            if external.cluster is None
-            else _cluster_terms(theirs, external.cluster, held_out)
-        )
-    return found if statistic.outside is None else [*found, statistic.outside]
+        if external.cluster is None:
+            terms.append(statistic.external)
+        else:
+            terms.append(_cluster_terms(statistic.external, external.cluster, held_out))
+    if statistic.outside is not None:
+        terms.append(statistic.outside)
+    return terms
 
 
 def _cluster_terms(terms: Array, codes: Array | None, held_out: bool) -> Array:
     sums = _unit_sums(terms, codes)
+    count = sums.shape[1]
     # A stratum can lie within one cluster, and then has no standard error of its own.
-    if (count := sums.shape[1]) == 1:
+    if count == 1:
         return sums * np.nan
     return sums if held_out else sums * np.sqrt(count / (count - 1))
 
@@ -73,23 +81,21 @@ def _survey_terms(terms: Array, sample: Sample, held_out: bool) -> list[Array]:
     The second array stands in for the strata of one unit, by the rule of ``lonely_psu``.
     """
     survey = cast(Survey, sample.survey)
-    count, sizes, codes = (
-        len(survey.stratum),
-        np.bincount(survey.stratum),
-        sample.all_units()[0],
-    )
-    sums = np.array([np.bincount(codes, row, count) for row in terms])
+    unit_count = len(survey.stratum)
+    sizes = np.bincount(survey.stratum)
+    codes = sample.all_units()[0]
+    sums = np.array([np.bincount(codes, row, unit_count) for row in terms])
     means = np.array([np.bincount(survey.stratum, row) / sizes for row in sums])
-    # Held-out terms have made up for the overall mean already.
-    factors = (1 - survey.fractions) * sizes / np.maximum(sizes - 1, 1) * (1 - held_out / count)
-    scale, lonely = np.sqrt(factors)[survey.stratum], (sizes == 1) & (survey.fractions < 1)
+    factors = (1 - survey.fractions) * sizes / np.maximum(sizes - 1, 1)
+    if held_out:  # Jackknife terms already include the small-sample factor.
+        factors = factors * (1 - 1 / unit_count)
+    scale = np.sqrt(factors)[survey.stratum]
+    lonely = (sizes == 1) & (survey.fractions < 1)
     deviations = (sums - means[:, survey.stratum]) * scale
     if survey.lonely == "average":
         return [deviations, deviations * np.sqrt(lonely.sum() / (~lonely).sum())]
-    return [
-        deviations,
-        ((sums - sums.mean(axis=1, keepdims=True)) * scale)[:, lonely[survey.stratum]],
-    ]
+    from_overall_mean = (sums - sums.mean(axis=1, keepdims=True)) * scale
+    return [deviations, from_overall_mean[:, lonely[survey.stratum]]]
 
 
 def _assignment_terms(statistic: Statistic, survey: Survey) -> Array:
@@ -106,10 +112,11 @@ def _assignment_terms(statistic: Statistic, survey: Survey) -> Array:
 
 def terms_beyond_resampling(statistic: Statistic, sample: Sample) -> Array:
     """Return the terms that redrawing the units cannot show: a survey's or another study's."""
-    found = [statistic.influence[:, :0] if statistic.outside is None else statistic.outside]
-    return np.hstack(
-        found + (independent_terms(statistic, sample)[1:3] if sample.survey else [])
-    )
+    terms = [statistic.influence[:, :0] if statistic.outside is None else statistic.outside]
+    if sample.survey:
+        # These terms come from the strata of one unit, and from who was treated.
+        terms += independent_terms(statistic, sample)[1:3]
+    return np.hstack(terms)
 
 
 def covariance(
@@ -122,18 +129,18 @@ def covariance(
     """
 
     def under(sample: Sample) -> tuple[Statistic, Array]:
-        found = compute(sample)
-        return found, np.sum([t @ t.T for t in independent_terms(found, sample)], axis=0)
+        statistic = compute(sample)
+        products = [terms @ terms.T for terms in independent_terms(statistic, sample)]
+        return statistic, np.sum(products, axis=0)
 
     statistic, first = under(sample)
     if sample.crossed is None:
         return statistic, first
     clusters, crossed = sample.all_units()
-    cells, size = clusters.astype(np.int64) * len(crossed) + crossed, len(sample.sample_weight)
-    second, both = (
-        under(sample.clustered_by(codes))[1]
-        for codes in (crossed, numbered_like(cells[:size], cells))
-    )
+    cells = clusters.astype(np.int64) * len(crossed) + crossed
+    cells = numbered_like(cells[: len(sample.sample_weight)], cells)
+    second = under(sample.clustered_by(crossed))[1]
+    both = under(sample.clustered_by(cells))[1]
     if statistic.dof is None:
         return statistic, _positive_part(first + second - both)
     return statistic, both + _positive_part(first - both) + _positive_part(second - both)

@@ -53,19 +53,16 @@ def estimate_arm(arm: Arm, cov_type: str, augment: bool, risk: bool) -> ArmEstim
     """Return a reweighted arm's mean and influence. ``risk`` says that y is 0 or 1."""
     if cov_type != "auto":
         power = POWERS[cov_type]
-        return (
-            augmented_sandwich(correct(arm, risk), power)
-            if augment
-            else weighted_sandwich(arm, power)
-        )
+        if augment:
+            return augmented_sandwich(correct(arm, risk), power)
+        return weighted_sandwich(arm, power)
     if augment and risk:
         return _augmented_risk(arm, correct(arm, risk))
-    if estimate := _exactly_balanced(arm):
-        return (
-            replace(estimate, mean=estimate.mean - remaining_bias(arm, risk))
-            if augment
-            else estimate
-        )
+    estimate = _exactly_balanced(arm)
+    if estimate:
+        if augment:
+            return replace(estimate, mean=estimate.mean - remaining_bias(arm, risk))
+        return estimate
     if augment:
         correction = correct(arm, risk)
         return _estimate(arm, correction, _tightest(arm, correction))
@@ -95,12 +92,13 @@ class _Path:
 
     def in_sample(self, rows: ArmRows) -> tuple[Array, Array]:
         """Return the residuals and the leverages, both (rows, penalties)."""
-        fitted, (penalty, *others) = self.fitted.on(rows), self.penalties
-        if others:
+        fitted = self.fitted.on(rows)
+        if len(self.penalties) > 1:
             residuals, leverage = np.empty((2, len(rows.y), len(self.penalties)))
             for block in fitted.blocks(self.penalties):
                 residuals[block], leverage[block] = fitted.along(self.penalties, block)
             return residuals, leverage
+        penalty = self.penalties[0]
         residuals = fitted.residuals(penalty)
         if self.estimate is None:
             leverage = fitted.leverage(penalty)
@@ -114,10 +112,8 @@ class _Path:
         """Return what `held_out` does. Rows in memory keep it for their influence."""
 
         def compute() -> tuple[Array, Moves]:
-            fitted, (residuals, leverage) = (
-                self.fitted.on(rows),
-                in_sample or self.in_sample(rows),
-            )
+            fitted = self.fitted.on(rows)
+            residuals, leverage = in_sample or self.in_sample(rows)
             return held_out(
                 fitted, self.penalties, residuals, leverage, rows.clusters, self.cluster_sums
             )
@@ -148,33 +144,49 @@ class _Residuals:
 
 
 def _best_penalty(arm: Arm, path: _Path, estimate: Correction) -> _Residuals:
-    path = replace(
-        path, cluster_sums=arm.cluster_sums(path.fitted, path.penalties, path.in_sample)
-    )
-    before, after, plain, squares = arm.total(partial(_residual_sums, path, estimate))
-    best = int(after.argmin())
+    cluster_sums = arm.cluster_sums(path.fitted, path.penalties, path.in_sample)
+    path = replace(path, cluster_sums=cluster_sums)
+    sums = arm.total(partial(_residual_sums, path, estimate))
+    in_sample, variances, residual_squares, coefficient_squares = sums
+    best = int(variances.argmin())
     return _Residuals(
-        path, best, before[best], after[best], plain[best] / arm.summary.rows, squares[0]
+        path,
+        place=best,
+        in_sample=in_sample[best],
+        variance=variances[best],
+        mean_square=residual_squares[best] / arm.summary.rows,
+        squares=coefficient_squares[0],
     )
 
 
 def _residual_sums(path: _Path, estimate: Correction, rows: ArmRows) -> Array:
-    in_sample, coefficients = path.in_sample(rows), estimate.coefficients(rows)
-    held, sums = path.held_out(rows, in_sample)[0], np.zeros((4, len(path.penalties)))
+    """Return Σ a² e² before and after holding out, Σ e² and Σ a², at each penalty."""
+    in_sample = path.in_sample(rows)
+    coefficients = estimate.coefficients(rows)
+    held = path.held_out(rows, in_sample)[0]
+    sums = np.zeros((4, len(path.penalties)))
     for block in row_blocks(len(held), held.shape[1], 50_000):  # Blocks stay in the cache.
-        weights, squares = coefficients[block] ** 2, held[block] ** 2
-        sums[:3] += weights @ in_sample[0][block] ** 2, weights @ squares, squares.sum(axis=0)
+        weights = coefficients[block] ** 2
+        squares = held[block] ** 2
+        sums[0] += weights @ in_sample[0][block] ** 2
+        sums[1] += weights @ squares
+        sums[2] += squares.sum(axis=0)
         sums[3] += weights.sum()
     return sums
 
 
 def _exactly_balanced(arm: Arm) -> ArmEstimate | None:
     """Return the estimate if the gap is too small to bias it, in any direction of the slope."""
-    calibration, summary = arm.solution.sensitivity, arm.summary
-    gap, negligible = float(arm.gap @ arm.gap), constants.NEGLIGIBLE_BIAS**2
-    if not (isinstance(calibration, Calibration) and gap < negligible * summary.squares):
+    calibration = arm.solution.sensitivity
+    summary = arm.summary
+    squared_gap = float(arm.gap @ arm.gap)
+    negligible = constants.NEGLIGIBLE_BIAS**2
+    if not (
+        isinstance(calibration, Calibration) and squared_gap < negligible * summary.squares
+    ):
         return None
-    (fitted, mass), estimate = arm.regression("slopes", quick=True), Correction(summary.mean)
+    fitted, mass = arm.regression("slopes", quick=True)
+    estimate = Correction(summary.mean)
     penalty = max(calibration.ridge / mass, constants.MIN_PENALTY * fitted.unit)
     path = _Path(
         fitted,
@@ -184,9 +196,11 @@ def _exactly_balanced(arm: Arm) -> ArmEstimate | None:
         mean_residual(arm, fitted, penalty),
     )
     residuals = _best_penalty(arm, path, estimate)
-    if not gap * (residuals.slope @ residuals.slope) <= negligible * residuals.variance:
+    largest_squared_bias = squared_gap * (residuals.slope @ residuals.slope)
+    if not largest_squared_bias <= negligible * residuals.variance:
         return None
-    if residuals.variance > (floor := constants.MAX_INFLATION * residuals.in_sample):
+    floor = constants.MAX_INFLATION * residuals.in_sample
+    if residuals.variance > floor:
         residuals = min(residuals, _tightest(arm, estimate), key=lambda r: r.variance)
         # Under a wrong outcome model the sandwich is still right, and others can look better.
         if 0 < residuals.variance < floor:
@@ -196,13 +210,16 @@ def _exactly_balanced(arm: Arm) -> ArmEstimate | None:
 
 def _tightest(arm: Arm, estimate: Correction) -> _Residuals:
     """Search two ridge paths: under the balancing weights, and under the sampling weights."""
-    summary, factors = arm.summary, np.ones(arm.layout.shape[1])
+    summary = arm.summary
+    factors = np.ones(arm.layout.shape[1])
     squares = arm.total(partial(_squares, estimate)) if estimate.model else summary.squares
     ample = not summary.clustered and is_ample(1 / squares, len(factors))
-    penalties = constants.PENALTIES[:: 3 if summary.rows > constants.MANY_ROWS else 1]
+    step = 3 if summary.rows > constants.MANY_ROWS else 1
+    penalties = constants.PENALTIES[::step]
     weightings: list[RowWeights] = ["weights", "shares"]
     if arm.solution.selected is not None:
-        arm = arm.discounted(factors := fit_ridge(arm).factors)
+        factors = fit_ridge(arm).factors
+        arm = arm.discounted(factors)
     elif ample:
         weightings = ["weights"]
     elif arm.pilot is None and is_wide(arm.layout):
@@ -212,11 +229,11 @@ def _tightest(arm: Arm, estimate: Correction) -> _Residuals:
     def best(by: RowWeights) -> _Residuals:
         fitted = arm.regression(by, quick=ample)[0]
         tried = (penalties[:1] if ample else penalties) * (fitted.unit or 1.0)
-        return _best_penalty(
-            arm, _Path(fitted, tried, partial(np.multiply, factors), estimate), estimate
-        )
+        path = _Path(fitted, tried, partial(np.multiply, factors), estimate)
+        return _best_penalty(arm, path, estimate)
 
-    return min(arm.together([partial(best, by) for by in weightings]), key=lambda r: r.variance)
+    candidates = arm.together([partial(best, by) for by in weightings])
+    return min(candidates, key=lambda residuals: residuals.variance)
 
 
 def _squares(estimate: Correction, rows: ArmRows) -> float:
@@ -235,7 +252,8 @@ def _estimate(arm: Arm, estimate: Correction, residuals: _Residuals) -> ArmEstim
 def _held_out_influence(
     summary: ArmSummary, estimate: Correction, residuals: _Residuals, rows: ArmRows
 ) -> RowInfluence:
-    held, factor = residuals.path.held_out(rows)[0][:, residuals.place], residuals.factor
+    held = residuals.path.held_out(rows)[0][:, residuals.place]
+    factor = residuals.factor
     return row_influence(
         summary,
         estimate.coefficients(rows),
@@ -256,41 +274,46 @@ def row_influence(
 
     ``squares`` is Σ a² over the whole arm, and ``mean_square`` that of its residuals.
     """
-    terms, spread = coefficients * residuals, coefficients * np.sqrt(mean_square)
-    level = max(constants.DOMINANT_SHARE, 2 / summary.rows)
-    heavy = np.flatnonzero(np.abs(coefficients) > np.sqrt(level * squares))
-    shares = coefficients[heavy] ** 2 / squares
-    own = 1 / (1 + constants.SHRINKAGE * (shares - level))
-    mixed = np.sqrt(own * residuals[heavy] ** 2 + (1 - own) * mean_square)
-    terms[heavy] = coefficients[heavy] * np.copysign(mixed, residuals[heavy])
-    spread[heavy] *= np.sqrt(own)
+    terms = coefficients * residuals
+    spread = coefficients * np.sqrt(mean_square)
+    threshold = max(constants.DOMINANT_SHARE, 2 / summary.rows)
+    dominant = np.flatnonzero(np.abs(coefficients) > np.sqrt(threshold * squares))
+    shares = coefficients[dominant] ** 2 / squares
+    retained = 1 / (1 + constants.SHRINKAGE * (shares - threshold))
+    shrunk = np.sqrt(retained * residuals[dominant] ** 2 + (1 - retained) * mean_square)
+    terms[dominant] = coefficients[dominant] * np.copysign(shrunk, residuals[dominant])
+    spread[dominant] *= np.sqrt(retained)
     terms *= jackknife_factor(summary.units)
-    return RowInfluence(terms, spread, float(shares @ (1 - own)))
+    return RowInfluence(terms, spread, float(shares @ (1 - retained)))
 
 
 def _augmented_risk(arm: Arm, correction: Correction) -> ArmEstimate:
     """Hold rows or clusters out of the logistic model, by one Newton step."""
-    model, known = correction.model, None
+    model = correction.model
+    cluster_sums = None
     if isinstance(model, Logistic):
-        known = arm.cluster_sums(model.fitted, np.array([model.penalty]), model.working)
-    terms = partial(_risk_terms, correction, known, jackknife_factor(arm.summary.units))
+        cluster_sums = arm.cluster_sums(model.fitted, np.array([model.penalty]), model.working)
+    terms = partial(_risk_terms, correction, cluster_sums, jackknife_factor(arm.summary.units))
     variance, squares = arm.total(partial(_risk_squares, correction, terms))
     influence = partial(_risk_influence, correction, terms, np.sqrt(variance / squares))
     return ArmEstimate(correction.mean, influence, correction.centred_risks)
 
 
 def _risk_terms(
-    correction: Correction, known: ClusterSums | None, factor: float, rows: ArmRows
+    correction: Correction, cluster_sums: ClusterSums | None, factor: float, rows: ArmRows
 ) -> Array:
-    if not isinstance(model := correction.model, Logistic):
+    model = correction.model
+    if not isinstance(model, Logistic):
         return factor * centred_influence(correction.mean, 1.0, rows).values
-    penalties, risks = np.array([model.penalty]), model.line.risks(rows.points)
-    held = rows.memo.once(
-        model,
-        lambda: held_out(
-            model.fitted.on(rows), penalties, *model.working(rows), rows.clusters, known
-        ),
-    )[0]
+    penalties = np.array([model.penalty])
+    risks = model.line.risks(rows.points)
+
+    def compute() -> tuple[Array, Moves]:
+        fitted = model.fitted.on(rows)
+        residuals, leverage = model.working(rows)
+        return held_out(fitted, penalties, residuals, leverage, rows.clusters, cluster_sums)
+
+    held = rows.memo.once(model, compute)[0]
     return factor * correction.coefficients(rows) * risks * (1 - risks) * held[:, 0]
 
 

@@ -34,11 +34,11 @@ class DegreesOfFreedom:
 
     def of(self, rows: Array) -> Array:
         """Return the degrees of freedom of each combination in ``rows`` (R, P)."""
-        sizes = self._variances(rows)
+        variances = self._variances(rows)
         with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
-            shares = sizes / sizes.sum(axis=1, keepdims=True)
-            found = 1 / (shares @ self.inverse_df * shares).sum(axis=1)
-        return np.clip(np.where(np.isnan(found), np.inf, found), 1, self.most)
+            shares = variances / variances.sum(axis=1, keepdims=True)
+            df = 1 / (shares @ self.inverse_df * shares).sum(axis=1)
+        return np.clip(np.where(np.isnan(df), np.inf, df), 1, self.most)
 
     def _variances(self, rows: Array) -> Array:
         return np.maximum((rows @ self.parts * rows).sum(axis=2).T, 0)
@@ -67,16 +67,19 @@ class RootParts(DegreesOfFreedom):
 
 
 def df_of_means(
-    noise: dict[int, float], target_cov: Array, bias: Array, rough: Array
+    variances: dict[int, float], target_cov: Array, bias: Array, inverse: Array
 ) -> DegreesOfFreedom:
     """Join the reweighted arms' variances, the target's and the bias, in that order.
 
-    ``rough`` covers all but the bias, which is taken as known.
+    ``inverse`` is the `inverse_df` of all but the bias, which is taken as known.
     """
-    parts = [np.diag(np.arange(len(bias)) == arm) * variance for arm, variance in noise.items()]
-    return DegreesOfFreedom(
-        np.array([*parts, target_cov, np.outer(bias, bias)]), np.pad(rough, (0, 1))
-    )
+    parts = []
+    for arm, variance in variances.items():
+        part = np.zeros((len(bias), len(bias)))
+        part[arm, arm] = 1.0
+        parts.append(part * variance)
+    parts += [target_cov, np.outer(bias, bias)]
+    return DegreesOfFreedom(np.array(parts), np.pad(inverse, (0, 1)))
 
 
 def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
@@ -86,32 +89,36 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     They tell whether a cluster's variance grows with its size or with the square of it.
     """
     shares = spread * spread
-    if not (total := shares.sum()) > 0:
+    total = shares.sum()
+    if not total > 0:
         return shares if codes is None else np.bincount(codes, shares)
     shares /= total
     if codes is None:
         return shares
-    together = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
-    apart = float(np.vdot(terms, terms))
-    return cluster_shares(
-        np.array([np.bincount(codes, v) for v in (shares, np.abs(spread))]), together, apart
-    )
+    cluster_squares = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
+    row_squares = float(np.vdot(terms, terms))
+    sizes = np.array([np.bincount(codes, shares), np.bincount(codes, np.abs(spread))])
+    return cluster_shares(sizes, cluster_squares, row_squares)
 
 
-def cluster_shares(sizes: Array, together: float, apart: float) -> Array:
+def cluster_shares(sizes: Array, cluster_squares: float, row_squares: float) -> Array:
     """Return each cluster's share of a variance, from its sums of spread² and of |spread|.
 
-    The terms' sum of squares is ``together`` over the clusters, and ``apart`` over the rows.
+    The terms' sum of squares is ``cluster_squares`` over the clusters, and ``row_squares``
+    over the rows.
     """
     squares, sums = sizes
-    alike = max(1 - apart / together, 0) if together else 0.0
-    return alike * sums**2 / (sums @ sums or 1) + (1 - alike) * squares / (squares.sum() or 1)
+    # This share of the variance comes from correlation within the clusters.
+    correlated = max(1 - row_squares / cluster_squares, 0) if cluster_squares else 0.0
+    correlated_part = correlated * sums**2 / (sums @ sums or 1)
+    independent_part = (1 - correlated) * squares / (squares.sum() or 1)
+    return correlated_part + independent_part
 
 
 def inverse_df(shares: list[Array], means: list[int], borrowed: list[float]) -> Array:
     """Return `inverse_df` for parts on the same units, each with so many fitted ``means``."""
     counts = np.array([np.count_nonzero(part) for part in shares])
-    overlaps = np.array([[one @ other for other in shares] for one in shares])
+    overlaps = np.array([[part @ other for other in shares] for part in shares])
     return inverse_df_from_sums(overlaps, counts, means, borrowed)
 
 
@@ -119,7 +126,6 @@ def inverse_df_from_sums(
     overlaps: Array, counts: Array, means: list[int], borrowed: list[float]
 ) -> Array:
     """Return `inverse_df` from the shares' inner products and each part's number of units."""
-    kept = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
-    return overlaps * kept * kept[:, None] + np.diag(
-        np.square(borrowed) / constants.BORROWED_DF
-    )
+    factors = np.sqrt(counts / np.maximum(counts - means, 1)) * (1 - np.array(borrowed))
+    borrowed_part = np.diag(np.square(borrowed) / constants.BORROWED_DF)
+    return overlaps * factors * factors[:, None] + borrowed_part

@@ -45,34 +45,31 @@ def statistic_of(
 ) -> Statistic:
     """Return the values with each row's influence on them."""
     if linear.slopes.ndim == 1:
-        return replace(
-            estimate_means(weighting, sample, Response(linear.slopes), cov_type),
-            values=linear.values,
-        )
-    own, theirs, given, bias, df = [], [], [], [], []
+        means = estimate_means(weighting, sample, Response(linear.slopes), cov_type)
+        return replace(means, values=linear.values)
+    sample_terms, external_terms, conditional_terms, bias, df = [], [], [], [], []
     for slopes in linear.slopes:
-        found = estimate_means(weighting, sample, Response(slopes), cov_type)
-        own.append(found.influence.sum(axis=0))
-        theirs.append(found.external.sum(axis=0))
-        if found.conditional is not None:
-            given.append(found.conditional.sum(axis=0))
-        if found.dof is not None and found.bias is not None:
-            bias.append(found.bias.sum())
-            df.append(found.dof.of(np.ones((1, len(found.values))))[0])
-    influence, external = np.array(own), np.array(theirs)
+        means = estimate_means(weighting, sample, Response(slopes), cov_type)
+        sample_terms.append(means.influence.sum(axis=0))
+        external_terms.append(means.external.sum(axis=0))
+        if means.conditional is not None:
+            conditional_terms.append(means.conditional.sum(axis=0))
+        if means.dof is not None and means.bias is not None:
+            bias.append(means.bias.sum())
+            df.append(means.dof.of(np.ones((1, len(means.values))))[0])
+    influence = np.array(sample_terms)
+    external = np.array(external_terms)
     # Given the covariates and the treatment, neither the target nor the arms' sizes vary.
-    varies = cov_type != "conditional"
-    if (
-        varies
-        and linear.on_target is not None
-        and not (sample.external and sample.external.exact)
-    ):
-        (influence if sample.external is None else external)[:] += linear.on_target
-    if varies and linear.on_sample is not None:
-        influence += linear.on_sample
-    statistic = Statistic(
-        linear.values, influence, external, conditional=np.array(given) if given else None
-    )
+    if cov_type != "conditional":
+        if linear.on_target is not None:
+            if sample.external is None:
+                influence += linear.on_target
+            elif not sample.external.exact:
+                external += linear.on_target
+        if linear.on_sample is not None:
+            influence += linear.on_sample
+    conditional = np.array(conditional_terms) if conditional_terms else None
+    statistic = Statistic(linear.values, influence, external, conditional=conditional)
     if df:
         dof = _with_outside(_df(statistic, sample, np.array(df)), linear.outside)
         statistic = replace(statistic, bias=np.array(bias), dof=dof)
@@ -83,7 +80,8 @@ def _with_outside(dof: DegreesOfFreedom, terms: Array | None) -> DegreesOfFreedo
     """Add another study's variance: from its rows, or as one figure that is taken as known."""
     if terms is None:
         return dof
-    root, count = np.asarray(np.linalg.qr(terms.T, mode="r")), terms.shape[1]
+    root = np.asarray(np.linalg.qr(terms.T, mode="r"))
+    count = terms.shape[1]
     inverse = np.pad(dof.inverse_df, (0, len(root)))
     inverse[-len(root) :, -len(root) :] = 1 / (count - 1) if count > 1 else 0
     return RankOneParts(np.vstack([dof.parts, root]), inverse)
@@ -94,43 +92,43 @@ def _df(statistic: Statistic, sample: Sample, df: Array) -> DegreesOfFreedom:
     squares = np.nan_to_num(np.hstack(independent_terms(statistic, sample))) ** 2
     variances = squares.sum(axis=1)
     squares /= np.maximum(variances, 1e-300)[:, None]
-    overlaps = squares @ squares.T / 3  # This is 1 / n for n like normal terms.
-    raised = np.sqrt(np.maximum(1 / df / np.maximum(overlaps.diagonal(), 1e-300), 1))
-    return RankOneParts(np.diag(np.sqrt(variances)), overlaps * raised * raised[:, None])
+    overlaps = squares @ squares.T / 3  # This is 1 / n for n normal terms of equal variance.
+    inflation = np.sqrt(np.maximum(1 / df / np.maximum(overlaps.diagonal(), 1e-300), 1))
+    return RankOneParts(np.diag(np.sqrt(variances)), overlaps * inflation * inflation[:, None])
 
 
-def analysis_weights(weighting: Weighting, weights: Array, base: Array) -> Array:
+def analysis_weights(weighting: Weighting, weights: Array, sample_weight: Array) -> Array:
     """Return the weights that a model is fitted under, given those that sum to 1 in each arm.
 
-    Balanced arms get equal totals. Unadjusted ones keep their shares of the sampling weights
-    ``base``, so that the model is the crude one.
+    Balanced arms get equal totals. Unadjusted ones keep their shares of ``sample_weight``, so
+    that the model is the crude one.
     """
     if METHODS[weighting.settings.method].adjusts:
         return weights
-    return weights * _arm_shares(weighting, base)
+    return weights * _arm_shares(weighting, sample_weight)
 
 
-def _arm_shares(weighting: Weighting, base: Array) -> Array:
-    arms = weighting.plain.arms
-    return np.concatenate(
-        [np.full(len(base[rows]), base[rows].sum() / base.sum()) for rows in arms]
-    )
+def _arm_shares(weighting: Weighting, sample_weight: Array) -> Array:
+    by_arm = [sample_weight[rows] for rows in weighting.plain.arms]
+    total = sample_weight.sum()
+    return np.concatenate([np.full(len(weights), weights.sum() / total) for weights in by_arm])
 
 
 def linearized(estimator: Estimator, weighting: Weighting) -> Linearization:
     """Return an estimator's values at a fit's weights, and its derivatives in those."""
-    plain, weights = weighting.plain, weighting.weights
+    plain = weighting.plain
+    weights = weighting.weights
     target = plain.target_weight / plain.target_weight.sum()
-    found = estimator.linear(analysis_weights(weighting, weights, plain.sample_weight), target)
+    linear = estimator.linear(analysis_weights(weighting, weights, plain.sample_weight), target)
     if METHODS[weighting.settings.method].adjusts:
-        return found
-    slopes = found.slopes * _arm_shares(weighting, plain.sample_weight)
+        return linear
+    slopes = linear.slopes * _arm_shares(weighting, plain.sample_weight)
     if slopes.ndim == 1:
-        return replace(found, slopes=slopes)
+        return replace(linear, slopes=slopes)
     # The arms' shares are estimated too, and a row bears on that of its own arm.
-    by_share, shares = np.empty_like(slopes), plain.sample_weight / plain.sample_weight.sum()
+    by_share = np.empty_like(slopes)
+    shares = plain.sample_weight / plain.sample_weight.sum()
     for rows in plain.arms:
-        by_share[:, rows] = (found.slopes[:, rows] @ weights[rows])[:, None]
-    return replace(
-        found, slopes=slopes, on_sample=shares * (by_share - (by_share @ shares)[:, None])
-    )
+        by_share[:, rows] = (linear.slopes[:, rows] @ weights[rows])[:, None]
+    on_sample = shares * (by_share - (by_share @ shares)[:, None])
+    return replace(linear, slopes=slopes, on_sample=on_sample)

@@ -63,9 +63,10 @@ def arm_influence(
     if cov_type == "auto" and arm.summary.clustered and arm.summary.units == 1:
         # Nothing is left when a stratum's one cluster is held out. Its error shows in the
         # variation between the strata.
-        found = arm_influence(arm, response, "HC0", adjusts, clusters)
-        return replace(found, spread=np.zeros(arm.summary.rows))
-    score, model = arm.solution.sensitivity, arm.solution.lasso
+        influence = arm_influence(arm, response, "HC0", adjusts, clusters)
+        return replace(influence, spread=np.zeros(arm.summary.rows))
+    score = arm.solution.sensitivity
+    model = arm.solution.lasso
     if model and not response.risk and (response.augment or cov_type == "auto"):
         return _lasso_influence(arm, model, response.augment, cov_type)
     if not response.augment and isinstance(score, Propensity):
@@ -73,31 +74,41 @@ def arm_influence(
             terms, leverage, _ = propensity_influence(score, arm)
             direct = inflated(terms, leverage, POWERS[cov_type])
             return Influence(arm.summary.mean, slice(None), direct, arm.rows.weights)
-        if sandwich := _propensity_default(arm, score, response.risk, clusters):
+        sandwich = _propensity_default(arm, score, response.risk, clusters)
+        if sandwich:
             return sandwich
     if cov_type == "auto" and not (adjusts or response.augment):
-        rows, mean = arm.rows, arm.summary.mean
-        spare = 1 - (
-            rows.weights if rows.clusters is None else rows.clusters.totals(rows.weights)
-        )
-        held = (rows.y - mean) / np.maximum(spare, constants.RIDGE_FLOOR)
-        return residual_influence(arm, mean, rows.weights, held)
-    return _evaluated(
-        arm, estimate_arm(arm, cov_type, response.augment, response.risk), clusters
-    )
+        return _unadjusted_influence(arm)
+    estimate = estimate_arm(arm, cov_type, response.augment, response.risk)
+    return _evaluated(arm, estimate, clusters)
+
+
+def _unadjusted_influence(arm: InMemoryArm) -> Influence:
+    """Return the influence on a mean with fixed weights, holding out each row or cluster."""
+    rows = arm.rows
+    mean = arm.summary.mean
+    if rows.clusters is None:
+        remaining_weight = 1 - rows.weights
+    else:
+        remaining_weight = 1 - rows.clusters.totals(rows.weights)
+    held = (rows.y - mean) / np.maximum(remaining_weight, constants.RIDGE_FLOOR)
+    return residual_influence(arm, mean, rows.weights, held)
 
 
 def _evaluated(arm: InMemoryArm, estimate: ArmEstimate, clusters: Clusters | None) -> Influence:
-    found, changes = estimate.influence(arm.rows), estimate.slope_changes
+    influence = estimate.influence(arm.rows)
+    shifts = {}
+    if estimate.slope_changes:
+        shifts = shifts_in_target(arm.problem, estimate.slope_changes(arm.rows), clusters)
     return Influence(
         estimate.mean,
         arm.span,
-        found.values,
-        found.spread,
-        found.borrowed,
+        influence.values,
+        influence.spread,
+        influence.borrowed,
         estimate.bias,
         estimate.predict,
-        shifts=shifts_in_target(arm.problem, changes(arm.rows), clusters) if changes else {},
+        shifts=shifts,
     )
 
 
@@ -117,9 +128,10 @@ def residual_influence(
     arm: InMemoryArm, mean: float, coefficients: Array, held: Array
 ) -> Influence:
     """Return the influence on Σ a y, given the coefficients a and held-out residuals."""
-    squares, mean_square = float(coefficients @ coefficients), float(held @ held) / len(held)
-    found = row_influence(arm.summary, coefficients, held, squares, mean_square)
-    return Influence(mean, arm.span, found.values, found.spread, found.borrowed)
+    squares = float(coefficients @ coefficients)
+    mean_square = float(held @ held) / len(held)
+    influence = row_influence(arm.summary, coefficients, held, squares, mean_square)
+    return Influence(mean, arm.span, influence.values, influence.spread, influence.borrowed)
 
 
 def _lasso_influence(
@@ -129,18 +141,22 @@ def _lasso_influence(
 
     The default's residuals come from its cross-validation, so they allow for that choice too.
     """
-    lasso, rows = arm.lasso(model), arm.rows
-    kept, bias = np.flatnonzero(lasso.slope), float(arm.gap @ lasso.slope)
-    coefficients, leverage = rows.weights, model.shares
+    lasso = arm.lasso(model)
+    rows = arm.rows
+    kept = np.flatnonzero(lasso.slope)
+    bias = float(arm.gap @ lasso.slope)
+    coefficients = rows.weights
+    leverage = model.shares
     if augment and kept.size:
         fitted = regress(rows.points.select(kept), model.shares, rows.y)
         direction = fitted.solved(lasso.ridge, arm.gap[kept])
         coefficients = coefficients - model.shares * fitted.centred.scores(direction)
         leverage = fitted.leverage(lasso.ridge)
-    mean, predict = arm.summary.mean - augment * bias, linear_prediction(lasso.slope)
+    mean = arm.summary.mean - bias if augment else arm.summary.mean
+    predict = linear_prediction(lasso.slope)
     if cov_type == "auto":
-        found = residual_influence(arm, mean, coefficients, lasso.held_out)
-        return replace(found, predict=predict, bias=0.0 if augment else bias)
+        influence = residual_influence(arm, mean, coefficients, lasso.held_out)
+        return replace(influence, predict=predict, bias=0.0 if augment else bias)
     residuals = rows.y - rows.points.scores(lasso.slope)
     terms = coefficients * (residuals - rows.weights @ residuals)
     direct = inflated(terms, leverage, POWERS[cov_type])
@@ -151,10 +167,13 @@ def _propensity_default(
     arm: InMemoryArm, score: Propensity, risk: bool, clusters: Clusters | None
 ) -> Influence | None:
     """Return a propensity score's sandwich, unless high leverage makes it unreliable."""
-    terms, *leverages = propensity_influence(score, arm, clusters)
-    direct, widest = (inflated(terms, leverage, 1.0) for leverage in leverages)
-    variance, plain, most = direct @ direct, terms @ terms, constants.MAX_INFLATION
-    if widest @ widest > most**2 * plain or variance > most * plain:
+    terms, score_leverage, full_leverage = propensity_influence(score, arm, clusters)
+    direct = inflated(terms, score_leverage, 1.0)
+    widest = inflated(terms, full_leverage, 1.0)
+    variance = direct @ direct
+    uninflated = terms @ terms
+    limit = constants.MAX_INFLATION
+    if widest @ widest > limit**2 * uninflated or variance > limit * uninflated:
         return None
     # The sandwich allows for chance imbalance, so only a bias beyond it is added.
     bias = remaining_bias(arm, risk)

@@ -38,53 +38,61 @@ def estimate_means(
     weighting: Weighting, sample: Sample, response: Response, cov_type: str
 ) -> Statistic:
     """Estimate each arm's mean outcome in the target population, or in the target's rows."""
-    pooled, auto = weighting.plain, cov_type not in POWERS
-    arms, size = len(pooled.arms), len(response.values)
+    pooled = weighting.plain
+    arms = len(pooled.arms)
+    size = len(response.values)
+    auto = cov_type not in POWERS
     conditional = cov_type == "conditional"
-    corrected = sample.survey is not None and sample.survey.fractions.any()
+    has_fpc = sample.survey is not None and sample.survey.fractions.any()
     clusters = sample.cluster_in_target()
     shared = clusters if sample.external and sample.external.shared else None
-    found = [_arms(part, sample, response, cov_type, shared) for part in weighting.parts]
-    parts = list(zip(weighting.parts, found, strict=True))
-    means = np.sum([part.share * np.array([one.mean for one in own]) for part, own in parts], 0)
-    influences = [(part, arm, own[arm]) for part, own in parts for arm in pooled.reweighted]
-    given = None
+    by_stratum = [
+        _stratum_influences(part, sample, response, cov_type, shared)
+        for part in weighting.parts
+    ]
+    weighted_means, influences = [], []
+    for part, by_arm in zip(weighting.parts, by_stratum, strict=True):
+        weighted_means.append(part.share * np.array([influence.mean for influence in by_arm]))
+        influences += [(part, arm, by_arm[arm]) for arm in pooled.reweighted]
+    means = np.sum(weighted_means, axis=0)
+
+    conditional_terms = None
     treated = arms > 1 or sample.dosed
-    if conditional or (corrected and (treated or sample.in_target is not None)):
-        each = [
-            (part, arm, _given_covariates(part, sample, response, arm, one))
-            for part, own in parts
-            for arm, one in enumerate(own)
-        ]
-        given = _with_direct(np.zeros((arms, size)), each)
-        influences = each if conditional else influences
-        if not (treated or conditional):
-            given *= np.sqrt(_nonresponse(weighting, sample))
+    if conditional or (has_fpc and (treated or sample.in_target is not None)):
+        conditional_influences = []
+        for part, by_arm in zip(weighting.parts, by_stratum, strict=True):
+            for arm, influence in enumerate(by_arm):
+                unpredicted = _given_covariates(part, sample, response, arm, influence)
+                conditional_influences.append((part, arm, unpredicted))
+        conditional_terms = _with_direct(np.zeros((arms, size)), conditional_influences)
+        if conditional:
+            influences = conditional_influences
+        elif not treated:
+            conditional_terms *= np.sqrt(_nonresponse(weighting, sample))
 
     target_share = pooled.target_weight / pooled.target_weight.sum()
     on_target = np.zeros((arms, len(target_share)))
     if not (conditional or (sample.external is not None and sample.external.exact)):
-        _fill_target_terms(on_target, weighting, found, means, target_share)
+        _fill_target_terms(on_target, weighting, by_stratum, means, target_share)
     if auto:
         shares = target_share if clusters is None else np.bincount(clusters, target_share)
         factors = jackknife_factors(shares, int(np.count_nonzero(shares)))
         on_target *= factors if clusters is None else factors[clusters]
-        target_part = (
-            second_moments(on_target, clusters),
-            unit_shares(target_share, on_target, clusters),
-        )
+        target_cov = second_moments(on_target, clusters)
+        variance_shares = unit_shares(target_share, on_target, clusters)
 
-    inside = pooled.external is None
-    influence = _with_direct(on_target if inside else np.zeros((arms, size)), influences)
-    statistic = Statistic(
-        means, influence, np.zeros((arms, 0)) if inside else on_target, conditional=given
-    )
+    if pooled.external is None:
+        on_sample = _with_direct(on_target, influences)
+        on_external = np.zeros((arms, 0))
+    else:
+        on_sample = _with_direct(np.zeros((arms, size)), influences)
+        on_external = on_target
+    statistic = Statistic(means, on_sample, on_external, conditional=conditional_terms)
     if not auto:
         return statistic
-    rows_alone = sample.cluster is None and not weighting.strata
-    return (_with_row_df if rows_alone else _with_df)(
-        statistic, sample, influences, *target_part
-    )
+    if sample.cluster is None and not weighting.strata:
+        return _with_row_df(statistic, sample, influences, target_cov, variance_shares)
+    return _with_df(statistic, sample, influences, target_cov, variance_shares)
 
 
 def _nonresponse(weighting: Weighting, sample: Sample) -> Array:
@@ -92,66 +100,71 @@ def _nonresponse(weighting: Weighting, sample: Sample) -> Array:
 
     In a census of one sample, that part alone has an error.
     """
-    own = np.asarray(sample.in_target) / weighting.plain.target_weight.sum()
-    return np.maximum(1 - own / np.maximum(weighting.weights, 1e-300), 0)
+    target_share = np.asarray(sample.in_target) / weighting.plain.target_weight.sum()
+    return np.maximum(1 - target_share / np.maximum(weighting.weights, 1e-300), 0)
 
 
 def _with_direct(terms: Array, influences: list[tuple[Stratum, int, Influence]]) -> Array:
     """Add to ``terms`` the influence that the rows have through their own outcomes."""
-    for part, arm, one in influences:
-        direct = one.direct if part.share == 1 else part.share * one.direct
-        terms[arm, _within(part.rows, one.rows)] += direct
+    for part, arm, influence in influences:
+        direct = influence.direct if part.share == 1 else part.share * influence.direct
+        terms[arm, _within(part.rows, influence.rows)] += direct
     return terms
 
 
 def _fill_target_terms(
     terms: Array,
     weighting: Weighting,
-    found: list[list[Influence]],
+    by_stratum: list[list[Influence]],
     means: Array,
     shares: Array,
 ) -> None:
-    """Write the influence of the target's rows. ``found`` has each stratum's arms."""
+    """Write the influence of the target's rows. ``by_stratum`` has each stratum's arms."""
     if not weighting.strata:
-        _add_target_terms(terms, weighting.problem, found[0])
+        _add_target_terms(terms, weighting.problem, by_stratum[0])
         return
-    for part, arms in zip(weighting.strata, found, strict=True):
-        within = np.zeros((len(arms), len(shares[part.target_rows])))
-        _add_target_terms(within, part.weighting.problem, arms)
+    for part, by_arm in zip(weighting.strata, by_stratum, strict=True):
+        within = np.zeros((len(by_arm), len(shares[part.target_rows])))
+        _add_target_terms(within, part.weighting.problem, by_arm)
         # The strata's shares are estimated too.
-        apart = np.array([one.mean for one in arms]) - means
+        deviations = np.array([influence.mean for influence in by_arm]) - means
         terms[:, part.target_rows] = (
-            part.share * within + apart[:, None] * shares[part.target_rows]
+            part.share * within + deviations[:, None] * shares[part.target_rows]
         )
 
 
-def _within(rows: Rows, some: slice) -> Rows:
-    return some if isinstance(rows, slice) else rows[some]
+def _within(rows: Rows, span: slice) -> Rows:
+    return span if isinstance(rows, slice) else rows[span]
 
 
-def _arms(
+def _stratum_influences(
     part: Stratum, sample: Sample, response: Response, cov_type: str, shared: Array | None
 ) -> list[Influence]:
     """Return each arm's mean and influence in one stratum.
 
     ``shared`` has the clusters of a target's rows, if they come from the sample's frame.
     """
-    weighting, response = part.weighting, response.take(part.rows, part.target_rows)
-    plain, solution, predictions = weighting.plain, weighting.solution, response.predictions
-    theirs = None if shared is None else Clusters(shared[part.target_rows])
-    clusters = None if sample.cluster is None else Clusters(sample.cluster[part.rows], theirs)
+    weighting = part.weighting
+    plain = weighting.plain
+    solution = weighting.solution
+    response = response.take(part.rows, part.target_rows)
+    predictions = response.predictions
+    in_target = None if shared is None else Clusters(shared[part.target_rows])
+    clusters = (
+        None if sample.cluster is None else Clusters(sample.cluster[part.rows], in_target)
+    )
     adjusts = METHODS[weighting.settings.method].adjusts
     kind = cov_type if cov_type in POWERS else "auto"
 
     def influence(arm: int, response: Response) -> Influence:
-        own = clusters and Clusters(clusters.codes[plain.arms[arm]])
-        rows = InMemoryArm(weighting.problem, arm, response.values, solution[arm], own)
+        arm_clusters = clusters and Clusters(clusters.codes[plain.arms[arm]])
+        rows = InMemoryArm(weighting.problem, arm, response.values, solution[arm], arm_clusters)
         return arm_influence(rows, response, kind, adjusts, clusters)
 
-    known: dict[int, Influence] = {}
+    augmented: dict[int, Influence] = {}
     if predictions and response.augment and response.searched:
         power = POWERS.get(cov_type)
-        known = joint_ridge_influences(
+        augmented = joint_ridge_influences(
             plain, solution, response.values, predictions, clusters, power
         )
     elif predictions and response.augment:
@@ -159,62 +172,68 @@ def _arms(
         for arm in plain.reweighted:
             # The learner has left what is linear in the basis, for balance or a ridge to
             # remove.
-            linear = not (response.risk or weighting.imbalance.exact)
-            found = influence(arm, Response(residuals, augment=linear))
-            known[arm] = with_predictions(found, target[:, arm], plain.target_weight)
-    return [known.get(arm) or influence(arm, response) for arm in range(len(solution))]
+            needs_ridge = not (response.risk or weighting.imbalance.exact)
+            on_residuals = influence(arm, Response(residuals, augment=needs_ridge))
+            augmented[arm] = with_predictions(on_residuals, target[:, arm], plain.target_weight)
+    return [augmented.get(arm) or influence(arm, response) for arm in range(len(solution))]
 
 
 def _given_covariates(
-    part: Stratum, sample: Sample, response: Response, arm: int, found: Influence
+    part: Stratum, sample: Sample, response: Response, arm: int, influence: Influence
 ) -> Influence:
     """Return an arm's influence without the part that the covariates predict.
 
     Balancing has taken that part out of a reweighted arm. The focal arm, and weights from a
     propensity score, need a regression to do it.
     """
-    weighting, outcome = part.weighting, response.values[part.rows]
-    problem, solution = weighting.problem, weighting.solution[arm]
-    scored = isinstance(solution.sensitivity, Propensity) and found.predict is None
+    weighting = part.weighting
+    problem = weighting.problem
+    solution = weighting.solution[arm]
+    outcome = response.values[part.rows]
+    scored = isinstance(solution.sensitivity, Propensity) and influence.predict is None
     if not METHODS[weighting.settings.method].adjusts or not (scored or arm == problem.focal):
-        return found
+        return influence
     codes = None if sample.cluster is None else sample.cluster[part.rows][problem.arms[arm]]
     clusters = None if codes is None or np.ptp(codes) == 0 else Clusters(codes)
-    own = InMemoryArm(problem, arm, outcome, solution, clusters)
-    estimate = given_covariates(own)
+    arm_data = InMemoryArm(problem, arm, outcome, solution, clusters)
+    estimate = given_covariates(arm_data)
     # Overlap weights define their own target, so no chance imbalance is left to them.
     if (
         scored
         and estimate.predict
-        and found.rows == slice(None)
+        and influence.rows == slice(None)
         and not weighting.settings.overlap
     ):
         shares = problem.target_weight / problem.target_weight.sum()
-        return replace(
-            found, direct=found.direct - shares * estimate.predict(problem.target_points())
-        )
-    rows = estimate.influence(own.rows)
+        direct = influence.direct - shares * estimate.predict(problem.target_points())
+        return replace(influence, direct=direct)
+    rows = estimate.influence(arm_data.rows)
     return replace(
-        found, rows=own.span, direct=rows.values, spread=rows.spread, borrowed=rows.borrowed
+        influence,
+        rows=arm_data.span,
+        direct=rows.values,
+        spread=rows.spread,
+        borrowed=rows.borrowed,
     )
 
 
-def _add_target_terms(terms: Array, problem: Problem, found: list[Influence]) -> None:
+def _add_target_terms(terms: Array, problem: Problem, by_arm: list[Influence]) -> None:
     """Add the influence of the target's rows, among them all of a focal arm's."""
-    target, shares = (
-        problem.target_points(),
-        problem.target_weight / problem.target_weight.sum(),
-    )
-    for block in target.blocks():  # All arms in one pass, and only where the target is.
-        for arm, one in enumerate(found if shares[block].any() else ()):
-            if one.predict is not None:
-                terms[arm, block] += one.predict(target.take(block)) * shares[block]
-    for arm, one in enumerate(found):
+    target = problem.target_points()
+    shares = problem.target_weight / problem.target_weight.sum()
+    # One pass serves all arms, and it skips the blocks that have no row of the target.
+    for block in target.blocks():
+        if not shares[block].any():
+            continue
+        for arm, influence in enumerate(by_arm):
+            if influence.predict is not None:
+                terms[arm, block] += influence.predict(target.take(block)) * shares[block]
+    for arm, influence in enumerate(by_arm):
         if arm == problem.focal:
-            terms[arm, one.rows] += one.direct
-        if one.predicted is not None:
-            terms[arm] += shares * one.predicted
-        for row, shift in one.shifts.items():
+            terms[arm, influence.rows] += influence.direct
+        if influence.predicted is not None:
+            terms[arm] += shares * influence.predicted
+        for row, shift in influence.shifts.items():
             terms[arm, row] += shift
 
 
@@ -229,9 +248,10 @@ def _on_sample_units(target_shares: Array, sample: Sample) -> Array | None:
         return None
     if sample.cluster is not None:
         return np.pad(target_shares, (0, max(sample.cluster.max() + 1 - len(target_shares), 0)))
-    own, theirs = sample.units[0], sample.external.shared[0]
-    totals = np.bincount(theirs, target_shares, own.max() + 1)
-    return np.append(totals[own], np.delete(totals, own))
+    sample_units = sample.units[0]
+    target_units = sample.external.shared[0]
+    totals = np.bincount(target_units, target_shares, sample_units.max() + 1)
+    return np.append(totals[sample_units], np.delete(totals, sample_units))
 
 
 def _with_row_df(
@@ -242,21 +262,25 @@ def _with_row_df(
     target_shares: Array,
 ) -> Statistic:
     """Do as `_with_df` more quickly, for independent rows: none lies in two arms."""
-    arms, count = len(statistic.values), len(influences)
-    bias, parts, overlaps = np.zeros(arms), {}, np.zeros((count + 1,) * 2)
-    overlaps[-1, -1], units = target_shares @ target_shares, []
+    part_count = len(influences) + 1  # The target's part comes last.
+    bias = np.zeros(len(statistic.values))
+    variances = {}
+    unit_counts = []
+    overlaps = np.zeros((part_count, part_count))
+    overlaps[-1, -1] = target_shares @ target_shares
     on_rows = _on_sample_units(target_shares, sample)
-    for j, (_, arm, one) in enumerate(influences):
-        shares, direct = unit_shares(one.spread, one.spread, None), one.direct
-        overlaps[j, j], bias[arm] = shares @ shares, one.bias
+    for j, (_, arm, influence) in enumerate(influences):
+        shares = unit_shares(influence.spread, influence.spread, None)
+        overlaps[j, j] = shares @ shares
         if on_rows is not None:
             overlaps[j, -1] = overlaps[-1, j] = shares @ on_rows[sample.arms[arm]]
-        parts[arm] = float(direct @ direct)
-        units.append(np.count_nonzero(shares))
-    counts = np.array([*units, np.count_nonzero(target_shares)])
-    borrowed = [*(one.borrowed for _, _, one in influences), 0.0]
-    rough = inverse_df_from_sums(overlaps, counts, [1] * (count + 1), borrowed)
-    dof = df_of_means(parts, target_cov, bias, rough)
+        bias[arm] = influence.bias
+        variances[arm] = float(influence.direct @ influence.direct)
+        unit_counts.append(np.count_nonzero(shares))
+    counts = np.array([*unit_counts, np.count_nonzero(target_shares)])
+    borrowed = [influence.borrowed for _, _, influence in influences]
+    inverse = inverse_df_from_sums(overlaps, counts, [1] * part_count, [*borrowed, 0.0])
+    dof = df_of_means(variances, target_cov, bias, inverse)
     return replace(statistic, bias=bias, dof=dof)
 
 
@@ -269,26 +293,32 @@ def _with_df(
 ) -> Statistic:
     """Add the bias, and the degrees of freedom of each arm's variance and of the target's."""
     arms, size = statistic.influence.shape
-    bias, parts, shares, means, borrowed = np.zeros(arms), {}, [], [], []
+    bias = np.zeros(arms)
+    variances = {}
+    shares, mean_counts, borrowed = [], [], []
     for arm in sorted({arm for _, arm, _ in influences}):
-        own = [(part, one) for part, other, one in influences if other == arm]
-        spread, direct = np.zeros(size), np.zeros((1, size))
-        for part, one in own:
-            spread[_within(part.rows, part.weighting.plain.arms[arm])] = part.share * one.spread
-            direct[0, _within(part.rows, one.rows)] = part.share * one.direct
-            bias[arm] += part.share * one.bias
-        parts[arm] = second_moments(direct, sample.cluster).item()
+        strata = [(part, influence) for part, other, influence in influences if other == arm]
+        spread = np.zeros(size)
+        direct = np.zeros((1, size))
+        for part, influence in strata:
+            arm_rows = _within(part.rows, part.weighting.plain.arms[arm])
+            spread[arm_rows] = part.share * influence.spread
+            direct[0, _within(part.rows, influence.rows)] = part.share * influence.direct
+            bias[arm] += part.share * influence.bias
+        variances[arm] = second_moments(direct, sample.cluster).item()
         shares.append(unit_shares(spread, direct, sample.cluster))
-        means.append(1 if sample.cluster is not None else len(own))
-        borrowed.append(sum(part.share**2 * one.borrowed for part, one in own))
-    rough = np.zeros((len(parts) + 1,) * 2)
-    if (on_units := _on_sample_units(target_shares, sample)) is not None:
+        mean_counts.append(1 if sample.cluster is not None else len(strata))
+        borrowed.append(sum(part.share**2 * influence.borrowed for part, influence in strata))
+    part_count = len(variances) + 1  # The target's part comes last.
+    inverse = np.zeros((part_count, part_count))
+    on_units = _on_sample_units(target_shares, sample)
+    if on_units is not None:
         shares = [np.pad(part, (0, len(on_units) - len(part))) for part in shares]
-        rough[:] = inverse_df([*shares, on_units], [*means, 1], [*borrowed, 0.0])
+        inverse[:] = inverse_df([*shares, on_units], [*mean_counts, 1], [*borrowed, 0.0])
     else:
-        rough[:-1, :-1] = inverse_df(shares, means, borrowed)
-        rough[-1, -1] = inverse_df([target_shares], [1], [0.0])[0, 0]
-    dof = df_of_means(parts, target_cov, bias, rough)
+        inverse[:-1, :-1] = inverse_df(shares, mean_counts, borrowed)
+        inverse[-1, -1] = inverse_df([target_shares], [1], [0.0])[0, 0]
+    dof = df_of_means(variances, target_cov, bias, inverse)
     return replace(statistic, bias=bias, dof=dof)
 
 
@@ -296,10 +326,10 @@ def estimate_bias(weighting: Weighting, response: Response) -> Array:
     """Return what augmentation would subtract from each arm's mean."""
     bias = np.zeros(len(weighting.plain.arms))
     for part in weighting.parts:
-        own, found = response.take(part.rows, part.target_rows), part.weighting
-        bias += part.share * arm_biases(
-            found.plain if own.searched else found.problem, found.solution, own
-        )
+        stratum_response = response.take(part.rows, part.target_rows)
+        stratum = part.weighting
+        problem = stratum.plain if stratum_response.searched else stratum.problem
+        bias += part.share * arm_biases(problem, stratum.solution, stratum_response)
     return bias
 
 
@@ -309,6 +339,6 @@ def arm_biases(problem: Problem, solution: Solution, response: Response) -> Arra
         return prediction_bias(problem, solution, response, response.predictions)
     bias = np.zeros(len(solution))
     for arm in problem.reweighted:
-        own = InMemoryArm(problem, arm, response.values, solution[arm])
-        bias[arm] = remaining_bias(own, response.risk)
+        arm_data = InMemoryArm(problem, arm, response.values, solution[arm])
+        bias[arm] = remaining_bias(arm_data, response.risk)
     return bias

@@ -21,24 +21,27 @@ def propensity_influence(
     The first is that of the score's model. The second also counts how far a row's weight
     absorbs its own outcome, which is nearly 1 for the only control in some category.
     """
-    rows, weights, centred = arm.span, arm.rows.weights, arm.rows.y - arm.summary.mean
-    halves, lengths = model.memo.once("inverse", lambda: _inverse(model))
-    own = np.einsum("jjn->jn", model.curvature)
+    rows = arm.span
+    weights = arm.rows.weights
+    centred = arm.rows.y - arm.summary.mean
+    inverse_roots, lengths = model.memo.once("inverse", lambda: _inverse(model))
+    arm_curvatures = np.einsum("jjn->jn", model.curvature)
     gradient = (weights * centred * model.log_slopes[:, rows]) @ model.design[rows]
-    direction = halves @ np.einsum("jr,jrq->q", gradient, halves)
+    direction = inverse_roots @ np.einsum("jr,jrq->q", gradient, inverse_roots)
     terms = (model.score * (direction @ model.design.T)).sum(axis=0)
     terms[rows] += weights * centred
-    leverage, absorbed = np.einsum("jkn,jkn->n", model.curvature, lengths), np.zeros(len(terms))
+    leverage = np.einsum("jkn,jkn->n", model.curvature, lengths)
+    absorbed = np.zeros(len(terms))
     absorbed[rows] = np.abs(
         np.einsum("jn,jkn,kn->n", model.score, lengths, model.log_slopes)[rows]
     )
     if clusters is not None:  # A cluster acts as one row at its mean.
-        for curvature, half in zip(own, halves, strict=True):
-            sums = (clusters.totals(curvature * (model.design @ axis)) for axis in half.T)
+        for curvature, root in zip(arm_curvatures, inverse_roots, strict=True):
+            sums = (clusters.totals(curvature * (model.design @ axis)) for axis in root.T)
             mass = np.maximum(clusters.totals(curvature), 1e-300)
             leverage = np.maximum(leverage, sum(total**2 for total in sums) / mass)
     # A row whose arm is certain has leverage on a direction that moves no weight.
-    certain = own.sum(axis=0) < constants.CERTAIN * own.sum(axis=0).mean()
+    certain = arm_curvatures.sum(axis=0) < constants.CERTAIN * arm_curvatures.sum(axis=0).mean()
     leverage[certain] = absorbed[certain] = 0.0
     leverage[rows] = np.maximum(leverage[rows], weights)
     return terms, leverage, np.maximum(leverage, absorbed)
@@ -47,9 +50,11 @@ def propensity_influence(
 def _inverse(model: Propensity) -> tuple[Array, Array]:
     """Return V (J, r, q) with VV' the inverse Hessian, and x'VV'x (J, J, n) for each row."""
     eigenvalues, axes = positive_spectrum(information(model.design, model.curvature))
-    halves = (axes / np.sqrt(eigenvalues)).reshape(len(model.score), model.design.shape[1], -1)
+    inverse_roots = (axes / np.sqrt(eigenvalues)).reshape(
+        len(model.score), model.design.shape[1], -1
+    )
     lengths = np.empty(model.curvature.shape)
     for block in row_blocks(len(model.design), axes.shape[0], 100_000):
-        projected = halves.transpose(0, 2, 1) @ model.design[block].T
+        projected = inverse_roots.transpose(0, 2, 1) @ model.design[block].T
         lengths[..., block] = np.einsum("jqn,kqn->jkn", projected, projected)
-    return halves, lengths
+    return inverse_roots, lengths

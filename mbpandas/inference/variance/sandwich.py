@@ -56,10 +56,10 @@ def inflated(terms: Array, leverage: Array, power: float, floor: float | None = 
     """Undo the shrinking of residuals toward zero at rows of high leverage."""
     if not power:
         return terms
-    spare = 1 - leverage
-    np.maximum(spare, floor or constants.SANDWICH_FLOOR, out=spare)
-    spare **= power
-    return np.divide(terms, spare, out=spare)
+    divisor = 1 - leverage
+    np.maximum(divisor, floor or constants.SANDWICH_FLOOR, out=divisor)
+    divisor **= power
+    return np.divide(terms, divisor, out=divisor)
 
 
 def on_all_columns(columns: Array | None, width: int, slope: Array) -> Array:
@@ -73,8 +73,8 @@ def on_all_columns(columns: Array | None, width: int, slope: Array) -> Array:
 
 def mean_residual(arm: Arm, fitted: Fitted, penalty: float) -> float:
     """Return the weighted mean of the residuals, which is 0 under the entropy loss."""
-    found = arm.solution.sensitivity
-    if isinstance(found, Calibration) and found.slopes is arm.solution.weights:
+    sensitivity = arm.solution.sensitivity
+    if isinstance(sensitivity, Calibration) and sensitivity.slopes is arm.solution.weights:
         return 0.0
     return arm.total(partial(_weighted_residuals, fitted, penalty))
 
@@ -89,7 +89,8 @@ def weighted_sandwich(arm: Arm, power: float) -> ArmEstimate:
     Balancing acts as a ridge regression of y on z, weighted by the weights' slopes. Weights
     that were not estimated act as no regression.
     """
-    mean, calibration = arm.summary.mean, arm.solution.sensitivity
+    mean = arm.summary.mean
+    calibration = arm.solution.sensitivity
     if not isinstance(calibration, Calibration):
         return ArmEstimate(mean, partial(centred_influence, mean, power))
     fitted, mass = arm.regression("slopes")
@@ -102,9 +103,8 @@ def weighted_sandwich(arm: Arm, power: float) -> ArmEstimate:
 
 def centred_influence(mean: float, power: float, rows: ArmRows) -> RowInfluence:
     """Return the influence on a mean whose weights are fixed."""
-    return RowInfluence(
-        inflated(rows.weights * (rows.y - mean), rows.weights, power), rows.weights
-    )
+    terms = inflated(rows.weights * (rows.y - mean), rows.weights, power)
+    return RowInfluence(terms, rows.weights)
 
 
 def _calibrated_influence(
@@ -112,26 +112,27 @@ def _calibrated_influence(
 ) -> RowInfluence:
     fitted = fitted.on(rows)
     terms = rows.weights * (fitted.residuals(penalty) - offset)
-    terms = inflated(terms, fitted.leverage(penalty), power) if power else terms
+    if power:
+        terms = inflated(terms, fitted.leverage(penalty), power)
     return RowInfluence(terms, rows.weights)
 
 
 def augmented_sandwich(correction: Correction, power: float) -> ArmEstimate:
     """Return the sandwich of an augmented mean. HC3 gives the leave-one-out residuals."""
-    if (model := correction.model) is None:
+    model = correction.model
+    if model is None:
         return ArmEstimate(correction.mean, partial(centred_influence, correction.mean, power))
-    predict = (
-        linear_prediction(model.slope) if isinstance(model, Ridge) else correction.centred_risks
-    )
-    return ArmEstimate(
-        correction.mean, partial(_augmented_influence, correction, model, power), predict
-    )
+    influence = partial(_augmented_influence, correction, model, power)
+    if isinstance(model, Ridge):
+        return ArmEstimate(correction.mean, influence, linear_prediction(model.slope))
+    return ArmEstimate(correction.mean, influence, correction.centred_risks)
 
 
 def _augmented_influence(
     correction: Correction, model: Ridge | Logistic, power: float, rows: ArmRows
 ) -> RowInfluence:
-    fitted, coefficients = model.fitted.on(rows), correction.coefficients(rows)
+    fitted = model.fitted.on(rows)
+    coefficients = correction.coefficients(rows)
     if isinstance(model, Ridge):
         residuals = fitted.residuals(model.penalty)
     else:
