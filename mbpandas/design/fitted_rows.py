@@ -74,21 +74,23 @@ def read_on_fit(
     reserved: Iterable[str] = (),
 ) -> FittedRows:
     """Read a formula's right side as the fit read its own. '.' leaves out ``reserved``."""
-    if not isinstance(frame := data, BasisFrame):
+    frame = data
+    if not isinstance(data, BasisFrame):
         frame = Frame(align_rows("data", Frame(data).data, design.index))
         frame.copies = design.rows
         require_same_rows(design, frame)
     response = None if outcome is None else parse_factor(outcome, frame, caller)
-    own = response.columns if response else ()
-    side = read_right(right, frame, caller, [*own, *reserved])
+    outcome_columns = response.columns if response else ()
+    side = read_right(right, frame, caller, [*outcome_columns, *reserved])
     check_apart(side, None, response)
-    roles, fills = (
-        Roles(None, [*side.terms, *((f,) for f in side.offsets)], response),
-        design.missing == "indicator",
+    offset_terms = [(factor,) for factor in side.offsets]
+    roles = Roles(None, [*side.terms, *offset_terms], response)
+    imputes = design.missing == "indicator"
+    fitted_covariates = {variable.name for variable in design.variables} - set(
+        map(str, outcome_columns)
     )
-    known = {variable.name for variable in design.variables} - set(map(str, own))
-    for label in [*own, *roles.covariate_columns]:
-        if not (fills and str(label) in known):
+    for label in [*outcome_columns, *roles.covariate_columns]:
+        if not (imputes and str(label) in fitted_covariates):
             column = plain(str(label), frame.series(label))
             require_complete(
                 design,
@@ -96,7 +98,7 @@ def read_on_fit(
                 column,
                 "Fill it first, or leave those rows out and fit again.",
             )
-    table = read_table(frame, roles, None, "indicator" if fills else "raise")[0]
+    table = read_table(frame, roles, None, "indicator" if imputes else "raise")[0]
     notes = [*frame.notes, *row_number_notes(Frame(frame.data), list(side.dotted))]
     return FittedRows(side, response, table, notes)
 
@@ -123,7 +125,8 @@ def read_covariates(
         raise BalancingError(
             f"Give covariates alone, such as 'age + educ', without '{left} ~'."
         )
-    data = BasisFrame(_basis_frame(design), "the fit's basis") if data is None else data
+    if data is None:
+        data = BasisFrame(_basis_frame(design), "the fit's basis")
     return read_on_fit(design, right, data, caller, None, [*design.reserved, *reserved])
 
 

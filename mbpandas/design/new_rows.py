@@ -65,15 +65,15 @@ def read_new_rows(design: Design, data: Any, caller: Mapping[str, Any]) -> NewRo
             f"{recipe.derived[0]!r}, so its values for other rows are unknown. Put it in a "
             "column of its own, and fit with that column's name."
         )
-    frame, fitted = Frame(data), _fitted_columns(design, recipe)
+    frame = Frame(data)
+    fitted = _fitted_columns(design, recipe)
     if not len(frame.index):
         raise BalancingError("The frame has no rows.")
-    base, counts, prior = (
-        _weights(frame, role, recipe)
-        for role in ("sample_weight", "freq_weight", "base_weight")
-    )
-    idle = base * counts == 0
-    usable = ~(idle | np.isnan(base * counts * prior))
+    sample_weight = _weights(frame, "sample_weight", recipe)
+    counts = _weights(frame, "freq_weight", recipe)
+    base_weight = _weights(frame, "base_weight", recipe)
+    zero_weight = sample_weight * counts == 0
+    usable = ~(zero_weight | np.isnan(sample_weight * counts * base_weight))
     treatment = recipe.treatment.columns if recipe.treatment else ()
     for label in dict.fromkeys([*fitted, *treatment, *recipe.labels.get("by", ())]):
         column = plain(str(label), frame.series(label))
@@ -81,11 +81,14 @@ def read_new_rows(design: Design, data: Any, caller: Mapping[str, Any]) -> NewRo
             require_numbers("As in the fit, its values", str(label), column)
         # Only a column that had missing values in the fit has a flag for them.
         filled = label in fitted and label not in treatment and fitted[label].hasnans
-        if (mask := missing_rows(column)) is not None and not filled:
+        mask = missing_rows(column)
+        if mask is not None and not filled:
             usable &= ~mask
-    if not (rows := np.flatnonzero(usable)).size:
+    rows = np.flatnonzero(usable)
+    if not rows.size:
         raise BalancingError("No row of the frame has all the values that its weight needs.")
-    frame.copies, names = rows, {**caller, **cast(Any, recipe.functions), **recipe.constants}
+    frame.copies = rows
+    names = {**caller, **cast(Any, recipe.functions), **recipe.constants}
     try:
         basis = _basis(design, recipe, fitted, frame, names)
         arm = _arms(design, recipe, fitted, frame, names)
@@ -96,9 +99,16 @@ def read_new_rows(design: Design, data: Any, caller: Mapping[str, Any]) -> NewRo
     if by := recipe.labels.get("by"):
         labels = crossed([as_labels(str(c), frame.series(c)) for c in by])
         stratum = _known(design.roles["by"], labels, design.strata, frame.index)
-    base = base[rows] * recipe.weight_scale
+    sample_weight = sample_weight[rows] * recipe.weight_scale
     return NewRows(
-        rows, np.flatnonzero(idle), basis, arm, stratum, base, prior[rows], counts[rows]
+        rows,
+        np.flatnonzero(zero_weight),
+        basis,
+        arm,
+        stratum,
+        sample_weight,
+        base_weight[rows],
+        counts[rows],
     )
 
 
@@ -111,7 +121,8 @@ def _weights(frame: Frame, role: str, recipe: Recipe) -> Array:
             f"The fit had {role}=, so the frame needs it as a column {label!r}."
         )
     values = numbers_of(f"{role}=", str(label), frame.series(label))
-    if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:
+    bad = np.flatnonzero((values < 0) | np.isinf(values))
+    if bad.size:
         raise BalancingError(
             f"{label!r} is negative or infinite in {first_rows(frame.index, bad)}."
         )
@@ -119,15 +130,16 @@ def _weights(frame: Frame, role: str, recipe: Recipe) -> Array:
 
 
 def _fitted_columns(design: Design, recipe: Recipe) -> dict[Hashable, pd.Series]:
-    variables, found = {v.name: v for v in design.variables}, {}
+    variables = {variable.name: variable for variable in design.variables}
+    columns = {}
     for label, column in recipe.columns.items():
         if isinstance(column, int):
             column = variables[str(label)].values(design.sample, with_target=True)
         if isinstance(column, Labels):
-            found[label] = as_series(column).mask(column.codes < 0)
+            columns[label] = as_series(column).mask(column.codes < 0)
         else:
-            found[label] = pd.Series(column)
-    return found
+            columns[label] = pd.Series(column)
+    return columns
 
 
 def _parsed(factor: Factor, frame: Frame, names: Mapping[str, Any]) -> Factor:
@@ -136,17 +148,21 @@ def _parsed(factor: Factor, frame: Frame, names: Mapping[str, Any]) -> Factor:
 
 def _frames(fitted: dict[Hashable, pd.Series], size: int, new: Frame) -> tuple[Frame, Frame]:
     """Return the sample's rows; and the new ones, after those of the fit's target frame."""
-    own, theirs = {}, {}
+    sample_columns = {}
+    target_columns = {}
     for label, column in fitted.items():
-        own[label], values = column.iloc[:size], new.series(label).reset_index(drop=True)
-        theirs[label] = stacked(column.iloc[size:], values) if len(column) > size else values
-    target = pd.DataFrame(theirs)
+        sample_columns[label] = column.iloc[:size]
+        values = new.series(label).reset_index(drop=True)
+        if len(column) > size:
+            values = stacked(column.iloc[size:], values)
+        target_columns[label] = values
+    target = pd.DataFrame(target_columns)
     target.index = pd.Index(
         [None] * (len(target) - len(new.index)) + new.index.tolist(),
         dtype=object,
         tupleize_cols=False,
     )
-    return Frame(pd.DataFrame(own)), Frame(target)
+    return Frame(pd.DataFrame(sample_columns)), Frame(target)
 
 
 def _basis(
@@ -156,18 +172,27 @@ def _basis(
     new: Frame,
     names: Mapping[str, Any],
 ) -> Matrix:
-    sample, size, count = design.sample, len(design.rows), len(new.index)
+    sample = design.sample
+    size = len(design.rows)
+    new_size = len(new.index)
     covariates = Roles(None, recipe.terms, None).covariate_columns
-    own, theirs = _frames({label: fitted[label] for label in covariates}, size, new)
-    roles = Roles(None, [tuple(_parsed(f, own, names) for f in t) for t in recipe.terms], None)
-    table = replace(
-        read_table(own, roles, theirs, design.missing)[0], positions=recipe.positions
+    sample_frame, target_frame = _frames(
+        {label: fitted[label] for label in covariates}, size, new
     )
-    order = np.arange(size + len(theirs.index))
+    terms = [
+        tuple(_parsed(factor, sample_frame, names) for factor in term) for term in recipe.terms
+    ]
+    roles = Roles(None, terms, None)
+    table = replace(
+        read_table(sample_frame, roles, target_frame, design.missing)[0],
+        positions=recipe.positions,
+    )
+    order = np.arange(size + len(target_frame.index))
     for factor in roles.factors:
-        if isinstance(column := evaluate(factor, table, with_target=True).column, Labels):
-            seen = cast(Labels, take(column, order[:-count])).used().levels
-            _known(factor.name, cast(Labels, take(column, order[-count:])), seen, new.index)
+        column = evaluate(factor, table, with_target=True).column
+        if isinstance(column, Labels):
+            seen = cast(Labels, take(column, order[:-new_size])).used().levels
+            _known(factor.name, cast(Labels, take(column, order[-new_size:])), seen, new.index)
     basis = assemble(roles, table, order, coded=isinstance(sample.basis, SparseBasis))[0]
     for step, kept in enumerate(recipe.kept):
         if step:
@@ -179,10 +204,13 @@ def _basis(
     numbers += (basis.origin - design.origin[: len(basis.origin)])[places]
     values = basis.values
     if design.found and design.found.terms:
-        found = (read_right(split_covariates(t)[1], own, names, []) for t in design.found.terms)
-        values = np.column_stack([values, *(_product(side.terms[0], table) for side in found)])
+        sides = (
+            read_right(split_covariates(term)[1], sample_frame, names, [])
+            for term in design.found.terms
+        )
+        values = np.column_stack([values, *(_product(side.terms[0], table) for side in sides)])
     _require_as_fitted(design, values[:size])
-    return values[len(order) - count :]
+    return values[len(order) - new_size :]
 
 
 def _product(term: Term, table: RowTable) -> Array:
@@ -191,9 +219,11 @@ def _product(term: Term, table: RowTable) -> Array:
 
 
 def _require_as_fitted(design: Design, values: Matrix) -> None:
-    (now, places), then = numeric_part(values), numeric_part(design.sample.basis)[0]
+    rebuilt, places = numeric_part(values)
+    fitted = numeric_part(design.sample.basis)[0]
     for j, place in enumerate(places):
-        if not np.allclose(now[:, j], then[:, j], 0, 1e-9 * math.sqrt(then[:, j] @ then[:, j])):
+        tolerance = 1e-9 * math.sqrt(fitted[:, j] @ fitted[:, j])
+        if not np.allclose(rebuilt[:, j], fitted[:, j], rtol=0, atol=tolerance):
             raise BalancingError(
                 f"The term {design.names[place]!r} no longer gives the values that were "
                 "fitted. A function that it uses has changed, or a column that had two values "
@@ -214,9 +244,13 @@ def _arms(
         column = plain(factor.name, new.series(factor.columns[0]))
     else:
         size = len(design.rows)
-        own, theirs = _frames({c: fitted[c].iloc[:size] for c in factor.columns}, size, new)
-        factor = _parsed(factor, own, names)
-        table = read_table(own, Roles(None, [(factor,)], None), theirs, "drop")[0]
+        sample_frame, target_frame = _frames(
+            {c: fitted[c].iloc[:size] for c in factor.columns}, size, new
+        )
+        factor = _parsed(factor, sample_frame, names)
+        table = read_table(sample_frame, Roles(None, [(factor,)], None), target_frame, "drop")[
+            0
+        ]
         column = take(evaluate(factor, table, with_target=True).column, slice(size, None))
     return _known(
         factor.name, treatment_labels(factor.name, column), design.arms.labels, new.index
@@ -226,7 +260,8 @@ def _arms(
 def _known(name: str, labels: Labels, levels: tuple[Any, ...], index: pd.Index) -> Array:
     """Return each row's position among the fitted ``levels``."""
     codes = labels.recoded(levels).codes
-    if (unseen := np.flatnonzero(codes < 0)).size:
+    unseen = np.flatnonzero(codes < 0)
+    if unseen.size:
         values = listing(labels.levels[code] for code in np.unique(labels.codes[unseen]))
         raise BalancingError(
             f"{name!r} is {values} in {first_rows(index, unseen)}, which the fit did not see, "

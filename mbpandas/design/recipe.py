@@ -27,8 +27,9 @@ class Recipe:
     terms: list[Term]  # Their factors have no namespaces, which might not pickle.
     treatment: Factor | None
     constants: dict[str, Any]  # the numbers and text that expressions use
-    functions: Memo  # whatever else they use
-    # On the sample's rows and then a target frame's; or the position of a basis column.
+    functions: Memo  # every outside name that they use, including functions
+    # Each value is a column, on the sample's rows and then a target frame's, or else the
+    # position of the basis column that holds it.
     columns: dict[Hashable, Column | int]
     labels: dict[str, tuple[Hashable, ...]]  # the columns of by= and of the weights
     derived: tuple[str, ...]  # the names of Series that differed from the frame's own columns
@@ -55,38 +56,48 @@ def recipe_of(
     computed = {label for f in expressions for label in f.columns} | set(table.flags)
     in_basis = {v.name: v.source for v in variables if isinstance(v.source, int)}
     columns: dict[Hashable, Column | int] = {}
-    rows, covariates = None, roles.covariate_columns
-    for label in dict.fromkeys([*covariates, *(c for f in expressions for c in f.columns)]):
+    rows = None
+    covariates = roles.covariate_columns
+    expression_columns = [label for factor in expressions for label in factor.columns]
+    for label in dict.fromkeys([*covariates, *expression_columns]):
         if label not in computed and str(label) in in_basis:
             columns[label] = in_basis[str(label)]
             continue
         if rows is None:
-            theirs = order[:0] if table.target_rows is None else table.target_rows
-            rows = np.append(table.rows, len(table.index) + theirs)[order]
+            target_rows = order[:0] if table.target_rows is None else table.target_rows
+            rows = np.append(table.rows, len(table.index) + target_rows)[order]
         columns[label] = take(
             losses.whole[label], rows if label in covariates else rows[: len(table.rows)]
         )
     labels: dict[str, tuple[Hashable, ...]] = {
         role: (label,) for role, label in weights.items() if label is not None
     }
-    labels |= {role: each for role, each in roles.groups.items() if role == "by"}
+    if "by" in roles.groups:
+        labels["by"] = roles.groups["by"]
     used = [*covariates, *(treatment.columns if treatment else ()), *chain(*labels.values())]
-    own = None if table.weights is None else table.weights[: len(table.rows)]
+    weight_scale = 1.0
+    if table.weights is not None:
+        sample_weight = table.weights[: len(table.rows)]
+        largest = sample_weight.max()
+        weight_scale = 1 / largest / np.mean(sample_weight / largest)
     return Recipe(
-        [tuple(map(_bare, term)) for term in roles.terms],
-        treatment and _bare(treatment),
-        {name: value for name, value in names.items() if _is_constant(value)},
-        Memo(names),
-        columns,
-        {role: tuple(map(_name, each)) for role, each in labels.items()},
-        tuple(label.name for label in used if isinstance(label, Given) and label.differs),
-        1.0 if own is None else 1 / own.max() / np.mean(own / own.max()),
-        pick(table.positions, order),
+        terms=[tuple(map(_bare, term)) for term in roles.terms],
+        treatment=treatment and _bare(treatment),
+        constants={name: value for name, value in names.items() if _is_constant(value)},
+        functions=Memo(names),
+        columns=columns,
+        labels={role: tuple(map(_name, role_labels)) for role, role_labels in labels.items()},
+        derived=tuple(
+            label.name for label in used if isinstance(label, Given) and label.differs
+        ),
+        weight_scale=weight_scale,
+        positions=pick(table.positions, order),
         **expansion,
     )
 
 
 def _bare(factor: Factor) -> Factor:
+    """Return a factor without its namespace, and with names in place of any Series."""
     if factor.code is None and not isinstance(factor.columns[0], Given):
         return factor
     return replace(factor, columns=tuple(map(_name, factor.columns)), namespace={})

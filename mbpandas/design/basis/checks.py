@@ -31,20 +31,22 @@ def screen(
     basis: Basis, table: RowTable, order: Array, arms: tuple[slice, ...], outcome: Array | None
 ) -> tuple[Basis, list[str]]:
     """Return the basis without its constant and duplicated columns, with notes on them."""
-    values, names, size = basis.values, basis.names, arms[-1].stop
+    values = basis.values
+    names = basis.names
+    size = arms[-1].stop
     probe = 1 + np.random.default_rng(0).random(size)
     with np.errstate(all="ignore"):
         checksums = probe @ values[:size]
         target_sums = np.ones(len(values) - size) @ values[size:]
         _check_finite(basis, np.abs(checksums) + np.abs(target_sums), table, order)
-    firsts = np.array([values[arm.start] for arm in arms])
+    first_rows = np.array([values[arm.start] for arm in arms])
     probe_sums = np.array([probe[arm].sum() for arm in arms])
-    slack = ROUNDING_RTOL * np.abs(basis.origin)
-    margin = probe_sums @ (CHECKSUM_RTOL * np.abs(firsts) + slack)
+    rounding = ROUNDING_RTOL * np.abs(basis.origin)
+    margin = probe_sums @ (CHECKSUM_RTOL * np.abs(first_rows) + rounding)
     constant = []
-    for j in np.flatnonzero(np.abs(checksums - probe_sums @ firsts) <= margin):
+    for j in np.flatnonzero(np.abs(checksums - probe_sums @ first_rows) <= margin):
         column = values[:, j]
-        if np.ptp(column) <= slack[j]:
+        if np.ptp(column) <= rounding[j]:
             constant.append(int(j))
         elif np.ptp(column[:size]) > 0 and all(np.ptp(column[arm]) == 0 for arm in arms):
             raise BalancingError(
@@ -52,9 +54,8 @@ def screen(
                 "arm, so no weights can balance it. Leave it out."
             )
     if outcome is not None:
-        alike = np.abs(
-            checksums + basis.origin * probe.sum() - probe @ outcome
-        ) <= CHECKSUM_RTOL * (probe @ np.abs(outcome))
+        gaps = np.abs(checksums + basis.origin * probe.sum() - probe @ outcome)
+        alike = gaps <= CHECKSUM_RTOL * (probe @ np.abs(outcome))
         for j in np.flatnonzero(alike & (values[0] + basis.origin == outcome[0])):
             if j not in constant and np.array_equal(
                 values[:size, j] + basis.origin[j], outcome
@@ -89,7 +90,8 @@ def dropped_column_notes(constant: list[str], copies: list[tuple[str, str]]) -> 
 
 
 def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> None:
-    for j in np.flatnonzero(~((sizes == 0) | ((sizes > SAFE[0]) & (sizes < SAFE[1])))):
+    safe = (sizes == 0) | ((sizes > SAFE[0]) & (sizes < SAFE[1]))
+    for j in np.flatnonzero(~safe):
         require_finite(basis, j, table, order)
         raise BalancingError(
             f"The values of {basis.names[j]!r} are too {'small' if sizes[j] < 1 else 'large'} "
@@ -99,7 +101,8 @@ def _check_finite(basis: Basis, sizes: Array, table: RowTable, order: Array) -> 
 
 def require_finite(basis: Basis, column: Any, table: RowTable, order: Array) -> None:
     """Refuse a column that is infinite or undefined in some row."""
-    if (bad := ~np.isfinite(basis.values[:, column])).any():
+    bad = ~np.isfinite(basis.values[:, column])
+    if bad.any():
         mask = np.zeros(order.max() + 1, bool)
         mask[order[bad]] = True
         raise not_finite(f"The term {basis.names[column]!r}", table, mask)
@@ -109,8 +112,10 @@ def _duplicates(basis: Basis, checksums: Array, skipped: set[int]) -> dict[int, 
     """Map each duplicated column to the first column that equals it."""
     ranked = np.argsort(checksums, kind="stable")
     apart = np.diff(checksums[ranked]) > CHECKSUM_RTOL * np.abs(checksums[ranked[1:]])
+    if apart.all():
+        return {}
     copies = {}
-    for group in [] if apart.all() else np.split(ranked, np.flatnonzero(apart) + 1):
+    for group in np.split(ranked, np.flatnonzero(apart) + 1):
         distinct: list[int] = []
         for j in sorted(set(group) - skipped):
             for k in distinct:
@@ -125,8 +130,10 @@ def _duplicates(basis: Basis, checksums: Array, skipped: set[int]) -> dict[int, 
 
 def with_columns(basis: Basis, kept: list[int]) -> Basis:
     """Keep some columns, in rising order. The basis that was given is overwritten."""
-    if isinstance(values := basis.values, SparseBasis):
-        values = values if len(kept) == len(basis.names) else values[:, kept]
+    values = basis.values
+    if isinstance(values, SparseBasis):
+        if len(kept) != len(basis.names):
+            values = values[:, kept]
     else:
         for new, old in enumerate(kept):  # Work in place, as a copy could take gigabytes.
             if new != old:
@@ -143,7 +150,8 @@ def with_columns(basis: Basis, kept: list[int]) -> Basis:
 
 def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> list[str]:
     """Return notes on columns under '.' that look like the weights of an earlier fit."""
-    notes, suspects = [], set(dotted) if len(arms) > 1 else set()
+    notes = []
+    suspects = set(dotted) if len(arms) > 1 else set()
     for j, name in enumerate(basis.names):
         if name not in suspects:
             continue
@@ -154,7 +162,9 @@ def weight_like(basis: Basis, arms: tuple[slice, ...], dotted: list[str]) -> lis
         parts = [column[rows] + basis.origin[j] for rows in arms]
         totals, means = np.array([[part.sum(), part.mean()] for part in parts]).T
         uniform = any(len(part) > 10 and part.min() == part.max() > 0 for part in parts)
-        if uniform or np.ptp(totals) < 1e-7 * totals[0] or np.abs(means - 1).max() < 1e-7:
+        equal_totals = np.ptp(totals) < 1e-7 * totals[0]
+        means_of_one = np.abs(means - 1).max() < 1e-7
+        if uniform or equal_totals or means_of_one:
             notes.append(
                 f"'.' takes in {name!r}, which looks like balancing weights, and balancing it "
                 f"changes the estimate. To leave it out, write {'. - ' + spelling(name)!r}."

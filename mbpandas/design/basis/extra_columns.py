@@ -16,7 +16,7 @@ from mbpandas.design.roles import refuse_offsets
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.utils.sample import Array
 
-# Of a factor with more levels, the commonest.
+# A plot shows at most this many of a factor's levels, and picks the commonest.
 MOST_DRAWN = 25
 
 
@@ -28,10 +28,10 @@ def extra_columns(design: Design, extra: Any, data: Any, caller: Mapping[str, An
         raise BalancingError("There are no columns to show. Name at least one.")
     for note in rows.notes:
         warn(note, DataWarning)
-    basis, table = assemble(rows.roles, rows.table, np.arange(len(design.rows)))[0], rows.table
+    basis = assemble(rows.roles, rows.table, np.arange(len(design.rows)))[0]
     finite: Array = np.isfinite(basis.values)
     for j in np.flatnonzero(~finite.all(axis=0)):
-        raise not_finite(f"The term {basis.names[j]!r}", table, ~finite[:, j])
+        raise not_finite(f"The term {basis.names[j]!r}", rows.table, ~finite[:, j])
     return basis
 
 
@@ -40,14 +40,17 @@ def named_columns(
 ) -> tuple[str, dict[str, Array]]:
     """Return a covariate's name and values: one column, or the dummies of a factor."""
     if isinstance(column, pd.Series):
-        title, picks = str(column.name), []
+        title = str(column.name)
+        picks = []
     elif isinstance(column, str):
         title = column
-        picks = [j for j, name in enumerate(design.names) if name == title] or [
-            j
-            for j, name in enumerate(design.names)
-            if name.startswith(f"{title}[") and "]:" not in name
-        ]
+        picks = [j for j, name in enumerate(design.names) if name == title]
+        if not picks:  # It may be a factor, whose dummies are named as in title[level].
+            picks = [
+                j
+                for j, name in enumerate(design.names)
+                if name.startswith(f"{title}[") and "]:" not in name
+            ]
     else:
         raise BalancingError(
             f"Give a column's name or a Series, not a {type(column).__name__}."
@@ -56,12 +59,14 @@ def named_columns(
         sizes = (design.sample.sample_weight @ design.sample.basis)[picks]
         picks = [picks[j] for j in np.argsort(-sizes, kind="stable")[:MOST_DRAWN]]
     if picks:
-        found = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}
+        columns = {design.names[j]: design.sample.basis[:, j] + design.origin[j] for j in picks}
     else:
         basis = extra_columns(design, column, data, caller)
-        found = dict(zip(basis.names, (basis.values + basis.origin).T, strict=True))
-    if len(found) > 1 and not all(np.isin(values, (0, 1)).all() for values in found.values()):
+        columns = dict(zip(basis.names, (basis.values + basis.origin).T, strict=True))
+    if len(columns) > 1 and not all(
+        np.isin(values, (0, 1)).all() for values in columns.values()
+    ):
         raise BalancingError(
-            f"{title!r} stands for several columns. Pick one: {listing(found)}."
+            f"{title!r} stands for several columns. Pick one: {listing(columns)}."
         )
-    return title, found
+    return title, columns

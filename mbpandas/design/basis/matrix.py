@@ -77,38 +77,54 @@ def assemble(
     ``known`` gives the whole frame's levels when the table is one Dask partition.
     """
     notes: list[str] = []
-    codings, computed = {}, 0
+    codings = {}
+    width = 0
     check_size("The basis", len(roles.terms), len(order))
     for factor in roles.factors:
         codings[factor] = _encode(factor, table, order, notes, known and known.get(factor))
         main = codings[factor][0]
-        computed += len(main.names) if main.codes is None else 1
-        check_size("The basis", computed, len(order))
-    terms = [[codings[factor][len(term) > 1] for factor in term] for term in roles.terms]
-    written = {t[0].columns[0] for t in roles.terms if len(t) == 1 and t[0].code == FLAG}
+        width += len(main.names) if main.codes is None else 1
+        check_size("The basis", width, len(order))
+    main_effects = {factor: main for factor, (main, _) in codings.items()}
+    in_interactions = {factor: coding for factor, (_, coding) in codings.items()}
+    terms = []
+    for term in roles.terms:
+        term_codings = in_interactions if len(term) > 1 else main_effects
+        terms.append([term_codings[factor] for factor in term])
+    written_flags = {t[0].columns[0] for t in roles.terms if len(t) == 1 and t[0].code == FLAG}
     terms += [
         [_Coding([f"{label}{FLAG}"], mask[:, None])]
         for label, mask in table.flags.items()
-        if label not in written
+        if label not in written_flags
     ]
-    references = {main.names[0]: main.reference for main, _ in codings.values()}
+    references = {main.names[0]: main.reference for main in main_effects.values()}
     return replace(_build_matrix(terms, order, coded), references=references), notes
 
 
 def _build_matrix(terms: list[list[_Coding]], order: Array, coded: bool) -> Basis:
     widths = [math.prod(len(coding.names) for coding in term) for term in terms]
-    levels = [len(term[0].codes or ()) if len(term) == 1 else 0 for term in terms]
-    least = SEVERAL_LEVELS if coded and max(levels) >= MANY_LEVELS else math.inf
-    count = sum(width for width, size in zip(widths, levels, strict=True) if size < least)
+    level_counts = [len(term[0].codes or ()) if len(term) == 1 else 0 for term in terms]
+    # A factor with at least this many levels is stored as codes instead of dummies.
+    min_coded_levels = (
+        SEVERAL_LEVELS if coded and max(level_counts) >= MANY_LEVELS else math.inf
+    )
+    dense_width = sum(
+        width
+        for width, size in zip(widths, level_counts, strict=True)
+        if size < min_coded_levels
+    )
     check_size("The basis", sum(widths))
-    check_size("The basis", count, len(order))
+    check_size("The basis", dense_width, len(order))
 
-    values, columns = np.empty((len(order), count), order="F"), []
-    names, families = list[str](), list[str | None]()
-    places, factors = list[int](), list[Dummies]()
-    for term, width, size in zip(terms, widths, levels, strict=True):
+    values = np.empty((len(order), dense_width), order="F")
+    columns = []
+    names: list[str] = []
+    families: list[str | None] = []
+    places: list[int] = []
+    factors: list[Dummies] = []
+    for term, width, size in zip(terms, widths, level_counts, strict=True):
         families += [term[0].names[0] if size > 1 else None] * width
-        if size >= least:
+        if size >= min_coded_levels:
             factors.append(
                 Dummies(
                     term[0].values.astype(np.intp, copy=False), len(names) + np.arange(size)
@@ -122,14 +138,16 @@ def _build_matrix(terms: list[list[_Coding]], order: Array, coded: bool) -> Basi
             names.append(":".join(c.names[pick] for c, pick in zip(term, picks, strict=True)))
 
     def write(place: int) -> None:
-        (term, picks), out = columns[place], values[:, place]
+        term, picks = columns[place]
+        out = values[:, place]
         term[0].write(picks[0], order, out)
         for coding, pick in zip(term[1:], picks[1:], strict=True):
-            coding.write(pick, order, scratch := np.empty(len(order)))
+            scratch = np.empty(len(order))
+            coding.write(pick, order, scratch)
             with np.errstate(all="ignore"):
                 out *= scratch
 
-    in_threads(write, count, len(order))
+    in_threads(write, dense_width, len(order))
     origin = np.zeros(len(names))
     origin[places] = shift_far_columns(values)
     return Basis(
@@ -141,7 +159,8 @@ def _encode(
     factor: Factor, table: RowTable, order: Array, notes: list[str], known: Any
 ) -> tuple[_Coding, _Coding]:
     """Return a factor's columns as a main effect, and within an interaction."""
-    value, name = evaluate(factor, table, with_target=True), factor.name
+    name = factor.name
+    value = evaluate(factor, table, with_target=True)
     column = value.column
     if known and isinstance(column, Labels):
         column = replace(known, codes=column.recoded(known.levels).codes)
@@ -149,29 +168,34 @@ def _encode(
         raise holds_dates(factor, column)
     if not isinstance(column, Labels):
         matrix = column[:, None] if column.ndim == 1 else column
-        return (_Coding([name + suffix for suffix in value.suffixes], matrix),) * 2
+        coding = _Coding([name + suffix for suffix in value.suffixes], matrix)
+        return coding, coding
     labels = column.used()
     notes += text.check_covariate(name, factor.written, labels)
-    levels, codes = labels.levels, labels.codes[order]
-    one = text.positive_level(levels, text.YES_NO)
-    if one is not None and not labels.wrapped:
-        return (_Coding([name], codes, [one]),) * 2
-    every = _Coding([f"{name}[{level}]" for level in levels], codes, list(range(len(levels))))
+    levels = labels.levels
+    codes = labels.codes[order]
+    positive = text.positive_level(levels, text.YES_NO)
+    if positive is not None and not labels.wrapped:
+        coding = _Coding([name], codes, [positive])
+        return coding, coding
+    all_levels = _Coding(
+        [f"{name}[{level}]" for level in levels], codes, list(range(len(levels)))
+    )
     if labels.contrast is not None:
-        return _apply_contrast(name, column, every)
+        return _apply_contrast(name, column, all_levels)
     if len(levels) == 2:
-        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), every
-    return every, every
+        return _Coding([f"{name}[T.{levels[1]}]"], codes, [1], levels[0]), all_levels
+    return all_levels, all_levels
 
 
-def _apply_contrast(name: str, labels: Labels, every: _Coding) -> tuple[_Coding, _Coding]:
+def _apply_contrast(name: str, labels: Labels, all_levels: _Coding) -> tuple[_Coding, _Coding]:
     """Apply the contrast in C(). Treatment coding keeps all of three or more levels."""
     from patsy.contrasts import Treatment, code_contrast_matrix
 
     check_size(name, len(labels.used().levels), len(labels.codes))
-    dummies = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
+    is_treatment = labels.contrast is Treatment or isinstance(labels.contrast, Treatment)
     # A contrast's scores or matrix refer to the levels as listed, including unused ones.
-    candidates = [labels] if labels.listed and not dummies else [labels.used(), labels]
+    candidates = [labels] if labels.listed and not is_treatment else [labels.used(), labels]
     for labels in candidates:
         try:
             contrast = code_contrast_matrix(False, list(labels.levels), labels.contrast)
@@ -185,11 +209,11 @@ def _apply_contrast(name: str, labels: Labels, every: _Coding) -> tuple[_Coding,
         )
     else:
         raise BalancingError(f"The contrast in {name} cannot be used: {problem}")
-    if dummies and len(labels.levels) != 2:
-        return every, every
+    if is_treatment and len(labels.levels) != 2:
+        return all_levels, all_levels
     names = [name + suffix for suffix in contrast.column_suffixes]
     coding = _Coding(names, contrast.matrix[labels.codes])
-    return coding, every if dummies else coding
+    return coding, (all_levels if is_treatment else coding)
 
 
 def shift_far_columns(values: Array) -> Array:
@@ -205,13 +229,13 @@ def shift_far_columns(values: Array) -> Array:
     return origin
 
 
-def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basis:
+def expanded(basis: Basis, sample_weight: Array, degree: int, interactions: bool) -> Basis:
     """Add powers and pairwise products of the columns, centred at the sample's means."""
     numbers, places = numeric_part(basis.values)
     nonbinary = [
         j for j, column in enumerate(numbers.T) if degree > 1 and not is_binary(column)
     ]
-    means = base @ numbers[: len(base)] / base.sum()
+    means = sample_weight @ numbers[: len(sample_weight)] / sample_weight.sum()
     numeric = Basis(
         numbers,
         tuple(basis.names[j] for j in places),
@@ -221,7 +245,8 @@ def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basi
     wider = with_products(numeric, means, nonbinary, degree, interactions)
     if not isinstance(basis.values, SparseBasis):
         return wider
-    new, width = slice(len(places), None), len(basis.names)
+    new = slice(len(places), None)
+    width = len(basis.names)
     places = np.append(places, width + np.arange(len(wider.names[new])))
     return Basis(
         replace(basis.values, numbers=wider.values, places=places),
@@ -232,12 +257,13 @@ def expanded(basis: Basis, base: Array, degree: int, interactions: bool) -> Basi
 
 
 def with_products(
-    basis: Basis, means: Array, curved: list[int], degree: int, interactions: bool
+    basis: Basis, means: Array, nonbinary: list[int], degree: int, interactions: bool
 ) -> Basis:
-    """Add powers of the ``curved`` columns and pairwise products, centred at ``means``."""
+    """Add powers of the ``nonbinary`` columns and pairwise products, centred at ``means``."""
     rows, width = basis.values.shape
-    names, families = basis.names, basis.families
-    count = width + len(curved) * (degree - 1)
+    names = basis.names
+    families = basis.families
+    count = width + len(nonbinary) * (degree - 1)
     if interactions:
         sizes = pd.Series(families).value_counts()
         count += math.comb(width, 2) - sum(math.comb(size, 2) for size in sizes)
@@ -248,10 +274,12 @@ def with_products(
     centred = basis.values - means
     added: list[str] = []
     with np.errstate(all="ignore"):
-        for power, j in product(range(2, degree + 1 if curved else 2), curved):
+        powers = range(2, degree + 1) if nonbinary else range(0)
+        for power, j in product(powers, nonbinary):
             np.power(centred[:, j], power, out=values[:, width + len(added)])
             added.append(f"{names[j]}^{power}")
-        for j, k in combinations(range(width if interactions else 0), 2):
+        pairs = combinations(range(width), 2) if interactions else ()
+        for j, k in pairs:
             # Two levels of one factor never occur together.
             if families[j] is None or families[j] != families[k]:
                 np.multiply(centred[:, j], centred[:, k], out=values[:, width + len(added)])

@@ -31,10 +31,11 @@ class Variable:
     def values(self, sample: Sample, with_target: bool = False) -> Array:
         if not isinstance(self.source, int):
             return self.source if with_target else self.source[: len(sample.sample_weight)]
-        own, external = sample.basis[:, self.source], sample.external
+        column = sample.basis[:, self.source]
+        external = sample.external
         if with_target and external is not None and not external.means_only:
-            return np.append(own, external.basis[:, self.source])
-        return own
+            return np.append(column, external.basis[:, self.source])
+        return column
 
     def take(self, rows: Rows) -> Variable:
         return self if isinstance(self.source, int) else replace(self, source=self.source[rows])
@@ -49,25 +50,30 @@ def read_variables(
     for factor in roles.factors:
         for label in factor.columns:
             uses.setdefault(label, set()).add(factor.code)
-    found = []
+    variables = []
     for label, codes in uses.items():
-        column, code = table.columns[label], spelling(label)
+        column = table.columns[label]
+        code = spelling(label)
         if isinstance(column, np.ndarray) and codes == {AS_LEVELS}:
             column = as_labels(code, column)
         if isinstance(column, Labels):
             compact = column.codes.astype(np.min_scalar_type(-len(column.levels)))
-            found.append(Variable(str(label), code, compact[order], column.levels))
+            variables.append(Variable(str(label), code, compact[order], column.levels))
         elif isinstance(column, np.ndarray) and None in codes and str(label) in in_basis:
-            found.append(Variable(str(label), code, in_basis[str(label)]))
+            variables.append(Variable(str(label), code, in_basis[str(label)]))
         elif isinstance(column, np.ndarray) and np.isfinite(column).all():
-            found.append(Variable(str(label), code, column[order].astype(float, copy=False)))
+            variables.append(
+                Variable(str(label), code, column[order].astype(float, copy=False))
+            )
     for factor in roles.factors:  # Dates cannot be used, but numbers derived from them can.
         if any(isinstance(table.columns[label], pd.Series) for label in factor.columns):
             column = evaluate(factor, table, with_target=True).column
             if isinstance(column, np.ndarray) and column.ndim == 1:
-                found.append(Variable(factor.name, factor.name, column[order].astype(float)))
+                variables.append(
+                    Variable(factor.name, factor.name, column[order].astype(float))
+                )
     for label, mask in table.flags.items():
-        found.append(
+        variables.append(
             Variable(f"{label}{FLAG}", f"{spelling(label)}{FLAG}", mask[order], flag=True)
         )
-    return tuple(found)
+    return tuple(variables)

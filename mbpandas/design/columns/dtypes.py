@@ -61,10 +61,9 @@ class Labels:
         kept = [level for level, n in zip(self.levels, self.counts(), strict=True) if n]
         if len(kept) == len(self.levels):
             return self
-        found = set(kept)
-        return replace(
-            self.recoded(kept), unused=tuple(v for v in self.levels if v not in found)
-        )
+        present = set(kept)
+        unused = tuple(level for level in self.levels if level not in present)
+        return replace(self.recoded(kept), unused=unused)
 
 
 Column: TypeAlias = Array | Labels | pd.Series
@@ -81,8 +80,8 @@ def plain(name: str, series: pd.Series) -> Column:
             return series.to_numpy()
         if dtype.kind == "b" and not series.hasnans:
             return series.to_numpy(dtype=bool)
-        own = f"f{dtype.itemsize}" if is_narrow(dtype) else float
-        return series.to_numpy(dtype=own, na_value=np.nan)
+        float_type = f"f{dtype.itemsize}" if is_narrow(dtype) else float
+        return series.to_numpy(dtype=float_type, na_value=np.nan)
     if dtype.kind == "c":
         raise BalancingError(f"{name!r} holds complex numbers. Use their real part.")
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
@@ -164,8 +163,12 @@ def as_labels(name: str, values: Any) -> Labels:
     if isinstance(values, Labels):
         return values
     series = values if isinstance(values, pd.Series) else pd.Series(values)
-    column = plain(name, series) if isinstance(series.dtype, pd.CategoricalDtype) else None
-    return column if isinstance(column, Labels) else _labels(*_factorize(name, series), True)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        column = plain(name, series)
+        if isinstance(column, Labels):
+            return column
+    codes, distinct = _factorize(name, series)
+    return _labels(codes, distinct, sort=True)
 
 
 def crossed(parts: list[Labels]) -> Labels:
@@ -232,7 +235,10 @@ def stacked(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 def _same_decimals(narrow: pd.Series, wide: pd.Series) -> bool:
-    """Tell whether ``wide`` loses no digit as the other's dtype. Both then have one 1.1."""
+    """Tell whether ``wide`` loses no digit in the dtype of ``narrow``.
+
+    In that dtype a value such as 1.1 is then the same number in both columns.
+    """
     if not is_narrow(narrow.dtype) or is_narrow(wide.dtype) or wide.dtype.kind not in "iuf":
         return False
     rounded = np.dtype(f"f{narrow.dtype.itemsize}").type

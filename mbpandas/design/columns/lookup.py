@@ -38,15 +38,15 @@ class Frame:
             kind = type(data)
             if kind.__name__ == "DataFrame":
                 library = kind.__module__.partition(".")[0]
-                hint = (
-                    " For Dask, use ddf.mbal.fit(), or pass ddf.compute()."
-                    * library.startswith("dask")
-                )
+                hint = ""
+                if library.startswith("dask"):
+                    hint = " For Dask, use ddf.mbal.fit(), or pass ddf.compute()."
                 raise BalancingError(
                     f"data must be a pandas DataFrame, not one of {library}.{hint}"
                 )
             raise BalancingError(f"data must be a DataFrame, not {kind.__name__}.")
-        self.data, self.title = data, title
+        self.data = data
+        self.title = title
         self.counts = Counter(data.columns.tolist())
         self.notes: dict[str, None] = {}
         self.copies: Array | None = None  # row positions, repeated by their freq_weight=
@@ -80,9 +80,8 @@ class Frame:
         matches = [label for label in self.counts if _loose_key(label) == _loose_key(name)]
         if len(matches) != 1:
             return None
-        self.notes[
-            f"There is no column {name!r} in {self.title}, so {matches[0]!r} was used."
-        ] = None
+        note = f"There is no column {name!r} in {self.title}, so {matches[0]!r} was used."
+        self.notes[note] = None
         return matches[0]
 
     def counterpart(self, label: Hashable) -> Hashable:
@@ -96,10 +95,12 @@ class Frame:
         """Return the column label that matches ``name``, or raise an error with a hint."""
         if not isinstance(name, Hashable):
             raise BalancingError(f"Expected a column name, not a {type(name).__name__}.")
-        found = self.find(name)
-        if found is None and (found := self.near(name)) is None:
+        label = self.find(name)
+        if label is None:
+            label = self.near(name)
+        if label is None:
             raise self.unknown(name)
-        return found
+        return label
 
     def source(self, role: str, value: Any) -> Hashable:
         """Return the label for an argument that is a column name, a Series or an array."""
@@ -107,8 +108,9 @@ class Frame:
             return self.label(value)
         values = aligned(role, value, self.data.index)
         name = role if values.name is None else str(values.name)
-        own = self.find(name)
-        return Given(name, values, own is not None and not values.equals(self.data[own]))
+        namesake = self.find(name)
+        differs = namesake is not None and not values.equals(self.data[namesake])
+        return Given(name, values, differs)
 
     def series(self, label: Hashable) -> pd.Series:
         """Return a column, without the frame's attrs, which pandas would copy and compare."""
@@ -133,7 +135,8 @@ class Frame:
         )
 
     def _hint(self, name: Hashable) -> str:
-        names, wanted = [str(label) for label in self.counts], _loose_key(name)
+        names = [str(label) for label in self.counts]
+        wanted = _loose_key(name)
         if same := [n for n in names if _loose_key(n) == wanted]:
             return (
                 f"Did you mean {listing(same)}? It differs in letter case, or in spaces or "
@@ -141,11 +144,14 @@ class Frame:
             )
         if name in self.data.index.names:
             return "It is in the index: use df.reset_index()."
-        for mark, called in (";", "semicolons"), ("\t", "tabs"), ("|", "bars"):
-            if any(mark in n and wanted in map(_loose_key, n.split(mark)) for n in names):
+        for separator, separator_name in (";", "semicolons"), ("\t", "tabs"), ("|", "bars"):
+            if any(
+                separator in n and wanted in map(_loose_key, n.split(separator)) for n in names
+            ):
                 return (
-                    f"The header is one piece, separated by {called}. Read the file with "
-                    f"pd.read_csv(..., sep={mark!r}), and decimal=',' if it has decimal commas."
+                    f"The header is one piece, separated by {separator_name}. Read the file "
+                    f"with pd.read_csv(..., sep={separator!r}), and decimal=',' if it has "
+                    "decimal commas."
                 )
         top = self.data.head(10)
         cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy().ravel()]
@@ -181,7 +187,8 @@ class MarkedRows(Frame):
 
     def __init__(self, frame: Frame, rows: Array) -> None:
         super().__init__(frame.data, "the target")
-        self.rows, self.copies = rows, frame.positions(rows)
+        self.rows = rows
+        self.copies = frame.positions(rows)
 
     def counterpart(self, label: Hashable) -> Hashable:
         return label
@@ -227,7 +234,8 @@ def first_rows(index: pd.Index, positions: Any) -> str:
 def named_rows(labels: list[Any], count: int) -> str:
     """Describe ``count`` rows for a message, given the labels of the first five."""
     rest = f" and {count - 5:,} more" if count > 5 else ""
-    return f"row{'s' * (count > 1)} {listing(dict.fromkeys(labels[:5]))}{rest}"
+    noun = "rows" if count > 1 else "row"
+    return f"{noun} {listing(dict.fromkeys(labels[:5]))}{rest}"
 
 
 def frame_of_arrays(

@@ -50,16 +50,18 @@ _DATE = re.compile(
 def positive_level(levels: Sequence[Any], pairs: list[tuple[str, str]]) -> int | None:
     """Return the position of the level that means 1, or None if they are not a known pair."""
     words = tuple(str(level).lower() for level in levels)
-    return 1 if words in pairs else 0 if words[::-1] in pairs else None
+    if words in pairs:
+        return 1
+    return 0 if words[::-1] in pairs else None
 
 
 def number_like(levels: Sequence[Any]) -> list[str]:
     """Return the levels that look like numbers, if most do, ignoring those such as "n/a"."""
-    real = [str(level) for level in levels if str(level).lower() not in PLACEHOLDERS]
-    if len(real) <= MAX_NUMERIC_LEVELS and any(map(_BAND.fullmatch, real)):
+    texts = [str(level) for level in levels if str(level).lower() not in PLACEHOLDERS]
+    if len(texts) <= MAX_NUMERIC_LEVELS and any(map(_BAND.fullmatch, texts)):
         return []
-    found = [level for level in real if _NUMBER.fullmatch(level)]
-    return found if 2 * len(found) > len(real) else []
+    numeric = [level for level in texts if _NUMBER.fullmatch(level)]
+    return numeric if 2 * len(numeric) > len(texts) else []
 
 
 def near_twins(levels: Sequence[Any]) -> tuple[str, str] | None:
@@ -68,7 +70,8 @@ def near_twins(levels: Sequence[Any]) -> tuple[str, str] | None:
     for level in map(str, levels):
         key = unicodedata.normalize("NFKC", level).casefold()
         groups.setdefault(key.rstrip(".。") or key, []).append(level)
-    if not (twins := [group for group in groups.values() if len(group) > 1]):
+    twins = [group for group in groups.values() if len(group) > 1]
+    if not twins:
         return None
     shown = listing((level for group in twins for level in group), 8)
     if all(len({level.casefold() for level in group}) == 1 for group in twins):
@@ -107,14 +110,14 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
 
     ``written`` is the covariate as a formula must write it.
     """
-    levels, notes = labels.levels, []
-    every = levels + labels.unused  # The text at fault may be in a row that was dropped.
+    levels = labels.levels
+    notes = []
+    # The text at fault may be in a row that was dropped.
+    all_levels = levels + labels.unused
     if not labels.wrapped:
-        sample = levels[:: max(len(levels) // 500, 1)]
-        looks_numeric = not labels.declared and number_like(sample)
-        if not labels.declared and 2 * sum(bool(_DATE.fullmatch(str(v))) for v in sample) > len(
-            sample
-        ):
+        some_levels = levels[:: max(len(levels) // 500, 1)]
+        looks_numeric = not labels.declared and number_like(some_levels)
+        if not labels.declared and _mostly_dates(some_levels):
             raise BalancingError(
                 f"{name!r} holds dates as text, such as {listing(levels[:2])}. Convert it with "
                 f"pd.to_datetime and use a number such as {written}.dt.year, or leave it "
@@ -122,24 +125,25 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
             )
         if looks_numeric and len(levels) > MAX_NUMERIC_LEVELS:
             raise BalancingError(
-                f"Numbers typed as text: {conversion_advice(name, every)} If its "
+                f"Numbers typed as text: {conversion_advice(name, all_levels)} If its "
                 f"{len(levels):,} values really are categories, write C({written})."
             )
-        if len(levels) > max(2 * MAX_NUMERIC_LEVELS, (rows := labels.counts().sum()) / 2):
+        rows = labels.counts().sum()
+        if len(levels) > max(2 * MAX_NUMERIC_LEVELS, rows / 2):
             raise BalancingError(
                 f"{name!r} looks like an identifier: it has {len(levels):,} distinct labels in "
                 f"{rows:,} rows. Leave it out, or write C({written}) to keep it."
             )
         if looks_numeric and len(levels) > 2:
             notes.append(
-                f"{conversion_advice(name, every)} Here its values were taken as categories; "
-                f"write C({written}) if that is meant."
+                f"{conversion_advice(name, all_levels)} Here its values were taken as "
+                f"categories; write C({written}) if that is meant."
             )
             return notes + doubtful_labels(name, [v for v in levels if not _is_placeholder(v)])
         if (
             labels.declared
             and len(levels) > MAX_NUMERIC_LEVELS
-            and len(number_like(sample)) > MAX_NUMERIC_LEVELS
+            and len(number_like(some_levels)) > MAX_NUMERIC_LEVELS
         ):
             notes.append(
                 f"{name!r} is a categorical of {len(levels):,} numbers, and each was taken as "
@@ -147,9 +151,13 @@ def check_covariate(name: str, written: str, labels: Labels) -> list[str]:
                 f"pd.to_numeric({written}.astype('object')), after recoding any labels; if it "
                 f"is meant, write C({written})."
             )
-    return notes + doubtful_labels(
-        name, [v for v in levels if not (labels.wrapped and _is_placeholder(v))]
-    )
+    to_check = [level for level in levels if not (labels.wrapped and _is_placeholder(level))]
+    return notes + doubtful_labels(name, to_check)
+
+
+def _mostly_dates(levels: Sequence[Any]) -> bool:
+    dates = sum(bool(_DATE.fullmatch(str(level))) for level in levels)
+    return 2 * dates > len(levels)
 
 
 def _is_placeholder(level: Any) -> bool:
@@ -158,16 +166,18 @@ def _is_placeholder(level: Any) -> bool:
 
 def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
     """Return notes on labels that may stand for a missing value, or for each other."""
-    notes, texts = [], [level for level in levels if isinstance(level, str)]
+    notes = []
+    texts = [level for level in levels if isinstance(level, str)]
     if blanks := list(filter(_is_placeholder, texts)):
         notes.append(
             f"{name!r} has the label {listing(blanks)}, which was taken as a category. If "
             "it marks missing values, read the file with pd.read_csv(..., na_values=...)."
         )
     if twins := near_twins(texts):
+        difference, remedy = twins
         notes.append(
-            f"Labels of {name!r} {twins[0]}. They were kept apart. If they mean the same, use "
-            f"{twins[1]}."
+            f"Labels of {name!r} {difference}. They were kept apart. If they mean the same, "
+            f"use {remedy}."
         )
     return notes
 
@@ -179,7 +189,6 @@ def yes_or_no(labels: Labels) -> tuple[Array, str] | None:
     for no, yes in [*YES_NO, ("f", "t")]:
         if used <= {no, yes}:
             lookup = np.array([*(word == yes for word in words), np.nan], dtype=float)
-            return lookup[labels.codes], str(
-                labels.levels[words.index(yes)] if yes in words else yes
-            )
+            positive = labels.levels[words.index(yes)] if yes in words else yes
+            return lookup[labels.codes], str(positive)
     return None

@@ -30,6 +30,6 @@ _ADVICE = {
 def advice(text: str) -> str | None:
     """Return advice on rewriting a formula's unsupported syntax, or None if none is found."""
     for pattern, template in _ADVICE.items():
-        if found := re.search(pattern, text):
-            return found.expand(template)
+        if match := re.search(pattern, text):
+            return match.expand(template)
     return None

@@ -36,9 +36,9 @@ class Value:
 def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Value:
     """Evaluate a factor. Target rows reuse the sample's centres, scales and knots."""
     size = len(table.rows)
-    total = size + (
-        len(table.target_index) if with_target and table.target_index is not None else 0
-    )
+    total = size
+    if with_target and table.target_index is not None:
+        total += len(table.target_index)
     if factor.code is None:
         return Value(take(table.columns[factor.columns[0]], slice(total)))
     if factor.code == FLAG:
@@ -48,13 +48,13 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
         if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):
             advice = text.conversion_advice(str(label), column.levels)
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
-    source, places = table, None
+    source = table
+    places = None
     if total > size and table.positions is not None:
         source, places, size, total = _each_row_once(factor, table, table.positions, total)
     try:
-        with np.errstate(
-            all="ignore"
-        ):  # Non-finite values are reported later, with their rows.
+        # Non-finite values are reported later, with their rows.
+        with np.errstate(all="ignore"):
             value, *stacked = _run_with_fallback(factor, source, sorted({size, total}))
     except Exception as error:  # The expression is the user's code, and can raise anything.
         raise BalancingError(
@@ -69,7 +69,8 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     value = stacked[0] if stacked else value
     if places is not None:
         value = replace(value, column=take(value.column, places))
-    if isinstance(value.column, Labels) and (mask := missing_rows(value.column)) is not None:
+    mask = missing_rows(value.column) if isinstance(value.column, Labels) else None
+    if mask is not None:
         advice = ". Make its bins or its map cover every value."
         raise table.fault(f"{factor.name} is undefined in", np.flatnonzero(mask), advice)
     return value
@@ -112,8 +113,12 @@ def _run_with_fallback(factor: Factor, table: RowTable, sizes: list[int]) -> lis
         return _run(factor, table, sizes)
     except Exception:
         columns = {label: table.columns[label] for label in factor.columns}
-        found = {k: c.numbers() for k, c in columns.items() if isinstance(c, Labels)}
-        if not (numbers := {k: c for k, c in found.items() if c is not None}):
+        numbers = {}
+        for label, column in columns.items():
+            values = column.numbers() if isinstance(column, Labels) else None
+            if values is not None:
+                numbers[label] = values
+        if not numbers:
             raise
         return _run(factor, replace(table, columns=columns | numbers), sizes)
 
@@ -127,9 +132,8 @@ def _run(factor: Factor, table: RowTable, sizes: list[int]) -> list[Value]:
 
     expression = EvalFactor(factor.code)
     state: dict[str, Any] = {}
-    for step in range(
-        expression.memorize_passes_needed(state, EvalEnvironment([factor.namespace]))
-    ):
+    passes = expression.memorize_passes_needed(state, EvalEnvironment([factor.namespace]))
+    for step in range(passes):
         expression.memorize_chunk(state, step, data(sizes[0]))
         expression.memorize_finish(state, step)
     return [_value(factor.name, expression.eval(state, data(size)), size) for size in sizes]
@@ -144,10 +148,11 @@ def _widened(column: Column, factor: Factor) -> pd.Series:
     series = as_series(column)
     if isinstance(column, np.ndarray) and is_narrow(column.dtype):
         nodes = ast.walk(ast.parse(str(factor.code)))
-        given = [node.value for node in nodes if isinstance(node, ast.Constant)]
+        constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
         for value in factor.namespace.values():
-            given += list(value) if isinstance(value, list | tuple | set) else [value]
-        for number in {sign * n for n in given if isinstance(n, float) for sign in (1, -1)}:
+            constants += list(value) if isinstance(value, list | tuple | set) else [value]
+        floats = [constant for constant in constants if isinstance(constant, float)]
+        for number in {sign * constant for constant in floats for sign in (1, -1)}:
             series[column == column.dtype.type(number)] = number
     return series
 
@@ -157,9 +162,8 @@ def _value(name: str, result: Any, size: int) -> Value:
         return Value(result)
     if np.shape(result)[:1] != (size,) or np.ndim(result) > 2:
         raise BalancingError("it does not give one value for each row")
-    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(
-        pd.RangeIndex(size)
-    ):
+    has_index = isinstance(result, pd.Series | pd.DataFrame)
+    if has_index and not result.index.equals(pd.RangeIndex(size)):
         result = result.loc[np.arange(size)]  # A groupby or a sort has reordered it.
     if np.ndim(result) == 1:
         return Value(plain(name, pd.Series(result)))
@@ -176,7 +180,9 @@ def same_column(first: Column, second: Column) -> bool:
         return as_series(first).astype(object).equals(as_series(second).astype(object))
     if isinstance(first, pd.Series):
         return True  # Times are refused later, with better advice.
-    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-14, True)
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=1e-9, atol=1e-14, equal_nan=True
+    )
 
 
 def _cause(error: Exception, factor: Factor, table: RowTable) -> str:

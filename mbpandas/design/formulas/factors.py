@@ -110,7 +110,8 @@ def _expression(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
         return Factor.of(rewriter.columns[0])
     if not rewriter.columns:
         raise frame.unknown(code)
-    columns, as_numbers = tuple(rewriter.columns), tuple(rewriter.as_numbers)
+    columns = tuple(rewriter.columns)
+    as_numbers = tuple(rewriter.as_numbers)
     return Factor(code, columns, rewritten, rewriter.namespace, as_numbers)
 
 
@@ -118,14 +119,17 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, code: str, frame: Frame, caller: Mapping[str, Any]) -> None:
         from mbpandas.design.formulas import functions
 
-        self.code, self.frame, self.caller, self.functions = code, frame, caller, functions
+        self.code = code
+        self.frame = frame
+        self.caller = caller
+        self.functions = functions
         self.columns: list[Hashable] = []
         self.as_numbers: list[Hashable] = []
         self.namespace: dict[str, Any] = {}
         self.bound: set[str] = set()
 
     def rewrite(self, tree: ast.AST) -> ast.AST:
-        for node in ast.walk(tree):  # Names made by lambdas and comprehensions.
+        for node in ast.walk(tree):  # Lambdas and comprehensions bind names of their own.
             if isinstance(node, ast.arg):
                 self.bound.add(node.arg)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
@@ -166,12 +170,13 @@ class _Rewriter(ast.NodeTransformer):
             return self.generic_visit(node)
         if function.id == "Q" and len(node.args) == 1:
             return self._column(self.frame.label(self._constant(node.args[0])))
-        if not callable(found := self._lookup(function.id)):
+        callee = self._lookup(function.id)
+        if not callable(callee):
             raise BalancingError(
                 f"There is no function {function.id!r}, which {self.code} uses. Import or "
                 "define it where you call the fit."
             )
-        self._outside(function, found)
+        self._outside(function, callee)
         for keyword in node.keywords:
             keyword.value = self.visit(keyword.value)
         node.args = [self.visit(argument) for argument in node.args]
@@ -182,7 +187,7 @@ class _Rewriter(ast.NodeTransformer):
             # The text is mended, not the tree, since ^ binds more loosely than **.
             power = re.sub(
                 rf"{_STRING_OR_BACKTICKS.pattern}|(\s*\^\s*)",
-                lambda found: "**" if found[2] else found[0],
+                lambda match: "**" if match[2] else match[0],
                 self.code,
             )
             raise BalancingError(
@@ -193,7 +198,8 @@ class _Rewriter(ast.NodeTransformer):
         if not isinstance(node.op, ast.Add):  # + also joins text.
             self._note_numbers(node.left, node.right)
         logical = isinstance(node.op, ast.BitAnd | ast.BitOr)
-        node.left, node.right = self._wrap(node.left, logical), self._wrap(node.right, logical)
+        node.left = self._wrap(node.left, logical)
+        node.right = self._wrap(node.right, logical)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -229,17 +235,20 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Name(placeholder(self.columns.index(label)))
 
     def _lookup(self, name: str) -> Any:
-        ours, theirs = self.functions.SUPPLIED.get(name), self.caller.get(name)
-        if theirs is UNSEEN and ours is None:
+        supplied = self.functions.SUPPLIED.get(name)
+        from_caller = self.caller.get(name)
+        if from_caller is UNSEEN and supplied is None:
             raise BalancingError(
                 f"{self.code} uses {name!r}, a variable of an enclosing function that is out "
                 f"of sight here. Pass it as eval_env={{{name!r}: {name}}}."
             )
-        if ours is None:
+        if supplied is None:
             return self.caller.get(name, getattr(builtins, name, None))
-        library = str(getattr(theirs, "__module__", None) or "numpy").partition(".")[0]
-        own = callable(theirs) and library not in LIBRARIES and name not in ("C", "I")
-        return theirs if own else ours
+        library = str(getattr(from_caller, "__module__", None) or "numpy").partition(".")[0]
+        overrides = (
+            callable(from_caller) and library not in LIBRARIES and name not in ("C", "I")
+        )
+        return from_caller if overrides else supplied
 
     def _outside(self, node: ast.Name, value: Any) -> ast.Name:
         rowwise = isinstance(value, np.ndarray | pd.Series | pd.DataFrame | list)

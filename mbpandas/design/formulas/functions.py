@@ -40,7 +40,8 @@ class Polynomial:
         check_size("poly()", check_count("degree", degree), len(x))
         if degree >= len(np.unique(x)):
             raise BalancingError("the degree must be less than the number of distinct values")
-        self.mean, self.spread = x.mean(), x.std()
+        self.mean = x.mean()
+        self.spread = x.std()
         triangle = np.linalg.qr(self._powers(x, degree), mode="r")
         self.rotation = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
 
@@ -67,17 +68,12 @@ def _sized(name: str, transform: Any) -> Any:
             if name == "te":
                 columns = math.prod(np.shape(arg)[1] if np.ndim(arg) > 1 else 1 for arg in args)
             else:
-                given = (
-                    dict(
-                        zip(
-                            ("x", "df", "knots", "degree"),
-                            args[: 4 if name == "bs" else 3],
-                            strict=False,
-                        )
-                    )
-                    | options
-                )
-                counts = [given.get("df"), given.get("degree"), np.size(given.get("knots", ()))]
+                positional = ["x", "df", "knots"]
+                if name == "bs":
+                    positional.append("degree")
+                arguments = dict(zip(positional, args, strict=False)) | options
+                knots = np.size(arguments.get("knots", ()))
+                counts = [arguments.get("df"), arguments.get("degree"), knots]
                 columns = max(int(c) for c in counts if isinstance(c, int | float | np.integer))
             rows = len(args[0]) if args else 0
             check_size(f"{name}()", columns, rows)
@@ -110,6 +106,10 @@ def _supplied() -> dict[str, Any]:
     return names | {"C": categorical, "poly": poly, "np": np, "pd": pd}
 
 
+def _pickled(contrast: Any) -> tuple[Any, ...]:
+    return _restored, (type(contrast), vars(contrast))
+
+
 def _restored(kind: type, attributes: dict[str, Any]) -> Any:
     contrast: Any = object.__new__(kind)
     vars(contrast).update(attributes)
@@ -119,4 +119,4 @@ def _restored(kind: type, attributes: dict[str, Any]) -> Any:
 SUPPLIED = _supplied()
 # patsy refuses to pickle or copy its contrasts, and Dask must do both with a factor's levels.
 for _name in ("ContrastMatrix", "Treatment", "Sum", "Helmert", "Poly", "Diff"):
-    copyreg.pickle(SUPPLIED[_name], lambda own: (_restored, (type(own), vars(own))))
+    copyreg.pickle(SUPPLIED[_name], _pickled)

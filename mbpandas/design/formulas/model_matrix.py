@@ -47,37 +47,38 @@ def with_flag_terms(side: RightSide, table: RowTable) -> tuple[RightSide, RowTab
     columns: dict[Hashable, Column] = {
         f"{label}{FLAG}": 1.0 * mask for label, mask in flags.items()
     }
-    terms = [
-        *(
-            tuple(Factor.of(f"{f.columns[0]}{FLAG}") if f.code == FLAG else f for f in term)
-            for term in side.terms
-        ),
-        *((Factor.of(name),) for name in columns),
-    ]
-    return replace(side, terms=list(dict.fromkeys(terms))), replace(
-        table, columns=table.columns | columns
-    )
+
+    def as_column(factor: Factor) -> Factor:
+        return Factor.of(f"{factor.columns[0]}{FLAG}") if factor.code == FLAG else factor
+
+    terms = [tuple(map(as_column, term)) for term in side.terms]
+    terms += [(Factor.of(name),) for name in columns]
+    side = replace(side, terms=list(dict.fromkeys(terms)))
+    table = replace(table, columns=table.columns | columns)
+    return side, table
 
 
 def model_matrix(
-    side: RightSide, table: RowTable, given: Mapping[Factor, Column] | None = None
+    side: RightSide, table: RowTable, overrides: Mapping[Factor, Column] | None = None
 ) -> ModelMatrix:
     """Code the terms on the table's target if it has one, and otherwise on its own rows.
 
-    The columns in ``given`` stand in for their factors' own values.
+    The columns in ``overrides`` stand in for their factors' own values.
     """
     import patsy
 
     first = 0 if table.target_index is None else len(table.rows)
     size = len(table.rows if table.target_index is None else table.target_index)
     names = {factor: side.spellings.get(factor, factor.name) for factor in side.factors}
-    data, widths, splines, notes = dict[str, Any](), {}, set(), list[str]()
+    data: dict[str, Any] = {}
+    widths = {}
+    splines = set()
+    notes: list[str] = []
     for factor, name in names.items():
-        column = (
-            given[factor]
-            if given and factor in given
-            else evaluate(factor, table, with_target=True).column
-        )
+        if overrides and factor in overrides:
+            column = overrides[factor]
+        else:
+            column = evaluate(factor, table, with_target=True).column
         if isinstance(column, pd.Series):
             raise holds_dates(factor, column)
         if isinstance(column, np.ndarray) and column.dtype == bool:
@@ -92,9 +93,11 @@ def model_matrix(
             data[name] = values if contrast is None else patsy.builtins.C(values, contrast)
             widths[factor] = len(column.levels)
             continue
-        if not (finite := np.isfinite(column).reshape(first + size, -1).all(axis=1)).all():
+        finite = np.isfinite(column).reshape(first + size, -1).all(axis=1)
+        if not finite.all():
             raise not_finite(f"The term {name!r}", table, np.asarray(~finite))
-        data[name], widths[factor] = column[first:].astype(float), column.size // (first + size)
+        data[name] = column[first:].astype(float)
+        widths[factor] = column.size // (first + size)
         if column.ndim == 2 and np.ptp(column.sum(axis=1)) < 1e-9:
             splines.add(name)
     check_size(
@@ -102,10 +105,9 @@ def model_matrix(
     )
     if not data:
         return ModelMatrix(np.ones((size, 1)), ("Intercept",), np.zeros(1, bool), notes)
-    terms = [
-        patsy.Term(patsy.LookupFactor(names[f]) for f in term)
-        for term in [()] * side.intercept + side.terms
-    ]
+    terms = [patsy.Term(patsy.LookupFactor(names[f]) for f in term) for term in side.terms]
+    if side.intercept:
+        terms.insert(0, patsy.INTERCEPT)
     try:
         matrix = patsy.dmatrix(patsy.ModelDesc([], terms), data, NA_action="raise")
     except patsy.PatsyError as error:
@@ -123,7 +125,8 @@ def model_offset(side: RightSide, table: RowTable) -> Array:
     total = np.zeros(len(table.rows))
     for factor in side.offsets:
         values = require_numbers("An offset", factor.name, evaluate(factor, table).column)
-        if not (finite := np.isfinite(values)).all():
+        finite = np.isfinite(values)
+        if not finite.all():
             raise not_finite(f"The term {factor.name!r}", table, ~finite)
         total += values
     return total
@@ -133,13 +136,17 @@ def collinear_columns(values: Array) -> Array:
     """Mark each column that is a linear combination of those before it."""
     lengths = np.linalg.norm(values, axis=0)
     triangle = np.asarray(np.linalg.qr(values / np.where(lengths > 0, lengths, 1), mode="r"))
-    kept, marks = np.arange(values.shape[1]), np.ones(values.shape[1], bool)
+    kept = np.arange(values.shape[1])
+    collinear = np.ones(values.shape[1], bool)
     # A collinear column adds an arbitrary direction, so the rest is factorised without it.
-    while (found := np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)).size:
-        kept = np.delete(kept, found[0])
-        triangle = np.asarray(np.linalg.qr(np.delete(triangle, found[0], axis=1), mode="r"))
-    marks[kept[: len(values)]] = False
-    return marks
+    while True:
+        dependent = np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)
+        if not dependent.size:
+            break
+        kept = np.delete(kept, dependent[0])
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, dependent[0], axis=1), mode="r"))
+    collinear[kept[: len(values)]] = False
+    return collinear
 
 
 def usable_columns(matrix: ModelMatrix) -> tuple[Array, list[str]]:
@@ -148,16 +155,21 @@ def usable_columns(matrix: ModelMatrix) -> tuple[Array, list[str]]:
     As in a fit, constant and duplicated columns are dropped. So is the column of a spline
     that the intercept makes redundant. Any other collinear column is an error.
     """
-    values, names, collinear = matrix.values, matrix.names, collinear_columns(matrix.values)
+    values = matrix.values
+    names = matrix.names
+    collinear = collinear_columns(values)
     if len(values) <= len(names):
         raise BalancingError(
             f"The model has {len(names)} columns, and only {len(values)} rows."
         )
-    constant, copies = [], []
+    constant = []
+    copies = []
     for j in np.flatnonzero(collinear & ~matrix.from_splines):
         if np.ptp(values[:, j]) == 0:
             constant.append(names[j])
-        elif (same := np.flatnonzero((values[:, :j] == values[:, [j]]).all(axis=0))).size:
+            continue
+        same = np.flatnonzero((values[:, :j] == values[:, [j]]).all(axis=0))
+        if same.size:
             copies.append((names[j], names[same[0]]))
         else:
             raise BalancingError(

@@ -21,18 +21,17 @@ def caller_names() -> Mapping[str, Any]:
     functions' variables are read from the call stack.
     """
     frame = user_frame()[0]
-    scopes, outer = [dict(frame.f_locals)], _enclosing(frame)
-    running: FrameType | None = frame
+    scopes = [dict(frame.f_locals)]
+    enclosing = _enclosing(frame)
+    is_nested = "<" in frame.f_code.co_qualname.rpartition(".")[0]
+    running = frame.f_back if is_nested else None
     seen = set()
-    while (
-        "<" in frame.f_code.co_qualname.rpartition(".")[0]
-        and running
-        and (running := running.f_back)
-    ):
+    while running is not None:
         if running.f_code not in seen and _encloses(running.f_code, frame.f_code):
             seen.add(running.f_code)
             scopes.append(dict(running.f_locals))
-    for code in outer:
+        running = running.f_back
+    for code in enclosing:
         if code not in seen:
             scopes.append(dict.fromkeys([*code.co_varnames, *code.co_cellvars], UNSEEN))
     return ChainMap(*scopes, frame.f_globals)
@@ -54,12 +53,12 @@ def _enclosing(frame: FrameType) -> list[CodeType]:
     """Return the code of the functions that enclose a frame, found by its qualified name."""
     path, nested, _ = frame.f_code.co_qualname.partition(".<locals>")
     first, *rest = path.split(".")
-    found = frame.f_globals.get(first) if nested else None
+    outermost = frame.f_globals.get(first) if nested else None
     for name in rest:
-        found = getattr(found, name, None)
-    code = getattr(
-        inspect.unwrap(found) if inspect.isfunction(found) else found, "__code__", None
-    )
+        outermost = getattr(outermost, name, None)
+    if inspect.isfunction(outermost):
+        outermost = inspect.unwrap(outermost)
+    code = getattr(outermost, "__code__", None)
     codes = [code, *_nested(code)] if isinstance(code, CodeType) else []
     return [outer for outer in codes if _encloses(outer, frame.f_code)]
 

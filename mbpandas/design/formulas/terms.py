@@ -43,8 +43,12 @@ class RightSide:
 
     def modifiers(self, treatment: tuple[str, ...]) -> list[str]:
         """Return the columns that share a term with the treatment's."""
-        each = ({str(c) for factor in term for c in factor.columns} for term in self.terms)
-        return sorted({c for own in each if own & {*treatment} for c in own} - {*treatment})
+        modifiers: set[str] = set()
+        for term in self.terms:
+            columns = {str(label) for factor in term for label in factor.columns}
+            if not columns.isdisjoint(treatment):
+                modifiers |= columns
+        return sorted(modifiers - set(treatment))
 
 
 def split(formula: Any, left: str = "treatment") -> tuple[str | None, Any]:
@@ -56,15 +60,18 @@ def split(formula: Any, left: str = "treatment") -> tuple[str | None, Any]:
         raise BalancingError(
             f"A formula is text, such as 'treat ~ age + educ', not a {type(formula).__name__}."
         )
-    if len(formula) > (most := get_limits().max_formula_length):
+    limit = get_limits().max_formula_length
+    if len(formula) > limit:
         raise BalancingError(
-            f"The formula has {len(formula):,} characters, past the limit of {most:,}. Pass a "
+            f"The formula has {len(formula):,} characters, past the limit of {limit:,}. Pass a "
             "list as covariates=, or use mbpandas.set_limits(max_formula_length=...)."
         )
     # The commonest formula needs no parser, which on hundreds of terms is slow.
     treatment, _, covariates = formula.partition("~")
     names = tuple(name.strip() for name in (treatment, *covariates.split("+")))
-    return (names[0], names[1:]) if all(map(str.isidentifier, names)) else _parse(formula, left)
+    if all(map(str.isidentifier, names)):
+        return names[0], names[1:]
+    return _parse(formula, left)
 
 
 def split_covariates(covariates: Any) -> tuple[str | None, Any]:
@@ -74,24 +81,28 @@ def split_covariates(covariates: Any) -> tuple[str | None, Any]:
     if not isinstance(covariates, Iterable) or getattr(covariates, "ndim", 1) > 1:
         raise BalancingError("covariates= must be a formula or a list of column names.")
     # A set has no order of its own, and the output should not change between runs.
-    return None, sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
+    names = sorted(covariates, key=str) if isinstance(covariates, set) else [*covariates]
+    return None, names
 
 
 def read_right(
     right: Any, frame: Frame, caller: Mapping[str, Any], reserved: Iterable[Hashable]
 ) -> RightSide:
     """Resolve a right side against the frame. '.' leaves out the ``reserved`` columns."""
-    dotted, spellings, offsets = list[Hashable](), dict[Factor, str](), list[Factor]()
+    dotted: list[Hashable] = []
+    spellings: dict[Factor, str] = {}
+    offsets: list[Factor] = []
 
     @cache
     def read(code: str) -> list[Factor]:
-        if (inner := re.fullmatch(r"offset\((.*)\)", code, re.DOTALL)) and not callable(
-            caller.get("offset")
-        ):
-            offsets.append(replace(factor := parse_factor(inner[1], frame, caller), name=code))
+        offset = re.fullmatch(r"offset\((.*)\)", code, re.DOTALL)
+        if offset and not callable(caller.get("offset")):
+            factor = parse_factor(offset[1], frame, caller)
+            offsets.append(replace(factor, name=code))
             return [Factor(code, factor.columns, OFFSET + code)]
         if code != ".":
-            spellings.setdefault(factor := parse_factor(code, frame, caller), code)
+            factor = parse_factor(code, frame, caller)
+            spellings.setdefault(factor, code)
             return [factor]
         skipped = {
             frame.find(c.name if isinstance(c, Given) else c) for c in reserved if c is not None
@@ -103,16 +114,16 @@ def read_right(
         terms: list[Term] = [(Factor.of(c),) for c in dict.fromkeys(map(frame.label, right))]
         return RightSide(terms, True, (), {})
     terms, intercept = _expand(right, read)
-    marked = [term for term in terms if any(str(f.code).startswith(OFFSET) for f in term)]
-    if any(len(term) > 1 for term in marked):
+    offset_terms = [term for term in terms if any(str(f.code).startswith(OFFSET) for f in term)]
+    if any(len(term) > 1 for term in offset_terms):
         raise BalancingError("An offset() stands alone, and not in an interaction.")
     for factor in offsets:
-        if factor.name not in {term[0].name for term in marked}:
+        if factor.name not in {term[0].name for term in offset_terms}:
             raise BalancingError(
                 f"In a formula - removes a term, so {factor.name} would have no effect. To "
                 f"subtract it, write + offset(-{factor.name.removeprefix('offset')})."
             )
-    terms = [term for term in terms if term not in marked]
+    terms = [term for term in terms if term not in offset_terms]
     used = {label for term in terms for factor in term for label in factor.columns}
     return RightSide(
         terms, intercept, tuple(c for c in dotted if c in used), spellings, tuple(offsets)
@@ -133,9 +144,10 @@ def _parse(formula: str, role: str) -> tuple[str | None, Any]:
         cause = str(error) if isinstance(error, PatsyError) else f"{error}: {formula[:200]}"
         raise BalancingError(f"The formula cannot be read. {hint}\n{cause}") from None
     if left and left[0].type != "PYTHON_EXPR":
+        hint = " The outcome goes in outcome=." if role == "treatment" else ""
         raise BalancingError(
             f"The left of ~ must be one {role}: a column, or an expression such as I(x > 0)."
-            + " The outcome goes in outcome=." * (role == "treatment")
+            + hint
         )
     return (left[0].token.extra if left else None), right
 
@@ -143,11 +155,11 @@ def _parse(formula: str, role: str) -> tuple[str | None, Any]:
 def _expand(tree: Any, read: Callable[[str], list[Factor]]) -> tuple[list[Term], bool]:
     """Return the terms, and whether there is an intercept. ``read`` resolves a name or '.'."""
     if isinstance(tree, tuple):
-        return list(
-            _collect((factor,) for name in tree for factor in read(name)).values()
-        ), True
+        terms = _collect((factor,) for name in tree for factor in read(name))
+        return list(terms.values()), True
+    pending = [(tree, False)]
     # Each value is some terms, and whether they add the intercept, remove it or do neither.
-    pending, values = [(tree, False)], list[tuple[Terms, bool | None]]()
+    values: list[tuple[Terms, bool | None]] = []
     while pending:
         node, ready = pending.pop()
         if node.type == "PYTHON_EXPR":
@@ -165,12 +177,13 @@ def _expand(tree: Any, read: Callable[[str], list[Factor]]) -> tuple[list[Term],
         elif node.type == "**":
             values.append((_power(values.pop()[0], node.args[1]), None))
         else:
-            right, later = values.pop()
+            right, right_intercept = values.pop()
             left, intercept = values.pop() if node.args[1:] else ({}, None)
-            if later is not None and node.type in ("+", "-"):
-                intercept = later == (node.type == "+")
+            if right_intercept is not None and node.type in ("+", "-"):
+                intercept = right_intercept == (node.type == "+")
             values.append((_combine(node.type, left, right), intercept))
-    return list(values[0][0].values()), values[0][1] is not False
+    terms, intercept = values[0]
+    return list(terms.values()), intercept is not False
 
 
 def _check(terms: int) -> None:
@@ -180,10 +193,10 @@ def _check(terms: int) -> None:
 
 def _collect(terms: Iterable[Term]) -> Terms:
     collected: Terms = {}
-    most = get_limits().max_columns
+    limit = get_limits().max_columns
     for term in terms:
         collected.setdefault(frozenset(term), term)
-        if len(collected) > most:
+        if len(collected) > limit:
             break
     _check(len(collected))
     return collected
@@ -195,7 +208,9 @@ def _combine(operator: str, left: Terms, right: Terms) -> Terms:
             left.pop(key, None)
         return left
     if operator == ":":
-        return _products(left, right) if left and right else left or right
+        if left and right:
+            return _products(left, right)
+        return left or right
     if operator == "/":
         right = _products(_collect([tuple(_factors(left))]), right)
     elif operator == "*":
@@ -227,7 +242,8 @@ def _power(terms: Terms, exponent: Any) -> Terms:
         )
     if len(terms) == 1 and int(text) > 1:
         names = [factor.written for factor in _factors(terms)]
-        name, product = ":".join(names), f"({' * '.join(names)})" if names[1:] else names[0]
+        name = ":".join(names)
+        product = f"({' * '.join(names)})" if len(names) > 1 else names[0]
         raise BalancingError(
             f"In a formula {name}**{text} means interactions of {name} with itself, which is "
             f"just {name}. For its power, write I({product}**{text})."
@@ -237,7 +253,8 @@ def _power(terms: Terms, exponent: Any) -> Terms:
         # Stopping at order 20 keeps an absurd count short enough to print.
         count = sum(math.comb(len(terms), k) for k in range(1, min(order, 20) + 1))
         _check(count)
-    result, newest = dict(terms), terms
+    result = dict(terms)
+    newest = terms
     for _ in range(order - 1):
         newest = {k: t for k, t in _products(newest, terms).items() if k not in result}
         result = _combine("+", result, newest)

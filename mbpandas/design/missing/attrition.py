@@ -33,7 +33,8 @@ class Attrition:
 
     def take(self, rows: Rows) -> Attrition:
         """Return one stratum's part."""
-        unobserved, arm = self.unobserved[rows], None if self.arm is None else self.arm[rows]
+        unobserved = self.unobserved[rows]
+        arm = None if self.arm is None else self.arm[rows]
         return Attrition(
             int(unobserved.sum()), unobserved, self.sample_weight[rows], arm, self.focal
         )

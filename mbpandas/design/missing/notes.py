@@ -21,8 +21,12 @@ def missing_notes(roles: Roles, table: RowTable, losses: DroppedRows) -> list[st
     notes = []
     if losses.by_column:
         by_arm = dropped_by_arm(roles.treatment, table, losses)
-        counts = len(losses.incomplete), len(table.index), losses.in_target
-        notes.append(dropped_note(roles, *counts, losses.by_column, by_arm))
+        lost = len(losses.incomplete)
+        notes.append(
+            dropped_note(
+                roles, lost, len(table.index), losses.in_target, losses.by_column, by_arm
+            )
+        )
     if table.filled:
         filled = listing((f"{name} {count:,}" for name, count in table.filled), 10, False)
         notes.append(
@@ -40,8 +44,11 @@ def dropped_note(
     by_arm: Mapping[Any, int],
 ) -> str:
     """Return the message that reports how many rows were dropped."""
-    parts = [f"{lost:,} of {rows:,} rows"] * bool(lost)
-    parts += [f"{counted(in_target, 'row')} of the target"] * bool(in_target)
+    parts = []
+    if lost:
+        parts.append(f"{lost:,} of {rows:,} rows")
+    if in_target:
+        parts.append(f"{counted(in_target, 'row')} of the target")
     columns = listing((f"{c} {n:,}" for c, n in by_column.items()), 10, False)
     note = f"Dropped {' and '.join(parts)} for missing values. By column: {columns}."
     if not (roles.treatment and lost):

@@ -64,10 +64,15 @@ class RowTable:
         if positions[0] >= len(self.rows) and self.target_index is not None:
             rows = first_rows(self.target_index, positions - len(self.rows))
             return BalancingError(f"{before} the target's {rows}{after}")
-        own = self.rows[positions[positions < len(self.rows)]]
-        error = BalancingError(f"{before} {first_rows(self.index, own)}{after}")
+        sample_rows = self.rows[positions[positions < len(self.rows)]]
+        error = BalancingError(f"{before} {first_rows(self.index, sample_rows)}{after}")
         # Dask uses these parts to merge the errors of several partitions into one message.
-        vars(error)["_parts"] = before, self.index[own[:5]].tolist(), len(own), after
+        vars(error)["_parts"] = (
+            before,
+            self.index[sample_rows[:5]].tolist(),
+            len(sample_rows),
+            after,
+        )
         return error
 
 
@@ -97,38 +102,43 @@ def read_table(
     ``whole=False`` skips `check_left`, since a Dask partition may have no complete rows.
     """
     index = frame.index
-    size, total = len(index), len(index) + (len(target.index) if target else 0)
+    size = len(index)
+    total = size + (len(target.index) if target else 0)
 
     def series(label: Hashable, shared: bool) -> pd.Series:
-        own = frame.series(label)
-        return (
-            stacked(own, target.series(target.counterpart(label))) if target and shared else own
-        )
+        values = frame.series(label)
+        if target and shared:
+            return stacked(values, target.series(target.counterpart(label)))
+        return values
 
     covariates = set(roles.covariate_columns)
     labels = dict.fromkeys([*roles.response_columns, *roles.covariate_columns])
     columns = {c: plain(str(c), series(c, c in covariates)) for c in labels}
 
-    def shared(role: str, label: Hashable) -> bool:
-        return role == "by" or (
-            role == "cluster" and bool(target and target.has(target.counterpart(label)))
-        )
+    def is_shared(role: str, label: Hashable) -> bool:
+        """Tell whether the target's rows have a value of this grouping column too."""
+        if role == "cluster":
+            return bool(target and target.has(target.counterpart(label)))
+        return role == "by"
 
     groups = {
-        role: [as_labels(str(label), series(label, shared(role, label))) for label in each]
-        for role, each in roles.groups.items()
+        role: [as_labels(str(c), series(c, is_shared(role, c))) for c in group_columns]
+        for role, group_columns in roles.groups.items()
     }
-    weights, names = (
-        _weights(frame, roles.weight, target, target_weight),
-        (roles.weight, target_weight),
-    )
+    weights = _weights(frame, roles.weight, target, target_weight)
     present = np.ones(total, bool) if weights is None else weights != 0
 
     fillable = covariates - set(roles.response_columns) if missing == "indicator" else set()
     required = [(c, column) for c, column in columns.items() if c not in fillable]
-    required += [pair for r in groups for pair in zip(roles.groups[r], groups[r], strict=True)]
-    gaps = [(c, m) for c, column in required if (m := missing_rows(column)) is not None]
-    masks, lost = {str(c): mask for c, mask in gaps}, np.zeros(total, bool)
+    for role in groups:
+        required += zip(roles.groups[role], groups[role], strict=True)
+    gaps = []
+    for label, column in required:
+        mask = missing_rows(column)
+        if mask is not None:
+            gaps.append((label, mask))
+    masks = {str(label): mask for label, mask in gaps}
+    lost = np.zeros(total, bool)
     for _, mask in gaps:
         lost[: len(mask)] |= mask
     if masks:
@@ -141,29 +151,34 @@ def read_table(
     unobserved = _lack_only_the_outcome(roles, gaps, np.flatnonzero(lost[:size]))
     if attrition and rows.size:
         lost[unobserved] = False
-    by_column = {
-        c: n for c, mask in masks.items() if (n := int((mask & lost[: len(mask)]).sum()))
-    }
+    lost_counts = {name: int((mask & lost[: len(mask)]).sum()) for name, mask in masks.items()}
+    by_column = {name: count for name, count in lost_counts.items() if count}
     target_index = target.index[kept[len(rows) :] - size] if target else None
     if whole:
         check_left(size, len(rows), target_index, by_column, missing == "raise")
 
     def restrict(column: Column) -> Column:
+        if len(kept) == total:
+            return column
         length = len(column.codes if isinstance(column, Labels) else column)
-        return column if len(kept) == total else take(column, kept if length > size else rows)
+        return take(column, kept if length > size else rows)
 
-    used = {r: [as_labels("", restrict(g)).used() for g in each] for r, each in groups.items()}
+    kept_groups = {
+        role: [as_labels("", restrict(part)).used() for part in parts]
+        for role, parts in groups.items()
+    }
     table = RowTable(index, rows, target_index, {c: restrict(v) for c, v in columns.items()})
     table = replace(
-        table, groups=used, target_rows=kept[len(rows) :] - size if target else None
+        table, groups=kept_groups, target_rows=kept[len(rows) :] - size if target else None
     )
     if attrition and isinstance(target, MarkedRows):
         table = replace(table, positions=np.append(rows, target.rows[table.target_rows]))
     if weights is not None:
+        names = (roles.weight, target_weight)
         table = replace(table, weights=_check_weights(weights[kept], names, table))
-    zero = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
+    zero_weight = np.empty(0, int) if weights is None else np.flatnonzero(weights[:size] == 0)
     dropped = DroppedRows(
-        zero,
+        zero_weight,
         np.flatnonzero(lost[:size]),
         by_column,
         int(lost[size:].sum()),
@@ -210,10 +225,9 @@ def check_left(
         )
     cause = f" Values are missing: {counts}. Leave out those columns." if by_column else ""
     if not left:
-        raise BalancingError(
-            f"No rows are left of the frame's {size:,}."
-            + (cause or (" All have a sampling weight of zero, or are empty." if size else ""))
-        )
+        if size and not cause:
+            cause = " All have a sampling weight of zero, or are empty."
+        raise BalancingError(f"No rows are left of the frame's {size:,}.{cause}")
     if target_index is not None and target_index.empty:
         raise BalancingError(f"No rows are left in the target.{cause}")
 
@@ -224,13 +238,14 @@ def _weights(
     """Return the sample's sampling weights followed by the target's, or None if unweighted."""
     if weight is None and target_weight is None:
         return None
-    parts = [
-        np.ones(len(rows.index))
-        if label is None
-        else numbers_of("The sampling weight", str(label), rows.series(label))
-        for rows, label in ((frame, weight), (target, target_weight))
-        if rows
-    ]
+    parts = []
+    for source, label in (frame, weight), (target, target_weight):
+        if source is None:
+            continue
+        if label is None:
+            parts.append(np.ones(len(source.index)))
+        else:
+            parts.append(numbers_of("The sampling weight", str(label), source.series(label)))
     return np.concatenate(parts, dtype=float)
 
 
@@ -263,7 +278,8 @@ def _check_weights(weights: Array, names: tuple[Hashable, Hashable], table: RowT
         ("infinite", np.isinf(weights)),
     ):
         if bad.any():
-            name = str(names[not bad[: len(table.rows)].any()])
+            sample_name, target_name = names
+            name = str(sample_name if bad[: len(table.rows)].any() else target_name)
             raise table.fault(
                 f"The sampling weight {name!r} is {fault} in",
                 np.flatnonzero(bad),
@@ -274,7 +290,9 @@ def _check_weights(weights: Array, names: tuple[Hashable, Hashable], table: RowT
 
 def _impute(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
     """Impute the sample median and flag it. Missing categories get a level of their own."""
-    columns, flags, filled = dict(table.columns), {}, []
+    columns = dict(table.columns)
+    flags = {}
+    filled = []
     for label in labels:
         column = columns[label]
         if (mask := missing_rows(column)) is None:
@@ -284,21 +302,20 @@ def _impute(table: RowTable, roles: Roles, labels: list[Hashable]) -> RowTable:
             raise BalancingError(f"{str(label)!r} is missing in every row. Leave it out.")
         count = mask.sum() if table.positions is None else len(np.unique(table.positions[mask]))
         filled.append((str(label), int(count)))
-        alone = {
+        main_effect_codes = {
             term[0].code for term in roles.terms if [f.columns for f in term] == [(label,)]
         }
         if isinstance(column, np.ndarray):
             values = column[observed].astype(float)
             # For numbers used only as C(x), the lower median avoids creating a new level.
-            median = (
-                np.quantile(values, 0.5, method="lower")
-                if alone == {AS_LEVELS}
-                else np.median(values)
-            )
+            if main_effect_codes == {AS_LEVELS}:
+                median = np.quantile(values, 0.5, method="lower")
+            else:
+                median = np.median(values)
             columns[label] = np.where(mask, column.dtype.type(median), column)
         elif isinstance(column, Labels):
             columns[label] = _with_missing_level(column, mask)
-            if alone & {None, AS_LEVELS}:
+            if main_effect_codes & {None, AS_LEVELS}:
                 continue  # That level's dummy is the flag.
         else:
             columns[label] = column.fillna(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,23 @@ from mbpandas.utils.sample import (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class _Clustering:
+    """One of the columns given as ``cluster=``."""
+
+    name: str
+    count: int  # of the sample's clusters
+    codes: Array  # on the sample's rows
+    target_codes: Array  # on a target frame's rows
+
+
 def group_notes(roles: Roles, table: RowTable) -> list[str]:
     """Return notes on suspect cluster or stratum labels, such as "n/a"."""
-    pairs = (
-        p for r, each in table.groups.items() for p in zip(roles.groups[r], each, strict=True)
-    )
-    return [n for name, labels in pairs for n in text.doubtful_labels(str(name), labels.levels)]
+    notes = []
+    for role, parts in table.groups.items():
+        for name, labels in zip(roles.groups[role], parts, strict=True):
+            notes += text.doubtful_labels(str(name), labels.levels)
+    return notes
 
 
 def with_groups(
@@ -44,43 +55,47 @@ def with_groups(
     The ``survey`` then lists their units after the sample's.
     """
     sample = replace(sample, survey=survey and replace(survey, unit=survey.unit[: len(order)]))
-    names = {role: [str(label) for label in each] for role, each in roles.groups.items()}
-    titles = {role: " and ".join(each) for role, each in names.items()}
+    names = {role: list(map(str, columns)) for role, columns in roles.groups.items()}
+    titles = {role: " and ".join(columns) for role, columns in names.items()}
     if "by" in names:
         sample = _stratified(names["by"], table.groups["by"], order, sample)
-    size, ways = len(order), []
+    size = len(order)
+    clusterings = []
     for name, labels in zip(
         names.get("cluster", ()), table.groups.get("cluster", ()), strict=True
     ):
-        own = replace(labels, codes=labels.codes[:size]).used()
+        clusters = replace(labels, codes=labels.codes[:size]).used()
         if sample.survey is not None:  # A label reused in another design stratum is a new unit.
             _, firsts, codes = np.unique(
                 sample.survey.unit, return_index=True, return_inverse=True
             )
-            levels = tuple(own.levels[code] for code in own.codes[order][firsts])
-            own = Labels(codes[np.argsort(order)], levels)
+            levels = tuple(clusters.levels[code] for code in clusters.codes[order][firsts])
+            clusters = Labels(codes[np.argsort(order)], levels)
         check_clusters(
-            replace(sample, cluster=own.codes[order]), name, own, names.get("by", [])
+            replace(sample, cluster=clusters.codes[order]), name, clusters, names.get("by", [])
         )
-        ways.append(
-            (
-                len(own.levels),
-                name,
-                own.codes[order],
-                numbered_like(labels.codes[:size], labels.codes[size:]),
-            )
+        target_codes = numbered_like(labels.codes[:size], labels.codes[size:])
+        clusterings.append(
+            _Clustering(name, len(clusters.levels), clusters.codes[order], target_codes)
         )
-    ways.sort(key=lambda way: way[:2])
-    first, second = [*(way[2] for way in ways), None, None][:2]
-    sample = replace(sample, cluster=first, crossed=second)
-    for role, (_, name, _, target_codes) in zip(("cluster", "crossed"), ways, strict=False):
-        titles[role] = name
-        if sample.external and sample.external.cluster is None and len(target_codes):
-            sample = replace(
-                sample, external=replace(sample.external, cluster=target_clusters(target_codes))
+    clusterings.sort(key=lambda clustering: (clustering.count, clustering.name))
+    sample = replace(
+        sample,
+        cluster=clusterings[0].codes if clusterings else None,
+        crossed=clusterings[1].codes if len(clusterings) > 1 else None,
+    )
+    for role, clustering in zip(("cluster", "crossed"), clusterings, strict=False):
+        titles[role] = clustering.name
+        if sample.external and sample.external.cluster is None and len(clustering.target_codes):
+            external = replace(
+                sample.external, cluster=target_clusters(clustering.target_codes)
             )
+            sample = replace(sample, external=external)
     if sample.external and shared.size:
-        units = [way[3] for way in ways] if survey is None else [survey.unit[size:]]
+        if survey is None:
+            units = [clustering.target_codes for clustering in clusterings]
+        else:
+            units = [survey.unit[size:]]
         if not units:  # Each row is a unit, and the sample's are numbered in their order.
             rows = numbered_like(table.rows, shared)
             units = [np.append(np.argsort(order), np.arange(size, rows.max() + 1))[rows]]
@@ -104,8 +119,9 @@ def _stratified(
     """Return the sample with its strata, each of which must hold every arm."""
     for name, part in zip(columns, parts, strict=True):
         if twins := text.near_twins(part.levels):
+            difference, remedy = twins
             raise BalancingError(
-                f"Labels of by={name!r} {twins[0]}. Make them agree, as with {twins[1]}."
+                f"Labels of by={name!r} {difference}. Make them agree, as with {remedy}."
             )
     labels = crossed(parts)
     cells = labels.levels if len(parts) > 1 else [(level,) for level in labels.levels]
@@ -114,14 +130,15 @@ def _stratified(
     )
     codes = labels.codes[order]
     counts = np.array([np.bincount(codes[rows], minlength=len(names)) for rows in sample.arms])
-    if (short := np.flatnonzero(counts.min(axis=0) < 2)).size:
-        pairs = zip(sample.arm_names, counts[:, short[0]], strict=True)
+    too_small = np.flatnonzero(counts.min(axis=0) < 2)
+    if too_small.size:
+        pairs = zip(sample.arm_names, counts[:, too_small[0]], strict=True)
         held = " and ".join(f"{counted(n, 'row')} of {arm}" for arm, n in pairs)
-        others = f" The same goes for {listing(names[j] for j in short[1:])}." * (
-            len(short) > 1
-        )
+        others = ""
+        if len(too_small) > 1:
+            others = f" The same goes for {listing(names[j] for j in too_small[1:])}."
         raise BalancingError(
-            f"Each stratum needs at least 2 rows of each arm, but {names[short[0]]} has "
+            f"Each stratum needs at least 2 rows of each arm, but {names[too_small[0]]} has "
             f"{held}.{others} Merge or drop such strata."
         )
     external = sample.external and replace(sample.external, stratum=labels.codes[len(order) :])
@@ -139,13 +156,13 @@ def check_clusters(sample: Sample, name: str, labels: Labels, by: list[str]) -> 
     for stratum in np.zeros(len(cluster), np.int8), sample.stratum:
         if stratum is None:
             break
-        whole = stratum is not sample.stratum
+        overall = stratum is not sample.stratum
         # A stratum inside one cluster is allowed: variation between strata captures its error.
-        checked = whole | (clusters_per_stratum(stratum, cluster, slice(None)) > 1)
+        checked = overall | (clusters_per_stratum(stratum, cluster, slice(None)) > 1)
         for arm, rows in zip(sample.arm_names, sample.arms, strict=True):
             single = clusters_per_stratum(stratum, cluster, rows) == 1
             for code in np.flatnonzero(checked & single):
-                if whole:
+                if overall:
                     raise one_cluster(
                         len(cluster[rows]), arm, name, labels.levels[cluster[rows][0]]
                     )

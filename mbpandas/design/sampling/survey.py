@@ -24,15 +24,15 @@ def read_survey(frame: Frame, roles: Roles, fpc: Any, lonely: str, rows: Array) 
     ``fpc`` is a column label, or a list of one number. Dropped rows are treated as in a domain
     (subpopulation) analysis: their sampling units still count in the design.
     """
-    size, clusters = len(frame.index), roles.groups.get("cluster", ())
+    size = len(frame.index)
+    clusters = roles.groups.get("cluster", ())
     if len(clusters) > 1:
         raise BalancingError(
             "design_strata= and fpc= take one cluster=, the sampling unit, not two."
         )
-    stratifiers, units = (
-        [as_labels(str(label), frame.series(label)) for label in labels]
-        for labels in (roles.groups.get("design_strata", ()), clusters)
-    )
+    strata_columns = roles.groups.get("design_strata", ())
+    stratifiers = [as_labels(str(label), frame.series(label)) for label in strata_columns]
+    units = [as_labels(str(label), frame.series(label)) for label in clusters]
     known = np.flatnonzero(
         np.all([np.ones(size, bool), *(p.codes >= 0 for p in stratifiers + units)], axis=0)
     )
@@ -65,29 +65,30 @@ def read_survey(frame: Frame, roles: Roles, fpc: Any, lonely: str, rows: Array) 
 
 def _fractions(frame: Frame, fpc: Any, known: Array, strata: Labels, sizes: Array) -> Array:
     """Return sampling fractions. As in R's survey, values above 1 are population sizes."""
-    values = (
-        np.full(len(known), fpc[0], float)
-        if isinstance(fpc, list)
-        else numbers_of("The fpc", str(fpc), frame.series(fpc))[known]
-    )
-    each = np.empty(len(sizes))
-    each[strata.codes] = values
+    if isinstance(fpc, list):
+        values = np.full(len(known), fpc[0], float)
+    else:
+        values = numbers_of("The fpc", str(fpc), frame.series(fpc))[known]
+    stratum_fpc = np.empty(len(sizes))
+    stratum_fpc[strata.codes] = values
     if not (values >= 0).all():
         raise BalancingError("fpc= is missing or negative. Give the fraction of units sampled.")
-    if not np.allclose(each[strata.codes], values):
-        where = strata.levels[strata.codes[np.abs(each[strata.codes] - values).argmax()]]
+    if not np.allclose(stratum_fpc[strata.codes], values):
+        worst_row = np.abs(stratum_fpc[strata.codes] - values).argmax()
+        where = strata.levels[strata.codes[worst_row]]
         raise BalancingError(
             f"fpc= must have one value in each design stratum, but varies in {where!r}."
         )
-    if each.max() <= 1:
-        return each
-    if (each < sizes).any():
+    if stratum_fpc.max() <= 1:
+        return stratum_fpc
+    too_small = np.flatnonzero(stratum_fpc < sizes)
+    if too_small.size:
         raise BalancingError(
             "fpc= is neither a fraction of at most 1, nor a number of units in the population: "
             "it is below the number sampled in "
-            f"{listing(strata.levels[j] for j in np.flatnonzero(each < sizes))}."
+            f"{listing(strata.levels[j] for j in too_small)}."
         )
-    return sizes / each
+    return sizes / stratum_fpc
 
 
 def is_number(value: Any) -> bool:

@@ -27,7 +27,8 @@ def repeat_rows(frame: Frame, label: Hashable) -> Array:
     counts = counts.copy()
     # A row that is empty in every column is skipped, not refused for its missing count.
     counts[unknown[frame.data.iloc[unknown].isna().all(axis=1).to_numpy()]] = 0
-    if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))).any():
+    bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
+    if bad.any():
         raise BalancingError(
             f"The frequency weight {name!r} must count rows, but is missing, negative or not "
             f"whole in {first_rows(frame.data.index, np.flatnonzero(bad))}. Other weights go "
@@ -35,7 +36,8 @@ def repeat_rows(frame: Frame, label: Hashable) -> Array:
         )
     if not counts.any():
         raise BalancingError(f"The frequency weight {name!r} is 0 in every row.")
-    if BYTES_PER_ROW * counts.sum() > (limit := get_limits().max_bytes):
+    limit = get_limits().max_bytes
+    if BYTES_PER_ROW * counts.sum() > limit:
         raise BalancingError(
             f"The frequency weight {name!r} adds up to {counts.sum():,.0f} rows, which would "
             f"pass the limit of {limit / 2**30:.3g} GiB. Raise it with "
@@ -50,7 +52,8 @@ def given_weights(frame: Frame, weights: Any) -> pd.Series:
     """Return someone else's weights as non-negative floats, NaN where they are missing."""
     label = frame.source("weights", weights)
     values = numbers_of("The weights", str(label), frame.series(label))
-    if (bad := (values < 0) | np.isinf(values)).any():
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
         rows = first_rows(frame.data.index, np.flatnonzero(bad))
         raise BalancingError(f"The weights {str(label)!r} are negative or infinite in {rows}.")
     return pd.Series(values, frame.data.index, name=str(label))

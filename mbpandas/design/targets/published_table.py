@@ -31,11 +31,14 @@ QUANTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 STATISTICS = {"mean", "sd", *QUANTILES}
 
 
-def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Target]:
+def with_published(roles: Roles, target: Target, frame: Frame) -> tuple[Roles, Target]:
     """Replace each entry such as ``{"mean": 50, "sd": 3}`` by terms and their means."""
     main_effects = {name_key(term[0].name): term[0] for term in roles.terms if len(term) == 1}
-    terms, means, quantiles, bounded = list(roles.terms), {}, [], []
-    for name, entry in (goal.means or {}).items():
+    terms = list(roles.terms)
+    means = {}
+    quantiles = []
+    bounded = []
+    for name, entry in (target.means or {}).items():
         factor = main_effects.get(name_key(name))
         nested = isinstance(entry, Mapping | pd.Series)
         stats = {str(key).lower(): value for key, value in entry.items()} if nested else {}
@@ -44,10 +47,12 @@ def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Tar
             continue
         _check(factor.name, stats)
         x = spelling(factor.columns[0]) if factor.code is None else factor.name
-        added, place = {}, terms.index((factor,))
+        added = {}
+        place = terms.index((factor,))
         if "sd" in stats:
             mean = stats["mean"]
-            added[f"I(({x} {'-' if mean >= 0 else '+'} {abs(mean)}) ** 2)"] = stats["sd"] ** 2
+            sign = "-" if mean >= 0 else "+"
+            added[f"I(({x} {sign} {abs(mean)}) ** 2)"] = stats["sd"] ** 2
         for value in dict.fromkeys(stats[key] for key in QUANTILES if key in stats):
             # Where quantiles coincide, the highest bounds the share above, the lowest below.
             keys = [key for key in QUANTILES if stats.get(key) == value]
@@ -59,11 +64,14 @@ def with_published(roles: Roles, goal: Target, frame: Frame) -> tuple[Roles, Tar
                 added[f"I({x} < {value})"] = QUANTILES[keys[0]]
                 bounded += list(added)[-2:]
         new_terms = [(parse_factor(code, frame, factor.namespace),) for code in added]
-        terms[place : place + 1] = [(factor,)] * ("mean" in stats) + new_terms
-        means |= added | ({name: stats["mean"]} if "mean" in stats else {})
-    return replace(roles, terms=list(dict.fromkeys(terms))), replace(
-        goal, means=means, quantiles=tuple(quantiles), bounded=tuple(bounded)
-    )
+        means |= added
+        if "mean" in stats:
+            new_terms.insert(0, (factor,))
+            means[name] = stats["mean"]
+        terms[place : place + 1] = new_terms
+    roles = replace(roles, terms=list(dict.fromkeys(terms)))
+    target = replace(target, means=means, quantiles=tuple(quantiles), bounded=tuple(bounded))
+    return roles, target
 
 
 def _is_tied(quantile: Quantile, keys: list[str], frame: Frame) -> bool:

@@ -74,57 +74,70 @@ def read_target(target: Any, index: pd.Index) -> Target:
 
 
 def weighted_target(
-    goal: Target,
+    target: Target,
     frame: Frame,
-    weight: Any,
+    target_weight: Any,
     exact: Any,
-    own_weight: Hashable | None,
-    counts: Hashable | None,
+    sample_weight: Hashable | None,
+    freq_weight: Hashable | None,
 ) -> Target:
     """Choose a target frame's weights: by default, columns named as the sample's weights."""
-    target, exact = goal.frame, check_flag("exact_target", exact)
-    if target is None:
-        for name in ["target_weight"] * (weight is not None) + ["exact_target"] * exact:
+    target_frame = target.frame
+    exact = check_flag("exact_target", exact)
+    if target_frame is None:
+        if target_weight is not None or exact:
+            name = "exact_target" if target_weight is None else "target_weight"
             raise BalancingError(
                 f"{name}= describes a DataFrame given as target=, and there is none."
             )
-        return goal
-    label = one_column(target, "target_weight", weight)
+        return target
+    label = one_column(target_frame, "target_weight", target_weight)
     used = [label]
     if label is None:
-        label, counts = (
-            target.counterpart(c)
-            if c is not None and target.has(target.counterpart(c))
-            else None
-            for c in (own_weight, counts)
-        )
-        used = [label, counts]
-        if counts is not None:
-            repeat_rows(target, counts)
-    if not (name := " × ".join(str(c) for c in used if c is not None)):
-        for other in target.counts:
+        label = _counterpart_in(target_frame, sample_weight)
+        freq_weight = _counterpart_in(target_frame, freq_weight)
+        used = [label, freq_weight]
+        if freq_weight is not None:
+            repeat_rows(target_frame, freq_weight)
+    name = " × ".join(str(column) for column in used if column is not None)
+    if not name:
+        for other in target_frame.counts:
             if other not in frame.counts and WEIGHT_NAMES.fullmatch(str(other)):
-                target.notes[
+                note = (
                     f"The target's rows count equally. If {other!r} weights them, give "
                     f"target_weight={other!r}."
-                ] = None
-    return replace(goal, weight=label, weight_name=name or None, exact=exact)
+                )
+                target_frame.notes[note] = None
+    return replace(target, weight=label, weight_name=name or None, exact=exact)
+
+
+def _counterpart_in(target: Frame, label: Hashable | None) -> Hashable | None:
+    """Return the target's column that is named as the sample's ``label``, if it has one."""
+    if label is None:
+        return None
+    counterpart = target.counterpart(label)
+    return counterpart if target.has(counterpart) else None
 
 
 def with_unobserved_rows(
-    goal: Target, frame: Frame, roles: Roles, kept: Array, dropped: DroppedRows, attrition: bool
+    target: Target,
+    frame: Frame,
+    roles: Roles,
+    kept: Array,
+    dropped: DroppedRows,
+    attrition: bool,
 ) -> Target | None:
     """Return the population as a target frame, if it has rows that are in no arm.
 
     Those lack an outcome or, in a subgroup, a treatment. They still belong to the population,
     as long as their covariates are known. Without a subgroup, only ``attrition`` keeps them.
     """
-    if goal.subgroup is not None:
-        marked = goal.subgroup.to_numpy(dtype=bool, na_value=False)[
+    if target.subgroup is not None:
+        marked = target.subgroup.to_numpy(dtype=bool, na_value=False)[
             frame.positions(np.arange(len(frame.index)))
         ]
         if attrition:  # Every row that is not dropped must be known to be in or out.
-            subgroup_rows(goal.subgroup, frame.positions(np.append(kept, dropped.unobserved)))
+            subgroup_rows(target.subgroup, frame.positions(np.append(kept, dropped.unobserved)))
         lost = np.append(dropped.incomplete, dropped.unobserved)
         columns = (take(dropped.whole[c], lost[marked[lost]]) for c in roles.response_columns)
         if all(missing_rows(column) is None for column in columns):
@@ -134,10 +147,10 @@ def with_unobserved_rows(
         rows = np.sort(np.append(kept, dropped.unobserved))
     else:
         return None
-    return replace(goal, frame=MarkedRows(frame, rows), weight=roles.weight)
+    return replace(target, frame=MarkedRows(frame, rows), weight=roles.weight)
 
 
-def check_attrition(attrition: Any, goal: Target, roles: Roles) -> bool:
+def check_attrition(attrition: Any, target: Target, roles: Roles) -> bool:
     """Return the checked ``attrition``, or say why it cannot apply."""
     if not check_flag("attrition", attrition):
         return False
@@ -146,8 +159,8 @@ def check_attrition(attrition: Any, goal: Target, roles: Roles) -> bool:
             "attrition=True keeps the rows whose outcome is missing in the target, so it needs "
             "outcome=."
         )
-    if goal.frame is not None or goal.means is not None:
-        kind = "a DataFrame" if goal.means is None else "a mapping of means"
+    if target.frame is not None or target.means is not None:
+        kind = "a DataFrame" if target.means is None else "a mapping of means"
         raise BalancingError(
             f"attrition=True adds the frame's own rows to the target, and target= is {kind}. "
             "The observed rows are balanced to that already, so leave attrition= out."
@@ -171,23 +184,25 @@ def name_key(name: Any) -> str:
     return "".join(str(name).split()).replace("[T.", "[").casefold()
 
 
-def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
+def basis_means(target_means: dict[Any, Any], basis: Basis) -> Array:
     """Return the target mean of each basis column, minus that column's ``origin``."""
     flat: dict[Any, Any] = {}
-    for name, value in given.items():
-        nested = isinstance(value, Mapping | pd.Series)
-        flat |= (
-            {f"{name}[{decoded(k)}]": v for k, v in value.items()} if nested else {name: value}
-        )
+    for name, value in target_means.items():
+        if isinstance(value, Mapping | pd.Series):
+            flat |= {f"{name}[{decoded(level)}]": share for level, share in value.items()}
+        else:
+            flat[name] = value
     exact = {name: j for j, name in enumerate(basis.names)}
     loose = {name_key(name): j for name, j in exact.items()}
-    means, unknown = np.full(len(basis.names), np.nan), {}
+    means = np.full(len(basis.names), np.nan)
+    unknown = {}
     for name, value in flat.items():
         if not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise BalancingError(
                 f"The target mean of {name!r} must be a number, not {value!r}."
             )
-        if (position := exact.get(name, loose.get(name_key(name)))) is None:
+        position = exact.get(name, loose.get(name_key(name)))
+        if position is None:
             unknown[str(name)] = float(value)
         else:
             means[position] = value
@@ -196,8 +211,11 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
     _complete_shares(means, basis)
     lacking = [name for name, mean in zip(basis.names, means, strict=True) if np.isnan(mean)]
     if unknown or lacking:
-        faults = [f"has no mean for {listing(lacking, 10)}"] * bool(lacking)
-        faults += [f"names {listing(unknown, 10)}, which the basis lacks"] * bool(unknown)
+        faults = []
+        if lacking:
+            faults.append(f"has no mean for {listing(lacking, 10)}")
+        if unknown:
+            faults.append(f"names {listing(unknown, 10)}, which the basis lacks")
         raise BalancingError(
             f"target= {', and '.join(faults)}. It needs one mean for each basis column: "
             f"{listing(basis.names, 20)}."
@@ -214,14 +232,20 @@ def basis_means(given: dict[Any, Any], basis: Basis) -> Array:
 
 def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
     """Refuse a share for a level that no row has, unless that share is 0."""
-    pairs = [name for name in basis.names if "[T." in name]
+    binary_dummies = [name for name in basis.names if "[T." in name]
     factors = {
-        name_key(name).partition("[")[0] for name in [*filter(None, basis.families), *pairs]
+        name_key(name).partition("[")[0]
+        for name in [*filter(None, basis.families), *binary_dummies]
     }
-    omitted = {name_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in pairs}
+    omitted = {
+        name_key(f"{n.partition('[')[0]}[{basis.references.get(n)}]") for n in binary_dummies
+    }
     for name in [name for name in unknown if name_key(name) not in omitted]:
         factor, _, level = name.partition("[")
-        if level and name_key(factor) in factors and (share := unknown.pop(name)):
+        if not level or name_key(factor) not in factors:
+            continue
+        share = unknown.pop(name)
+        if share:
             raise BalancingError(
                 f"target= gives {share:g} to the level {level[:-1]!r} of {factor!r}, which no "
                 "row of the sample has, so no weights can reach it. Merge it with another "
@@ -232,10 +256,10 @@ def _check_levels(unknown: dict[str, float], basis: Basis) -> None:
 def _fill_binary_means(means: Array, unknown: dict[str, float], basis: Basis) -> None:
     """Fill in the mean of a two-level factor's dummy from either level's share, or both."""
     for j, name in enumerate(basis.names):
-        factor, paired, _ = name.partition("[T.")
+        factor, has_reference, _ = name.partition("[T.")
         # Map each level's name to the dummy's value for that level, 0 or 1.
         sides = {word: side for pair in YES_NO for side, word in enumerate(pair)}
-        if paired:
+        if has_reference:
             sides = {name_key(basis.references.get(name)).lower(): 0}
         spelled = {f"{name_key(factor)}[{word}]".lower(): side for word, side in sides.items()}
         shares = {} if np.isnan(means[j]) else {1: means[j]}
