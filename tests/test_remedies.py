@@ -58,9 +58,12 @@ def rewritten(code, pattern=r"[Ww]rite (?:just )?(.*?)\.(?:$|\s)", fill=term):
 
 
 FILES = [
-    *(Case("is one piece", csv(sep=sep), {r"(sep='.*?')": literal}, read) for sep in ";\t|"),
+    *(
+        Case("read as one column", csv(sep=sep), {r"(sep='.*?')": literal}, read)
+        for sep in ";\t|"
+    ),
     Case(
-        "is one piece",
+        "read as one column",
         csv(sep=";", decimal=","),
         {r"(sep=';')\), and (decimal=',')": lambda *both: literal(",".join(both))},
         read,
@@ -90,7 +93,7 @@ FILES = [
         read,
     ),
     Case(
-        "but for the text",
+        "except for the text",
         csv(T.assign(x0=GAPS), na_rep="lost"),
         {r"(na_values=\[.*?\])": literal},
         read,
@@ -164,7 +167,7 @@ COLUMNS = [
         },
     ),
     Case(
-        "but for the text",
+        "except for the text",
         spaced(AGE.astype(str).mask(ROW == 0, "lost")),
         {
             "errors='coerce'": spaced(

@@ -33,7 +33,7 @@ def test_bands_are_labels(df, labels):
 def test_a_row_of_units_is_shown_alone(df, clean, column):
     header, body = df.to_csv(index=False).split("\n", 1)
     text = "\n".join([header, ",".join("USD" * (c == column) for c in df), body])
-    with refused("but for the text 'USD'", "skiprows=[1]"):
+    with refused("except for the text 'USD'", "skiprows=[1]"):
         fit(pd.read_csv(io.StringIO(text)).fillna(df.iloc[0]))
     assert fit(pd.read_csv(io.StringIO(text), skiprows=[1])).effect == pytest.approx(
         clean.effect
@@ -57,7 +57,7 @@ def test_a_label_that_differs_only_in_form(df, clean, twin):
 def test_a_row_of_units_is_shown_although_it_was_dropped(df):
     header, body = df.to_csv(index=False).split("\n", 1)
     text = "\n".join([header, ",".join("years" * (c == "age") for c in df), body])
-    with refused("but for the text 'years'"):
+    with refused("except for the text 'years'"):
         fit(pd.read_csv(io.StringIO(text)))
 
 

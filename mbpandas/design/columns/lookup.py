@@ -149,9 +149,10 @@ class Frame:
                 separator in n and wanted in map(_loose_key, n.split(separator)) for n in names
             ):
                 return (
-                    f"The header is one piece, separated by {separator_name}. Read the file "
-                    f"with pd.read_csv(..., sep={separator!r}), and decimal=',' if it has "
-                    "decimal commas."
+                    f"The header was read as one column, with names separated by "
+                    f"{separator_name}. Read the file with "
+                    f"pd.read_csv(..., sep={separator!r}), and decimal=',' if it has decimal "
+                    "commas."
                 )
         top = self.data.head(10)
         cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy().ravel()]

@@ -90,7 +90,7 @@ def conversion_advice(name: str, levels: Sequence[Any]) -> str:
     bad = [value for value in texts if not _PLAIN_NUMBER.fullmatch(value)]
     if len(bad) == 1 and len(texts) > 2 and not _NUMBER.fullmatch(bad[0]):
         return (
-            f"{name!r} holds numbers but for the text {bad[0]!r}. Read the file with "
+            f"{name!r} holds numbers except for the text {bad[0]!r}. Read the file with "
             f"pd.read_csv(..., na_values=[{bad[0]!r}]), or with skiprows=[1] if that is a row "
             "of units under the header; or use pd.to_numeric(..., errors='coerce')."
         )

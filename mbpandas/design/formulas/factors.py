@@ -239,8 +239,8 @@ class _Rewriter(ast.NodeTransformer):
         from_caller = self.caller.get(name)
         if from_caller is UNSEEN and supplied is None:
             raise BalancingError(
-                f"{self.code} uses {name!r}, a variable of an enclosing function that is out "
-                f"of sight here. Pass it as eval_env={{{name!r}: {name}}}."
+                f"{self.code} uses {name!r}, a variable of an enclosing function that cannot "
+                f"be read from here. Pass it as eval_env={{{name!r}: {name}}}."
             )
         if supplied is None:
             return self.caller.get(name, getattr(builtins, name, None))

@@ -58,7 +58,7 @@ def read_survey(frame: Frame, roles: Roles, fpc: Any, lonely: str, rows: Array) 
             "A design stratum needs at least two sampling units for its variance, but there is "
             f"only one in {listing(strata.levels[j] for j in single)}. Merge it with a similar "
             "stratum, or give it an fpc of 1 if it was certain to be drawn. "
-            "lonely_psu='adjust' keeps it, and errs on the wide side."
+            "lonely_psu='adjust' keeps it, and gives a conservative standard error."
         )
     return Survey(codes[np.searchsorted(known, rows)], cells // size, fractions, lonely)
 
