@@ -60,7 +60,8 @@ class BasisFunction:
                 return np.maximum(knot - x, 0)
             case "bump":
                 return np.exp(-np.minimum(((x - knot) / self.knots[1]) ** 2, 700))
-        return (x > knot if self.kind == "step" else x == knot) != self.flipped
+        indicator = x > knot if self.kind == "step" else x == knot
+        return indicator != self.flipped
 
     def shortened(self, x: Array) -> BasisFunction:
         """Return this function with knots rounded for a formula. ``x`` is all the values."""
@@ -68,21 +69,19 @@ class BasisFunction:
         if self.kind == "level":
             return self
         if self.kind == "step":
-            above, exact = x[x > knot].min(), len(repr(knot)) <= 7
-            options = [] if exact else [round(knot + (above - knot) / 2, d) for d in range(17)]
-            return replace(
-                self, knots=(float(next((k for k in options if knot <= k < above), knot)),)
-            )
+            return replace(self, knots=(_short_cut_point(x, knot),))
         places = KNOT_DIGITS - math.ceil(math.log10(np.ptp(x)))
         knots = [round(float(value), places) for value in self.knots]
         if self.kind == "power":
-            low, high = self.knots[2:]
-            whole = low <= x.min() and high >= x.max()
-            knots[1:] = [self.knots[1], *((-math.inf, math.inf) if whole else knots[2:])]
+            _, power, low, high = self.knots
+            knots[1] = power
+            if low <= x.min() and high >= x.max():  # Nothing is clipped.
+                knots[2:] = [-math.inf, math.inf]
         return replace(self, knots=tuple(knots))
 
     def text(self, variable: Variable) -> str:
-        x, knot = variable.code, self.knots[0]
+        x = variable.code
+        knot = self.knots[0]
         if variable.flag:
             return x
         if variable.levels is not None:
@@ -97,12 +96,25 @@ class BasisFunction:
             case "bump":
                 return f"exp(-(({_minus(x, knot)}) / {_number(self.knots[1])}) ** 2)"
         _, power, low, high = self.knots
-        inner = _minus(
-            x if math.isinf(low) else f"{x}.clip({_number(low)}, {_number(high)})", knot
-        )
+        clipped = x if math.isinf(low) else f"{x}.clip({_number(low)}, {_number(high)})"
+        centred = _minus(clipped, knot)
         if power == 1:
-            return f"I({inner})"
-        return f"I({f'({inner})' if knot else inner} ** {power:.0f})"
+            return f"I({centred})"
+        if knot:
+            centred = f"({centred})"
+        return f"I({centred} ** {power:.0f})"
+
+
+def _short_cut_point(x: Array, knot: float) -> float:
+    """Return a number with few digits that splits ``x`` just as ``knot`` does."""
+    next_value = x[x > knot].min()
+    if len(repr(knot)) > 7:
+        midpoint = knot + (next_value - knot) / 2
+        for digits in range(17):
+            rounded = round(midpoint, digits)
+            if knot <= rounded < next_value:
+                return float(rounded)
+    return float(knot)
 
 
 def _number(value: float) -> str:
@@ -110,7 +122,10 @@ def _number(value: float) -> str:
 
 
 def _minus(x: str, knot: float) -> str:
-    return f"{x} {'-' if knot > 0 else '+'} {_number(abs(knot))}" if knot else x
+    if not knot:
+        return x
+    sign = "-" if knot > 0 else "+"
+    return f"{x} {sign} {_number(abs(knot))}"
 
 
 def _level_text(x: str, level: Any, sign: str) -> str:
@@ -122,7 +137,8 @@ def _level_text(x: str, level: Any, sign: str) -> str:
 def level_functions(position: int, codes: Array) -> list[BasisFunction]:
     """Return indicators of a factor's commonest levels, in an order that ignores the labels."""
     levels, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
-    order = np.lexsort((firsts, -counts))[: 1 if len(levels) == 2 else MOST_LEVELS]
+    most = 1 if len(levels) == 2 else MOST_LEVELS
+    order = np.lexsort((firsts, -counts))[:most]
     usable = (counts >= LEAST_ROWS) & (counts <= len(codes) - LEAST_ROWS)
     return [BasisFunction(position, "level", (float(levels[j]),)) for j in order if usable[j]]
 
@@ -132,7 +148,8 @@ def numeric_functions(
 ) -> list[BasisFunction]:
     """Return a numeric variable's powers, steps, hinges and bumps, the simplest first."""
     ranked = np.sort(x).astype(float)
-    size, distinct = len(x), ranked[np.append(True, ranked[1:] > ranked[:-1])]
+    size = len(x)
+    distinct = ranked[np.append(True, ranked[1:] > ranked[:-1])]
 
     def quantiles(count: int) -> list[float]:
         places = np.arange(1, count + 1) * size // (count + 1)
@@ -148,7 +165,8 @@ def numeric_functions(
             {*quantiles(knots), ranked[tail], ranked[-tail - 1], distinct[-2], *jumps}
         )
     steps = [BasisFunction(position, "step", (float(knot),)) for knot in cuts if usable(knot)]
-    low, middle, high = ranked[[min(CLIP_RANK, size) - 1, size // 2, -min(CLIP_RANK, size)]]
+    clip_rank = min(CLIP_RANK, size)
+    low, middle, high = ranked[[clip_rank - 1, size // 2, -clip_rank]]
     if len(distinct) <= 2 or low >= high:
         return steps
     functions = [BasisFunction(position, "power", (middle, 1, -math.inf, math.inf)), *steps]
@@ -158,14 +176,16 @@ def numeric_functions(
     if ranked[0] < ends[0] or ranked[-1] > ends[1]:
         ends = low, high
     functions += [BasisFunction(position, "power", (middle, power, *ends)) for power in (2, 3)]
-    inner = [k for k in quantiles(knots // 2 + 1) if distinct[1] < k < distinct[-2]]
+    inner_knots = [k for k in quantiles(knots // 2 + 1) if distinct[1] < k < distinct[-2]]
     functions += [
-        BasisFunction(position, kind, (knot,)) for kind in ("above", "below") for knot in inner
+        BasisFunction(position, kind, (knot,))
+        for kind in ("above", "below")
+        for knot in inner_knots
     ]
-    if len(distinct) > 4 * knots and len(inner) > 2:
-        widths = BUMP_WIDTH * np.gradient(inner)
+    if len(distinct) > 4 * knots and len(inner_knots) > 2:
+        widths = BUMP_WIDTH * np.gradient(inner_knots)
         functions += [
             BasisFunction(position, "bump", pair)
-            for pair in zip(inner, widths.tolist(), strict=True)
+            for pair in zip(inner_knots, widths.tolist(), strict=True)
         ]
     return functions

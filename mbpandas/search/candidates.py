@@ -19,20 +19,19 @@ from mbpandas.utils.sample import Array, take_rows
 from mbpandas.weighting.points import Points
 
 # These replace a variable's position for the arm, the stratum and the formula's own columns.
-ARM, STRATUM, OWN = -1, -2, -3
+ARM, STRATUM, FORMULA = -1, -2, -3
 # With more variables than this, only those with the strongest marginal association are
 # searched.
 MOST_VARIABLES = 150
 # The memory budget never cuts the subsample below this many rows.
 LEAST_SAMPLE = 8_000
-
-# A term is a product, stored as its sorted factors. The factor 2j is basis function j, and 2j +
-# 1 is its complement, 1 minus that function.
-Term = tuple[int, ...]
-
-MOST_JUMPS = 3
 # A jump needs this t² to become a candidate. Each response gives at most MOST_JUMPS.
 JUMP_T2 = 14.0
+MOST_JUMPS = 3
+
+# A term is a product, stored as its sorted factors. The factor 2j is basis function j, and
+# 2j + 1 is its complement, 1 minus that function.
+Term = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +41,9 @@ class Candidates:
     rows: Array  # positions in the sample
     functions: list[BasisFunction]
     values: Array  # (rows, functions) in single precision, scaled to magnitude about 1
-    own: Array  # (rows, K) the basis, standardised
+    basis: Array  # (rows, K) the formula's columns, standardised
     arm: Array  # (rows,) codes
-    weights: Array  # (rows,) with mean 1
+    sample_weight: Array  # (rows,) with mean 1
     cluster: Array | None
 
     def function(self, factor: int) -> BasisFunction:
@@ -53,11 +52,11 @@ class Candidates:
     def variables(self, term: Term) -> list[int]:
         return [self.functions[factor // 2].variable for factor in term]
 
-    def subject(self, term: Term) -> frozenset[int]:
+    def covariates(self, term: Term) -> frozenset[int]:
         """Return the formula's variables that a term is a function of."""
         return frozenset(j for j in self.variables(term) if j >= 0)
 
-    def bare(self, term: Term) -> Term:
+    def pooled(self, term: Term) -> Term:
         """Return a term without its arm and its stratum."""
         pairs = zip(term, self.variables(term), strict=True)
         return tuple(factor for factor, j in pairs if j not in (ARM, STRATUM))
@@ -79,62 +78,58 @@ def candidates_of(
     count = min(max(budget // width, LEAST_SAMPLE), most_rows)
     rows = design.memo.once(("searched rows", count), lambda: searched_rows(design, count))
     arm = np.searchsorted([arm.stop for arm in sample.arms], rows, "right")
-    own = _standardised(take_rows(sample.basis, rows))
+    basis = _standardised(take_rows(sample.basis, rows))
     columns = {j: variable.values(sample)[rows] for j, variable in enumerate(design.variables)}
-    responses = [1.0 * (arm == code) for code in range(len(sample.arms) == 2, len(sample.arms))]
-    if outcome is not None:
-        start = np.column_stack(
-            [
-                np.ones(len(rows)),
-                *responses,
-                own[:, : own.shape[1] * (own.shape[1] < len(rows) / 5)],
-            ]
-        )
-        responses.append(Stepwise(start, outcome[rows], np.ones(len(rows)), None, 0).residuals)
+    responses = _responses(
+        arm, len(sample.arms), basis, None if outcome is None else outcome[rows]
+    )
     if len(columns) > MOST_VARIABLES:
         columns = _screened_variables(design, columns, np.column_stack(responses))
     functions: list[BasisFunction] = []
     for j, x in columns.items():
-        numeric = design.variables[j].levels is None
-        functions += (
-            numeric_functions(j, x, knots, jumps(x, responses))
-            if numeric
-            else level_functions(j, x)
-        )
+        if design.variables[j].levels is None:
+            functions += numeric_functions(j, x, knots, _jumps(x, responses))
+        else:
+            functions += level_functions(j, x)
     columns[ARM] = arm
+    functions += level_functions(ARM, arm)
     if sample.stratum is not None:
         columns[STRATUM] = sample.stratum[rows]
-    functions += [
-        function
-        for j in (ARM, STRATUM)
-        if j in columns
-        for function in level_functions(j, columns[j])
-    ]
-    values = np.empty((len(rows), len(functions) + own.shape[1]), np.float32, order="F")
+        functions += level_functions(STRATUM, columns[STRATUM])
+    values = np.empty((len(rows), len(functions) + basis.shape[1]), np.float32, order="F")
     for j, function in enumerate(functions):
-        found = function.of(columns[function.variable])
-        values[:, j] = found if function.two_valued else found / np.abs(found).max()
-    values[:, len(functions) :] = own
+        column = function.of(columns[function.variable])
+        values[:, j] = column if function.two_valued else column / np.abs(column).max()
+    values[:, len(functions) :] = basis
     values[np.abs(values) < 1e-9] = 0  # Products of these would be subnormal, and slow.
-    functions += [BasisFunction(OWN, "column", (j,)) for j in range(own.shape[1])]
-    weights = sample.sample_weight[rows] / sample.sample_weight[rows].mean()
+    functions += [BasisFunction(FORMULA, "column", (j,)) for j in range(basis.shape[1])]
+    sample_weight = sample.sample_weight[rows] / sample.sample_weight[rows].mean()
     cluster = None
     if sample.cluster is not None:
         cluster = np.unique(sample.cluster[rows], return_inverse=True)[1]
-    return Candidates(rows, functions, values, own, arm, weights, cluster)
+    return Candidates(rows, functions, values, basis, arm, sample_weight, cluster)
 
 
-def _standardised(values: Array) -> Array:
-    centred = values - values.mean(axis=0)
-    spread = np.where(np.ptp(values, axis=0) > 0, centred.std(axis=0), np.inf)
-    return np.divide(centred, spread, out=centred)
+def _responses(arm: Array, arm_count: int, basis: Array, outcome: Array | None) -> list[Array]:
+    """Return what a term may predict: the arms' indicators, and the outcome's residuals."""
+    first_arm = 1 if arm_count == 2 else 0  # Of two arms, either indicator gives the other.
+    responses = [1.0 * (arm == code) for code in range(first_arm, arm_count)]
+    if outcome is not None:
+        ones = np.ones(len(arm))
+        regressors = [ones, *responses]
+        if basis.shape[1] < len(arm) / 5:
+            regressors.append(basis)
+        fit = Stepwise(np.column_stack(regressors), outcome, ones, None, 0)
+        responses.append(fit.residuals)
+    return responses
 
 
 def _screened_variables(
     design: Design, columns: dict[int, Array], responses: Array
 ) -> dict[int, Array]:
     """Keep the variables that explain the most of any response, by a quadratic or by levels."""
-    responses, scores = _standardised(responses.astype(float)), {}
+    responses = _standardised(responses.astype(float))
+    scores = {}
     for j, x in columns.items():
         if design.variables[j].levels is None:
             z = _standardised(x[:, None].astype(float))
@@ -150,9 +145,14 @@ def _screened_variables(
     return {j: columns[j] for j in sorted(kept)}
 
 
-def jumps(x: Array, responses: list[Array]) -> list[float]:
-    """Return the values of ``x`` after which a response jumps, net of a cubic trend."""
-    order, size = np.argsort(x), len(x)
+def _jumps(x: Array, responses: list[Array]) -> list[float]:
+    """Return the values of ``x`` after which a response jumps, net of a cubic trend.
+
+    An age of eligibility is an example. Steps at fixed quantiles would miss the change point,
+    and the search would make up for it with terms that extrapolate badly.
+    """
+    size = len(x)
+    order = np.argsort(x)
     ranked = x[order]
     cuts = np.flatnonzero(ranked[1:] > ranked[:-1])
     cuts = cuts[(cuts >= LEAST_ROWS - 1) & (cuts < size - LEAST_ROWS)]
@@ -161,20 +161,30 @@ def jumps(x: Array, responses: list[Array]) -> list[float]:
     z = (ranked - ranked[size // 2]) / (ranked[-1] - ranked[0])
     powers = Points.of(np.column_stack([np.ones(size), z, z * z, z * z * z]))
     eigenvalues, eigenvectors = powers.spectrum(np.ones(size))
-    smooth, found = powers.project(eigenvectors / np.sqrt(eigenvalues)), []
-    step_lengths = cuts + 1 - np.sum(np.cumsum(smooth, axis=0)[cuts] ** 2, axis=1)
+    trend_axes = powers.project(eigenvectors / np.sqrt(eigenvalues))
+    # This is the sum of squares of the step at each cut, net of the trend.
+    step_squares = cuts + 1 - np.sum(np.cumsum(trend_axes, axis=0)[cuts] ** 2, axis=1)
+    change_points = []
     for response in responses:
-        axes, lengths, residuals = smooth, step_lengths, response[order]
+        axes = trend_axes
+        squares = step_squares
+        residuals = response[order]
+        rounding = 1e-12 * (response @ response)
         for _ in range(MOST_JUMPS):
             residuals = residuals - axes @ (residuals @ axes)
-            gains = np.cumsum(residuals)[cuts] ** 2 / np.where(lengths > 1e-3, lengths, np.inf)
+            gains = np.cumsum(residuals)[cuts] ** 2 / np.where(squares > 1e-3, squares, np.inf)
             best = first_best(gains, 1e-9)
-            if not gains[best] > JUMP_T2 * (residuals @ residuals) / size + 1e-12 * (
-                response @ response
-            ):
+            if not gains[best] > JUMP_T2 * (residuals @ residuals) / size + rounding:
                 break
-            found.append(float(ranked[cuts[best]]))
+            change_points.append(float(ranked[cuts[best]]))
             step = (np.arange(size) <= cuts[best]) - axes @ axes[: cuts[best] + 1].sum(axis=0)
             step /= np.linalg.norm(step)
-            axes, lengths = np.column_stack([axes, step]), lengths - np.cumsum(step)[cuts] ** 2
-    return found
+            axes = np.column_stack([axes, step])
+            squares = squares - np.cumsum(step)[cuts] ** 2
+    return change_points
+
+
+def _standardised(values: Array) -> Array:
+    centred = values - values.mean(axis=0)
+    spread = np.where(np.ptp(values, axis=0) > 0, centred.std(axis=0), np.inf)
+    return np.divide(centred, spread, out=centred)

@@ -21,8 +21,11 @@ from mbpandas.utils.sparse_factors import MANY_LEVELS, SparseBasis
 from mbpandas.weighting.points import Points, positive_spectrum
 from mbpandas.weighting.strata import Weighting
 
-KNOTS, MOST_TERMS = 5, 20
-BUDGET, MOST_ROWS = 3_000_000, 20_000
+# The check is a smaller search than that of search=True, so that every fit can afford it.
+KNOTS = 5
+MOST_TERMS = 20
+BUDGET = 3_000_000
+MOST_ROWS = 20_000
 # A bias matters if it passes this many standard errors, and this many SDs of the bias that
 # chance gaps in the same terms would cause. The interval allows for the latter.
 LARGE, BEYOND_CHANCE = 1.0, 2.0
@@ -30,7 +33,7 @@ LARGE, BEYOND_CHANCE = 1.0, 2.0
 
 @dataclass(frozen=True, eq=False)
 class FormulaCheck:
-    """What the check found, for each of some contrasts."""
+    """The omitted terms, and the bias that they cause in each of some contrasts."""
 
     names: list[str]
     gaps: Array  # (T,) the largest among the arms and the target, in the term's SDs
@@ -62,38 +65,38 @@ class _Cell:
     terms: Array  # (rows, T) about the target's mean
     shares: Array
     moments: Array  # of the basis, the terms and the outcome, about their means
-    net: Array | None = None  # if the basis is coded, its slopes, which `moments` are net of
+    # For a basis with coded factors, `moments` are already net of these slopes on it.
+    basis_slopes: Array | None = None
 
 
 def check_formula(
     design: Design, weighting: Weighting, outcome: Array, contrasts: Array
 ) -> FormulaCheck:
     """Check the basis against an outcome, for contrasts (C, arms) of the arms' means."""
-    sample, count = design.sample, len(contrasts)
-    nothing = list[str](), np.empty(0), np.empty((0, count)), np.zeros(count)
-    searched = outcome
+    sample = design.sample
+    count = len(contrasts)
+    no_terms = list[str](), np.empty(0), np.empty((0, count)), np.zeros(count)
+    response = outcome
     if isinstance(sample.basis, SparseBasis):  # The levels are regressed out instead.
-        design, searched = (
-            design.with_columns(sample.basis.places),
-            outcome_residuals(weighting, outcome),
-        )
-        few = (v for v in design.variables if len(v.levels or ()) < MANY_LEVELS)
+        design = design.with_columns(sample.basis.places)
+        response = outcome_residuals(weighting, outcome)
+        few_levels = (v for v in design.variables if len(v.levels or ()) < MANY_LEVELS)
         design = replace(
-            design, variables=tuple(few), sample=replace(design.sample, outcome=searched)
+            design, variables=tuple(few_levels), sample=replace(design.sample, outcome=response)
         )
         if not design.names:
-            return FormulaCheck(*nothing, "the formula has only factors of many levels")
+            return FormulaCheck(*no_terms, "the formula has only factors of many levels")
     if len(design.names) > POOLED * min(len(outcome), MOST_ROWS / 4):
         return FormulaCheck(
-            *nothing, "there are too many columns, for the rows or for a quick check"
+            *no_terms, "there are too many columns, for the rows or for a quick check"
         )
     if len(sample.arms) == 1 and sample.external and sample.external.means_only:
-        return FormulaCheck(*nothing, "the target has no means for other terms")
-    candidates = candidates_of(design, searched, KNOTS, BUDGET, MOST_ROWS)
-    selected = select(candidates, searched[candidates.rows], MOST_TERMS, True).terms
+        return FormulaCheck(*no_terms, "the target has no means for other terms")
+    candidates = candidates_of(design, response, KNOTS, BUDGET, MOST_ROWS)
+    selected = select(candidates, response[candidates.rows], MOST_TERMS, True).terms
     products, places = new_products(candidates, selected)
     if not products:
-        return FormulaCheck(*nothing)
+        return FormulaCheck(*no_terms)
     by_arm = np.zeros(len(products), bool)
     for term, place in zip(selected, places, strict=True):
         if place is not None and place >= len(design.names):
@@ -106,40 +109,53 @@ def check_formula(
 
 
 def _cells(weighting: Weighting, terms: Array, outcome: Array) -> list[_Cell]:
-    cells, size = [], len(outcome)
+    cells = []
+    size = len(outcome)
     for part in weighting.parts:
-        plain, own, y = part.weighting.plain, terms[:size][part.rows], outcome[part.rows]
-        if (
-            plain.external is not None and len(terms) == size
-        ):  # Given means: the arms' own mean.
-            goal = part.weighting.weights @ own / len(plain.arms)
+        plain = part.weighting.plain
+        stratum_terms = terms[:size][part.rows]
+        y = outcome[part.rows]
+        if plain.external is not None and len(terms) == size:
+            # A target of means has none for the terms, so the arms' average stands in for it.
+            target_means = part.weighting.weights @ stratum_terms / len(plain.arms)
         else:
-            theirs = own if plain.external is None else terms[size:][part.target_rows]
-            goal = plain.target_weight @ theirs / plain.target_weight.sum()
-        for arm, rows in enumerate(plain.arms):
-            points, shares = plain.points(arm), plain.shares(arm)
-            base, weights = (
-                weighting.plain.sample_weight[part.rows][rows],
-                part.weighting.weights[rows],
+            target_terms = (
+                stratum_terms if plain.external is None else terms[size:][part.target_rows]
             )
-            moments, net = _moments(points, shares, base, np.vstack([own[rows].T, y[rows]]))
+            target_means = plain.target_weight @ target_terms / plain.target_weight.sum()
+        for arm, rows in enumerate(plain.arms):
+            points = plain.points(arm)
+            shares = plain.shares(arm)
+            sample_weight = weighting.plain.sample_weight[part.rows][rows]
+            weights = part.weighting.weights[rows]
+            moments, basis_slopes = _moments(
+                points, shares, sample_weight, np.vstack([stratum_terms[rows].T, y[rows]])
+            )
+            centred = stratum_terms[rows] - target_means
             cells.append(
-                _Cell(arm, part.share, points, weights, own[rows] - goal, shares, moments, net)
+                _Cell(arm, part.share, points, weights, centred, shares, moments, basis_slopes)
             )
     return cells
 
 
 def _moments(
-    points: Points, shares: Array, base: Array, more: Array
+    points: Points, shares: Array, sample_weight: Array, responses: Array
 ) -> tuple[Array, Array | None]:
+    """Return a cell's `moments` and `basis_slopes`. Each row of ``responses`` is a variable."""
     if points.coded:
-        fits = [regress(points, shares, column) for column in more]
+        fits = [regress(points, shares, column) for column in responses]
         residuals = np.array([fitted.residuals(0.0) for fitted in fits])
-        return residuals * base @ residuals.T, np.array([f.slope(0.0) for f in fits]).T
-    centred, more = points.centred(shares), more - (more @ shares)[:, None]
-    weighted = more * base  # Its rows sum to 0, so the basis need not be centred for it.
+        slopes = np.array([fitted.slope(0.0) for fitted in fits]).T
+        return residuals * sample_weight @ residuals.T, slopes
+    centred = points.centred(shares)
+    responses = responses - (responses @ shares)[:, None]
+    weighted = responses * sample_weight
+    # Each row of `weighted` sums to 0, so the basis need not be centred here.
     cross = weighted @ points.values * points.scale
-    return np.block([[centred.gram(base), cross.T], [cross, weighted @ more.T]]), None
+    moments = np.block(
+        [[centred.gram(sample_weight), cross.T], [cross, weighted @ responses.T]]
+    )
+    return moments, None
 
 
 def _solved(gram: Array, moments: Array) -> Array:
@@ -150,35 +166,45 @@ def _solved(gram: Array, moments: Array) -> Array:
 def _biases(
     names: list[str], cells: list[_Cell], by_arm: Array, contrasts: Array
 ) -> FormulaCheck:
-    width, count, arms = cells[0].points.shape[1], len(names), contrasts.shape[1]
+    width = cells[0].points.shape[1]
+    count = len(names)
+    arms = contrasts.shape[1]
     # Each cell has its own slopes on the basis, if the rows allow.
-    apart = all(width <= POOLED * len(cell.weights) for cell in cells)
-    together = np.sum([cell.moments for cell in cells], axis=0)
-    # A coefficient for each term in all arms, and for some one more in each arm.
-    uses = [
+    separate_slopes = all(width <= POOLED * len(cell.weights) for cell in cells)
+    pooled_moments = np.sum([cell.moments for cell in cells], axis=0)
+    # Each term has a coefficient common to all arms. Those marked `by_arm` have one more for
+    # each arm. These matrices turn the coefficients into each arm's slopes on the terms.
+    to_slopes = [
         np.hstack([np.eye(count), np.kron(np.eye(arms)[arm], np.eye(count)[:, by_arm])])
         for arm in range(arms)
     ]
-    gram, pull, nets = 0.0, 0.0, []
+    gram = 0.0
+    cross = 0.0
+    basis_slopes = []
     for cell in cells:
-        net, use = cell.moments, uses[cell.arm]
-        if cell.net is None:
-            moments = cell.moments if apart else together
-            nets.append(_solved(moments[:width, :width], moments[:width, width:]))
-            through = np.vstack([-nets[-1], np.eye(count + 1)])
-            net = through.T @ net @ through
+        net_moments = cell.moments
+        mapping = to_slopes[cell.arm]
+        if cell.basis_slopes is None:
+            moments = cell.moments if separate_slopes else pooled_moments
+            basis_slopes.append(_solved(moments[:width, :width], moments[:width, width:]))
+            residualiser = np.vstack([-basis_slopes[-1], np.eye(count + 1)])
+            net_moments = residualiser.T @ net_moments @ residualiser
         else:
-            nets.append(cell.net)
-        gram, pull = gram + use.T @ net[:-1, :-1] @ use, pull + use.T @ net[:-1, -1]
-    coefficients = _solved(np.asarray(gram), np.asarray(pull))
-    gaps, biases, variances = np.zeros((arms, count)), np.zeros((arms, count)), np.zeros(arms)
-    for cell, net in zip(cells, nets, strict=True):
-        slopes, gap = uses[cell.arm] @ coefficients, cell.weights @ cell.terms
+            basis_slopes.append(cell.basis_slopes)
+        gram = gram + mapping.T @ net_moments[:-1, :-1] @ mapping
+        cross = cross + mapping.T @ net_moments[:-1, -1]
+    coefficients = _solved(np.asarray(gram), np.asarray(cross))
+    gaps = np.zeros((arms, count))
+    biases = np.zeros((arms, count))
+    variances = np.zeros(arms)
+    for cell, on_basis in zip(cells, basis_slopes, strict=True):
+        terms_on_basis = on_basis[:, :-1]
+        slopes = to_slopes[cell.arm] @ coefficients
+        gap = cell.weights @ cell.terms
+        net_gap = gap - cell.points.total(cell.weights) @ terms_on_basis
         gaps[cell.arm] += cell.share * gap
-        biases[cell.arm] += (
-            cell.share * slopes * (gap - cell.points.total(cell.weights) @ net[:, :-1])
-        )
-        omitted = cell.terms @ slopes - cell.points.scores(net[:, :-1] @ slopes)
+        biases[cell.arm] += cell.share * slopes * net_gap
+        omitted = cell.terms @ slopes - cell.points.scores(terms_on_basis @ slopes)
         variances[cell.arm] += np.sum(
             (cell.share * cell.weights * (omitted - cell.shares @ omitted)) ** 2
         )

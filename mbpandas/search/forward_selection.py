@@ -14,7 +14,7 @@ import numpy as np
 
 from mbpandas.search.candidates import ARM, STRATUM, Candidates, Term
 from mbpandas.search.screening import Scorer
-from mbpandas.search.stepwise import NOVEL, Stepwise, first_best
+from mbpandas.search.stepwise import COLLINEAR, Stepwise, first_best
 from mbpandas.utils.sample import Array, is_binary
 
 # A term enters if its t² passes a threshold, which grows with the log of the number of
@@ -48,94 +48,118 @@ def select(
     """Select up to ``most`` terms. ``by_arm`` lets each arm have a function of its own."""
     start = _starting_columns(candidates, by_arm)
     most = max(min(most, (len(response) - start.shape[1]) // 4), 1)
-    fit = Stepwise(start, response, candidates.weights, candidates.cluster, most + PER_ROUND)
-    scorer, needs = Scorer(candidates, by_arm), dict[Term, float]()
+    fit = Stepwise(
+        start, response, candidates.sample_weight, candidates.cluster, most + PER_ROUND
+    )
+    scorer = Scorer(candidates, by_arm)
+    selected: dict[Term, float] = {}  # the terms in the model, with the t² each needed
     for _ in range(most):
         if not is_binary(response):
             fit.clip()
-        shortlist = scorer.shortlist(fit.residuals * fit.root, list(needs))
-        added = _add_best(
-            fit, scorer, shortlist, _thresholds(candidates, shortlist, needs), most - len(needs)
-        )
+        shortlist = scorer.shortlist(fit.residuals * fit.root_weight, list(selected))
+        entry_thresholds = _thresholds(candidates, shortlist, selected)
+        added = _add_best(fit, scorer, shortlist, entry_thresholds, most - len(selected))
         # An arm-specific term may be a proxy for one common to all arms, so pruning gets both.
-        for term, need in list(added.items()):
-            bare = candidates.bare(term)
-            column = candidates.column(bare) * fit.root.astype(np.float32)
-            if bare != term and (direction := fit.direction(column)) is not None:
+        for term, threshold in list(added.items()):
+            pooled = candidates.pooled(term)
+            if pooled == term:
+                continue
+            column = candidates.column(pooled) * fit.root_weight.astype(np.float32)
+            direction = fit.direction(column)
+            if direction is not None:
                 fit.add(column, direction)
-                added[bare] = min(need, T2) - 1
-        scorer.spent |= added.keys()
-        entries = [*needs.items(), *added.items()]
-        needs = dict(
-            entries[j] for j in fit.prune(LENIENCE * np.array([n for _, n in entries]))
-        )
+                added[pooled] = min(threshold, T2) - 1
+        scorer.tried |= added.keys()
+        entries = [*selected.items(), *added.items()]
+        kept = fit.prune(LENIENCE * np.array([threshold for _, threshold in entries]))
+        selected = dict(entries[j] for j in kept)
         tick()
-        if not added or len(needs) >= most:
+        if not added or len(selected) >= most:
             break
     arms = np.column_stack([candidates.arm == code for code in np.unique(candidates.arm)])
-    null = Stepwise(1.0 * arms, response, candidates.weights, None, 0)
-    return Selection(list(needs), bool(added), min(math.sqrt(fit.variance / null.variance), 1))
+    null = Stepwise(1.0 * arms, response, candidates.sample_weight, None, 0)
+    noise = min(math.sqrt(fit.variance / null.variance), 1)
+    return Selection(list(selected), capped=bool(added), noise=noise)
 
 
 def _starting_columns(candidates: Candidates, by_arm: bool) -> Array:
     """Return the columns that need no selecting: intercepts, and the formula's if they fit."""
-    own, arm = candidates.own, candidates.arm * by_arm
+    basis = candidates.basis
+    arm = candidates.arm if by_arm else np.zeros_like(candidates.arm)
     arms = [arm == code for code in np.unique(arm)]
     strata = [
         j for j, function in enumerate(candidates.functions) if function.variable == STRATUM
     ]
     columns = [*arms, candidates.values[:, strata]]
-    if own.shape[1] * len(arms) <= BY_ARM * len(own):
-        columns += [own * member[:, None] for member in arms]
-    elif own.shape[1] <= POOLED * len(own):
-        columns.append(own)
+    if basis.shape[1] * len(arms) <= BY_ARM * len(basis):
+        columns += [basis * member[:, None] for member in arms]
+    elif basis.shape[1] <= POOLED * len(basis):
+        columns.append(basis)
     return np.column_stack(columns).astype(float, copy=False)
 
 
 def _thresholds(
     candidates: Candidates, shortlist: list[Term], terms: dict[Term, float]
 ) -> Array:
-    known = {candidates.subject(term) for term in terms}
-    varying = {candidates.subject(t) for t in terms if ARM in candidates.variables(t)}
+    """Return the t² that each shortlisted term needs to join the ``terms`` in the model."""
+    in_model = {candidates.covariates(term) for term in terms}
+    in_model_by_arm = {
+        candidates.covariates(t) for t in terms if ARM in candidates.variables(t)
+    }
 
     def threshold(term: Term) -> float:
-        subject, by_arm = candidates.subject(term), ARM in candidates.variables(term)
-        needed = T2 * (2 if len(subject) <= 1 or subject in known else 3)
-        if subject and subject in (varying if by_arm else known):
+        covariates = candidates.covariates(term)
+        by_arm = ARM in candidates.variables(term)
+        if covariates and covariates in (in_model_by_arm if by_arm else in_model):
             needed = T2
-        return needed + KNOTLESS_T2 * all(
-            candidates.functions[f // 2].plain for f in candidates.bare(term)
-        )
+        elif len(covariates) <= 1 or covariates in in_model:
+            needed = 2 * T2
+        else:
+            needed = 3 * T2
+        if all(candidates.function(factor).plain for factor in candidates.pooled(term)):
+            needed += KNOTLESS_T2
+        return needed
 
     return np.array([threshold(term) for term in shortlist])
 
 
 def _add_best(
-    fit: Stepwise, scorer: Scorer, shortlist: list[Term], needed: Array, room: int
+    fit: Stepwise, scorer: Scorer, shortlist: list[Term], thresholds: Array, room: int
 ) -> dict[Term, float]:
     """Add the best of a shortlist one by one. Return them, with their thresholds."""
-    columns = np.empty((len(fit.root), len(shortlist)), np.float32, order="F")
-    root = fit.root.astype(np.float32)
+    columns = np.empty((len(fit.root_weight), len(shortlist)), np.float32, order="F")
+    root_weight = fit.root_weight.astype(np.float32)
     for j, term in enumerate(shortlist):
-        np.multiply(scorer.candidates.column(term), root, out=columns[:, j])
-    lengths, whole = fit.novelty(columns)
-    scores, eligible = fit.residuals.astype(np.float32) @ columns, whole > 0
-    added, bar = dict[Term, float](), 0.0
+        np.multiply(scorer.candidates.column(term), root_weight, out=columns[:, j])
+    net_squares, total_squares = fit.sums_of_squares(columns)
+    scores = fit.residuals.astype(np.float32) @ columns
+    eligible = total_squares > 0
+    added: dict[Term, float] = {}
+    least_margin = 0.0
     while len(added) < min(PER_ROUND, room) and eligible.any():
-        eligible &= lengths > NOVEL * whole
-        margins = eligible * scores**2 / np.maximum(lengths, 1e-30) / fit.variance - needed
-        if margins[best := first_best(margins)] <= bar:
+        eligible &= net_squares > COLLINEAR * total_squares
+        margins = (
+            eligible * scores**2 / np.maximum(net_squares, 1e-30) / fit.variance - thresholds
+        )
+        best = first_best(margins)
+        if margins[best] <= least_margin:
             break
-        eligible[best], direction = False, fit.direction(columns[:, best])
-        gain, robust = (0.0, 0.0) if direction is None else fit.scores(direction)
-        if direction is None or gain < needed[best] or robust < LENIENCE * needed[best]:
-            scorer.spent.add(shortlist[best])
+        eligible[best] = False
+        direction = fit.direction(columns[:, best])
+        t2, robust_t2 = (0.0, 0.0) if direction is None else fit.scores(direction)
+        if (
+            direction is None
+            or t2 < thresholds[best]
+            or robust_t2 < LENIENCE * thresholds[best]
+        ):
+            scorer.tried.add(shortlist[best])
             continue
         overlaps = direction.astype(np.float32) @ columns
-        scores, lengths = scores - overlaps * (direction @ fit.residuals), lengths - overlaps**2
+        scores = scores - overlaps * (direction @ fit.residuals)
+        net_squares = net_squares - overlaps**2
         fit.add(columns[:, best].copy(), direction)
-        added[shortlist[best]] = needed[best]
+        added[shortlist[best]] = thresholds[best]
         # A term much weaker than the first may be a proxy for one that the next round would
         # find.
-        bar = bar or margins[best] / 5
+        least_margin = least_margin or margins[best] / 5
     return added

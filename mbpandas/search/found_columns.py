@@ -20,35 +20,39 @@ def new_products(
 
     The second list gives each term's column index, or None. New columns follow the basis.
     """
-    own, ones = candidates.own, np.ones(len(candidates.rows))
-    span = np.column_stack([ones, own]) if own.shape[1] < len(own) / 2 else ones[:, None]
-    fit, products = Stepwise(span, ones, ones, None, len(terms)), list[Product]()
+    basis = candidates.basis
+    ones = np.ones(len(candidates.rows))
+    span = np.column_stack([ones, basis]) if basis.shape[1] < len(basis) / 2 else ones[:, None]
+    fit = Stepwise(span, ones, ones, None, len(terms))
+    products: list[Product] = []
     places: dict[Term, int | None] = {(): None}
-    for bare in filter(None, dict.fromkeys(map(candidates.bare, terms))):
-        column = candidates.column(bare)
-        places[bare] = _same_column(own, column)
-        direction = (
-            fit.direction(column - column.mean())
-            if places[bare] is None and candidates.subject(bare)
-            else None
-        )
+    pooled_terms = [candidates.pooled(term) for term in terms]
+    for term in pooled_terms:
+        if term in places:
+            continue
+        column = candidates.column(term)
+        places[term] = _same_column(basis, column)
+        if places[term] is not None or not candidates.covariates(term):
+            continue
+        direction = fit.direction(column - column.mean())
         if direction is not None:
             fit.add(column, direction)
-            places[bare] = own.shape[1] + len(products)
-            products.append(tuple(map(candidates.function, bare)))
-    return products, [places[candidates.bare(term)] for term in terms]
+            places[term] = basis.shape[1] + len(products)
+            products.append(tuple(map(candidates.function, term)))
+    return products, [places[term] for term in pooled_terms]
 
 
-def _same_column(own: Array, column: Array) -> int | None:
+def _same_column(basis: Array, column: Array) -> int | None:
     """Return the index of the formula's column that equals this one up to origin and scale."""
     centred = column - column.mean(dtype=float)
-    shares = (centred @ own) ** 2 / max(len(own) * (centred @ centred), 1e-300)
-    return int(shares.argmax()) if shares.max() > 1 - 1e-6 else None
+    r_squared = (centred @ basis) ** 2 / max(len(basis) * (centred @ centred), 1e-300)
+    return int(r_squared.argmax()) if r_squared.max() > 1 - 1e-6 else None
 
 
 def written(design: Design, product: Product) -> tuple[str, Array]:
     """Return a product's text, and its values on the sample's rows and a target frame's."""
-    texts, values = [], None
+    texts = []
+    values = None
     for function in product:
         variable = design.variables[function.variable]
         x = variable.values(design.sample, with_target=True)

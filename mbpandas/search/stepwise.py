@@ -9,7 +9,7 @@ from mbpandas.weighting.points import Points
 
 # A column counts as collinear if the model leaves less than this fraction of its sum of
 # squares.
-NOVEL = 1e-4
+COLLINEAR = 1e-4
 # Residuals are winsorised at this multiple of the 99th percentile of their absolute values.
 CLIP_MULTIPLE = 1.5
 
@@ -18,61 +18,81 @@ class Stepwise:
     """A weighted regression, held as orthonormal columns and the residuals from them."""
 
     def __init__(
-        self, start: Array, response: Array, weights: Array, cluster: Array | None, room: int
+        self,
+        start: Array,
+        response: Array,
+        sample_weight: Array,
+        cluster: Array | None,
+        room: int,
     ) -> None:
-        self.root, self.cluster = np.sqrt(weights), cluster
-        scaled = Points.of(start * self.root[:, None])
-        eigenvalues, axes = scaled.spectrum(np.ones(len(weights)))
+        self.root_weight = np.sqrt(sample_weight)
+        self.cluster = cluster
+        scaled = Points.of(start * self.root_weight[:, None])
+        eigenvalues, axes = scaled.spectrum(np.ones(len(sample_weight)))
         kept = eigenvalues > 1e-9 * eigenvalues.max()
-        self.fixed = self.rank = int(kept.sum())
-        self.axes = np.empty((len(weights), self.rank + room), order="F")
+        self.start_rank = self.rank = int(kept.sum())
+        self.axes = np.empty((len(sample_weight), self.rank + room), order="F")
         self.axes[:, : self.rank] = scaled.project(axes[:, kept] / np.sqrt(eigenvalues[kept]))
-        self.rough_axes = np.empty_like(self.axes, np.float32)
-        self.rough_axes[:, : self.rank] = self.axes[:, : self.rank]
-        centred = (response - np.average(response, weights=weights)) * self.root
+        self.axes_float32 = np.empty_like(self.axes, np.float32)
+        self.axes_float32[:, : self.rank] = self.axes[:, : self.rank]
+        centred = (response - np.average(response, weights=sample_weight)) * self.root_weight
         self.unit = float(np.abs(centred).max()) or 1.0
-        self.total = float(np.sum((centred / self.unit) ** 2))
-        self.first = self.residuals = self._residualised(centred / self.unit)
+        self.total_squares = float(np.sum((centred / self.unit) ** 2))
+        self.start_residuals = self.residuals = self._residualised(centred / self.unit)
         self.columns: list[Array] = []
-        self.excess = np.zeros(len(weights))  # what clipping has taken off the response
-        self.uneven = float(weights @ weights / len(weights))
-        self.alike = 0.0 if cluster is None else _intraclass_correlation(self.first, cluster)
+        self.excess = np.zeros(len(sample_weight))  # what clipping has taken off the response
+        self.weight_design_effect = float(sample_weight @ sample_weight / len(sample_weight))
+        self.intraclass_correlation = (
+            0.0 if cluster is None else _intraclass_correlation(self.start_residuals, cluster)
+        )
 
     @property
     def variance(self) -> float:
         """The sum of squares that a column of pure noise is expected to explain."""
-        left = max(float(self.residuals @ self.residuals), 1e-9 * self.total, 1e-300)
-        return self.uneven * left / max(len(self.root) - self.rank, 1)
+        residual_squares = max(
+            float(self.residuals @ self.residuals), 1e-9 * self.total_squares, 1e-300
+        )
+        return (
+            self.weight_design_effect
+            * residual_squares
+            / max(len(self.root_weight) - self.rank, 1)
+        )
 
     def clip(self) -> None:
         """Winsorise the residuals, so that outliers do not mask a real term."""
         for _ in range(2):
-            whole = self.residuals + self.excess
-            limit = self.root * (CLIP_MULTIPLE * np.quantile(np.abs(whole / self.root), 0.99))
-            change = np.clip(whole, -limit, limit) - self.residuals
+            unclipped = self.residuals + self.excess
+            limit = self.root_weight * (
+                CLIP_MULTIPLE * np.quantile(np.abs(unclipped / self.root_weight), 0.99)
+            )
+            change = np.clip(unclipped, -limit, limit) - self.residuals
             if not np.abs(change).max() > 1e-12:
                 return
             self.excess -= change
-            fixed = self.axes[:, : self.fixed]
-            self.first = self.first + change - fixed @ (change @ fixed)
-            self.residuals = self._residualised(self.first)
+            start_axes = self.axes[:, : self.start_rank]
+            self.start_residuals = (
+                self.start_residuals + change - start_axes @ (change @ start_axes)
+            )
+            self.residuals = self._residualised(self.start_residuals)
 
     def _residualised(self, column: Array) -> Array:
         axes = self.axes[:, : self.rank]
         return column - axes @ (column @ axes)
 
-    def novelty(self, columns: Array) -> tuple[Array, Array]:
+    def sums_of_squares(self, columns: Array) -> tuple[Array, Array]:
         """Return single-precision columns' sums of squares: net of the model, and in total."""
-        inside, whole = (
-            columns.T @ self.rough_axes[:, : self.rank],
-            np.einsum("ij,ij->j", columns, columns),
-        )
-        return whole - np.einsum("ij,ij->i", inside, inside).astype(float), whole
+        projections = columns.T @ self.axes_float32[:, : self.rank]
+        total = np.einsum("ij,ij->j", columns, columns)
+        return total - np.einsum("ij,ij->i", projections, projections).astype(float), total
 
     def direction(self, column: Array) -> Array | None:
         """Return a column's residual from the model at unit length, or None if collinear."""
-        new = self._residualised(column := column.astype(float))
-        return new / np.sqrt(new @ new) if new @ new > NOVEL * (column @ column) / 2 else None
+        column = column.astype(float)
+        residual = self._residualised(column)
+        squares = residual @ residual
+        if squares > COLLINEAR * (column @ column) / 2:
+            return residual / np.sqrt(squares)
+        return None
 
     def scores(self, direction: Array) -> tuple[float, float]:
         """Return a direction's t², and a robust t² that no single row can inflate."""
@@ -84,40 +104,45 @@ class Stepwise:
         """Return Moulton's variance inflation for a column correlated within clusters."""
         if self.cluster is None:
             return 1.0
-        together = np.sum(np.bincount(self.cluster, direction) ** 2) / (direction @ direction)
-        return max(1 + self.alike * (together - 1), 1.0)
+        cluster_ratio = np.sum(np.bincount(self.cluster, direction) ** 2) / (
+            direction @ direction
+        )
+        return max(1 + self.intraclass_correlation * (cluster_ratio - 1), 1.0)
 
     def add(self, column: Array, direction: Array) -> None:
-        self.axes[:, self.rank] = self.rough_axes[:, self.rank] = direction
+        self.axes[:, self.rank] = self.axes_float32[:, self.rank] = direction
         self.residuals = self.residuals - direction * (direction @ self.residuals)
         self.rank += 1
         self.columns.append(column)
 
     def prune(self, thresholds: Array) -> list[int]:
         """Drop, weakest first, the added columns that later ones have made redundant."""
-        axes, kept = self.axes[:, self.fixed : self.rank], list(range(len(self.columns)))
+        axes = self.axes[:, self.start_rank : self.rank]
+        kept = list(range(len(self.columns)))
         if not kept:
             return kept
         loadings = axes.T @ np.column_stack(self.columns).astype(float)
-        projections, variance, root = self.first @ axes, self.variance, np.linalg.inv(loadings)
-        slopes, inverse = root @ projections, root @ root.T
+        projections = self.start_residuals @ axes
+        variance = self.variance
+        inverse_loadings = np.linalg.inv(loadings)
+        slopes = inverse_loadings @ projections
+        inverse = inverse_loadings @ inverse_loadings.T
         while kept:
             margins = slopes[kept] ** 2 / inverse.diagonal()[kept] / variance / thresholds[kept]
             if margins.min() >= 1:
                 break
+            # Of columns that tie, the one that was added last is dropped.
             dropped = kept.pop(len(kept) - 1 - first_best(-margins[::-1]))
             share = inverse[dropped] / inverse[dropped, dropped]
-            slopes, inverse = (
-                slopes - share * slopes[dropped],
-                inverse - np.outer(share, inverse[dropped]),
-            )
+            slopes = slopes - share * slopes[dropped]
+            inverse = inverse - np.outer(share, inverse[dropped])
         if len(kept) < len(self.columns):
             axes = axes @ np.linalg.qr(loadings[:, kept])[0]
-            self.rank, self.columns = self.fixed + len(kept), [self.columns[j] for j in kept]
-            self.axes[:, self.fixed : self.rank] = self.rough_axes[
-                :, self.fixed : self.rank
-            ] = axes
-            self.residuals = self.first - axes @ (self.first @ axes)
+            self.rank = self.start_rank + len(kept)
+            self.columns = [self.columns[j] for j in kept]
+            self.axes[:, self.start_rank : self.rank] = axes
+            self.axes_float32[:, self.start_rank : self.rank] = axes
+            self.residuals = self.start_residuals - axes @ (self.start_residuals @ axes)
         return kept
 
 
@@ -128,7 +153,8 @@ def first_best(scores: Array, tie: float = 2e-3) -> int:
 
 
 def _intraclass_correlation(residuals: Array, cluster: Array) -> float:
-    sizes, squares = np.bincount(cluster), residuals @ residuals
+    sizes = np.bincount(cluster)
+    squares = residuals @ residuals
     pairs = sizes @ (sizes - 1)
     if not (pairs and squares):
         return 0.0

@@ -16,11 +16,16 @@ def content_key(design: Design) -> Array:
     sample = design.sample
     numbers = [v.values(sample) for v in design.variables if v.levels is None]
     factors = [v.values(sample) for v in design.variables if v.levels is not None]
-    key, count = np.zeros(len(sample.sample_weight)), 0
+    key = np.zeros(len(sample.sample_weight))
+    count = 0
     for count, x in enumerate([*numbers, sample.sample_weight, sample.outcome], 2):
-        if x is not None and (spread := float(x.max()) - float(x.min())) > 0:
+        if x is None:
+            continue
+        spread = float(x.max()) - float(x.min())
+        if spread > 0:
             key += (x - float(x.min())) * (np.log(count) / spread)
-    factors += [codes for codes in (sample.stratum,) if codes is not None]
+    if sample.stratum is not None:
+        factors.append(sample.stratum)
     for place, codes in enumerate(factors, count + 1):
         sizes = np.maximum(np.bincount(codes), 1)
         key += np.log(place) * (np.bincount(codes, key) / sizes + np.log(sizes))[codes] / count
@@ -29,15 +34,15 @@ def content_key(design: Design) -> Array:
 
 def searched_rows(design: Design, most: int) -> Array:
     """Return up to ``most`` rows, evenly spaced by key, shared evenly among the arms."""
-    key, picked = content_key(design), []
+    key = content_key(design)
+    picked = []
     arms = sorted(
         design.sample.arms, key=lambda rows: (rows.stop - rows.start, key[rows].sum())
     )
     for place, rows in enumerate(arms):
         size = rows.stop - rows.start
         count = min(size, max(most // (len(arms) - place), 1))
-        picked.append(
-            rows.start + np.argsort(key[rows])[(2 * np.arange(count) + 1) * size // (2 * count)]
-        )
+        ranks = (2 * np.arange(count) + 1) * size // (2 * count)
+        picked.append(rows.start + np.argsort(key[rows])[ranks])
         most -= count
     return np.concatenate(picked)

@@ -1,4 +1,4 @@
-"""``search=True``: a design with the terms that predict the outcome or the treatment."""
+"""``search=True``: the terms that predict the outcome or the treatment, and a δ for them."""
 
 from __future__ import annotations
 
@@ -19,15 +19,17 @@ from mbpandas.weighting.imbalance import effective_size
 from mbpandas.weighting.strata import Weighting, fit_weights
 
 KNOTS = 15
-BUDGET, MOST_ROWS = 30_000_000, 50_000
+BUDGET = 30_000_000
+MOST_ROWS = 50_000
 MOST_FOR_OUTCOME, MOST_FOR_TREATMENT = 150, 30
-# How much more a column that matters counts, where not all can be balanced.
+# Where not all columns can be balanced, those that predict the outcome count this much more.
 EMPHASIS = 5.0
 
-# √δ is this times the arm's size, the root of the limit on GMIM, and the share of the outcome's
-# SD that is noise: the noisier the outcome, the more the rows are worth against balance.
+# A relaxed √δ is the product of SLACK, the arm's size, the root of the limit on GMIM, and the
+# share of the outcome's SD that is noise. The noisier the outcome, the more the rows are worth
+# against balance.
 SLACK, LEAST_SLACK = 0.5, 0.005
-# Balanced weights are kept if they have this share of the eased ones' effective rows.
+# Closely balanced weights are kept if they have this share of the relaxed ones' effective rows.
 AFFORDABLE = 0.1
 
 
@@ -41,7 +43,7 @@ class _Result:
 
 
 def searched(design: Design) -> Design:
-    """Return the design with the found terms after the formula's own columns."""
+    """Return the design with the selected terms after the formula's own columns."""
     sample = design.sample
     if sample.external is not None and sample.external.means_only:
         raise BalancingError(
@@ -52,37 +54,67 @@ def searched(design: Design) -> Design:
     return _widened(design, design.memo.once("search", lambda: _search(design)))
 
 
+def relax_delta(
+    close: Weighting, sample: Sample, found_terms: FoundTerms, joint: bool
+) -> Weighting:
+    """Return the weights to use after a search, given the closest balance of the default δ.
+
+    Under poor overlap the last of the imbalance costs most of the effective sample size, and
+    the outcome model can correct for it instead. So δ is raised where close balance would cost
+    too many rows.
+
+    Only the ``joint`` ridge regression has the propensity score. Other outcome models would
+    leave a bias along it, so they get the least slack.
+    """
+    if close.balanced and not found_terms.terms:
+        # These are the weights of the plain fit.
+        return close
+    slack = LEAST_SLACK
+    if joint:
+        slack = max(SLACK * found_terms.noise * math.sqrt(close.imbalance.limit), LEAST_SLACK)
+    relaxed = fit_weights(sample, close.plain.focal, replace(close.settings, slack=slack))
+    if relaxed.balanced and not all(part.weighting.imbalance.exact for part in close.parts):
+        return relaxed
+    affordable = all(
+        effective_size(close.weights[rows])
+        >= AFFORDABLE * effective_size(relaxed.weights[rows])
+        for rows in sample.arms
+    )
+    return close if close.balanced and affordable else relaxed
+
+
 def _search(design: Design) -> _Result:
-    outcome, width = design.sample.outcome, len(design.names)
+    outcome = design.sample.outcome
+    width = len(design.names)
     candidates = candidates_of(design, outcome, KNOTS, BUDGET, MOST_ROWS)
     codes = list(dict.fromkeys(candidates.arm.tolist()))
     with progress_bar("Searching for terms", unit=" rounds") as bar:
-        found = Selection([], False, 1.0)
+        for_outcome = Selection([], False, 1.0)
         if outcome is not None:
-            found = select(
+            for_outcome = select(
                 candidates, outcome[candidates.rows], MOST_FOR_OUTCOME, True, bar.update
             )
-        for_arms = [
-            select(
-                candidates,
-                1.0 * (candidates.arm == code),
-                MOST_FOR_TREATMENT,
-                False,
-                bar.update,
-            )
-            for code in (codes if len(codes) > 2 else codes[1:])
-        ]
-    terms = found.terms + _squares(candidates, found.terms)
-    products, places = new_products(candidates, terms + [t for s in for_arms for t in s.terms])
+        for_arms = []
+        modelled_arms = codes if len(codes) > 2 else codes[1:]
+        for code in modelled_arms:
+            in_arm = 1.0 * (candidates.arm == code)
+            for_arms.append(select(candidates, in_arm, MOST_FOR_TREATMENT, False, bar.update))
+    outcome_terms = for_outcome.terms + _squares(candidates, for_outcome.terms)
+    treatment_terms = [term for selection in for_arms for term in selection.terms]
+    products, places = new_products(candidates, outcome_terms + treatment_terms)
     picked = np.zeros(width + len(products), bool)
     # A variable that matters in some shape is likely to matter as it stands.
-    used = {design.variables[j].name for term in terms for j in candidates.subject(term)}
+    used = {
+        design.variables[j].name for term in outcome_terms for j in candidates.covariates(term)
+    }
     sources = [j for j, name in enumerate(design.names) if name in used]
-    picked[[j for j in [*places[: len(terms)], *sources] if j is not None]] = True
+    picked[[j for j in [*places[: len(outcome_terms)], *sources] if j is not None]] = True
     # Only the linear outcome model takes terms that the weights do not balance.
     count = len(products) if outcome is None or is_binary(outcome) else picked[width:].sum()
-    capped = any(s.capped for s in for_arms) if outcome is None else found.capped
-    return _Result(products[:count], products[count:], picked[: width + count], found, capped)
+    capped = any(s.capped for s in for_arms) if outcome is None else for_outcome.capped
+    return _Result(
+        products[:count], products[count:], picked[: width + count], for_outcome, capped
+    )
 
 
 def _squares(candidates: Candidates, terms: list[Term]) -> list[Term]:
@@ -91,8 +123,8 @@ def _squares(candidates: Candidates, terms: list[Term]) -> list[Term]:
     A step or a hinge can fit where most rows are, and miss the bend in a tail that the
     target has more of.
     """
-    factors = [candidates.bare(term) for term in terms]
-    shapes = [candidates.function(term[0]) for term in factors if len(term) == 1]
+    pooled_terms = [candidates.pooled(term) for term in terms]
+    shapes = [candidates.function(term[0]) for term in pooled_terms if len(term) == 1]
     curved = {shape.variable for shape in shapes if not shape.plain}
     return [
         (2 * j,)
@@ -102,11 +134,15 @@ def _squares(candidates: Candidates, terms: list[Term]) -> list[Term]:
 
 
 def _widened(design: Design, result: _Result) -> Design:
-    sample, width, picked = design.sample, len(design.names), result.picked
-    size, external = len(sample.sample_weight), sample.external
+    sample = design.sample
+    width = len(design.names)
+    picked = result.picked
+    size = len(sample.sample_weight)
+    external = sample.external
     total = size + (len(external.sample_weight) if external else 0)
     check_size("The basis, with the terms that search=True found,", len(picked), total)
-    values, names = np.empty((total, len(picked)), order="F"), []
+    values = np.empty((total, len(picked)), order="F")
+    names = []
     values[:size, :width] = sample.basis
     if external:
         values[size:, :width] = external.basis
@@ -114,10 +150,10 @@ def _widened(design: Design, result: _Result) -> Design:
         name, values[:, place] = written(design, product)
         names.append(name)
     unbalanced = np.empty((total, len(result.unbalanced)), order="F")
-    others = []
+    unbalanced_names = []
     for place, product in enumerate(result.unbalanced):
         name, unbalanced[:, place] = written(design, product)
-        others.append(name)
+        unbalanced_names.append(name)
     sample = replace(
         sample,
         basis=values[:size],
@@ -133,25 +169,12 @@ def _widened(design: Design, result: _Result) -> Design:
         names=(*design.names, *names),
         origin=np.append(design.origin, np.zeros(len(names))),
         found=FoundTerms(
-            tuple(names), picked, unbalanced, tuple(others), result.capped, noise, optimism
+            tuple(names),
+            picked,
+            unbalanced,
+            tuple(unbalanced_names),
+            result.capped,
+            noise,
+            optimism,
         ),
     )
-
-
-def relax_delta(close: Weighting, sample: Sample, found: FoundTerms, joint: bool) -> Weighting:
-    """Return the weights to use, given the closest balance that the default δ reaches.
-
-    Only the ``joint`` ridge regression has the propensity score. Other outcome models would
-    leave a bias along it, so they get the least slack.
-    """
-    if close.balanced and not found.terms:  # These are the weights of the plain fit.
-        return close
-    slack = max(joint * SLACK * found.noise * math.sqrt(close.imbalance.limit), LEAST_SLACK)
-    loose = fit_weights(sample, close.plain.focal, replace(close.settings, slack=slack))
-    if loose.balanced and not all(part.weighting.imbalance.exact for part in close.parts):
-        return loose
-    affordable = all(
-        effective_size(close.weights[rows]) >= AFFORDABLE * effective_size(loose.weights[rows])
-        for rows in sample.arms
-    )
-    return close if close.balanced and affordable else loose
