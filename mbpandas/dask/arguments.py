@@ -47,9 +47,9 @@ class Request:
     """The data arguments, resolved against the frame's columns, and the fit's as given."""
 
     roles: Roles
-    goal: Target
+    target: Target
     columns: list[Hashable]  # those in use
-    has_others: bool
+    has_unused_columns: bool
     degree: int
     interactions: bool
     strict: bool  # missing values are an error
@@ -60,28 +60,30 @@ class Request:
 
 
 def read_request(
-    meta: pd.DataFrame, caller: Mapping[str, Any], given: dict[str, Any], one_sample: bool
+    meta: pd.DataFrame, caller: Mapping[str, Any], arguments: dict[str, Any], one_sample: bool
 ) -> Request:
     """Read the arguments. ``meta`` has the frame's columns, and none of its rows."""
-    _refuse(given, one_sample)
-    args = DataArguments(**{name: given[name] for name in DATA_ARGUMENTS if name in given})
-    frame, target = Frame(meta), args.target
-    goal = Target(means=None if target is None else dict(target.items()))
-    degree, interactions = check_expansion(args.degree, args.interactions, goal, None)
-    named = ("formula", "treatment", "covariates", "outcome", "sample_weight")
+    _refuse(arguments, one_sample)
+    args = DataArguments(
+        **{name: arguments[name] for name in DATA_ARGUMENTS if name in arguments}
+    )
+    frame = Frame(meta)
+    target = Target(means=None if args.target is None else dict(args.target.items()))
+    degree, interactions = check_expansion(args.degree, args.interactions, target, None)
+    role_names = ("formula", "treatment", "covariates", "outcome", "sample_weight")
     roles = resolve(
         frame,
         formula_names(caller, args.eval_env),
-        **{name: getattr(args, name) for name in named},
+        **{name: getattr(args, name) for name in role_names},
         groups={"cluster": args.cluster},
         reserved=(),
         one_sample=one_sample,
     )
     if len(roles.groups.get("cluster", ())) > 1:
         raise unsupported("cluster= with two columns")
-    if goal.means is not None:
-        roles, goal = with_published(roles, goal, frame)
-    if goal.bounded:
+    if target.means is not None:
+        roles, target = with_published(roles, target, frame)
+    if target.bounded:
         raise unsupported("A quartile that equals the median, or the other quartile,")
     centrings = [SUPPLIED[name] for name in CENTRINGS]
     for factor in filter(None, [roles.treatment, roles.outcome, *roles.factors]):
@@ -99,7 +101,7 @@ def read_request(
     }
     return Request(
         roles,
-        goal,
+        target,
         [label for label in frame.counts if label in used],
         not used.issuperset(frame.counts),
         degree,
@@ -108,14 +110,16 @@ def read_request(
         args.treated,
         args.reference,
         tuple(frame.notes),
-        {name: given[name] for name in FIT_ARGUMENTS if name in given},
+        {name: arguments[name] for name in FIT_ARGUMENTS if name in arguments},
     )
 
 
-def _refuse(given: dict[str, Any], one_sample: bool) -> None:
-    for name, value in given.items():
-        default = value is None or value is False or (name == "lonely_psu" and value == "error")
-        if name not in SUPPORTED and not default:
+def _refuse(arguments: dict[str, Any], one_sample: bool) -> None:
+    for name, value in arguments.items():
+        is_default = (
+            value is None or value is False or (name == "lonely_psu" and value == "error")
+        )
+        if name not in SUPPORTED and not is_default:
             raise unsupported(f"{name}=")
     for name, choices, refused in (
         ("method", METHODS, set(METHODS) - {"mb", "ebal"}),
@@ -124,18 +128,18 @@ def _refuse(given: dict[str, Any], one_sample: bool) -> None:
         ("loss", LOSSES, set[str]()),
         ("cov_type", COV_TYPES, set[str]()),
     ):
-        if name in given and check_choice(name, given[name], choices) in refused:
-            raise unsupported(f"{name}={given[name]!r}")
+        if name in arguments and check_choice(name, arguments[name], choices) in refused:
+            raise unsupported(f"{name}={arguments[name]!r}")
     for name in "treatment", "outcome", "sample_weight", "cluster":
-        if hasattr(given.get(name), "ndim"):
+        if hasattr(arguments.get(name), "ndim"):
             raise unsupported(f"{name}= as values, and not a column's name,")
-    if hasattr(given.get("augment"), "fit"):
+    if hasattr(arguments.get("augment"), "fit"):
         raise unsupported("A learner as augment=")
-    if np.ndim(given.get("delta", 0)):
+    if np.ndim(arguments.get("delta", 0)):
         raise unsupported("A grid as delta=")
-    target = given.get("target")
-    means = isinstance(target, Mapping) or (
+    target = arguments.get("target")
+    is_means = isinstance(target, Mapping) or (
         isinstance(target, pd.Series) and target.dtype != bool
     )
-    if not means and (one_sample or target is not None):
+    if not is_means and (one_sample or target is not None):
         raise unsupported("target= other than a mapping of means")

@@ -32,11 +32,14 @@ def over_arms(
 
 
 class DaskArm(Arm):
-    """What the earlier passes found of an arm, and the way to make more."""
+    """An arm's sums from the earlier passes, and the means to make further passes."""
 
     def __init__(self, weighted: WeightedFrame, arm: int, shared: SharedPasses) -> None:
-        self._weighted, self._arm, self._shared = weighted, arm, shared
-        self._moments, self.solution = weighted.moments.arms[arm], weighted.solution[arm]
+        self._weighted = weighted
+        self._arm = arm
+        self._shared = shared
+        self._moments = weighted.moments.arms[arm]
+        self.solution = weighted.solution[arm]
         sample = weighted.moments.design.sample
         outcome = (
             np.zeros(len(sample.sample_weight)) if sample.outcome is None else sample.outcome
@@ -46,7 +49,8 @@ class DaskArm(Arm):
 
     @property
     def summary(self) -> ArmSummary:
-        size, clusters = self._weighted.size(self._arm), self._moments.clusters
+        size = self._weighted.size(self._arm)
+        clusters = self._moments.clusters
         clustered = bool(self._weighted.coordinates.builder.counts.clusters)
         units = int(np.count_nonzero(clusters)) if clustered else size.rows
         return ArmSummary(
@@ -84,15 +88,17 @@ class DaskArm(Arm):
     ) -> ClusterSums | None:
         if not self.summary.clustered:
             return None
-        model, count = cast(Regression, fitted), len(self._moments.clusters)
+        model = cast(Regression, fitted)
+        count = len(self._moments.clusters)
         shares, leverages = self.total(partial(_cluster_sizes, model, in_sample, count))
-        codes, diagonal = influential_clusters(leverages), model.diagonal(penalties)
+        codes = influential_clusters(leverages)
+        diagonal = model.diagonal(penalties)
         sums = self.total(partial(_cluster_moments, model, in_sample, codes)) if codes else {}
-        moves = {
+        slope_changes = {
             c: slope_change_from_sums(sums[c]["gram"], sums[c]["moments"], diagonal)
             for c in codes
         }
-        return ClusterSums(shares, moves)
+        return ClusterSums(shares, slope_changes)
 
 
 def _on_target(function: Callable[[Points, Array], T], rows: ArmRows) -> T:
@@ -106,20 +112,22 @@ def _scatter(weights: Callable[[ArmRows], Array], rows: ArmRows) -> Scatter:
 def _cluster_sizes(
     model: Regression, in_sample: Callable[[ArmRows], Any], count: int, rows: ArmRows
 ) -> Array:
-    codes, sizes = (
-        cast(Clusters, rows.clusters).codes,
-        (model.on(rows).shares, in_sample(rows)[1][:, 0]),
-    )
-    return np.array([np.bincount(codes, each, count) for each in sizes])
+    codes = cast(Clusters, rows.clusters).codes
+    shares = model.on(rows).shares
+    leverages = in_sample(rows)[1][:, 0]
+    return np.array([np.bincount(codes, shares, count), np.bincount(codes, leverages, count)])
 
 
 def _cluster_moments(
     model: Regression, in_sample: Callable[[ArmRows], Any], codes: list[int], rows: ArmRows
 ) -> Sums:
-    fitted, residuals, sums = model.on(rows), in_sample(rows)[0], {}
+    fitted = model.on(rows)
+    residuals = in_sample(rows)[0]
+    sums = {}
     for code in codes:
-        if (own := cast(Clusters, rows.clusters).members(code)).size:
-            scores = fitted.scores_of(fitted.centred.take(own))
-            weighted = scores.T * fitted.shares[own]
-            sums[code] = {"gram": weighted @ scores, "moments": weighted @ residuals[own]}
+        members = cast(Clusters, rows.clusters).members(code)
+        if members.size:
+            scores = fitted.scores_of(fitted.centred.take(members))
+            weighted = scores.T * fitted.shares[members]
+            sums[code] = {"gram": weighted @ scores, "moments": weighted @ residuals[members]}
     return sums

@@ -43,22 +43,28 @@ class Coordinates:
 
     def __call__(self, part: pd.DataFrame) -> dict[int, PartitionRows]:
         """Return the partition's rows by arm, with their z and their weights."""
-        block, loss, found = self.builder(part), LOSSES[self.loss], {}
-        for arm, rows in enumerate(block.arms if block else ()):
-            if block is None or rows.stop == rows.start:
+        block = self.builder(part)
+        if block is None:
+            return {}
+        loss = LOSSES[self.loss]
+        by_arm = {}
+        for arm, rows in enumerate(block.arms):
+            if rows.stop == rows.start:
                 continue
-            points = self.points(x := block.basis.values[rows])
-            weights = slopes = base = block.sample_weight[rows]
+            x = block.basis.values[rows]
+            points = self.points(x)
+            weights = slopes = sample_weight = block.sample_weight[rows]
             if arm in self.solved:
                 theta, mass = self.solved[arm]
-                raw = loss.conjugate(points.scores(theta))[1]
-                weights = slopes = base * raw / mass
+                ratios = loss.conjugate(points.scores(theta))[1]
+                weights = slopes = sample_weight * ratios / mass
                 if self.loss != "entropy":
-                    slopes = base * loss.slope(raw) / mass
+                    slopes = sample_weight * loss.slope(ratios) / mass
             positions = block.table.rows[block.order[rows]]
             clusters = Clusters(block.cluster[rows]) if self.builder.counts.clusters else None
-            y, total = block.outcome[rows], self.masses[arm]
-            found[arm] = PartitionRows(
-                points, y, base, total, weights, slopes, clusters, x, positions
+            y = block.outcome[rows]
+            arm_mass = self.masses[arm]
+            by_arm[arm] = PartitionRows(
+                points, y, sample_weight, arm_mass, weights, slopes, clusters, x, positions
             )
-        return found
+        return by_arm

@@ -49,7 +49,7 @@ class DaskFit(Fit):
     """Its design and weighting hold a sample of the rows, and the whole frame's solution."""
 
     weighted: WeightedFrame = field(kw_only=True)
-    biases: dict[int, float] = field(default_factory=dict)  # those that the estimates found
+    biases: dict[int, float] = field(default_factory=dict)  # by arm, as the estimates give them
 
     in_memory: ClassVar[bool] = False
 
@@ -69,24 +69,20 @@ class DaskFit(Fit):
                 "the wrong rows. Use res.assign_weights(ddf).",
                 DataWarning,
             )
-        frame, weights = (
-            self.weighted.passes.frame,
-            partial(partition_weights, self.weighted.coordinates),
-        )
+        frame = self.weighted.passes.frame
+        weights = partial(partition_weights, self.weighted.coordinates)
         return frame.map_partitions(
             weights, meta=pd.Series([], make_meta(frame).index, float, "weights")
         )
 
     def assign_weights(self, data: Any, name: str) -> Any:
         """Work out each partition's weights from its own rows, so that no index is needed."""
-        columns, coordinates = (
-            list(self.weighted.passes.frame.columns),
-            self.weighted.coordinates,
-        )
+        columns = list(self.weighted.passes.frame.columns)
+        coordinates = self.weighted.coordinates
         assign = partial(_with_weights, coordinates, columns, name)
         frame = Frame(data if isinstance(data, pd.DataFrame) else make_meta(data))
         for label in columns:
-            frame.series(label)
+            frame.series(label)  # This raises if the column is absent.
         if isinstance(data, pd.DataFrame):
             return assign(data)
         return data.map_partitions(assign, meta=frame.data.assign(**{name: 0.0}))
@@ -98,21 +94,21 @@ class DaskFit(Fit):
     def determined_by(self) -> list[str]:
         if not self.has_outcome or self.constant is not None:
             return []
-        plain, whole = (
-            self.weighting.plain,
-            reduce(add, (a.scatter for a in self.weighted.moments.arms)),
-        )
+        plain = self.weighting.plain
+        whole = reduce(add, (a.scatter for a in self.weighted.moments.arms))
         scale = np.append(plain.scale, 1)
         scatter = replace(whole, products=whole.products * scale * scale[:, None])
         fitted = summed_regression(scatter, plain.all_points(), attrgetter("sample_weight"))
-        if fitted.moments**2 @ (1 / fitted.eigenvalues) < (1 - 1e-8) * whole.cov[-1, -1]:
+        explained = fitted.moments**2 @ (1 / fitted.eigenvalues)
+        if explained < (1 - 1e-8) * whole.cov[-1, -1]:
             return []
         return [
             self.design.names[j] for j in determining_columns(plain.all_points(), self.outcome)
         ]
 
     def arm_estimates(self, effective: Array | None) -> Estimates:
-        weighted, options = self.weighted, self.options
+        weighted = self.weighted
+        options = self.options
         estimate = partial(
             estimate_arm,
             cov_type=options.cov_type if options.plain_sandwich else "auto",
@@ -120,18 +116,18 @@ class DaskFit(Fit):
             risk=self.response.risk,
         )
         estimates = over_arms(weighted, weighted.reweighted, estimate)
-        for arm, found in estimates.items():
-            if options.augment or found.bias:
-                self.biases[arm] = weighted.mean(arm) - found.mean + found.bias
+        for arm, arm_estimate in estimates.items():
+            if options.augment or arm_estimate.bias:
+                self.biases[arm] = weighted.mean(arm) - arm_estimate.mean + arm_estimate.bias
         if options.cov_type == "conditional":
             focal = [arm for arm in range(len(self.sizes)) if arm not in estimates]
             estimates |= over_arms(weighted, focal, given_covariates)
         return summed_estimates(weighted, estimates, options.cov_type, effective)
 
     def arm_biases(self) -> Array:
-        rest = [arm for arm in self.weighted.reweighted if arm not in self.biases]
+        pending = [arm for arm in self.weighted.reweighted if arm not in self.biases]
         self.biases.update(
-            over_arms(self.weighted, rest, partial(remaining_bias, risk=self.response.risk))
+            over_arms(self.weighted, pending, partial(remaining_bias, risk=self.response.risk))
         )
         return np.array([self.biases.get(arm, 0.0) for arm in range(len(self.sizes))])
 
@@ -151,11 +147,11 @@ class DaskFit(Fit):
 
     @cached_property
     def distances(self) -> tuple[float, float]:
-        plain, moments = self.weighting.plain, self.weighted.moments
-        before = (
-            np.array([arm.scatter.means[:-1] for arm in moments.arms]) - plain.target
-        ) * plain.scale
-        gaps = [gap_contrasts(each) for each in (before, self.weighting.imbalance.gaps)]
+        plain = self.weighting.plain
+        moments = self.weighted.moments
+        means = np.array([arm.scatter.means[:-1] for arm in moments.arms])
+        before = (means - plain.target) * plain.scale
+        gaps = [gap_contrasts(before), gap_contrasts(self.weighting.imbalance.gaps)]
         return farthest(plain, gaps, summed_root(moments, plain.scale))
 
 
@@ -170,10 +166,10 @@ def _on_basis(function: Callable[[Matrix, Array], Array], rows: PartitionRows) -
 
 
 def fit_partitions(
-    frame: Any, caller: Mapping[str, Any], given: dict[str, Any], one_sample: bool
+    frame: Any, caller: Mapping[str, Any], arguments: dict[str, Any], one_sample: bool
 ) -> DaskFit:
     """Check the arguments, and make all the passes that the estimates take."""
-    request = read_request(make_meta(frame), caller, given, one_sample)
+    request = read_request(make_meta(frame), caller, arguments, one_sample)
     passes = Passes(frame[request.columns])
     with progress_bar("Passes over the frame", unit=" passes") as passes.bar:
         fit = _fit(request, passes)
@@ -184,12 +180,12 @@ def fit_partitions(
 
 
 def _fit(request: Request, passes: Passes) -> DaskFit:
-    reader = with_centres(Reader(request.roles, request.has_others), passes)
-    moments = sum_moments(
-        request, BasisBuilder(reader, count_levels(request, reader, passes)), passes
-    )
+    reader = with_centres(Reader(request.roles, request.has_unused_columns), passes)
+    builder = BasisBuilder(reader, count_levels(request, reader, passes))
+    moments = sum_moments(request, builder, passes)
     options = check_options(moments.design, **request.arguments)
-    (plain, constant), settings = frame_problem(moments, options.focal), options.settings
+    plain, constant = frame_problem(moments, options.focal)
+    settings = options.settings
     unit_free = isinstance(settings.metric, str)
     root = metric_root(settings.metric, lambda: summed_root(moments, plain.scale))
     masses = [arm.scatter.mass for arm in moments.arms]

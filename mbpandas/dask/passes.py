@@ -19,7 +19,7 @@ from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
 
 Sums: TypeAlias = dict[Any, Any]
-# How many results one task adds.
+# One task adds up this many results.
 BRANCHES = 16
 
 
@@ -44,7 +44,8 @@ class Scatter:
 
     @classmethod
     def of(cls, values: Array, weights: Array) -> Scatter:
-        width, mass = values.shape[1], float(weights.sum())
+        width = values.shape[1]
+        mass = float(weights.sum())
         if not mass:
             return cls(0.0, np.zeros(width), np.zeros((width, width)))
         means = weights @ values / mass
@@ -53,11 +54,12 @@ class Scatter:
     def __add__(self, other: Scatter) -> Scatter:
         if not (self.mass and other.mass):
             return self if self.mass else other
-        mass, apart = self.mass + other.mass, other.means - self.means
-        between = np.outer(apart, apart) * (self.mass * (other.mass / mass))
+        mass = self.mass + other.mass
+        difference = other.means - self.means
+        between = np.outer(difference, difference) * (self.mass * (other.mass / mass))
         return Scatter(
             mass,
-            self.means + apart * (other.mass / mass),
+            self.means + difference * (other.mass / mass),
             self.products + other.products + between,
         )
 
@@ -102,19 +104,26 @@ def _apply(job: SimpleNamespace, part: pd.DataFrame) -> Sums:
 
 def _as_one(faults: list[tuple[str, Any]]) -> BalancingError:
     """Return the first error, listing the rows of all partitions that had the same one."""
-    message, first = faults[0]
-    if first is None:
+    message, first_parts = faults[0]
+    if first_parts is None:
         return BalancingError(message)
-    same = [parts for _, parts in faults if parts and parts[0] == first[0]]
-    rows = named_rows([label for parts in same for label in parts[1]], sum(p[2] for p in same))
-    return BalancingError(f"{first[0]} {rows}{first[3]}")
+    opening, _, _, ending = first_parts
+    labels = []
+    count = 0
+    for _, parts in faults:
+        if parts and parts[0] == opening:
+            labels.extend(parts[1])
+            count += parts[2]
+    return BalancingError(f"{opening} {named_rows(labels, count)}{ending}")
 
 
 class Passes:
     """Makes passes over the columns in use, and counts them."""
 
     def __init__(self, frame: Any) -> None:
-        self.frame, self.parts, self.count = frame, frame.to_delayed(), 0
+        self.frame = frame
+        self.parts = frame.to_delayed()
+        self.count = 0
         self.bar: Any = None
         self.checksums: set[int] = set()
 
@@ -137,7 +146,7 @@ class Passes:
         self.checksums.add(sums.pop("checksum") % 2**64)
         if len(self.checksums) > 1:
             raise BalancingError(
-                "The Dask frame gave other rows on one pass than on another, as it can after "
+                "The Dask frame's rows changed from one reading to the next, as they can after "
                 "shuffle() and sample(), or with unseeded random numbers. Fix its rows with "
                 "ddf = ddf.persist(), or write it to files, and fit that."
             )

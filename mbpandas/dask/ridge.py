@@ -42,23 +42,27 @@ def summed_regression(
     scatter: Scatter, layout: Points, row_weights: Callable[[ArmRows], Array]
 ) -> SummedRegression:
     """Solve from the scatter of [z, y]. ``layout`` gives z's centre and scale."""
-    (eigenvalues, axes), none = positive_spectrum(scatter.cov[:-1, :-1]), np.empty(0)
+    eigenvalues, axes = positive_spectrum(scatter.cov[:-1, :-1])
+    no_rows = np.empty(0)
     center = layout.center + scatter.means[:-1] / np.where(layout.scale, layout.scale, 1)
     centred = Points(np.empty((0, len(center))), center, layout.scale)
     moments = scatter.cov[-1, :-1] @ axes
     return SummedRegression(
-        centred, none, none, eigenvalues, axes, moments, scatter, row_weights
+        centred, no_rows, no_rows, eigenvalues, axes, moments, scatter, row_weights
     )
 
 
 def scatter_of(rows: ArmRows, weights: Array) -> Scatter:
     """Return the scatter of [z, y]."""
-    points, mass = rows.points, float(weights.sum())
+    points = rows.points
+    mass = float(weights.sum())
     width = points.shape[1] + 1
     if not mass:
         return Scatter(0.0, np.zeros(width), np.zeros((width, width)))
-    centred, mean = points.centred(weights / mass), weights @ rows.y / mass
-    products, deviations = np.empty((width, width)), rows.y - mean
+    centred = points.centred(weights / mass)
+    mean = weights @ rows.y / mass
+    products = np.empty((width, width))
+    deviations = rows.y - mean
     products[:-1, :-1] = centred.gram(weights)
     products[-1] = products[:, -1] = np.append(
         centred.total(weights * deviations), weights @ deviations**2

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
@@ -23,14 +23,15 @@ T = TypeVar("T")
 
 
 class _Waiting(Exception):
-    """Stops a computation until the next pass has found its sum."""
+    """Stops a computation until the next pass has computed its sum."""
 
 
 class SharedPasses:
     """Runs computations on one frame."""
 
     def __init__(self, passes: Passes, coordinates: Coordinates) -> None:
-        self._passes, self._coordinates = passes, coordinates
+        self._passes = passes
+        self._coordinates = coordinates
         self._known: Sums = {}
         self._wanted: Sums = {}
         self._place = [0]  # how many sums and groups of steps came before, at each depth
@@ -39,7 +40,8 @@ class SharedPasses:
         """Return the steps' results, after as many passes as the slowest needs."""
         self._known = {}
         while True:
-            self._place, self._wanted = [0], {}
+            self._place = [0]
+            self._wanted = {}
             try:
                 return self.together(steps)
             except _Waiting:
@@ -49,7 +51,8 @@ class SharedPasses:
     def together(self, steps: Sequence[Callable[[], T]]) -> list[T]:
         """Within `run`, take each of some independent steps as far as it can go."""
         self._place[-1] += 1
-        place, results = self._place, []
+        place = self._place
+        results = []
         for number, step in enumerate(steps):
             self._place = [*place, number, 0]
             with suppress(_Waiting):
@@ -62,18 +65,16 @@ class SharedPasses:
     def total(self, arms: Sequence[int], function: Callable[[PartitionRows], T]) -> T:
         """Within `run`, return a function's sum over some arms' rows."""
         self._place[-1] += 1
-        if (key := tuple(self._place)) not in self._known:
+        key = tuple(self._place)
+        if key not in self._known:
             self._wanted[key] = arms, function
             raise _Waiting
         return self._known[key]
 
 
 def _sums(coordinates: Coordinates, wanted: Sums, part: pd.DataFrame) -> Sums:
-    held = coordinates(part)
-    results: list[Any] = [
-        {key: function(held[arm])}
-        for key, (arms, function) in wanted.items()
-        for arm in arms
-        if arm in held
-    ]
+    by_arm = coordinates(part)
+    results: list[Sums] = []
+    for key, (arms, function) in wanted.items():
+        results += [{key: function(by_arm[arm])} for arm in arms if arm in by_arm]
     return added({}, *results)

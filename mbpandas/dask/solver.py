@@ -26,28 +26,31 @@ from mbpandas.weighting.solver.hull import nearest_gap
 from mbpandas.weighting.solver.losses import LOSSES
 from mbpandas.weighting.solver.newton import converged, solve
 
+# The distance to an arm's convex hull is refined in at most this many passes.
 HULL_PASSES = 20
 
 
 def arm_covariances(moments: FrameMoments) -> Array:
     """Return each arm's unbiased covariance of the basis, exactly 0 for a constant column."""
-    sample, found = moments.design.sample, []
+    sample = moments.design.sample
+    covariances = []
     for arm, rows in zip(moments.arms, sample.arms, strict=True):
-        varies, spare = np.ptp(sample.basis[rows], axis=0) > 0, 1 - 1 / arm.effective
-        found.append(
+        varies = np.ptp(sample.basis[rows], axis=0) > 0
+        bessel = 1 - 1 / arm.effective
+        covariances.append(
             arm.scatter.cov[:-1, :-1]
             * np.outer(varies, varies)
-            / (spare if spare > 0 else np.inf)
+            / (bessel if bessel > 0 else np.inf)
         )
-    return np.array(found)
+    return np.array(covariances)
 
 
 def frame_problem(moments: FrameMoments, focal: int | None) -> tuple[Problem, Array]:
     """Return the problem on the sample of rows, with the whole frame's target and scale."""
     plain, constant = build_problem(moments.design.sample, focal)
     scatters = [arm.scatter for arm in moments.arms]
-    own = reduce(add, scatters) if focal is None else scatters[focal]
-    target = own.means[:-1] if plain.external is None else plain.target
+    target_scatter = reduce(add, scatters) if focal is None else scatters[focal]
+    target = target_scatter.means[:-1] if plain.external is None else plain.target
     means = np.array([*(scatter.means[:-1] for scatter in scatters), target])
     scale = diagonal_root(means, arm_covariances(moments).diagonal(axis1=1, axis2=2))
     return replace(plain, target=target, scale=scale), constant
@@ -73,9 +76,11 @@ class SummedDual:
     sketch_size: int = 0
 
     def at(self, theta: Array) -> Iterate:
-        if (key := theta.tobytes()) not in self.known:
+        key = theta.tobytes()
+        if key not in self.known:
             self.known[key] = self.total(partial(_evaluate, self.loss, theta))
-        sums, length = self.known[key], norm(theta)
+        sums = self.known[key]
+        length = norm(theta)
         gradient = sums["gradient"] + self.radius / (length or math.inf) * theta
         value = sums["value"] + self.radius * length
         return Iterate(
@@ -108,7 +113,8 @@ def _solve_all(
     passes: Passes,
 ) -> dict[int, Iterate]:
     """Solve each arm on the whole frame, starting from its solution on the sampled rows."""
-    sample, shared = moments.design.sample, SharedPasses(passes, coordinates)
+    sample = moments.design.sample
+    shared = SharedPasses(passes, coordinates)
 
     def on_frame(arm: int, pilot: Dual, start: Iterate) -> Iterate:
         total = partial(shared.total, [arm])
@@ -117,10 +123,14 @@ def _solve_all(
 
     steps = []
     for arm in arms:
-        rows, mass = sample.arms[arm], moments.arms[arm].scatter.mass
-        base = sample.sample_weight[rows] * (mass / sample.sample_weight[rows].sum())
+        rows = sample.arms[arm]
+        mass = moments.arms[arm].scatter.mass
+        sample_weight = sample.sample_weight[rows] * (mass / sample.sample_weight[rows].sum())
         pilot = Dual(
-            coordinates.points(sample.basis[rows]), base, LOSSES[coordinates.loss], radius
+            coordinates.points(sample.basis[rows]),
+            sample_weight,
+            LOSSES[coordinates.loss],
+            radius,
         )
         steps.append(partial(on_frame, arm, pilot, solve(pilot)))
     return dict(zip(arms, shared.run(steps), strict=True))
@@ -135,8 +145,10 @@ def solve_arms(
 ) -> tuple[Coordinates, tuple[ArmWeights, ...]]:
     """Return the coordinates with θ filled in, and each arm's weights on the sampled rows."""
     delta = 0.0 if settings.method == "ebal" else settings.deltas[0]
-    points = _solve_all(moments, coordinates, plain.reweighted, math.sqrt(delta), passes)
-    loss, solved, solution = LOSSES[coordinates.loss], {}, []
+    iterates = _solve_all(moments, coordinates, plain.reweighted, math.sqrt(delta), passes)
+    loss = LOSSES[coordinates.loss]
+    solved = {}
+    solution = []
     for arm, rows in enumerate(plain.arms):
         z = coordinates.points(plain.features[rows])
         if arm == plain.focal:
@@ -146,15 +158,15 @@ def solve_arms(
             )
             solution.append(ArmWeights(plain.shares(arm)))
             continue
-        if not (delta or converged(points[arm])):
+        if not (delta or converged(iterates[arm])):
             least = _least_gmim(z.dense(), coordinates, arm, passes)
             raise mb.infeasible(least, plain.arm_names[arm], "Exact balance")
-        solved[arm] = points[arm].theta, points[arm].mass
-        weights = plain.shares(arm) * loss.conjugate(z.scores(points[arm].theta))[1]
+        solved[arm] = iterates[arm].theta, iterates[arm].mass
+        weights = plain.shares(arm) * loss.conjugate(z.scores(iterates[arm].theta))[1]
         weights /= weights.sum() or 1.0
         # The slopes equal the weights only for the entropy loss, and callers test with `is`.
         slopes = weights if coordinates.loss == "entropy" else weights.copy()
-        solution.append(mb.solution_at(points[arm], delta, weights, slopes))
+        solution.append(mb.solution_at(iterates[arm], delta, weights, slopes))
     return replace(coordinates, solved=solved), tuple(solution)
 
 
@@ -166,16 +178,16 @@ def _least_gmim(z: Array, coordinates: Coordinates, arm: int, passes: Passes) ->
     """
     for _ in range(HULL_PASSES):
         gap = nearest_gap(Points.of(z))
-        found = np.vstack(passes(partial(_nearest_rows, coordinates, arm, gap))["rows"])
-        if (found @ gap).min() >= (1 - 1e-6) * (gap @ gap) - 1e-20:
+        nearest = np.vstack(passes(partial(_nearest_rows, coordinates, arm, gap))["rows"])
+        if (nearest @ gap).min() >= (1 - 1e-6) * (gap @ gap) - 1e-20:
             break
-        z = np.vstack([z, found])
+        z = np.vstack([z, nearest])
     return float(gap @ gap)
 
 
 def _nearest_rows(coordinates: Coordinates, arm: int, gap: Array, part: pd.DataFrame) -> Sums:
-    if not (rows := coordinates(part).get(arm)):
+    rows = coordinates(part).get(arm)
+    if rows is None:
         return {}
-    return {
-        "rows": [rows.points.take(np.argsort(rows.points.scores(gap))[: len(gap) + 1]).dense()]
-    }
+    nearest = np.argsort(rows.points.scores(gap))[: len(gap) + 1]
+    return {"rows": [rows.points.take(nearest).dense()]}

@@ -43,8 +43,9 @@ def summed_estimates(
     effective: Array | None,
 ) -> Estimates:
     """Return the arms' means with their covariance."""
-    arms, clustered = weighted.moments.arms, bool(weighted.coordinates.builder.counts.clusters)
-    auto = cov_type not in POWERS
+    arms = weighted.moments.arms
+    clustered = bool(weighted.coordinates.builder.counts.clusters)
+    default_interval = cov_type not in POWERS
     means = np.array(
         [estimates[a].mean if a in estimates else weighted.mean(a) for a in range(len(arms))]
     )
@@ -59,32 +60,27 @@ def summed_estimates(
         [] if cov_type == "conditional" else weighted.targeted,
         mass,
         target_share if clustered else None,
-        units if auto else None,
+        units if default_interval else None,
     )
     sums = weighted.passes(partial(_sum, job))
     values = means + weighted.coordinates.builder.constant
     if clustered:
         sums |= _over_clusters(job, sums)
-    if not auto:
-        return Estimates(
-            (),
-            values,
-            sums["cov"] * (len(target_share) / (len(target_share) - 1) if clustered else 1),
-        )
+    if not default_interval:
+        correction = len(target_share) / (len(target_share) - 1) if clustered else 1
+        return Estimates((), values, sums["cov"] * correction)
 
-    own, bias = (
-        sorted(estimates),
-        np.array([estimates[a].bias if a in estimates else 0.0 for a in range(len(arms))]),
-    )
-    kept = np.ix_([*own, -1], [*own, -1])
+    estimated = sorted(estimates)
+    bias = np.array([estimates[a].bias if a in estimates else 0.0 for a in range(len(arms))])
+    kept = np.ix_([*estimated, -1], [*estimated, -1])
     totals = np.where(sums["spreads"] > 0, sums["spreads"], 1)
-    borrowed = [*sums["borrowed"][own], 0.0]
+    borrowed = [*sums["borrowed"][estimated], 0.0]
     overlaps = (sums["overlaps"] / totals / totals[:, None])[kept]
-    rough = inverse_df_from_sums(
-        overlaps, sums["units"][[*own, -1]], [1] * len(borrowed), borrowed
+    inverse_df = inverse_df_from_sums(
+        overlaps, sums["units"][[*estimated, -1]], [1] * len(borrowed), borrowed
     )
-    variances = {arm: sums["direct"][arm] for arm in own}
-    dof = df_of_means(variances, sums["target"], bias, rough)
+    variances = {arm: sums["direct"][arm] for arm in estimated}
+    dof = df_of_means(variances, sums["target"], bias, inverse_df)
     return with_bias(values, sums["cov"], dof, bias, effective)
 
 
@@ -95,24 +91,29 @@ def _sum(job: _Job, part: pd.DataFrame) -> Sums:
 
 
 def _arm_sums(job: _Job, arm: int, rows: ArmRows) -> Sums:
-    count, size = len(job.means), len(rows.y)
-    direct, spread, borrowed = np.zeros(size), np.zeros(size), np.zeros(count)
+    count = len(job.means)
+    size = len(rows.y)
+    direct = np.zeros(size)
+    spread = np.zeros(size)
+    borrowed = np.zeros(count)
     if arm in job.estimates:
-        found = job.estimates[arm].influence(rows)
-        direct, spread, borrowed[arm] = found.values, found.spread, found.borrowed
+        influence = job.estimates[arm].influence(rows)
+        direct = influence.values
+        spread = influence.spread
+        borrowed[arm] = influence.borrowed
     target_share = rows.sample_weight * (arm in job.targeted) / job.target_mass
     target = np.zeros((count, size))
     for other in range(count) if arm in job.targeted else ():
-        if (estimate := job.estimates.get(other)) is None:
+        estimate = job.estimates.get(other)
+        if estimate is None:
             target[other] = target_share * (rows.y - job.means[arm])
             continue
         if estimate.predict:
             target[other] = target_share * estimate.predict(rows.points)
         if estimate.slope_changes and rows.clusters:
             changes = estimate.slope_changes(rows)
-            for row, shift in target_shifts(
-                changes, rows.points, target_share, rows.clusters
-            ).items():
+            shifts = target_shifts(changes, rows.points, target_share, rows.clusters)
+            for row, shift in shifts.items():
                 target[other, row] += shift
     if job.target_units is not None:
         shares = target_share
@@ -120,26 +121,29 @@ def _arm_sums(job: _Job, arm: int, rows: ArmRows) -> Sums:
             shares = job.target_by_cluster[rows.clusters.codes]
         target *= jackknife_factors(shares, job.target_units)
     # The variance has one component for each arm, and a last one for the target.
-    places, spreads = [arm, count], np.array([spread, target_share])
+    places = [arm, count]
+    spreads = np.array([spread, target_share])
     squares = np.zeros(count + 1)
     squares[places] = direct @ direct, np.vdot(target, target)
     sums: Sums = {"borrowed": borrowed, "direct": squares}
     if rows.clusters:
         return sums | _by_cluster(job, arm, rows.clusters.codes, direct, target, spreads)
 
-    sums["target"], spreads = target @ target.T, spreads**2
+    sums["target"] = target @ target.T
+    spreads = spreads**2
     target[arm] += direct
     sums |= {"cov": target @ target.T, "overlaps": np.zeros((count + 1,) * 2)}
     sums["overlaps"][np.ix_(places, places)] = spreads @ spreads.T
-    for name, values in ("spreads", spreads.sum(axis=1)), ("units", (spreads > 0).sum(axis=1)):
-        sums[name] = np.bincount(places, values)
+    sums["spreads"] = np.bincount(places, spreads.sum(axis=1))
+    sums["units"] = np.bincount(places, (spreads > 0).sum(axis=1))
     return sums
 
 
 def _by_cluster(
     job: _Job, arm: int, codes: Array, direct: Array, target: Array, spreads: Array
 ) -> Sums:
-    count, clusters = len(job.means), len(job.coordinates.builder.counts.clusters)
+    count = len(job.means)
+    clusters = len(job.coordinates.builder.counts.clusters)
 
     def totals(values: Array) -> Array:
         return np.array([np.bincount(codes, row, clusters) for row in values])
@@ -152,19 +156,20 @@ def _by_cluster(
 
 def _over_clusters(job: _Job, sums: Sums) -> Sums:
     """Turn cluster totals into the sums that `_arm_sums` gives for unclustered rows."""
-    count, target = len(job.means), sums["on target"]
+    count = len(job.means)
+    target = sums["on target"]
     direct = np.array([sums["terms", arm] for arm in range(count)])
-    together = np.append((direct**2).sum(axis=1), np.vdot(target, target))
+    cluster_squares = np.append((direct**2).sum(axis=1), np.vdot(target, target))
     shares = np.array(
         [
-            cluster_shares(sums["sizes", j], together[j], sums["direct"][j])
+            cluster_shares(sums["sizes", j], cluster_squares[j], sums["direct"][j])
             for j in range(count + 1)
         ]
     )
     return {
         "cov": (direct + target) @ (direct + target).T,
         "target": target @ target.T,
-        "direct": together,
+        "direct": cluster_squares,
         "overlaps": shares @ shares.T,
         "spreads": shares.sum(axis=1),
         "units": np.count_nonzero(shares, axis=1),

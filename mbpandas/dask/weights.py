@@ -45,9 +45,9 @@ class WeightedFrame:
         return self.reweighted if self.focal is None else [self.focal]
 
     def size(self, arm: int) -> ArmSize:
-        own = self.sums[arm]
+        sums = self.sums[arm]
         return ArmSize(
-            self.moments.arms[arm].rows, own["squares"], own["cubes"], own["largest"].value
+            self.moments.arms[arm].rows, sums["squares"], sums["cubes"], sums["largest"].value
         )
 
     def gap(self, arm: int) -> Array:
@@ -58,19 +58,21 @@ class WeightedFrame:
 
     def basis_moments(self, arm: int) -> tuple[Array, Array]:
         """Return an arm's weighted means of the basis, and the mean squares about them."""
-        found = self.sums[arm]["basis"]
-        return found.means, found.cov.diagonal()
+        scatter = self.sums[arm]["basis"]
+        return scatter.means, scatter.cov.diagonal()
 
     def scatter(self, arm: int, by: RowWeights) -> Scatter:
         """Return an arm's means and cross-products of [z, y], under the weights ``by``."""
         if by != "shares":
             return self.sums[arm][by]
-        own, coordinates = self.moments.arms[arm].scatter, self.coordinates
+        unweighted = self.moments.arms[arm].scatter
+        coordinates = self.coordinates
         root = np.diag(coordinates.scale) if coordinates.root is None else coordinates.root
-        turn = np.zeros(np.add(root.shape, 1))
-        turn[:-1, :-1], turn[-1, -1] = root, 1
-        means = turn @ (own.means - np.append(coordinates.target, 0))
-        return Scatter(1.0, means, turn @ own.cov @ turn.T)
+        transform = np.zeros(np.add(root.shape, 1))
+        transform[:-1, :-1] = root
+        transform[-1, -1] = 1
+        means = transform @ (unweighted.means - np.append(coordinates.target, 0))
+        return Scatter(1.0, means, transform @ unweighted.cov @ transform.T)
 
 
 def weigh(
@@ -91,23 +93,27 @@ def weigh(
 def _sum(coordinates: Coordinates, part: pd.DataFrame) -> Sums:
     sums = {}
     for arm, rows in coordinates(part).items():
-        p, found = rows.weights, scatter_of(rows, rows.weights)
-        if (
-            coordinates.root is None and coordinates.scale.all()
-        ):  # The basis's moments can then be recovered from those of z.
-            products = found.products[:-1, :-1] / coordinates.scale / coordinates.scale[:, None]
+        weights = rows.weights
+        scatter = scatter_of(rows, rows.weights)
+        if coordinates.root is None and coordinates.scale.all():
+            # The basis's moments can then be recovered from those of z.
+            products = (
+                scatter.products[:-1, :-1] / coordinates.scale / coordinates.scale[:, None]
+            )
             basis = Scatter(
-                found.mass, coordinates.target + found.means[:-1] / coordinates.scale, products
+                scatter.mass,
+                coordinates.target + scatter.means[:-1] / coordinates.scale,
+                products,
             )
         else:
-            basis = Scatter.of(rows.x, p)
+            basis = Scatter.of(rows.x, weights)
         sums[arm] = {
-            "weights": found,
-            "slopes": found if rows.slopes is p else scatter_of(rows, rows.slopes),
+            "weights": scatter,
+            "slopes": scatter if rows.slopes is weights else scatter_of(rows, rows.slopes),
             "basis": basis,
-            "squares": p @ p,
-            "cubes": p * p @ p,
-            "largest": Largest(p.max(), rows.x[p.argmax()].copy()),
+            "squares": weights @ weights,
+            "cubes": weights * weights @ weights,
+            "largest": Largest(weights.max(), rows.x[weights.argmax()].copy()),
         }
     return sums
 

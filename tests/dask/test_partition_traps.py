@@ -112,7 +112,7 @@ def test_rows_that_change_between_passes(change):
     )
     with (
         dask.config.set({"dataframe.convert-string": False}),
-        refused("other rows on one pass", "persist()"),
+        refused("rows changed from one reading", "persist()"),
     ):
         parts.mbal.fit("treat ~ x0 + kind")
     assert parts.persist().mbal.fit(

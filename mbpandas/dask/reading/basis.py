@@ -44,10 +44,14 @@ class BasisBuilder:
     constant: float = 0.0  # subtracted from the outcome
 
     def __call__(self, part: pd.DataFrame) -> Block | None:
-        table, roles, counts = self.reader(part)[0], self.reader.roles, self.counts
-        if not (size := len(table.rows)):
+        table = self.reader(part)[0]
+        roles = self.reader.roles
+        counts = self.counts
+        size = len(table.rows)
+        if not size:
             return None
-        codes, count = np.zeros(size, np.uint8), len(counts.arms.labels)
+        codes = np.zeros(size, np.uint8)
+        count = len(counts.arms.labels)
         if roles.treatment:
             labels = treatment_labels(
                 roles.treatment.name, evaluate(roles.treatment, table).column
@@ -60,12 +64,13 @@ class BasisBuilder:
             basis = _select_columns(
                 with_products(_shift_origin(basis, 0.0), *self.products), self.kept_products
             )
-        base = (
+        sample_weight = (
             np.ones(size)
             if table.weights is None
             else table.weights[order] / counts.mean_weight
         )
-        outcome, cluster = np.zeros(size), np.zeros(size, int)
+        outcome = np.zeros(size)
+        cluster = np.zeros(size, int)
         if roles.outcome:
             column = evaluate(roles.outcome, table).column
             outcome = (
@@ -75,16 +80,14 @@ class BasisBuilder:
             cluster = labels.recoded(counts.clusters).codes[order]
         basis = _shift_origin(basis, 0.0 if self.origin is None else self.origin)
         arms = arm_slices(np.bincount(codes, minlength=count))
-        return Block(basis, arms, base, outcome, cluster, table, order, notes)
+        return Block(basis, arms, sample_weight, outcome, cluster, table, order, notes)
 
 
 def _select_columns(basis: Basis, kept: tuple[int, ...] | None) -> Basis:
     if kept is None or len(kept) == len(basis.names):
         return basis
-    names, families = (
-        tuple(basis.names[j] for j in kept),
-        tuple(basis.families[j] for j in kept),
-    )
+    names = tuple(basis.names[j] for j in kept)
+    families = tuple(basis.families[j] for j in kept)
     return Basis(basis.values[:, kept], names, basis.origin[list(kept)], families)
 
 

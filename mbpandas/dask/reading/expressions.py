@@ -28,10 +28,12 @@ class Reader:
     """Reads a partition's complete rows, on a worker."""
 
     roles: Roles
-    has_others: bool  # the frame has columns that are not in use
+    has_unused_columns: bool
 
     def __call__(self, part: pd.DataFrame) -> tuple[RowTable, DroppedRows]:
-        if self.has_others:  # Unread columns may hold values, so no row counts as empty.
+        if (
+            self.has_unused_columns
+        ):  # Unread columns may hold values, so no row counts as empty.
             part = part.copy(deep=False)
             part.insert(0, " unread ", True, allow_duplicates=True)
         return read_table(Frame(part), self.roles, None, "drop", whole=False)
@@ -53,10 +55,12 @@ def row_by_row(
 
 
 def check_trials(factors: list[Factor], trials: dict[str, list[pd.DataFrame]]) -> None:
-    """Refuse a factor that gives rows of different partitions other values together."""
+    """Refuse a factor whose values change when rows of different partitions are joined."""
     for factor in factors:
-        if found := trials.get(f"{factor.code}{factor.name}"):
-            require_same_values(factor, found[:: len(found) // MOST_TRIALS + 1], alone=False)
+        partitions = trials.get(f"{factor.code}{factor.name}")
+        if partitions:
+            stride = len(partitions) // MOST_TRIALS + 1
+            require_same_values(factor, partitions[::stride], alone=False)
 
 
 def with_centres(reader: Reader, passes: Passes) -> Reader:
@@ -69,34 +73,39 @@ def with_centres(reader: Reader, passes: Passes) -> Reader:
         if not calls:
             return reader
         inner = [replace(f, code=ast.unparse(call.args[0])) for f, call in calls]
-        sums, names = (
-            passes(partial(_moments, reader, inner)),
-            {f: dict(f.namespace) for f in trees},
-        )
+        sums = passes(partial(_moments, reader, inner))
+        namespaces = {f: dict(f.namespace) for f in trees}
         check_trials(inner, sums["trials"])
         for place, (factor, call) in enumerate(calls):
-            name = f"_centred{len(names[factor])}_"
-            found = sums.get(place, Scatter(2.0, np.zeros(1), np.ones((1, 1))))
-            names[factor][name] = partial(_centred, found, ast.unparse(call.func) != "center")
+            name = f"_centred{len(namespaces[factor])}_"
+            moments = sums.get(place, Scatter(2.0, np.zeros(1), np.ones((1, 1))))
+            namespaces[factor][name] = partial(
+                _centred, moments, ast.unparse(call.func) != "center"
+            )
             call.func = ast.Name(name)
-        new = {f: replace(f, code=ast.unparse(t), namespace=names[f]) for f, t in trees.items()}
-        reader = replace(reader, roles=reader.roles.with_factors(partial(_looked_up, new)))
+        rewritten = {
+            f: replace(f, code=ast.unparse(t), namespace=namespaces[f])
+            for f, t in trees.items()
+        }
+        reader = replace(
+            reader, roles=reader.roles.with_factors(partial(_looked_up, rewritten))
+        )
 
 
-def _looked_up(new: dict[Factor, Factor], factor: Factor) -> Factor:
-    return new.get(factor, factor)
+def _looked_up(rewritten: dict[Factor, Factor], factor: Factor) -> Factor:
+    return rewritten.get(factor, factor)
 
 
 def _innermost(factor: Factor, tree: ast.AST) -> list[ast.Call]:
+    """Return the calls of ``center`` or ``standardize`` that contain no other such call."""
+
+    def is_centring(name: str) -> bool:
+        function = factor.namespace.get(name)
+        return name in CENTRINGS and hasattr(function, "__patsy_stateful_transform__")
+
     def centrings(node: ast.AST) -> list[ast.Call]:
         calls = (n for n in ast.walk(node) if isinstance(n, ast.Call) and n.args)
-        named = ((call, ast.unparse(call.func)) for call in calls)
-        return [
-            call
-            for call, name in named
-            if name in CENTRINGS
-            and hasattr(factor.namespace.get(name), "__patsy_stateful_transform__")
-        ]
+        return [call for call in calls if is_centring(ast.unparse(call.func))]
 
     return [call for call in centrings(tree) if len(centrings(call)) == 1]
 
@@ -104,7 +113,9 @@ def _innermost(factor: Factor, tree: ast.AST) -> list[ast.Call]:
 def _moments(reader: Reader, inner: list[Factor], part: pd.DataFrame) -> Sums:
     table = reader(part)[0]
     sums: Sums = {"trials": {}}
-    for place, factor in enumerate(inner if len(table.rows) else ()):
+    if not len(table.rows):
+        return sums
+    for place, factor in enumerate(inner):
         values = require_numbers(
             "What is centred", factor.name, row_by_row(factor, table, sums["trials"])
         )

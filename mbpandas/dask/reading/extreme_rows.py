@@ -51,19 +51,26 @@ def extreme_rows(columns: list[Array], arms: tuple[slice, ...]) -> list[int]:
     """Return the positions of the rows that the checks of the basis need."""
     picked = set[int]()
     for column in columns:
-        held = [(rows.start, column[rows]) for rows in arms if rows.stop > rows.start]
-        ends = [start + int(j) for start, own in held for j in (own.argmin(), own.argmax())]
+        ends = []
+        for rows in arms:
+            if rows.stop > rows.start:
+                ends.append(rows.start + int(column[rows].argmin()))
+                ends.append(rows.start + int(column[rows].argmax()))
         picked.update(ends)
-        if len(values := np.unique(column[ends])) == 2:
+        values = np.unique(column[ends])
+        if len(values) == 2:  # A third value would show that the column is not binary.
             picked.add(int(((column != values[0]) & (column != values[1])).argmax()))
+    # Columns that are equal in the picked rows get a row that tells them apart, if any does.
     alike = [list(range(len(columns)))]
     while alike:
-        rows, groups = sorted(picked), dict[bytes, list[int]]()
+        positions = sorted(picked)
+        groups = dict[bytes, list[int]]()
         for j in alike.pop():
-            groups.setdefault((columns[j][rows] + 0.0).tobytes(), []).append(j)
+            groups.setdefault((columns[j][positions] + 0.0).tobytes(), []).append(j)
         for first, *others in groups.values():
             differences = ((j, columns[j] != columns[first]) for j in others)
             unlike = {j: int(mask.argmax()) for j, mask in differences if mask.any()}
             picked.update(unlike.values())
-            alike += [list(unlike)] * (len(unlike) > 1)
+            if len(unlike) > 1:
+                alike.append(list(unlike))
     return sorted(picked)

@@ -50,7 +50,7 @@ class LevelCounts:
             )
         totals = added(dict(first.totals or {}), dict(second.totals or {}))
         # If either side has every level, its order is kept, as C(levels=) or pd.cut define one.
-        whole = (own.levels for own in (first, second) if len(own.levels) == len(totals))
+        whole = (side.levels for side in (first, second) if len(side.levels) == len(totals))
         levels = next(whole, None) or tuple(in_order(list(totals)))
         if self.categorical:  # As ddf.compute() does, keep the order in which they appear.
             levels = tuple(totals)
@@ -87,27 +87,20 @@ class FrameCounts:
 
 def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCounts:
     """Count over all partitions, and apply the same input checks as a pandas fit."""
-    roles, sums = reader.roles, passes(partial(_count, reader, request.goal.quantiles))
-    rows, lost = sums["rows"], sums["lost"]
-    order = [
-        *map(
-            str,
-            [
-                *roles.response_columns,
-                *roles.covariate_columns,
-                *roles.groups.get("cluster", ()),
-            ],
-        )
-    ]
-    by_column = {name: sums["by column"][name] for name in order if name in sums["by column"]}
+    roles = reader.roles
+    sums = passes(partial(_count, reader, request.target.quantiles))
+    rows = sums["rows"]
+    dropped = sums["dropped"]
+    used = [*roles.response_columns, *roles.covariate_columns, *roles.groups.get("cluster", ())]
+    missing = sums["by column"]
+    by_column = {name: missing[name] for name in map(str, used) if name in missing}
     check_left(sums["all rows"], rows, None, by_column, request.strict)
     check_trials(reader.factors, sums["trials"])
     for title in sums["tied quantiles"]:
         raise unsupported(f"A {title} that some rows have exactly")
-    notes = [
-        *request.notes,
-        *(n for n, count in sums["numbering"].items() if count == sums["long"]),
-    ]
+    # A column counts as a row number only if it looks like one in every long partition.
+    numbering = [note for note, count in sums["numbering"].items() if count == sums["long"]]
+    notes = [*request.notes, *numbering]
     treatment = sums["treatment"].settled(roles.treatment.name) if roles.treatment else None
     treatment = treatment and treatment.used()
     if by_column:
@@ -115,7 +108,7 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
         by_arm = {level: sums["by arm"].get(level, 0) for level in known} | sums["by arm"]
         if len(by_arm) > len(known):
             by_arm = {level: by_arm[level] for level in in_order(list(by_arm))}
-        notes.append(dropped_note(roles, lost, sums["all rows"], 0, by_column, by_arm))
+        notes.append(dropped_note(roles, dropped, sums["all rows"], 0, by_column, by_arm))
 
     clusters: tuple[Any, ...] = ()
     for name in map(str, roles.groups.get("cluster", ())):
@@ -134,14 +127,14 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
             raise BalancingError(" ".join([str(error), *notes])) from None
     else:
         arms = lone_sample(rows)
-    found = {f: sums["levels"][j].settled(f.name) for j, f in enumerate(roles.factors)}
-    levels = {factor: labels for factor, labels in found.items() if labels}
+    factor_labels = {f: sums["levels"][j].settled(f.name) for j, f in enumerate(roles.factors)}
+    levels = {factor: labels for factor, labels in factor_labels.items() if labels}
     for factor, labels in levels.items():
         text.check_covariate(factor.name, factor.written, labels.used())
     event = min(sums["events"], key=str.swapcase, default=None)
     return FrameCounts(
         rows,
-        lost,
+        dropped,
         sums["weight"] / rows,
         arms,
         levels,
@@ -153,11 +146,12 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
 
 
 def _count(reader: Reader, quantiles: tuple[Quantile, ...], part: pd.DataFrame) -> Sums:
-    (table, dropped), roles = reader(part), reader.roles
+    table, dropped = reader(part)
+    roles = reader.roles
     sums: Sums = {
         "all rows": len(part),
         "rows": len(table.rows),
-        "lost": len(dropped.incomplete),
+        "dropped": len(dropped.incomplete),
         "by column": dropped.by_column,
         "by arm": dropped_by_arm(roles.treatment, table, dropped),
         "weight": len(table.rows) if table.weights is None else table.weights.sum(),
@@ -193,7 +187,8 @@ def _count(reader: Reader, quantiles: tuple[Quantile, ...], part: pd.DataFrame) 
         sums["events"] = {event: 1} if event else {}
     for place, factor in enumerate(roles.factors):
         column = row_by_row(factor, table, sums["trials"])
-        if isinstance(column, Labels) and len((used := column.used()).levels) > limit:
+        used = column.used() if isinstance(column, Labels) else None
+        if used is not None and len(used.levels) > limit:
             text.check_covariate(factor.name, factor.written, used)
             check_size("The basis", len(used.levels), at_least=True)
         sums["levels"][place] = LevelCounts.of(column, _is_categorical(factor, table))

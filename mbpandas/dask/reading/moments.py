@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -24,6 +25,7 @@ from mbpandas.design.sampling.groups import one_cluster
 from mbpandas.design.targets.target import basis_means
 from mbpandas.utils.sample import Array, ExternalTarget, Sample, arm_slices, is_binary
 
+# The sample that is kept in memory has about this many rows and values at most.
 SAMPLE_ROWS, SAMPLE_VALUES = 100_000, 2_000_000
 
 
@@ -65,40 +67,47 @@ def sum_moments(request: Request, builder: BasisBuilder, passes: Passes) -> Fram
     """Sum the moments and drop unusable columns. Powers or products take one more pass."""
     sums = passes(partial(_sum, builder))
     notes = [*builder.counts.notes, *sums["names"].notes]
-    basis, sampled, dropped = _screened(request, sums, with_outcome=True)
+    basis, sampled, column_notes = _screened(request, sums, with_outcome=True)
     builder = replace(builder, kept=basis.kept)
     if request.degree > 1 or request.interactions:
-        everyone = reduce(add, (arm["scatter"] for arm in sums["arms"].values()))
+        whole = reduce(add, (arm["scatter"] for arm in sums["arms"].values()))
         curved = [
             j for j, x in enumerate(basis.values.T) if request.degree > 1 and not is_binary(x)
         ]
         products = (
-            everyone.means[list(basis.kept)],
+            whole.means[list(basis.kept)],
             curved,
             request.degree,
             request.interactions,
         )
-        sums = passes(partial(_sum, builder := replace(builder, products=products)))
-        basis, sampled, later = _screened(request, sums, with_outcome=False)
-        builder, dropped = replace(builder, kept_products=basis.kept), dropped + later
+        builder = replace(builder, products=products)
+        sums = passes(partial(_sum, builder))
+        basis, sampled, product_notes = _screened(request, sums, with_outcome=False)
+        builder = replace(builder, kept_products=basis.kept)
+        column_notes = column_notes + product_notes
 
-    outcome, kept = sampled.rows[:, 3], [*basis.kept, -1]
-    constant = float(outcome[0]) * bool(np.ptp(outcome) == 0)
-    builder, arms = replace(builder, origin=basis.origin, constant=constant), []
-    for _, own in sorted(sums["arms"].items()):
-        found = own["scatter"]
-        means = found.means[kept] - np.append(basis.origin, constant)
-        scatter = Scatter(found.mass, means, found.products[np.ix_(kept, kept)])
-        arms.append(ArmSums(own["rows"], scatter, own["squares"], own["clusters"]))
+    outcome = sampled.rows[:, 3]
+    kept = [*basis.kept, -1]
+    constant = float(outcome[0]) if np.ptp(outcome) == 0 else 0.0
+    builder = replace(builder, origin=basis.origin, constant=constant)
+    arms = []
+    for _, arm_sums in sorted(sums["arms"].items()):
+        uncentred = arm_sums["scatter"]
+        means = uncentred.means[kept] - np.append(basis.origin, constant)
+        scatter = Scatter(uncentred.mass, means, uncentred.products[np.ix_(kept, kept)])
+        arms.append(
+            ArmSums(arm_sums["rows"], scatter, arm_sums["squares"], arm_sums["clusters"])
+        )
     return FrameMoments(
-        builder, _design(request, builder, basis, sampled, arms, notes + dropped), arms
+        builder, _design(request, builder, basis, sampled, arms, notes + column_notes), arms
     )
 
 
 def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
     if (block := builder(part)) is None:
         return {}
-    basis, counts = block.basis, builder.counts
+    basis = block.basis
+    counts = builder.counts
     for column in np.flatnonzero(~np.isfinite(block.sample_weight @ basis.values)):
         require_finite(basis, column, block.table, block.order)
     values = np.vstack([basis.values.T, block.outcome]).T
@@ -114,17 +123,23 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
         for arm, rows in enumerate(block.arms)
     }
 
-    def written(rows: Array, stride: int) -> SampledRows:
-        arm = np.searchsorted([own.stop for own in block.arms], rows, "right")
-        lead = arm, stride * block.sample_weight[rows], block.cluster[rows], block.outcome[rows]
+    def sampled_rows(rows: Array, stride: int) -> SampledRows:
+        arm = np.searchsorted([arm_rows.stop for arm_rows in block.arms], rows, "right")
+        leading_columns = (
+            arm,
+            stride * block.sample_weight[rows],
+            block.cluster[rows],
+            block.outcome[rows],
+        )
         columns = (block.table.columns[c] for c in builder.reader.roles.covariate_columns)
         variables = {j: as_series(take(c, block.order[rows])) for j, c in enumerate(columns)}
         return SampledRows(
-            np.column_stack([*lead, basis.values[rows]]), pd.DataFrame(variables)
+            np.column_stack([*leading_columns, basis.values[rows]]), pd.DataFrame(variables)
         )
 
-    stride = -(-counts.rows // min(SAMPLE_ROWS, max(SAMPLE_VALUES // len(basis.names), 1)))
-    sampled = written(np.arange(stride // 2, len(values), stride), stride)
+    most_rows = min(SAMPLE_ROWS, max(SAMPLE_VALUES // len(basis.names), 1))
+    stride = math.ceil(counts.rows / most_rows)
+    sampled = sampled_rows(np.arange(stride // 2, len(values), stride), stride)
     sums = {
         "arms": arms,
         "sample": [sampled],
@@ -132,7 +147,7 @@ def _sum(builder: BasisBuilder, part: pd.DataFrame) -> Sums:
     }
     if stride > 1:
         rows = extreme_rows([block.cluster, block.outcome, *basis.values.T], block.arms)
-        sums["extremes"] = ExtremeRows(written(np.array(rows), 1))
+        sums["extremes"] = ExtremeRows(sampled_rows(np.array(rows), 1))
     return sums
 
 
@@ -144,21 +159,21 @@ def _screened(
     Return the basis, with any target means as its last row; the sampled rows without their
     basis columns; and notes on what was dropped.
     """
-    sampled = by_arm(
-        sums["sample"] + ([sums["extremes"].sampled] if "extremes" in sums else [])
-    )
+    parts = list(sums["sample"])
+    if "extremes" in sums:
+        parts.append(sums["extremes"].sampled)
+    sampled = by_arm(parts)
     rows = sampled.rows
-    order, means = np.arange(len(rows)), request.goal.means
+    order = np.arange(len(rows))
+    means = request.target.means
     order = order if means is None else np.append(order, 0)
     values = np.asfortranarray(rows[order, 4:])
     basis = replace(sums["names"].basis, values=values, origin=shift_far_columns(values))
     if means is not None:
         values[-1] = basis_means(means, basis)
     outcome = rows[:, 3] if with_outcome and request.roles.outcome else None
-    table, arms = (
-        RowTable(pd.RangeIndex(len(rows)), order, None, {}),
-        arm_slices(np.bincount(rows[:, 0].astype(int))),
-    )
+    table = RowTable(pd.RangeIndex(len(rows)), order, None, {})
+    arms = arm_slices(np.bincount(rows[:, 0].astype(int)))
     basis, notes = screen(basis, table, order, arms, outcome)
     return basis, replace(sampled, rows=rows[:, :4].copy()), notes
 
@@ -171,8 +186,11 @@ def _design(
     arms: list[ArmSums],
     notes: list[str],
 ) -> Design:
-    roles, counts, rows = builder.reader.roles, builder.counts, sampled.rows
-    size, labels = len(rows), enumerate(roles.covariate_columns)
+    roles = builder.reader.roles
+    counts = builder.counts
+    rows = sampled.rows
+    size = len(rows)
+    labels = enumerate(roles.covariate_columns)
     columns = {label: plain(str(label), sampled.variables[j]) for j, label in labels}
     table = RowTable(pd.RangeIndex(size), np.arange(size), None, columns)
     sample = Sample(
@@ -183,11 +201,11 @@ def _design(
         rows[:, 3].copy() if roles.outcome else None,
         rows[:, 2].astype(int) if counts.clusters else None,
     )
-    if request.goal.means is not None:
+    if request.target.means is not None:
         sample = replace(
             sample, external=ExternalTarget(basis.values[size:], np.ones(1), means_only=True)
         )
-    named = {
+    role_names = {
         "treatment": roles.treatment and roles.treatment.name,
         "outcome": roles.outcome and roles.outcome.name,
         "event": counts.event,
@@ -197,7 +215,10 @@ def _design(
     for name, arm in zip(sample.arm_names, arms, strict=True):
         if counts.clusters and np.count_nonzero(arm.clusters) == 1:
             raise one_cluster(
-                arm.rows, name, str(named["cluster"]), counts.clusters[arm.clusters.argmax()]
+                arm.rows,
+                name,
+                str(role_names["cluster"]),
+                counts.clusters[arm.clusters.argmax()],
             )
     return Design(
         sample=sample,
@@ -208,7 +229,7 @@ def _design(
         rows=np.arange(size),
         zero_weight=np.empty(0, int),
         dropped=counts.dropped,
-        roles={role: str(name) for role, name in named.items() if name is not None},
+        roles={role: str(name) for role, name in role_names.items() if name is not None},
         strata=(),
         expressions=roles.expressions,
         variables=read_variables(roles, table, table.rows, basis.names, basis.origin),

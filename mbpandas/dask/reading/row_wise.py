@@ -18,56 +18,28 @@ from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError
 
-# What a column's methods may be, if no other column is among their arguments...
+# These methods of a column work row by row, if no other column is among their arguments.
 METHODS_OF_ONE = {
-    "isin",
-    "map",
-    "apply",
-    "replace",
-    "astype",
-    "round",
-    "to_numpy",
-    "copy",
-    "tz_localize",
-    "tz_convert",
+    *("isin", "map", "apply", "replace", "astype", "round", "to_numpy", "copy"),
+    *("tz_localize", "tz_convert"),
 }
-# ...and those that may take columns too.
+# These may take other columns too.
 METHODS_OF_SEVERAL = {
-    *(
-        "abs",
-        "clip",
-        "where",
-        "mask",
-        "between",
-        "fillna",
-        "isna",
-        "notna",
-        "isnull",
-        "notnull",
-    ),
+    *("abs", "clip", "where", "mask", "between"),
+    *("fillna", "isna", "notna", "isnull", "notnull"),
     *("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow", "combine", "case_when"),
     *("radd", "rsub", "rmul", "rdiv", "rpow", "eq", "ne", "lt", "le", "gt", "ge", "values"),
 }
-# The same for functions of NumPy, pandas and Python, besides all ufuncs.
+# These are the same two lists for functions of NumPy, pandas and Python, besides all ufuncs.
 FUNCTIONS_OF_ONE = {"C", "cut", "digitize", "interp", "isin", "vander", "round", "around"}
 FUNCTIONS_OF_SEVERAL = {
-    *(
-        "I",
-        "abs",
-        "pow",
-        "where",
-        "select",
-        "clip",
-        "nan_to_num",
-        "isclose",
-        "polyval",
-        "sinc",
-        "fix",
-    ),
+    *("I", "abs", "pow", "where", "select", "clip"),
+    *("nan_to_num", "isclose", "polyval", "sinc", "fix"),
     *("array", "asarray", "float64", "float32", "int64", "column_stack", "piecewise", "choose"),
     *("isna", "notna", "isnull", "notnull", "to_numeric", "to_datetime", "to_timedelta"),
     *("Series", "Categorical", "ones_like", "zeros_like", "full_like", "searchsorted", "take"),
 }
+ACCESSORS = ("dt", "str", "cat")
 # These get the whole frame's moments.
 CENTRINGS = ("center", "standardize", "scale")
 LIBRARIES = ("numpy", "pandas", "builtins", "patsy", "mbpandas")
@@ -83,9 +55,9 @@ def require_row_wise(factor: Factor) -> None:
 
 def _other_rows(factor: Factor) -> BalancingError:
     return BalancingError(
-        f"{factor.name}, which depends on the other rows or is not known not to, is not "
-        "available on a Dask DataFrame. Compute it first with ddf.assign(...), or use fixed "
-        "numbers, center() or standardize()."
+        f"{factor.name} is not available on a Dask DataFrame, because it depends on the other "
+        "rows, or might. Compute it first with ddf.assign(...), or use fixed numbers, "
+        "center() or standardize()."
     )
 
 
@@ -99,23 +71,23 @@ def _has_column(factor: Factor, *nodes: ast.AST) -> bool:
 def _row_wise(node: ast.AST, factor: Factor) -> bool:
     if isinstance(node, ast.Attribute) and _has_column(factor, node.value):
         parent = getattr(node.value, "attr", "")
-        if parent in ("dt", "str", "cat"):
+        if parent in ACCESSORS:
             return node.attr not in ("get_dummies", "categories", "remove_unused_categories")
-        return node.attr in {
-            "dt",
-            "str",
-            "cat",
-            *METHODS_OF_ONE,
-            *METHODS_OF_SEVERAL,
-        } or _across_columns(node.value)
+        listed = node.attr in {*ACCESSORS, *METHODS_OF_ONE, *METHODS_OF_SEVERAL}
+        return listed or _across_columns(node.value)
     if isinstance(node, ast.Subscript) and _has_column(factor, node.value):
         return getattr(node.value, "attr", "") == "str" or (
             isinstance(node.slice, ast.Tuple | ast.Constant)
             and isinstance(node.value, ast.Call)
         )
-    if not isinstance(node, ast.Call):
-        return not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult))
-    arguments, name = [*node.args, *node.keywords], ast.unparse(node.func).rpartition(".")[2]
+    if isinstance(node, ast.Call):
+        return _row_wise_call(node, factor)
+    return not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult))
+
+
+def _row_wise_call(node: ast.Call, factor: Factor) -> bool:
+    arguments = [*node.args, *node.keywords]
+    name = ast.unparse(node.func).rpartition(".")[2]
     if _has_column(factor, node.func):
         return not (name in METHODS_OF_ONE and _has_column(factor, *arguments))
     if not _has_column(factor, *arguments) or _across_columns(node):
@@ -150,18 +122,18 @@ def _across_columns(node: ast.AST) -> bool:
 
 def trial_rows(factor: Factor, table: RowTable, column: Column) -> pd.DataFrame:
     """Return the inputs and values of the rows at the ends and the extremes of a partition."""
-    columns, size = (
-        [*(table.columns[label] for label in factor.columns), column],
-        len(table.rows),
-    )
+    columns = [*(table.columns[label] for label in factor.columns), column]
+    size = len(table.rows)
     picks = {0, size // 2, size - 1}
-    for own in columns:
+    for source in columns:
         order = (
-            own.codes if isinstance(own, Labels) else np.asarray(own).reshape(size, -1)[:, 0]
+            source.codes
+            if isinstance(source, Labels)
+            else np.asarray(source).reshape(size, -1)[:, 0]
         )
         picks |= {int(order.argmin()), int(order.argmax())}
     rows = np.array(sorted(picks))
-    picked = (take(own, rows) for own in columns[:-1])
+    picked = (take(source, rows) for source in columns[:-1])
     # Numbers keep their dtype, since comparisons are made at its precision.
     inputs = pd.DataFrame(
         {j: c if isinstance(c, np.ndarray) else as_series(c) for j, c in enumerate(picked)}
@@ -176,14 +148,16 @@ def require_same_values(factor: Factor, trials: list[pd.DataFrame], alone: bool)
     """Refuse a factor whose trial rows get other values ``alone``, or else all together."""
     trial = pd.concat(trials, ignore_index=True)
     columns = {label: plain(str(label), trial[j]) for j, label in enumerate(factor.columns)}
-    for rows in np.arange(len(trial))[:, None] if alone else [np.arange(len(trial))]:
+    positions = np.arange(len(trial))
+    batches = positions[:, None] if alone else [positions]
+    for rows in batches:
         table = RowTable(
             trial.index, rows, None, {label: take(c, rows) for label, c in columns.items()}
         )
         try:
-            found = evaluate(factor, table).column
+            column = evaluate(factor, table).column
         except BalancingError:
             raise _other_rows(factor) from None
         for place, row in enumerate(rows):
-            if not same_column(take(found, slice(place, place + 1)), trial["value"].iloc[row]):
+            if not same_column(take(column, slice(place, place + 1)), trial["value"].iloc[row]):
                 raise _other_rows(factor)

@@ -15,10 +15,8 @@ from mbpandas.design.formulas.factors import Factor
 
 def frozen(factor: Factor) -> Factor:
     """Return a factor that later changes to its functions and constants cannot reach."""
-    names, seen = (
-        _names(compile(factor.code or "0", "", "eval")) if factor.namespace else set(),
-        dict[int, Any](),
-    )
+    names = _names(compile(factor.code or "0", "", "eval")) if factor.namespace else set()
+    seen: dict[int, Any] = {}
     return replace(
         factor, namespace={k: _copied(v, names, seen) for k, v in factor.namespace.items()}
     )
@@ -42,9 +40,11 @@ def _copied(value: Any, names: set[str], seen: dict[int, Any]) -> Any:
         return seen[id(value)]
     if isinstance(value, ModuleType) and not _is_installed(value.__name__):
         seen[id(value)] = value  # A module that holds itself is not copied again.
-        found = {n: _copied(getattr(value, n), names, seen) for n in names if hasattr(value, n)}
+        attributes = {
+            n: _copied(getattr(value, n), names, seen) for n in names if hasattr(value, n)
+        }
         del seen[id(value)]
-        return SimpleNamespace(**found)
+        return SimpleNamespace(**attributes)
     if isinstance(value, FunctionType) and not _is_installed(value.__module__):
         return _copied_function(value, seen)
     if isinstance(value, partial):
@@ -58,15 +58,17 @@ def _copied(value: Any, names: set[str], seen: dict[int, Any]) -> Any:
 
 
 def _copied_function(function: FunctionType, seen: dict[int, Any]) -> FunctionType:
-    names, originals = _names(function.__code__), function.__closure__ or ()
-    scope, cells = {"__name__": function.__module__}, tuple(CellType() for _ in originals)
-    seen[id(function)] = new = FunctionType(function.__code__, scope, closure=cells)
+    names = _names(function.__code__)
+    originals = function.__closure__ or ()
+    scope = {"__name__": function.__module__}
+    cells = tuple(CellType() for _ in originals)
+    seen[id(function)] = duplicate = FunctionType(function.__code__, scope, closure=cells)
     for name in names & function.__globals__.keys():
         scope[name] = _copied(function.__globals__[name], names, seen)
     for cell, original in zip(cells, originals, strict=True):
         with suppress(ValueError):  # The cell is empty.
             cell.cell_contents = _copied(original.cell_contents, names, seen)
-    new.__defaults__ = tuple(_copied(v, names, seen) for v in function.__defaults__ or ())
-    new.__kwdefaults__ = _copied(function.__kwdefaults__, names, seen)
-    vars(new).update(copy.deepcopy(vars(function)))
-    return new
+    duplicate.__defaults__ = tuple(_copied(v, names, seen) for v in function.__defaults__ or ())
+    duplicate.__kwdefaults__ = _copied(function.__kwdefaults__, names, seen)
+    vars(duplicate).update(copy.deepcopy(vars(function)))
+    return duplicate
