@@ -28,24 +28,27 @@ def plan(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return fit()'s arguments for each method, adding the ``shared`` ones that it accepts."""
     if not isinstance(methods, Mapping):
         names = methods if np.iterable(methods) and not isinstance(methods, str) else [methods]
-        methods = {n: n for n in (check_choice("methods", name, PRESETS) for name in names)}
+        checked = [check_choice("methods", name, PRESETS) for name in names]
+        methods = {name: name for name in checked}
     if not methods:
         raise BalancingError("methods= is empty. Name at least one.")
-    rows, taken = {}, set[str]()
-    for label, given in methods.items():
-        own = (
-            given
-            if isinstance(given, Mapping)
-            else PRESETS[check_choice("methods", given, PRESETS)]
-        )
-        check_keywords(own, FIT_ARGUMENTS)
-        options = METHODS[check_choice("method", own.get("method", "mb"), METHODS)].options
+    planned = {}
+    used = set[str]()
+    for label, method in methods.items():
+        if isinstance(method, Mapping):
+            arguments = method
+        else:
+            arguments = PRESETS[check_choice("methods", method, PRESETS)]
+        check_keywords(arguments, FIT_ARGUMENTS)
+        options = METHODS[
+            check_choice("method", arguments.get("method", "mb"), METHODS)
+        ].options
         passed = {k: v for k, v in shared.items() if k in options or k not in METHOD_OPTIONS}
-        rows[str(label)] = passed | dict(own)
-        taken |= passed.keys()
-    for name in shared.keys() - taken:
+        planned[str(label)] = passed | dict(arguments)
+        used |= passed.keys()
+    for name in shared.keys() - used:
         raise BalancingError(f"{name}= does not apply to any of the methods compared.")
-    return rows
+    return planned
 
 
 def compared_fits(
@@ -54,19 +57,22 @@ def compared_fits(
     """Yield each method's label with its fit, or with the error if it is infeasible."""
     check_keywords(shared, (name for name in FIT_ARGUMENTS if name != "method"))
     if methods is None:
-        chosen = str(shared.get("estimand", estimand)).upper()
+        chosen_estimand = str(shared.get("estimand", estimand)).upper()
         methods = [
-            m for m in DEFAULT_METHODS if not refusal(design, PRESETS[m]["method"], chosen)
+            m
+            for m in DEFAULT_METHODS
+            if not refusal(design, PRESETS[m]["method"], chosen_estimand)
         ]
-    planned, without = plan(methods, shared), design
+    planned = plan(methods, shared)
+    without_base_weight = design
     if design.sample.base_weight is not None and any(
         map(_takes_base_weights, planned.values())
     ):
-        without = replace(design, sample=replace(design.sample, base_weight=None))
+        without_base_weight = replace(design, sample=replace(design.sample, base_weight=None))
     for label, arguments in planned.items():
-        own = design if _takes_base_weights(arguments) else without
+        method_design = design if _takes_base_weights(arguments) else without_base_weight
         try:
-            yield label, fit_design(own, **{"estimand": estimand} | arguments)
+            yield label, fit_design(method_design, **{"estimand": estimand} | arguments)
         except InfeasibleError as error:
             yield label, error
 

@@ -36,40 +36,45 @@ def cross_fitted(design: Design, weighting: Weighting, learner: Any, risk: bool)
 
     The predictions are of the residuals from the basis, or for a 0/1 outcome of the risks.
     """
-    sample, y = design.sample, np.asarray(design.sample.outcome)
+    sample = design.sample
+    y = np.asarray(sample.outcome)
     _check(design, learner, risk)
-    y, size, key = y if risk else outcome_residuals(weighting, y), len(y), content_key(design)
+    if not risk:
+        y = outcome_residuals(weighting, y)
+    size = len(y)
+    key = content_key(design)
     # Learners that cross-validate take consecutive rows, so the order must not follow y.
     order = np.argsort(key)[np.random.default_rng(0).permutation(size)]
-    adapter, splits, arms = (
-        LearnerAdapter(learner, _inputs(design, learner)),
-        list(_splits(design, key)),
-        weighting.plain.reweighted,
-    )
-    theirs = size + np.arange(
-        0 if sample.external is None else len(sample.external.sample_weight)
-    )
-    found = np.zeros((size + len(theirs), len(sample.arms)))
+    adapter = LearnerAdapter(learner, _inputs(design, learner))
+    splits = list(_splits(design, key))
+    arms = weighting.plain.reweighted
+    target_size = 0 if sample.external is None else len(sample.external.sample_weight)
+    target_rows = size + np.arange(target_size)
+    predictions = np.zeros((size + target_size, len(sample.arms)))
     with progress_bar("Cross-fitting", len(arms) * len(splits)) as bar:
-        for arm, (usable, held, shares) in product(arms, splits):
+        for arm, (usable, held_out, shares) in product(arms, splits):
             rows = sample.arms[arm]
-            seen = order[(order >= rows.start) & (order < rows.stop) & usable[order]]
-            if not seen.size:
+            training = order[(order >= rows.start) & (order < rows.stop) & usable[order]]
+            if not training.size:
                 raise BalancingError(
                     f"Cross-fitting needs more clusters of {sample.arm_names[arm]}. Use "
                     "augment=True."
                 )
-            new = adapter.predictions(
-                seen, y[seen], sample.sample_weight[seen], np.append(held, theirs)
+            predicted = adapter.predictions(
+                training,
+                y[training],
+                sample.sample_weight[training],
+                np.append(held_out, target_rows),
             )
-            found[held, arm] = new[: len(held)]
-            found[theirs, arm] += new[len(held) :] * shares
+            predictions[held_out, arm] = predicted[: len(held_out)]
+            predictions[target_rows, arm] += predicted[len(held_out) :] * shares
             bar.update()
-    for arm in arms if risk else ():
-        found[:, arm] = _risks(weighting.plain, arm, y, found[:, arm], adapter.gives_risks)
-    return Predictions(
-        found[:size], found[size:] if theirs.size else found, unweighted=adapter.unweighted
-    )
+    if risk:
+        for arm in arms:
+            scores = predictions[:, arm]
+            predictions[:, arm] = _risks(weighting.plain, arm, y, scores, adapter.gives_risks)
+    on_target = predictions[size:] if target_size else predictions
+    return Predictions(predictions[:size], on_target, unweighted=adapter.unweighted)
 
 
 def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -85,18 +90,20 @@ def _splits(design: Design, key: Array) -> Iterator[tuple[Array, Array, Array]]:
     folds = np.array(ways)
     cells = np.unique(folds, axis=1).T[..., None]
     for cell, shares in zip(cells, _target_shares(sample, folds, cells), strict=True):
-        yield (folds != cell).all(axis=0), np.flatnonzero((folds == cell).all(axis=0)), shares
+        usable = (folds != cell).all(axis=0)
+        held_out = np.flatnonzero((folds == cell).all(axis=0))
+        yield usable, held_out, shares
 
 
 def _target_shares(sample: Sample, folds: Array, cells: Array) -> Array:
     """Share each target row equally among the splits that trained on none of its units."""
     external = sample.external
     unseen = np.ones((len(cells), len(external.sample_weight) if external else 0), bool)
-    for way, theirs in enumerate(external.shared if external else ()):
-        own = sample.units[way]
-        fold_of = np.full(max(own.max(), theirs.max()) + 1, -1)
-        fold_of[own] = folds[way]
-        unseen &= (fold_of[theirs] < 0) | (fold_of[theirs] == cells[:, way])
+    for way, target_units in enumerate(external.shared if external else ()):
+        sample_units = sample.units[way]
+        fold_of = np.full(max(sample_units.max(), target_units.max()) + 1, -1)
+        fold_of[sample_units] = folds[way]
+        unseen &= (fold_of[target_units] < 0) | (fold_of[target_units] == cells[:, way])
     unseen[:, ~unseen.any(axis=0)] = True  # No observed row has that pair of folds.
     return unseen / unseen.sum(axis=0)
 
@@ -106,7 +113,9 @@ def _folds(sample: Sample, key: Array, clusters: Array | None, count: int) -> Ar
     sizes = [rows.stop - rows.start for rows in sample.arms]
     arm: Array = np.repeat(np.argsort(np.argsort(sizes, kind="stable")), sizes)
     if clusters is not None:
-        arm, key = (np.bincount(clusters, v) / np.bincount(clusters) for v in (arm, key))
+        cluster_sizes = np.bincount(clusters)
+        arm = np.bincount(clusters, arm) / cluster_sizes
+        key = np.bincount(clusters, key) / cluster_sizes
     folds = np.empty(len(key), int)
     folds[np.lexsort((key, arm))] = np.arange(len(key)) % count
     return folds if clusters is None else folds[clusters]
@@ -114,7 +123,8 @@ def _folds(sample: Sample, key: Array, clusters: Array | None, count: int) -> Ar
 
 def _inputs(design: Design, learner: Any) -> list[Callable[[Array], Any]]:
     """Return ways to pass rows: the basis as a frame, as an array, or the raw variables."""
-    sample, external = design.sample, design.sample.external
+    sample = design.sample
+    external = design.sample.external
     parts = [part for part in (sample, external) if part is not None]
     basis = pd.DataFrame(
         np.vstack([np.asarray(p.basis) for p in parts]) + design.origin,
@@ -128,7 +138,8 @@ def _inputs(design: Design, learner: Any) -> list[Callable[[Array], Any]]:
     def variables(rows: Array) -> pd.DataFrame:
         columns = {}
         for variable in design.variables:
-            values, levels = variable.values(sample, True)[rows], variable.levels
+            values = variable.values(sample, True)[rows]
+            levels = variable.levels
             columns[variable.name] = (
                 values if levels is None else np.array(levels, object)[values]
             )
@@ -147,9 +158,11 @@ def _inputs(design: Design, learner: Any) -> list[Callable[[Array], Any]]:
 
 def _risks(plain: Problem, arm: int, y: Array, scores: Array, are_risks: bool) -> Array:
     """Return risks from a logistic model of the basis and the learner's score, in one arm."""
-    size, rows = len(y), plain.arms[arm]
+    size = len(y)
+    rows = plain.arms[arm]
     if are_risks:
-        scores = np.log((clipped := np.clip(scores, 0.01, 0.99)) / (1 - clipped))
+        clipped = np.clip(scores, 0.01, 0.99)
+        scores = np.log(clipped / (1 - clipped))
     if np.ptp(y[rows]) == 0:
         return np.full(len(scores), y[rows][0])
     external = (
@@ -160,8 +173,8 @@ def _risks(plain: Problem, arm: int, y: Array, scores: Array, are_risks: bool) -
         np.column_stack([plain.features, scores[:size]]), external, scale
     )
     line = fit_logistic(InMemoryArm(problem, arm, y)).line
-    own = line.risks(problem.all_points())
-    return own if external is None else np.append(own, line.risks(problem.target_points()))
+    risks = line.risks(problem.all_points())
+    return risks if external is None else np.append(risks, line.risks(problem.target_points()))
 
 
 def _check(design: Design, learner: Any, risk: bool) -> None:

@@ -23,13 +23,11 @@ def fresh_copy(learner: Any) -> Any:
 
 def is_classifier(learner: Any) -> bool:
     """Tell whether a learner predicts classes. Not all that do have ``predict_proba``."""
-    with suppress(AttributeError):
-        return learner.__sklearn_tags__().estimator_type == "classifier" or hasattr(
-            learner, "predict_proba"
-        )
-    return getattr(learner, "_estimator_type", "") == "classifier" or hasattr(
-        learner, "predict_proba"
-    )
+    try:
+        kind = learner.__sklearn_tags__().estimator_type
+    except AttributeError:
+        kind = getattr(learner, "_estimator_type", "")
+    return kind == "classifier" or hasattr(learner, "predict_proba")
 
 
 def uses_lightgbm(learner: Any) -> bool:
@@ -51,8 +49,9 @@ def weight_keyword(learner: Any) -> str | None:
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return None
     for name in "estimator", "regressor":  # Searches and wrappers pass their keywords on.
-        if hasattr(inner := getattr(learner, name, None), "fit"):
-            return weight_keyword(inner)
+        wrapped: Any = getattr(learner, name, None)
+        if hasattr(wrapped, "fit"):
+            return weight_keyword(wrapped)
     return "sample_weight" if type(learner).__module__.startswith("sklearn.") else None
 
 
@@ -60,37 +59,39 @@ class LearnerAdapter:
     """Fits copies of a learner. The first fit settles which form of input it takes."""
 
     def __init__(self, learner: Any, inputs: list[Callable[[Array], Any]]) -> None:
-        self._learner, self._inputs = learner, inputs
+        self._learner = learner
+        self._inputs = inputs
         self._keywords = list(dict.fromkeys([weight_keyword(learner), None]))
         self.unweighted = False  # whether it had to do without the sampling weights
         self.gives_risks = True  # and not scores on another scale
 
-    def predictions(self, seen: Array, y: Array, weights: Array, new: Array) -> Array:
-        """Fit to the rows ``seen``, and predict for the rows ``new``."""
+    def predictions(self, training: Array, y: Array, sample_weight: Array, new: Array) -> Array:
+        """Fit to the rows ``training``, and predict for the rows ``new``."""
         if y.min() == y.max():  # A classifier would refuse.
             return np.full(len(new), y[0])
-        name, errors, weighted = type(self._learner).__name__, [], np.ptp(weights) > 0
-        for keyword in self._keywords if weighted else [None]:
-            for rows in self._inputs:
+        name = type(self._learner).__name__
+        errors = []
+        weighted = np.ptp(sample_weight) > 0
+        keywords = self._keywords if weighted else [None]
+        for keyword in keywords:
+            for as_input in self._inputs:
+                options = {keyword: sample_weight} if keyword else {}
                 try:
-                    found = self._fit_predict(
-                        rows(seen), y, {keyword: weights} if keyword else {}, rows(new)
-                    )
-                except (
-                    Exception
-                ) as error:  # The learner is the user's code, and can raise anything.
+                    predicted = self._fit_predict(as_input(training), y, options, as_input(new))
+                except Exception as error:  # The user's learner can raise anything.
                     errors.append(error)
                     continue
-                if not np.isfinite(found).all():
+                if not np.isfinite(predicted).all():
                     raise BalancingError(
                         f"The learner {name} predicted values that are missing or infinite."
                     )
-                self._inputs = [rows]
+                self._inputs = [as_input]
                 if weighted:
-                    self._keywords, self.unweighted = [keyword], keyword is None
-                return found
-        for rows, cause in zip(self._inputs, errors, strict=False):
-            if y.min() < 0 and self._takes(rows(seen), np.abs(y) + y.std()):
+                    self._keywords = [keyword]
+                    self.unweighted = keyword is None
+                return predicted
+        for as_input, cause in zip(self._inputs, errors, strict=False):
+            if y.min() < 0 and self._takes(as_input(training), np.abs(y) + y.std()):
                 raise BalancingError(
                     f"The learner {name} needs a positive outcome, but it is given the "
                     "residuals from the basis, which have both signs. Give it a loss that "
@@ -108,7 +109,8 @@ class LearnerAdapter:
         return False
 
     def _fit_predict(self, x: Any, y: Array, options: dict[str, Array], new: Any) -> Array:
-        model, sklearn = fresh_copy(self._learner), sys.modules.get("sklearn")
+        model = fresh_copy(self._learner)
+        sklearn = sys.modules.get("sklearn")
         # With metadata routing on, each step would have to have asked for the weights.
         with (
             sklearn.config_context(enable_metadata_routing=False) if sklearn else nullcontext()
@@ -117,6 +119,6 @@ class LearnerAdapter:
             # Some learners, such as stacks, show their methods only once they are fitted.
             scores = ("predict_proba", "decision_function") if is_classifier(model) else ()
             method = next((name for name in scores if hasattr(model, name)), "predict")
-            found = np.asarray(getattr(model, method)(new), float)
+            predicted = np.asarray(getattr(model, method)(new), float)
         self.gives_risks = method != "decision_function"
-        return found[:, 1] if method == "predict_proba" else found.reshape(len(new))
+        return predicted[:, 1] if method == "predict_proba" else predicted.reshape(len(new))

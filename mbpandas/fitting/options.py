@@ -23,7 +23,7 @@ from mbpandas.weighting.problem import DEFAULT_DELTA, Settings
 from mbpandas.weighting.solver.losses import LOSSES
 
 ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
-# The arguments that each say how near the target to come.
+# Each of these arguments sets how closely the arms are balanced.
 NEARNESS = ("delta", "max_gmim", "min_ess")
 # Below this, the weights' sum would underflow where the target is outside the arm's
 # convex hull.
@@ -68,10 +68,11 @@ def check_options(
 ) -> Options:
     """Return the checked options. An argument that does not apply is an error."""
     estimand = check_choice("estimand", estimand, ESTIMANDS)
-    method, loss = check_choice("method", method, METHODS), check_choice("loss", loss, LOSSES)
-    metric = _metric(metric, design.names)
+    method = check_choice("method", method, METHODS)
+    loss = check_choice("loss", loss, LOSSES)
+    metric = _check_metric(metric, design.names)
     search = check_flag("search", search)
-    given = {
+    is_set = {
         "search": search,
         "metric": not isinstance(metric, str) or metric != "diagonal",
         "loss": loss != "entropy",
@@ -84,24 +85,25 @@ def check_options(
         "n_landmarks": n_landmarks is not None,
         "tolerance": tolerance is not None,
     }
-    for name in given:
-        if given[name] and name not in METHODS[method].options:
-            takers = [other for other in METHODS if name in METHODS[other].options]
+    for name in is_set:
+        if is_set[name] and name not in METHODS[method].options:
+            accepting = [other for other in METHODS if name in METHODS[other].options]
             raise BalancingError(
                 f"{name}= does not apply to method={method!r}. It goes with "
-                f"{listing(takers, len(METHODS))}."
+                f"{listing(accepting, len(METHODS))}."
             )
     if search and not isinstance(metric, str):
         raise BalancingError(
             "A matrix as metric= has no entries for the terms that search=True adds."
         )
-    if len(near := [name for name in NEARNESS if given[name]]) > 1:
+    rivals = [name for name in NEARNESS if is_set[name]]
+    if len(rivals) > 1:
         raise BalancingError(
-            f"Give {near[0]}= or {near[1]}=, not both: each sets how near to come."
+            f"Give {rivals[0]}= or {rivals[1]}=, not both: each sets how closely to balance."
         )
-    if given["max_weight"] and given["loss"]:
+    if is_set["max_weight"] and is_set["loss"]:
         raise BalancingError(f"max_weight= goes with loss='entropy', not {loss!r}.")
-    if given["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
+    if is_set["n_columns"] and check_count("n_columns", n_columns) > len(design.names):
         raise BalancingError(f"n_columns={n_columns}, but the basis has {len(design.names)}.")
     augment, learner = check_augment(augment)
     if METHODS[method].lasso and design.sample.outcome is not None:
@@ -113,21 +115,22 @@ def check_options(
     for name, used in {"by": design.strata, "augment": augment, "search": search}.items():
         if used and estimand == "ATO":
             raise BalancingError(
-                f"{name}= does not go with estimand='ATO', whose population depends on one "
-                "score."
+                f"{name}= does not go with estimand='ATO', whose population is defined by a "
+                "single propensity score."
             )
+    arm_count = len(design.sample.arms)
     settings = Settings(
         method,
         metric,
         loss,
         (DEFAULT_DELTA,) if delta is None else check_deltas("delta", delta),
-        None if max_gmim is None else _size("max_gmim", max_gmim),
+        None if max_gmim is None else _check_number("max_gmim", max_gmim),
         n_columns,
         None if n_landmarks is None else check_count("n_landmarks", n_landmarks, 2),
-        None if tolerance is None else _size("tolerance", tolerance, zero=False),
+        None if tolerance is None else _check_number("tolerance", tolerance, allow_zero=False),
         overlap=estimand == "ATO",
-        min_ess=None if min_ess is None else (_rows(min_ess),) * len(design.sample.arms),
-        max_weight=None if max_weight is None else _cap(max_weight),
+        min_ess=None if min_ess is None else (_check_min_ess(min_ess),) * arm_count,
+        max_weight=None if max_weight is None else _check_max_weight(max_weight),
     )
     cov_type = check_choice("cov_type", cov_type, COV_TYPES)
     focal = focal_arm(design, estimand)
@@ -174,9 +177,10 @@ def focal_arm(design: Design, estimand: str) -> int | None:
         )
     if estimand == "ATO":
         return None
-    role, focal = (
-        ("treated", arms.treated) if estimand == "ATT" else ("reference", arms.reference)
-    )
+    if estimand == "ATT":
+        role, focal = "treated", arms.treated
+    else:
+        role, focal = "reference", arms.reference
     if focal is None:
         raise BalancingError(
             f"With several arms the {estimand} needs {role}=, one of "
@@ -214,7 +218,8 @@ def refusal(design: Design, method: str, estimand: str) -> str | None:
             f"method={method!r} needs outcome=: {METHODS[method].reads_outcome}. To fix the "
             "weights before the outcome is seen, use method='rcal' or 'hd'."
         )
-    if METHODS[method].needs_rows and (target := design.sample.external) and target.means_only:
+    target = design.sample.external
+    if METHODS[method].needs_rows and target and target.means_only:
         return (
             f"method={method!r} needs the target's rows, and a mapping of means has none. Give "
             "target= as a DataFrame, or use method='mb'."
@@ -231,11 +236,9 @@ def with_overlap_target(design: Design, estimand: str, weights: Array | None) ->
     """Return the design with `Sample.tilt` set from the weights for the ATO, or else unset."""
     sample = design.sample
     if estimand != "ATO":
-        return (
-            design
-            if sample.tilt is None
-            else replace(design, sample=replace(sample, tilt=None))
-        )
+        if sample.tilt is None:
+            return design
+        return replace(design, sample=replace(sample, tilt=None))
     if weights is None:
         raise BalancingError("The ATO's population is defined by its weights. Give weights=.")
     shares = np.concatenate(
@@ -244,37 +247,39 @@ def with_overlap_target(design: Design, estimand: str, weights: Array | None) ->
     return replace(design, sample=replace(sample, tilt=shares / sample.sample_weight))
 
 
-def _size(name: str, value: Any, zero: bool = True) -> float:
+def _check_number(name: str, value: Any, allow_zero: bool = True) -> float:
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (number and math.isfinite(value) and (value > 0 or (zero and value == 0))):
-        least = "of at least 0" if zero else "above 0"
+    if not (number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))):
+        least = "of at least 0" if allow_zero else "above 0"
         raise BalancingError(f"{name}= must be a finite number {least}, not {value!r}.")
     return float(value)
 
 
-def _rows(value: Any) -> float:
-    if (rows := _size("min_ess", value, zero=False)) < 1:
+def _check_min_ess(value: Any) -> float:
+    rows = _check_number("min_ess", value, allow_zero=False)
+    if rows < 1:
         raise BalancingError(
-            f"min_ess= is a number of rows, not a share of them, so {value!r} asks for nothing."
+            "min_ess= is a number of rows, not a share of them, so it must be at least 1, "
+            f"not {value!r}."
         )
     return rows
 
 
-def _cap(value: Any) -> float:
-    if (share := _size("max_weight", value, zero=False)) > 1:
+def _check_max_weight(value: Any) -> float:
+    share = _check_number("max_weight", value, allow_zero=False)
+    if share > 1:
         raise BalancingError(
             f"max_weight= is a share of the arm, so it is at most 1. For {value!r} times the "
-            f"average weight, give {value!r} over the arm's rows."
+            f"average weight, give {value!r} divided by the number of rows in the arm."
         )
     return share
 
 
 def check_deltas(name: str, value: Any) -> tuple[float, ...]:
     """Return one δ or a grid of them, largest first."""
-    grid = np.iterable(value) and not isinstance(value, str)
-    deltas = sorted(
-        {_size(name, delta) for delta in (value if grid else [value])}, reverse=True
-    )
+    is_grid = np.iterable(value) and not isinstance(value, str)
+    values = value if is_grid else [value]
+    deltas = sorted({_check_number(name, delta) for delta in values}, reverse=True)
     if not deltas:
         raise BalancingError(f"{name}= is an empty grid. Give at least one value.")
     if any(0 < delta < LEAST_DELTA for delta in deltas):
@@ -284,7 +289,7 @@ def check_deltas(name: str, value: Any) -> tuple[float, ...]:
     return tuple(deltas)
 
 
-def _metric(metric: Any, names: tuple[str, ...]) -> str | Array:
+def _check_metric(metric: Any, names: tuple[str, ...]) -> str | Array:
     if isinstance(metric, str):
         return check_choice("metric", metric, ("diagonal", "full"))
     wanted = (

@@ -21,12 +21,11 @@ from mbpandas.weighting.methods.mb import arm_dual, idle_radius
 from mbpandas.weighting.problem import DEFAULT_DELTA, Solution
 from mbpandas.weighting.strata import Weighting, fit_weights, refit_weights
 
+# The weights change most in this many powers of ten at the top, so the grid is finer there.
+DENSE_DECADES = 4
 # To save time on at least this many rows, the last sampling variance that was computed is
 # reused if no weight has changed by more than this fraction.
 REUSE_MIN_ROWS, REUSE_RTOL = 100_000, 0.005
-
-# The weights change most in this many powers of ten at the top, so the grid is finer there.
-DENSE_DECADES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +41,15 @@ class _UpdatedFit(Fit):
 
 def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]:
     """Yield each δ, largest first, with its fit, or with None where it is infeasible."""
-    options, method = fit.options, fit.options.settings.method
+    options = fit.options
+    method = fit.options.settings.method
     if "delta" not in METHODS[method].options:
         raise BalancingError(
             f"method={method!r} has no delta. Use {options.settings.switch_to_mb} for a path."
         )
-    grid = usual_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
+    grid = _default_grid(fit.weighting) if deltas is None else check_deltas("deltas", deltas)
     # Starting values are interpolated from these (√δ, solution) pairs, at first the fit's own.
-    seen = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]
+    solutions = [(math.sqrt(options.settings.deltas[-1]), fit.weighting.solution)]
     last: Fit | None = None
     for delta in grid:
         settings = replace(
@@ -60,29 +60,55 @@ def fits_along_path(fit: Fit, deltas: Any) -> Iterator[tuple[float, Fit | None]]
                 weighting = fit_weights(fit.design.sample, options.focal, settings)
             else:
                 weighting = refit_weights(
-                    fit.weighting, settings, _warm_start(seen, math.sqrt(delta))
+                    fit.weighting, settings, _warm_start(solutions, math.sqrt(delta))
                 )
         except InfeasibleError:
             yield delta, None
             continue
-        seen = [seen[0], *seen[1:][-1:], (math.sqrt(delta), weighting.solution)]
-        own = replace(options, settings=settings)
-        if known := last and _updated_estimates(last, weighting):
-            yield delta, _UpdatedFit(fit.design, own, weighting, known=known)
+        # The fit's own solution is kept, with the latest two on the path.
+        solutions = [solutions[0], *solutions[1:][-1:], (math.sqrt(delta), weighting.solution)]
+        step_options = replace(options, settings=settings)
+        estimates = None if last is None else _updated_estimates(last, weighting)
+        if estimates is None:
+            last = Fit(fit.design, step_options, weighting)
+            yield delta, last
         else:
-            yield delta, (last := Fit(fit.design, own, weighting))
+            yield delta, _UpdatedFit(fit.design, step_options, weighting, known=estimates)
 
 
-def _warm_start(seen: list[tuple[float, Solution]], radius: float) -> Solution:
+def _default_grid(weighting: Weighting) -> list[float]:
+    """Return the default grid of δ, from uniform weights down to the default δ.
+
+    It has two values per power of ten at first, then one.
+    """
+    radius = math.sqrt(DEFAULT_DELTA)
+    for part in weighting.parts:
+        stratum = part.weighting
+        for arm in stratum.problem.reweighted:
+            selected = stratum.solution[arm].selected
+            dual = arm_dual(stratum.problem, arm, stratum.settings, selected)
+            radius = max(radius, idle_radius(dual))
+    top = math.ceil(2 * math.log10(radius))
+    bottom = round(math.log10(DEFAULT_DELTA))
+    grid = [float(f"1e{power}") for power in range(bottom, top + 1)]
+    grid += [float(f"3e{power}") for power in range(max(top - DENSE_DECADES, bottom), top)]
+    return sorted(grid, reverse=True)
+
+
+def _warm_start(solutions: list[tuple[float, Solution]], radius: float) -> Solution:
     """Interpolate starting values for each arm's θ in √δ. The solver discards poor ones."""
-    known = dict(seen)
-    coefficients = [math.prod((radius - b) / (a - b) for b in known if b != a) for a in known]
-    return tuple(
-        arms[0]
-        if arms[0].theta is None
-        else replace(arms[0], theta=np.dot(coefficients, [a.theta for a in arms]))
-        for arms in zip(*known.values(), strict=True)
-    )
+    by_radius = dict(solutions)
+    lagrange_weights = [
+        math.prod((radius - b) / (a - b) for b in by_radius if b != a) for a in by_radius
+    ]
+    starts = []
+    for arm_solutions in zip(*by_radius.values(), strict=True):
+        start = arm_solutions[0]
+        if start.theta is not None:
+            thetas = [solution.theta for solution in arm_solutions]
+            start = replace(start, theta=np.dot(lagrange_weights, thetas))
+        starts.append(start)
+    return tuple(starts)
 
 
 def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
@@ -97,34 +123,25 @@ def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
         return None
     if last.constant is not None or not (np.abs(new - old) <= REUSE_RTOL * old).all():
         return None
-    known, matrix = last.estimates, last.parameters.matrix
-    known = replace(
-        known, values=matrix @ [new[r] @ last.outcome[r] for r in last.design.sample.arms]
+    estimates = last.estimates
+    matrix = last.parameters.matrix
+    estimates = replace(
+        estimates,
+        values=matrix @ [new[rows] @ last.outcome[rows] for rows in last.design.sample.arms],
     )
-    if (dof := known.dof) is None:
-        return known
+    dof = estimates.dof
+    if dof is None:
+        return estimates
     # The default covariance sums the arms' variances, the target's and the squared bias. Only
     # the last part is recomputed.
-    arms = estimate_bias(weighting, last.response)
-    variances = dof.parts[:-2].sum(axis=0).diagonal()[-len(arms) :]
-    bias = matrix @ np.where(arms**2 > constants.NEGLIGIBLE_BIAS**2 * variances, arms, 0.0)
+    arm_biases = estimate_bias(weighting, last.response)
+    variances = dof.parts[:-2].sum(axis=0).diagonal()[-len(arm_biases) :]
+    bias = matrix @ np.where(
+        arm_biases**2 > constants.NEGLIGIBLE_BIAS**2 * variances, arm_biases, 0.0
+    )
     parts = np.array([*dof.parts[:-1], np.outer(bias, bias)])
     return replace(
-        known,
-        cov=known.cov - dof.parts[-1] + parts[-1],
+        estimates,
+        cov=estimates.cov - dof.parts[-1] + parts[-1],
         dof=replace(dof, parts=parts),
     )
-
-
-def usual_grid(weighting: Weighting) -> list[float]:
-    """Return δ in decreasing order: two values per power of ten at first, then one."""
-    radius = math.sqrt(DEFAULT_DELTA)
-    for part in weighting.parts:
-        own = part.weighting
-        for arm in own.problem.reweighted:
-            dual = arm_dual(own.problem, arm, own.settings, own.solution[arm].selected)
-            radius = max(radius, idle_radius(dual))
-    top, bottom = math.ceil(2 * math.log10(radius)), round(math.log10(DEFAULT_DELTA))
-    grid = [float(f"1e{power}") for power in range(bottom, top + 1)]
-    grid += [float(f"3e{power}") for power in range(max(top - DENSE_DECADES, bottom), top)]
-    return sorted(grid, reverse=True)
