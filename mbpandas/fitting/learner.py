@@ -17,8 +17,8 @@ from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.learner_adapter import LearnerAdapter, is_classifier, uses_lightgbm
 from mbpandas.inference.arm import InMemoryArm
-from mbpandas.inference.augmentation.correction import outcome_residuals
 from mbpandas.inference.augmentation.logistic import fit_logistic
+from mbpandas.inference.residuals import outcome_residuals
 from mbpandas.inference.response import Predictions
 from mbpandas.search.subsample import content_key
 from mbpandas.utils.parallel import progress_bar

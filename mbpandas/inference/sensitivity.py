@@ -17,9 +17,6 @@ from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.strata import Weighting
 
-# With fewer rows per column, least squares overfits and understates σ², so ridge is used.
-ROWS_A_COLUMN = 5
-
 
 def second_moments_of(weighting: Weighting, residuals: Array) -> Array:
     """Return σ² and ν²."""

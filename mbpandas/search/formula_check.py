@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbpandas.design.design import Design
-from mbpandas.inference.augmentation.correction import outcome_residuals
 from mbpandas.inference.augmentation.ridge import regress
+from mbpandas.inference.residuals import outcome_residuals
 from mbpandas.search.candidates import ARM, candidates_of
 from mbpandas.search.forward_selection import POOLED, select
 from mbpandas.search.found_columns import new_products, written

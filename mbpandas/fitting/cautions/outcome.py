@@ -13,8 +13,8 @@ from mbpandas.errors import listing, quoted
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.augmentation.correction import outcome_residuals
 from mbpandas.inference.diagnostics import is_skewed
+from mbpandas.inference.residuals import outcome_residuals
 from mbpandas.utils.number_format import least_unit, scaled
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.methods.catalogue import METHODS

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from mbpandas.inference.arm import Arm, ArmRows, InMemoryArm
+from mbpandas.inference.arm import Arm, ArmRows
 from mbpandas.inference.augmentation.logistic import (
     Logistic,
     LogOdds,
@@ -28,13 +28,10 @@ from mbpandas.inference.augmentation.ridge import (
     Fitted,
     Regression,
     is_ample,
-    regress_arm,
 )
-from mbpandas.inference.sensitivity import ROWS_A_COLUMN
 from mbpandas.inference.variance import constants
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.points import Points
-from mbpandas.weighting.strata import Weighting
 
 # Relative to the mean variance of z: from least squares to almost no slope at all.
 PENALTIES = np.logspace(-6, 3, 28)
@@ -188,22 +185,3 @@ def _risk_and_gradient(line: LogOdds, points: Points, weights: Array) -> Array:
     derivatives = weights * risks * (1 - risks)
     sums = [weights.sum(), weights @ risks, derivatives.sum()]
     return np.append(sums, points.total(derivatives))
-
-
-def outcome_residuals(weighting: Weighting, outcome: Array) -> Array:
-    """Regress the outcome on the basis in each arm, with sampling weights, for residuals."""
-    residuals = np.empty(len(outcome))
-    for part in weighting.parts:
-        plain = part.weighting.plain
-        by_arm = []
-        for arm, rows in enumerate(plain.arms):
-            y = outcome[part.rows][rows]
-            if len(y) >= ROWS_A_COLUMN * len(plain.scale):
-                by_arm.append(regress_arm(plain, arm, y).residuals(0.0))
-                continue
-            ridge = fit_ridge(InMemoryArm(plain, arm, outcome[part.rows]))
-            leverage = ridge.fitted.leverage(ridge.penalty)
-            divisor = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
-            by_arm.append(ridge.fitted.residuals(ridge.penalty) / divisor)
-        residuals[part.rows] = np.concatenate(by_arm)
-    return residuals

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from statsmodels.sample_weight.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from mbpandas.errors import BalancingError, listing
