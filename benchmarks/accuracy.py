@@ -83,7 +83,7 @@ def run(name, source, methods):
     estimand = "ATT" if "att" in frame.attrs else "ATE"
     truth, row = frame.attrs[estimand.lower()], {}
     unit = frame["y"].std() if name.startswith(("ACIC", "Smooth")) else 1
-    mbpandas.parallel.PATIENCE = np.inf
+    mbpandas.utils.parallel.PATIENCE = np.inf
     with warnings.catch_warnings(action="ignore"):
         for method in [*methods, *(ON_ACIC if name.startswith("ACIC") else ())]:
             start = time.process_time()

@@ -48,7 +48,7 @@ def on_dask(files):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster, wait
 
-    mbpandas.parallel.PATIENCE, found = np.inf, {}
+    mbpandas.utils.parallel.PATIENCE, found = np.inf, {}
     options = {"threads_per_worker": 1, "memory_limit": "1.5GB", "dashboard_address": None}
     with (
         LocalCluster(n_workers=2, host="127.0.0.1", scheduler_port=0, **options) as cluster,

@@ -81,7 +81,7 @@ def did_design(analyse, least, most, options=None, **shape):
     return Design(generate, {}, least, most, 500)
 
 
-def dosed(rng, rows=1000, curved=False, skewed=False, square=0.0, modified=0):
+def counterfactual(rng, rows=1000, curved=False, skewed=False, square=0.0, modified=0):
     """The dose is 0.4 x0 + 0.3 x1 + noise, and y has the mean `response` + x0 + x1 / 2."""
     x = rng.normal(size=(rows, 3))
     score = (
@@ -108,7 +108,7 @@ def dose_design(where, least, most, options=None, **shape):
         return found if where is None else found.at(at)
 
     def generate(rng):
-        frame = dosed(rng, **shape)
+        frame = counterfactual(rng, **shape)
         truth = 1 if where is None else response(at, shape.get("curved", False))
         frame.attrs = {"truth": truth, "fit": fit}
         return frame

@@ -465,7 +465,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=names, default=list(names))
     parser.add_argument("--write", action="store_true", help="update the docs page")
     arguments = parser.parse_args()
-    mbpandas.parallel.PATIENCE, rows = np.inf, []
+    mbpandas.utils.parallel.PATIENCE, rows = np.inf, []
     for row in (row for name in arguments.only for row in names[name]()):
         print(*row, sep="\t", flush=True)
         rows.append(row)

@@ -14,12 +14,14 @@ from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults
-from mbpandas.results.imputation import PooledResults, PooledSurvivalResults, pool
+from mbpandas.results.imputation import PooledResults
 from mbpandas.results.panel import PanelEffects, PanelResults
+from mbpandas.results.pooling import pool
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.results.subgroups import SubgroupResults
 from mbpandas.results.survival import SurvivalResults
+from mbpandas.results.survival_pooled import PooledSurvivalResults
 
 dask_accessor.register_when_imported()
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from mbpandas.design.arguments import TREATMENT_ARGUMENTS
-from mbpandas.design.build import build
+from mbpandas.design.build import DESCRIBE, REWEIGHT, build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.sampling.weights import given_weights, shared_by_copies
@@ -24,9 +24,10 @@ from mbpandas.model import (
     Variable,
     model_of,
 )
-from mbpandas.other_treatments import OtherTreatments
 from mbpandas.report.balance import balance_table
 from mbpandas.results.balancing import BalancingResults
+from mbpandas.results.dose_call import DoseCall
+from mbpandas.results.panel_call import PanelCall
 from mbpandas.utils.sample import Array
 
 
@@ -41,7 +42,7 @@ def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, 
 
 @pd.api.extensions.register_dataframe_accessor("mbal")
 @allowing_underflow
-class BalancingAccessor(OtherTreatments):
+class BalancingAccessor(PanelCall, DoseCall):
     """Mahalanobis balancing on a DataFrame, as ``df.mbal``. The frame is never changed."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -253,7 +254,7 @@ class BalancingAccessor(OtherTreatments):
                 "reweight() needs a target=: a DataFrame, or a mapping of means."
             )
         data |= {"covariates": covariates, "target": target}
-        design = build(self._frame, caller_names(), "reweight", **data)
+        design = build(self._frame, caller_names(), REWEIGHT, **data)
         return model_of(design, "ATE", quiet=False).fit(**fit)
 
     def balance_table(
@@ -311,7 +312,7 @@ class BalancingAccessor(OtherTreatments):
         # Passed as the outcome, the weights are aligned, filtered and sorted with the rows.
         carried = None if weights is None else given_weights(Frame(self._frame), weights)
         data |= {"formula": formula, "outcome": carried}
-        design = build(self._frame, caller_names(), "describe", **data)
+        design = build(self._frame, caller_names(), DESCRIBE, **data)
         estimand_, given = (
             model_of(design, estimand, quiet=False).estimand,
             shared_by_copies(design),

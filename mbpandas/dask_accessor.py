@@ -12,11 +12,10 @@ from typing import Any, NoReturn
 from mbpandas.accessor import BalancingAccessor
 from mbpandas.design.arguments import DATA_ARGUMENTS, TREATMENT_ARGUMENTS
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.errors import DataWarning, allowing_underflow, check_keywords, warn
-from mbpandas.fitting.cautions.inheritance import immediate_cautions
-from mbpandas.fitting.cautions.record import warn_of
+from mbpandas.errors import allowing_underflow, check_keywords
 from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.results.balancing import BalancingResults
+from mbpandas.results.calls import warn_of_fit
 from mbpandas.utils.steps import Traced
 
 
@@ -110,9 +109,7 @@ class DaskAccessor(Traced):
         from mbpandas.dask.fit import fit_partitions
 
         fit = fit_partitions(self._frame, caller_names(), options, one_sample)
-        for note in fit.design.notes:
-            warn(note, DataWarning)
-        warn_of(immediate_cautions(fit))
+        warn_of_fit(fit)
         return BalancingResults(fit)
 
 

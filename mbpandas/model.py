@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.arguments import DATA_ARGUMENTS
+from mbpandas.design.arguments import DATA_ARGUMENTS, ColumnArgument
 from mbpandas.design.build import build
 from mbpandas.design.columns.lookup import frame_of_arrays
 from mbpandas.design.design import Design
@@ -34,7 +34,7 @@ from mbpandas.results.balancing import BalancingResults
 from mbpandas.utils.sample import Array
 from mbpandas.utils.steps import Step, Traced, extended, written
 
-Variable: TypeAlias = Hashable | pd.Series | Array
+Variable: TypeAlias = ColumnArgument
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]
 MethodName: TypeAlias = Literal[
     "mb",

@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from mbpandas.utils.sample import Array
+
+# A column's name, or its values.
+ColumnArgument: TypeAlias = Hashable | pd.Series | Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ complete rows, evaluate the treatment, build the basis, and check it.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
 from mbpandas.design.columns.dtypes import as_series, crossed, take
 from mbpandas.design.columns.lookup import Frame, Given, MarkedRows
-from mbpandas.design.design import Design
+from mbpandas.design.design import Design, Wording
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.scope import formula_names
@@ -52,20 +52,33 @@ from mbpandas.errors import (
 )
 from mbpandas.utils.sample import Array, ExternalTarget, Sample, arm_slices
 
-Purpose: TypeAlias = Literal["fit", "reweight", "describe", "dose", "panel"]
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a design is built for."""
+
+    has_treatment: bool = True
+    # If given, the treatment is a number that has this role, and the rows are one sample.
+    numeric_role: str | None = None
+    describes_only: bool = False  # nothing is fitted, so a column may copy the treatment
+    tells_dropped_rows: bool = True
+
+
+FIT = Purpose()
+REWEIGHT = Purpose(has_treatment=False)
+DESCRIBE = Purpose(describes_only=True)
 
 
 def build(
     data: Any,
     caller: Mapping[str, Any],
-    purpose: Purpose = "fit",
+    purpose: Purpose = FIT,
     reserved: Iterable[Any] = (),
     **given: Any,
 ) -> Design:
     """Build the design. ``caller`` holds the names that expressions may use.
 
-    A dose's design is one sample. So is a panel's, which has only the covariates. A formula's
-    '.' leaves out the ``reserved`` columns.
+    A formula's '.' leaves out the ``reserved`` columns.
     """
     args = DataArguments(**given)
     caller = formula_names(caller, args.eval_env)
@@ -88,7 +101,7 @@ def build(
         sample_weight=args.sample_weight,
         groups={"cluster": args.cluster, "by": args.by, "design_strata": args.design_strata},
         reserved=[counts, prior, None if isinstance(fraction, list) else fraction, *reserved],
-        one_sample=purpose in ("reweight", "panel"),
+        one_sample=not purpose.has_treatment,
     )
     if goal.means is not None:
         roles, goal = with_published(roles, goal, frame)
@@ -104,12 +117,12 @@ def build(
         table, losses = read(goal.frame, target_weight=goal.weight)
     unobserved = losses.unobserved if attrition else losses.unobserved[:0]
     notes = [*frame.notes, *(goal.frame.notes if goal.frame else ()), *roles.notes]
-    dose = roles.treatment if purpose == "dose" else None
-    roles = replace(roles, treatment=None) if dose else roles
-    # A panel needs its covariates in some periods only, and says itself which it lacks.
-    notes += missing_notes(
-        roles, table, replace(losses, by_column={}) if purpose == "panel" else losses
-    )
+    numeric_treatment = None
+    if purpose.numeric_role:
+        numeric_treatment = roles.treatment
+        roles = replace(roles, treatment=None)
+    told_losses = losses if purpose.tells_dropped_rows else replace(losses, by_column={})
+    notes += missing_notes(roles, table, told_losses)
     notes += group_notes(roles, table)
     try:
         arms, codes, every_code = _arms(roles.treatment, table, losses, unobserved, args)
@@ -143,7 +156,14 @@ def build(
     if table.target_index is not None:
         with_target = np.append(order, len(order) + np.arange(len(table.target_index)))
     basis, basis_notes, kept = _basis(
-        roles, table, goal, sample, with_target, degree, interactions, purpose != "describe"
+        roles,
+        table,
+        goal,
+        sample,
+        with_target,
+        degree,
+        interactions,
+        not purpose.describes_only,
     )
     basis_notes += weight_like(basis, sample.arms, [str(label) for label in roles.dotted])
     external = sample.external and replace(sample.external, basis=basis.values[len(order) :])
@@ -181,15 +201,27 @@ def build(
         variables=variables,
         recipe=recipe_of(roles, table, losses, with_target, variables, weights, **expansion),
     )
-    if dose:
-        values = checked_outcome(dose.name, evaluate(dose, table).column, table, "dose")[0]
-        return replace(design, dose=values.copy(), roles=design.roles | {"dose": dose.name})
+    if numeric_treatment and purpose.numeric_role:
+        return _with_numeric_treatment(design, numeric_treatment, purpose.numeric_role, table)
     if unobserved.size:
         target_arms = every_code if goal.subgroup is None else None
         return replace(design, attrition=_attrition(sample, shared, unobserved, target_arms))
-    if losses.unobserved.size and purpose != "describe" and not design.has_target:
+    if losses.unobserved.size and not purpose.describes_only and not design.has_target:
         return replace(design, dropouts=_dropouts(data, caller, purpose, given, order))
     return design
+
+
+def _with_numeric_treatment(
+    design: Design, treatment: Factor, role: str, table: RowTable
+) -> Design:
+    column = evaluate(treatment, table).column
+    values, _ = checked_outcome(treatment.name, column, table, role, amount=True)
+    return replace(
+        design,
+        treatment_values=values.copy(),
+        roles=design.roles | {role: treatment.name},
+        wording=Wording(treatment_role=role),
+    )
 
 
 def _attrition(

@@ -31,6 +31,22 @@ class FoundTerms:
     optimism: float  # how many times too small the selection makes the residuals' variance
 
 
+@dataclass(frozen=True)
+class Wording:
+    """What messages and reports call the parts of a design. A study may have its own words."""
+
+    treatment_role: str = "treatment"  # its key in `Design.roles`
+    arms: tuple[str, ...] | None = None
+    target: str | None = None
+    terms: str = "terms"  # what the basis is made of
+    aim: str | None = None  # completes "We weighted ..."
+    arm_of_stratum: str = "an arm of a stratum"
+    unused_rows: str | None = None  # one title for all of the frame's rows that are not used
+    more_rows: str | None = None  # the remedy for few effective rows
+    # By column, what its gap measures, if that is not a difference in means.
+    gaps: dict[str, str] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A sample with its names. It shares no memory with the frame's columns."""
@@ -59,18 +75,14 @@ class Design:
     recipe: Recipe | None = None  # None for a stratum, or on Dask
     attrition: Attrition | None = None  # with attrition=True, if any row lacks the outcome
     dropouts: Dropouts | None = None  # without it, if such rows were left out of the target
-    dose: Array | None = None  # (n,) a continuous treatment
+    treatment_values: Array | None = None  # (n,) a treatment that is a number, and not arms
+    wording: Wording = field(default_factory=Wording)
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def has_target(self) -> bool:
         """Whether ``target=`` was given, or ``attrition=`` has added rows to the target."""
         return self.sample.external is not None or self.sample.subgroup is not None
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether this is the design of `fit` or `reweight`, and not a panel's or a dose's."""
-        return not {"unit", "dose"} & self.roles.keys()
 
     @property
     def estimand_picks_target(self) -> bool:
@@ -136,7 +148,7 @@ class Design:
 
 def arm_titles(design: Design) -> list[str]:
     """Return 'treat = 0' and so on."""
+    if design.wording.arms is not None:
+        return list(design.wording.arms)
     treatment = design.roles.get("treatment")
-    if "unit" in design.roles:  # A panel's arms are each cohort and its comparison units.
-        return [f"{label} units" for label in design.arms.labels]
     return [f"{treatment} = {label}" if treatment else "sample" for label in design.arms.labels]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.design import Design
-from mbpandas.errors import BalancingError, check_count
+from mbpandas.design.design import Design, Wording
+from mbpandas.errors import BalancingError, check_count, quoted
 from mbpandas.limits import check_size
 from mbpandas.utils.parallel import in_threads
 from mbpandas.utils.sample import Array, ExternalTarget
@@ -25,7 +25,11 @@ def with_dose_columns(design: Design, degree: Any) -> Design:
     The target is the sample's own rows, with products of 0. So standard errors allow for the
     means of x and a being estimated.
     """
-    sample, dose, name = design.sample, np.asarray(design.dose), design.roles["dose"]
+    sample, dose, name = (
+        design.sample,
+        np.asarray(design.treatment_values),
+        design.roles["dose"],
+    )
     degree, shares = (
         check_count("dose_degree", degree),
         sample.sample_weight / sample.sample_weight.sum(),
@@ -64,11 +68,22 @@ def with_dose_columns(design: Design, degree: Any) -> Design:
     )
     return replace(
         design,
-        sample=replace(sample, basis=own, external=external, outcome=None, dosed=True),
+        sample=replace(sample, basis=own, external=external, outcome=None, counterfactual=True),
         names=names,
         origin=np.pad(design.origin, (0, len(names) - width)),
         recipe=None,
+        wording=_wording(design, powers),
     )
+
+
+def _wording(design: Design, powers: list[str]) -> Wording:
+    gaps = {
+        f"{power}:{column}": f"the correlation of {quoted(power)} with {quoted(column)}"
+        for power in powers
+        for column in design.names
+    }
+    aim = f"the sample so that {design.roles['dose']} is uncorrelated with the covariates"
+    return replace(design.wording, target="all rows", aim=aim, gaps=gaps)
 
 
 def dose_names(name: str, degree: int) -> list[str]:

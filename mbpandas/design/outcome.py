@@ -20,16 +20,17 @@ from mbpandas.utils.sample import Array
 
 
 def checked_outcome(
-    name: str, column: Any, table: RowTable, role: str | None = None
+    name: str, column: Any, table: RowTable, role: str | None = None, amount: bool = False
 ) -> tuple[Array, str | None]:
-    """Return an outcome as finite floats and, if it is yes/no, the label coded as 1."""
+    """Return an outcome as finite floats and, if it is yes/no, the label coded as 1.
+
+    The error for an ``amount`` does not suggest turning it into 0 and 1.
+    """
     if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
         return found
     # A call that has a ``role`` for it takes the values themselves, and no formula.
     flag = f"df[{name!r}] == {{}}" if role else f"I({spelling(name)} == {{}})"
-    values = require_numbers(
-        f"The {role or 'outcome'}", name, column, flag * (role not in ("time", "dose"))
-    )
+    values = require_numbers(f"The {role or 'outcome'}", name, column, "" if amount else flag)
     if not max(values.max(), -values.min()) < SAFE[1]:
         raise not_finite(
             f"The {role or 'outcome'} {name!r}", table, ~(np.abs(values) < SAFE[1])
@@ -38,7 +39,7 @@ def checked_outcome(
 
 
 def aligned_numbers(
-    design: Design, values: Any, role: str, remedy: str
+    design: Design, values: Any, role: str, remedy: str, amount: bool = False
 ) -> tuple[Array, str, str | None]:
     """Return values on the design's rows, their name and, if yes/no, the label coded as 1."""
     if isinstance(values, str):
@@ -52,7 +53,7 @@ def aligned_numbers(
         design, name, column, remedy.format("" if series.name is None else repr(name))
     )
     numbers, event = checked_outcome(
-        name, column, RowTable(design.index, design.rows, None, {}), role
+        name, column, RowTable(design.index, design.rows, None, {}), role, amount
     )
     return numbers, name, event
 

@@ -14,6 +14,7 @@ from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas.factors import Factor, parse_factor
 from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, split_covariates
 from mbpandas.errors import BalancingError, listing
+from mbpandas.utils.pointers import calls_for
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,8 @@ def refuse_offsets(side: RightSide) -> None:
     """Refuse an offset among covariates that are to be balanced."""
     for factor in side.offsets:
         raise BalancingError(
-            f"{factor.name} belongs in the formula of regress() or cox(). To balance it, write "
-            "it without offset()."
+            f"{factor.name} belongs in the formula of {calls_for('offset')}. To balance it, "
+            "write it without offset()."
         )
 
 

@@ -12,6 +12,7 @@ from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, decoded
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.errors import BalancingError, counted, listing
+from mbpandas.utils.pointers import calls_for
 from mbpandas.utils.sample import Array
 
 
@@ -126,12 +127,14 @@ def _check(factor: Factor, labels: Labels, numeric: bool) -> None:
         and (numeric or stray or text.number_like(levels))
     ):
         cut = f"== {levels[-1]!r}" if isinstance(levels[-1], str) else "> 0"
+        pointer = ""
+        if numeric and len(levels) > 4 and (calls := calls_for("numeric treatment")):
+            pointer = f" For the effect of an amount, use {calls}."
         raise BalancingError(
             f"The treatment {name!r} has {len(levels):,} values: {_counts(labels)}. Fix a "
-            f"stray value, cut a dose with an expression such as I({factor.written} {cut}), or "
-            f"write C({factor.written}) for several arms."
-            + " For the effect of an amount, use df.mbal.dose()."
-            * (numeric and len(levels) > 4)
+            "stray value, cut the values with an expression such as "
+            f"I({factor.written} {cut}), or write C({factor.written}) for several arms."
+            f"{pointer}"
         )
     if (counts := labels.counts()).min() < 2:
         raise BalancingError(

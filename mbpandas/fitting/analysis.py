@@ -1,14 +1,15 @@
-"""Estimates that are a statistic of a fit's weights, such as a model's or a curve's."""
+"""Estimates that are a statistic of a fit's weights, such as a model's coefficients."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from mbpandas.fitting.cautions.record import Caution, present
+from mbpandas.fitting.effects import arm_ratios, fit_ratios
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
@@ -19,12 +20,18 @@ from mbpandas.inference.variance.delta_method import (
     statistic_of,
 )
 from mbpandas.utils.memo import cached_property
+from mbpandas.utils.notes import Fact, Sentence
 from mbpandas.utils.sample import Array, Sample
+
+Difference: TypeAlias = tuple[str, Any, Any]  # what differs, and its two values
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A statistic, and the combinations of its values that are reported."""
+    """A statistic, and the combinations of its values that are reported.
+
+    A study may subclass it, to override the members under "For a study to override".
+    """
 
     fit: Fit
     title: str
@@ -33,37 +40,17 @@ class Analysis:
     names: tuple[str, ...]
     matrix: Array  # (names, values)
     effective: Array | None = None  # the effective rows of each value, if they are risks
-    facts: dict[str, str] = field(default_factory=dict)
+    facts: tuple[Fact, ...] = ()
     notes: tuple[str, ...] = ()
+    methods: tuple[Sentence, ...] = ()  # what a report says was done with the weights
     span: tuple[float, float] = (0.0, 1.0)  # of the outcome, for ratios
-    bounded: bool = False  # the values' limits must lie within that span
-    ratio_of: str | None = None  # what a ratio compares, if it is not the mean outcome
-    rates: bool = False  # the values are rates, which have no odds
-    complement: bool = False  # ratios are of 1 less the values, as risks are of survival
-    # Each looks for a caution of this analysis' own. They run when the cautions are read.
+    # Each looks for one caution on this analysis. They run when the cautions are read.
     checks: tuple[Callable[[], Caution | None], ...] = ()
     log_of: str | None = None  # what kind of ratio the estimates are logarithms of, if any
-    other_arms: Parameters | None = None  # if the arms that it compares are not the fit's
-    event: tuple[str, Array] | None = None  # of a survival analysis: its name and flags
     labels: pd.Index | None = None  # index the estimates, in place of their names
     known: Estimates | None = None  # of the values, where another has worked them out
 
-    @property
-    def parameters(self) -> Parameters:
-        return self.other_arms or self.fit.parameters
-
-    @property
-    def sample(self) -> Sample:
-        """The rows that `statistic` has the influences of."""
-        return self.fit.design.sample
-
-    def statistic(self, sample: Sample) -> Statistic:
-        weighting = self.fit.weighting
-        return statistic_of(
-            linearized(self.estimator, weighting), weighting, self.fit.options.cov_type, sample
-        )
-
-    def with_checks(self, *checks: Callable[[], Caution | None]) -> Analysis:
+    def with_checks(self, *checks: Callable[[], Caution | None]) -> Self:
         """Return the analysis with checks that may read its estimates, which are shared."""
         return replace(self, checks=checks, known=self.unmapped)
 
@@ -73,15 +60,59 @@ class Analysis:
 
     @cached_property
     def unmapped(self) -> Estimates:
-        if self.known:
-            return self.known
-        found = estimates_of(self.statistic, self.sample, self.effective)
-        return (
-            replace(found, bounds=np.tile(self.span, (len(found.values), 1)))
-            if self.bounded
-            else found
-        )
+        """The statistic's values, before `matrix` combines them."""
+        return self.known or self.estimate_values()
 
     @cached_property
     def estimates(self) -> Estimates:
         return self.unmapped.mapped(self.names, self.matrix)
+
+    # For a study to override
+
+    outcome_role: ClassVar[str] = "outcome"
+    has_short_names: ClassVar[bool] = False  # "grade[2]" also finds "grade[T.2]"
+
+    @property
+    def parameters(self) -> Parameters:
+        """The contrasts of the arms that are compared."""
+        return self.fit.parameters
+
+    @property
+    def sample(self) -> Sample:
+        """The rows that `statistic` has the influences of."""
+        return self.fit.design.sample
+
+    @property
+    def models(self) -> str:
+        """Completes the advice to "leave terms out of ...", where a refit fails."""
+        return "the model"
+
+    @property
+    def ratio_names(self) -> list[str]:
+        """If the estimates are logarithms, the names of their ratios."""
+        return list(self.names)
+
+    def statistic(self, sample: Sample) -> Statistic:
+        weighting = self.fit.weighting
+        linear = linearized(self.estimator, weighting)
+        return statistic_of(linear, weighting, self.fit.options.cov_type, sample)
+
+    def estimate_values(self) -> Estimates:
+        return estimates_of(self.statistic, self.sample, self.effective)
+
+    def ratios(self, kind: Any, alpha: Any, estimates: Estimates) -> pd.DataFrame:
+        """Return each contrast as a ratio, from its own ``estimates`` or a bootstrap's."""
+        return arm_ratios(estimates, self.parameters, self.outcome, self.span, kind, alpha)
+
+    def differences_from(self, other: Analysis) -> Iterable[Difference]:
+        """Return what shows that ``other`` is not this analysis of another imputation."""
+        return ()
+
+
+def ratios_of(
+    fit: Fit, analysis: Analysis | None, kind: Any, alpha: Any, estimates: Estimates
+) -> pd.DataFrame:
+    """Return the contrasts of a fit, or of an analysis on its weights, as ratios."""
+    if analysis is None:
+        return fit_ratios(fit, kind, alpha, estimates)
+    return analysis.ratios(kind, alpha, estimates)

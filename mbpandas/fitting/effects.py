@@ -1,8 +1,7 @@
-"""Comparisons between arms: differences for table rows, and risk, odds and hazard ratios."""
+"""Comparisons between arms: differences for table rows, and ratios."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError, check_alpha, check_choice, listing
-from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters
 from mbpandas.inference.intervals.estimates import Estimates
@@ -27,46 +25,22 @@ def effect_cells(fit: Fit, alpha: float) -> dict[str, float]:
     row: dict[str, float] = {}
     figures = np.column_stack([estimates.values, estimates.errors, estimates.limits(alpha)])
     for j in fit.parameters.headline:
-        name = estimates.names[j]
-        suffix = name[name.index("[") :] if fit.parameters.contrasts > 1 else ""
+        suffix = fit.parameters.suffixes[j] if fit.parameters.contrasts else ""
         cells = zip(("estimate", "se", "lower", "upper"), figures[j], strict=True)
         row |= {key + suffix: float(value) for key, value in cells}
     return row
 
 
-def ratio_table(
-    fit: Fit,
-    kind: Any,
-    alpha: Any,
-    analysis: Analysis | None = None,
-    estimates: Estimates | None = None,
+def fit_ratios(
+    fit: Fit, kind: Any, alpha: Any, estimates: Estimates | None = None
 ) -> pd.DataFrame:
-    """Return each contrast of a fit, or of an analysis on its weights, as a ratio.
-
-    ``estimates`` replaces their own, as a bootstrap's do.
-    """
-    if analysis is None:
-        span = float(fit.outcome.min()), float(fit.outcome.max())
-        name = fit.design.roles["outcome"]
-        return _ratios(estimates or fit.estimates, fit.parameters, name, span, kind, alpha)
-    if analysis.rates and check_choice("kind", kind, RATIOS) == "odds_ratio":
-        raise BalancingError(
-            "A Poisson model with an offset gives rates, which have no odds. "
-            "contrast('risk_ratio') gives the ratio of the rates."
-        )
-    table = _ratios(
-        estimates or analysis.estimates,
-        analysis.parameters,
-        analysis.outcome,
-        analysis.span,
-        kind,
-        alpha,
-        analysis.complement,
-    )
-    return table.rename_axis(columns=analysis.ratio_of)
+    """Return each contrast of a fit as a ratio. A bootstrap gives its ``estimates``."""
+    span = float(fit.outcome.min()), float(fit.outcome.max())
+    name = fit.design.roles["outcome"]
+    return arm_ratios(estimates or fit.estimates, fit.parameters, name, span, kind, alpha)
 
 
-def _ratios(
+def arm_ratios(
     estimates: Estimates,
     parameters: Parameters,
     name: str,
@@ -91,7 +65,7 @@ def _ratios(
         )
     figures = ratio_figures(kind, means, parameters.matrix[:count], check_alpha(alpha))
     return pd.DataFrame(
-        figures, [kind + name[3:] for name in estimates.names[:count]], RATIO_COLUMNS
+        figures, [kind + suffix for suffix in parameters.suffixes], RATIO_COLUMNS
     )
 
 
@@ -100,17 +74,6 @@ def exponentiated(logs: Estimates, names: Sequence[str], alpha: Any) -> pd.DataF
     limits = np.exp(logs.limits(check_alpha(alpha)))
     figures = np.column_stack([np.exp(logs.values), logs.errors, limits, logs.pvalues()])
     return pd.DataFrame(figures[: len(names)], list(names), RATIO_COLUMNS)
-
-
-def hazard_ratios(logs: Estimates, kind: str | None, alpha: Any) -> pd.DataFrame:
-    """Return a Cox model's ratios. The table is labelled if they are cause-specific."""
-    table = exponentiated(logs, ratio_names(logs), alpha)
-    return table if kind == "hazard ratio" else table.rename_axis(columns=kind)
-
-
-def ratio_names(logs: Estimates) -> list[str]:
-    """Return the names of a Cox model's coefficients, as those of ratios."""
-    return [re.sub(r"^log_(?=hazard_ratio)", "", name) for name in logs.names]
 
 
 def single_effect(parameters: Parameters, estimates: Estimates) -> float:

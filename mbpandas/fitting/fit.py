@@ -73,14 +73,14 @@ class Fit:
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     in_memory: ClassVar[bool] = True  # if False, `design` and `weighting` hold a subsample
+    # A study's fit overrides these three, and the methods under "For a study to override".
+    is_plain: ClassVar[bool] = True  # users hold the fit itself, with all its methods
+    has_overall_arms: ClassVar[bool] = True  # an arm's totals over the strata mean something
+    balance_statistic: ClassVar[str] = "smd"  # the one that a Love plot shows
 
     @cached_property
     def sizes(self) -> list[ArmSize]:
         return [ArmSize.of(self.weighting.weights[rows]) for rows in self.design.sample.arms]
-
-    @property
-    def nobs(self) -> int:
-        return len(self.design.rows)
 
     def frame_weights(self) -> pd.Series:
         """Return the weights on the frame's index, with NaN for a dropped row."""
@@ -259,6 +259,20 @@ class Fit:
     def distances(self) -> tuple[float, float]:
         """The squared Mahalanobis distance between the arms, before and after weighting."""
         return between_arms(self.weighting.plain, self.weighting.weights)
+
+    # For a study to override
+
+    @property
+    def nobs(self) -> int:
+        return len(self.design.rows)
+
+    def study_balance(self, sd: str) -> pd.DataFrame | None:
+        """Return a study's balance table, or None if the table of the arms serves."""
+        return None
+
+    def anonymous_balance(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a balance table without the figures that could be those of a single row."""
+        return table
 
 
 def fit_design(design: Design, **arguments: Any) -> Fit:

@@ -2,39 +2,30 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mbpandas.errors import BalancingError
-from mbpandas.fitting.analysis import Analysis
+from mbpandas.fitting.analysis import Analysis, Difference
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.survival.analysis import SurvivalAnalysis
-from mbpandas.fitting.survival.bands import curve_frame, first_below
-from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
+from mbpandas.inference.imputation import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.inference.intervals.quantiles import t_quantiles
-from mbpandas.utils.sample import Array
 
-Difference: TypeAlias = tuple[str, Any, Any]  # what differs, and its two values
-# Events that share no row are different ones, if chance alone would give them this many.
-SHARED_EVENTS = 15
 # Targets differ if their means are this many standard deviations, and standard errors, apart.
 TARGET_GAP, TARGET_ERRORS = 0.25, 5
 
 
 def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
     design = fit.design
+    facts = analysis.facts if analysis else ()
     return {
         "kind of estimate": analysis.title if analysis else "the arms' means",
-        "options": analysis.facts if analysis else {},
+        "options": [(fact.title, fact.value) for fact in facts if fact.is_choice],
         "outcome": analysis.outcome if analysis else design.roles.get("outcome"),
         "estimand": fit.options.estimand,
         "parameters": (analysis or fit.parameters).names,
@@ -54,11 +45,13 @@ def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
 
 def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
     """Refuse fits that differ in more than their imputed values."""
+    first_analysis = analyses[0][1]
     first, *others = (_traits(*analysis) for analysis in analyses)
     for place, other in enumerate(others, 1):
+        analysis = analyses[place][1]
         for name, ours, theirs in chain(
             ((name, first[name], other[name]) for name in first if first[name] != other[name]),
-            _other_events(analyses[0][1], analyses[place][1]),
+            first_analysis.differences_from(analysis) if first_analysis and analysis else (),
             _other_means(analyses[0][0], analyses[place][0]),
         ):
             raise BalancingError(
@@ -66,23 +59,6 @@ def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
                 f"{ours!r} in the first, and {theirs!r} at position {place}. Run the same "
                 "analysis on each imputed frame."
             )
-
-
-def _other_events(first: Analysis | None, second: Analysis | None) -> Iterator[Difference]:
-    """Yield a difference of events that neither imputation nor its column names explain."""
-    if not (first and first.event and second and second.event):
-        return
-    (name, flags), (other, other_flags) = first.event, second.event
-    ours, theirs = (
-        set(first.fit.design.rows[flags > 0]),
-        set(second.fit.design.rows[other_flags > 0]),
-    )
-    # Imputations may be columns such as died_1 and died_2, and an array has the name "event".
-    stems = {re.sub(r"(?i)imp(uted)?|[\W\d_]", "", own) for own in (name, other)} - {"event"}
-    if len(stems) > 1 and ours != theirs:
-        yield "event", name, other
-    if ours.isdisjoint(theirs) and len(ours) * len(theirs) > SHARED_EVENTS * len(flags):
-        yield "event", f"{name} in {len(ours):,} rows", f"{other} in {len(theirs):,} other rows"
 
 
 def _other_means(first: Fit, second: Fit) -> Iterator[Difference]:
@@ -129,71 +105,3 @@ def worst_balanced(fits: list[Fit]) -> int:
     """Return the position of the imputation whose balance is worst."""
     marks = [(not fit.balanced, fit.weighting.widest) for fit in fits]
     return marks.index(max(marks))
-
-
-@dataclass(frozen=True, eq=False)
-class PooledSurvival:
-    """Survival analyses of several imputations. It draws and tabulates as one does."""
-
-    each: list[SurvivalAnalysis]
-
-    @property
-    def fit(self) -> Fit:
-        return self.each[0].fit
-
-    @property
-    def cohort(self) -> Cohort:
-        return self.each[0].cohort
-
-    def at_risk(self, times: list[float], weighted: bool) -> Array:
-        return np.mean([own.at_risk(times, weighted) for own in self.each], axis=0)
-
-    def counts(self) -> Array:
-        return np.mean([own.counts() for own in self.each], axis=0)
-
-    @property
-    def log_ratios(self) -> Estimates:
-        return pooled_estimates([own.log_ratios for own in self.each])[0]
-
-    def medians(self) -> list[float]:
-        """Return the first time at which each arm's mean curve is at most a half."""
-        return [
-            first_below(*frame[["time", "survival"]].to_numpy().T)
-            for frame in self.curve_frames(0.05)
-        ]
-
-    def curve_frames(self, alpha: float) -> list[pd.DataFrame]:
-        """Return each arm's mean curve, with limits by Rubin's rules, and mean counts."""
-        frames, count = [], len(self.each)
-        for arm, own in enumerate(
-            zip(*(s.curve_frames(alpha) for s in self.each), strict=True)
-        ):
-            times = np.unique(np.concatenate([frame["time"] for frame in own]))
-            heights, errors, at_risk, events = np.stack(
-                [_at_times(f, times) for f in own], axis=1
-            )
-            between = (1 + 1 / count) * heights.var(axis=0, ddof=1)
-            variance, survival = (errors**2).mean(axis=0) + between, heights.mean(axis=0)
-            complete = np.mean([1 / s.curve_df(arm) for s in self.each])
-            df = barnard_rubin(between / np.maximum(variance, 1e-300), complete, count)
-            frames.append(
-                curve_frame(
-                    times,
-                    survival,
-                    np.sqrt(variance),
-                    t_quantiles(alpha, df),
-                    at_risk.mean(axis=0),
-                    events.mean(axis=0),
-                )
-            )
-        return frames
-
-
-def _at_times(frame: pd.DataFrame, times: Array) -> Array:
-    """Return a curve's height, standard error, rows at risk and events, at more times."""
-    before, after = (np.searchsorted(frame["time"], times, side) for side in ("left", "right"))
-    events = np.append(0, np.cumsum(frame["events"]))
-    steps = np.append(1, frame["survival"])[after], np.append(0, frame["se"])[after]
-    return np.array(
-        [*steps, np.append(frame["at_risk"], 0)[before], events[after] - events[before]]
-    )

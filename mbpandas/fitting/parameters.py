@@ -17,6 +17,13 @@ class Parameters:
     names: tuple[str, ...]
     matrix: Array  # (parameters, arms)
     contrasts: int  # how many of the parameters are contrasts
+    # What tells the contrasts apart, such as "b vs a". The one contrast of two arms has "".
+    comparisons: tuple[str, ...] = ()
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What follows the name of each contrast, such as "[b vs a]"."""
+        return [f"[{comparison}]" if comparison else "" for comparison in self.comparisons]
 
     @property
     def headline(self) -> range:
@@ -30,12 +37,14 @@ def parameters_of(arms: Arms, estimand: str) -> Parameters:
     if len(labels) == 1:
         return Parameters(("mean",), means, 0)
     if len(labels) == 2:
-        return Parameters((estimand, "POM0", "POM1"), np.vstack([[-1, 1], means]), 1)
+        return Parameters((estimand, "POM0", "POM1"), np.vstack([[-1, 1], means]), 1, ("",))
     reference = arms.baseline
     others = [arm for arm in range(len(labels)) if arm != reference]
-    names = [f"{estimand}[{labels[arm]} vs {labels[reference]}]" for arm in others]
+    comparisons = tuple(f"{labels[arm]} vs {labels[reference]}" for arm in others)
+    names = [f"{estimand}[{comparison}]" for comparison in comparisons]
+    names += [f"POM[{label}]" for label in labels]
     matrix = np.vstack([means[others] - means[reference], means])
-    return Parameters((*names, *(f"POM[{label}]" for label in labels)), matrix, len(others))
+    return Parameters(tuple(names), matrix, len(others), comparisons)
 
 
 def arm_suffixes(arms: Arms) -> list[str]:

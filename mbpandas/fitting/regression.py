@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design.columns.dtypes import Labels, as_labels, take
 from mbpandas.design.columns.lookup import spelling
@@ -18,6 +19,8 @@ from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.cautions.regression import no_interaction, subgroup_imbalance
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import SubgroupBalance, Subgroups, by_subgroup
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.intervals.ratios import RATIOS
 from mbpandas.inference.regression import (
     FAMILIES,
     Averages,
@@ -26,6 +29,7 @@ from mbpandas.inference.regression import (
     fit_glm,
 )
 from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
+from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
@@ -40,6 +44,19 @@ class RegressionAnalysis:
     model: OutcomeModel
     glm: Coefficients
     analysis: Analysis
+
+
+@dataclass(frozen=True, eq=False)
+class _Rates(Analysis):
+    """The arms' mean rates."""
+
+    def ratios(self, kind: Any, alpha: Any, estimates: Estimates) -> pd.DataFrame:
+        if check_choice("kind", kind, RATIOS) == "odds_ratio":
+            raise BalancingError(
+                "A Poisson model with an offset gives rates, which have no odds. "
+                "contrast('risk_ratio') gives the ratio of the rates."
+            )
+        return super().ratios(kind, alpha, estimates)
 
 
 def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis:
@@ -63,7 +80,9 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
     check = partial(
         omitted_from_model, fit, model.outcome_name, partial(glm.residuals, weights)
     )
-    notes = [f"Model: {' '.join(model.formula.split())}."]
+    formula = " ".join(model.formula.split())
+    method = f"The model {formula!r}, of the {family} family, was fitted under the weights."
+    notes = [f"Model: {formula}."]
     if not isinstance(model.by_arm, str):
         notes.append(
             "A coefficient of the treatment need not be its average effect. effects() gives "
@@ -78,6 +97,7 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
         model.names,
         identity,
         notes=tuple(notes),
+        methods=(Sentence(method),),
         checks=(check,),
     )
     _ = analysis.estimates  # So that separation is refused here.
@@ -142,7 +162,10 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
         + " They are rates, for an offset of 0." * bool(rates),
     )
     title = f"{regression.analysis.title}: average effects"
-    whole = Analysis(
+    methods = ["Its predictions under each arm were averaged over the target (g-computation)."]
+    if by is not None:
+        methods.append(f"That was done within each level of {by}.")
+    whole = (_Rates if rates else Analysis)(
         fit,
         title,
         model.outcome_name,
@@ -151,7 +174,7 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
         np.empty(0),
         effective,
         notes=notes,
-        rates=bool(rates),
+        methods=(*regression.analysis.methods, *map(Sentence, methods)),
         span=(model.outcome.min(), model.outcome.max()),
         checks=(partial(_first, regression.analysis),),
     )

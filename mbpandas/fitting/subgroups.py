@@ -18,6 +18,7 @@ from mbpandas.inference.variance.delta_method import (
     statistic_of,
 )
 from mbpandas.utils.memo import cached_property
+from mbpandas.utils.notes import Fact
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import arm_gaps
 
@@ -97,7 +98,9 @@ class Subgroups:
         """Every level's effects, and then the differences."""
         each, count, differences = self.each.values(), self.contrasts, self.differences
         titles = [
-            f"{name}: {own.facts['Subgroup']}" for own in each for name in own.names[:count]
+            f"{name}: {title}"
+            for title, own in zip(self.balance.members, each, strict=True)
+            for name in own.names[:count]
         ]
         return replace(
             differences,
@@ -118,7 +121,10 @@ def by_subgroup(
     )
     each = {
         level: replace(
-            whole, names=names, matrix=own, facts=whole.facts | {"Subgroup": f"{by} = {level}"}
+            whole,
+            names=names,
+            matrix=own,
+            facts=(*whole.facts, Fact("Subgroup", f"{by} = {level}")),
         )
         for level, own in rows.items()
     }

@@ -21,6 +21,7 @@ class Grid:
 
     header: Sequence[str] | None
     rows: Sequence[Sequence[Cell]]
+    topic: str = ""  # lets a report tell one grid from the others
 
     @property
     def lines(self) -> list[Sequence[Cell]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from mbpandas.utils.sample import Array
 from mbpandas.utils.sparse_factors import MANY_LEVELS, SEVERAL_LEVELS
 from mbpandas.weighting.imbalance import EXACT_GAP
 
+Denominator: TypeAlias = Literal["pooled", "all", "treated", "control", "target"]
 # The choices for sd=, each with its description in the table's notes.
 DENOMINATORS = {
     "pooled": "the root of the average of the arms' variances",
@@ -88,6 +89,12 @@ def _frame(
         cells[f"ks_{stage}"] = ks
     names = list(columns.names)
     return pd.DataFrame(cells, names), [names[j] for j in np.flatnonzero(fallback)]
+
+
+def balance_of(fit: Fit, sd: str = "pooled") -> Table:
+    """Return the balance table of any kind of fit."""
+    table = fit.study_balance(sd)
+    return fit_table(fit, sd, None) if table is None else cast(Table, table)
 
 
 def fit_table(fit: Fit, sd: Any, extra: Basis | None, ks: bool = True) -> Table:

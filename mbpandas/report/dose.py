@@ -5,15 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from mbpandas.design.dose import dose_names
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.dose.fit import DoseFit
 from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
-from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled
@@ -59,27 +55,3 @@ def summarize_dose(
         "rows near",
     ]
     return replace(summary, grids=[*summary.grids, Grid(header, rows)])
-
-
-def dose_balance(fit: DoseFit) -> Table:
-    """Tabulate each column's correlation with the dose, and with any of its powers."""
-    design, (before, after) = fit.design, fit.correlations()
-    columns, powers = (
-        design.names[: fit.width],
-        dose_names(design.roles["dose"], fit.degree),
-    )
-    names = [f"{x} (with {a})" if j else x for j, a in enumerate(powers) for x in columns]
-    shifts = np.tile(fit.weighting.imbalance.gaps[0, : fit.width], fit.degree)
-    figures = {"corr_before": before.ravel(), "corr_after": after.ravel(), "shift": shifts}
-    fields = (
-        Field("corr_before", "Correlation before"),
-        Field("corr_after", "Correlation after"),
-        Field("shift", "Shift in mean"),
-    )
-    note = (
-        f"Correlations with {design.roles['dose']}. The shift is the weighted mean's distance "
-        f"from the sample's, in standard deviations. Rows: {fit.nobs:,} "
-        f"({fit.sizes[0].effective:,.1f} effective)."
-    )
-    frame = pd.DataFrame(figures, pd.Index(names, name="column"))
-    return laid_out(frame, Layout("Covariate balance", (("", fields),), (note,)))

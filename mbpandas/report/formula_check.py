@@ -10,6 +10,7 @@ from mbpandas.fitting.cautions.omitted_terms import omitted_bias, omitted_terms
 from mbpandas.fitting.cautions.outcome import largest_bias
 from mbpandas.fitting.fit import Fit
 from mbpandas.formats.table import Field, Layout, Table, laid_out
+from mbpandas.utils.notes import Note
 
 
 def check_table(fit: Fit) -> Table:
@@ -17,10 +18,10 @@ def check_table(fit: Fit) -> Table:
     if (check := fit.check).obstacle:
         raise BalancingError(f"The formula cannot be checked: {check.obstacle}.")
     shown = list(fit.parameters.headline)
-    names, errors = fit.parameters.names, fit.estimates.errors
+    errors = fit.estimates.errors
     cells, fields = {"gap": check.gaps}, [Field("gap", "Gap")]
     for j in shown:
-        suffix = names[j][names[j].index("[") :] if len(shown) > 1 else ""
+        suffix = fit.parameters.suffixes[j] if len(shown) > 1 else ""
         cells[f"bias{suffix}"] = check.biases[:, j]
         cells[f"bias_in_se{suffix}"] = check.biases[:, j] / (errors[j] or np.nan)
         fields += [
@@ -40,7 +41,7 @@ def check_table(fit: Fit) -> Table:
 def check_note(fit: Fit) -> str:
     """Say what the check found, whether or not it calls for a caution."""
     if found := omitted_terms(fit):
-        return f"Caution: {found}"
+        return Note(f"Caution: {found}", is_caution=True)
     if (check := fit.check).obstacle:
         return f"Other terms, such as squares and products, were not checked: {check.obstacle}."
     if not check.names:

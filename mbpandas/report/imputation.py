@@ -18,8 +18,8 @@ from mbpandas.formats.table import Field, Table, laid_out, layout_of
 from mbpandas.inference.imputation import BarnardRubin
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
-from mbpandas.report.notes import attrition_notes
-from mbpandas.report.summary import Facts, fact_grid, subject, verdict
+from mbpandas.report.notes import attrition_notes, caution_note
+from mbpandas.report.summary import Facts, fact_grid, subject_of, verdict
 from mbpandas.utils.number_format import fixed, general, whole
 from mbpandas.utils.sample import Array
 
@@ -54,9 +54,7 @@ def summarize_pooled(
     notes.append(
         "Pooled by Rubin's rules. fmi is the fraction of the information that is missing."
     )
-    left = (
-        [*subject(fit, analysis.outcome), *analysis.facts.items()] if analysis else subject(fit)
-    )
+    left = subject_of(fit, analysis)
     return Summary(
         f"{analysis.title if analysis else 'Effects'}, pooled over imputations",
         [
@@ -82,7 +80,7 @@ def pooled_evidence(fits: list[Fit]) -> Facts:
 def pooled_notes(cautions: dict[Caution, list[int]], count: int) -> list[str]:
     """Return each caution, with the number of imputations that have its kind."""
     return [
-        f"Caution: {c} (In {len(places)} of {count} imputations.)"
+        caution_note(c, f"In {len(places)} of {count} imputations.")
         for c, places in cautions.items()
     ]
 

@@ -29,10 +29,12 @@ def arm_key(design: Design) -> list[str]:
 def target_title(design: Design, focal: int | None) -> str:
     """Describe the population that the weights aim at."""
     sample = design.sample
+    if design.wording.target:
+        return design.wording.target
     if design.estimand_picks_target and (attrition := design.attrition):
         whose = "all rows" if attrition.focal is None else arm_titles(design)[attrition.focal]
         return f"{whose}, observed or not"
-    if sample.external is not None and design.dose is None:
+    if sample.external is not None:
         rows = counted(len(sample.external.sample_weight), "row")
         kind = "a subgroup" if sample.external.shared else "another frame"
         return "given means" if sample.external.means_only else f"{kind}, {rows}"

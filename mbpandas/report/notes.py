@@ -10,24 +10,35 @@ from mbpandas.design.design import Design
 from mbpandas.errors import counted
 from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
 from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unusable_outcome
-from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.cautions.record import AugmentCaution, Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.formula_check import check_note
+from mbpandas.utils.notes import Note
 from mbpandas.weighting.methods.catalogue import METHODS
+
+
+def caution_note(caution: Caution, aside: str = "") -> Note:
+    """Return a caution as a summary shows it, perhaps with an aside in brackets."""
+    text = f"Caution: {caution} ({aside})" if aside else f"Caution: {caution}"
+    return Note(text, is_caution=True)
 
 
 def caution_notes(cautions: Iterable[Caution]) -> list[str]:
     """Return cautions as a summary shows them."""
-    return [f"Caution: {found}" for found in cautions]
+    return [caution_note(caution) for caution in cautions]
 
 
 def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str]:
     """Return the cautions of an analysis of ``outcome``, and how the fit's own apply to it."""
-    own, notes = fit.design.roles.get("outcome"), []
-    for found, note in zip(cautions, caution_notes(cautions), strict=True):
-        other = found.kind in OF_THE_OUTCOME and own != outcome and found in fit_cautions(fit)
-        notes.append(note + f" (This concerns the fit's own outcome, {own}.)" * other)
-    if fit.design.is_plain and any("augment=True" in c.remedy for c in fit_cautions(fit)):
+    fits_outcome = fit.design.roles.get("outcome")
+    notes: list[str] = []
+    for caution in cautions:
+        aside = ""
+        of_the_fit = caution.kind in OF_THE_OUTCOME and caution in fit_cautions(fit)
+        if of_the_fit and fits_outcome != outcome:
+            aside = f"This concerns the fit's own outcome, {fits_outcome}."
+        notes.append(caution_note(caution, aside))
+    if fit.is_plain and any(isinstance(each, AugmentCaution) for each in fit_cautions(fit)):
         notes.append(
             "augment= corrects only the fit's own estimate. A model can adjust for the "
             "covariates instead."

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
-import pandas as pd
-
-from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel.averages import placebos
-from mbpandas.fitting.panel.study import PanelFit, PanelStudy
+from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
-from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.report.analysis import summarize_analysis
-from mbpandas.report.balance import fit_table
 from mbpandas.utils.number_format import as_text, fixed, whole
 from mbpandas.weighting.imbalance import effective_size
 
@@ -61,36 +55,3 @@ def _cohorts(study: PanelStudy) -> Grid:
     header = ["Cohort", "units", "comparison", "effective", "max gap", "balance"]
     width = len(header) if study.fit.has_columns else 3
     return Grid(header[:width], [row[:width] for row in rows])
-
-
-def cohort_balance(fit: PanelFit, label: Any, sd: Any) -> Table:
-    """Tabulate every cohort's balance in short, or one cohort's in full."""
-    if not fit.has_columns:
-        raise BalancingError("There are no covariates or lags, so nothing was balanced.")
-    fits = list(fit.strata.values())
-    if label is not None:
-        for own in fit.cohorts:
-            if own == label or str(label) in (str(own), as_text(own)):
-                return fit_table(fits[fit.least_balanced(own)], sd, None)
-        known = listing(map(as_text, fit.cohorts), 12, False)
-        raise BalancingError(f"cohort={label!r} is none of the cohorts: {known}.")
-    tables = {
-        own: pd.DataFrame(fit_table(fits[fit.least_balanced(own)], sd, None))
-        for own in fit.cohorts
-    }
-    frame = pd.concat(tables, names=["cohort", "column"])
-    frame = frame[frame["sd"] > 0]
-    fields = (
-        Field("mean1_before", "Cohort", "scaled", "sd"),
-        Field("mean0_before", "Before", "scaled", "sd"),
-        Field("mean0_after", "After", "scaled", "sd"),
-        Field("smd_before", "SMD before"),
-        Field("smd_after", "SMD after"),
-    )
-    note = (
-        "Means in each cohort's base period: its own, and its comparison units' before and "
-        "after weighting. Where those units change with the period, the least balanced set is "
-        "shown. balance_table(cohort) gives one cohort in full."
-    )
-    layout = Layout("Covariate balance", (("", fields),), (note,), unlisted=frozenset(frame))
-    return laid_out(frame, layout)

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
-from mbpandas.fitting.effects import ratio_table
-from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from dataclasses import replace
+from functools import partial
+
+from mbpandas.fitting.cautions.record import present
+from mbpandas.fitting.cautions.sensitivity import optimistic_bounds, sensitivity_cautions
+from mbpandas.fitting.effects import fit_ratios
+from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.sensitivity import SensitivityAnalysis, sensitivity_analysis
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.sensitivity import e_value
+from mbpandas.report.document import page
+from mbpandas.report.document.page import Section, paragraph, tables
 from mbpandas.report.notes import caution_notes
+from mbpandas.report.plots.sensitivity import plot_contours
 from mbpandas.report.summary import Facts, fact_grid, subject
 from mbpandas.utils.number_format import fixed, general, scaled
 
@@ -31,7 +39,7 @@ def sentence(bias: SensitivityAnalysis, alpha: float) -> str:
 
 def e_values(bias: SensitivityAnalysis, alpha: float) -> tuple[float, float, float]:
     """Return the risk ratio, its E-value, and that of its interval."""
-    ratio = ratio_table(bias.fit, "risk_ratio", alpha).iloc[0]
+    ratio = fit_ratios(bias.fit, "risk_ratio", alpha).iloc[0]
     nearest = min(max(1.0, ratio["lower"]), ratio["upper"])
     return ratio["estimate"], e_value(ratio["estimate"]), e_value(nearest)
 
@@ -71,3 +79,18 @@ def summarize_sensitivity(bias: SensitivityAnalysis, alpha: float) -> Summary:
         "the two errors align. A benchmark gives them for a covariate that was seen."
     )
     return Summary("Sensitivity to hidden confounding", grids, notes)
+
+
+def sensitivity_section(fit: Fit) -> Section | None:
+    """Show how strong a hidden confounder would have to be."""
+    if not (fit.in_memory and fit.has_outcome and fit.parameters.contrasts == 1):
+        return None
+    found = sensitivity_analysis(fit, 0.03, 0.03, 1.0, None)
+    summary = summarize_sensitivity(found, 0.05)
+    own = [
+        paragraph(caution.text, "caution") for caution in present([optimistic_bounds(found)])
+    ]
+    plot = page.picture(partial(plot_contours, found, None), "Contours of the bound")
+    notes = [*summary.notes[1:], "These limits use the fit's analytic standard error."]
+    shown = replace(summary, grids=summary.grids[1:], notes=notes)
+    return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from mbpandas.fitting.subgroups import SubgroupBalance
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
+from mbpandas.utils.notes import after_cautions
 from mbpandas.utils.number_format import fixed
 
 
@@ -18,11 +19,9 @@ def summarize_subgroups(
     for title in balances[0].gaps:
         gap = max((balance.gaps[title] for balance in balances), key=lambda own: own.bias)
         rows.append([title, gap.column, fixed(gap.smd), fixed(gap.bias, 2)])
-    cautions = [note for note in effects.notes if note.startswith("Caution")]
+    test = f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}."
     notes = [
-        *cautions,
-        f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}.",
-        *(note for note in effects.notes if note not in cautions),
+        *after_cautions(effects.notes, test),
         "Weights balance within a subgroup only if the fit had it as by=. The gap, in standard "
         "deviations, is that of the column which adds the most bias, net of the model.",
     ]

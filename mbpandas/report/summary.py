@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import zip_longest
 
 import numpy as np
 
 from mbpandas.design.design import arm_titles
 from mbpandas.errors import listing
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautions
 from mbpandas.fitting.diagnostics import arm_figures
@@ -24,6 +26,7 @@ from mbpandas.report.notes import (
     inherited_notes,
     outcome_use_notes,
 )
+from mbpandas.utils.notes import Fact
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import MAX_GAP
@@ -31,6 +34,7 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.methods.mb import gmim
 
 Facts = list[tuple[str, Cell]]
+ARMS_TOPIC = "arms"
 
 
 def one_line(fit: Fit) -> str:
@@ -92,9 +96,7 @@ def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summ
     notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
     notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
     title = f"{(analysis or METHODS[fit.options.settings.method]).title}: bootstrap"
-    left = (
-        [*subject(fit, analysis.outcome), *analysis.facts.items()] if analysis else subject(fit)
-    )
+    left = subject_of(fit, analysis)
     return Summary(title, [fact_grid(left, facts), table], notes)
 
 
@@ -112,9 +114,11 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     facts += [("Outcome is 1 for", roles["event"])] if "event" in roles and not outcome else []
     if len(labels) > 1:
         facts += [("Estimand", fit.options.estimand), ("Treatment", roles["treatment"])]
-    if "unit" not in roles:
+    if fit.has_overall_arms:
         facts += [("Treated / control", f"{labels[-1]} / {labels[0]}")] * (len(labels) == 2)
-        facts += [("Dose", roles["dose"])] if "dose" in roles else []
+        if design.treatment_values is not None:
+            role = design.wording.treatment_role
+            facts.append((role.capitalize(), roles[role]))
         facts.append(("Target", names.target_title(design, fit.options.focal)))
     if (external := design.sample.external) and not (external.means_only or external.shared):
         facts.append(
@@ -142,8 +146,20 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
     return facts
 
 
+def subject_of(fit: Fit, analysis: Analysis | None) -> Facts:
+    """Say what a fit estimated, or an analysis on its weights."""
+    if analysis is None:
+        return subject(fit)
+    return [*subject(fit, analysis.outcome), *fact_rows(analysis.facts)]
+
+
+def fact_rows(facts: Iterable[Fact]) -> Facts:
+    """Return facts as the head of a summary shows them."""
+    return [(fact.title, fact.text) for fact in facts]
+
+
 def verdict(fit: Fit) -> str:
-    if not fit.weighting.plain.scale.any():  # A panel may have no covariates.
+    if not fit.weighting.plain.scale.any():
         return "no covariates"
     return "reached" if fit.balanced else "NOT reached"
 
@@ -236,7 +252,7 @@ def arm_grid(fit: Fit) -> Grid:
     ]
     header = ["Arm", "rows", "effective", "max weight", "GMIM", "max gap", "delta"]
     width = len(header) - bool(arms["delta"].isna().all())
-    return Grid(header[:width], [row[:width] for row in rows])
+    return Grid(header[:width], [row[:width] for row in rows], ARMS_TOPIC)
 
 
 def _strata(fit: Fit) -> Grid:

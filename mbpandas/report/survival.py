@@ -5,26 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from mbpandas.errors import listing
-from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
-from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import first_below
 from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.fitting.survival.cox import follow_up_notes
+from mbpandas.fitting.survival.estimates import follow_up_notes, hazard_ratio_names
+from mbpandas.fitting.survival.pooled import PooledSurvival
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.report.analysis import closing_note, evidence, ratio_grid
 from mbpandas.report.imputation import pooled_evidence, pooled_notes
 from mbpandas.report.notes import inherited_notes
-from mbpandas.report.summary import Facts, fact_grid, interval_facts, subject
+from mbpandas.report.summary import Facts, fact_grid, fact_rows, interval_facts, subject
 from mbpandas.utils.number_format import general, whole
 
 
 def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
     """Lay out the hazard ratio, and each arm's events and median."""
     cohort, fit, right = survival.cohort, survival.fit, evidence(survival.fit)
-    cautions = survival_cautions(survival)
+    cautions = survival.cautions
     notes = inherited_notes(fit, cautions, cohort.follow_up.time_name)
     grids = _ratios(survival, cautions, alpha)
     if grids:
@@ -60,7 +59,7 @@ def _title(cohort: Cohort) -> str:
 
 def _subject(cohort: Cohort) -> Facts:
     rows = cohort.follow_up
-    facts = [(name, fact) for name, fact in cohort.facts.items() if name != "Cause"]
+    facts = fact_rows(cohort.observation_facts)
     return [*subject(cohort.fit, rows.time_title), ("Event", rows.event_title), *facts]
 
 
@@ -71,7 +70,10 @@ def _ratios(
     if not cohort.parameters.contrasts or any(c.kind == "no_hazard_ratio" for c in cautions):
         return []
     specific = cohort.follow_up.competing is not None
-    return [ratio_grid(survival.log_ratios, "Cause-specific" * specific, alpha)]
+    logs = survival.log_ratios
+    return [
+        ratio_grid(logs, hazard_ratio_names(logs.names), "Cause-specific" * specific, alpha)
+    ]
 
 
 def _arms(survival: SurvivalAnalysis | PooledSurvival, alpha: float) -> Grid:

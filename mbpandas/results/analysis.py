@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
-import pandas as pd
 
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
-from mbpandas.fitting.effects import ratio_table, single_effect
+from mbpandas.fitting.effects import single_effect
 from mbpandas.fitting.fit import Fit
 from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import summarize_analysis
+from mbpandas.report.tables import ratio_table
 from mbpandas.results.base import NamedEstimates
 from mbpandas.results.bootstrap import BootstrapResults
 
 
 class WeightedResults(NamedEstimates):
     """Estimates that use a fit's weights. Standard errors allow for estimating the weights."""
+
+    _bootstrap_class: ClassVar[type[BootstrapResults]] = BootstrapResults
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
@@ -74,7 +77,7 @@ class WeightedResults(NamedEstimates):
         analysis = self._analysis
         bootstrap = resample_fit(analysis.fit, reps, kind, seed, n_jobs, progress, analysis)
         report_failures(bootstrap)
-        return BootstrapResults(bootstrap, self)
+        return self._bootstrap_class(bootstrap, self)
 
 
 class EffectResults(WeightedResults):
@@ -85,9 +88,7 @@ class EffectResults(WeightedResults):
         """The estimated effect of a treatment with two arms."""
         return single_effect(self._analysis.parameters, self._estimates)
 
-    def contrast(
-        self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def contrast(self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05) -> Table:
         """Compare the arms' values as a ratio.
 
         Parameters
@@ -99,7 +100,7 @@ class EffectResults(WeightedResults):
 
         Returns
         -------
-        DataFrame
+        Table
             As `BalancingResults.contrast`.
         """
-        return ratio_table(self._analysis.fit, kind, alpha, self._analysis)
+        return ratio_table(self._analysis.ratios(kind, alpha, self._estimates), alpha)

@@ -16,7 +16,7 @@ from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
 from mbpandas.fitting.cautions.outcome import unusable_outcome, unweighted_learner
 from mbpandas.fitting.cautions.record import warn_of
-from mbpandas.fitting.effects import ratio_table, single_effect
+from mbpandas.fitting.effects import fit_ratios, single_effect
 from mbpandas.fitting.fit import Fit, for_outcome
 from mbpandas.fitting.new_rows import weights_for
 from mbpandas.fitting.path import fits_along_path
@@ -24,12 +24,18 @@ from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import comparison, summary
-from mbpandas.report.balance import fit_table
+from mbpandas.report.balance import Denominator, fit_table
+from mbpandas.report.document import sections
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
+from mbpandas.report.sensitivity import sensitivity_section
+from mbpandas.report.tables import arm_table, ratio_table
 from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.outcome_analyses import OutcomeAnalyses
+from mbpandas.results.regression_call import RegressCall
+from mbpandas.results.reporting import SectionMaker
+from mbpandas.results.sensitivity_call import SensitivityCall
+from mbpandas.results.survival_call import SurvivalCall
 from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
@@ -39,7 +45,7 @@ if TYPE_CHECKING:
     from mbpandas.model import MahalanobisBalancing
 
 
-class BalancingResults(OutcomeAnalyses):
+class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
     """What `df.mbal.fit` returns. It holds no reference to the frame.
 
     Results can be pickled to pass them between processes that run the same version of
@@ -67,6 +73,9 @@ class BalancingResults(OutcomeAnalyses):
     def _estimates(self) -> Estimates:
         return self._fit.estimates
 
+    def _further_sections(self) -> dict[str, SectionMaker]:
+        return {"Formula check": sections.formula_check, "Sensitivity": sensitivity_section}
+
     @property
     def effect(self) -> float:
         """The estimated effect of a treatment with two arms."""
@@ -80,9 +89,7 @@ class BalancingResults(OutcomeAnalyses):
         """
         return self._series(self._fit.bias)
 
-    def contrast(
-        self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def contrast(self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05) -> Table:
         """Compare the arms' means as a ratio.
 
         Parameters
@@ -94,11 +101,11 @@ class BalancingResults(OutcomeAnalyses):
 
         Returns
         -------
-        DataFrame
+        Table
             One row a contrast: the ratio as ``estimate``, the standard error of its
             logarithm as ``log_se``, ``lower``, ``upper`` and ``pvalue``.
         """
-        return ratio_table(self._fit, kind, alpha)
+        return ratio_table(fit_ratios(self._fit, kind, alpha), alpha)
 
     @property
     def estimand(self) -> str:
@@ -174,9 +181,9 @@ class BalancingResults(OutcomeAnalyses):
         return weights_for(self._fit.require_in_memory("weights_for()"), frame, caller_names())
 
     @property
-    def arms(self) -> pd.DataFrame:
+    def arms(self) -> Table:
         """By arm: ``nobs``, ``ess``, ``max_weight``, ``delta``, ``gmim`` and ``converged``."""
-        return diagnostics.arm_figures(self._fit)
+        return arm_table(self._fit)
 
     @property
     def converged(self) -> bool:
@@ -262,7 +269,7 @@ class BalancingResults(OutcomeAnalyses):
         *,
         extra: Any = None,
         data: pd.DataFrame | None = None,
-        sd: Literal["pooled", "all", "treated", "control", "target"] = "pooled",
+        sd: Denominator = "pooled",
     ) -> Table:
         """Tabulate each column's balance before and after weighting.
 

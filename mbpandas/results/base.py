@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from types import SimpleNamespace
 from typing import Any, ClassVar, NoReturn
 
@@ -14,14 +14,15 @@ from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.results.reporting import Reportable
-from mbpandas.results.short_names import in_full, index_with_short_names
+from mbpandas.report.document.methods import Methods
+from mbpandas.results.reporting import OnWeights
+from mbpandas.results.short_names import ShortNameFrame, ShortNameSeries, in_full, short_names
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 
 
 @allowing_underflow
-class NamedEstimates(Reportable, ABC):
+class NamedEstimates(OnWeights):
     """The base of the results classes. Every Series is a fresh copy."""
 
     def __init_subclass__(cls) -> None:
@@ -38,12 +39,17 @@ class NamedEstimates(Reportable, ABC):
         """The fit, and the analysis run on its weights (None for the fit's own estimates)."""
 
     @property
-    def _reported_fit(self) -> Fit:
-        return self._source[0]
+    def _fits(self) -> list[Fit]:
+        return [self._source[0]]
 
     @property
-    def _has_fits_estimates(self) -> bool:
-        return self._source[1] is None
+    def _methods(self) -> Methods:
+        fit, analysis = self._source
+        if analysis is None:
+            return Methods(estimates=self._estimates if fit.has_outcome else None)
+        return Methods(
+            analysis.methods, analysis.outcome, analysis.outcome_role, self._estimates
+        )
 
     @cached_property
     def model(self) -> Any:
@@ -67,20 +73,25 @@ class NamedEstimates(Reportable, ABC):
     @property
     def _has_short_names(self) -> bool:
         analysis = self._source[1]
-        return bool(analysis and analysis.log_of)
+        return bool(analysis and analysis.has_short_names and short_names(analysis.names))
 
     @property
     def _index(self) -> pd.Index:
         names, analysis = list(self._estimates.names), self._source[1]
         if analysis and analysis.labels is not None:
             return analysis.labels.copy()
-        return index_with_short_names(names) if self._has_short_names else pd.Index(names)
+        return pd.Index(names)
 
     def _hypothesis(self, given: Any) -> Any:
         return in_full(given, self._estimates.names) if self._has_short_names else given
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._index, copy=True)
+        kind = ShortNameSeries if self._has_short_names else pd.Series
+        return kind(values, self._index, copy=True)
+
+    def _table_of(self, values: Array, index: pd.Index, columns: Any = None) -> pd.DataFrame:
+        kind = ShortNameFrame if self._has_short_names else pd.DataFrame
+        return kind(values, index, columns, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -126,11 +137,11 @@ class NamedEstimates(Reportable, ABC):
             One row per parameter, with the lower limit in column 0 and the upper in column 1.
         """
         limits = self._estimates.limits(check_alpha(alpha))
-        return pd.DataFrame(limits, self._index)
+        return self._table_of(limits, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of `params`."""
-        return pd.DataFrame(self._estimates.cov, self._index, self._index, copy=True)
+        return self._table_of(self._estimates.cov, self._index, self._index)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses one by one.
@@ -171,11 +182,21 @@ class NamedEstimates(Reportable, ABC):
         return wald_test(self._estimates, self._hypothesis(r_matrix), options)
 
 
-class _NoParamsError(BalancingError, AttributeError):
-    """Also an AttributeError, so that ``hasattr(results, "params")`` is False."""
+class FitResults(NamedEstimates):
+    """A fit's own estimates. A study that builds on them adds its call in a subclass."""
+
+    _fit: Fit
+
+    @property
+    def _source(self) -> tuple[Fit, Analysis | None]:
+        return self._fit, None
 
 
-class NoParams(Reportable):
+class NoSuchMemberError(BalancingError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` is False for a member that does not apply."""
+
+
+class NoParams(OnWeights):
     """The base of results that are not a single set of estimates, and so have no `params`."""
 
     _instead: ClassVar[str]
@@ -183,4 +204,4 @@ class NoParams(Reportable):
     @property
     def params(self) -> NoReturn:
         """Not available. The error says what to use instead."""
-        raise _NoParamsError(f"{type(self).__name__} has no params. Use {self._instead}.")
+        raise NoSuchMemberError(f"{type(self).__name__} has no params. Use {self._instead}.")

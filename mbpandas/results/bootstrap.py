@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from mbpandas.errors import check_alpha, check_choice
-from mbpandas.fitting.analysis import Analysis
+from mbpandas.errors import BalancingError, check_alpha, check_choice
+from mbpandas.fitting.analysis import Analysis, ratios_of
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.bootstrap import shifted_replicates
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions
 from mbpandas.fitting.cautions.record import Caution, warn_of
 from mbpandas.fitting.fit import Fit
 from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import summary
+from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.bootstrap import plot_replicates
-from mbpandas.results.base import NamedEstimates
+from mbpandas.report.tables import ratio_table
+from mbpandas.results.base import NamedEstimates, NoSuchMemberError
+from mbpandas.results.reporting import SectionMaker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,13 +53,13 @@ class BootstrapResults(NamedEstimates):
 
     def __repr__(self) -> str:
         counts = f"{self.reps:,} {self.kind} replicates, {self.n_failed:,} failed"
-        return f"<BootstrapResults: {counts}>"
+        return f"<{type(self).__name__}: {counts}>"
 
     @property
     def replicates(self) -> pd.DataFrame:
         """One row per successful replicate, and one column per parameter."""
         index = pd.Index(self._bootstrap.numbers, name="replicate")
-        return pd.DataFrame(self._bootstrap.values, index, self._index, copy=True)
+        return self._table_of(self._bootstrap.values, index, self._index)
 
     @property
     def _estimates(self) -> Estimates:
@@ -63,6 +68,40 @@ class BootstrapResults(NamedEstimates):
     @property
     def _source(self) -> tuple[Fit, Analysis | None]:
         return self._bootstrap.fit, self._bootstrap.analysis
+
+    @property
+    def _methods(self) -> Methods:
+        resampling = (
+            f"Standard errors are from {self.reps} bootstrap replicates of the {self.kind} "
+            "kind, each of which repeated the whole analysis. Intervals are normal ones."
+        )
+        return replace(super()._methods, resampling=resampling)
+
+    def _further_sections(self) -> dict[str, SectionMaker]:
+        return self.results._further_sections()
+
+    @property
+    def effect(self) -> float:
+        """The effect that was bootstrapped, which the replicates do not change."""
+        if not hasattr(type(self.results), "effect"):
+            raise NoSuchMemberError("These estimates are not one effect. Read params.")
+        return self.results.effect
+
+    def contrast(self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05) -> Table:
+        """Compare the arms as a ratio, with a normal interval from the replicates' covariance.
+
+        Parameters
+        ----------
+        kind, alpha
+            As in `BalancingResults.contrast`.
+
+        Returns
+        -------
+        Table
+        """
+        if not hasattr(self.results, "contrast"):
+            raise BalancingError("These estimates are not the arms' means. Read params.")
+        return ratio_table(ratios_of(*self._source, kind, alpha, self._estimates), alpha)
 
     @property
     def _names(self) -> list[str]:
@@ -98,7 +137,7 @@ class BootstrapResults(NamedEstimates):
         limits = self._bootstrap.limits(check_alpha(alpha), method)
         if method != "normal":
             warn_of([shifted_replicates(self._bootstrap)])
-        return pd.DataFrame(limits, self._index)
+        return self._table_of(limits, self._index)
 
     def summary(self, alpha: float = 0.05, method: Interval = "normal") -> Summary:
         """Return the estimates with bootstrap standard errors and intervals.

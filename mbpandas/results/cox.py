@@ -7,20 +7,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mbpandas.fitting.effects import hazard_ratios
 from mbpandas.fitting.survival.indirect import anchored
+from mbpandas.fitting.survival.ratios import hazard_ratios
 from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
 from mbpandas.results.analysis import WeightedResults
 from mbpandas.results.base import NamedEstimates
+from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.short_names import in_full
+from mbpandas.utils.notes import after_cautions
 
 
 class HazardRatios(NamedEstimates):
     """What a Cox model's results share with several that were pooled."""
 
-    def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
+    def hazard_ratio(self, alpha: float = 0.05) -> Table:
         """Return each coefficient as a hazard ratio.
 
         Parameters
@@ -30,15 +32,21 @@ class HazardRatios(NamedEstimates):
 
         Returns
         -------
-        DataFrame
+        Table
             As `BalancingResults.contrast`.
         """
         analysis = self._source[1]
         return hazard_ratios(self._estimates, analysis.log_of if analysis else None, alpha)
 
 
+class CoxBootstrapResults(BootstrapResults, HazardRatios):
+    """The bootstrap of a Cox model."""
+
+
 class CoxResults(HazardRatios, WeightedResults):
     """What `SurvivalResults.cox` returns: log hazard ratios."""
+
+    _bootstrap_class = CoxBootstrapResults
 
     def against(
         self,
@@ -95,8 +103,7 @@ class JointTest(NamedEstimates):
             f"{len(self._estimates.names)} df, p = {self.pvalue:.3f}"
             + (", from the F distribution, which allows for few events." if self.use_t else ".")
         )
-        first = sum(own.startswith("Caution") for own in summary.notes)
-        return replace(summary, notes=[*summary.notes[:first], note, *summary.notes[first:]])
+        return replace(summary, notes=after_cautions(summary.notes, note))
 
 
 class LogRankResults(JointTest, WeightedResults):

@@ -12,13 +12,15 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.dose import estimates
 from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.formats.document import Summary
-from mbpandas.formats.table import Table
-from mbpandas.report.dose import dose_balance, summarize_dose
-from mbpandas.report.plots.balance import plot_balance
+from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report.dose import summarize_dose
 from mbpandas.report.plots.dose import plot_dose
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.results.analysis import WeightedResults
+from mbpandas.results.imputation import PooledResults
 from mbpandas.utils.memo import cached_property
+from mbpandas.utils.sample import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 class DoseResults(WeightedResults):
     """What `df.mbal.dose` returns. Its one parameter is the ``"slope"``."""
+
+    _list_arguments = ("doses",)
 
     def __init__(self, study: DoseStudy) -> None:
         self._study = study
@@ -49,11 +53,6 @@ class DoseResults(WeightedResults):
     def ess(self) -> float:
         """The effective number of rows."""
         return self._study.fit.sizes[0].effective
-
-    @property
-    def balanced(self) -> bool:
-        """Whether the means and the correlations pass `BalancingResults.balanced`."""
-        return self._study.fit.balanced
 
     def at(self, doses: float | Iterable[float]) -> WeightedResults:
         """Estimate the mean outcome if every row had each of some doses.
@@ -85,37 +84,6 @@ class DoseResults(WeightedResults):
         curve = estimates.means_at(self._study, estimates.quartiles(self._study))
         return summarize_dose(self._study, self._analysis, curve, check_alpha(alpha))
 
-    def balance_table(self) -> Table:
-        """Tabulate each column's correlation with the dose.
-
-        Returns
-        -------
-        Table
-            With ``corr_before``, ``corr_after``, and the ``shift`` in the column's mean.
-        """
-        return dose_balance(self._study.fit)
-
-    def plot_balance(
-        self,
-        *,
-        ax: Axes | None = None,
-        threshold: Any = 0.1,
-        absolute: bool = True,
-        top: int | None = None,
-    ) -> Figure:
-        """Draw a Love plot of the correlations.
-
-        Parameters
-        ----------
-        ax, threshold, absolute, top : optional
-            As in `BalancingResults.plot_balance`.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plot_balance(self.balance_table(), ax, "corr", threshold, absolute, top)
-
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw the weights; see `BalancingResults.plot_weights`."""
         return plot_weights(self._study.fit, ax)
@@ -134,4 +102,25 @@ class DoseResults(WeightedResults):
         -------
         matplotlib Figure
         """
-        return plot_dose(self._study, check_alpha(alpha), ax)
+        return plot_dose(self._study, self._study.curve, check_alpha(alpha), ax)
+
+
+class PooledDoseResults(PooledResults):
+    """A dose's pooled slope."""
+
+    _list_arguments = ("doses",)
+
+    def at(self, doses: float | Iterable[float]) -> PooledResults:
+        """Pool the mean outcomes of `DoseResults.at`."""
+        return PooledResults([own.at(doses) for own in self._results])
+
+    def __init__(self, results: list[Any]) -> None:
+        super().__init__(results)
+        self._study = results[0]._study
+
+    def _curve(self, doses: Array) -> Estimates:
+        return pooled_estimates([results._study.curve(doses) for results in self._results])[0]
+
+    def plot(self, *, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw the pooled curve over the first imputation's doses; see `DoseResults.plot`."""
+        return plot_dose(self._study, self._curve, check_alpha(alpha), ax)

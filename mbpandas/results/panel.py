@@ -12,12 +12,14 @@ import pandas as pd
 from mbpandas.errors import check_alpha, check_flag
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel import averages
-from mbpandas.fitting.panel.study import PanelStudy
+from mbpandas.fitting.panel.study import PanelStudy, cohort_balance
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
 from mbpandas.report.analysis import summarize_analysis
-from mbpandas.report.panel import cohort_balance, pretest_note, summarize_study
+from mbpandas.report.balance import Denominator
+from mbpandas.report.panel import pretest_note, summarize_study
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.panel import plot_effects
 from mbpandas.results.analysis import WeightedResults
@@ -43,6 +45,11 @@ class Pretest:
 
     statistic: float
     pvalue: float
+
+    @classmethod
+    def of(cls, placebos: Estimates) -> Pretest:
+        """Return the test of some estimates."""
+        return cls(float(np.nanmax(np.abs(placebos.statistics))), joint_pvalue(placebos))
 
 
 class EffectsWithBand(NamedEstimates):
@@ -160,13 +167,7 @@ class PanelResults(WeightedResults):
     @property
     def pretest(self) -> Pretest:
         """The joint test of the periods before the base period that were not balanced."""
-        found = averages.placebos(self._study)
-        return Pretest(float(np.nanmax(np.abs(found.statistics))), joint_pvalue(found))
-
-    @property
-    def balanced(self) -> bool:
-        """Whether every cohort's comparison units are balanced to it."""
-        return self._study.fit.balanced
+        return Pretest.of(averages.placebos(self._study))
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -190,7 +191,7 @@ class PanelResults(WeightedResults):
         """
         return summarize_study(self._study, self._analysis, check_alpha(alpha))
 
-    def balance_table(self, cohort: Any = None, *, sd: str = "pooled") -> Table:
+    def balance_table(self, cohort: Any = None, *, sd: Denominator = "pooled") -> Table:
         """Tabulate each cohort's balance before and after weighting.
 
         Parameters
@@ -216,6 +217,7 @@ class PanelResults(WeightedResults):
         threshold: float | Iterable[float] | None = 0.1,
         absolute: bool = True,
         top: int | None = None,
+        sd: Denominator = "pooled",
     ) -> Figure:
         """Draw a Love plot of `balance_table`.
 
@@ -223,14 +225,16 @@ class PanelResults(WeightedResults):
         ----------
         cohort : label, optional
             Show only this one.
-        ax, stat, threshold, absolute, top : optional
+        ax, stat, threshold, absolute, top, sd : optional
             As in `BalancingResults.plot_balance`.
 
         Returns
         -------
         matplotlib Figure
         """
-        return plot_balance(self.balance_table(cohort), ax, stat, threshold, absolute, top)
+        return plot_balance(
+            self.balance_table(cohort, sd=sd), ax, stat, threshold, absolute, top
+        )
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw the event study; see `PanelEffects.plot`."""

@@ -37,4 +37,8 @@ class RegressionResults(WeightedResults):
             The latter if ``by`` is given.
         """
         found = average_effects(self._regression, by)
-        return EffectResults(found) if isinstance(found, Analysis) else SubgroupResults([found])
+        return (
+            EffectResults(found)
+            if isinstance(found, Analysis)
+            else SubgroupResults([found], EffectResults)
+        )

@@ -1,52 +1,57 @@
-"""`report`, which every kind of result has."""
+"""What every result has: a report, and if it rests on weights, their balance."""
 
 from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.fit import Fit
+from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table, document_of
-from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report.any_balance import balance_of
-from mbpandas.report.document import methods, page, sections
+from mbpandas.report.balance import Denominator, balance_of
+from mbpandas.report.document import page, sections
+from mbpandas.report.document.methods import Methods, methods_section
 from mbpandas.report.document.reproduction import reproduction
+from mbpandas.report.plots.balance import plot_balance
+from mbpandas.report.summary import ARMS_TOPIC
 from mbpandas.utils.steps import Traced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SectionMaker: TypeAlias = Callable[[Fit], page.Section | None]
 
 
 @allowing_underflow
-class Reportable(Traced):
+class Reportable(Traced, ABC):
     """A result that has a `summary` and `cautions`, and so a report."""
 
     @property
-    def _reported_fit(self) -> Fit | None:
-        """The fit whose weights these results rest on."""
-        return None
+    @abstractmethod
+    def _methods(self) -> Methods:
+        """What the report says was done."""
 
-    @property
-    def _has_fits_estimates(self) -> bool:
-        """Whether these are the estimates for the fit's own outcome."""
-        return False
+    def _reported_summary(self) -> Summary:
+        summary = cast(Any, self).summary()
+        return document_of(summary) if isinstance(summary, Table) else summary
 
-    @property
-    def _reported_estimates(self) -> Estimates | None:
-        """The table of estimates, if these results have one."""
-        try:
-            return getattr(self, "_estimates", None)
-        except BalancingError:  # A fit may have no outcome.
-            return None
+    def _sections(self) -> Iterator[page.Section]:
+        """Yield the sections that follow the estimates."""
+        yield methods_section(None, self._methods)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole analysis as one HTML file, which holds no row of the data.
 
         It has the cautions, the estimates, the rows used, and where they apply balance,
-        weights, overlap, the formula check and sensitivity. A paragraph on the methods, the
-        calls and the versions end it. An existing file is replaced only by a complete one.
+        weights, overlap and further checks. A paragraph on the methods, the calls and the
+        versions end it. An existing file is replaced only by a complete one.
 
         Parameters
         ----------
@@ -58,44 +63,118 @@ class Reportable(Traced):
         Path
             The file that was written.
         """
-        path, own, fit = page.checked_path(path), cast(Any, self), self._reported_fit
-        summary = own.summary()
-        summary = document_of(summary) if isinstance(summary, Table) else summary
-        if fit:  # What was left out, and the arms' weights, have sections of their own.
-            notes = [note for note in summary.notes if note not in fit.design.notes]
-            grids = [g for g in summary.grids if "max weight" not in (g.header or ())]
-            summary = replace(summary, grids=grids, notes=notes)
-        plots = [page.picture(own.plot, summary.title)] if hasattr(own, "plot") else []
-        found = [
-            sections.cautions(own.cautions),
-            page.Section("Estimates", [*page.tables(summary), *plots]),
-            *(self._of_the_fit(fit) if fit else ()),
-            methods.methods(fit, self._steps, page.facts(summary), self._reported_estimates),
+        path = page.checked_path(path)
+        summary = self._reported_summary()
+        estimates = page.tables(summary)
+        if plot := getattr(self, "plot", None):
+            estimates.append(page.picture(plot, summary.title))
+        parts = [
+            sections.cautions(cast(Any, self).cautions),
+            page.Section("Estimates", estimates),
+            *self._sections(),
             reproduction(self._steps),
         ]
-        text = page.page(summary.title, f"Written on {datetime.date.today()}.", found)
+        text = page.page(summary.title, f"Written on {datetime.date.today()}.", parts)
         page.write_whole(path, text)
         return path
 
-    def _of_the_fit(self, fit: Fit) -> Iterator[page.Section]:
-        def balance(fit: Fit) -> page.Section | None:
-            own = getattr(self, "balance_table", lambda: balance_of(fit))
-            return sections.balance(own(), fit) if fit.weighting.plain.scale.any() else None
 
-        makers: list[Callable[[Fit], page.Section | None]] = [
-            sections.rows,
-            balance,
-            sections.weights,
-            sections.overlap,
-        ]
-        makers += [sections.formula_check, sections.sensitivity] * self._has_fits_estimates
-        for make in makers:
+@allowing_underflow
+class OnWeights(Reportable):
+    """A result that rests on the weights of a fit, or of one for each imputation."""
+
+    @property
+    @abstractmethod
+    def _fits(self) -> list[Fit]: ...
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the weights pass `BalancingResults.balanced`, in every imputation."""
+        return all(fit.balanced for fit in self._fits)
+
+    @property
+    def gmim(self) -> float:
+        """The weights' squared distance from the target; the largest of any imputation."""
+        return max(fit.gmim for fit in self._fits)
+
+    def balance_table(self, *, sd: Denominator = "pooled") -> Table:
+        """Tabulate the balance of the weights that these results rest on.
+
+        Parameters
+        ----------
+        sd : str, default "pooled"
+            As in `BalancingResults.balance_table`.
+
+        Returns
+        -------
+        Table
+            That table. A numeric treatment has ``corr_before``, ``corr_after``, and the
+            ``shift`` in each column's mean. Pooled results have the mean over the
+            imputations, and ranges such as ``smd_after_min`` and ``smd_after_max``.
+        """
+        return self._joined_balance([balance_of(fit, sd) for fit in self._fits])
+
+    def _joined_balance(self, tables: list[Table]) -> Table:
+        return tables[0]
+
+    def plot_balance(
+        self,
+        *,
+        ax: Axes | None = None,
+        stat: Literal["smd", "tasmd", "ks"] = "smd",
+        threshold: float | Iterable[float] | None = 0.1,
+        absolute: bool = True,
+        top: int | None = None,
+        sd: Denominator = "pooled",
+    ) -> Figure:
+        """Draw a Love plot of `balance_table`, with bars for the range over any imputations.
+
+        Parameters
+        ----------
+        ax, stat, threshold, absolute, top, sd : optional
+            As in `BalancingResults.plot_balance`. A numeric treatment shows correlations.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        statistic = self._fits[0].balance_statistic
+        shown = stat if statistic == "smd" else statistic
+        return plot_balance(self.balance_table(sd=sd), ax, shown, threshold, absolute, top)
+
+    def _reported_summary(self) -> Summary:
+        """Leave out the notes on the data and the arms' weights, which have sections."""
+        summary = super()._reported_summary()
+        data_notes = self._fits[0].design.notes
+        notes = [note for note in summary.notes if note not in data_notes]
+        grids = [grid for grid in summary.grids if grid.topic != ARMS_TOPIC]
+        return replace(summary, grids=grids, notes=notes)
+
+    def _further_sections(self) -> dict[str, SectionMaker]:
+        """Return the sections that only this kind of result has, under their titles."""
+        return {}
+
+    def _sections(self) -> Iterator[page.Section]:
+        fit = self._fits[0]
+        makers: dict[str, SectionMaker] = {
+            "Rows": sections.rows,
+            "Balance": self._balance_section,
+            "Weights": sections.weights,
+            "Overlap": sections.overlap,
+        }
+        for title, make in (makers | self._further_sections()).items():
             try:
                 section = make(fit)
             except BalancingError as error:
-                title = make.__name__.replace("_", " ").capitalize()
                 section = page.Section(title, [page.paragraph(str(error))])
-            if section and len(getattr(self, "_fits", ())) > 1 and make is not balance:
+            if section is None:
+                continue
+            if len(self._fits) > 1 and make != self._balance_section:
                 section = replace(section, title=f"{section.title}, in the first imputation")
-            if section:
-                yield section
+            yield section
+        yield methods_section(fit, self._methods)
+
+    def _balance_section(self, fit: Fit) -> page.Section | None:
+        if not fit.weighting.plain.scale.any():
+            return None
+        return sections.balance(self.balance_table(), fit)

@@ -7,18 +7,28 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
-from mbpandas.fitting.cautions.inheritance import sensitivity_cautions
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.cautions.sensitivity import sensitivity_cautions
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.formats.document import Summary
 from mbpandas.report import sensitivity
+from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.sensitivity import plot_contours
 from mbpandas.results.base import NoParams
+from mbpandas.utils.notes import Source, citing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+METHOD = citing(
+    "Bias from a hidden confounder was bounded",
+    Source(
+        "Chernozhukov and others 2021",
+        "Long story short: omitted variable bias in causal machine learning. arXiv:2112.13398.",
+    ),
+)
 
 
 @allowing_underflow
@@ -34,8 +44,12 @@ class SensitivityResults(NoParams):
         return f"<SensitivityResults: robustness value {self.rv:.3f}; see .summary()>"
 
     @property
-    def _reported_fit(self) -> Fit:
-        return self._bias.fit
+    def _fits(self) -> list[Fit]:
+        return [self._bias.fit]
+
+    @property
+    def _methods(self) -> Methods:
+        return Methods((METHOD,))
 
     @property
     def cautions(self) -> list[Caution]:

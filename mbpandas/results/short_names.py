@@ -1,4 +1,8 @@
-"""Let a Cox coefficient be looked up without patsy's ``T.``, as in ``params["grade[2]"]``."""
+"""Let a coefficient be looked up without patsy's ``T.``, as in ``params["grade[2]"]``.
+
+Only a lookup by key knows the short names. The index is an ordinary one, so alignment, as in
+``pd.concat`` and arithmetic, goes by the full names alone.
+"""
 
 from __future__ import annotations
 
@@ -31,24 +35,96 @@ def in_full(hypothesis: Any, names: Iterable[str]) -> Any:
     return hypothesis
 
 
-class _Names(pd.Index):
+def _full_key(key: Any, labels: pd.Index) -> Any:
+    """Write out the short names in a label, or in a list or a slice of labels."""
+    if isinstance(key, str):
+        names = (label for label in labels if isinstance(label, str))
+        return short_names(names).get(key, key)
+    if isinstance(key, slice):
+        return slice(_full_key(key.start, labels), _full_key(key.stop, labels), key.step)
+    if isinstance(key, list):
+        return [_full_key(label, labels) for label in key]
+    return key
+
+
+class _ShortNameIndexer:
+    """Stands before ``loc`` or ``at``, and hands it the full names."""
+
+    def __init__(self, indexer: Any, axes: list[pd.Index]) -> None:
+        self._indexer = indexer
+        self._axes = axes
+
     def _full(self, key: Any) -> Any:
-        return short_names(self).get(key, key) if isinstance(key, str) else key
+        if isinstance(key, tuple) and len(key) == len(self._axes):
+            return tuple(map(_full_key, key, self._axes))
+        return _full_key(key, self._axes[0])
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._indexer[self._full(key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._indexer[self._full(key)] = value
+
+    def __call__(self, axis: Any = None) -> Any:
+        return self._indexer(axis)
+
+    def __getattr__(self, name: str) -> Any:  # pandas calls the indexer's own methods too.
+        return getattr(self._indexer, name)
+
+
+class _ShortNameLookups:
+    """The lookups that a Series and a DataFrame share. It comes before either as a base."""
+
+    axes: list[pd.Index]
+
+    @property
+    def _pandas(self) -> Any:
+        return super()
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._pandas.__getitem__(_full_key(key, self.axes[-1]))
 
     def __contains__(self, key: Any) -> bool:
-        return super().__contains__(self._full(key))
+        return self._pandas.__contains__(_full_key(key, self.axes[-1]))
 
-    def get_loc(self, key: Any) -> Any:
-        return super().get_loc(self._full(key))
+    @property
+    def loc(self) -> _ShortNameIndexer:
+        return _ShortNameIndexer(self._pandas.loc, self.axes)
 
-    def get_indexer(self, target: Any, *args: Any, **options: Any) -> Any:
-        return super().get_indexer([*map(self._full, target)], *args, **options)
+    @property
+    def at(self) -> _ShortNameIndexer:
+        return _ShortNameIndexer(self._pandas.at, self.axes)
+
+    def drop(self, labels: Any = None, **options: Any) -> Any:
+        on_rows = options.get("axis", 0) in (0, "index")
+        labels = _full_key(labels, self.axes[0 if on_rows else -1])
+        return self._pandas.drop(labels, **options)
+
+    def reindex(self, labels: Any = None, **options: Any) -> Any:
+        """Keep the labels that were asked for, and fill the short ones from the full."""
+        if not isinstance(labels, list) or options.get("axis", 0) not in (0, "index"):
+            return self._pandas.reindex(labels, **options)
+        rows = self._pandas.reindex(_full_key(labels, self.axes[0]), **options)
+        return rows.set_axis(labels)
 
 
-def index_with_short_names(names: Iterable[str]) -> pd.Index:
-    """Return an index of the names that also finds their short forms."""
-    if not short_names(names := list(names)):
-        return pd.Index(names)
-    index = pd.Index(names, dtype=object)
-    index.__class__ = _Names  # pandas' constructor returns only its own classes.
-    return index
+class ShortNameSeries(_ShortNameLookups, pd.Series):
+    """A Series in which a short name finds its coefficient."""
+
+    @property
+    def _constructor(self) -> type[ShortNameSeries]:
+        return ShortNameSeries
+
+    @property
+    def _constructor_expanddim(self) -> type[ShortNameFrame]:
+        return ShortNameFrame
+
+
+class ShortNameFrame(_ShortNameLookups, pd.DataFrame):
+    """A DataFrame in which a short name finds its coefficient."""
+
+    _constructor_sliced = ShortNameSeries
+
+    @property
+    def _constructor(self) -> type[ShortNameFrame]:
+        return ShortNameFrame

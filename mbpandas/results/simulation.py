@@ -10,7 +10,9 @@ from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.simulation import failed_runs
 from mbpandas.formats.table import Table
 from mbpandas.report.comparison import simulation_table
+from mbpandas.report.document.methods import Methods
 from mbpandas.results.reporting import Reportable
+from mbpandas.utils.notes import Sentence
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,14 @@ class MonteCarloResults(Reportable):
     """
 
     runs: pd.DataFrame
+
+    @property
+    def _methods(self) -> Methods:
+        text = (
+            "Each method was fitted to the same simulated data sets, and judged against the "
+            "true effect."
+        )
+        return Methods((Sentence(text),))
 
     @property
     def cautions(self) -> list[Caution]:

@@ -13,11 +13,12 @@ from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.subgroups import Subgroups
 from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
+from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.forest import plot_forest
 from mbpandas.report.subgroups import summarize_subgroups
-from mbpandas.results.analysis import EffectResults, WeightedResults
+from mbpandas.results.analysis import WeightedResults
 from mbpandas.results.base import NoParams
-from mbpandas.results.cox import CoxResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,14 +27,18 @@ if TYPE_CHECKING:
 
 @allowing_underflow
 class SubgroupResults(Mapping[Any, Any], NoParams):
-    """What ``effects(by=...)`` and ``cox(by=...)`` return: a mapping from levels to results."""
+    """Effects by subgroup: a mapping from the levels of ``by=`` to their results."""
 
     _instead = "one level's results, or differences"
 
     def __init__(
-        self, each: list[Subgroups], pool: Callable[[list[Any]], Any] | None = None
+        self,
+        each: list[Subgroups],
+        level_class: type,
+        pool: Callable[[list[Any]], Any] | None = None,
     ) -> None:
         self._each, self._pool = each, pool  # Several are imputations, which `pool` joins.
+        self._level_class = level_class
 
     def _results(self, kind: type, analyses: list[Analysis]) -> Any:
         found = [kind(analysis) for analysis in analyses]
@@ -41,7 +46,7 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
 
     def __getitem__(self, level: Any) -> Any:
         analyses = [own.each[level] for own in self._each]
-        return self._results(CoxResults if analyses[0].log_of else EffectResults, analyses)
+        return self._results(self._level_class, analyses)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._each[0].each)
@@ -53,8 +58,15 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         return f"<SubgroupResults: levels {list(self)}; see .summary()>"
 
     @property
-    def _reported_fit(self) -> Fit:
-        return self._each[0].differences.fit
+    def _fits(self) -> list[Fit]:
+        return [subgroups.differences.fit for subgroups in self._each]
+
+    @property
+    def _methods(self) -> Methods:
+        return self.differences._methods
+
+    def _joined_balance(self, tables: list[Table]) -> Table:
+        return self.differences._joined_balance(tables)
 
     @property
     def cautions(self) -> list[Caution]:
@@ -117,6 +129,6 @@ def pooled_subgroups(
     """Return the results of several imputations as one, whose parts ``pool`` joins."""
     if any(own._pool for own in each):
         raise BalancingError("These subgroups have been pooled already.")
-    found = SubgroupResults([own._each[0] for own in each], pool)
+    found = SubgroupResults([own._each[0] for own in each], each[0]._level_class, pool)
     _ = found.differences  # So that analyses which do not belong together are refused here.
     return found

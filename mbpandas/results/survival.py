@@ -11,16 +11,18 @@ import pandas as pd
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.survival.covariates import cox_columns, read_grouping
 from mbpandas.errors import allowing_underflow, check_alpha
-from mbpandas.fitting.cautions.inheritance import survival_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.diagnostics import arm_index
-from mbpandas.fitting.effects import hazard_ratios
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import as_risks
 from mbpandas.fitting.survival.cox import cox_analysis, cox_by_subgroup, logrank_analysis
+from mbpandas.fitting.survival.estimates import CohortAnalysis
+from mbpandas.fitting.survival.pooled import PooledSurvival
+from mbpandas.fitting.survival.ratios import hazard_ratios
 from mbpandas.formats.document import Summary
+from mbpandas.formats.table import Table
+from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival
 from mbpandas.results.analysis import EffectResults
@@ -43,10 +45,15 @@ class SurvivalCurves(NoParams):
     _survival: SurvivalAnalysis | PooledSurvival
 
     @property
-    def _reported_fit(self) -> Fit:
-        return self._survival.fit
+    def _fits(self) -> list[Fit]:
+        return [self._survival.fit]
 
-    def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
+    @property
+    def _methods(self) -> Methods:
+        time = self._survival.cohort.follow_up.time_title
+        return Methods(self._survival.methods, time, CohortAnalysis.outcome_role)
+
+    def hazard_ratio(self, alpha: float = 0.05) -> Table:
         """Return the Cox hazard ratio of each contrast between arms.
 
         With competing risks it is the cause-specific ratio.
@@ -58,7 +65,7 @@ class SurvivalCurves(NoParams):
 
         Returns
         -------
-        DataFrame
+        Table
             As `BalancingResults.contrast`.
         """
         return hazard_ratios(self._survival.log_ratios, self._survival.cohort.ratio_kind, alpha)
@@ -113,6 +120,7 @@ class SurvivalResults(SurvivalCurves):
     """What `BalancingResults.survival` returns."""
 
     _survival: SurvivalAnalysis
+    _list_arguments = ("adjust",)
 
     def __init__(self, survival: SurvivalAnalysis) -> None:
         self._survival = survival
@@ -125,7 +133,7 @@ class SurvivalResults(SurvivalCurves):
     @property
     def cautions(self) -> list[Caution]:
         """The reasons to doubt these results, the fit's among them. Empty if there are none."""
-        return survival_cautions(self._survival)
+        return self._survival.cautions
 
     @overload
     def cox(
@@ -169,7 +177,7 @@ class SurvivalResults(SurvivalCurves):
             more = cox_columns(design, adjust, data, caller, cohort.follow_up.names)
         if by is not None:
             return SubgroupResults(
-                [cox_by_subgroup(cohort, read_grouping(design, by, data), more)]
+                [cox_by_subgroup(cohort, read_grouping(design, by, data), more)], CoxResults
             )
         return CoxResults(cox_analysis(cohort, more) if more else self._survival.plain_cox)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from mbpandas.utils.sample import Array
@@ -58,3 +59,8 @@ def as_text(label: object) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return str(label)
+
+
+def whole_numbers(values: Array) -> Array:
+    """Return floats as integers, if they all are."""
+    return values.astype(np.int64) if (values == np.round(values)).all() else values

@@ -131,7 +131,8 @@ class Sample:
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
     base_weight: Array | None = None  # (n,) positive `base_weight=`
     in_target: Array | None = None  # (n,) each row's weight in a target from the same frame
-    dosed: bool = False  # its one arm has a continuous treatment
+    # Its estimates are of potential outcomes, as several arms' are, though it has one arm.
+    counterfactual: bool = False
 
     @property
     def units(self) -> tuple[Array, ...]:

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import wraps
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 F = TypeVar("F", bound=Callable[..., Any])
-# Any other list of more than SHORT values could be a column of the data, and is not kept.
-LISTS, SHORT = (
-    ("covariates", "adjust", "censoring", "benchmark", "delta", "doses", "methods"),
-    5,
-)
+# A list of more than SHORT values could be a column of the data, and is not kept, unless its
+# argument is one of LISTS, or of its class's `_list_arguments`.
+SHORT = 5
+LISTS = ("covariates", "delta", "methods")
 
 
 @dataclass(frozen=True)
@@ -27,16 +26,19 @@ class Step:
 
     name: str
     text: str  # as it was written, but for any data
-    arguments: dict[str, str] = field(default_factory=dict)  # those that were given, as text
+    arguments: frozenset[str] = frozenset()  # the names of those that were given
+    omits_data: bool = False  # some argument is described, and not written out
 
 
 class Traced:
     """An object that knows which calls made it. Its subclasses' methods add themselves."""
 
     _steps: tuple[Step, ...] = ()
+    _list_arguments: ClassVar[tuple[str, ...]] = ()  # lists that never hold a column of data
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        lists = (*LISTS, *vars(cls).get("_list_arguments", ()))
         for name, member in list(vars(cls).items()):
             if name[0] == "_" and name != "__getitem__":
                 continue
@@ -45,7 +47,7 @@ class Traced:
             elif isinstance(member, classmethod):
                 setattr(cls, name, classmethod(traced(member.__func__)))
             elif isinstance(member, FunctionType):
-                setattr(cls, name, traced(member))
+                setattr(cls, name, traced(member, lists=lists))
 
 
 def steps_of(found: Any) -> tuple[Step, ...]:
@@ -59,7 +61,7 @@ def extended(found: Any, earlier: tuple[Step, ...], step: Step) -> Any:
     return found
 
 
-def traced(function: F, called: bool = True) -> F:
+def traced(function: F, called: bool = True, lists: Sequence[str] = LISTS) -> F:
     """Note the call on any result that the function returns. The outermost call counts."""
 
     @wraps(function)
@@ -69,7 +71,7 @@ def traced(function: F, called: bool = True) -> F:
             extended(
                 found,
                 steps_of(args[0] if args else None),
-                _step(function, called, args, options),
+                _step(function, called, args, options, lists),
             )
         elif isinstance(found, dict) and all(isinstance(v, Traced) for v in found.values()):
             for key, own in found.items():
@@ -81,7 +83,11 @@ def traced(function: F, called: bool = True) -> F:
 
 
 def _step(
-    function: Callable[..., Any], called: bool, args: Any, options: dict[str, Any]
+    function: Callable[..., Any],
+    called: bool,
+    args: Any,
+    options: dict[str, Any],
+    lists: Sequence[str],
 ) -> Step:
     name = function.__name__
     if not called:
@@ -89,36 +95,50 @@ def _step(
     code = inspect.unwrap(function).__code__
     given = dict(zip(code.co_varnames[: code.co_argcount], args, strict=False))
     owner = given.pop("self", None), given.pop("cls", None)
-    texts = [written(key, value) for key, value in given.items()]
-    texts += [f"{key}={written(key, value)}" for key, value in options.items()]
+    values = given | options
+    code_of = {key: written(key, value, lists) for key, value in values.items()}
+    texts = [code_of[key] if key in given else f"{key}={code_of[key]}" for key in values]
     if name == "__getitem__":
         return Step(name, f"[{texts[0]}]")
     start = (
         "df.mbal" if hasattr(owner[0], "_frame") else "" if owner[0] is not None else "mbpandas"
     )
     start += f".{owner[1].__name__}" if owner[1] else ""
-    used = {k: written(k, value) for k, value in (given | options).items() if value is not None}
-    return Step(name, f"{start}.{name}({', '.join(texts)})", used)
+    used = frozenset(key for key, value in values.items() if value is not None)
+    omits_data = any(isinstance(text, Described) for text in code_of.values())
+    return Step(name, f"{start}.{name}({', '.join(texts)})", used, omits_data)
 
 
-def written(name: str, value: Any) -> str:
+class Described(str):
+    """An argument in words, where it holds data or cannot be written as code."""
+
+    @classmethod
+    def of(cls, words: str) -> Described:
+        return cls(f"<{words}>")
+
+
+def written(name: str, value: Any, lists: Sequence[str] = LISTS) -> str:
     """Write an argument as code, or describe it if it holds data."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | numbers.Number | pd.Timedelta):
         return repr(value)
     if isinstance(value, pd.DataFrame):
-        return "df" if name == "data" else f"<a DataFrame of {len(value):,} rows>"
+        return "df" if name == "data" else Described.of(f"a DataFrame of {len(value):,} rows")
     if isinstance(value, pd.Series):
         kind = "a true/false Series" if value.dtype.kind == "b" else "a Series"
-        return f"<{kind}>" if value.name is None else f"<{kind} made from {value.name!r}>"
+        return Described.of(kind if value.name is None else f"{kind} made from {value.name!r}")
     if isinstance(value, Mapping) and name != "eval_env":
         return "{" + ", ".join(f"{k!r}: {written(name, v)}" for k, v in value.items()) + "}"
     if (
         isinstance(value, list | tuple | set | range | np.ndarray | pd.Index)
         and getattr(value, "ndim", 1) == 1
     ):
-        if name in LISTS or len(value) <= SHORT:
-            return "[" + ", ".join(written(name, own) for own in value) + "]"
-        return f"<{len(value):,} values>"
-    return " ".join(repr(value).split()) if name == "augment" else f"<a {type(value).__name__}>"
+        if name in lists or len(value) <= SHORT:
+            return "[" + ", ".join(written(name, own, lists) for own in value) + "]"
+        return Described.of(f"{len(value):,} values")
+    return (
+        " ".join(repr(value).split())
+        if name == "augment"
+        else Described.of(f"a {type(value).__name__}")
+    )

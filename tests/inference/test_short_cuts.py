@@ -45,7 +45,7 @@ def test_batches_give_the_replicates_of_single_fits(monkeypatch, options):
 
 def test_threads_and_single_precision_change_nothing(monkeypatch):
     frame, figures = toy(rows=60_000, columns=15), []
-    monkeypatch.setattr(mbpandas.parallel, "THREADED_ROWS", 0)
+    monkeypatch.setattr(mbpandas.utils.parallel, "THREADED_ROWS", 0)
     for threads, rows in ("3", 20_000), ("1", np.inf):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         monkeypatch.setattr(constants, "AMPLE_ROWS", rows)
@@ -56,7 +56,7 @@ def test_threads_and_single_precision_change_nothing(monkeypatch):
 
 def test_a_slow_fit_shows_its_progress(monkeypatch, capsys):
     assert toy().mbal.fit(TOY, outcome="y").bse.all() and not capsys.readouterr().err
-    monkeypatch.setattr(mbpandas.parallel, "PATIENCE", 0)
+    monkeypatch.setattr(mbpandas.utils.parallel, "PATIENCE", 0)
     assert (
         toy().mbal.fit(TOY, outcome="y").bootstrap(5).bse.all() and not capsys.readouterr().err
     )

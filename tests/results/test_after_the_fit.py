@@ -265,7 +265,7 @@ def test_an_offset_gives_rates(gb):
     cox = res.survival(gb.time, gb.status).cox
     shift = cox("age", gb).params - cox("age + offset(age / 10)", gb).params
     assert_allclose(shift, [0, 0.1], atol=1e-7)
-    with refused("belongs in the formula of regress()"):
+    with refused("belongs in the formula of cox() or regress()"):
         gb.mbal.fit("hormon ~ age + offset(size)")
 
 

@@ -9,11 +9,11 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mbpandas
-from benchmarks.panel_designs import dosed, response
+from benchmarks.panel_designs import counterfactual, response
 from tests.common import lenient, refused, warned
 
 FORMULA = "dose ~ x0 + x1 + x2"
-FRAME = dosed(np.random.default_rng(0), 600, curved=True)
+FRAME = counterfactual(np.random.default_rng(0), 600, curved=True)
 
 
 def test_the_slope_of_a_direct_newton_solve(df):
@@ -68,7 +68,7 @@ def test_thin_stretches_are_told_and_drawn_dotted():
 
 
 def test_an_omitted_square_is_told_and_its_remedy_works():
-    frame = dosed(np.random.default_rng(0), 2000, square=0.2)
+    frame = counterfactual(np.random.default_rng(0), 2000, square=0.2)
     (told,) = frame.mbal.dose(FORMULA, outcome="y").cautions
     term = re.search(r"most of all (I\(.*? 2\))", told.text)[1]
     mended = frame.mbal.dose(f"{FORMULA} + {term}", outcome="y")
@@ -76,7 +76,7 @@ def test_an_omitted_square_is_told_and_its_remedy_works():
 
 
 def test_augmentation_mends_inexact_balance():
-    frame = dosed(np.random.default_rng(0), 2000)
+    frame = counterfactual(np.random.default_rng(0), 2000)
     options = {"outcome": "y", "max_gmim": 0.005}
     (told,) = frame.mbal.dose(FORMULA, **options).cautions
     assert told.kind == "large_bias" and "augment=True" in told.remedy

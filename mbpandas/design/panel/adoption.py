@@ -11,6 +11,7 @@ from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels
 from mbpandas.design.panel.periods import Periods
 from mbpandas.errors import BalancingError, listing
+from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
 
@@ -36,6 +37,10 @@ class PanelGrid:
     def named(self, mask: Array) -> str:
         """List some units for a message."""
         return f"{self.units.name} = {listing(self.units[mask].tolist())}"
+
+    def note_on(self, mask: Array, finding: str) -> Note:
+        """Return a note that lists some units. A report leaves their labels out."""
+        return Note(f"{finding}: {self.named(mask)}.", anonymous=f"{finding}.")
 
     def per_unit(self, name: str, table: Array, remedy: str) -> Array:
         """Return each unit's one value, or NaN if it has none."""

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from mbpandas.design.panel.long_frame import Panel
-from mbpandas.design.panel.periods import whole_numbers
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
-from mbpandas.utils.number_format import as_text
+from mbpandas.utils.number_format import as_text, whole_numbers
 from mbpandas.utils.sample import Array
 
 CONTROLS = ("never", "not_yet")
@@ -176,7 +175,7 @@ def _of_cohort(
 def _left_out(panel: Panel, mask: Array, why: str) -> list[str]:
     if not mask.any():
         return []
-    return [f"Left out {counted(mask.sum(), 'unit')} {why}: {panel.cells.named(mask)}."]
+    return [panel.cells.note_on(mask, f"Left out {counted(mask.sum(), 'unit')} {why}")]
 
 
 def _gap_notes(

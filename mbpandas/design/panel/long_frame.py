@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.build import build
+from mbpandas.design.build import Purpose, build
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import as_labels, plain
 from mbpandas.design.columns.lookup import Frame
@@ -26,7 +26,11 @@ from mbpandas.design.panel.periods import read_periods
 from mbpandas.design.roles import Roles, one_column
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
+from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
+
+# A panel needs its covariates in some periods only, and says itself which it lacks.
+COVARIATES_ALONE = Purpose(has_treatment=False, tells_dropped_rows=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +86,12 @@ def read_panel(
             read_table(frame, Roles(None, [], start), None, missing)
         unknown = np.arange(outcomes.shape[1]) > adoption.last_known[:, None]
         if (lost := unknown & ~np.isnan(outcomes)).any():
-            notes.append(
+            finding = (
                 f"Left out {counted(lost.any(axis=1).sum(), 'unit')} for "
                 f"{counted(lost.sum(), 'row')} in which {start.name!r} is missing and may be 1 "
-                f"(fill in 0 if it is not): {cells.named(lost.sum(axis=1) > 0)}."
+                "(fill in 0 if it is not)"
             )
+            notes.append(cells.note_on(np.count_nonzero(lost, axis=1) > 0, finding))
         outcomes[unknown] = np.nan
     base, codes = np.ones(len(cells.units)), None
     if table.weights is not None:
@@ -101,7 +106,7 @@ def read_panel(
     design = places = None
     if read_right(right, frame, caller, reserved).terms:
         given = {"covariates": formula.partition("~")[2], "missing": missing} | expansion
-        design = build(data, caller, "panel", reserved, **given)
+        design = build(data, caller, COVARIATES_ALONE, reserved, **given)
         places = cells.table(np.arange(len(design.rows)), design.rows, -1)
         notes += design.notes
     named = {
@@ -150,13 +155,16 @@ def _values(frame: Frame, factor: Factor) -> tuple[Any, Array | slice]:
 
 
 def _cells(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
-    series, notes = frame.series(unit), []
+    series = frame.series(unit)
+    notes: list[str] = []
     if series.dtype.kind in "iuf":  # There are too many to clean one by one, and no need.
         codes, levels = pd.factorize(series, sort=True)
     else:
         labels = as_labels(str(unit), series).used()
         codes, levels = labels.codes, pd.Index(labels.levels, tupleize_cols=False)
-        notes += text.doubtful_labels(str(unit), labels.levels)
+        anonymous = f"Some labels of {str(unit)!r} look mistyped, or stand for a missing value."
+        doubts = text.doubtful_labels(str(unit), labels.levels)
+        notes += [Note(doubt, anonymous=anonymous) for doubt in doubts]
     periods, places = read_periods(str(time), plain(str(time), frame.series(time)))
     check_size("The table of units by periods", len(periods.line), len(levels))
     known = (codes >= 0) & (places >= 0)

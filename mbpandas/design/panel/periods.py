@@ -11,6 +11,7 @@ from mbpandas.design.columns.dtypes import Column, Labels
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.missing.rows import require_numbers
 from mbpandas.errors import BalancingError, listing
+from mbpandas.utils.number_format import whole_numbers
 from mbpandas.utils.sample import Array
 
 
@@ -87,11 +88,6 @@ def read_periods(name: str, column: Column) -> tuple[Periods, Array]:
     rows[codes] = np.arange(len(codes))
     labels = pd.Index(column.iloc[rows[:-1]], name=name)
     return Periods(name, labels, line, *_clock(labels, line)), codes
-
-
-def whole_numbers(values: Array) -> Array:
-    """Return floats as integers, if they all are."""
-    return values.astype(np.int64) if (values == np.round(values)).all() else values
 
 
 def _line(column: Column) -> Array:

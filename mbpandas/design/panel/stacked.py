@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from mbpandas.design.design import Design
+from mbpandas.design.design import Design, Wording
 from mbpandas.design.panel.comparisons import Comparison
 from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.treatment import Arms
@@ -19,6 +19,14 @@ from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample, arm_slices, take_rows
 
 ARMS = Arms(("comparison", "cohort"), 1, 0)
+WORDING = Wording(
+    arms=("comparison units", "cohort units"),
+    terms="covariates or lags",
+    aim="each cohort's comparison units to that cohort",
+    arm_of_stratum="some cohort or its comparison",
+    unused_rows="Incomplete, or in no comparison",
+    more_rows="Try fewer covariates or lags, or more comparison units with control='not_yet'.",
+)
 
 
 def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]) -> Design:
@@ -67,6 +75,7 @@ def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]
         strata=titles,
         notes=(*panel.notes, *notes),
         variables=tuple(v.take(places) for v in source.variables) if source else (),
+        wording=WORDING,
     )
 
 

@@ -33,8 +33,7 @@ def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
         and settings.deltas == (DEFAULT_DELTA,)
         and not settings.max_gmim
     ):
-        models = " or of censoring=" * ("Dropout model" in bootstrap.analysis.facts)
-        remedy = f"Merge rare levels, or leave terms out of the model{models}."
+        remedy = f"Merge rare levels, or leave terms out of {bootstrap.analysis.models}."
         remedy += " With kind='fractional', no row is left out." * (bootstrap.kind == "pairs")
     return caution(
         "failed_replicates",

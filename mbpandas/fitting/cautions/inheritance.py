@@ -14,11 +14,8 @@ from mbpandas.fitting.cautions.outcome import (
     unweighted_learner,
 )
 from mbpandas.fitting.cautions.record import Caution, present
-from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
 from mbpandas.fitting.cautions.weights import few_clusters, weight_cautions
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.sensitivity import SensitivityAnalysis
-from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.weighting.methods.catalogue import METHODS
 
 # The kinds that concern the fit's own outcome, and not its weights.
@@ -86,16 +83,6 @@ def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
     own = failed_replicates(bootstrap), shifted_replicates(bootstrap)
     clusters = few_clusters(bootstrap.fit.design, normal=True)
     return present([*own, *cautions_of(bootstrap.fit, bootstrap.analysis), clusters])
-
-
-def survival_cautions(survival: SurvivalAnalysis) -> list[Caution]:
-    """Return the cautions of a survival analysis."""
-    return inherited_cautions(survival.fit, *survival.own_cautions)
-
-
-def sensitivity_cautions(analysis: SensitivityAnalysis) -> list[Caution]:
-    """Return the cautions of a sensitivity analysis."""
-    return inherited_cautions(analysis.fit, optimistic_bounds(analysis))
 
 
 def pooled_cautions(each: list[list[Caution]], worst: int) -> dict[Caution, list[int]]:

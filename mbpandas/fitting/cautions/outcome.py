@@ -149,13 +149,14 @@ def _large_bias(fit: Fit) -> Caution | None:
         f"use {fit.options.settings.switch_to_mb}, and augment=True to correct it."
         if fit.options.settings.overlap
         else "use augment=True to correct it.",
+        advises_augment=True,
     )
 
 
 def analysis_bias(analysis: Analysis) -> Caution | None:
     """Point out the same bias in an analysis that takes ``augment=`` itself."""
     found = analysis.estimates
-    if found.bias is None or "Augmented" in analysis.facts:
+    if found.bias is None or analysis.fit.options.augment:
         return None
     propensity = METHODS[analysis.fit.options.settings.method].propensity
     bias = largest_bias(found.names, found.bias, found.errors)
@@ -176,6 +177,7 @@ def unweighted_learner(fit: Fit) -> Caution | None:
         "without the sampling weights. Its residuals are weighted, but it may predict less "
         "well in the target.",
         "Use a learner that takes sample_weight, or augment=True.",
+        advises_augment=True,
     )
 
 
@@ -202,4 +204,5 @@ def poor_learner(fit: Fit) -> Caution | None:
         "error on held-out rows that no learner has, and its errors go into the estimate.",
         "Scale its inputs with a StandardScaler in a Pipeline, regularise it, or use "
         "augment=True.",
+        advises_augment=True,
     )

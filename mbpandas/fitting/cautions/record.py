@@ -36,9 +36,14 @@ class Caution:
         return f"<Caution {self.kind}: {self.text}>"
 
 
-def caution(kind: str, finding: str, remedy: str) -> Caution:
+class AugmentCaution(Caution):
+    """A caution that has ``augment=True`` among its remedies."""
+
+
+def caution(kind: str, finding: str, remedy: str, advises_augment: bool = False) -> Caution:
     """Return the caution that states a finding and then its remedy."""
-    return Caution(kind, f"{finding} {remedy}", remedy)
+    record = AugmentCaution if advises_augment else Caution
+    return record(kind, f"{finding} {remedy}", remedy)
 
 
 def present(cautions: Iterable[Caution | None]) -> list[Caution]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mbpandas.fitting.cautions.inheritance import inherited_cautions
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.sensitivity import SensitivityAnalysis
 
@@ -21,3 +22,8 @@ def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
         if analysis.fit.options.settings.overlap
         else "Choose a population where the arms overlap, such as the ATO's.",
     )
+
+
+def sensitivity_cautions(analysis: SensitivityAnalysis) -> list[Caution]:
+    """Return the cautions of a sensitivity analysis."""
+    return inherited_cautions(analysis.fit, optimistic_bounds(analysis))

@@ -92,14 +92,11 @@ def _unsolved(weighting: Weighting) -> Caution | None:
 def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution | None:
     names = design.sample.stratum_names
     places = [("", weighting.imbalance)]
-    places += [
-        (f" where {n}", s.weighting.imbalance)
-        for n, s in zip(names, weighting.strata, strict=True)
-    ]
+    places += [(n, s.weighting.imbalance) for n, s in zip(names, weighting.strata, strict=True)]
     failed = [(place, imbalance) for place, imbalance in places if not imbalance.balanced]
     if not failed:
         return None
-    place, imbalance = failed[0]
+    stratum, imbalance = failed[0]
     gaps, titles = np.abs(imbalance.gaps), arm_titles(design)
     largest = gaps.max(axis=0)
     worst = [
@@ -107,13 +104,15 @@ def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution 
         for j in np.argsort(-largest, kind="stable")[:3]
         if largest[j] >= min(0.005, largest.max())
     ]
-    others = listing((place.removeprefix(" where ") for place, _ in failed[1:]), quote=False)
+    others = listing((name for name, _ in failed[1:]), quote=False)
+    place = f" where {stratum}" if stratum else ""
     return caution(
         "imbalance",
         f"Balance was not reached{place}: {_failure(design, imbalance)}. "
         f"{f'It fails where {others} too. ' if others else ''}The worst columns, in standard "
         f"deviations from the target: {', '.join(worst)}.",
         f"Try {_remedies(design, weighting, augment)}.",
+        advises_augment=_augment_would_help(design, weighting, augment),
     )
 
 
@@ -124,10 +123,10 @@ def _failure(design: Design, imbalance: Imbalance) -> str:
             f"GMIM{metric} is {imbalance.judged:.3g}, above the limit of {imbalance.limit:.3g}"
         )
     what, gap = quoted(design.names[imbalance.spans.argmax()]), imbalance.spans.max()
-    power, _, column = design.names[imbalance.spans.argmax()].partition(":")
-    if gap > MAX_GAP and column and power.partition("^")[0] == design.roles.get("dose"):
-        pair = f"{quoted(power)} with {quoted(column)}"
-        return f"the correlation of {pair} is {gap:.2f}, above the limit of {MAX_GAP}"
+    if gap > MAX_GAP and (
+        measure := design.wording.gaps.get(design.names[imbalance.spans.argmax()])
+    ):
+        return f"{measure} is {gap:.2f}, above the limit of {MAX_GAP}"
     if gap <= MAX_GAP:
         stuck = imbalance.stuck[arm := imbalance.tied_gaps.argmax()]
         tied = np.flatnonzero(stuck if stuck.sum() > 1 else imbalance.tied[arm])
@@ -160,18 +159,23 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         remedies.append("a larger max_weight=")
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
-    # No model says what an arm's outcome would be at a level that the arm lacks.
-    extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
-    if not (augment or extrapolates or settings.overlap) and "outcome" in design.roles:
+    if _augment_would_help(design, weighting, augment):
         remedies.append("augment=True, which models what is left")
     if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
         remedies.append(f"estimand={estimand!r}, if that effect will do")
-    terms = "covariates or lags" if "unit" in design.roles else "terms"
-    fewer = f"fewer {terms}" if len(design.names) > 1 else ""
+    fewer = f"fewer {design.wording.terms}" if len(design.names) > 1 else ""
     remedies += filter(None, [fewer, "dropping rows that have no counterpart"])
     return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
+
+
+def _augment_would_help(design: Design, weighting: Weighting, augment: bool) -> bool:
+    # No model says what an arm's outcome would be at a level that the arm lacks.
+    extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
+    if augment or extrapolates or weighting.settings.overlap:
+        return False
+    return "outcome" in design.roles
 
 
 def _raised(weighting: Weighting) -> bool:
@@ -235,8 +239,8 @@ def _more_rows(fit: Fit) -> str:
     """Return the remedy for few effective rows, with values that every arm can meet."""
     settings, arms = fit.options.settings, fit.weighting.plain.reweighted
     options = METHODS[settings.method].options
-    if "unit" in fit.design.roles:
-        return "Try fewer covariates or lags, or more comparison units with control='not_yet'."
+    if fit.design.wording.more_rows:
+        return fit.design.wording.more_rows
     if "delta" not in options:
         return f"Try fewer terms, or {settings.switch_to_mb}, and min_ess=."
     if not fit.in_memory:
@@ -249,7 +253,7 @@ def _more_rows(fit: Fit) -> str:
     place += " in place of max_gmim=" * (settings.max_gmim is not None)
     # A cap of 1 / m leaves at least m effective rows.
     cap = f", or max_weight={0.995 / least:.3g}" * (settings.loss == "entropy")
-    path = "; path() shows what that would trade" * fit.design.is_plain
+    path = "; path() shows what that would trade" * fit.is_plain
     return f"Give up some balance with min_ess={least}{place}{cap}{path}."
 
 
@@ -283,8 +287,9 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
         # A stratum within one cluster loses nothing: its error shows between the strata.
         if (count := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) == FEW_IN_AN_ARM:
             return None
-        place = " in an arm" if sample.stratum is None else " in an arm of a stratum"
-        place = " in some cohort or its comparison" if "unit" in design.roles else place
+        place = (
+            " in an arm" if sample.stratum is None else f" in {design.wording.arm_of_stratum}"
+        )
     return caution(
         "few_clusters",
         f"With only {count} clusters{place}, these intervals are likely too narrow.",

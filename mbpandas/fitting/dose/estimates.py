@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.dose import spline_columns
-from mbpandas.design.panel.periods import whole_numbers
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.dose import omitted_from_dose, outlying_dose, thin_doses
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.utils.number_format import whole_numbers
 
 
 def _omitted(study: DoseStudy) -> Caution | None:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design.design import Design
-from mbpandas.design.dose import with_dose_columns
+from mbpandas.design.dose import dose_names, with_dose_columns
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.errors import BalancingError, check_choice, check_flag
 from mbpandas.fitting.fit import Fit, fit_design
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.utils.sample import Array
 
 METHODS = ("mb", "ebal", "unadjusted")
@@ -24,6 +26,12 @@ class DoseFit(Fit):
     """A fit whose basis is the formula's columns, the dose's powers, and their products."""
 
     degree: int = 1
+
+    is_plain: ClassVar[bool] = False
+    balance_statistic: ClassVar[str] = "corr"
+
+    def study_balance(self, sd: str) -> Table:
+        return dose_balance(self)
 
     @property
     def width(self) -> int:
@@ -68,3 +76,27 @@ def _require_own_variation(fit: DoseFit) -> None:
             f"The covariates determine the dose {fit.design.roles['dose']!r}, above all "
             f"{column!r}, so its effect cannot be told from theirs. Leave such columns out."
         )
+
+
+def dose_balance(fit: DoseFit) -> Table:
+    """Tabulate each column's correlation with the dose, and with any of its powers."""
+    design, (before, after) = fit.design, fit.correlations()
+    columns, powers = (
+        design.names[: fit.width],
+        dose_names(design.roles["dose"], fit.degree),
+    )
+    names = [f"{x} (with {a})" if j else x for j, a in enumerate(powers) for x in columns]
+    shifts = np.tile(fit.weighting.imbalance.gaps[0, : fit.width], fit.degree)
+    figures = {"corr_before": before.ravel(), "corr_after": after.ravel(), "shift": shifts}
+    fields = (
+        Field("corr_before", "Correlation before"),
+        Field("corr_after", "Correlation after"),
+        Field("shift", "Shift in mean"),
+    )
+    note = (
+        f"Correlations with {design.roles['dose']}. The shift is the weighted mean's distance "
+        f"from the sample's, in standard deviations. Rows: {fit.nobs:,} "
+        f"({fit.sizes[0].effective:,.1f} effective)."
+    )
+    frame = pd.DataFrame(figures, pd.Index(names, name="column"))
+    return laid_out(frame, Layout("Covariate balance", (("", fields),), (note,)))

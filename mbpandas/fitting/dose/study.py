@@ -15,6 +15,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import fit_glm
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.utils.memo import cached_property
+from mbpandas.utils.notes import Fact, Source, citing
 from mbpandas.utils.sample import Array, Sample
 
 # The rows near a dose are those within this many of its standard deviations.
@@ -22,6 +23,20 @@ NEAR = 0.25
 # The curve adjusts for the covariates, and for their products with the dose, if each column
 # has this many effective rows.
 ROWS_PER_COLUMN = 10
+METHOD = citing(
+    "The slope is that of a weighted regression on the dose, and the curve a weighted natural "
+    "cubic spline",
+    Source(
+        "Tübbicke 2022",
+        "Entropy balancing for continuous treatments. Journal of Econometric Methods 11.",
+    ),
+    Source(
+        "Vegetabile and others 2021",
+        "Nonparametric estimation of population average dose-response curves using entropy "
+        "balancing weights for continuous exposures. Health Services and Outcomes Research "
+        "Methodology 21.",
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +56,7 @@ class DoseStudy:
 
     @property
     def dose(self) -> Array:
-        return np.asarray(self.fit.design.dose)
+        return np.asarray(self.fit.design.treatment_values)
 
     @cached_property
     def covariates(self) -> Array:
@@ -60,7 +75,11 @@ class DoseStudy:
         model = fit_glm(
             "gaussian", columns, self.outcome, np.zeros(1), names, fit.weighting.weights
         )
-        facts = {"Dose degree": str(self.fit.degree)} if self.fit.degree > 1 else {}
+        facts = []
+        if fit.degree > 1:
+            facts.append(Fact("Dose degree", fit.degree))
+        if fit.options.augment:
+            facts.append(Fact("Augmented", "yes"))
         return (_Augmented if fit.options.augment else Analysis)(
             fit,
             title,
@@ -68,7 +87,8 @@ class DoseStudy:
             DoseResponse(model, kept, powers),
             names[kept],
             np.eye(len(names[kept])),
-            facts=facts | ({"Augmented": "yes"} if self.fit.options.augment else {}),
+            facts=tuple(facts),
+            methods=(METHOD,),
             notes=fit.design.notes,
         )
 

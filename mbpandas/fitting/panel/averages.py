@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from mbpandas.errors import BalancingError
+from mbpandas.errors import BalancingError, counted
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.panel import lone_cohorts, omitted_from_trends, pretrends
@@ -17,8 +17,23 @@ from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.panel.averages import CellAverages
 from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.utils.notes import Fact, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample
+
+COMPARISON_UNITS = {"never": "never treated", "not_yet": "not yet treated"}
+METHOD = citing(
+    "Effects were estimated by difference-in-differences, for each cohort in each period, and "
+    "averaged by the cohorts' sizes",
+    Source(
+        "Callaway and Sant'Anna 2021",
+        "Difference-in-differences with multiple time periods. Journal of Econometrics 225.",
+    ),
+    Source(
+        "Sant'Anna and Zhao 2020",
+        "Doubly robust difference-in-differences estimators. Journal of Econometrics 219.",
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +63,7 @@ class Breakdown:
 def _analysis(
     study: PanelStudy, title: str, masks: Array, labels: pd.Index | None = None
 ) -> PanelAnalysis:
-    rules, roles = study.rules, study.fit.design.roles
-    facts = {
-        "Units": f"{study.unit_count:,}",
-        "Compared with": "never treated" if rules.control == "never" else "not yet treated",
-        "Anticipation": rules.anticipation,
-        "Lags balanced": rules.lags,
-        "Augmented": "yes" * study.cells.augment,
-    }
+    roles = study.fit.design.roles
     keys = (
         []
         if labels is None
@@ -68,10 +76,40 @@ def _analysis(
         cast(Any, CellAverages(study.cells, 1.0 * masks)),
         tuple(f"ATT[{key}]" for key in keys) or ("ATT",),
         np.eye(len(masks))[: len(keys) or 1],
-        facts={name: str(fact) for name, fact in facts.items() if fact},
+        facts=_facts(study),
+        methods=_methods(study),
         notes=_notes(study),
         labels=labels,
     )
+
+
+def _facts(study: PanelStudy) -> tuple[Fact, ...]:
+    rules = study.rules
+    facts = [
+        Fact("Units", study.unit_count, is_choice=False),
+        Fact("Compared with", COMPARISON_UNITS[rules.control]),
+    ]
+    if rules.anticipation:
+        facts.append(Fact("Anticipation", rules.anticipation))
+    if rules.lags:
+        facts.append(Fact("Lags balanced", rules.lags))
+    if study.cells.augment:
+        facts.append(Fact("Augmented", "yes"))
+    return tuple(facts)
+
+
+def _methods(study: PanelStudy) -> tuple[Sentence, ...]:
+    rules = study.rules
+    comparison = (
+        f"The comparison units were {COMPARISON_UNITS[rules.control]}, and changes were "
+        f"measured from {counted(rules.anticipation + 1, 'period')} before treatment."
+    )
+    return METHOD, Sentence(comparison)
+
+
+def _shown(analysis: PanelAnalysis, how: str) -> PanelAnalysis:
+    """Add to the methods how the effects are broken down."""
+    return replace(analysis, methods=(*analysis.methods, Sentence(f"Effects are shown {how}.")))
 
 
 def _notes(study: PanelStudy) -> tuple[str, ...]:
@@ -145,6 +183,8 @@ def event_study(study: PanelStudy, window: Any = None) -> Breakdown:
         f"Event time{unit} is counted from first treatment. The base period is left out, as 0."
     )
     analysis = replace(analysis, notes=(note, *analysis.notes))
+    within = "" if window is None else f", from {window[0]:g} to {window[1]:g}"
+    analysis = _shown(analysis, f"by the time since first treatment{within}")
     return _breakdown(
         study, analysis, (times >= 0) / np.sum(times >= 0), "mean after treatment"
     )
@@ -156,6 +196,7 @@ def by_cohort(study: PanelStudy) -> Breakdown:
     masks = np.vstack([masks, (1 / masks.sum(axis=1)) @ masks])
     labels = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
     analysis = _analysis(study, "Effects by cohort", masks, labels)
+    analysis = _shown(analysis, "by cohort")
     return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean over the treated units")
 
 
@@ -163,6 +204,7 @@ def by_period(study: PanelStudy) -> Breakdown:
     """Average each period's treated cells. Overall, each period counts equally."""
     periods, masks = _by(study.period, study.after)
     analysis = _analysis(study, "Effects by period", masks, study.periods.labels[periods])
+    analysis = _shown(analysis, "by period")
     return _breakdown(
         study, analysis, np.full(len(masks), 1 / len(masks)), "mean over the periods"
     )
@@ -181,6 +223,11 @@ def cells(study: PanelStudy) -> Breakdown:
 
 
 def placebos(study: PanelStudy) -> Estimates:
+    """Return the estimates of `placebo_analysis`."""
+    return placebo_analysis(study).estimates
+
+
+def placebo_analysis(study: PanelStudy) -> Analysis:
     """Return the event study of the cells that test parallel trends."""
     if not study.before.any():
         fewer = ", or balance fewer lags" * bool(study.rules.lags)
@@ -188,9 +235,7 @@ def placebos(study: PanelStudy) -> Estimates:
             f"No period is left before the base period to test. Add earlier periods{fewer}."
         )
     times, masks = _by(study.event_time, study.before)
-    return study.memo.once(
-        "placebos", lambda: _analysis(study, "", masks, pd.Index(times)).estimates
-    )
+    return study.memo.once("placebos", lambda: _analysis(study, "", masks, pd.Index(times)))
 
 
 def _drift(study: PanelStudy) -> Estimates:

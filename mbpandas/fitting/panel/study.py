@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,15 @@ from mbpandas.design.panel.comparisons import (
     find_comparisons,
 )
 from mbpandas.design.panel.long_frame import Panel
-from mbpandas.design.panel.periods import Periods, whole_numbers
+from mbpandas.design.panel.periods import Periods
 from mbpandas.design.panel.stacked import stacked_design, unit_clusters
-from mbpandas.errors import BalancingError, check_choice, check_flag
+from mbpandas.errors import BalancingError, check_choice, check_flag, listing
 from mbpandas.fitting.fit import ArmSize, Fit, fit_design
+from mbpandas.formats.table import Field, Layout, Table, laid_out, layout_of
 from mbpandas.inference.panel.cells import ComparisonCells, GroupTimeEffects
+from mbpandas.report.balance import fit_table
 from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.number_format import as_text, whole_numbers
 from mbpandas.utils.sample import Array, Sample
 
 METHODS = ("mb", "ebal", "ipw", "cbps", "kernel", "unadjusted")
@@ -35,6 +38,18 @@ class PanelFit(Fit):
     # Under each cohort's label, its comparisons in the order of their first treated periods.
     cohorts: dict[Any, list[int]] = field(default_factory=dict)
     has_columns: bool = True  # there are covariates or lags to balance
+
+    is_plain: ClassVar[bool] = False
+    has_overall_arms: ClassVar[bool] = False
+
+    def study_balance(self, sd: str) -> Table:
+        return cohort_balance(self, None, sd)
+
+    def anonymous_balance(self, table: pd.DataFrame) -> Table:
+        """Leave out the means, which in a cohort of one unit are a row of the data."""
+        note = "Where a cohort's comparison units change, the least balanced set is shown."
+        layout = replace(layout_of(cast(Table, table)), notes=(note,))
+        return laid_out(pd.DataFrame(table[["smd_before", "smd_after"]]), layout)
 
     @property
     def nobs(self) -> int:
@@ -174,3 +189,36 @@ def _strata_of(cohort: AdoptionCohort, comparisons: list[Comparison]) -> list[in
 
     own = (j for j, each in enumerate(comparisons) if each.cohort is cohort)
     return sorted(own, key=first_treated)
+
+
+def cohort_balance(fit: PanelFit, label: Any, sd: Any) -> Table:
+    """Tabulate every cohort's balance in short, or one cohort's in full."""
+    if not fit.has_columns:
+        raise BalancingError("There are no covariates or lags, so nothing was balanced.")
+    fits = list(fit.strata.values())
+    if label is not None:
+        for own in fit.cohorts:
+            if own == label or str(label) in (str(own), as_text(own)):
+                return fit_table(fits[fit.least_balanced(own)], sd, None)
+        known = listing(map(as_text, fit.cohorts), 12, False)
+        raise BalancingError(f"cohort={label!r} is none of the cohorts: {known}.")
+    tables = {
+        own: pd.DataFrame(fit_table(fits[fit.least_balanced(own)], sd, None))
+        for own in fit.cohorts
+    }
+    frame = pd.concat(tables, names=["cohort", "column"])
+    frame = frame[frame["sd"] > 0]
+    fields = (
+        Field("mean1_before", "Cohort", "scaled", "sd"),
+        Field("mean0_before", "Before", "scaled", "sd"),
+        Field("mean0_after", "After", "scaled", "sd"),
+        Field("smd_before", "SMD before"),
+        Field("smd_after", "SMD after"),
+    )
+    note = (
+        "Means in each cohort's base period: its own, and its comparison units' before and "
+        "after weighting. Where those units change with the period, the least balanced set is "
+        "shown. balance_table(cohort) gives one cohort in full."
+    )
+    layout = Layout("Covariate balance", (("", fields),), (note,), unlisted=frozenset(frame))
+    return laid_out(frame, layout)

@@ -13,6 +13,7 @@ from mbpandas.design.survival.follow_up import read_published
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.follow_up import follow_up_checks, thin_start
+from mbpandas.fitting.cautions.inheritance import inherited_cautions
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.survival import (
     few_at_risk,
@@ -23,11 +24,13 @@ from mbpandas.fitting.cautions.survival import (
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.survival.bands import curve_errors, curve_frame, first_below
 from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.fitting.survival.cox import cox_analysis, on_cohort
+from mbpandas.fitting.survival.cox import cox_analysis
+from mbpandas.fitting.survival.estimates import CurveAnalysis, follow_up_methods
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.survival.curves import CurveFigure
 from mbpandas.utils.memo import cached_property
+from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
 
 # Each figure's title, whether it is an area, and whether it is of survival and not of the risk.
@@ -36,6 +39,13 @@ FIGURES = {
     "rmst": ("Restricted mean survival up to", True, True),
     "risk": ("Risk by", False, False),
     "time_lost": ("Mean time lost up to", True, False),
+}
+# What a report's methods call each.
+IN_METHODS = {
+    "at": "survival at time",
+    "rmst": "restricted mean survival time up to",
+    "risk": "risks up to time",
+    "time_lost": "mean time lost up to",
 }
 
 
@@ -81,19 +91,23 @@ class SurvivalAnalysis:
             )
         if area and complement and cohort.origin > 0:
             notes.append(f"Each mean includes the {cohort.origin:.4g} before the first entry.")
-        analysis = on_cohort(
+        compared = (
+            f"The arms were compared by their {IN_METHODS[figure]} {when}, from "
+            f"{cohort.curve_kind} curves."
+        )
+        analysis = CurveAnalysis.of(
             cohort,
             f"{start} {when}",
             CurveFigure(cohort.episodes.arms, times, horizon, area, complement),
             cohort.parameters.names,
             notes,
+            [Sentence(compared)],
         )
         return replace(
             analysis,
             matrix=cohort.parameters.matrix,
             effective=None if area else cohort.effective_rows,
             span=(0, horizon if area else 1),
-            bounded=True,
             ratio_of=analysis.title.lower() if area else f"risk of {event} by {when}",
             complement=complement and not area,
             checks=(
@@ -121,6 +135,20 @@ class SurvivalAnalysis:
                 f"The time {horizon:g} is before the first entry, at {cohort.origin:g}."
             )
         return horizon
+
+    @property
+    def methods(self) -> tuple[Sentence, ...]:
+        """What a report says of the curves and the hazard ratio."""
+        cohort = self.cohort
+        sentences = follow_up_methods(cohort)
+        sentences.append(Sentence(f"The curves are {cohort.curve_kind} estimates."))
+        if cohort.parameters.contrasts:
+            sentences.append(Sentence(f"The {cohort.ratio_kind} is from a Cox model."))
+        return tuple(sentences)
+
+    @property
+    def cautions(self) -> list[Caution]:
+        return inherited_cautions(self.fit, *self.own_cautions)
 
     @property
     def own_cautions(self) -> list[Caution]:

@@ -18,6 +18,7 @@ from mbpandas.inference.survival.episodes import Episodes, EpisodeWeights
 from mbpandas.inference.survival.risk_sets import RiskSets
 from mbpandas.inference.variance.delta_method import analysis_weights
 from mbpandas.utils.memo import Memo, cached_property
+from mbpandas.utils.notes import Fact
 from mbpandas.utils.sample import Array, pick
 
 # The arms of an unanchored comparison. Its target is the published study's population.
@@ -77,16 +78,27 @@ class Cohort:
         return "cause-specific " * (self.follow_up.competing is not None) + "hazard ratio"
 
     @property
-    def facts(self) -> dict[str, str]:
-        """What a summary says of the follow-up, beyond its time and its event."""
-        rows = self.follow_up
-        facts = {
-            "Cause": None if rows.cause is None else rows.event_title,
-            "Entry": rows.entry_name,
-            "Dropout model": self.censoring and self.censoring.title,
-            "Published rows": self.published and f"{len(self.published.time):,}",
-        }
-        return {name: str(fact) for name, fact in facts.items() if fact is not None}
+    def curve_kind(self) -> str:
+        return "Kaplan-Meier" if self.follow_up.cause is None else "Aalen-Johansen"
+
+    @property
+    def facts(self) -> tuple[Fact, ...]:
+        """What the summary of an estimate says of the follow-up, beyond its time."""
+        if self.follow_up.cause is None:
+            return self.observation_facts
+        return (Fact("Cause", self.follow_up.event_title), *self.observation_facts)
+
+    @property
+    def observation_facts(self) -> tuple[Fact, ...]:
+        """What a summary says of how rows enter and leave, and of another study's rows."""
+        facts = []
+        if self.follow_up.entry_name is not None:
+            facts.append(Fact("Entry", self.follow_up.entry_name))
+        if self.censoring is not None:
+            facts.append(Fact("Dropout model", self.censoring.title))
+        if self.published is not None:
+            facts.append(Fact("Published rows", len(self.published.time)))
+        return tuple(facts)
 
     @cached_property
     def _rows(self) -> Stretches:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -20,48 +19,12 @@ from mbpandas.fitting.cautions.regression import subgroup_imbalance
 from mbpandas.fitting.cautions.survival import omitted_from_curves
 from mbpandas.fitting.subgroups import SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.fitting.survival.cohort import Cohort
+from mbpandas.fitting.survival.estimates import CohortAnalysis, CoxAnalysis
 from mbpandas.inference.survival.cox import Cox, LogRank
-from mbpandas.inference.survival.episodes import OnEpisodes
-from mbpandas.inference.variance.delta_method import Estimator
+from mbpandas.utils.notes import Fact, Sentence
 from mbpandas.utils.sample import Array
 
 TIES = ("breslow", "efron")
-
-
-def on_cohort(
-    cohort: Cohort, title: str, estimator: Estimator, names: Sequence[str], notes: Sequence[str]
-) -> Analysis:
-    """Return the analysis that reports the values of an estimator on a cohort's episodes."""
-    rows = cohort.follow_up
-    return Analysis(
-        cohort.fit,
-        title,
-        rows.time_name,
-        OnEpisodes(cohort.episodes, estimator),
-        tuple(names),
-        np.eye(len(names)),
-        facts=cohort.facts,
-        notes=(*notes, *follow_up_notes(cohort)),
-        event=(rows.event_title, rows.event),
-        other_arms=cohort.parameters if cohort.published else None,
-    )
-
-
-def follow_up_notes(cohort: Cohort) -> list[str]:
-    """Say what late entry and another study's rows mean for the estimates."""
-    notes = []
-    if cohort.origin > 0:
-        notes.append(
-            f"Estimates are for those who have had no event by the first entry, at "
-            f"{cohort.origin:.4g}."
-        )
-    if cohort.published:
-        notes.append(
-            "The sample (POM1) is compared with the published rows (POM0), whose sampling "
-            "error is included. Without a common comparator, that is fair only if every "
-            "prognostic factor was balanced."
-        )
-    return notes
 
 
 def _arm_columns(cohort: Cohort, what: str) -> tuple[Array, list[str]]:
@@ -75,7 +38,7 @@ def _arm_columns(cohort: Cohort, what: str) -> tuple[Array, list[str]]:
     columns = np.zeros((parameters.contrasts, arms[-1].stop))
     for row, contrast in zip(columns, parameters.matrix, strict=False):
         row[arms[contrast.argmax()]] = 1.0
-    return columns, [name[3:] for name in parameters.names[: parameters.contrasts]]
+    return columns, parameters.suffixes
 
 
 def _model(cohort: Cohort, columns: Array, more: CoxCovariates | None) -> Cox:
@@ -113,10 +76,14 @@ def _analysis(
             f"The ratio is of the rates of {rows.event_title} among those who have had no "
             "event. The risks also depend on the other causes; risk() compares them."
         )
-    plain = on_cohort(cohort, "Cause-specific " * specific + "Cox model", model, names, notes)
+    methods = [Sentence(f"The {cohort.ratio_kind} is from a Cox model.")]
+    if more and more.names:
+        methods.append(Sentence(f"That model had the terms {listing(more.names, 20, False)}."))
+    title = "Cause-specific Cox model" if specific else "Cox model"
+    plain = CoxAnalysis.of(cohort, title, model, names, notes, methods)
     analysis = replace(
         plain,
-        facts=plain.facts | {"Ties": cohort.ties.title()},
+        facts=(*plain.facts, Fact("Ties", cohort.ties.title())),
         log_of=cohort.ratio_kind,
     )
     analysis = analysis.with_checks()
@@ -182,6 +149,8 @@ def cox_by_subgroup(cohort: Cohort, groups: Grouping, more: CoxCovariates | None
         more = replace(more, modifiers=[m for m in more.modifiers if m != groups.name])
     model = _model(cohort, columns, more)
     whole = _analysis(cohort, model, names, np.arange(len(names)) < count, more)
+    within = Sentence(f"The ratio was estimated within each level of {groups.name}.")
+    whole = replace(whole, methods=(*whole.methods, within))
     residuals = partial(_residuals, cohort, model, whole.unmapped.values)
     balance = SubgroupBalance(cohort.fit, groups.name, members, residuals)
     picks = np.eye(len(names))[:count].reshape(len(members), len(suffixes), -1)
@@ -210,7 +179,8 @@ def logrank_analysis(cohort: Cohort) -> Analysis:
     columns, suffixes = _arm_columns(cohort, "The log-rank test")
     model = replace(_model(cohort, columns, None), efron=False)
     total = cohort.model_weights.row_weights.sum() + bool(cohort.published)
-    analysis = on_cohort(
+    hazard = "hazard" if cohort.follow_up.competing is None else "cause-specific hazard"
+    analysis = CohortAnalysis.of(
         cohort,
         "Weighted log-rank test",
         LogRank(model, sum(cohort.row_counts) / total),
@@ -220,9 +190,9 @@ def logrank_analysis(cohort: Cohort) -> Analysis:
         ],
         [
             "An arm's excess events are those observed less those expected if all arms had the "
-            f"same {'cause-specific ' * (cohort.follow_up.competing is not None)}hazard, "
-            "under weights with a mean of 1."
+            f"same {hazard}, under weights with a mean of 1."
         ],
+        [Sentence(f"The {hazard}s were compared by a weighted log-rank test.")],
     )
     return replace(
         analysis, checks=(partial(omitted_from_curves, cohort), *follow_up_checks(cohort))

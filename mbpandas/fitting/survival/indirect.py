@@ -15,7 +15,9 @@ import numpy as np
 from mbpandas.errors import BalancingError, check_alpha, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.fitting.survival.estimates import PHILLIPPO
 from mbpandas.inference.survival.indirect import Anchored
+from mbpandas.utils.notes import Fact, citing
 
 # A coefficient of one of these levels is the comparator's ratio, the reverse of what is needed.
 COMPARATOR = re.compile(r"(?i)\[T\.(placebo|control|untreated|sham|(standard|usual)[ _]care)]")
@@ -38,9 +40,15 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
     error = (upper - lower) / (2 * NormalDist().inv_cdf(1 - check_alpha(alpha) / 2))
     row = analysis.matrix[[analysis.names.index(name)]]
     published = f"{ratio:g} ({math.exp(lower):g} to {math.exp(upper):g})"
-    facts = {"Our coefficient": name, "Published ratio": published}
-    if earlier := analysis.facts.get("Published ratio"):
-        facts = {"Published ratio": f"{earlier}; {published}"}
+    facts = [Fact("Published ratio", published)]
+    # After an earlier comparison there is one coefficient, which has been named already.
+    if not isinstance(analysis.estimator, Anchored):
+        facts.insert(0, Fact("Our coefficient", name))
+    method = citing(
+        f"The hazard ratio was compared with a published one of {ratio:g} through their "
+        "common comparator, by Bucher's method",
+        PHILLIPPO,
+    )
     note = (
         "The estimate is our coefficient less the published log ratio, and their "
         "variances are added (Bucher's method). Both ratios must be against the same "
@@ -52,7 +60,8 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
         estimator=Anchored(analysis.estimator, row, middle, error),
         names=("log_hazard_ratio",),
         matrix=np.eye(1),
-        facts=analysis.facts | facts,
+        facts=(*analysis.facts, *facts),
+        methods=(*analysis.methods, method),
         notes=tuple(dict.fromkeys([note, *analysis.notes])),
         checks=(*analysis.checks, partial(_lopsided, lower, middle, upper)),
         known=None,

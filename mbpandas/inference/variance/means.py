@@ -57,7 +57,7 @@ def estimate_means(
     means = np.sum(weighted_means, axis=0)
 
     conditional_terms = None
-    treated = arms > 1 or sample.dosed
+    treated = arms > 1 or sample.counterfactual
     if conditional or (has_fpc and (treated or sample.in_target is not None)):
         conditional_influences = []
         for part, by_arm in zip(weighting.parts, by_stratum, strict=True):

@@ -16,6 +16,7 @@ from typing import Any
 from mbpandas.errors import BalancingError
 from mbpandas.formats.cells import Grid
 from mbpandas.formats.document import Summary
+from mbpandas.utils.notes import anonymous, is_caution
 
 # Even if some text escaped its quoting, the browser would run nothing and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -90,16 +91,10 @@ def _pairs(table: Grid) -> list[tuple[str, str]]:
     return [(str(row[j]), str(row[j + 1])) for j in starts for row in table.rows if row[j]]
 
 
-def facts(summary: Summary) -> dict[str, str]:
-    """Return what the head of a summary says, by name."""
-    heads = (table for table in summary.grids if table.header is None)
-    return {name.rstrip(":"): value for table in heads for name, value in _pairs(table)}
-
-
 def tables(summary: Summary) -> list[str]:
     """Return a summary's grids and notes, but for its cautions, which have their own place."""
-    notes = (note for note in summary.notes if not note.startswith("Caution:"))
-    return [*map(grid, summary.grids), *(paragraph(note, "note") for note in notes)]
+    notes = (note for note in summary.notes if not is_caution(note))
+    return [*map(grid, summary.grids), *(paragraph(anonymous(note), "note") for note in notes)]
 
 
 def picture(draw: Callable[[], Any], description: str) -> str:

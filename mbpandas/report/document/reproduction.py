@@ -18,7 +18,7 @@ def reproduction(steps: tuple[Step, ...]) -> Section:
     blocks = [paragraph(f"Python {platform.python_version()}, {versions}.")]
     if steps:
         text = _expression(steps)
-        blocks = [code(text), paragraph(_note(steps, text), "note"), *blocks]
+        blocks = [code(text), paragraph(_note(steps), "note"), *blocks]
     return Section("To run it again", blocks)
 
 
@@ -33,17 +33,17 @@ def _expression(steps: tuple[Step, ...]) -> str:
     return calls[0] if len(calls) == 1 else "(\n" + indent("\n".join(calls), "    ") + "\n)"
 
 
-def _note(steps: tuple[Step, ...], text: str) -> str:
+def _note(steps: tuple[Step, ...]) -> str:
     random = (step for step in steps if step.name in ("bootstrap", "monte_carlo"))
     optional = {
         "Other data are described in angle brackets, without any arithmetic or comparison "
-        "that made them.": any(
-            own.startswith("<") for step in steps for own in step.arguments.values()
-        ),
+        "that made them.": any(step.omits_data for step in steps),
         "No seed was given, so the random draws will differ.": any(
             "seed" not in step.arguments for step in random
         ),
     }
     first = "Options that are not listed have their defaults."
-    first += " df is the frame, which is not in this file." * ("df" in text)
+    first += " df is the frame, which is not in this file." * any(
+        step.name != "monte_carlo" for step in steps[:1]
+    )
     return " ".join([first, *(sentence for sentence, applies in optional.items() if applies)])

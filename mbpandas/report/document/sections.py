@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import replace
 from functools import partial
-
-import pandas as pd
+from typing import cast
 
 from mbpandas.fitting.cautions.outcome import unusable_outcome
-from mbpandas.fitting.cautions.record import Caution, present
-from mbpandas.fitting.cautions.sensitivity import optimistic_bounds
+from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.sensitivity import sensitivity_analysis
 from mbpandas.formats.cells import Grid
-from mbpandas.formats.table import Table, document_of, laid_out, layout_of
+from mbpandas.formats.table import Table, document_of
 from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.overlap import plot_overlap
-from mbpandas.report.plots.sensitivity import plot_contours
 from mbpandas.report.plots.weights import plot_weights
-from mbpandas.report.sensitivity import summarize_sensitivity
 from mbpandas.report.summary import arm_grid
+from mbpandas.utils.notes import anonymous
 from mbpandas.utils.number_format import whole
 from mbpandas.weighting.methods.catalogue import METHODS
 
@@ -43,8 +37,8 @@ def rows(fit: Fit) -> Section:
     counts["Used" + ", with their frequency weights" * ("freq_weight" in design.roles)] = (
         fit.nobs
     )
-    if "unit" in design.roles:
-        counts["Incomplete, or in no comparison"] = len(design.index) - fit.nobs
+    if design.wording.unused_rows:
+        counts[design.wording.unused_rows] = len(design.index) - fit.nobs
     elif "stratum" in design.roles:
         counts["In other strata, or not used"] = len(design.index) - len(set(design.rows))
     else:
@@ -56,21 +50,15 @@ def rows(fit: Fit) -> Section:
         }
         counts |= {name: count for name, count in others.items() if count > 0}
     table = Grid(["Rows", "count"], [[name, whole(count)] for name, count in counts.items()])
-    # A panel's notes end in the labels of the units that were left out, and those are data.
-    notes = (re.sub(r"(?s)^(Left out [\d,]+ units? .*?): .*", r"\1.", n) for n in design.notes)
+    notes = map(anonymous, design.notes)
     return Section("Rows", [grid(table), *(paragraph(note, "note") for note in notes)])
 
 
 def balance(table: Table, fit: Fit) -> Section:
     """Show the Love plot and the table."""
-    stat, blocks = "corr" if "corr_after" in table else "smd", []
+    stat, blocks = fit.balance_statistic, []
     plot = picture(partial(plot_balance, table, None, stat, 0.1, True, None), "Love plot")
-    if "unit" in fit.design.roles:  # The means of a cohort of one unit are a row of the data.
-        note = "Where a cohort's comparison units change, the least balanced set is shown."
-        table = laid_out(
-            pd.DataFrame(table[["smd_before", "smd_after"]]),
-            replace(layout_of(table), notes=(note,)),
-        )
+    table = cast(Table, fit.anonymous_balance(table))
     if len(table) > MOST_ROWS:
         sizes = table[[f"{stat}_after", f"{stat}_before"]].abs().round(3).reset_index(drop=True)
         worst = sizes.sort_values([*sizes], ascending=False).index[:MOST_ROWS]
@@ -80,8 +68,8 @@ def balance(table: Table, fit: Fit) -> Section:
 
 
 def weights(fit: Fit) -> Section | None:
-    """Show how even the weights are. A panel's summary does that by cohort."""
-    if "unit" in fit.design.roles:
+    """Show how even the weights are."""
+    if not fit.has_overall_arms:
         return None
     plots = (
         [picture(partial(plot_weights, fit, None), "The weights by rank")]
@@ -93,7 +81,7 @@ def weights(fit: Fit) -> Section | None:
 
 def overlap(fit: Fit) -> Section | None:
     """Show the arms along the direction in which they differ most."""
-    if not fit.in_memory or not fit.design.is_plain:
+    if not fit.in_memory or not fit.is_plain:
         return None
     note = (
         "The score is the combination of the covariates in which the groups differ most. Where "
@@ -119,18 +107,3 @@ def formula_check(fit: Fit) -> Section | None:
     found = document_of(table := check_table(fit))
     blocks = [paragraph(lead, "lead"), *tables(found)]
     return Section("Formula check", blocks if len(table) else [paragraph(found.notes[0])])
-
-
-def sensitivity(fit: Fit) -> Section | None:
-    """Show how strong a hidden confounder would have to be."""
-    if not (fit.in_memory and fit.has_outcome and fit.parameters.contrasts == 1):
-        return None
-    found = sensitivity_analysis(fit, 0.03, 0.03, 1.0, None)
-    summary = summarize_sensitivity(found, 0.05)
-    own = [
-        paragraph(caution.text, "caution") for caution in present([optimistic_bounds(found)])
-    ]
-    plot = picture(partial(plot_contours, found, None), "Contours of the bound")
-    notes = [*summary.notes[1:], "These limits use the fit's analytic standard error."]
-    shown = replace(summary, grids=summary.grids[1:], notes=notes)
-    return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])

@@ -17,7 +17,7 @@ STATISTICS = {
     "smd": "standardised mean difference",
     "tasmd": "distance from the target (TASMD)",
     "ks": "Kolmogorov-Smirnov statistic",
-    "corr": "correlation with the dose",
+    "corr": "correlation with the treatment",
 }
 SIGNED = ("smd", "corr")
 # With more columns than this, the axis shows ranks and only the worst few are named.

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mbpandas.fitting.cautions.dose import FEW_NEAR
 from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.plots import canvas
+from mbpandas.utils.sample import Array
 
 
-def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
+def plot_dose(
+    study: DoseStudy, curve_at: Callable[[Array], Estimates], alpha: float, ax: Any
+) -> Any:
     """Draw the curve with its band where there are rows enough, and dotted elsewhere."""
     from scipy.ndimage import binary_opening
 
@@ -24,7 +29,7 @@ def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
         thick = np.interp(doses, values, 1.0 * (study.rows_near(values) >= FEW_NEAR)) == 1
     # A few isolated points would draw a sliver of band.
     thick = binary_opening(thick, np.ones(5))
-    curve = study.curve(doses)
+    curve = curve_at(doses)
     label = f"Mean, with a {100 * (1 - alpha):g}% pointwise band"
     handles = ax.plot(doses, np.where(thick, curve.values, np.nan), color=colour, label=label)
     ax.fill_between(doses, *curve.limits(alpha).T, where=thick, color=colour, alpha=0.15, lw=0)
@@ -33,7 +38,7 @@ def plot_dose(study: DoseStudy, alpha: float, ax: Any) -> Any:
             (study.rows_near(values) >= FEW_NEAR) & (np.interp(values, doses, thick) == 0)
         ]
         if alone.size:
-            points = study.curve(alone)
+            points = curve_at(alone)
             ax.vlines(alone, *points.limits(alpha).T, color=colour, alpha=0.3, lw=4)
             ax.plot(alone, points.values, "o", color=colour, ms=4)
     if not thick.all():

@@ -33,10 +33,10 @@ def plot_forest(
     else:
         unit = least_unit((figures[:, 2] - figures[:, 1]) / 4)
     ax.axvline(float(bool(analysis.log_of)), color=canvas.GUIDE, lw=0.8, ls="--")
-    for j, name in enumerate(next(iter(subgroups.each.values())).names[:contrasts]):
+    for j, comparison in enumerate(analysis.parameters.comparisons):
         (colour, marker), (middle, lower, upper) = canvas.look(j), figures[j::contrasts].T
         ax.hlines(places[j::contrasts], lower, upper, color=colour)
-        label = canvas.shortened(name.partition("[")[2].removesuffix("]"))
+        label = canvas.shortened(comparison)
         handles += ax.plot(middle, places[j::contrasts], marker, color=colour, label=label)
     titles = [canvas.shortened(title) for title in subgroups.balance.members]
     ax.set_yticks(places.reshape(-1, contrasts).mean(axis=1), [""] * len(titles))

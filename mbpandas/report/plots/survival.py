@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mbpandas.errors import check_choice
-from mbpandas.fitting.imputation import PooledSurvival
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import as_risks
+from mbpandas.fitting.survival.pooled import PooledSurvival
 from mbpandas.report.plots import canvas
 
 AT_RISK = {"rows": "Rows at risk", "weighted": "Weighted at risk"}
