@@ -2,6 +2,8 @@
 
 from mbpandas import dask_accessor, datasets
 from mbpandas.accessor import BalancingAccessor
+from mbpandas.base.analysis import EffectResults, WeightedResults
+from mbpandas.base.bootstrap import BootstrapResults
 from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, InfeasibleError
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.formats.document import Summary
@@ -9,9 +11,7 @@ from mbpandas.formats.table import Table
 from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
-from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults
 from mbpandas.results.imputation import PooledResults

@@ -10,12 +10,12 @@ from importlib.machinery import ModuleSpec
 from typing import Any, NoReturn
 
 from mbpandas.accessor import BalancingAccessor
+from mbpandas.base.calls import warn_of_fit
 from mbpandas.design.arguments import DATA_ARGUMENTS, TREATMENT_ARGUMENTS
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import allowing_underflow, check_keywords
 from mbpandas.fitting.options import FIT_ARGUMENTS
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.calls import warn_of_fit
 from mbpandas.utils.steps import Traced
 
 

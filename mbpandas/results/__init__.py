@@ -1,6 +1,6 @@
 """The results classes. They label what a `Fit` computes, and compute nothing themselves."""
 
+from mbpandas.base.bootstrap import BootstrapResults
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.bootstrap import BootstrapResults
 
 __all__ = ["BalancingResults", "BootstrapResults"]

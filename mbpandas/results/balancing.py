@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from mbpandas.base.bootstrap import BootstrapResults
+from mbpandas.base.reporting import SectionMaker
 from mbpandas.design.basis.extra_columns import extra_columns, named_columns
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.errors import check_alpha, check_keywords
@@ -31,9 +33,7 @@ from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.sensitivity import sensitivity_section
 from mbpandas.report.tables import arm_table, ratio_table
-from mbpandas.results.bootstrap import BootstrapResults
 from mbpandas.results.regression_call import RegressCall
-from mbpandas.results.reporting import SectionMaker
 from mbpandas.results.sensitivity_call import SensitivityCall
 from mbpandas.results.survival_call import SurvivalCall
 from mbpandas.utils.memo import cached_property

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.base.analysis import WeightedResults
+from mbpandas.base.bootstrap import BootstrapResults
+from mbpandas.base.estimates import NamedEstimates
+from mbpandas.base.short_names import in_full
 from mbpandas.fitting.survival.indirect import anchored
 from mbpandas.fitting.survival.ratios import hazard_ratios
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
-from mbpandas.results.analysis import WeightedResults
-from mbpandas.results.base import NamedEstimates
-from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.short_names import in_full
 from mbpandas.utils.notes import after_cautions
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mbpandas.base.analysis import WeightedResults
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.dose import estimates
@@ -17,7 +18,6 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.dose import summarize_dose
 from mbpandas.report.plots.dose import plot_dose
 from mbpandas.report.plots.weights import plot_weights
-from mbpandas.results.analysis import WeightedResults
 from mbpandas.results.imputation import PooledResults
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mbpandas.base.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.design.arguments import ColumnArgument
 from mbpandas.design.build import Purpose, build
 from mbpandas.design.formulas.scope import caller_names
@@ -15,7 +16,6 @@ from mbpandas.errors import (
 )
 from mbpandas.fitting.dose.fit import fit_dose
 from mbpandas.fitting.dose.study import DoseStudy
-from mbpandas.results.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.results.dose import DoseResults
 from mbpandas.utils.pointers import offer
 

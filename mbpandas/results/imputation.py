@@ -7,6 +7,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.base.bootstrap import BootstrapResults
+from mbpandas.base.estimates import NamedEstimates
+from mbpandas.base.reporting import OnWeights
 from mbpandas.errors import BalancingError, check_alpha
 from mbpandas.fitting.analysis import Analysis, ratios_of
 from mbpandas.fitting.cautions.inheritance import pooled_cautions
@@ -21,9 +24,6 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.document.methods import Methods
 from mbpandas.report.imputation import pooled_balance, summarize_pooled
 from mbpandas.report.tables import ratio_table
-from mbpandas.results.base import NamedEstimates
-from mbpandas.results.bootstrap import BootstrapResults
-from mbpandas.results.reporting import OnWeights
 
 
 class PooledBalance(OnWeights):

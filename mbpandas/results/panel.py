@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 import numpy as np
 import pandas as pd
 
+from mbpandas.base.analysis import WeightedResults
+from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import check_alpha, check_flag
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.panel import averages
@@ -22,8 +24,6 @@ from mbpandas.report.balance import Denominator
 from mbpandas.report.panel import pretest_note, summarize_study
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.panel import plot_effects
-from mbpandas.results.analysis import WeightedResults
-from mbpandas.results.base import NamedEstimates
 from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
+from mbpandas.base.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.design.arguments import ColumnArgument
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.panel.comparisons import Rules
@@ -12,7 +13,6 @@ from mbpandas.errors import (
     allowing_underflow,
 )
 from mbpandas.fitting.panel.study import fit_study
-from mbpandas.results.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.results.panel import PanelResults
 
 # The arguments of `fit` that `did` takes too.

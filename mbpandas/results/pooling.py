@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import BalancingError, listing
-from mbpandas.results.base import NamedEstimates
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults, PooledDoseResults
 from mbpandas.results.imputation import PooledResults

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import overload
 
+from mbpandas.base.analysis import EffectResults, WeightedResults
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.regression import RegressionAnalysis, average_effects
-from mbpandas.results.analysis import EffectResults, WeightedResults
 from mbpandas.results.subgroups import SubgroupResults
 
 

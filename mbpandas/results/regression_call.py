@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.base.estimates import FitResults
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.regression import read_model
 from mbpandas.fitting.regression import regress_on
-from mbpandas.results.base import FitResults
 from mbpandas.results.regression import RegressionResults
 from mbpandas.utils.pointers import offer
 

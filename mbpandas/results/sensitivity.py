@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mbpandas.base.estimates import NoParams
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.cautions.sensitivity import sensitivity_cautions
@@ -15,7 +16,6 @@ from mbpandas.formats.document import Summary
 from mbpandas.report import sensitivity
 from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.sensitivity import plot_contours
-from mbpandas.results.base import NoParams
 from mbpandas.utils.notes import Source, citing
 
 if TYPE_CHECKING:

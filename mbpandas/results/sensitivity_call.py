@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from mbpandas.base.estimates import FitResults
 from mbpandas.fitting.sensitivity import sensitivity_analysis
-from mbpandas.results.base import FitResults
 from mbpandas.results.sensitivity import SensitivityResults
 
 

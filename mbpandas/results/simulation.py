@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from mbpandas.base.reporting import Reportable
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.cautions.simulation import failed_runs
 from mbpandas.formats.table import Table
 from mbpandas.report.comparison import simulation_table
 from mbpandas.report.document.methods import Methods
-from mbpandas.results.reporting import Reportable
 from mbpandas.utils.notes import Sentence
 
 

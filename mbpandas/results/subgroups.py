@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mbpandas.base.analysis import WeightedResults
+from mbpandas.base.estimates import NoParams
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
@@ -17,8 +19,6 @@ from mbpandas.formats.table import Table
 from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.forest import plot_forest
 from mbpandas.report.subgroups import summarize_subgroups
-from mbpandas.results.analysis import WeightedResults
-from mbpandas.results.base import NoParams
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import pandas as pd
 
+from mbpandas.base.analysis import EffectResults
+from mbpandas.base.estimates import NoParams
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.survival.covariates import cox_columns, read_grouping
 from mbpandas.errors import allowing_underflow, check_alpha
@@ -25,8 +27,6 @@ from mbpandas.formats.table import Table
 from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival
-from mbpandas.results.analysis import EffectResults
-from mbpandas.results.base import NoParams
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.subgroups import SubgroupResults
 

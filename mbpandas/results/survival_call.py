@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.base.estimates import FitResults
 from mbpandas.design.formulas.scope import caller_names, formula_names
 from mbpandas.design.survival.censoring import read_censoring
 from mbpandas.design.survival.follow_up import named_values, read_follow_up
@@ -14,7 +15,6 @@ from mbpandas.errors import BalancingError, check_choice
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.cox import TIES
-from mbpandas.results.base import FitResults
 from mbpandas.results.survival import SurvivalResults
 from mbpandas.utils.pointers import offer
 

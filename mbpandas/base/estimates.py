@@ -8,6 +8,8 @@ from typing import Any, ClassVar, NoReturn
 
 import pandas as pd
 
+from mbpandas.base.reporting import OnWeights
+from mbpandas.base.short_names import ShortNameFrame, ShortNameSeries, in_full, short_names
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import cautions_of
@@ -15,8 +17,6 @@ from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.document.methods import Methods
-from mbpandas.results.reporting import OnWeights
-from mbpandas.results.short_names import ShortNameFrame, ShortNameSeries, in_full, short_names
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 

@@ -6,6 +6,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from mbpandas.base.bootstrap import BootstrapResults
+from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import resample_fit
@@ -17,8 +19,6 @@ from mbpandas.formats.table import Table
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.tables import ratio_table
-from mbpandas.results.base import NamedEstimates
-from mbpandas.results.bootstrap import BootstrapResults
 
 
 class WeightedResults(NamedEstimates):

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from mbpandas.base.estimates import NamedEstimates, NoSuchMemberError
+from mbpandas.base.reporting import SectionMaker
 from mbpandas.errors import BalancingError, check_alpha, check_choice
 from mbpandas.fitting.analysis import Analysis, ratios_of
 from mbpandas.fitting.bootstrap import Bootstrap
@@ -22,8 +24,6 @@ from mbpandas.report import summary
 from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.bootstrap import plot_replicates
 from mbpandas.report.tables import ratio_table
-from mbpandas.results.base import NamedEstimates, NoSuchMemberError
-from mbpandas.results.reporting import SectionMaker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
