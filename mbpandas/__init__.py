@@ -8,13 +8,13 @@ from mbpandas.errors import BalanceWarning, BalancingError, DataWarning, Infeasi
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
+from mbpandas.imputation.results import PooledResults
 from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults
-from mbpandas.results.imputation import PooledResults
 from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.pooling import pool
 from mbpandas.results.regression import RegressionResults

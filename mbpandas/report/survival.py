@@ -13,8 +13,8 @@ from mbpandas.fitting.survival.estimates import follow_up_notes, hazard_ratio_na
 from mbpandas.fitting.survival.pooled import PooledSurvival
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
+from mbpandas.imputation.report import pooled_evidence, pooled_notes
 from mbpandas.report.analysis import closing_note, evidence, ratio_grid
-from mbpandas.report.imputation import pooled_evidence, pooled_notes
 from mbpandas.report.notes import inherited_notes
 from mbpandas.report.summary import Facts, fact_grid, fact_rows, interval_facts, subject
 from mbpandas.utils.number_format import general, whole

@@ -13,12 +13,12 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.dose import estimates
 from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.formats.document import Summary
-from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.imputation.estimator import pooled_estimates
+from mbpandas.imputation.results import PooledResults
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.dose import summarize_dose
 from mbpandas.report.plots.dose import plot_dose
 from mbpandas.report.plots.weights import plot_weights
-from mbpandas.results.imputation import PooledResults
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 

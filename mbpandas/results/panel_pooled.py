@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from mbpandas.fitting.imputation import check_alike
 from mbpandas.fitting.panel.averages import placebo_analysis
-from mbpandas.inference.imputation import pooled_estimates
-from mbpandas.results.imputation import PooledResults
+from mbpandas.imputation.estimator import pooled_estimates
+from mbpandas.imputation.fit import check_alike
+from mbpandas.imputation.results import PooledResults
 from mbpandas.results.panel import EffectsWithBand, Pretest
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import BalancingError, listing
+from mbpandas.imputation.results import PooledResults
 from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults, PooledDoseResults
-from mbpandas.results.imputation import PooledResults
 from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.panel_pooled import PooledPanelEffects, PooledPanelResults
 from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
-from mbpandas.fitting.imputation import check_alike
 from mbpandas.fitting.survival.pooled import PooledSurvival
 from mbpandas.formats.document import Summary
+from mbpandas.imputation.fit import check_alike
+from mbpandas.imputation.results import PooledBalance, PooledResults
 from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.cox import CoxResults, HazardRatios, JointTest
-from mbpandas.results.imputation import PooledBalance, PooledResults
 from mbpandas.results.subgroups import pooled_subgroups
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mbpandas
-from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.imputation.estimator import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
 from tests.common import fit, reference, refused

@@ -11,7 +11,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.survival.analysis import SurvivalAnalysis
 from mbpandas.fitting.survival.bands import curve_frame, first_below
 from mbpandas.fitting.survival.cohort import Cohort
-from mbpandas.inference.imputation import barnard_rubin, pooled_estimates
+from mbpandas.imputation.estimator import barnard_rubin, pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.utils.notes import Sentence

@@ -13,7 +13,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis, Difference
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.imputation.estimator import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 
 # Targets differ if their means are this many standard deviations, and standard errors, apart.

@@ -11,11 +11,11 @@ import pandas as pd
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.imputation import worst_balanced
 from mbpandas.formats.cells import Grid, TwoLines
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Field, Table, laid_out, layout_of
-from mbpandas.inference.imputation import BarnardRubin
+from mbpandas.imputation.estimator import BarnardRubin
+from mbpandas.imputation.fit import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
 from mbpandas.report.notes import attrition_notes, caution_note

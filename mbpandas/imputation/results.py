@@ -16,13 +16,13 @@ from mbpandas.fitting.cautions.inheritance import pooled_cautions
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.effects import single_effect
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.imputation import check_alike, pooled_ratios, worst_balanced
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
-from mbpandas.inference.imputation import pooled_estimates
+from mbpandas.imputation.estimator import pooled_estimates
+from mbpandas.imputation.fit import check_alike, pooled_ratios, worst_balanced
+from mbpandas.imputation.report import pooled_balance, summarize_pooled
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.document.methods import Methods
-from mbpandas.report.imputation import pooled_balance, summarize_pooled
 from mbpandas.report.tables import ratio_table
 
 

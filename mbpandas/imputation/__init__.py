@@ -1,0 +1,1 @@
+"""Multiple imputation: Rubin's rules, and the results that they pool."""
