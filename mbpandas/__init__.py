@@ -19,9 +19,9 @@ from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.pooling import pool
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
-from mbpandas.results.subgroups import SubgroupResults
 from mbpandas.results.survival import SurvivalResults
 from mbpandas.results.survival_pooled import PooledSurvivalResults
+from mbpandas.subgroups.results import SubgroupResults
 
 dask_accessor.register_when_imported()
 

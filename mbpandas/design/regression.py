@@ -28,8 +28,6 @@ from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.utils.sample import Array
 
-MOST_SUBGROUPS = 50
-
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:

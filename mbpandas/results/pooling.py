@@ -13,13 +13,13 @@ from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults, PooledDoseResults
 from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.panel_pooled import PooledPanelEffects, PooledPanelResults
-from mbpandas.results.subgroups import SubgroupResults, pooled_subgroups
 from mbpandas.results.survival import SurvivalResults
 from mbpandas.results.survival_pooled import (
     PooledCoxResults,
     PooledLogRankResults,
     PooledSurvivalResults,
 )
+from mbpandas.subgroups.results import SubgroupResults, pooled_subgroups
 from mbpandas.utils.steps import Step, extended, steps_of
 
 

@@ -7,7 +7,7 @@ from typing import overload
 from mbpandas.base.analysis import EffectResults, WeightedResults
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.regression import RegressionAnalysis, average_effects
-from mbpandas.results.subgroups import SubgroupResults
+from mbpandas.subgroups.results import SubgroupResults
 
 
 class RegressionResults(WeightedResults):

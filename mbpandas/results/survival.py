@@ -28,7 +28,7 @@ from mbpandas.report.document.methods import Methods
 from mbpandas.report.plots.survival import plot_curves
 from mbpandas.report.survival import summarize_survival
 from mbpandas.results.cox import CoxResults, LogRankResults
-from mbpandas.results.subgroups import SubgroupResults
+from mbpandas.subgroups.results import SubgroupResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,8 @@ from mbpandas.imputation.fit import check_alike
 from mbpandas.imputation.results import PooledBalance, PooledResults
 from mbpandas.report.survival import summarize_pooled_survival
 from mbpandas.results.cox import CoxResults, HazardRatios, JointTest
-from mbpandas.results.subgroups import pooled_subgroups
 from mbpandas.results.survival import SurvivalCurves, SurvivalResults, Time
+from mbpandas.subgroups.results import pooled_subgroups
 
 
 class PooledCoxResults(PooledResults, HazardRatios):

@@ -21,9 +21,9 @@ from mbpandas.design.formulas.model_matrix import (
 )
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable
-from mbpandas.design.regression import MOST_SUBGROUPS
 from mbpandas.design.survival.follow_up import named_values, read_labels, read_series
 from mbpandas.errors import BalancingError, DataWarning, warn
+from mbpandas.subgroups.fit import MOST_SUBGROUPS
 from mbpandas.utils.sample import Array
 
 

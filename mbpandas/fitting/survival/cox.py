@@ -15,12 +15,12 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.cox import coarse_ties, not_proportional
 from mbpandas.fitting.cautions.follow_up import follow_up_checks
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
-from mbpandas.fitting.cautions.regression import subgroup_imbalance
 from mbpandas.fitting.cautions.survival import omitted_from_curves
-from mbpandas.fitting.subgroups import SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.fitting.survival.cohort import Cohort
 from mbpandas.fitting.survival.estimates import CohortAnalysis, CoxAnalysis
 from mbpandas.inference.survival.cox import Cox, LogRank
+from mbpandas.subgroups.cautions import subgroup_imbalance
+from mbpandas.subgroups.fit import SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.utils.notes import Fact, Sentence
 from mbpandas.utils.sample import Array
 

@@ -138,3 +138,6 @@ def by_subgroup(
         matrix=np.vstack([(rows[level] - rows[first])[:count] for level in others]),
     )
     return Subgroups(each, differences, list(range(len(differences.names))), balance)
+
+
+MOST_SUBGROUPS = 50

@@ -13,12 +13,11 @@ from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.subgroups import Subgroups
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
 from mbpandas.report.document.methods import Methods
-from mbpandas.report.plots.forest import plot_forest
-from mbpandas.report.subgroups import summarize_subgroups
+from mbpandas.subgroups.fit import Subgroups
+from mbpandas.subgroups.report import plot_forest, summarize_subgroups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

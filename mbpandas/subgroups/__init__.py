@@ -1,0 +1,1 @@
+"""Effects by subgroup, for any study that takes ``by=``."""
