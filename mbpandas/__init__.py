@@ -13,14 +13,14 @@ from mbpandas.limits import Limits, get_limits, set_limits
 from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults
 from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.pooling import pool
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
-from mbpandas.results.survival import SurvivalResults
-from mbpandas.results.survival_pooled import PooledSurvivalResults
+from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults
+from mbpandas.studies.survival.results.curves import SurvivalResults
+from mbpandas.studies.survival.results.pooled import PooledSurvivalResults
 from mbpandas.subgroups.results import SubgroupResults
 
 dask_accessor.register_when_imported()

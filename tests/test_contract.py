@@ -18,7 +18,7 @@ from scipy.stats import norm
 from statsmodels.iolib.summary2 import summary_col
 
 import mbpandas
-from mbpandas.inference.survival.cox import Cox
+from mbpandas.studies.survival.estimator.cox import Cox
 from tests.common import lenient, refused, toy
 
 FORMULA = "treat ~ x0 + x1 + kind"

@@ -35,7 +35,7 @@ from mbpandas.report.sensitivity import sensitivity_section
 from mbpandas.report.tables import arm_table, ratio_table
 from mbpandas.results.regression_call import RegressCall
 from mbpandas.results.sensitivity_call import SensitivityCall
-from mbpandas.results.survival_call import SurvivalCall
+from mbpandas.studies.survival.call import SurvivalCall
 from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:

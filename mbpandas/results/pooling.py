@@ -9,12 +9,12 @@ from typing import Any
 from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import BalancingError, listing
 from mbpandas.imputation.results import PooledResults
-from mbpandas.results.cox import CoxResults, LogRankResults
 from mbpandas.results.dose import DoseResults, PooledDoseResults
 from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.panel_pooled import PooledPanelEffects, PooledPanelResults
-from mbpandas.results.survival import SurvivalResults
-from mbpandas.results.survival_pooled import (
+from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults
+from mbpandas.studies.survival.results.curves import SurvivalResults
+from mbpandas.studies.survival.results.pooled import (
     PooledCoxResults,
     PooledLogRankResults,
     PooledSurvivalResults,

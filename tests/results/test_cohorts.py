@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import mbpandas
-from mbpandas.inference.survival import dropout
+from mbpandas.studies.survival.estimator import dropout
 from tests.common import ROOT, lenient, reference, refused, warned
 
 FILE = reference("mgus2")

@@ -1,1 +1,0 @@
-"""Follow-up times and events, and the covariates of a Cox model."""

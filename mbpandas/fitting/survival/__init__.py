@@ -1,1 +1,0 @@
-"""Survival analyses on a fit's weights."""

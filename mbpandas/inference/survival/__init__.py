@@ -1,1 +1,0 @@
-"""Curves, the Cox model and weights for dropout, with their influence functions."""

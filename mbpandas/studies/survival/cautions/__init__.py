@@ -1,0 +1,1 @@
+"""Every caution of a survival analysis: when it appears, and its words."""

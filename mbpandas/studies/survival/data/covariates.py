@@ -1,0 +1,102 @@
+"""A Cox model's covariates and subgroups, on the rows of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.design import Design
+from mbpandas.design.fitted_rows import read_covariates
+from mbpandas.design.formulas.evaluate import evaluate
+from mbpandas.design.formulas.factors import Factor
+from mbpandas.design.formulas.model_matrix import (
+    model_matrix,
+    model_offset,
+    usable_columns,
+    with_flag_terms,
+)
+from mbpandas.design.formulas.terms import RightSide
+from mbpandas.design.missing.rows import RowTable
+from mbpandas.errors import BalancingError, DataWarning, warn
+from mbpandas.studies.survival.data.follow_up import named_values, read_labels, read_series
+from mbpandas.subgroups.fit import MOST_SUBGROUPS
+from mbpandas.utils.sample import Array
+
+
+@dataclass(frozen=True, eq=False)
+class CoxCovariates:
+    """What ``cox(adjust=)`` adds to the arms."""
+
+    values: Array  # (rows, q)
+    names: list[str]
+    offset: Array
+    modifiers: list[str]  # the columns that share a term with the treatment
+    uses: list[str]  # the frame's columns
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """What ``cox(by=)`` splits the rows into."""
+
+    name: str
+    masks: dict[Any, Array]  # by level
+
+
+def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
+    """Read a column of ``data``, or a Series, as subgroups."""
+    series = read_series(design, named_values(design, data, by)[0], "subgroup")
+    labels, name = read_labels(design, series).used(), str(series.name)
+    if not 1 < len(labels.levels) <= MOST_SUBGROUPS:
+        raise BalancingError(
+            f"by={name!r} has {len(labels.levels):,} values, and needs 2 to {MOST_SUBGROUPS}."
+        )
+    return Grouping(name, {v: labels.codes == code for code, v in enumerate(labels.levels)})
+
+
+def cox_columns(
+    design: Design, adjust: Any, data: Any, caller: Mapping[str, Any], reserved: Iterable[str]
+) -> CoxCovariates:
+    """Read a Cox model's covariates.
+
+    The baseline hazard stands in for the intercept, so factors always have a reference level.
+    """
+    rows = read_covariates(design, adjust, data, caller, reserved)
+    side, table = with_flag_terms(replace(rows.side, intercept=True), rows.table)
+    matrix = model_matrix(side, table, dict(_against_reference(design, side, table)))
+    kept, dropped = usable_columns(matrix)
+    for note in *rows.notes, *matrix.notes, *dropped:
+        warn(note, DataWarning)
+    kept[0] = False
+    names = [name for name, used in zip(matrix.names, kept, strict=True) if used]
+    return CoxCovariates(
+        matrix.values[:, kept],
+        names,
+        model_offset(side, table),
+        side.modifiers(design.treatment_columns),
+        [str(label) for label in rows.roles.covariate_columns],
+    )
+
+
+def _against_reference(
+    design: Design, side: RightSide, table: RowTable
+) -> Iterator[tuple[Factor, Labels]]:
+    """Yield each factor that stands for the arms, with the fit's reference as first level."""
+    arms, baseline = design.sample.arms, design.arms.baseline
+    for factor in side.factors:
+        if not set(map(str, factor.columns)) <= set(design.treatment_columns):
+            continue
+        column = evaluate(factor, table).column
+        if isinstance(column, np.ndarray) and column.ndim == 1:
+            # A number keeps its slope, unless that would be the reverse of the arms' contrast.
+            reverse = len(arms) == 2 and column[arms[0].start] > column[arms[1].start]
+            if reverse and (column.dtype == bool or (factor,) in side.terms):
+                column = as_labels(factor.name, column)
+        if not isinstance(column, Labels) or column.listed or column.contrast is not None:
+            continue
+        if all(np.ptp(column.codes[rows]) == 0 for rows in arms):
+            first = column.levels[column.codes[arms[baseline].start]]
+            yield factor, column.recoded(list(dict.fromkeys([first, *column.levels])))

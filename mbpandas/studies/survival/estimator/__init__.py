@@ -1,0 +1,1 @@
+"""Curves and Cox models on arrays, with their derivatives in the weights."""

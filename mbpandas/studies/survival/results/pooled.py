@@ -1,0 +1,111 @@
+"""Survival analyses, Cox models and log-rank tests, pooled over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
+from mbpandas.formats.document import Summary
+from mbpandas.imputation.fit import check_alike
+from mbpandas.imputation.results import PooledBalance, PooledResults
+from mbpandas.studies.survival.fit.pooled import PooledSurvival
+from mbpandas.studies.survival.report import summarize_pooled_survival
+from mbpandas.studies.survival.results.cox import CoxResults, HazardRatios, JointTest
+from mbpandas.studies.survival.results.curves import SurvivalCurves, SurvivalResults, Time
+from mbpandas.subgroups.results import pooled_subgroups
+
+
+class PooledCoxResults(PooledResults, HazardRatios):
+    """Pooled log hazard ratios."""
+
+    def against(
+        self, ratio: float, limits: Sequence[float], **options: Any
+    ) -> PooledCoxResults:
+        """Pool the indirect comparisons of `CoxResults.against`."""
+        return PooledCoxResults(
+            [own.against(ratio, limits, **options) for own in self._results]
+        )
+
+
+class PooledLogRankResults(PooledResults, JointTest):
+    """The log-rank test of the pooled excess events."""
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the test, and the excess events with intervals of level ``1 - alpha``."""
+        return self._with_test(super().summary(alpha))
+
+
+@allowing_underflow
+class PooledSurvivalResults(PooledBalance, SurvivalCurves):
+    """What `pool` returns for survival analyses. It answers as one of them does."""
+
+    _list_arguments = ("adjust",)
+
+    def __init__(self, results: list[SurvivalResults]) -> None:
+        self._results, each = results, [own._survival for own in results]
+        self._survival: PooledSurvival = PooledSurvival(each)
+        check_alike([(own.fit, own.compared("risk", own.cohort.origin)) for own in each])
+
+    def __repr__(self) -> str:
+        return f"<PooledSurvivalResults: {len(self._results)} imputations; see .summary()>"
+
+    def cox(
+        self, adjust: Any = None, data: Iterable[pd.DataFrame] | None = None, *, by: Any = None
+    ) -> Any:
+        """Pool the log hazard ratios.
+
+        Parameters
+        ----------
+        adjust, by : optional
+            As in `SurvivalResults.cox`.
+        data : list of DataFrame, optional
+            The imputed frames, in the order of their results.
+
+        Returns
+        -------
+        PooledResults or SubgroupResults
+        """
+        frames = [None] * len(self._results) if data is None else list(data)
+        if isinstance(data, pd.DataFrame) or len(frames) != len(self._results):
+            raise BalancingError(
+                f"data= must be a list of the {len(self._results)} imputed frames."
+            )
+        pairs = zip(self._results, frames, strict=True)
+        each = [survival.cox(adjust, frame, by=by) for survival, frame in pairs]
+        return _pool_estimates(each) if by is None else pooled_subgroups(each, _pool_estimates)
+
+    def logrank(self) -> PooledLogRankResults:
+        """Pool the arms' excess events, and test that they are 0."""
+        return PooledLogRankResults([own.logrank() for own in self._results])
+
+    def against(self, time: Any, event: Any) -> PooledSurvivalResults:
+        """Compare each imputation with another study's rows, as `SurvivalResults.against`."""
+        return PooledSurvivalResults([own.against(time, event) for own in self._results])
+
+    def risk(self, t: Time) -> PooledResults:
+        """Pool each arm's risk by time ``t``, and their differences."""
+        return PooledResults([own.risk(t) for own in self._results])
+
+    def time_lost(self, t: Time) -> PooledResults:
+        """Pool each arm's mean time lost up to ``t``, and their differences."""
+        return PooledResults([own.time_lost(t) for own in self._results])
+
+    def at(self, t: Time) -> PooledResults:
+        """Pool each arm's survival at time ``t``, and their differences."""
+        return PooledResults([own.at(t) for own in self._results])
+
+    def rmst(self, t: Time) -> PooledResults:
+        """Pool each arm's restricted mean up to ``t``, and their differences."""
+        return PooledResults([own.rmst(t) for own in self._results])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the pooled hazard ratio, and the pooled curves' medians."""
+        return summarize_pooled_survival(self._survival, self._cautions, check_alpha(alpha))
+
+
+def _pool_estimates(each: list[Any]) -> PooledResults:
+    """Pool hazard ratios, or the differences between those of subgroups."""
+    return PooledCoxResults(each) if isinstance(each[0], CoxResults) else PooledResults(each)
