@@ -14,10 +14,10 @@ from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.dose import DoseResults
-from mbpandas.results.panel import PanelEffects, PanelResults
 from mbpandas.results.pooling import pool
 from mbpandas.results.regression import RegressionResults
 from mbpandas.results.sensitivity import SensitivityResults
+from mbpandas.studies.panel.results import PanelEffects, PanelResults
 from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults
 from mbpandas.studies.survival.results.curves import SurvivalResults
 from mbpandas.studies.survival.results.pooled import PooledSurvivalResults

@@ -10,8 +10,12 @@ from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import BalancingError, listing
 from mbpandas.imputation.results import PooledResults
 from mbpandas.results.dose import DoseResults, PooledDoseResults
-from mbpandas.results.panel import PanelEffects, PanelResults
-from mbpandas.results.panel_pooled import PooledPanelEffects, PooledPanelResults
+from mbpandas.studies.panel.results import (
+    PanelEffects,
+    PanelResults,
+    PooledPanelEffects,
+    PooledPanelResults,
+)
 from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults
 from mbpandas.studies.survival.results.curves import SurvivalResults
 from mbpandas.studies.survival.results.pooled import (

@@ -21,11 +21,11 @@ from mbpandas.design.formulas.terms import read_right, split
 from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
-from mbpandas.design.panel.adoption import PanelGrid, read_adoption
-from mbpandas.design.panel.periods import read_periods
 from mbpandas.design.roles import Roles, one_column
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
+from mbpandas.studies.panel.data.adoption import PanelGrid, read_adoption
+from mbpandas.studies.panel.data.periods import read_periods
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 

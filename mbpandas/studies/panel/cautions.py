@@ -11,10 +11,10 @@ from mbpandas.errors import listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
-from mbpandas.inference.panel.averages import CellAverages
+from mbpandas.studies.panel.estimator import CellAverages
+from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.number_format import as_text, least_unit, scaled
 
 # The levels of the two tests behind the caution on trends. A steady drift is the usual way for

@@ -7,13 +7,13 @@ from typing import Any, Literal
 from mbpandas.base.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.design.arguments import ColumnArgument
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.design.panel.comparisons import Rules
-from mbpandas.design.panel.long_frame import read_panel
 from mbpandas.errors import (
     allowing_underflow,
 )
-from mbpandas.fitting.panel.study import fit_study
-from mbpandas.results.panel import PanelResults
+from mbpandas.studies.panel.data.comparisons import Rules
+from mbpandas.studies.panel.data.long_frame import read_panel
+from mbpandas.studies.panel.fit.study import fit_study
+from mbpandas.studies.panel.results import PanelResults
 
 # The arguments of `fit` that `did` takes too.
 OPTIONS = (

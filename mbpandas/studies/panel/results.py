@@ -13,17 +13,20 @@ from mbpandas.base.analysis import WeightedResults
 from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import check_alpha, check_flag
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.panel import averages
-from mbpandas.fitting.panel.study import PanelStudy, cohort_balance
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
+from mbpandas.imputation.estimator import pooled_estimates
+from mbpandas.imputation.fit import check_alike
+from mbpandas.imputation.results import PooledResults
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.balance import Denominator
-from mbpandas.report.panel import pretest_note, summarize_study
 from mbpandas.report.plots.balance import plot_balance
-from mbpandas.report.plots.panel import plot_effects
+from mbpandas.studies.panel.fit import averages
+from mbpandas.studies.panel.fit.averages import placebo_analysis
+from mbpandas.studies.panel.fit.study import PanelStudy, cohort_balance
+from mbpandas.studies.panel.report import plot_effects, pretest_note, summarize_study
 from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
@@ -238,4 +241,53 @@ class PanelResults(WeightedResults):
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw the event study; see `PanelEffects.plot`."""
+        return self.event_study().plot(ax=ax, alpha=alpha)
+
+
+class PooledPanelEffects(EffectsWithBand, PooledResults):
+    """A panel's pooled effects by event time, cohort, period or cell."""
+
+    def __init__(self, results: list[Any]) -> None:
+        super().__init__(results)
+        self._study = results[0]._study
+
+    @property
+    def overall(self) -> PooledResults:
+        """The pooled average of those after treatment."""
+        return PooledResults([own.overall for own in self._results])
+
+    @property
+    def effect(self) -> float:
+        """The value of `overall`."""
+        return float(self.overall.params.iloc[0])
+
+
+class PooledPanelResults(PooledResults):
+    """A panel's pooled overall effect. Its breakdowns are those of `PanelResults`."""
+
+    def event_study(self, window: tuple[float, float] | None = None) -> PooledPanelEffects:
+        """Pool the effects by the time since first treatment."""
+        return PooledPanelEffects([own.event_study(window) for own in self._results])
+
+    def by_cohort(self) -> PooledPanelEffects:
+        """Pool each cohort's mean effect."""
+        return PooledPanelEffects([own.by_cohort() for own in self._results])
+
+    def by_period(self) -> PooledPanelEffects:
+        """Pool each period's mean effect."""
+        return PooledPanelEffects([own.by_period() for own in self._results])
+
+    def cells(self) -> PooledPanelEffects:
+        """Pool the effect of each cohort in each period."""
+        return PooledPanelEffects([own.cells() for own in self._results])
+
+    @property
+    def pretest(self) -> Pretest:
+        """The joint test of the pooled effects before the base period."""
+        each = [placebo_analysis(results._study) for results in self._results]
+        check_alike([(analysis.fit, analysis) for analysis in each])
+        return Pretest.of(pooled_estimates([analysis.estimates for analysis in each])[0])
+
+    def plot(self, *, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw the pooled event study; see `PanelEffects.plot`."""
         return self.event_study().plot(ax=ax, alpha=alpha)

@@ -9,20 +9,20 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.panel.comparisons import (
+from mbpandas.errors import BalancingError, check_choice, check_flag, listing
+from mbpandas.fitting.fit import ArmSize, Fit, fit_design
+from mbpandas.formats.table import Field, Layout, Table, laid_out, layout_of
+from mbpandas.report.balance import fit_table
+from mbpandas.studies.panel.data.comparisons import (
     AdoptionCohort,
     Comparison,
     Rules,
     find_comparisons,
 )
-from mbpandas.design.panel.long_frame import Panel
-from mbpandas.design.panel.periods import Periods
-from mbpandas.design.panel.stacked import stacked_design, unit_clusters
-from mbpandas.errors import BalancingError, check_choice, check_flag, listing
-from mbpandas.fitting.fit import ArmSize, Fit, fit_design
-from mbpandas.formats.table import Field, Layout, Table, laid_out, layout_of
-from mbpandas.inference.panel.cells import ComparisonCells, GroupTimeEffects
-from mbpandas.report.balance import fit_table
+from mbpandas.studies.panel.data.long_frame import Panel
+from mbpandas.studies.panel.data.periods import Periods
+from mbpandas.studies.panel.data.stacked import stacked_design, unit_clusters
+from mbpandas.studies.panel.estimator import ComparisonCells, GroupTimeEffects
 from mbpandas.utils.memo import Memo, cached_property
 from mbpandas.utils.number_format import as_text, whole_numbers
 from mbpandas.utils.sample import Array, Sample

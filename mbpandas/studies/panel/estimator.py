@@ -11,7 +11,7 @@ from mbpandas.inference.augmentation.ridge import regress_arm
 from mbpandas.inference.bootstrap.replicates import refitted_means
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
-from mbpandas.inference.variance.covariance import second_moments
+from mbpandas.inference.variance.covariance import Statistic, second_moments
 from mbpandas.inference.variance.degrees_of_freedom import RootParts
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.inference.variance.sandwich import POWERS
@@ -185,3 +185,37 @@ def _residuals(plain: Problem, change: Array) -> Array:
     spare = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
     best = (fitted.shares @ (residuals / spare) ** 2).argmin()
     return residuals[:, best] / np.sqrt(spare[:, best])
+
+
+@dataclass(frozen=True, eq=False)
+class CellAverages:
+    """Each value is Σ m n ATT / Σ m n, over cells of size n."""
+
+    cells: GroupTimeEffects
+    masks: Array  # (values, cells) m
+
+    def _shares(self, sizes: Array) -> Array:
+        return self.masks * sizes / (self.masks @ sizes)[:, None]
+
+    def refitted(self, counts: Array) -> Array:
+        effects, sizes = self.cells.refitted(counts)
+        return self._shares(sizes) @ effects
+
+    def statistic(self) -> Statistic:
+        cells, found = self.cells, self.cells.influences
+        shares = self._shares(cells.sizes)
+        values, influence = shares @ found.values, shares @ found.terms
+        by_size = shares / cells.sizes * (found.values - values[:, None])
+        # A lone cohort's distance from the average is mostly noise, which is borrowed already.
+        fixed = (cells.lone & (found.borrowed is not None)) | (cells.cov_type == "conditional")
+        for j in np.flatnonzero(~fixed):
+            units, slopes = cells.treated[j], by_size[:, cells.blocks[j].cells].sum(axis=1)
+            influence[:, units] += np.outer(slopes, cells.units.sample_weight[units])
+        return Statistic(
+            values,
+            influence,
+            influence[:, :0],
+            None if found.bias is None else shares @ found.bias,
+            found.dof and found.dof.mapped(shares),
+            outside=None if found.borrowed is None else shares @ found.borrowed,
+        )

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.design.panel.long_frame import Panel
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
+from mbpandas.studies.panel.data.long_frame import Panel
 from mbpandas.utils.number_format import as_text, whole_numbers
 from mbpandas.utils.sample import Array
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels
-from mbpandas.design.panel.periods import Periods
 from mbpandas.errors import BalancingError, listing
+from mbpandas.studies.panel.data.periods import Periods
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 

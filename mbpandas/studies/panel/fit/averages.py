@@ -12,11 +12,11 @@ import pandas as pd
 from mbpandas.errors import BalancingError, counted
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
-from mbpandas.fitting.cautions.panel import lone_cohorts, omitted_from_trends, pretrends
-from mbpandas.fitting.panel.study import PanelStudy
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.inference.panel.averages import CellAverages
 from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.studies.panel.cautions import lone_cohorts, omitted_from_trends, pretrends
+from mbpandas.studies.panel.estimator import CellAverages
+from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.notes import Fact, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample

@@ -10,11 +10,11 @@ from collections import Counter
 import numpy as np
 
 from mbpandas.design.design import Design, Wording
-from mbpandas.design.panel.comparisons import Comparison
-from mbpandas.design.panel.long_frame import Panel
 from mbpandas.design.treatment import Arms
 from mbpandas.errors import listing
 from mbpandas.limits import check_size
+from mbpandas.studies.panel.data.comparisons import Comparison
+from mbpandas.studies.panel.data.long_frame import Panel
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample, arm_slices, take_rows
 

@@ -1,1 +1,0 @@
-"""The effects of each cohort in each period, and their averages."""

@@ -1,0 +1,1 @@
+"""Difference-in-differences. Each comparison of a cohort is a stratum of one fit."""

@@ -1,0 +1,1 @@
+"""Weight a panel's comparisons, and name the averages of its cells."""
