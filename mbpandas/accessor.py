@@ -26,7 +26,7 @@ from mbpandas.model import (
 )
 from mbpandas.report.balance import balance_table
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.dose_call import DoseCall
+from mbpandas.studies.dose.call import DoseCall
 from mbpandas.studies.panel.call import PanelCall
 from mbpandas.utils.sample import Array
 

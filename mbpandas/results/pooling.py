@@ -9,7 +9,7 @@ from typing import Any
 from mbpandas.base.estimates import NamedEstimates
 from mbpandas.errors import BalancingError, listing
 from mbpandas.imputation.results import PooledResults
-from mbpandas.results.dose import DoseResults, PooledDoseResults
+from mbpandas.studies.dose.results import DoseResults, PooledDoseResults
 from mbpandas.studies.panel.results import (
     PanelEffects,
     PanelResults,

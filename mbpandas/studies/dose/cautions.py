@@ -10,8 +10,8 @@ from mbpandas.design.treatment import Arms
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.omitted_terms import worst_terms
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.search.formula_check import check_formula
+from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.sample import Array, Sample, arm_slices, pick, take_rows
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Settings

@@ -10,15 +10,14 @@ import pandas as pd
 from mbpandas.base.analysis import WeightedResults
 from mbpandas.errors import check_alpha
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.dose import estimates
-from mbpandas.fitting.dose.study import DoseStudy
 from mbpandas.formats.document import Summary
 from mbpandas.imputation.estimator import pooled_estimates
 from mbpandas.imputation.results import PooledResults
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report.dose import summarize_dose
-from mbpandas.report.plots.dose import plot_dose
 from mbpandas.report.plots.weights import plot_weights
+from mbpandas.studies.dose.fit import estimates
+from mbpandas.studies.dose.fit.study import DoseStudy
+from mbpandas.studies.dose.report import plot_dose, summarize_dose
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 

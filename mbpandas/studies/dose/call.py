@@ -14,9 +14,9 @@ from mbpandas.errors import (
     BalancingError,
     allowing_underflow,
 )
-from mbpandas.fitting.dose.fit import fit_dose
-from mbpandas.fitting.dose.study import DoseStudy
-from mbpandas.results.dose import DoseResults
+from mbpandas.studies.dose.fit.study import DoseStudy
+from mbpandas.studies.dose.fit.weights import fit_dose
+from mbpandas.studies.dose.results import DoseResults
 from mbpandas.utils.pointers import offer
 
 # The arguments of `fit` that `dose` takes too.

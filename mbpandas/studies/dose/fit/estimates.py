@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.dose import spline_columns
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.cautions.dose import omitted_from_dose, outlying_dose, thin_doses
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
-from mbpandas.fitting.dose.study import DoseStudy
+from mbpandas.studies.dose.cautions import omitted_from_dose, outlying_dose, thin_doses
+from mbpandas.studies.dose.data import spline_columns
+from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.number_format import whole_numbers
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.design import Design
-from mbpandas.design.dose import dose_names, with_dose_columns
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.errors import BalancingError, check_choice, check_flag
 from mbpandas.fitting.fit import Fit, fit_design
 from mbpandas.formats.table import Field, Layout, Table, laid_out
+from mbpandas.studies.dose.data import dose_names, with_dose_columns
 from mbpandas.utils.sample import Array
 
 METHODS = ("mb", "ebal", "unadjusted")

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mbpandas.design.dose import spline_columns, spline_knots
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.dose.fit import DoseFit
-from mbpandas.inference.dose import DoseResponse
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import fit_glm
 from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.studies.dose.data import spline_columns, spline_knots
+from mbpandas.studies.dose.estimator import DoseResponse
+from mbpandas.studies.dose.fit.weights import DoseFit
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Fact, Source, citing
 from mbpandas.utils.sample import Array, Sample

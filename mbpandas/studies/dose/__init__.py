@@ -1,0 +1,1 @@
+"""A continuous treatment. One sample is reweighted until the dose is uncorrelated."""

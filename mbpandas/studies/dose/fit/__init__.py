@@ -1,0 +1,1 @@
+"""Weight the rows for a dose, and name its estimates."""
