@@ -1,4 +1,4 @@
-"""Weighted linear, logistic and Poisson models, and averages of their predictions."""
+"""Weighted linear, logistic and Poisson models."""
 
 from __future__ import annotations
 
@@ -112,52 +112,3 @@ def fit_glm(
     linked = np.log(near / (1 - near) if family == "binomial" else near)
     start = replace(model, family="gaussian", outcome=linked).values(weights, weights)
     return replace(model, start=replace(model, start=start).values(weights, weights))
-
-
-@dataclass(frozen=True, eq=False)
-class Averages:
-    """G-computation: each arm's mean prediction, in each of some groups of the target."""
-
-    model: Coefficients
-    designs: list[Array]  # by arm, (m, q) with the treatment set to that arm
-    groups: list[Array]  # (m,) masks
-    over_weighted_rows: bool  # average over the weighted sample instead of the target's rows
-    offset: Array | float = 0.0  # of the rows that are predicted for
-
-    def _shares(self, masses: Array) -> list[Array]:
-        if min(totals := [float(masses @ group) for group in self.groups]) <= 0:
-            raise BalancingError("A subgroup has no rows in the target.")
-        return [group / total for group, total in zip(self.groups, totals, strict=True)]
-
-    def values(self, weights: Array, target_share: Array) -> Array:
-        beta, masses = (
-            self.model.values(weights, target_share),
-            weights if self.over_weighted_rows else target_share,
-        )
-        means = [
-            _mean_and_slope(self.model.family, design @ beta + self.offset)[0]
-            for design in self.designs
-        ]
-        return np.array(
-            [masses * unit @ mean for unit in self._shares(masses) for mean in means]
-        )
-
-    def linear(self, weights: Array, target_share: Array) -> Linearization:
-        fitted, masses = (
-            self.model.linear(weights, target_share),
-            weights if self.over_weighted_rows else target_share,
-        )
-        values, slopes, direct = [], [], []
-        for unit in self._shares(masses):
-            for design in self.designs:
-                mean, slope = _mean_and_slope(
-                    self.model.family, design @ fitted.values + self.offset
-                )
-                values.append(masses * unit @ mean)
-                slopes.append(masses * unit * slope @ design @ fitted.slopes)
-                direct.append(unit * (mean - values[-1]))
-        if self.over_weighted_rows:
-            return Linearization(np.array(values), np.add(slopes, direct))
-        return Linearization(
-            np.array(values), np.array(slopes), np.array(direct) * target_share
-        )

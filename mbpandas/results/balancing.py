@@ -33,8 +33,8 @@ from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.sensitivity import sensitivity_section
 from mbpandas.report.tables import arm_table, ratio_table
-from mbpandas.results.regression_call import RegressCall
 from mbpandas.results.sensitivity_call import SensitivityCall
+from mbpandas.studies.regression.call import RegressCall
 from mbpandas.studies.survival.call import SurvivalCall
 from mbpandas.utils.memo import cached_property
 

@@ -6,8 +6,8 @@ from statistics import NormalDist
 
 from mbpandas.errors import quoted
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.cautions.regression import FALSE_ALARMS
 from mbpandas.search.formula_check import LARGE
+from mbpandas.studies.regression.cautions import FALSE_ALARMS
 from mbpandas.subgroups.fit import SubgroupBalance
 from mbpandas.weighting.methods.catalogue import METHODS
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mbpandas.base.estimates import FitResults
 from mbpandas.design.formulas.scope import caller_names, formula_names
-from mbpandas.design.regression import read_model
-from mbpandas.fitting.regression import regress_on
-from mbpandas.results.regression import RegressionResults
+from mbpandas.studies.regression.data import read_model
+from mbpandas.studies.regression.fit import regress_on
+from mbpandas.studies.regression.results import RegressionResults
 from mbpandas.utils.pointers import offer
 
 offer("offset", "regress()")

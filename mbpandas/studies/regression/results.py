@@ -6,7 +6,7 @@ from typing import overload
 
 from mbpandas.base.analysis import EffectResults, WeightedResults
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.regression import RegressionAnalysis, average_effects
+from mbpandas.studies.regression.fit import RegressionAnalysis, average_effects
 from mbpandas.subgroups.results import SubgroupResults
 
 

@@ -11,23 +11,18 @@ import pandas as pd
 
 from mbpandas.design.columns.dtypes import Labels, as_labels, take
 from mbpandas.design.columns.lookup import spelling
-from mbpandas.design.regression import OutcomeModel
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, warn_of
-from mbpandas.fitting.cautions.regression import no_interaction
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.ratios import RATIOS
-from mbpandas.inference.regression import (
-    FAMILIES,
-    Averages,
-    Coefficients,
-    SeparationError,
-    fit_glm,
-)
+from mbpandas.inference.regression import FAMILIES, Coefficients, SeparationError, fit_glm
 from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
+from mbpandas.studies.regression.cautions import no_interaction
+from mbpandas.studies.regression.data import OutcomeModel
+from mbpandas.studies.regression.estimator import Averages
 from mbpandas.subgroups.cautions import subgroup_imbalance
 from mbpandas.subgroups.fit import MOST_SUBGROUPS, SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.utils.notes import Sentence

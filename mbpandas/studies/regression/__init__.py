@@ -1,0 +1,1 @@
+"""Outcome models on a fit's weights, and the effects that they imply."""
