@@ -14,10 +14,10 @@ from mbpandas.model import MahalanobisBalancing
 from mbpandas.montecarlo import MonteCarloResults, monte_carlo
 from mbpandas.results.balancing import BalancingResults
 from mbpandas.results.pooling import pool
-from mbpandas.results.sensitivity import SensitivityResults
 from mbpandas.studies.dose.results import DoseResults
 from mbpandas.studies.panel.results import PanelEffects, PanelResults
 from mbpandas.studies.regression.results import RegressionResults
+from mbpandas.studies.sensitivity.results import SensitivityResults
 from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults
 from mbpandas.studies.survival.results.curves import SurvivalResults
 from mbpandas.studies.survival.results.pooled import PooledSurvivalResults

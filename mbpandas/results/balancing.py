@@ -31,10 +31,10 @@ from mbpandas.report.document import sections
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots import balance, distribution, path, selection
 from mbpandas.report.plots.weights import plot_weights
-from mbpandas.report.sensitivity import sensitivity_section
 from mbpandas.report.tables import arm_table, ratio_table
-from mbpandas.results.sensitivity_call import SensitivityCall
 from mbpandas.studies.regression.call import RegressCall
+from mbpandas.studies.sensitivity.call import SensitivityCall
+from mbpandas.studies.sensitivity.report import sensitivity_section
 from mbpandas.studies.survival.call import SurvivalCall
 from mbpandas.utils.memo import cached_property
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mbpandas.inference.sensitivity import e_value
+from mbpandas.studies.sensitivity.estimator import e_value
 from tests.common import TOY, fit, lenient, numbered, reference, refused, toy
 
 FILE = reference("sensitivity")

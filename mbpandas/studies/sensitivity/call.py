@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from mbpandas.base.estimates import FitResults
-from mbpandas.fitting.sensitivity import sensitivity_analysis
-from mbpandas.results.sensitivity import SensitivityResults
+from mbpandas.studies.sensitivity.fit import sensitivity_analysis
+from mbpandas.studies.sensitivity.results import SensitivityResults
 
 
 class SensitivityCall(FitResults):

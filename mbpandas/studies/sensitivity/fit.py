@@ -14,10 +14,10 @@ import pandas as pd
 from mbpandas.design.design import Design
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference import sensitivity
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
 from mbpandas.inference.intervals.quantiles import t_quantiles
 from mbpandas.inference.residuals import outcome_residuals
+from mbpandas.studies.sensitivity import estimator as sensitivity
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.strata import fit_weights
 

@@ -9,13 +9,13 @@ import pandas as pd
 from mbpandas.base.estimates import NoParams
 from mbpandas.errors import BalancingError, allowing_underflow, check_alpha
 from mbpandas.fitting.cautions.record import Caution
-from mbpandas.fitting.cautions.sensitivity import sensitivity_cautions
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.sensitivity import SensitivityAnalysis
 from mbpandas.formats.document import Summary
-from mbpandas.report import sensitivity
 from mbpandas.report.document.methods import Methods
-from mbpandas.report.plots.sensitivity import plot_contours
+from mbpandas.studies.sensitivity import report as sensitivity
+from mbpandas.studies.sensitivity.cautions import sensitivity_cautions
+from mbpandas.studies.sensitivity.fit import SensitivityAnalysis
+from mbpandas.studies.sensitivity.report import plot_contours
 from mbpandas.utils.notes import Source, citing
 
 if TYPE_CHECKING:

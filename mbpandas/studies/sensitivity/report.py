@@ -1,23 +1,26 @@
-"""The summary of a sensitivity analysis."""
+"""The summary and the contour plot of a sensitivity analysis."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from mbpandas.fitting.cautions.record import present
-from mbpandas.fitting.cautions.sensitivity import optimistic_bounds, sensitivity_cautions
 from mbpandas.fitting.effects import fit_ratios
 from mbpandas.fitting.fit import Fit
-from mbpandas.fitting.sensitivity import SensitivityAnalysis, sensitivity_analysis
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
-from mbpandas.inference.sensitivity import e_value
 from mbpandas.report.document import page
 from mbpandas.report.document.page import Section, paragraph, tables
 from mbpandas.report.notes import caution_notes
-from mbpandas.report.plots.sensitivity import plot_contours
+from mbpandas.report.plots import canvas
 from mbpandas.report.summary import Facts, fact_grid, subject
+from mbpandas.studies.sensitivity.cautions import optimistic_bounds, sensitivity_cautions
+from mbpandas.studies.sensitivity.estimator import e_value, strength
+from mbpandas.studies.sensitivity.fit import SensitivityAnalysis, sensitivity_analysis
 from mbpandas.utils.number_format import fixed, general, scaled
 
 
@@ -94,3 +97,41 @@ def sensitivity_section(fit: Fit) -> Section | None:
     notes = [*summary.notes[1:], "These limits use the fit's analytic standard error."]
     shown = replace(summary, grids=summary.grids[1:], notes=notes)
     return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])
+
+
+# The axes stop here, since the bound is infinite at 1.
+MAX_STRENGTH = 0.9
+
+
+def plot_contours(bias: SensitivityAnalysis, ax: Any) -> Any:
+    """Draw contours of the bound, with the scenario and the benchmarks as points."""
+    ax, effect, table = canvas.axes(ax, 5.0), bias.moments.values[0], bias.benchmarks
+    points: list[Any] = [
+        ("Scenario", bias.cf_d, bias.cf_y),
+        *zip(table.index, table["cf_d"], table["cf_y"], strict=True),
+    ]
+    ends = [
+        min(max(2.5 * bias.rv, 0.02, *(1.2 * p[j] for p in points)), MAX_STRENGTH)
+        for j in (1, 2)
+    ]
+    x, y = np.meshgrid(*(end * np.linspace(0, 1, 150) ** 2 for end in ends))
+    bound = effect - np.sign(effect) * bias.unit * strength(y, x, bias.rho)
+    if np.ptp(bound) > 0:
+        lines = ax.contour(
+            x, y, bound, 7, colors=canvas.GUIDE, linewidths=0.6, linestyles="solid"
+        )
+        ax.clabel(
+            lines, [level for level in lines.levels if level], fmt="%.6g", fontsize="x-small"
+        )
+    handles = ax.plot([], [], color=canvas.COLOURS[1], lw=2, label="The bound reaches 0")
+    if bound.min() < 0 < bound.max():
+        ax.contour(x, y, bound, [0], colors=canvas.COLOURS[1], linewidths=2)
+    for place, (name, cf_d, cf_y) in enumerate(points):
+        colour, marker = canvas.look(place + (place > 0))
+        label = canvas.shortened(name) + " (off the scale)" * (max(cf_d, cf_y) > MAX_STRENGTH)
+        style = {"color": colour, "marker": marker, "ls": "", "clip_on": False, "zorder": 5}
+        handles += ax.plot(min(cf_d, ends[0]), min(cf_y, ends[1]), label=label, **style)
+    ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
+    return canvas.finish(
+        ax, "Strength with the treatment (cf_d)", "Strength with the outcome (cf_y)", handles, 3
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from mbpandas.fitting.cautions.inheritance import inherited_cautions
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.fitting.sensitivity import SensitivityAnalysis
+from mbpandas.studies.sensitivity.fit import SensitivityAnalysis
 
 # The bound is called optimistic if the weights' second moment may be this many times larger.
 OPTIMISTIC = 1.5

@@ -1,0 +1,1 @@
+"""Sensitivity of an effect to hidden confounding."""
