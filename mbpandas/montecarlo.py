@@ -19,9 +19,9 @@ from mbpandas.errors import (
 from mbpandas.fitting.comparison import plan
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import FIT_ARGUMENTS
-from mbpandas.fitting.simulation import FIGURES, RUNS_PER_TASK, Simulation, run_study
 from mbpandas.results.balancing import BalancingResults
-from mbpandas.results.simulation import MonteCarloResults
+from mbpandas.studies.simulation.fit import FIGURES, RUNS_PER_TASK, Simulation, run_study
+from mbpandas.studies.simulation.results import MonteCarloResults
 from mbpandas.utils.steps import traced
 
 __all__ = ["FIGURES", "RUNS_PER_TASK", "MonteCarloResults", "monte_carlo"]

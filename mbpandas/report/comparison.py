@@ -15,10 +15,10 @@ from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
-from mbpandas.fitting.simulation import performance
 from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
+from mbpandas.studies.simulation.fit import performance
 
 
 def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:

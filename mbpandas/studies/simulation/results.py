@@ -8,10 +8,10 @@ import pandas as pd
 
 from mbpandas.base.reporting import Reportable
 from mbpandas.fitting.cautions.record import Caution, present
-from mbpandas.fitting.cautions.simulation import failed_runs
 from mbpandas.formats.table import Table
 from mbpandas.report.comparison import simulation_table
 from mbpandas.report.document.methods import Methods
+from mbpandas.studies.simulation.cautions import failed_runs
 from mbpandas.utils.notes import Sentence
 
 
