@@ -22,7 +22,7 @@ from mbpandas.inference.intervals import quantiles
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import summary
 from mbpandas.report.document.methods import Methods
-from mbpandas.report.plots.bootstrap import plot_replicates
+from mbpandas.report.plots.distribution import plot_replicates
 from mbpandas.report.tables import ratio_table
 
 if TYPE_CHECKING:

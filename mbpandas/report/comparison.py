@@ -1,4 +1,4 @@
-"""Tables with one row a fit: methods compared, the δ path, and a simulation."""
+"""Tables with one row a fit: methods compared, and the δ path."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
-from mbpandas.studies.simulation.fit import performance
 
 
 def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:
@@ -127,23 +126,3 @@ def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: 
     ]
     notes = (*names.arm_key(design), "Least ESS is that of the smallest reweighted arm.")
     return laid_out(frame, Layout("The path along delta", tuple(panels), notes))
-
-
-def simulation_table(runs: pd.DataFrame) -> Table:
-    """Lay out how each method did over many runs."""
-    rows = {str(name): performance(own) for name, own in runs.groupby("method", sort=False)}
-    fields = (
-        Field("runs", "Runs", "whole"),
-        Field("failed", "Failed", "whole"),
-        Field("bias", "Bias", "even", "sd"),
-        Field("bias_mcse", "MCSE", "even", "sd"),
-        Field("sd", "SD", "even", "sd"),
-        Field("rmse", "RMSE", "even", "sd"),
-        Field("rmse_mcse", "MCSE", "even", "sd"),
-        Field("coverage", "Coverage"),
-        Field("coverage_mcse", "MCSE"),
-        Field("se_over_sd", "SE/SD"),
-    )
-    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"))
-    note = "MCSE is the Monte Carlo error of the figure on its left. Failed fits are left out."
-    return laid_out(frame, Layout("Monte Carlo results", (("Method", fields),), (note,)))

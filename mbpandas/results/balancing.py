@@ -29,7 +29,7 @@ from mbpandas.report import comparison, summary
 from mbpandas.report.balance import Denominator, fit_table
 from mbpandas.report.document import sections
 from mbpandas.report.formula_check import check_table
-from mbpandas.report.plots import balance, distribution, path, selection
+from mbpandas.report.plots import balance, distribution, path
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.tables import arm_table, ratio_table
 from mbpandas.studies.regression.call import RegressCall
@@ -493,4 +493,4 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
         -------
         matplotlib Figure
         """
-        return selection.plot_selection(self._fit, ax)
+        return path.plot_selection(self._fit, ax)

@@ -7,7 +7,6 @@ from statistics import NormalDist
 from mbpandas.errors import quoted
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.search.formula_check import LARGE
-from mbpandas.studies.regression.cautions import FALSE_ALARMS
 from mbpandas.subgroups.fit import SubgroupBalance
 from mbpandas.weighting.methods.catalogue import METHODS
 
@@ -35,3 +34,7 @@ def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
         if takes_by
         else "Fit each subgroup's rows on their own.",
     )
+
+
+# The chance that gaps which arose at random bring a caution, in all subgroups together.
+FALSE_ALARMS = 0.02

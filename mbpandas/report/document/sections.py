@@ -13,7 +13,7 @@ from mbpandas.formats.table import Table, document_of
 from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
 from mbpandas.report.formula_check import check_table
 from mbpandas.report.plots.balance import plot_balance
-from mbpandas.report.plots.overlap import plot_overlap
+from mbpandas.report.plots.distribution import plot_overlap
 from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.summary import arm_grid
 from mbpandas.utils.notes import anonymous

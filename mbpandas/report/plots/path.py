@@ -1,4 +1,4 @@
-"""The trade-off between balance and effective sample size as the tolerance δ varies."""
+"""What closer balance costs: as the tolerance δ falls, or as more columns are balanced."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.fitting.diagnostics import selection_curves
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.report.plots import canvas
 from mbpandas.report.plots.canvas import arm_labels
 from mbpandas.utils.sample import Array
+from mbpandas.weighting.methods.hd import KINK
 
 
 def plot_path(fit: Fit, path: pd.DataFrame, ax: Any) -> Any:
@@ -86,3 +88,30 @@ def _mark_deltas(ax: Any, x: Array, deltas: Array) -> None:
                 **options,
             )
             last = position
+
+
+def plot_selection(fit: Fit, ax: Any) -> Any:
+    """Draw each arm's imbalance per column (GMIM / j) against j, and mark the chosen j."""
+    design, curves = fit.design, selection_curves(fit)
+    ax, handles = canvas.axes(ax), []
+    for arm, (counts, values, chosen) in curves.items():
+        colour, marker = canvas.look(arm)
+        label = f"{arm_labels(design)[arm]}: {chosen:,} kept"
+        at = [int(np.searchsorted(counts, chosen))]
+        handles += ax.plot(
+            counts,
+            np.maximum(values, 1e-16),
+            color=colour,
+            marker=marker,
+            markevery=at,
+            label=label,
+        )
+    handles.append(
+        ax.axhline(KINK, color=canvas.GUIDE, lw=0.8, ls="--", label="Kink threshold")
+    )
+    ax.set_yscale("log")
+    if len(design.names) > 200:
+        ax.set_xscale("log")
+    return canvas.finish(
+        ax, "Columns balanced, most imbalanced first", "GMIM per column", handles, 3
+    )

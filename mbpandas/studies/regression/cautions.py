@@ -5,9 +5,6 @@ from __future__ import annotations
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.fitting.cautions.record import Caution, caution
 
-# The chance that gaps which arose at random bring a caution, in all subgroups together.
-FALSE_ALARMS = 0.02
-
 
 def no_interaction(by: str, treatment: str, modifiers: frozenset[str]) -> Caution | None:
     """Point out a model that has no term for the effect to differ by a covariate."""

@@ -8,10 +8,9 @@ import pandas as pd
 
 from mbpandas.base.reporting import Reportable
 from mbpandas.fitting.cautions.record import Caution, present
-from mbpandas.formats.table import Table
-from mbpandas.report.comparison import simulation_table
+from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report.document.methods import Methods
-from mbpandas.studies.simulation.cautions import failed_runs
+from mbpandas.studies.simulation.fit import failed_runs, performance
 from mbpandas.utils.notes import Sentence
 
 
@@ -51,3 +50,23 @@ class MonteCarloResults(Reportable):
             One row per method.
         """
         return simulation_table(self.runs)
+
+
+def simulation_table(runs: pd.DataFrame) -> Table:
+    """Lay out how each method did over many runs."""
+    rows = {str(name): performance(own) for name, own in runs.groupby("method", sort=False)}
+    fields = (
+        Field("runs", "Runs", "whole"),
+        Field("failed", "Failed", "whole"),
+        Field("bias", "Bias", "even", "sd"),
+        Field("bias_mcse", "MCSE", "even", "sd"),
+        Field("sd", "SD", "even", "sd"),
+        Field("rmse", "RMSE", "even", "sd"),
+        Field("rmse_mcse", "MCSE", "even", "sd"),
+        Field("coverage", "Coverage"),
+        Field("coverage_mcse", "MCSE"),
+        Field("se_over_sd", "SE/SD"),
+    )
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"))
+    note = "MCSE is the Monte Carlo error of the figure on its left. Failed fits are left out."
+    return laid_out(frame, Layout("Monte Carlo results", (("Method", fields),), (note,)))
