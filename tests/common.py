@@ -14,6 +14,7 @@ import mbpandas
 ROOT = Path(__file__).parent.parent
 COVARIATES = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
 FORMULA = "treat ~ " + " + ".join(COVARIATES)
+GBSG = "hormon ~ age + meno + size + grade + nodes + pgr + er"
 AWKWARD = ["<b>a&b</b>", "100%_$x$", "a|b\\c", 'say "hi", ok', "=1+1", "[µg] ^~ δ", "_#{*}"]
 
 
@@ -87,3 +88,7 @@ def toy(seed=0, rows=120, columns=3, arms=2, shift=0.3):
 
 
 TOY = "C(treat) ~ x0 + x1 + x2"
+
+
+def kinds(results):
+    return [caution.kind for caution in results.cautions]

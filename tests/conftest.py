@@ -1,9 +1,10 @@
 import gc
 
 import matplotlib
+import numpy as np
 import pytest
 
-from mbpandas.datasets import load_lalonde
+from mbpandas.datasets import load_gbsg, load_lalonde
 from tests.common import fit
 
 matplotlib.use("Agg")
@@ -23,3 +24,18 @@ def df():
 def clean():
     """The LaLonde ATT, which every awkward version of the frame should reproduce."""
     return fit(load_lalonde())
+
+
+@pytest.fixture
+def gb():
+    return load_gbsg()
+
+
+@pytest.fixture
+def imputed(gb):
+    """Four copies of the GBSG trial, which differ in a quarter of two columns' values."""
+    rng, gaps = np.random.default_rng(0), gb.index % 4 == 0
+    return [
+        gb.assign(**{c: gb[c].mask(gaps, rng.permutation(gb[c])) for c in ("meno", "pgr")})
+        for _ in range(4)
+    ]
