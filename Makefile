@@ -5,15 +5,19 @@ VENV ?= .venv
 PINS ?=
 FLOORS = $(shell sed -n '/^install_requires/,/^test =/s/>=/==/p' setup.cfg)
 BIN = $(VENV)/bin
+# Two test processes with one BLAS thread each are quicker than one with many.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs bench accuracy coverage replicate notebooks
+.PHONY: demo test test-slow lint docs bench accuracy coverage replicate notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/python tutorials/quickstart.py
 
-# Two test processes with one BLAS thread each are quicker than one with many.
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda p: p.stem
 )
+@pytest.mark.slow
 def test_notebooks_run_and_have_outputs_saved(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert '"output_type"' in path.read_text(encoding="utf-8")

@@ -152,6 +152,7 @@ def test_two_way_clusters_match_statsmodels():
     assert "Clusters (firm)" in str(res.summary()) and "Clusters (year)" in str(res.summary())
 
 
+@pytest.mark.slow
 def test_two_way_intervals_cover():
     fits = [
         panel(seed).mbal.fit("t ~ x", outcome="y", cluster=["firm", "year"])

@@ -14,6 +14,7 @@ QUICK = 60
 
 
 @pytest.mark.parametrize("name", designs.DESIGNS)
+@pytest.mark.slow
 def test_a_quick_form_of_each_design(name):
     """So few runs can show only a gross failure. `make coverage` holds the true bounds."""
     design = designs.DESIGNS[name]

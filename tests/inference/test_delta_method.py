@@ -102,6 +102,7 @@ def test_derivatives_under_inexact_balance(monkeypatch, by):
     ],
     ids=lambda options: options.get("method", " ".join(options)),
 )
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_default(options):
     method = METHODS[options.get("method", "mb")]
     options = options | {"n_landmarks": 10} if method.expand else options

@@ -28,6 +28,7 @@ EXACT = {
 
 
 @pytest.mark.parametrize(("scenario", "p"), EXACT)
+@pytest.mark.slow
 def test_rmse_is_that_of_an_exact_solver(scenario, p):
     expected = pd.Series(EXACT[scenario, p])
     study = mbpandas.monte_carlo(
@@ -44,6 +45,7 @@ def test_rmse_is_that_of_an_exact_solver(scenario, p):
 
 
 @pytest.mark.parametrize("scenario", ["C", "D"])
+@pytest.mark.slow
 def test_augmented_intervals_cover_under_poor_overlap(scenario):
     row = (
         mbpandas.monte_carlo(scenario, 300, augment=True, seed=0, progress=False)
