@@ -25,7 +25,7 @@ from mbpandas.subgroups.results import SubgroupResults
 
 dask_accessor.register_when_imported()
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BalanceWarning",
