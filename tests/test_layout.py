@@ -63,3 +63,20 @@ def test_the_signatures_of_fit_agree_with_the_declared_arguments():
         defaults(mbpandas.BalancingAccessor.fit) == defaults(DaskAccessor.fit) == data | options
     )
     assert defaults(mbpandas.MahalanobisBalancing.fit) == options | {"estimand": None}
+
+
+STUDY_WORDS = re.compile(r"surviv|hazard|cox|cohort|dose|\bdid\(|regress\(\)|\bpanel\b", re.I)
+# These may name a study: the entry points, and the loaders of the example data.
+OUTSIDE_THE_CORE = ("accessor", "dask_accessor", "montecarlo", "results", "studies", "datasets")
+
+
+def test_the_core_names_no_study():
+    for name, path in MODULES.items():
+        if name != "mbpandas" and name.split(".")[1] not in OUTSIDE_THE_CORE:
+            assert not STUDY_WORDS.findall(path.read_text(encoding="utf-8")), name
+
+
+def test_every_study_has_the_same_parts():
+    parts = {"call", "data", "estimator", "fit", "cautions", "report", "results"}
+    in_studies = [name.split(".") for name in MODULES if name.startswith("mbpandas.studies.")]
+    assert {path[3] for path in in_studies if len(path) > 3} == parts
