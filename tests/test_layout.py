@@ -65,7 +65,9 @@ def test_the_signatures_of_fit_agree_with_the_declared_arguments():
     assert defaults(mbpandas.MahalanobisBalancing.fit) == options | {"estimand": None}
 
 
-STUDY_WORDS = re.compile(r"surviv|hazard|cox|cohort|dose|\bdid\(|regress\(\)|\bpanel\b", re.I)
+STUDY_WORDS = re.compile(
+    r"(?i:surviv|hazard|cox|cohort|dose|difference-in)|Panel[A-Z]|\b(did|regress|sensitivity)\(\)"
+)
 # These may name a study: the entry points, and the loaders of the example data.
 OUTSIDE_THE_CORE = ("accessor", "dask_accessor", "montecarlo", "results", "studies", "datasets")
 

@@ -26,7 +26,8 @@ def test_a_pooled_panel_draws_its_pooled_event_study(results):
 def test_a_pooled_dose_draws_its_pooled_curve(results):
     doses, means = results["pooled dose"].plot().axes[0].lines[0].get_data()
     pyplot.close("all")
-    assert_allclose(means[::20], results["pooled dose"].at(doses[::20]).params)
+    solid = np.flatnonzero(~np.isnan(means))[::20]  # Doses with few rows have another line.
+    assert_allclose(means[solid], results["pooled dose"].at(doses[solid]).params)
 
 
 def test_pooling_copies_of_a_panel_keeps_its_pretest(results):
@@ -56,7 +57,7 @@ def test_small_frames_can_be_exported(results):
     }
     for column, table in tables.items():
         assert isinstance(table, mbpandas.Table) and column in table
-        assert r"\begin{tabular}" in table.as_latex()
+        assert r"\toprule" in table.as_latex()
 
 
 def test_short_names_lose_no_row_in_a_concatenation(results):
