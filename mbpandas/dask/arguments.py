@@ -12,10 +12,10 @@ import pandas as pd
 from mbpandas.dask.reading.row_wise import CENTRINGS, require_row_wise
 from mbpandas.dask.reading.snapshot import frozen
 from mbpandas.design.arguments import DATA_ARGUMENTS, DataArguments
-from mbpandas.design.build import check_expansion
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.functions import SUPPLIED
 from mbpandas.design.formulas.scope import formula_names
+from mbpandas.design.inputs import check_expansion
 from mbpandas.design.missing.rows import MISSING
 from mbpandas.design.roles import Roles, resolve
 from mbpandas.design.targets.published_table import with_published

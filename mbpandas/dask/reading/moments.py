@@ -17,12 +17,12 @@ from mbpandas.dask.reading.extreme_rows import ExtremeRows, SampledRows, by_arm,
 from mbpandas.design.basis.checks import require_finite, screen, weight_like
 from mbpandas.design.basis.matrix import Basis, shift_far_columns
 from mbpandas.design.basis.variables import read_variables
-from mbpandas.design.build import arm_names
 from mbpandas.design.columns.dtypes import as_series, plain, take
 from mbpandas.design.design import Design
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.sampling.groups import one_cluster
 from mbpandas.design.targets.target import basis_means
+from mbpandas.design.treatment import arm_names
 from mbpandas.utils.sample import Array, ExternalTarget, Sample, arm_slices, is_binary
 
 # The sample that is kept in memory has about this many rows and values at most.
