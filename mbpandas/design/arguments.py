@@ -16,7 +16,7 @@ ColumnArgument: TypeAlias = Hashable | pd.Series | Array
 
 @dataclass(frozen=True, eq=False)
 class DataArguments:
-    """As the user gave them, unchecked."""
+    """The arguments as the user gave them, before any check."""
 
     formula: Any = None
     treatment: Any = None
@@ -43,5 +43,5 @@ class DataArguments:
 
 
 DATA_ARGUMENTS = [argument.name for argument in fields(DataArguments)]
-# Those that `reweight`, which has no treatment, does not take.
+# `reweight` has no treatment, so it does not take these arguments.
 TREATMENT_ARGUMENTS = ("formula", "treatment", "treated", "reference", "estimand")

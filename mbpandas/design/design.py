@@ -43,7 +43,7 @@ class Wording:
     arm_of_stratum: str = "an arm of a stratum"
     unused_rows: str | None = None  # one title for all of the frame's rows that are not used
     more_rows: str | None = None  # the remedy for few effective rows
-    # By column, what its gap measures, if that is not a difference in means.
+    # This maps a column to what its gap measures, if that is not a difference in means.
     gaps: dict[str, str] = field(default_factory=dict)
 
 
@@ -55,7 +55,7 @@ class Design:
     names: tuple[str, ...]  # of the basis columns
     origin: Array  # add to the basis for the columns' true values
     arms: Arms
-    index: pd.Index  # the frame's
+    index: pd.Index  # the frame's index
     rows: Array  # the frame position of each sample row
     zero_weight: Array  # frame positions of rows with a weight or count of 0, or unobserved
     dropped: int  # the number of rows dropped for missing values
@@ -65,16 +65,16 @@ class Design:
     variables: tuple[Variable, ...] = ()
     found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
-    arms_in_frame: bool = False  # those are the frame's own, and tell each row's arm
+    arms_in_frame: bool = False  # the frame's own columns show each row's arm
     reserved: tuple[str, ...] = ()  # the columns that have a role other than covariate
     missing: str = "drop"
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
-    # The treatment and the outcome that are no plain columns: by name, as advice writes them.
+    # If the treatment or the outcome is an expression, its name maps to its code in a formula.
     expressions: dict[str, str] = field(default_factory=dict)
-    unbound: tuple[str, ...] = ()  # those whose bound turned out not to bind
+    unbound: tuple[str, ...] = ()  # columns whose upper bound turned out not to bind
     recipe: Recipe | None = None  # None for a stratum, or on Dask
     attrition: Attrition | None = None  # with attrition=True, if any row lacks the outcome
-    dropouts: Dropouts | None = None  # without it, if such rows were left out of the target
+    dropouts: Dropouts | None = None  # without attrition=True, if any row lacks the outcome
     treatment_values: Array | None = None  # (n,) a treatment that is a number, and not arms
     wording: Wording = field(default_factory=Wording)
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
@@ -119,29 +119,36 @@ class Design:
             names=tuple(self.names[j] for j in kept),
             origin=self.origin[kept],
             variables=tuple(
-                replace(v, source=v.values(self.sample, True)) for v in self.variables
+                replace(variable, source=variable.values(self.sample, True))
+                for variable in self.variables
             ),
             found=self.found and replace(self.found, picked=self.found.picked[kept]),
         )
 
     def within(self, code: int) -> Design:
         """Return one stratum as a design of its own."""
-        rows, theirs = self.sample.stratum_rows(code)
-        both = rows if isinstance(theirs, slice) else np.append(rows, len(self.rows) + theirs)
+        rows, target_rows = self.sample.stratum_rows(code)
+        with_target = rows
+        if not isinstance(target_rows, slice):
+            with_target = np.append(rows, len(self.rows) + target_rows)
+        roles = {role: name for role, name in self.roles.items() if role != "by"}
+        roles["stratum"] = self.sample.stratum_names[code]
+        found = self.found
+        if found:
+            found = replace(found, unbalanced=found.unbalanced[with_target])
         return replace(
             self,
             sample=self.sample.within(code),
             rows=self.rows[rows],
-            variables=tuple(variable.take(both) for variable in self.variables),
-            found=self.found and replace(self.found, unbalanced=self.found.unbalanced[both]),
+            variables=tuple(variable.take(with_target) for variable in self.variables),
+            found=found,
             zero_weight=self.zero_weight[:0],
             dropped=0,
-            roles={role: name for role, name in self.roles.items() if role != "by"}
-            | {"stratum": self.sample.stratum_names[code]},
+            roles=roles,
             strata=(),
             notes=(),
             recipe=None,
-            attrition=self.attrition and self.attrition.take(theirs),
+            attrition=self.attrition and self.attrition.take(target_rows),
             dropouts=self.dropouts and self.dropouts.within(code, rows),
         )
 

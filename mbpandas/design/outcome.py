@@ -26,15 +26,19 @@ def checked_outcome(
 
     The error for an ``amount`` does not suggest turning it into 0 and 1.
     """
-    if isinstance(column, Labels) and column.numbers() is None and (found := yes_or_no(column)):
-        return found
-    # A call that has a ``role`` for it takes the values themselves, and no formula.
-    flag = f"df[{name!r}] == {{}}" if role else f"I({spelling(name)} == {{}})"
-    values = require_numbers(f"The {role or 'outcome'}", name, column, "" if amount else flag)
-    if not max(values.max(), -values.min()) < SAFE[1]:
-        raise not_finite(
-            f"The {role or 'outcome'} {name!r}", table, ~(np.abs(values) < SAFE[1])
-        )
+    if isinstance(column, Labels) and column.numbers() is None and (coded := yes_or_no(column)):
+        return coded
+    if amount:
+        indicator_code = ""
+    elif role:  # A call that has a role for the column takes its values, and no formula.
+        indicator_code = f"df[{name!r}] == {{}}"
+    else:
+        indicator_code = f"I({spelling(name)} == {{}})"
+    subject = f"The {role or 'outcome'}"
+    values = require_numbers(subject, name, column, indicator_code)
+    limit = SAFE[1]
+    if not max(values.max(), -values.min()) < limit:  # NaN fails this comparison too.
+        raise not_finite(f"{subject} {name!r}", table, ~(np.abs(values) < limit))
     return values, None
 
 
@@ -47,14 +51,16 @@ def aligned_numbers(
             f"Results do not keep the frame. Pass the column itself, as in df[{values!r}]."
         )
     series = aligned(f"the {role}", values, design.index)
-    name = {"outcome": "y"}.get(role, role) if series.name is None else str(series.name)
+    if series.name is None:
+        name = "y" if role == "outcome" else role
+        remedy = remedy.format("")
+    else:
+        name = str(series.name)
+        remedy = remedy.format(repr(name))
     column = take(plain(name, series), design.rows)
-    require_complete(
-        design, name, column, remedy.format("" if series.name is None else repr(name))
-    )
-    numbers, event = checked_outcome(
-        name, column, RowTable(design.index, design.rows, None, {}), role, amount
-    )
+    require_complete(design, name, column, remedy)
+    table = RowTable(design.index, design.rows, None, {})
+    numbers, event = checked_outcome(name, column, table, role, amount)
     return numbers, name, event
 
 
@@ -62,10 +68,9 @@ def with_outcome(design: Design, values: Any) -> Design:
     """Return the design with another outcome."""
     outcome, name, event = aligned_numbers(design, values, "outcome", "Fit with outcome={}.")
     roles = design.roles | {"outcome": name, "event": event or ""}
+    roles = {role: label for role, label in roles.items() if label}
     sample = replace(design.sample, outcome=outcome)
-    dropouts = design.dropouts and replace(
-        design.dropouts, outcome=design.dropouts.outcome or design.roles["outcome"]
-    )
-    return replace(
-        design, sample=sample, dropouts=dropouts, roles={k: v for k, v in roles.items() if v}
-    )
+    dropouts = design.dropouts
+    if dropouts:  # These rows were dropped for the first outcome, so its name is kept.
+        dropouts = replace(dropouts, outcome=dropouts.outcome or design.roles["outcome"])
+    return replace(design, sample=sample, dropouts=dropouts, roles=roles)

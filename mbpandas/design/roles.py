@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas.factors import Factor, parse_factor
@@ -56,11 +57,14 @@ class Roles:
     @property
     def expressions(self) -> dict[str, str]:
         """How to write the treatment and the outcome, by name, if they are expressions."""
-        return {f.name: f.written for f in (self.treatment, self.outcome) if f and f.code}
+        factors = self.treatment, self.outcome
+        return {factor.name: factor.written for factor in factors if factor and factor.code}
 
 
 def _columns(factors: Iterable[Factor | None]) -> list[Hashable]:
-    return list(dict.fromkeys(label for f in factors if f for label in f.columns))
+    """Return the columns that the factors use, each once."""
+    columns = (factor.columns for factor in factors if factor)
+    return list(dict.fromkeys(chain.from_iterable(columns)))
 
 
 def resolve(
@@ -78,46 +82,70 @@ def resolve(
 ) -> Roles:
     """Find the columns that each argument uses. A formula's '.' leaves out ``reserved``."""
 
-    def variable(role: str, value: Any) -> Factor | None:
+    def factor_of(role: str, value: Any) -> Factor | None:
         if isinstance(value, str):
             return parse_factor(value, frame, caller)
         return None if value is None else Factor.of(frame.source(role, value))
 
-    left, right = _sides(formula, covariates)
-    if left is not None and (one_sample or treatment is not None):
-        raise BalancingError(
-            f"The formula names a treatment, {left!r}, "
-            + (
-                "but reweighting one sample takes none."
-                if one_sample
-                else "and so does treatment=."
-            )
-        )
-    if left is None and treatment is None and not one_sample:
-        raise BalancingError(
-            "Name the treatment: write the formula as 'treat ~ age + educ', or give treatment=."
-        )
-    treated_by = variable("treatment", treatment if left is None else left)
-    response = variable("outcome", outcome)
+    left_side, right_side = _sides(formula, covariates)
+    _check_treatment_named_once(left_side, treatment, one_sample)
+    treatment = factor_of("treatment", treatment if left_side is None else left_side)
+    outcome = factor_of("outcome", outcome)
     weight = one_column(frame, "sample_weight", sample_weight)
-    grouped = {r: _several(frame, r, v) for r, v in (groups or {}).items() if v is not None}
-    for label in grouped.get("by", ()):
-        if response is not None and response.columns == (label,):
-            raise BalancingError(f"by={str(label)!r} is the outcome. Stratify on a covariate.")
-    if len(grouped.get("cluster", ())) > 2:
-        raise BalancingError(
-            "cluster= takes one column, or two for two-way clusters, not "
-            f"{listing(map(str, grouped['cluster']))}."
-        )
-    taken = [*_columns([treated_by, response]), weight, *reserved, *chain(*grouped.values())]
-    side = read_right(right, frame, caller, taken)
+    group_columns = _group_columns(frame, groups or {}, outcome)
+    taken = [
+        *_columns([treatment, outcome]),
+        weight,
+        *reserved,
+        *chain(*group_columns.values()),
+    ]
+    side = read_right(right_side, frame, caller, taken)
     refuse_offsets(side)
     if not side.terms:
         raise BalancingError("There are no covariates to balance. Name at least one.")
-    check_apart(side, treated_by, response)
+    check_apart(side, treatment, outcome)
     notes = row_number_notes(frame, list(side.dotted))
     terms = sorted(side.terms, key=len)  # Main effects come first.
-    return Roles(treated_by, terms, response, weight, grouped, side.dotted, notes, tuple(taken))
+    return Roles(
+        treatment, terms, outcome, weight, group_columns, side.dotted, notes, tuple(taken)
+    )
+
+
+def _check_treatment_named_once(
+    left_side: str | None, treatment: Any, one_sample: bool
+) -> None:
+    """Require exactly one treatment, or none if one sample is reweighted."""
+    if left_side is not None and one_sample:
+        raise BalancingError(
+            f"The formula names a treatment, {left_side!r}, but reweighting one sample takes "
+            "none."
+        )
+    if left_side is not None and treatment is not None:
+        raise BalancingError(
+            f"The formula names a treatment, {left_side!r}, and so does treatment=."
+        )
+    if left_side is None and treatment is None and not one_sample:
+        raise BalancingError(
+            "Name the treatment: write the formula as 'treat ~ age + educ', or give treatment=."
+        )
+
+
+def _group_columns(
+    frame: Frame, groups: Mapping[str, Any], outcome: Factor | None
+) -> dict[str, tuple[Hashable, ...]]:
+    """Return the checked columns of ``cluster=``, ``by=`` and the like, where given."""
+    columns = {
+        role: _labels(frame, role, value) for role, value in groups.items() if value is not None
+    }
+    for label in columns.get("by", ()):
+        if outcome is not None and outcome.columns == (label,):
+            raise BalancingError(f"by={str(label)!r} is the outcome. Stratify on a covariate.")
+    if len(columns.get("cluster", ())) > 2:
+        raise BalancingError(
+            "cluster= takes one column, or two for two-way clusters, not "
+            f"{listing(map(str, columns['cluster']))}."
+        )
+    return columns
 
 
 def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
@@ -129,31 +157,34 @@ def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
     return split_covariates(covariates) if formula is None else split(formula)
 
 
-def _several(frame: Frame, role: str, value: Any) -> tuple[Hashable, ...]:
+def _labels(frame: Frame, role: str, value: Any) -> tuple[Hashable, ...]:
     """Return the labels for one column, or for a list of them."""
-    names = isinstance(value, list) and len(value) != len(frame.data)
+    # A list as long as the frame holds a column's values, and a tuple can be a column's name.
+    is_name_list = isinstance(value, list) and len(value) != len(frame.data)
     if isinstance(value, tuple) and frame.find(value) is None:
-        names = True
-    if names and not value:
+        is_name_list = True
+    if is_name_list and not value:
         raise BalancingError(f"{role}= is an empty list. Name a column, or leave it out.")
-    return tuple(dict.fromkeys(frame.source(role, v) for v in (value if names else [value])))
+    columns = value if is_name_list else [value]
+    return tuple(dict.fromkeys(frame.source(role, column) for column in columns))
 
 
 def one_column(frame: Frame, role: str, value: Any) -> Hashable | None:
     """Return the label for an argument that takes one column, if it was given."""
     if value is None:
         return None
-    if len(labels := _several(frame, role, value)) > 1:
+    labels = _labels(frame, role, value)
+    if len(labels) > 1:
         raise BalancingError(f"{role}= takes one column, not {listing(map(str, labels))}.")
     return labels[0]
 
 
 def refuse_offsets(side: RightSide) -> None:
     """Refuse an offset among covariates that are to be balanced."""
-    for factor in side.offsets:
+    if side.offsets:
         raise BalancingError(
-            f"{factor.name} belongs in the formula of {calls_for('offset')}. To balance it, "
-            "write it without offset()."
+            f"{side.offsets[0].name} belongs in the formula of {calls_for('offset')}. To "
+            "balance it, write it without offset()."
         )
 
 
@@ -181,16 +212,19 @@ def row_number_notes(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:
                 f"'.' takes in {label!r}, a column without a header, such as a saved index. "
                 f"Read the file with index_col=0, or write '. - `{label}`'."
             )
-        series = frame.series(label)
-        if (
-            isinstance(series.dtype, np.dtype)
-            and series.dtype.kind in "iu"
-            and len(series) > 20
-        ):
-            values = series.to_numpy()
-            if (np.diff(values[:20]) == 1).all() and (np.diff(values) == 1).all():
-                notes.append(
-                    f"'.' takes in {label!r}, which only numbers the rows. To leave it out, "
-                    f"write {'. - ' + spelling(label)!r}."
-                )
+        if _counts_up(frame.series(label)):
+            notes.append(
+                f"'.' takes in {label!r}, which only numbers the rows. To leave it out, "
+                f"write {'. - ' + spelling(label)!r}."
+            )
     return tuple(notes)
+
+
+def _counts_up(series: pd.Series) -> bool:
+    """Tell whether a column of more than 20 integers rises by 1 from each row to the next."""
+    is_integer = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
+    if not is_integer or len(series) <= 20:
+        return False
+    values = series.to_numpy()
+    # The first rows rule out most columns, which saves a pass over all rows.
+    return bool((np.diff(values[:20]) == 1).all() and (np.diff(values) == 1).all())

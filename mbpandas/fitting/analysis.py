@@ -43,15 +43,15 @@ class Analysis:
     facts: tuple[Fact, ...] = ()
     notes: tuple[str, ...] = ()
     methods: tuple[Sentence, ...] = ()  # what a report says was done with the weights
-    span: tuple[float, float] = (0.0, 1.0)  # of the outcome, for ratios
-    # Each looks for one caution on this analysis. They run when the cautions are read.
+    span: tuple[float, float] = (0.0, 1.0)  # the outcome's minimum and maximum, for ratios
+    # Each check looks for one caution on this analysis. They run when the cautions are read.
     checks: tuple[Callable[[], Caution | None], ...] = ()
     log_of: str | None = None  # what kind of ratio the estimates are logarithms of, if any
     labels: pd.Index | None = None  # index the estimates, in place of their names
-    known: Estimates | None = None  # of the values, where another has worked them out
+    known: Estimates | None = None  # the statistic's values, if they are already estimated
 
     def with_checks(self, *checks: Callable[[], Caution | None]) -> Self:
-        """Return the analysis with checks that may read its estimates, which are shared."""
+        """Return a copy with checks. It shares the estimates, which the checks may read."""
         return replace(self, checks=checks, known=self.unmapped)
 
     @cached_property

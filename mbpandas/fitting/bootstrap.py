@@ -39,17 +39,13 @@ class Bootstrap:
     @cached_property
     def estimates(self) -> Estimates:
         """The fit's own estimates, with the replicates' covariance."""
-        own = (self.analysis or self.fit).estimates
+        analytic = (self.analysis or self.fit).estimates
         # Subtracting the first replicate gives a variance of exactly 0 if all are equal.
-        spread = np.atleast_2d(np.cov((self.values - self.values[0]).T))
-        cov = spread * (np.nan if self.fit.determined_by and not self.analysis else 1)
-        return Estimates(
-            own.names,
-            own.values,
-            cov,
-            survey_df(cov, self.fit.design.sample),
-            bounds=own.bounds,
-        )
+        cov = np.atleast_2d(np.cov((self.values - self.values[0]).T))
+        if self.fit.determined_by and not self.analysis:
+            cov = np.full_like(cov, np.nan)  # An outcome without noise gets no interval.
+        df = survey_df(cov, self.fit.design.sample)
+        return Estimates(analytic.names, analytic.values, cov, df, bounds=analytic.bounds)
 
     @property
     def shift(self) -> Array:
@@ -60,9 +56,10 @@ class Bootstrap:
     @cached_property
     def _accelerations(self) -> Array:
         sample = self.analysis.sample if self.analysis else self.fit.design.sample
-        found = self.analysis.statistic(sample) if self.analysis else self.fit.means(sample)
+        statistic = self.analysis.statistic(sample) if self.analysis else self.fit.means(sample)
         matrix = (self.analysis or self.fit.parameters).matrix
-        return quantiles.acceleration(matrix @ np.hstack(independent_terms(found, sample)))
+        influences = matrix @ np.hstack(independent_terms(statistic, sample))
+        return quantiles.acceleration(influences)
 
     def limits(self, alpha: float, method: str) -> Array:
         """Return (P, 2) limits by one of `quantiles.METHODS`."""
@@ -83,7 +80,8 @@ def resample_fit(
     analysis: Analysis | None = None,
 ) -> Bootstrap:
     """Draw the replicates, and refit the weights in each."""
-    reps, kind = check_count("reps", reps, 2), check_choice("kind", kind, KINDS)
+    reps = check_count("reps", reps, 2)
+    kind = check_choice("kind", kind, KINDS)
     check_repeats("reps", reps, 64 * len(fit.parameters.names))
     cluster = fit.design.sample.cluster
     if cluster is not None and not cluster.any():
@@ -91,25 +89,28 @@ def resample_fit(
             "These rows are a single cluster, so there is nothing to resample."
         )
     seeds = seed_sequence(seed)
-    job = Job(
-        fit.weighting,
-        analysis.estimator if analysis else fit.response,
-        plan_of(fit.design.sample, kind),
-    )
-    means = (0.0 if analysis else fit.constant or 0.0) + replicate_means(
-        job, reps, seeds, n_jobs, progress
-    )
-    sample = analysis.sample if analysis else fit.design.sample
-    terms = np.empty((0, 0))
-    if analysis or sample.survey:
-        statistic = (analysis.statistic if analysis else fit.means)(sample)
-        terms = terms_beyond_resampling(statistic, sample)
+    estimator = analysis.estimator if analysis else fit.response
+    job = Job(fit.weighting, estimator, plan_of(fit.design.sample, kind))
+    values = replicate_means(job, reps, seeds, n_jobs, progress)
+    if not analysis and fit.constant:  # `Fit.response` has subtracted a constant outcome.
+        values = values + fit.constant
+    terms = _unresampled_terms(fit, analysis)
     if terms.size:  # These parts of the variance are added as normal errors.
         rng = np.random.default_rng(seeds.spawn(1)[0])
-        means += rng.multivariate_normal(
+        values = values + rng.multivariate_normal(
             np.zeros(len(terms)), terms @ terms.T, reps, check_valid="ignore", method="eigh"
         )
-    solved = np.flatnonzero(~np.isnan(means[:, 0]))
-    return Bootstrap(
-        fit, kind, reps, solved, means[solved] @ (analysis or fit.parameters).matrix.T, analysis
-    )
+    solved = np.flatnonzero(~np.isnan(values[:, 0]))
+    matrix = (analysis or fit.parameters).matrix
+    return Bootstrap(fit, kind, reps, solved, values[solved] @ matrix.T, analysis)
+
+
+def _unresampled_terms(fit: Fit, analysis: Analysis | None) -> Array:
+    """Return the terms of the variance that resampling the rows does not reproduce."""
+    if analysis:
+        sample = analysis.sample
+        return terms_beyond_resampling(analysis.statistic(sample), sample)
+    sample = fit.design.sample
+    if sample.survey:
+        return terms_beyond_resampling(fit.means(sample), sample)
+    return np.empty((0, 0))

@@ -22,7 +22,8 @@ def arm_index(fit: Fit) -> pd.Index:
 
 def arm_figures(fit: Fit) -> pd.DataFrame:
     """Return each arm's size, effective size, largest weight, δ, GMIM and convergence."""
-    weighting, rows = fit.weighting, []
+    weighting = fit.weighting
+    rows = []
     for arm, size in enumerate(fit.sizes):
         solutions = weighting.solutions(arm)
         rows.append(
@@ -41,8 +42,10 @@ def arm_figures(fit: Fit) -> pd.DataFrame:
 def dual_parameters(fit: Fit) -> pd.DataFrame:
     """Return the dual parameters (W^½)'θ, with a column for each arm in each stratum."""
     if fit.strata:
-        return pd.concat({k: dual_parameters(own) for k, own in fit.strata.items()}, axis=1)
-    method, arms = fit.options.settings.method, arm_index(fit)
+        tables = {label: dual_parameters(stratum) for label, stratum in fit.strata.items()}
+        return pd.concat(tables, axis=1)
+    method = fit.options.settings.method
+    arms = arm_index(fit)
     columns = [fit.weighting.dual_parameters(arm) for arm in range(len(arms))]
     slopes = [column for column in columns if column is not None]
     if len(slopes) < len(columns):
@@ -57,28 +60,32 @@ def selected_columns(fit: Fit) -> dict[Any, list[str]]:
     """Return the names of the columns that each reweighted arm balanced."""
     names, labels = fit.design.names, fit.design.arms.labels
     return {
-        labels[arm]: [names[j] for j in picks]
-        for arm, picks in _selections(fit, ("hd", "hdcbps")).items()
+        labels[arm]: [names[j] for j in selected]
+        for arm, selected in _selections(fit, ("hd", "hdcbps")).items()
     }
 
 
 def selection_curves(fit: Fit) -> dict[int, tuple[Array, Array, int]]:
     """Return each reweighted arm's column counts j, GMIM / j at each, and the chosen j."""
-    return {
-        arm: (*hd.selection_curve(fit.weighting.problem, arm, len(picks)), len(picks))
-        for arm, picks in _selections(fit, ("hd",), " along a curve").items()
-    }
+    curves = {}
+    for arm, selected in _selections(fit, ("hd",), " along a curve").items():
+        counts, criterion = hd.selection_curve(fit.weighting.problem, arm, len(selected))
+        curves[arm] = (counts, criterion, len(selected))
+    return curves
 
 
-def _selections(fit: Fit, among: tuple[str, ...], why: str = "") -> dict[int, Array]:
+def _selections(fit: Fit, methods: tuple[str, ...], manner: str = "") -> dict[int, Array]:
+    """Return each reweighted arm's selected columns, if the fit has one of ``methods``."""
     method = fit.options.settings.method
-    if method not in among:
-        raise BalancingError(
-            f"Only method={' or '.join(map(repr, among))} selects columns{why}, not {method!r}."
-        )
+    if method not in methods:
+        choices = " or ".join(map(repr, methods))
+        raise BalancingError(f"Only method={choices} selects columns{manner}, not {method!r}.")
     if fit.weighting.strata:
         raise BalancingError(
             "Each stratum selects its own columns: see the results in .strata."
         )
-    arms = enumerate(fit.weighting.solution)
-    return {arm: found.selected for arm, found in arms if found.selected is not None}
+    return {
+        arm: solution.selected
+        for arm, solution in enumerate(fit.weighting.solution)
+        if solution.selected is not None
+    }

@@ -50,23 +50,26 @@ def arm_ratios(
     complement: bool = False,
 ) -> pd.DataFrame:
     """Return the arms' estimates as ratios. ``span`` is the outcome's minimum and maximum."""
-    kind, count = check_choice("kind", kind, RATIOS), parameters.contrasts
-    if not count:
+    kind = check_choice("kind", kind, RATIOS)
+    contrasts = parameters.contrasts
+    if not contrasts:
         raise BalancingError("A ratio compares arms, and this fit has no treatment.")
-    means, top = estimates.mapped((), np.eye(len(estimates.values))[count:]), RATIOS[kind]
-    means = means.complement() if complement else means
-    inside = ((means.values > 0) & (means.values < top * (1 - 1e-12))).all()
-    if span[0] < 0 or span[1] > top or not (inside or means.risks):
+    means = estimates.mapped((), np.eye(len(estimates.values))[contrasts:])
+    if complement:
+        means = means.complement()
+    lowest, highest = span
+    upper_bound = RATIOS[kind]
+    inside = ((means.values > 0) & (means.values < upper_bound * (1 - 1e-12))).all()
+    if lowest < 0 or highest > upper_bound or not (inside or means.risks):
+        allowed = "between 0 and 1" if upper_bound == 1 else "of at least 0"
         raise BalancingError(
-            f"The {kind.replace('_', ' ')} needs an outcome "
-            f"{'between 0 and 1' if top == 1 else 'of at least 0'}, with means strictly "
-            f"inside that range. {name!r} runs from {span[0]:g} to {span[1]:g}, with means "
-            f"{listing(f'{m:.4g}' for m in means.values)}."
+            f"The {kind.replace('_', ' ')} needs an outcome {allowed}, with means strictly "
+            f"inside that range. {name!r} runs from {lowest:g} to {highest:g}, with means "
+            f"{listing(f'{mean:.4g}' for mean in means.values)}."
         )
-    figures = ratio_figures(kind, means, parameters.matrix[:count], check_alpha(alpha))
-    return pd.DataFrame(
-        figures, [kind + suffix for suffix in parameters.suffixes], RATIO_COLUMNS
-    )
+    figures = ratio_figures(kind, means, parameters.matrix[:contrasts], check_alpha(alpha))
+    index = [kind + suffix for suffix in parameters.suffixes]
+    return pd.DataFrame(figures, index, RATIO_COLUMNS)
 
 
 def exponentiated(logs: Estimates, names: Sequence[str], alpha: Any) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -49,7 +50,7 @@ class ArmSize:
 
     rows: int
     squares: float  # Σp²
-    cubes: float
+    cubes: float  # Σp³
     largest: float
 
     @classmethod
@@ -68,7 +69,7 @@ class Fit:
     design: Design
     options: Options
     weighting: Weighting
-    predictions: Predictions | None = None  # for a stratum, its rows of the whole fit's
+    predictions: Predictions | None = None  # a stratum's part of the whole fit's predictions
 
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
@@ -86,7 +87,8 @@ class Fit:
         """Return the weights on the frame's index, with NaN for a dropped row."""
         design = self.design
         weights = np.full(len(design.index), np.nan)
-        weights[design.rows], weights[design.zero_weight] = self.weighting.weights, 0.0
+        weights[design.rows] = self.weighting.weights
+        weights[design.zero_weight] = 0.0
         if "freq_weight" in design.roles:  # A row gets the weight of all its copies.
             weights[design.rows] = np.bincount(design.rows, self.weighting.weights)[design.rows]
         return pd.Series(weights, design.index.copy(), name="weights")
@@ -122,10 +124,11 @@ class Fit:
     @property
     def outcome(self) -> Array:
         if self.design.sample.outcome is None:
-            later = ", or call estimate(df['y']) on these results" * self.in_memory
+            remedy = "Fit with outcome="
+            if self.in_memory:
+                remedy += ", or call estimate(df['y']) on these results"
             raise BalancingError(
-                "This fit has no outcome, so it gives weights and diagnostics only. Fit with "
-                f"outcome={later}."
+                f"This fit has no outcome, so it gives weights and diagnostics only. {remedy}."
             )
         return self.design.sample.outcome
 
@@ -133,7 +136,9 @@ class Fit:
     def constant(self) -> float | None:
         """The outcome's value, if it has only one."""
         y = self.design.sample.outcome
-        return float(y[0]) if y is not None and y[0] == y[-1] and y.min() == y.max() else None
+        if y is None or y[0] != y[-1]:  # Two rows rule out most outcomes, without a full pass.
+            return None
+        return float(y[0]) if y.min() == y.max() else None
 
     @cached_property
     def determined_by(self) -> list[str]:
@@ -154,18 +159,19 @@ class Fit:
         if self.constant is not None:
             return Response(y - self.constant, self.options.augment)
         risk = all(((part == 0) | (part == 1)).all() for part in (y[:50], y))
-        predictions, found = self.predictions, self.design.found
+        predictions = self.predictions
+        search = self.design.found
         if not predictions and self.options.learner is not None:
             predictions = cross_fitted(self.design, self.weighting, self.options.learner, risk)
-        elif not predictions and found and not risk:
-            predictions = search_predictions(self.weighting, found.picked, found.unbalanced)
-            predictions = replace(predictions, optimism=found.optimism)
+        elif not predictions and search and not risk:
+            predictions = search_predictions(self.weighting, search.picked, search.unbalanced)
+            predictions = replace(predictions, optimism=search.optimism)
         return Response(y, self.options.augment, risk, predictions)
 
     def means(self, sample: Sample) -> Statistic:
-        """Return the arms' means with their influence functions, too large to cache."""
-        found = estimate_means(self.weighting, sample, self.response, self.options.cov_type)
-        return replace(found, values=found.values + (self.constant or 0.0))
+        """Return the arms' means and influence functions. These are too large to cache."""
+        means = estimate_means(self.weighting, sample, self.response, self.options.cov_type)
+        return replace(means, values=means.values + (self.constant or 0.0))
 
     def arm_estimates(self, effective: Array | None) -> Estimates:
         """Return the arms' means. ``effective`` is each arm's ESS, for a 0/1 outcome."""
@@ -178,9 +184,10 @@ class Fit:
     @cached_property
     def estimates(self) -> Estimates:
         """The contrasts between arms, then their means."""
-        means = self.arm_estimates(
-            np.array([s.effective for s in self.sizes]) if self.response.risk else None
-        )
+        effective = None
+        if self.response.risk:
+            effective = np.array([size.effective for size in self.sizes])
+        means = self.arm_estimates(effective)
         if self.determined_by:
             means = Estimates((), means.values, means.cov * np.nan)
         return means.mapped(self.parameters.names, self.parameters.matrix)
@@ -192,11 +199,12 @@ class Fit:
         It is NaN if an arm differs from the target in a direction in which the arm does not
         vary, since the outcome's slope in that direction cannot be estimated.
         """
-        arms, matrix = self.arm_biases(), self.parameters.matrix
+        arm_biases = self.arm_biases()
+        matrix = self.parameters.matrix
         extrapolates = np.any(
             [part.weighting.imbalance.extrapolates for part in self.weighting.parts], axis=0
         )
-        return np.where((matrix != 0) @ extrapolates, np.nan, matrix @ arms)
+        return np.where((matrix != 0) @ extrapolates, np.nan, matrix @ arm_biases)
 
     @cached_property
     def check(self) -> FormulaCheck:
@@ -205,36 +213,37 @@ class Fit:
 
     def _check(self) -> FormulaCheck:
         y, predictions = self.response.values, self.response.predictions
-        shown = list(self.parameters.headline)
-        contrasts = self.parameters.matrix[shown]
-        found = check_formula(self.design, self.weighting, y, contrasts)
+        headline = list(self.parameters.headline)
+        contrasts = self.parameters.matrix[headline]
+        check = check_formula(self.design, self.weighting, y, contrasts)
         if predictions is None:
-            return found
-        if self.response.searched:  # The model's further columns have taken some of it off.
-            further = self.arm_biases() - estimate_bias(self.weighting, Response(y))
-            return found.less(contrasts @ further)
+            return check
+        if self.response.searched:  # The search's outcome model has corrected part of the bias.
+            corrected = self.arm_biases() - estimate_bias(self.weighting, Response(y))
+            return check.less(contrasts @ corrected)
         # A learner misses most in the tails, where its residuals are too few to show it. So
         # its correction is first compared with the bias that the terms give the raw outcome.
-        found = found.less(contrasts @ self.arm_biases())
-        if found.matters(self.estimates.errors[shown]).any():
-            return found
-        own = [predictions.own[rows, arm] for arm, rows in enumerate(self.design.sample.arms)]
-        return check_formula(self.design, self.weighting, y - np.concatenate(own), contrasts)
+        check = check.less(contrasts @ self.arm_biases())
+        if check.matters(self.estimates.errors[headline]).any():
+            return check
+        arms = self.design.sample.arms
+        fitted = np.concatenate([predictions.own[rows, arm] for arm, rows in enumerate(arms)])
+        return check_formula(self.design, self.weighting, y - fitted, contrasts)
 
     @cached_property
     def strata(self) -> dict[Any, Fit]:
         """The fit of each stratum, under its label."""
-        parts = enumerate(zip(self.design.strata, self.weighting.strata, strict=True))
         predictions = self.response.predictions if self.has_outcome else None
-        return {
-            label: Fit(
+        fits = {}
+        labelled = zip(self.design.strata, self.weighting.strata, strict=True)
+        for code, (label, stratum) in enumerate(labelled):
+            fits[label] = Fit(
                 self.design.within(code),
                 self.options,
-                part.weighting,
-                predictions and predictions.take(part.rows, part.target_rows),
+                stratum.weighting,
+                predictions and predictions.take(stratum.rows, stratum.target_rows),
             )
-            for code, (label, part) in parts
-        }
+        return fits
 
     def described(self, ks: bool, extra: Array | None = None) -> Description:
         """Return the figures of a balance table, for the basis or for other columns."""
@@ -244,8 +253,10 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        parts = self.weighting.parts
-        return all(arm.converged for part in parts for arm in part.weighting.solution)
+        solutions = chain.from_iterable(
+            part.weighting.solution for part in self.weighting.parts
+        )
+        return all(solution.converged for solution in solutions)
 
     @property
     def balanced(self) -> bool:
@@ -277,31 +288,35 @@ class Fit:
 
 def fit_design(design: Design, **arguments: Any) -> Fit:
     """Check the arguments of a fit, and find its weights. It issues no warnings."""
-    options, design = check_options(design, **arguments), with_bounds_settled(design)
+    options = check_options(design, **arguments)
+    design = with_bounds_settled(design)
     if isinstance(design.sample.basis, SparseBasis) and _needs_dummies(options):
         design = replace(design, sample=design.sample.with_basis(np.asarray))
-    design = with_overlap_target(searched(design) if options.search else design, "ATE", None)
+    if options.search:
+        design = searched(design)
+    design = with_overlap_target(design, "ATE", None)
     design = design.with_target_arm(focal_arm(design, options.estimand))
     with counting_steps("Balancing"):
         fit = Fit(design, options, fit_weights(design.sample, options.focal, options.settings))
     if options.estimand == "ATO":
         return replace(fit, design=with_overlap_target(design, "ATO", fit.weighting.weights))
-    chosen = any(arguments.get(name) is not None for name in NEARNESS)
-    tunable = "delta" in METHODS[options.settings.method].options and not chosen
+    user_chose_delta = any(arguments.get(name) is not None for name in NEARNESS)
+    tunable = "delta" in METHODS[options.settings.method].options and not user_chose_delta
     if options.search and design.found and fit.has_outcome and tunable:
         joint = options.learner is None and not is_binary(fit.outcome)
         weighting = relax_delta(fit.weighting, design.sample, design.found, joint)
         fit = Fit(design, replace(options, settings=weighting.settings), weighting)
-    return _ready(fit)
+    return _with_learner_fitted(fit)
 
 
 def _needs_dummies(options: Options) -> bool:
+    """Tell whether the fit needs a sparse basis's factors as dense dummy columns."""
     metric = options.settings.metric
     diagonal = isinstance(metric, str) and metric == "diagonal"
     return options.search or not (diagonal and METHODS[options.settings.method].coded)
 
 
-def _ready(fit: Fit) -> Fit:
+def _with_learner_fitted(fit: Fit) -> Fit:
     """Fit any learner now, so that its errors are raised by the call that passed it."""
     if fit.options.learner is not None:
         _ = fit.response
@@ -310,7 +325,8 @@ def _ready(fit: Fit) -> Fit:
 
 def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
     """Return the fit of another outcome, on the same weights unless the method reads it."""
-    options, design = fit.options, with_outcome(fit.design, values)
+    options = fit.options
+    design = with_outcome(fit.design, values)
     method = METHODS[options.settings.method]
     if augment is not None:
         augmented, learner = check_augment(augment)
@@ -324,4 +340,4 @@ def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
     weighting = fit.weighting
     if method.reads_outcome:
         weighting = fit_weights(design.sample, options.focal, options.settings)
-    return _ready(Fit(design, options, weighting))
+    return _with_learner_fitted(Fit(design, options, weighting))

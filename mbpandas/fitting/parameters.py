@@ -17,7 +17,7 @@ class Parameters:
     names: tuple[str, ...]
     matrix: Array  # (parameters, arms)
     contrasts: int  # how many of the parameters are contrasts
-    # What tells the contrasts apart, such as "b vs a". The one contrast of two arms has "".
+    # These name the arms of each contrast, as in "b vs a". With only two arms, the name is "".
     comparisons: tuple[str, ...] = ()
 
     @property
@@ -33,7 +33,8 @@ class Parameters:
 
 def parameters_of(arms: Arms, estimand: str) -> Parameters:
     """Name the parameters as ``statsmodels.treatment`` does."""
-    labels, means = arms.labels, np.eye(len(arms.labels))
+    labels = arms.labels
+    means = np.eye(len(labels))
     if len(labels) == 1:
         return Parameters(("mean",), means, 0)
     if len(labels) == 2:

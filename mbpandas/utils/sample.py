@@ -34,7 +34,7 @@ def take_rows(matrix: Matrix, rows: Rows) -> Matrix:
 
 def is_binary(column: Array) -> bool:
     """Tell whether a column has at most two values."""
-    for part in column[:50], column:
+    for part in column[:50], column:  # The first rows rule out most columns quickly.
         if not ((part == part.min()) | (part == part.max())).all():
             return False
     return True
@@ -42,7 +42,8 @@ def is_binary(column: Array) -> bool:
 
 def arm_slices(sizes: Any) -> tuple[slice, ...]:
     """Return the slice of each arm, given the arms' row counts."""
-    return tuple(slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))]))
+    edges = [0, *accumulate(map(int, sizes))]
+    return tuple(slice(start, stop) for start, stop in pairwise(edges))
 
 
 def pick(values: Array | None, rows: Rows) -> Array | None:
@@ -54,15 +55,20 @@ def _renumbered(codes: Array | None) -> Array | None:
     return None if codes is None else np.unique(codes, return_inverse=True)[1]
 
 
-def numbered_like(own: Array, theirs: Array) -> Array:
-    """Renumber ``theirs`` to go with ``own`` numbered from 0. Other codes come after those."""
-    if not len(theirs):
+def numbered_like(sample_codes: Array, target_codes: Array) -> Array:
+    """Renumber a target's codes to match the sample's, once those are numbered from 0.
+
+    Codes that the sample lacks get the numbers after the sample's.
+    """
+    if not len(target_codes):
         return np.empty(0, np.intp)
-    values, codes = np.unique(np.append(own, theirs), return_inverse=True)
-    known = np.zeros(len(values), bool)
-    known[codes[: len(own)]] = True
-    numbers = np.where(known, known.cumsum(), known.sum() + (~known).cumsum()) - 1
-    return numbers[codes[len(own) :]]
+    size = len(sample_codes)
+    values, codes = np.unique(np.append(sample_codes, target_codes), return_inverse=True)
+    in_sample = np.zeros(len(values), bool)
+    in_sample[codes[:size]] = True
+    sample_numbers = in_sample.cumsum() - 1
+    other_numbers = in_sample.sum() + (~in_sample).cumsum() - 1
+    return np.where(in_sample, sample_numbers, other_numbers)[codes[size:]]
 
 
 def target_clusters(labels: Array | None) -> Array | None:
@@ -84,7 +90,7 @@ class ExternalTarget:
     means_only: bool = False
     cluster: Array | None = None  # (m,) cluster codes, separate from the sample's
     exact: bool = False  # it has no sampling error
-    # If its rows come from the sample's own frame, their codes under each of `Sample.units`.
+    # If its rows come from the sample's frame, these are their codes in each of `Sample.units`.
     shared: tuple[Array, ...] = ()
 
     def take(self, rows: Rows) -> ExternalTarget:
@@ -127,11 +133,11 @@ class Sample:
     external: ExternalTarget | None = None
     crossed: Array | None = None  # (n,) for two-way clusters, the one with more clusters
     survey: Survey | None = None
-    tilt: Array | None = None  # (n,) times `base`, the weights of the ATO's population
+    tilt: Array | None = None  # (n,) times `sample_weight`, gives the ATO's population
     emphasis: Array | None = None  # (K,) multiplies the columns in the diagonal metric
     base_weight: Array | None = None  # (n,) positive `base_weight=`
     in_target: Array | None = None  # (n,) each row's weight in a target from the same frame
-    # Its estimates are of potential outcomes, as several arms' are, though it has one arm.
+    # If True, the sample has one arm, but its estimates are still of potential outcomes.
     counterfactual: bool = False
 
     @property
@@ -144,7 +150,8 @@ class Sample:
 
     def clustered_by(self, codes: Array) -> Sample:
         """Return the sample under one clustering, given on its rows and then on shared ones."""
-        external, size = self.external, len(self.sample_weight)
+        external = self.external
+        size = len(self.sample_weight)
         if external is not None and external.shared:
             external = replace(external, shared=(codes[size:],))
         return replace(self, cluster=codes[:size], crossed=None, external=external)
@@ -179,15 +186,15 @@ class Sample:
         """Return one stratum as a sample of its own."""
         rows, external_rows = self.stratum_rows(code)
         ends = np.searchsorted(rows, [arm.stop for arm in self.arms])
-        where, external = self.stratum_names[code], self.external
+        where = self.stratum_names[code]
+        external = self.external
         if external is not None:
-            pairs = zip(self.units, external.shared, strict=False)
-            shared = [
-                theirs[external_rows]
-                if self.survey
-                else numbered_like(own[rows], theirs[external_rows])
-                for own, theirs in pairs
-            ]
+            shared = []
+            for sample_units, target_units in zip(self.units, external.shared, strict=False):
+                codes = target_units[external_rows]
+                if not self.survey:  # A survey's units keep their numbers in every stratum.
+                    codes = numbered_like(sample_units[rows], codes)
+                shared.append(codes)
             external = replace(external.take(external_rows), shared=tuple(shared))
         return replace(
             self,

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 F = TypeVar("F", bound=Callable[..., Any])
-# A list of more than SHORT values could be a column of the data, and is not kept, unless its
-# argument is one of LISTS, or of its class's `_list_arguments`.
-SHORT = 5
-LISTS = ("covariates", "delta", "methods")
+# A longer list could be a column of the data, so its values are not written out.
+MAX_LIST_LENGTH = 5
+# These arguments never hold data, so their lists are written out at any length.
+LIST_ARGUMENTS = ("covariates", "delta", "methods")
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Step:
     """One call."""
 
     name: str
-    text: str  # as it was written, but for any data
+    text: str  # the call as code, with any data described in words
     arguments: frozenset[str] = frozenset()  # the names of those that were given
     omits_data: bool = False  # some argument is described, and not written out
 
@@ -38,9 +38,9 @@ class Traced:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        lists = (*LISTS, *vars(cls).get("_list_arguments", ()))
+        lists = (*LIST_ARGUMENTS, *vars(cls).get("_list_arguments", ()))
         for name, member in list(vars(cls).items()):
-            if name[0] == "_" and name != "__getitem__":
+            if name.startswith("_") and name != "__getitem__":
                 continue
             if isinstance(member, property) and member.fget:
                 setattr(cls, name, member.getter(traced(member.fget, called=False)))
@@ -50,63 +50,73 @@ class Traced:
                 setattr(cls, name, traced(member, lists=lists))
 
 
-def steps_of(found: Any) -> tuple[Step, ...]:
+def steps_of(result: Any) -> tuple[Step, ...]:
     """Return the calls that made an object, in order."""
-    return vars(found).get("_steps", ()) if isinstance(found, Traced) else ()
+    return vars(result).get("_steps", ()) if isinstance(result, Traced) else ()
 
 
-def extended(found: Any, earlier: tuple[Step, ...], step: Step) -> Any:
+def extended(result: Any, earlier: tuple[Step, ...], step: Step) -> Any:
     """Give a new result its history."""
-    vars(found)["_steps"] = (*earlier, step)
-    return found
+    vars(result)["_steps"] = (*earlier, step)
+    return result
 
 
-def traced(function: F, called: bool = True, lists: Sequence[str] = LISTS) -> F:
-    """Note the call on any result that the function returns. The outermost call counts."""
+def traced(function: F, called: bool = True, lists: Sequence[str] = LIST_ARGUMENTS) -> F:
+    """Note the call on any result that the function returns. The outermost call counts.
+
+    A property is not ``called``, so its step has no arguments.
+    """
 
     @wraps(function)
     def wrapper(*args: Any, **options: Any) -> Any:
-        found = function(*args, **options)
-        if isinstance(found, Traced):
-            extended(
-                found,
-                steps_of(args[0] if args else None),
-                _step(function, called, args, options, lists),
+        result = function(*args, **options)
+        if isinstance(result, Traced):
+            earlier = steps_of(args[0]) if args else ()
+            name = function.__name__
+            step = (
+                _call_step(function, args, options, lists) if called else Step(name, f".{name}")
             )
-        elif isinstance(found, dict) and all(isinstance(v, Traced) for v in found.values()):
-            for key, own in found.items():
+            extended(result, earlier, step)
+        elif _is_dict_of_results(result):
+            for key, item in result.items():
                 step = Step(function.__name__, f".{function.__name__}[{key!r}]")
-                extended(own, steps_of(args[0]), step)
-        return found
+                extended(item, steps_of(args[0]), step)
+        return result
 
     return cast(F, wrapper)
 
 
-def _step(
-    function: Callable[..., Any],
-    called: bool,
-    args: Any,
-    options: dict[str, Any],
-    lists: Sequence[str],
+def _is_dict_of_results(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(item, Traced) for item in value.values())
+
+
+def _call_step(
+    function: Callable[..., Any], args: Any, options: dict[str, Any], lists: Sequence[str]
 ) -> Step:
+    """Write a call as the user would have written it."""
     name = function.__name__
-    if not called:
-        return Step(name, f".{name}")
     code = inspect.unwrap(function).__code__
-    given = dict(zip(code.co_varnames[: code.co_argcount], args, strict=False))
-    owner = given.pop("self", None), given.pop("cls", None)
-    values = given | options
-    code_of = {key: written(key, value, lists) for key, value in values.items()}
-    texts = [code_of[key] if key in given else f"{key}={code_of[key]}" for key in values]
+    positional = dict(zip(code.co_varnames[: code.co_argcount], args, strict=False))
+    instance = positional.pop("self", None)
+    cls = positional.pop("cls", None)
+    values = positional | options
+    texts = {key: written(key, value, lists) for key, value in values.items()}
+    arguments = [text if key in positional else f"{key}={text}" for key, text in texts.items()]
     if name == "__getitem__":
-        return Step(name, f"[{texts[0]}]")
-    start = (
-        "df.mbal" if hasattr(owner[0], "_frame") else "" if owner[0] is not None else "mbpandas"
-    )
-    start += f".{owner[1].__name__}" if owner[1] else ""
-    used = frozenset(key for key, value in values.items() if value is not None)
-    omits_data = any(isinstance(text, Described) for text in code_of.values())
-    return Step(name, f"{start}.{name}({', '.join(texts)})", used, omits_data)
+        return Step(name, f"[{arguments[0]}]")
+    given = frozenset(key for key, value in values.items() if value is not None)
+    omits_data = any(isinstance(text, Described) for text in texts.values())
+    call = f"{_receiver(instance, cls)}.{name}({', '.join(arguments)})"
+    return Step(name, call, given, omits_data)
+
+
+def _receiver(instance: Any, cls: type | None) -> str:
+    """Return the code before the dot of a call."""
+    if hasattr(instance, "_frame"):
+        return "df.mbal"
+    if instance is not None:
+        return ""  # The call continues the chain of the earlier steps.
+    return f"mbpandas.{cls.__name__}" if cls else "mbpandas"
 
 
 class Described(str):
@@ -117,7 +127,7 @@ class Described(str):
         return cls(f"<{words}>")
 
 
-def written(name: str, value: Any, lists: Sequence[str] = LISTS) -> str:
+def written(name: str, value: Any, lists: Sequence[str] = LIST_ARGUMENTS) -> str:
     """Write an argument as code, or describe it if it holds data."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -129,16 +139,13 @@ def written(name: str, value: Any, lists: Sequence[str] = LISTS) -> str:
         kind = "a true/false Series" if value.dtype.kind == "b" else "a Series"
         return Described.of(kind if value.name is None else f"{kind} made from {value.name!r}")
     if isinstance(value, Mapping) and name != "eval_env":
-        return "{" + ", ".join(f"{k!r}: {written(name, v)}" for k, v in value.items()) + "}"
-    if (
-        isinstance(value, list | tuple | set | range | np.ndarray | pd.Index)
-        and getattr(value, "ndim", 1) == 1
-    ):
-        if name in lists or len(value) <= SHORT:
-            return "[" + ", ".join(written(name, own, lists) for own in value) + "]"
+        entries = (f"{key!r}: {written(name, item)}" for key, item in value.items())
+        return "{" + ", ".join(entries) + "}"
+    is_collection = isinstance(value, list | tuple | set | range | np.ndarray | pd.Index)
+    if is_collection and getattr(value, "ndim", 1) == 1:
+        if name in lists or len(value) <= MAX_LIST_LENGTH:
+            return "[" + ", ".join(written(name, item, lists) for item in value) + "]"
         return Described.of(f"{len(value):,} values")
-    return (
-        " ".join(repr(value).split())
-        if name == "augment"
-        else Described.of(f"a {type(value).__name__}")
-    )
+    if name == "augment":  # A learner's repr is its code, but may run over several lines.
+        return " ".join(repr(value).split())
+    return Described.of(f"a {type(value).__name__}")

@@ -17,52 +17,68 @@ def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
     """Point out replicates that had no solution."""
     if not bootstrap.failed:
         return None
-    settings = bootstrap.fit.options.settings
-    remedy = f"{settings.switch_to_mb} with the default delta always has one."
-    if settings.overlap:
-        remedy = f"Try fewer terms, or {settings.switch_to_mb}."
-    elif settings.max_weight or settings.min_ess:
-        limits = ["a larger max_weight="] * bool(settings.max_weight)
-        limits += ["a smaller min_ess="] * bool(settings.min_ess)
-        remedy = (
-            f"An arm can have fewer rows in a replicate, so fit with {' and '.join(limits)}."
-        )
-    elif (
-        bootstrap.analysis
-        and settings.method == "mb"
-        and settings.deltas == (DEFAULT_DELTA,)
-        and not settings.max_gmim
-    ):
-        remedy = f"Merge rare levels, or leave terms out of {bootstrap.analysis.models}."
-        remedy += " With kind='fractional', no row is left out." * (bootstrap.kind == "pairs")
     return caution(
         "failed_replicates",
         f"{bootstrap.failed:,} of {bootstrap.reps:,} bootstrap replicates had no solution and "
         "were left out, which tends to understate the uncertainty.",
-        remedy,
+        _failure_remedy(bootstrap),
     )
+
+
+def _failure_remedy(bootstrap: Bootstrap) -> str:
+    settings = bootstrap.fit.options.settings
+    if settings.overlap:
+        return f"Try fewer terms, or {settings.switch_to_mb}."
+    looser_limits = []
+    if settings.max_weight:
+        looser_limits.append("a larger max_weight=")
+    if settings.min_ess:
+        looser_limits.append("a smaller min_ess=")
+    if looser_limits:
+        return (
+            "An arm can have fewer rows in a replicate, so fit with "
+            f"{' and '.join(looser_limits)}."
+        )
+    default_weights = (
+        settings.method == "mb"
+        and settings.deltas == (DEFAULT_DELTA,)
+        and not settings.max_gmim
+    )
+    # The default weights always have a solution, so it is the analysis that failed.
+    if bootstrap.analysis and default_weights:
+        remedy = f"Merge rare levels, or leave terms out of {bootstrap.analysis.models}."
+        if bootstrap.kind == "pairs":
+            remedy += " With kind='fractional', no row is left out."
+        return remedy
+    return f"{settings.switch_to_mb} with the default delta always has one."
 
 
 def report_failures(bootstrap: Bootstrap) -> None:
     """Warn of replicates that had no solution, or refuse if too few are left."""
-    if (found := failed_replicates(bootstrap)) and len(bootstrap.values) < 2:
-        raise BalancingError(found.text)
-    warn_of([found])
+    failures = failed_replicates(bootstrap)
+    if failures and len(bootstrap.values) < 2:
+        raise BalancingError(failures.text)
+    warn_of([failures])
 
 
 def shifted_replicates(bootstrap: Bootstrap) -> Caution | None:
     """Point out replicates whose mean is off the estimate by more than chance allows."""
-    shifts = bootstrap.shift[
-        : None if bootstrap.analysis else len(bootstrap.fit.parameters.headline)
-    ]
+    shifts = bootstrap.shift
+    if not bootstrap.analysis:
+        shifts = shifts[: len(bootstrap.fit.parameters.headline)]
     sizes = np.nan_to_num(np.abs(shifts))
-    if sizes.max() <= max(LARGE_BIAS, 3 / math.sqrt(len(bootstrap.values))):
+    # The mean of B replicates has a Monte Carlo error of 1 / √B standard errors.
+    chance_limit = 3 / math.sqrt(len(bootstrap.values))
+    if sizes.max() <= max(LARGE_BIAS, chance_limit):
         return None
+    worst = sizes.argmax()
+    remedy = "Use method='normal', or the analytic interval"
+    if not bootstrap.fit.options.settings.overlap:
+        remedy += " with augment=True"
     return caution(
         "shifted_replicates",
-        f"The replicates of {bootstrap.estimates.names[sizes.argmax()]} are shifted from the "
-        f"estimate by {shifts[sizes.argmax()]:.2f} standard errors, as happens under poor "
+        f"The replicates of {bootstrap.estimates.names[worst]} are shifted from the "
+        f"estimate by {shifts[worst]:.2f} standard errors, as happens under poor "
         "overlap. Intervals from their quantiles then cover badly.",
-        "Use method='normal', or the analytic interval"
-        + ("." if bootstrap.fit.options.settings.overlap else " with augment=True."),
+        f"{remedy}.",
     )

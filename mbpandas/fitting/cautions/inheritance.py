@@ -18,7 +18,7 @@ from mbpandas.fitting.cautions.weights import few_clusters, weight_cautions
 from mbpandas.fitting.fit import Fit
 from mbpandas.weighting.methods.catalogue import METHODS
 
-# The kinds that concern the fit's own outcome, and not its weights.
+# These kinds concern the fit's own outcome, and not its weights.
 OF_THE_OUTCOME = (
     "constant_outcome",
     "determined_outcome",
@@ -31,69 +31,65 @@ OF_THE_OUTCOME = (
 
 
 def immediate_cautions(fit: Fit) -> list[Caution]:
-    """Return the cautions that cost next to nothing, and so are warned of by every fit."""
-    return fit.memo.once(
-        "immediate",
-        lambda: present(
-            [
-                unusable_outcome(fit),
-                unweighted_learner(fit),
-                poor_learner(fit),
-                *weight_cautions(fit),
-            ]
-        ),
-    )
+    """Return the cautions that are cheap to check, which every fit raises as warnings."""
+
+    def find() -> list[Caution]:
+        on_outcome = [unusable_outcome(fit), unweighted_learner(fit), poor_learner(fit)]
+        return present([*on_outcome, *weight_cautions(fit)])
+
+    return fit.memo.once("immediate", find)
 
 
 def fit_cautions(fit: Fit) -> list[Caution]:
     """Return all cautions of a fit."""
 
     def find() -> list[Caution]:
-        found: list[Caution | None] = [*immediate_cautions(fit)]
+        cautions: list[Caution | None] = [*immediate_cautions(fit)]
         if fit.has_outcome:
-            found += [
+            cautions += [
                 few_clusters(fit.design, fit.options.plain_sandwich),
                 *outcome_cautions(fit),
                 selective_attrition(fit),
             ]
             if METHODS[fit.options.settings.method].adjusts and not unusable_outcome(fit):
-                found.append(omitted_terms(fit))
-        return present(found)
+                cautions.append(omitted_terms(fit))
+        return present(cautions)
 
     return list(fit.memo.once("cautions", find))
 
 
-def inherited_cautions(fit: Fit, *own: Caution | None) -> list[Caution]:
-    """Return the cautions of anything that is estimated on a fit's weights."""
-    clusters = few_clusters(fit.design, fit.options.plain_sandwich)
-    return present([*fit_cautions(fit), clusters, *own])
+def inherited_cautions(fit: Fit, *further: Caution | None) -> list[Caution]:
+    """Return the cautions of anything estimated on a fit's weights, then ``further`` ones."""
+    on_clusters = few_clusters(fit.design, fit.options.plain_sandwich)
+    return present([*fit_cautions(fit), on_clusters, *further])
 
 
 def cautions_of(fit: Fit, analysis: Analysis | None) -> list[Caution]:
     """Return the cautions of a fit's own estimates, or of an analysis on its weights."""
-    return (
-        fit_cautions(fit)
-        if analysis is None
-        else inherited_cautions(fit, *analysis.own_cautions)
-    )
+    if analysis is None:
+        return fit_cautions(fit)
+    return inherited_cautions(fit, *analysis.own_cautions)
 
 
 def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
     """Return the cautions of a bootstrap, whose intervals are normal ones."""
-    own = failed_replicates(bootstrap), shifted_replicates(bootstrap)
-    clusters = few_clusters(bootstrap.fit.design, normal=True)
-    return present([*own, *cautions_of(bootstrap.fit, bootstrap.analysis), clusters])
+    on_replicates = failed_replicates(bootstrap), shifted_replicates(bootstrap)
+    on_clusters = few_clusters(bootstrap.fit.design, normal=True)
+    inherited = cautions_of(bootstrap.fit, bootstrap.analysis)
+    return present([*on_replicates, *inherited, on_clusters])
 
 
-def pooled_cautions(each: list[list[Caution]], worst: int) -> dict[Caution, list[int]]:
-    """Return one caution of each kind that any imputation has, with all that have the kind.
+def pooled_cautions(by_imputation: list[list[Caution]], worst: int) -> dict[Caution, list[int]]:
+    """Return one caution of each kind, with the positions of the imputations that have it.
 
     Its wording is that of the imputation at position ``worst``, or else of the first.
     """
-    first: dict[str, Caution] = {}
-    for found in (found for cautions in (each[worst], *each) for found in cautions):
-        first.setdefault(found.kind, found)
-    return {
-        found: [j for j, cautions in enumerate(each) if kind in (c.kind for c in cautions)]
-        for kind, found in first.items()
-    }
+    by_kind: dict[str, Caution] = {}
+    for cautions in (by_imputation[worst], *by_imputation):
+        for caution in cautions:
+            by_kind.setdefault(caution.kind, caution)
+    kinds = [{caution.kind for caution in cautions} for cautions in by_imputation]
+    pooled = {}
+    for kind, caution in by_kind.items():
+        pooled[caution] = [j for j in range(len(kinds)) if kind in kinds[j]]
+    return pooled

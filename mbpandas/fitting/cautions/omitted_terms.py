@@ -21,34 +21,46 @@ from mbpandas.weighting.methods.catalogue import METHODS
 
 def omitted_terms(fit: Fit) -> Caution | None:
     """Point out omitted terms that bias the estimate for the fit's own outcome."""
-    check, errors = fit.check, fit.estimates.errors[list(fit.parameters.headline)]
-    if not (matters := check.matters(errors)).any():
+    check = fit.check
+    errors = fit.estimates.errors[list(fit.parameters.headline)]
+    if not check.matters(errors).any():
         return None
-    external = fit.design.sample.external
+    bias, terms = _largest_bias_and_terms(fit, check, errors)
+    return caution(
+        "omitted_terms",
+        f"{omitted_bias(check, bias)}, most of all {terms}.",
+        f"{_remedy(fit)}; check_formula() lists them.",
+    )
+
+
+def _remedy(fit: Fit) -> str:
     settings = fit.options.settings
-    searchable = (
+    external = fit.design.sample.external
+    if external and external.means_only:
+        return "Add them to the formula and their means to target=, or give the target's rows"
+    can_search = (
         fit.in_memory
         and "search" in METHODS[settings.method].options
         and isinstance(settings.metric, str)
-        and not (fit.design.found or settings.overlap or (external and external.means_only))
+        and not settings.overlap
     )
-    remedy = "Fit with search=True" if searchable else "Add them to the formula"
-    if external and external.means_only:
-        remedy += " and their means to target=, or give the target's rows"
-    bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors, matters)
-    worst = worst_terms(check, fit.parameters.names.index(bias.parameter))
-    return caution(
-        "omitted_terms",
-        f"{omitted_bias(check, bias)}, most of all {worst}.",
-        f"{remedy}; check_formula() lists them.",
-    )
+    if can_search and not fit.design.found:
+        return "Fit with search=True"
+    return "Add them to the formula"
+
+
+def _largest_bias_and_terms(fit: Fit, check: FormulaCheck, errors: Array) -> tuple[Bias, str]:
+    """Return the largest bias that matters, and the terms that cause most of it."""
+    names = fit.parameters.names
+    bias = largest_bias(names, check.biases.sum(axis=0), errors, check.matters(errors))
+    return bias, worst_terms(check, names.index(bias.parameter))
 
 
 def omitted_bias(check: FormulaCheck, bias: Bias) -> str:
     """Begin the sentence on the total bias of the terms that a check found."""
-    where = f"In a sample of {check.sampled:,} rows, terms" if check.sampled else "Terms"
+    subject = f"In a sample of {check.sampled:,} rows, terms" if check.sampled else "Terms"
     return (
-        f"{where} that the formula lacks are estimated to bias the {bias.parameter} by "
+        f"{subject} that the formula lacks are estimated to bias the {bias.parameter} by "
         f"{bias.amount}"
     )
 
@@ -56,7 +68,8 @@ def omitted_bias(check: FormulaCheck, bias: Bias) -> str:
 def worst_terms(check: FormulaCheck, contrast: int) -> str:
     """Name the one to three terms that cause most of a contrast's bias."""
     shares = check.biases[:, contrast] / check.biases[:, contrast].sum()
-    order = np.argsort(-shares, kind="stable")[: np.clip(np.sum(shares > 0.1), 1, 3)]
+    count = np.clip(np.sum(shares > 0.1), 1, 3)
+    order = np.argsort(-shares, kind="stable")[:count]
     return listing((check.names[k] for k in order), quote=False)
 
 
@@ -66,32 +79,25 @@ def omitted_from_model(
     """Point out terms that predict a later model's residuals and are not balanced."""
     if len(fit.design.sample.arms) == 1 or not METHODS[fit.options.settings.method].adjusts:
         return None
-    if (
-        fit.design.roles.get("outcome") == outcome
-        and not unusable_outcome(fit)
-        and omitted_terms(fit)
-    ):
-        return None  # The model inherits that caution.
-    design, values = fit.design, residuals()
-    contrasts = list(fit.parameters.headline)
-    check = check_formula(design, fit.weighting, values, fit.parameters.matrix[contrasts])
-    if not check.matters(np.zeros(len(contrasts))).any():  # This spares the standard errors.
+    same_outcome = fit.design.roles.get("outcome") == outcome
+    if same_outcome and not unusable_outcome(fit) and omitted_terms(fit):
+        return None  # The model inherits the fit's caution, which says the same.
+    values = residuals()
+    contrasts = fit.parameters.matrix[list(fit.parameters.headline)]
+    check = check_formula(fit.design, fit.weighting, values, contrasts)
+    # Standard errors are costly. A bias that does not matter beside errors of 0 needs none.
+    if not check.matters(np.zeros(len(contrasts))).any():
         return None
     statistic = partial(
         estimate_means, fit.weighting, response=Response(values), cov_type=fit.options.cov_type
     )
-    errors = (
-        estimates_of(statistic, design.sample)
-        .mapped((), fit.parameters.matrix[contrasts])
-        .errors
-    )
-    if not (matters := check.matters(errors)).any():
+    errors = estimates_of(statistic, fit.design.sample).mapped((), contrasts).errors
+    if not check.matters(errors).any():
         return None
-    bias = largest_bias(fit.parameters.names, check.biases.sum(axis=0), errors, matters)
-    worst = worst_terms(check, fit.parameters.names.index(bias.parameter))
+    bias, terms = _largest_bias_and_terms(fit, check, errors)
     return caution(
         "omitted_from_model",
         f"Terms that are not balanced predict {quoted(outcome)}, and are estimated to bias the "
-        f"comparison of the arms by {bias.size:.2f} standard errors, most of all {worst}.",
+        f"comparison of the arms by {bias.size:.2f} standard errors, most of all {terms}.",
         "Add them to the formula of the weights.",
     )

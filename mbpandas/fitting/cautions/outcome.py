@@ -16,24 +16,27 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics import is_skewed
 from mbpandas.inference.residuals import outcome_residuals
 from mbpandas.utils.number_format import least_unit, scaled
-from mbpandas.utils.sample import Array
+from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
 
-# A bias of this many standard errors starts to cost coverage. A propensity score leaves
-# imbalance by chance, which its standard error allows for, so it gets the second limit.
-LARGE_BIAS, LARGE_CHANCE = 0.25, 0.8
+# A bias of this many standard errors starts to cost coverage.
+LARGE_BIAS = 0.25
+# A propensity score leaves imbalance by chance. Its standard error allows for that, so its
+# limit is higher.
+LARGE_PROPENSITY_BIAS = 0.8
 # A learner is poor if it multiplies the squared error by more than this.
-POOR_LEARNER = 2
-# Rows with the same covariates are copies if chance would have this many of their outcomes
-# differ, or this share of all rows if that is more, and under a tenth as many do.
-LEAST_COPIES, COPIED_SHARE = 10, 0.05
+MAX_LEARNER_ERROR_RATIO = 2
+# Rows with the same covariates can agree in the outcome by chance. They are tested for being
+# copies only if chance would make this many of them differ, and this share of all rows.
+MIN_EXPECTED_MISMATCHES = 10
+MIN_EXPECTED_MISMATCH_SHARE = 0.05
 
 
 def outcome_cautions(fit: Fit) -> list[Caution]:
     """Return the cautions on an outcome that has an effect to estimate."""
     if not fit.has_outcome or unusable_outcome(fit):
         return []
-    return present([_copied_rows(fit), _skewed(fit), _large_bias(fit)])
+    return present([_copied_rows(fit), _skewed_outcome(fit), _large_bias(fit)])
 
 
 def unusable_outcome(fit: Fit) -> Caution | None:
@@ -58,22 +61,14 @@ def unusable_outcome(fit: Fit) -> Caution | None:
 
 
 def _copied_rows(fit: Fit) -> Caution | None:
-    """Point out copies of rows, which let a flexible outcome model cheat when held out."""
-    method, sample = METHODS[fit.options.settings.method], fit.design.sample
-    # A search allows for clusters, and the penalty of a kernel's model does not.
+    """Point out copies of rows, which leak a held-out outcome to a flexible outcome model."""
+    method = METHODS[fit.options.settings.method]
+    # With cluster=, a search allows for copies. The penalty of a kernel's model does not.
     searched = fit.design.found and "cluster" not in fit.design.roles
     if not (method.expand or method.lasso or searched):
         return None
-    sizes = [rows.stop - rows.start for rows in sample.arms]
-    frame = pd.DataFrame(sample.basis, copy=False).assign(
-        arm=np.repeat(range(len(sizes)), sizes)
-    )
-    cells, y = pd.util.hash_pandas_object(frame, index=False), pd.Series(fit.outcome)
-    first = y.groupby(cells).transform("first")[cells.duplicated()]
-    copies = int((y[first.index] == first).sum())
-    by_chance = (1 - first.map(y.value_counts(normalize=True))).sum()
-    enough = by_chance >= max(LEAST_COPIES, COPIED_SHARE * len(y))
-    if not (enough and len(first) - copies < by_chance / 10):
+    copies = _count_copies(fit.design.sample, fit.outcome)
+    if not copies:
         return None
     return caution(
         "copied_rows",
@@ -84,22 +79,49 @@ def _copied_rows(fit: Fit) -> Caution | None:
     )
 
 
-def _skewed(fit: Fit) -> Caution | None:
-    y, contrasts = fit.outcome, fit.parameters.matrix[list(fit.parameters.headline)]
+def _count_copies(sample: Sample, outcome: Array) -> int:
+    """Count the rows that repeat an earlier row, or return 0 if chance could explain them."""
+    sizes = [rows.stop - rows.start for rows in sample.arms]
+    arm = np.repeat(range(len(sizes)), sizes)
+    frame = pd.DataFrame(sample.basis, copy=False).assign(arm=arm)
+    cells = pd.util.hash_pandas_object(frame, index=False)
+    y = pd.Series(outcome)
+    # Each row that repeats an arm and its covariates is compared with the first such row.
+    first_outcome = y.groupby(cells).transform("first")[cells.duplicated()]
+    copies = int((y[first_outcome.index] == first_outcome).sum())
+    mismatches = len(first_outcome) - copies
+    expected = (1 - first_outcome.map(y.value_counts(normalize=True))).sum()
+    testable = expected >= max(MIN_EXPECTED_MISMATCHES, MIN_EXPECTED_MISMATCH_SHARE * len(y))
+    return copies if testable and mismatches < expected / 10 else 0
+
+
+def _is_skewed(fit: Fit, outcome: Array) -> bool:
+    contrasts = fit.parameters.matrix[list(fit.parameters.headline)]
     powers = np.array([(size.squares, size.cubes) for size in fit.sizes])
-    if fit.response.risk or not is_skewed(fit.weighting, y, contrasts, powers):
+    return is_skewed(fit.weighting, outcome, contrasts, powers)
+
+
+def _less_skewed_outcome(fit: Fit) -> str:
+    """Return the code of a transformation of the outcome that is not too skewed."""
+    y = fit.outcome
+    term = fit.design.written("outcome")
+    median = np.median(y)
+    if np.mean(y == median) > 0.5:
+        number = repr(float(median)).removesuffix(".0")
+        return f"I({term} != {number})"
+    if y.min() > 0 and not _is_skewed(fit, np.log(y)):
+        return f"log({term})"
+    if fit.in_memory:  # Dask has no ranks.
+        return f"{term}.rank(pct=True)"
+    return f"I({term} > {median:.4g})"
+
+
+def _skewed_outcome(fit: Fit) -> Caution | None:
+    """Point out an outcome that is too skewed for a symmetric interval."""
+    if fit.response.risk or not _is_skewed(fit, fit.outcome):
         return None
     name = fit.design.roles["outcome"]
-    term, usual = fit.design.written("outcome"), np.median(y)
-    number = repr(float(usual)).removesuffix(".0")
-    if np.mean(y == usual) > 0.5:
-        remedy = f"I({term} != {number})"
-    elif y.min() > 0 and not is_skewed(fit.weighting, np.log(y), contrasts, powers):
-        remedy = f"log({term})"
-    elif fit.in_memory:
-        remedy = f"{term}.rank(pct=True)"
-    else:  # Dask has no ranks.
-        remedy = f"I({term} > {usual:.4g})"
+    remedy = _less_skewed_outcome(fit)
     return caution(
         "skewed_outcome",
         f"{quoted(name)} has too long a tail for the mean of so few rows, so the interval "
@@ -114,7 +136,7 @@ class Bias:
 
     parameter: str
     size: float  # in standard errors; NaN if it cannot be estimated
-    amount: str  # that, and the bias itself, in words
+    amount: str  # the bias in the outcome's units and in standard errors, as text
 
     @property
     def sentence(self) -> str:
@@ -123,10 +145,15 @@ class Bias:
         )
 
 
-def largest_bias(names: Sequence[str], biases: Array, errors: Array, among: Any = None) -> Bias:
-    """Return the bias that is largest beside its standard error, first ``among`` some."""
+def largest_bias(
+    names: Sequence[str], biases: Array, errors: Array, priority: Any = None
+) -> Bias:
+    """Return the bias that is largest in standard errors.
+
+    If given, only the parameters with the highest ``priority`` are considered.
+    """
     sizes = np.abs(biases) / np.where(errors > 0, errors, np.inf)
-    j = int(sizes.argmax() if among is None else np.lexsort((sizes, among))[-1])
+    j = int(sizes.argmax() if priority is None else np.lexsort((sizes, priority))[-1])
     amount = f"{scaled(biases[j], least_unit(errors))} ({sizes[j]:.2f} standard errors)"
     return Bias(names[j], float(sizes[j]), amount)
 
@@ -135,41 +162,53 @@ def imbalance_bias(fit: Fit) -> Bias | None:
     """Return the largest bias from remaining imbalance, or None if balance is exact."""
     if all(part.weighting.imbalance.exact for part in fit.weighting.parts):
         return None
-    shown = list(fit.parameters.headline)
-    return largest_bias(fit.parameters.names, fit.bias[shown], fit.estimates.errors[shown])
+    headline = list(fit.parameters.headline)
+    return largest_bias(
+        fit.parameters.names, fit.bias[headline], fit.estimates.errors[headline]
+    )
+
+
+def _is_large(bias: Bias, fit: Fit) -> bool:
+    propensity = METHODS[fit.options.settings.method].propensity
+    return bias.size > (LARGE_PROPENSITY_BIAS if propensity else LARGE_BIAS)
+
+
+def _large_bias_finding(bias: Bias) -> str:
+    return f"{bias.sentence} That is large beside the standard error:"
 
 
 def _large_bias(fit: Fit) -> Caution | None:
-    limit = LARGE_CHANCE if METHODS[fit.options.settings.method].propensity else LARGE_BIAS
-    if fit.options.augment or not ((bias := imbalance_bias(fit)) and bias.size > limit):
+    """Point out a large bias from the imbalance that remains."""
+    if fit.options.augment:
         return None
-    return caution(
-        "large_bias",
-        f"{bias.sentence} That is large beside the standard error:",
-        f"use {fit.options.settings.switch_to_mb}, and augment=True to correct it."
-        if fit.options.settings.overlap
-        else "use augment=True to correct it.",
-        advises_augment=True,
-    )
+    bias = imbalance_bias(fit)
+    if bias is None or not _is_large(bias, fit):
+        return None
+    settings = fit.options.settings
+    remedy = "use augment=True to correct it."
+    if settings.overlap:
+        remedy = f"use {settings.switch_to_mb}, and augment=True to correct it."
+    return caution("large_bias", _large_bias_finding(bias), remedy, advises_augment=True)
 
 
 def analysis_bias(analysis: Analysis) -> Caution | None:
     """Point out the same bias in an analysis that takes ``augment=`` itself."""
-    found = analysis.estimates
-    if found.bias is None or analysis.fit.options.augment:
+    estimates = analysis.estimates
+    if estimates.bias is None or analysis.fit.options.augment:
         return None
-    propensity = METHODS[analysis.fit.options.settings.method].propensity
-    bias = largest_bias(found.names, found.bias, found.errors)
-    if not bias.size > (LARGE_CHANCE if propensity else LARGE_BIAS):
+    bias = largest_bias(estimates.names, estimates.bias, estimates.errors)
+    if not _is_large(bias, analysis.fit):
         return None
-    finding = f"{bias.sentence} That is large beside the standard error:"
-    return caution("large_bias", finding, "use augment=True to correct it.")
+    return caution("large_bias", _large_bias_finding(bias), "use augment=True to correct it.")
 
 
 def unweighted_learner(fit: Fit) -> Caution | None:
     """Point out a learner that was fitted without the sampling weights."""
     learner = fit.options.learner
-    if learner is None or not ((found := fit.response.predictions) and found.unweighted):
+    if learner is None:
+        return None
+    predictions = fit.response.predictions
+    if not (predictions and predictions.unweighted):
         return None
     return caution(
         "unweighted_learner",
@@ -182,26 +221,29 @@ def unweighted_learner(fit: Fit) -> Caution | None:
 
 
 def poor_learner(fit: Fit) -> Caution | None:
-    """Point out a learner that predicts held-out rows much worse than no learner does."""
+    """Point out a learner that predicts held-out rows much worse than a fit without it does."""
     learner = fit.options.learner
-    # A risk's logistic model gives a poor score no weight.
+    # For a 0/1 outcome, the logistic model gives poor predictions no weight.
     if learner is None or fit.response.risk or unusable_outcome(fit):
         return None
-    if (found := fit.response.predictions) is None:
+    predictions = fit.response.predictions
+    if predictions is None:
         return None
-    left, sample = outcome_residuals(fit.weighting, fit.outcome), fit.design.sample
-    arms = [(arm, sample.arms[arm]) for arm in fit.weighting.plain.reweighted]
-    error = sum(
-        sample.sample_weight[rows] @ (left[rows] - found.own[rows, arm]) ** 2
-        for arm, rows in arms
-    )
-    without = sum(sample.sample_weight[rows] @ left[rows] ** 2 for _, rows in arms)
-    if not error > POOR_LEARNER * without > 0:
+    sample = fit.design.sample
+    residuals = outcome_residuals(fit.weighting, fit.outcome)
+    error_with = error_without = 0.0
+    for arm in fit.weighting.plain.reweighted:
+        rows = sample.arms[arm]
+        sample_weight = sample.sample_weight[rows]
+        error_with += sample_weight @ (residuals[rows] - predictions.own[rows, arm]) ** 2
+        error_without += sample_weight @ residuals[rows] ** 2
+    if not error_with > MAX_LEARNER_ERROR_RATIO * error_without > 0:
         return None
     return caution(
         "poor_learner",
-        f"The learner {type(learner).__name__} has {error / without:.2g} times the squared "
-        "error on held-out rows that no learner has, and its errors go into the estimate.",
+        f"The learner {type(learner).__name__} has {error_with / error_without:.2g} times "
+        "the squared error on held-out rows that no learner has, and its errors go into the "
+        "estimate.",
         "Scale its inputs with a StandardScaler in a Pipeline, regularise it, or use "
         "augment=True.",
         advises_augment=True,

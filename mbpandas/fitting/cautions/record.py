@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mbpandas.errors import BalanceWarning, DataWarning, warn
 
 # As a warning, these kinds are a DataWarning, and all others a BalanceWarning.
-ABOUT_THE_DATA = ("constant_outcome", "determined_outcome", "impossible_balance")
+DATA_WARNING_KINDS = ("constant_outcome", "determined_outcome", "impossible_balance")
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,16 +42,17 @@ class AugmentCaution(Caution):
 
 def caution(kind: str, finding: str, remedy: str, advises_augment: bool = False) -> Caution:
     """Return the caution that states a finding and then its remedy."""
-    record = AugmentCaution if advises_augment else Caution
-    return record(kind, f"{finding} {remedy}", remedy)
+    caution_class = AugmentCaution if advises_augment else Caution
+    return caution_class(kind, f"{finding} {remedy}", remedy)
 
 
 def present(cautions: Iterable[Caution | None]) -> list[Caution]:
     """Return the cautions that some checks found, each once."""
-    return [found for found in dict.fromkeys(cautions) if found is not None]
+    return [caution for caution in dict.fromkeys(cautions) if caution is not None]
 
 
 def warn_of(cautions: Iterable[Caution | None]) -> None:
     """Raise each caution as a warning."""
-    for found in present(cautions):
-        warn(found.text, DataWarning if found.kind in ABOUT_THE_DATA else BalanceWarning)
+    for caution in present(cautions):
+        category = DataWarning if caution.kind in DATA_WARNING_KINDS else BalanceWarning
+        warn(caution.text, category)

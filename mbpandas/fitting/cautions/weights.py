@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -18,10 +19,13 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 from mbpandas.weighting.strata import Weighting
 
-# Fewer effective rows than this in an arm, or fewer rows than this in a category, are too few.
-FEW_ROWS, FEW_IN_A_CATEGORY = 10, 3
+# An arm with fewer effective rows than this has too few.
+MIN_EFFECTIVE_ROWS = 10
+# A category is rare in an arm if it has at most this many rows there.
+RARE_CATEGORY_ROWS = 3
 # Normal intervals need this many clusters in all, and this many in each arm.
-FEW_CLUSTERS, FEW_IN_AN_ARM = 30, 10
+MIN_CLUSTERS = 30
+MIN_CLUSTERS_PER_ARM = 10
 
 
 def weight_cautions(fit: Fit) -> list[Caution]:
@@ -29,35 +33,41 @@ def weight_cautions(fit: Fit) -> list[Caution]:
     design, weighting = fit.design, fit.weighting
     return present(
         [
-            _impossible(design, weighting),
-            _capped(design),
-            _unsolved(weighting),
+            _impossible_balance(design, weighting),
+            _search_cap(design),
+            _not_converged(weighting),
             _unbalanced(design, weighting, fit.options.augment),
             _rare_categories(fit) or _few_rows(fit),
         ]
     )
 
 
-def _impossible(design: Design, weighting: Weighting) -> Caution | None:
+def _impossible_balance(design: Design, weighting: Weighting) -> Caution | None:
+    """Point out columns that are off the target in an arm, and that no weights can move."""
     cases = []
     for part in weighting.parts:
         imbalance = part.weighting.imbalance
         for arm in np.flatnonzero(imbalance.extrapolates):
-            alone = imbalance.stuck[arm].any()
-            columns = np.flatnonzero((imbalance.stuck if alone else imbalance.tied)[arm])
-            what = "a combination of " * (not alone) + listing(design.names[j] for j in columns)
-            cases.append(f"{what} in {part.weighting.plain.arm_names[arm]}")
+            if imbalance.stuck[arm].any():
+                columns = _column_names(design, imbalance.stuck[arm])
+            else:
+                columns = f"a combination of {_column_names(design, imbalance.tied[arm])}"
+            cases.append(f"{columns} in {part.weighting.plain.arm_names[arm]}")
     if not cases:
         return None
     return caution(
         "impossible_balance",
-        f"Impossible to balance: {listing(cases, 4, False)}. The arm has one value there, as "
-        "when it lacks a level, and the target's mean is another.",
+        f"Impossible to balance: {listing(cases, 4, quote=False)}. The arm has one value "
+        "there, as when it lacks a level, and the target's mean is another.",
         "Merge rare levels, or drop the target's rows that have no counterpart.",
     )
 
 
-def _capped(design: Design) -> Caution | None:
+def _column_names(design: Design, marked: Array) -> str:
+    return listing(design.names[j] for j in np.flatnonzero(marked))
+
+
+def _search_cap(design: Design) -> Caution | None:
     if not (design.found and design.found.capped):
         return None
     return caution(
@@ -68,15 +78,13 @@ def _capped(design: Design) -> Caution | None:
     )
 
 
-def _unsolved(weighting: Weighting) -> Caution | None:
-    arms = [
-        name
-        for part in weighting.parts
-        for name, solution in zip(
-            part.weighting.plain.arm_names, part.weighting.solution, strict=True
-        )
-        if not solution.converged
-    ]
+def _not_converged(weighting: Weighting) -> Caution | None:
+    arms = []
+    for part in weighting.parts:
+        names = part.weighting.plain.arm_names
+        for name, solution in zip(names, part.weighting.solution, strict=True):
+            if not solution.converged:
+                arms.append(name)
     if not arms:
         return None
     options = METHODS[weighting.settings.method].options
@@ -90,55 +98,72 @@ def _unsolved(weighting: Weighting) -> Caution | None:
 
 
 def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution | None:
-    names = design.sample.stratum_names
-    places = [("", weighting.imbalance)]
-    places += [(n, s.weighting.imbalance) for n, s in zip(names, weighting.strata, strict=True)]
-    failed = [(place, imbalance) for place, imbalance in places if not imbalance.balanced]
+    """Point out that balance was not reached, in the whole sample or in a stratum."""
+    imbalances = [("", weighting.imbalance)]
+    for name, stratum in zip(design.sample.stratum_names, weighting.strata, strict=True):
+        imbalances.append((name, stratum.weighting.imbalance))
+    failed = [(name, imbalance) for name, imbalance in imbalances if not imbalance.balanced]
     if not failed:
         return None
-    stratum, imbalance = failed[0]
-    gaps, titles = np.abs(imbalance.gaps), arm_titles(design)
-    largest = gaps.max(axis=0)
-    worst = [
-        f"{quoted(design.names[j])} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
-        for j in np.argsort(-largest, kind="stable")[:3]
-        if largest[j] >= min(0.005, largest.max())
-    ]
-    others = listing((name for name, _ in failed[1:]), quote=False)
-    place = f" where {stratum}" if stratum else ""
+    stratum_name, imbalance = failed[0]
+    place = f" where {stratum_name}" if stratum_name else ""
+    sentences = [f"Balance was not reached{place}: {_exceeded_limit(design, imbalance)}."]
+    if other_strata := listing((name for name, _ in failed[1:]), quote=False):
+        sentences.append(f"It fails where {other_strata} too.")
+    sentences.append(
+        "The worst columns, in standard deviations from the target: "
+        f"{_worst_columns(design, imbalance)}."
+    )
     return caution(
         "imbalance",
-        f"Balance was not reached{place}: {_failure(design, imbalance)}. "
-        f"{f'It fails where {others} too. ' if others else ''}The worst columns, in standard "
-        f"deviations from the target: {', '.join(worst)}.",
-        f"Try {_remedies(design, weighting, augment)}.",
+        " ".join(sentences),
+        f"Try {_balance_remedies(design, weighting, augment)}.",
         advises_augment=_augment_would_help(design, weighting, augment),
     )
 
 
-def _failure(design: Design, imbalance: Imbalance) -> str:
+def _worst_columns(design: Design, imbalance: Imbalance) -> str:
+    """List up to three columns with the largest gaps, each with the arm that has the gap."""
+    titles = arm_titles(design)
+    gaps = np.abs(imbalance.gaps)
+    largest = gaps.max(axis=0)
+    # A gap that would print as 0.00 is left out, unless it is the largest.
+    smallest_shown = min(0.005, largest.max())
+    return ", ".join(
+        f"{quoted(design.names[j])} {largest[j]:.2f} ({titles[gaps[:, j].argmax()]})"
+        for j in np.argsort(-largest, kind="stable")[:3]
+        if largest[j] >= smallest_shown
+    )
+
+
+def _exceeded_limit(design: Design, imbalance: Imbalance) -> str:
+    """Say which limit on the imbalance was exceeded."""
     if imbalance.judged > imbalance.limit:
         metric = "" if imbalance.judged == imbalance.gmim.sum() else " in the diagonal metric"
         return (
             f"GMIM{metric} is {imbalance.judged:.3g}, above the limit of {imbalance.limit:.3g}"
         )
-    what, gap = quoted(design.names[imbalance.spans.argmax()]), imbalance.spans.max()
-    if gap > MAX_GAP and (
-        measure := design.wording.gaps.get(design.names[imbalance.spans.argmax()])
-    ):
+    name = design.names[imbalance.spans.argmax()]
+    gap = imbalance.spans.max()
+    measure = design.wording.gaps.get(name)
+    if gap > MAX_GAP and measure:
         return f"{measure} is {gap:.2f}, above the limit of {MAX_GAP}"
-    if gap <= MAX_GAP:
-        stuck = imbalance.stuck[arm := imbalance.tied_gaps.argmax()]
-        tied = np.flatnonzero(stuck if stuck.sum() > 1 else imbalance.tied[arm])
-        what, gap = (
-            f"a combination of {listing(design.names[j] for j in tied)}",
-            imbalance.widest,
-        )
-    return f"the gap in {what} is {gap:.2f} standard deviations, above the limit of {MAX_GAP}"
+    columns = quoted(name)
+    if gap <= MAX_GAP:  # No single column is over the limit, so a combination of them is.
+        arm = imbalance.tied_gaps.argmax()
+        stuck = imbalance.stuck[arm]
+        combined = stuck if stuck.sum() > 1 else imbalance.tied[arm]
+        columns = f"a combination of {_column_names(design, combined)}"
+        gap = imbalance.widest
+    return (
+        f"the gap in {columns} is {gap:.2f} standard deviations, above the limit of {MAX_GAP}"
+    )
 
 
-def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
-    settings, remedies = weighting.settings, []
+def _balance_remedies(design: Design, weighting: Weighting, augment: bool) -> str:
+    """List the changes that could help this fit to reach balance."""
+    settings = weighting.settings
+    remedies = []
     options = METHODS[settings.method].options
     if "delta" not in options:
         remedies.append(settings.switch_to_mb)
@@ -147,7 +172,7 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
             f"delta={DEFAULT_DELTA:g} for the closest balance, since the search has kept more "
             "effective rows and left the rest to its outcome model"
         )
-    elif settings.min_ess and _raised(weighting):
+    elif settings.min_ess and _delta_was_raised(weighting):
         remedies.append("a smaller min_ess=")
     elif settings.max_gmim:
         remedies.append("a smaller max_gmim=")
@@ -165,9 +190,10 @@ def _remedies(design: Design, weighting: Weighting, augment: bool) -> str:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
         remedies.append(f"estimand={estimand!r}, if that effect will do")
-    fewer = f"fewer {design.wording.terms}" if len(design.names) > 1 else ""
-    remedies += filter(None, [fewer, "dropping rows that have no counterpart"])
-    return "; ".join(remedies[:-1]) + "; or " * (len(remedies) > 1) + remedies[-1]
+    if len(design.names) > 1:
+        remedies.append(f"fewer {design.wording.terms}")
+    last_resort = "dropping rows that have no counterpart"
+    return f"{'; '.join(remedies)}; or {last_resort}" if remedies else last_resort
 
 
 def _augment_would_help(design: Design, weighting: Weighting, augment: bool) -> bool:
@@ -178,66 +204,75 @@ def _augment_would_help(design: Design, weighting: Weighting, augment: bool) -> 
     return "outcome" in design.roles
 
 
-def _raised(weighting: Weighting) -> bool:
+def _delta_was_raised(weighting: Weighting) -> bool:
     """Tell whether some arm's δ is above the default."""
-    parts = weighting.parts
-    return any(arm.delta > DEFAULT_DELTA for part in parts for arm in part.weighting.solution)
+    solutions = chain.from_iterable(part.weighting.solution for part in weighting.parts)
+    return any(solution.delta > DEFAULT_DELTA for solution in solutions)
 
 
 def _rare_categories(fit: Fit) -> Caution | None:
     """Point out a row that is heavy because few others of its arm are in its category."""
-    design, cases = fit.design, []
+    design = fit.design
+    cases = []
     for arm, (title, size) in enumerate(zip(arm_titles(design), fit.sizes, strict=True)):
+        # A heavy row gives a fifth of the arm's variance, and has five times the mean weight.
         if size.largest**2 < 0.2 * size.squares or size.largest * size.rows < 5:
             continue
-        counts, shares = fit.arm_total(arm, partial(_rows_like, fit.heaviest_row(arm)))
+        counts, shares = fit.arm_total(arm, partial(_matching_rows, fit.heaviest_row(arm)))
         basis = design.sample.basis[design.sample.arms[arm]]
-        for j in np.flatnonzero((counts <= FEW_IN_A_CATEGORY) & (counts < size.rows / 10)):
-            if is_binary(basis[:, j]):
-                count = "one row" if counts[j] == 1 else f"{counts[j]:.0f} rows"
-                verb, level = "carries" if counts[j] == 1 else "carry", quoted(design.names[j])
-                cases.append(
-                    f"in {title}, {count} with {shares[j]:.0%} of the weight {verb} {level}"
-                )
+        is_rare = (counts <= RARE_CATEGORY_ROWS) & (counts < size.rows / 10)
+        for j in np.flatnonzero(is_rare):
+            if not is_binary(basis[:, j]):
+                continue
+            rows = "one row" if counts[j] == 1 else f"{counts[j]:.0f} rows"
+            verb = "carries" if counts[j] == 1 else "carry"
+            level = quoted(design.names[j])
+            cases.append(
+                f"in {title}, {rows} with {shares[j]:.0%} of the weight {verb} {level}"
+            )
     if not cases:
         return None
     return caution(
         "rare_category",
-        f"Too few rows hold a level: {listing(cases, 3, False)}. The estimate depends on so "
-        "few outcomes.",
+        f"Too few rows hold a level: {listing(cases, 3, quote=False)}. The estimate depends "
+        "on so few outcomes.",
         "Merge the level with another, or drop its rows from every arm.",
     )
 
 
-def _rows_like(row: Array, basis: Matrix, weights: Array) -> Array:
+def _matching_rows(row: Array, basis: Matrix, weights: Array) -> Array:
     """Return the number and the weight of the rows that agree with ``row``, by column."""
-    (numbers, places), sums = numeric_part(basis), []
-    for each in np.ones(len(weights)), weights:
-        sums.append(np.where(row == 1, each @ basis, each.sum()))
-        sums[-1][places] = each @ (numbers == row[places])
-    return np.array(sums)
+    numbers, numeric_columns = numeric_part(basis)
+    totals = []
+    for row_weights in np.ones(len(weights)), weights:
+        # A dummy column is counted only at 1, since 0 stands for all the other levels.
+        total = np.where(row == 1, row_weights @ basis, row_weights.sum())
+        total[numeric_columns] = row_weights @ (numbers == row[numeric_columns])
+        totals.append(total)
+    return np.array(totals)
 
 
 def _few_rows(fit: Fit) -> Caution | None:
-    design, cases = fit.design, []
-    for title, arm in zip(arm_titles(design), fit.sizes, strict=True):
-        size, count = arm.effective, arm.rows
-        lone = arm.largest**2 * size > 0.8 and size < count / 10
-        if lone or size < min(FEW_ROWS, count / 2):
-            cases.append(f"{size:.1f} of {count:,} for {title}")
+    """Point out arms whose weights leave very few effective rows."""
+    cases = []
+    for title, size in zip(arm_titles(fit.design), fit.sizes, strict=True):
+        heaviest_share = size.largest**2 * size.effective  # of the arm's variance
+        one_row_dominates = heaviest_share > 0.8 and size.effective < size.rows / 10
+        if one_row_dominates or size.effective < min(MIN_EFFECTIVE_ROWS, size.rows / 2):
+            cases.append(f"{size.effective:.1f} of {size.rows:,} for {title}")
     if not cases:
         return None
     return caution(
         "few_effective_rows",
         f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
         "on a handful of rows, and its interval is rough.",
-        _more_rows(fit),
+        _few_rows_remedy(fit),
     )
 
 
-def _more_rows(fit: Fit) -> str:
+def _few_rows_remedy(fit: Fit) -> str:
     """Return the remedy for few effective rows, with values that every arm can meet."""
-    settings, arms = fit.options.settings, fit.weighting.plain.reweighted
+    settings = fit.options.settings
     options = METHODS[settings.method].options
     if fit.design.wording.more_rows:
         return fit.design.wording.more_rows
@@ -245,19 +280,25 @@ def _more_rows(fit: Fit) -> str:
         return f"Try fewer terms, or {settings.switch_to_mb}, and min_ess=."
     if not fit.in_memory:
         return "Try a larger delta=."
-    most = min(_starting_size(fit.weighting, arm) for arm in arms)
-    now = min(fit.sizes[arm].effective for arm in arms)
-    if (least := int(min(0.8 * most, 3 * max(FEW_ROWS, now)))) <= now:
+    arms = fit.weighting.plain.reweighted
+    starting_ess = min(_starting_ess(fit.weighting, arm) for arm in arms)
+    current_ess = min(fit.sizes[arm].effective for arm in arms)
+    min_ess = int(min(0.8 * starting_ess, 3 * max(MIN_EFFECTIVE_ROWS, current_ess)))
+    if min_ess <= current_ess:
         return "The weights are that uneven before any balancing, so even those out."
-    place = " in place of delta=" * (settings.deltas != (DEFAULT_DELTA,))
-    place += " in place of max_gmim=" * (settings.max_gmim is not None)
-    # A cap of 1 / m leaves at least m effective rows.
-    cap = f", or max_weight={0.995 / least:.3g}" * (settings.loss == "entropy")
-    path = "; path() shows what that would trade" * fit.is_plain
-    return f"Give up some balance with min_ess={least}{place}{cap}{path}."
+    remedy = f"Give up some balance with min_ess={min_ess}"
+    if settings.deltas != (DEFAULT_DELTA,):
+        remedy += " in place of delta="
+    if settings.max_gmim is not None:
+        remedy += " in place of max_gmim="
+    if settings.loss == "entropy":  # A cap of 1 / m leaves at least m effective rows.
+        remedy += f", or max_weight={0.995 / min_ess:.3g}"
+    if fit.is_plain:
+        remedy += "; path() shows what that would trade"
+    return f"{remedy}."
 
 
-def _starting_size(weighting: Weighting, arm: int) -> float:
+def _starting_ess(weighting: Weighting, arm: int) -> float:
     """Return an arm's effective rows before any balancing."""
     return 1 / sum(
         part.share**2 / effective_size(part.weighting.plain.start_weights(arm))
@@ -270,7 +311,8 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
     sample, cluster = design.sample, design.sample.cluster
     if cluster is None or sample.survey is not None:
         return None
-    if (count := cluster.max() + 1) == 1:
+    count = cluster.max() + 1
+    if count == 1:
         return caution(
             "few_clusters",
             "These rows are a single cluster, so they have no standard errors of their own.",
@@ -279,13 +321,14 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
     if not normal:
         return None
     place = ""
-    if count >= FEW_CLUSTERS:
+    if count >= MIN_CLUSTERS:
         stratum = np.zeros(len(cluster), int) if sample.stratum is None else sample.stratum
         counts = np.array(
             [clusters_per_stratum(stratum, cluster, rows) for rows in sample.arms]
         )
         # A stratum within one cluster loses nothing: its error shows between the strata.
-        if (count := counts[counts > 1].min(initial=FEW_IN_AN_ARM)) == FEW_IN_AN_ARM:
+        count = counts[counts > 1].min(initial=MIN_CLUSTERS_PER_ARM)
+        if count == MIN_CLUSTERS_PER_ARM:
             return None
         place = (
             " in an arm" if sample.stratum is None else f" in {design.wording.arm_of_stratum}"
