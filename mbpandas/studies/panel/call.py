@@ -7,10 +7,8 @@ from typing import Any, Literal
 from mbpandas.base.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.design.arguments import ColumnArgument
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.errors import (
-    allowing_underflow,
-)
-from mbpandas.studies.panel.data.comparisons import Rules
+from mbpandas.errors import allowing_underflow
+from mbpandas.studies.panel.data.comparisons import ComparisonRules
 from mbpandas.studies.panel.data.long_frame import read_panel
 from mbpandas.studies.panel.fit.study import fit_study
 from mbpandas.studies.panel.results import PanelResults
@@ -86,11 +84,10 @@ class PanelCall(FrameCalls):
         >>> round(load_counties().mbal.did("first_treat ~ lpop", **names).effect, 4)
         -0.0418
         """
-        data, fit = split_options("did", options, OPTIONS)
-        rules = Rules.checked(control, anticipation, lags)
-        names = {"outcome": outcome, "unit": unit, "time": time}
-        study = fit_study(
-            read_panel(self._frame, caller_names(), formula, **names, **data), rules, **fit
-        )
+        data_options, fit_options = split_options("did", options, OPTIONS)
+        rules = ComparisonRules.checked(control, anticipation, lags)
+        columns = {"outcome": outcome, "unit": unit, "time": time}
+        panel = read_panel(self._frame, caller_names(), formula, **columns, **data_options)
+        study = fit_study(panel, rules, **fit_options)
         warn_of_fit(study.fit)
         return PanelResults(study)

@@ -17,33 +17,36 @@ from mbpandas.studies.panel.estimator import CellAverages
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.number_format import as_text, least_unit, scaled
 
-# The levels of the two tests behind the caution on trends. A steady drift is the usual way for
-# them to differ, and biases the effects most.
-DRIFT, ANY_PATTERN = 0.05, 0.005
-# A cohort of one unit matters if it has this share of an estimate's variance.
-BORROWED = 0.2
+# These are the levels of the two tests of parallel trends. A steady drift gets the larger one,
+# because it is the usual way for trends to differ and it biases the effects most.
+DRIFT_ALPHA = 0.05
+PRETEST_ALPHA = 0.005
+# A cohort of one unit gets a caution if it has more than this share of an estimate's variance.
+MAX_BORROWED_SHARE = 0.2
 
 
 def pretrends(
     study: PanelStudy, placebos: Callable[[], Estimates], drift: Callable[[], Estimates]
 ) -> Caution | None:
     """Point out cohorts that moved apart from their comparison units before treatment."""
-    if not study.before.any():
+    if not study.is_placebo.any():
         return None
-    found, steady = placebos(), float(drift().pvalues()[0])
-    joint = study.memo.once("pretest", partial(joint_pvalue, found))
-    if not (steady < DRIFT or joint < ANY_PATTERN):
+    estimates = placebos()
+    drift_pvalue = float(drift().pvalues()[0])
+    pretest_pvalue = study.memo.once("pretest", partial(joint_pvalue, estimates))
+    if not (drift_pvalue < DRIFT_ALPHA or pretest_pvalue < PRETEST_ALPHA):
         return None
-    j, most = int(np.nanargmin(found.pvalues())), min(own.base_period for own in study.cohorts)
+    worst = int(np.nanargmin(estimates.pvalues()))
+    worst_value = scaled(estimates.values[worst], least_unit(estimates.errors), 2)
+    available_lags = min(cohort.base_period for cohort in study.cohorts)
     remedy = "Add covariates that explain the trends"
-    if study.rules.lags < most:
-        remedy += f", or balance the earlier outcomes with lags={most}"
+    if study.rules.lags < available_lags:
+        remedy += f", or balance the earlier outcomes with lags={available_lags}"
     return caution(
         "pretrends",
-        f"Trends were not parallel before treatment (p = {steady:.2g} for a steady drift, and "
-        f"{joint:.2g} in the pretest): {found.names[j]} is "
-        f"{scaled(found.values[j], least_unit(found.errors), 2)}. The effects are then likely "
-        "to be biased too.",
+        f"Trends were not parallel before treatment (p = {drift_pvalue:.2g} for a steady "
+        f"drift, and {pretest_pvalue:.2g} in the pretest): {estimates.names[worst]} is "
+        f"{worst_value}. The effects are then likely to be biased too.",
         f"{remedy}.",
     )
 
@@ -51,28 +54,30 @@ def pretrends(
 def lone_cohorts(
     study: PanelStudy, averages: CellAverages, analysis: Analysis
 ) -> Caution | None:
-    """Point out cohorts of one unit or cluster, whose own noise cannot be seen."""
+    """Point out cohorts of one unit or cluster, whose own variance cannot be estimated."""
     cells = study.cells
-    involved = (np.abs(analysis.matrix) @ averages.masks > 0).any(axis=0)
-    lone = np.unique(study.cohort[involved & cells.per_cell(cells.lone)])
+    is_reported = (np.abs(analysis.matrix) @ averages.multipliers > 0).any(axis=0)
+    lone = np.unique(study.cell_cohort[is_reported & cells.per_cell(cells.is_lone)])
     if not lone.size:
         return None
     labels = listing((as_text(study.cohorts[j].label) for j in lone), quote=False)
-    kind = "unit" if cells.units.cluster is None else "cluster"
+    noun = "unit" if cells.units.cluster is None else "cluster"
     subject = f"Each of the cohorts of {labels}" if len(lone) > 1 else f"The cohort of {labels}"
-    finding = f"{subject} rests on one {kind}"
-    if (borrowed := averages.statistic().outside) is None:
-        remedy = "Those of cov_type='auto' allow for it."
+    finding = f"{subject} rests on one {noun}"
+    borrowed = averages.statistic().outside
+    if borrowed is None:
         return caution(
-            "lone_cohort", f"{finding}, whose noise these intervals leave out.", remedy
+            "lone_cohort",
+            f"{finding}, whose noise these intervals leave out.",
+            "Those of cov_type='auto' allow for it.",
         )
-    variances = ((analysis.matrix @ borrowed) ** 2).sum(axis=1)
-    if not (variances > BORROWED * analysis.estimates.errors**2).any():
+    borrowed_variances = ((analysis.matrix @ borrowed) ** 2).sum(axis=1)
+    if not (borrowed_variances > MAX_BORROWED_SHARE * analysis.estimates.errors**2).any():
         return None
     return caution(
         "lone_cohort",
-        f"{finding}. Its noise is taken to be like that of a comparison {kind}, so the "
-        f"interval is too narrow if the treated {kind} is noisier, as a small one may be.",
+        f"{finding}. Its noise is taken to be like that of a comparison {noun}, so the "
+        f"interval is too narrow if the treated {noun} is noisier, as a small one may be.",
         "Check that in the periods before treatment, with cells().",
     )
 

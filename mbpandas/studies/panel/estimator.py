@@ -23,7 +23,7 @@ from mbpandas.weighting.strata import Stratum, Weighting
 
 @dataclass(frozen=True, eq=False)
 class ComparisonCells:
-    """The cells that share one comparison, which is a stratum of the weighting."""
+    """A block of cells that share one comparison, which is a stratum of the weighting."""
 
     cohort: int
     cells: slice
@@ -32,19 +32,20 @@ class ComparisonCells:
 
 
 @dataclass(frozen=True, eq=False)
-class Influences:
-    """What the variance of any average of the cells needs."""
+class CellEstimates:
+    """The cells' effects, with all that the variance of an average of them needs."""
 
-    values: Array  # (cells,)
-    terms: Array  # (cells, units)
-    bias: Array | None  # these three belong to the default interval
-    dof: RootParts | None
-    borrowed: Array | None  # (cells, k) stands in for the noise of lone cohorts
+    effects: Array  # (cells,)
+    influence: Array  # (cells, units)
+    # Only the default interval has the fields below.
+    bias: Array | None = None
+    dof: RootParts | None = None
+    borrowed: Array | None = None  # (cells, k) a root of the covariance lent to lone cohorts
 
 
 @dataclass(frozen=True, eq=False)
 class GroupTimeEffects:
-    """All cells of a panel."""
+    """All cells of a panel. A cell is one cohort in one period."""
 
     weighting: Weighting
     blocks: list[ComparisonCells]
@@ -53,169 +54,242 @@ class GroupTimeEffects:
     cov_type: str
 
     @property
-    def parts(self) -> list[tuple[ComparisonCells, Stratum]]:
+    def blocks_with_strata(self) -> list[tuple[ComparisonCells, Stratum]]:
         return list(zip(self.blocks, self.weighting.strata, strict=True))
 
-    def per_cell(self, values: ArrayLike) -> Array:
-        """Give the cells the values of their blocks."""
-        return np.repeat(values, [len(block.changes) for block in self.blocks])
+    @property
+    def cell_count(self) -> int:
+        return self.blocks[-1].cells.stop
+
+    @property
+    def cluster_codes(self) -> Array:
+        """Each unit's cluster. Without coarser clusters, each unit is its own."""
+        return self.units.units[0]
+
+    def per_cell(self, block_values: ArrayLike) -> Array:
+        """Repeat each block's value for all its cells."""
+        return np.repeat(block_values, [len(block.changes) for block in self.blocks])
 
     @cached_property
-    def treated(self) -> list[Array]:
+    def treated_units(self) -> list[Array]:
         """Each block's treated units."""
-        return [block.units[part.weighting.plain.arms[1]] for block, part in self.parts]
+        return [
+            block.units[stratum.weighting.plain.arms[1]]
+            for block, stratum in self.blocks_with_strata
+        ]
 
     @cached_property
     def sizes(self) -> Array:
-        """Each cell's treated units, under their sampling weights."""
-        return self.per_cell([self.units.sample_weight[units].sum() for units in self.treated])
+        """The total sampling weight of each cell's treated units."""
+        sample_weight = self.units.sample_weight
+        return self.per_cell([sample_weight[units].sum() for units in self.treated_units])
 
     @cached_property
-    def lone(self) -> Array:
-        """Marks the blocks whose treated are one unit, or one cluster."""
-        codes = self.units.units[0]
-        return np.array([np.ptp(codes[units]) == 0 for units in self.treated])
+    def is_lone(self) -> Array:
+        """A mask of the blocks that have only one treated unit, or one treated cluster."""
+        codes = self.cluster_codes
+        return np.array([np.ptp(codes[units]) == 0 for units in self.treated_units])
 
     @cached_property
-    def influences(self) -> Influences:
-        count = self.blocks[-1].cells.stop
-        values, bias = np.zeros((2, count))
-        terms, rough = np.zeros((count, len(self.units.sample_weight))), np.zeros((count, 2))
-        for block, part in self.parts:
-            plain, codes = part.weighting.plain, pick(self.units.cluster, block.units)
-            codes = None if codes is None else np.unique(codes, return_inverse=True)[1]
-            sample = Sample(
-                plain.features, plain.arms, plain.arm_names, plain.sample_weight, cluster=codes
-            )
+    def estimates(self) -> CellEstimates:
+        effects = np.zeros(self.cell_count)
+        bias = np.zeros(self.cell_count)
+        influence = np.zeros((self.cell_count, len(self.units.sample_weight)))
+        inverse_df = np.zeros((self.cell_count, 2))  # of the comparison units, and the treated
+        for block, stratum in self.blocks_with_strata:
+            sample = self._block_sample(block, stratum.weighting.plain)
             for cell, change in enumerate(block.changes, block.cells.start):
                 response = Response(change, self.augment)
-                found = estimate_means(part.weighting, sample, response, self.cov_type)
-                values[cell] = found.values[1] - found.values[0]
-                terms[cell, block.units] = found.influence[1] - found.influence[0]
-                if found.bias is not None and found.dof is not None:
-                    bias[cell] = found.bias[1] - found.bias[0]
-                    rough[cell] = found.dof.inverse_df.diagonal()[:2]
+                means = estimate_means(stratum.weighting, sample, response, self.cov_type)
+                effects[cell] = means.values[1] - means.values[0]
+                influence[cell, block.units] = means.influence[1] - means.influence[0]
+                if means.bias is not None and means.dof is not None:
+                    bias[cell] = means.bias[1] - means.bias[0]
+                    inverse_df[cell] = means.dof.inverse_df.diagonal()[:2]
         if self.cov_type in POWERS:
-            return Influences(values, terms, None, None, None)
-        borrowed, counts = self._borrowed()
-        dof = self._dof(terms, rough, bias, borrowed, counts)
-        return Influences(values, terms, bias, dof, np.hstack(borrowed) if borrowed else None)
+            return CellEstimates(effects, influence)
+        borrowed_roots, lender_counts = self._borrowed_covariances()
+        dof = self._degrees_of_freedom(
+            influence, inverse_df, bias, borrowed_roots, lender_counts
+        )
+        borrowed = np.hstack(borrowed_roots) if borrowed_roots else None
+        return CellEstimates(effects, influence, bias, dof, borrowed)
 
-    def _by_cohort(self) -> list[list[int]]:
+    def _block_sample(self, block: ComparisonCells, problem: Problem) -> Sample:
+        """Return a block's units as a sample, with their clusters numbered from 0."""
+        codes = pick(self.units.cluster, block.units)
+        if codes is not None:
+            codes = np.unique(codes, return_inverse=True)[1]
+        return Sample(
+            problem.features,
+            problem.arms,
+            problem.arm_names,
+            problem.sample_weight,
+            cluster=codes,
+        )
+
+    def _blocks_by_cohort(self) -> list[list[int]]:
         cohorts = np.array([block.cohort for block in self.blocks])
-        return [np.flatnonzero(cohorts == own).tolist() for own in np.unique(cohorts)]
+        return [np.flatnonzero(cohorts == cohort).tolist() for cohort in np.unique(cohorts)]
 
-    def _root(self, terms: Array, cells: Array) -> Array:
-        """Return R, with RR' the covariance of some cells' terms, and zeros for other cells."""
-        eigenvalues, axes = np.linalg.eigh(second_moments(terms, self.units.cluster))
-        root = np.zeros((self.blocks[-1].cells.stop, len(cells)))
-        root[cells] = axes * np.sqrt(np.maximum(eigenvalues, 0))
+    def _covariance_root(self, influence: Array, cells: Array) -> Array:
+        """Return R such that RR' is the covariance of some cells, and 0 for the others."""
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            second_moments(influence, self.units.cluster)
+        )
+        root = np.zeros((self.cell_count, len(cells)))
+        root[cells] = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
         return root
 
     def _cells_of(self, blocks: list[int]) -> Array:
-        return np.flatnonzero(self.per_cell(np.isin(np.arange(len(self.blocks)), blocks)))
+        is_chosen = np.isin(np.arange(len(self.blocks)), blocks)
+        return np.flatnonzero(self.per_cell(is_chosen))
 
-    def _borrowed(self) -> tuple[list[Array], list[int]]:
-        """Take the noise of a lone unit or cluster to be that of its comparison units.
+    def _borrowed_covariances(self) -> tuple[list[Array], list[int]]:
+        """Take the variance of a lone unit or cluster to be that of its comparison units.
 
-        Return the root of each such cohort's covariance, and how many units it rests on.
+        Return the root of each lone cohort's covariance, and how many clusters lent to it.
         """
-        roots, counts, codes = [], [], self.units.units[0]
-        for blocks in self._by_cohort():
-            if not (lone := [j for j in blocks if self.lone[j]]):
+        roots = []
+        lender_counts = []
+        codes = self.cluster_codes
+        for blocks in self._blocks_by_cohort():
+            lone_blocks = [j for j in blocks if self.is_lone[j]]
+            if not lone_blocks:
                 continue
-            rows = []
-            for block, part in (self.parts[j] for j in lone):
-                plain = part.weighting.plain
-                controls = block.units[plain.arms[0]]
-                totals = np.bincount(codes[controls], shares := plain.shares(0))
-                scale = shares / totals[codes[controls]] / np.sqrt(np.count_nonzero(totals))
+            influences = []
+            for j in lone_blocks:
+                block = self.blocks[j]
+                problem = self.weighting.strata[j].weighting.plain
+                controls = block.units[problem.arms[0]]
+                shares = problem.shares(0)
+                cluster_shares = np.bincount(codes[controls], shares)
+                cluster_count = int(np.count_nonzero(cluster_shares))
+                # With this scale, the variance is the average of the clusters' squared means.
+                scale = shares / cluster_shares[codes[controls]] / np.sqrt(cluster_count)
                 for change in block.changes:
-                    rows.append(np.zeros(len(codes)))
-                    rows[-1][controls] = scale * _residuals(plain, change[plain.arms[0]])
-            roots.append(self._root(np.array(rows), self._cells_of(lone)))
-            counts.append(int(np.count_nonzero(totals)))
-        return roots, counts
+                    influence = np.zeros(len(codes))
+                    influence[controls] = scale * _residuals(problem, change[problem.arms[0]])
+                    influences.append(influence)
+            roots.append(
+                self._covariance_root(np.array(influences), self._cells_of(lone_blocks))
+            )
+            lender_counts.append(cluster_count)
+        return roots, lender_counts
 
-    def _dof(
-        self, terms: Array, rough: Array, bias: Array, borrowed: list[Array], counts: list[int]
+    def _degrees_of_freedom(
+        self,
+        influence: Array,
+        cell_inverse_df: Array,
+        bias: Array,
+        borrowed_roots: list[Array],
+        lender_counts: list[int],
     ) -> RootParts:
-        """Give each cohort two parts: its comparison units' variance, and its own units'."""
-        controls, treated, shares, inverse = [], [], [], []
-        for blocks in self._by_cohort():
-            cells, own = self._cells_of(blocks), np.zeros(terms.shape[1], bool)
-            squares = np.zeros(terms.shape[1])
+        """Split each cohort's variance into that of its comparison units and that of its own.
+
+        The borrowed variances and the bias are further parts.
+        """
+        unit_count = influence.shape[1]
+        control_roots = []
+        treated_roots = []
+        control_shares = []
+        cohort_inverse_df = []
+        for blocks in self._blocks_by_cohort():
+            cells = self._cells_of(blocks)
+            is_treated = np.zeros(unit_count, bool)
+            squared_weights = np.zeros(unit_count)
             for j in blocks:
-                block, part = self.parts[j]
-                own[self.treated[j]] = True
-                squares[block.units] += part.weighting.weights**2
-            controls.append(self._root(terms[cells] * ~own, cells))
-            treated.append(self._root(terms[cells] * own, cells))
-            sums = np.bincount(self.units.units[0], squares * ~own)
-            shares.append(sums / np.linalg.norm(sums))
-            inverse.append(rough[cells].mean(axis=0))
-        first, second = np.array(inverse).T
-        parts = [*controls, *treated, *borrowed, bias[:, None]]
-        matrix = np.diag([*first, *second, *(1 / max(n - 1, 1) for n in counts), 0])
-        # Cohorts that lean on the same comparison units err together.
-        scaled = np.array(shares) * np.sqrt(first)[:, None]
-        matrix[: len(first), : len(first)] = scaled @ scaled.T
-        width = max(part.shape[1] for part in parts)
-        roots = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts]
-        return RootParts(np.array(roots), matrix)
+                weights = self.weighting.strata[j].weighting.weights
+                is_treated[self.treated_units[j]] = True
+                squared_weights[self.blocks[j].units] += weights**2
+            control_roots.append(self._covariance_root(influence[cells] * ~is_treated, cells))
+            treated_roots.append(self._covariance_root(influence[cells] * is_treated, cells))
+            by_cluster = np.bincount(self.cluster_codes, squared_weights * ~is_treated)
+            control_shares.append(by_cluster / np.linalg.norm(by_cluster))
+            cohort_inverse_df.append(cell_inverse_df[cells].mean(axis=0))
+
+        of_controls, of_treated = np.array(cohort_inverse_df).T
+        of_borrowed = [1 / max(count - 1, 1) for count in lender_counts]
+        inverse_df = np.diag([*of_controls, *of_treated, *of_borrowed, 0])
+        # Cohorts that share comparison units have correlated estimates of their variance.
+        scaled_shares = np.array(control_shares) * np.sqrt(of_controls)[:, None]
+        cohort_count = len(of_controls)
+        inverse_df[:cohort_count, :cohort_count] = scaled_shares @ scaled_shares.T
+
+        roots = [*control_roots, *treated_roots, *borrowed_roots, bias[:, None]]
+        width = max(root.shape[1] for root in roots)
+        padded = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
+        return RootParts(np.array(padded), inverse_df)
 
     def refitted(self, counts: Array) -> tuple[Array, Array]:
         """Return the cells' effects and sizes, for a bootstrap's counts of the stacked rows."""
-        values, sizes = [], []
-        for (block, part), units, lone in zip(self.parts, self.treated, self.lone, strict=True):
-            drawn = counts[part.rows]
+        effects = []
+        sizes = []
+        for j, (block, stratum) in enumerate(self.blocks_with_strata):
+            drawn = counts[stratum.rows]
             responses = [Response(change, self.augment) for change in block.changes]
-            means = refitted_means(part.weighting, responses, drawn, drawn)
-            values.append(means[:, 1] - means[:, 0])
-            base = self.units.sample_weight[units]
-            sizes.append(base.sum() if lone else base @ drawn[-len(units) :])
-        return np.concatenate(values), self.per_cell(sizes)
+            means = refitted_means(stratum.weighting, responses, drawn, drawn)
+            effects.append(means[:, 1] - means[:, 0])
+            sample_weight = self.units.sample_weight[self.treated_units[j]]
+            if self.is_lone[j]:
+                sizes.append(sample_weight.sum())
+            else:
+                sizes.append(sample_weight @ drawn[-len(sample_weight) :])
+        return np.concatenate(effects), self.per_cell(sizes)
 
 
-def _residuals(plain: Problem, change: Array) -> Array:
-    """Return the comparison units' residuals, each with the variance of a new unit's."""
-    fitted = regress_arm(plain, 0, change)
-    penalties = constants.PENALTIES * (fitted.unit or 1.0)
-    residuals, leverage = fitted.along(penalties, slice(None))
-    spare = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
-    best = (fitted.shares @ (residuals / spare) ** 2).argmin()
-    return residuals[:, best] / np.sqrt(spare[:, best])
+def _residuals(problem: Problem, change: Array) -> Array:
+    """Return the comparison units' ridge residuals, corrected for their leverage."""
+    ridge = regress_arm(problem, 0, change)
+    penalties = constants.PENALTIES * (ridge.unit or 1.0)
+    residuals, leverage = ridge.along(penalties, slice(None))
+    variance_factors = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
+    leave_one_out_errors = ridge.shares @ (residuals / variance_factors) ** 2
+    best = leave_one_out_errors.argmin()
+    return residuals[:, best] / np.sqrt(variance_factors[:, best])
 
 
 @dataclass(frozen=True, eq=False)
 class CellAverages:
-    """Each value is Σ m n ATT / Σ m n, over cells of size n."""
+    """Averages of the cells' effects. A cell's weight is its multiplier times its size."""
 
     cells: GroupTimeEffects
-    masks: Array  # (values, cells) m
+    multipliers: Array  # (averages, cells) 0 for a cell that an average leaves out
 
     def _shares(self, sizes: Array) -> Array:
-        return self.masks * sizes / (self.masks @ sizes)[:, None]
+        return self.multipliers * sizes / (self.multipliers @ sizes)[:, None]
 
     def refitted(self, counts: Array) -> Array:
         effects, sizes = self.cells.refitted(counts)
         return self._shares(sizes) @ effects
 
     def statistic(self) -> Statistic:
-        cells, found = self.cells, self.cells.influences
-        shares = self._shares(cells.sizes)
-        values, influence = shares @ found.values, shares @ found.terms
-        by_size = shares / cells.sizes * (found.values - values[:, None])
-        # A lone cohort's distance from the average is mostly noise, which is borrowed already.
-        fixed = (cells.lone & (found.borrowed is not None)) | (cells.cov_type == "conditional")
-        for j in np.flatnonzero(~fixed):
-            units, slopes = cells.treated[j], by_size[:, cells.blocks[j].cells].sum(axis=1)
-            influence[:, units] += np.outer(slopes, cells.units.sample_weight[units])
+        estimates = self.cells.estimates
+        shares = self._shares(self.cells.sizes)
+        averages = shares @ estimates.effects
+        influence = shares @ estimates.influence
+        if self.cells.cov_type != "conditional":
+            self._add_influence_of_sizes(influence, shares, averages)
         return Statistic(
-            values,
+            averages,
             influence,
             influence[:, :0],
-            None if found.bias is None else shares @ found.bias,
-            found.dof and found.dof.mapped(shares),
-            outside=None if found.borrowed is None else shares @ found.borrowed,
+            None if estimates.bias is None else shares @ estimates.bias,
+            None if estimates.dof is None else estimates.dof.mapped(shares),
+            outside=None if estimates.borrowed is None else shares @ estimates.borrowed,
         )
+
+    def _add_influence_of_sizes(self, influence: Array, shares: Array, averages: Array) -> None:
+        """Allow for the cohorts' sizes, which weight the averages, being estimated too."""
+        cells = self.cells
+        estimates = cells.estimates
+        slopes = shares / cells.sizes * (estimates.effects - averages[:, None])
+        for block, units, is_lone in zip(
+            cells.blocks, cells.treated_units, cells.is_lone, strict=True
+        ):
+            # A lone cohort differs from the average mostly by noise, which the borrowed
+            # variance already counts.
+            if is_lone and estimates.borrowed is not None:
+                continue
+            block_slopes = slopes[:, block.cells].sum(axis=1)
+            influence[:, units] += np.outer(block_slopes, cells.units.sample_weight[units])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, cast
 
@@ -21,6 +22,9 @@ from mbpandas.utils.number_format import as_text, fixed, whole
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
+# About this many characters fit along the horizontal axis.
+AXIS_CHARACTERS = 70
+
 
 def summarize_study(study: PanelStudy, overall: Analysis, alpha: float) -> Summary:
     """Lay out the overall effect, each cohort's comparison, and the pretest."""
@@ -31,30 +35,31 @@ def summarize_study(study: PanelStudy, overall: Analysis, alpha: float) -> Summa
         *overall.notes,
     )
     summary = summarize_analysis(replace(overall, notes=notes), alpha)
-    return replace(summary, grids=[*summary.grids, _cohorts(study)])
+    return replace(summary, grids=[*summary.grids, _cohort_grid(study)])
 
 
 def pretest_note(study: PanelStudy) -> str:
     """Give the pretest's p-value, if there is one."""
-    if not study.before.any():
+    if not study.is_placebo.any():
         return "No earlier period is left to test parallel trends."
     return f"Pretest of parallel trends: p = {joint_pvalue(placebos(study)):.3f}."
 
 
-def _cohorts(study: PanelStudy) -> Grid:
+def _cohort_grid(study: PanelStudy) -> Grid:
+    """Tabulate each cohort's sizes in its first treated period, and its worst balance."""
+    strata = study.fit.weighting.strata
     rows: list[list[Cell]] = []
-    for label, (first, *_) in study.fit.cohorts.items():
-        own, strata = study.comparisons[first], study.fit.weighting.strata
-        worst, weights = (
-            strata[study.fit.least_balanced(label)].weighting,
-            strata[first].weighting.weights,
-        )
+    for label, cohort_strata in study.fit.strata_by_cohort.items():
+        first = cohort_strata[0]
+        comparison = study.comparisons[first]
+        control_weights = strata[first].weighting.weights[: len(comparison.controls)]
+        worst = strata[study.fit.least_balanced(label)].weighting
         rows.append(
             [
                 as_text(label),
-                whole(len(own.treated)),
-                whole(len(own.controls)),
-                fixed(effective_size(weights[: len(own.controls)]), 1),
+                whole(len(comparison.treated)),
+                whole(len(comparison.controls)),
+                fixed(effective_size(control_weights), 1),
                 fixed(worst.imbalance.widest),
                 "reached" if worst.balanced else "NOT reached",
             ]
@@ -71,63 +76,74 @@ def plot_effects(
     from matplotlib.ticker import MaxNLocator
 
     labels = cast(pd.Index, analysis.labels)
-    own, joint = estimates.limits(alpha), estimates.limits(pointwise_alpha(estimates, alpha))
-    ax, handles, level = canvas.axes(ax), list[Any](), f"{100 * (1 - alpha):g}%"
+    intervals = estimates.limits(alpha)
+    band = estimates.limits(pointwise_alpha(estimates, alpha))
+    ax = canvas.axes(ax)
     ax.axhline(0, color=canvas.GUIDE, lw=0.8, zorder=1)
-    x, series, title = _series(study, labels)
-    for place, (label, rows) in enumerate(series.items()):
-        colour, marker = canvas.look(place)
-        ax.vlines(x[rows], *joint[rows].T, color=colour, lw=1)
-        ax.vlines(x[rows], *own[rows].T, color=colour, lw=3.5, alpha=0.45)
-        handles += (
-            ax.plot(x[rows], estimates.values[rows], marker, color=colour, label=label)
-            if rows.any()
-            else []
-        )
+    x, series, x_title = _x_axis(study, labels)
+    handles: list[Any] = []
+    for position, (label, rows) in enumerate(series.items()):
+        colour, marker = canvas.look(position)
+        ax.vlines(x[rows], *band[rows].T, color=colour, lw=1)
+        ax.vlines(x[rows], *intervals[rows].T, color=colour, lw=3.5, alpha=0.45)
+        if rows.any():
+            handles += ax.plot(
+                x[rows], estimates.values[rows], marker, color=colour, label=label
+            )
     if labels.name == "event_time":
-        handles += _fixed_periods(study, ax, x)
+        handles += _mark_reference_periods(study, ax, x)
         if labels.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(15, integer=True))
     else:
-        _name_ticks(ax, study.periods.labels if labels.nlevels > 1 else labels)
-    side = f"Effect on {canvas.shortened(analysis.outcome)}"
-    title = f"{title}\nThick bars: {level} intervals. Thin bars: {level} simultaneous band."
-    return canvas.finish(ax, title, side, handles if len(handles) > 1 else (), 4)
+        _label_ticks(ax, study.periods.labels if labels.nlevels > 1 else labels)
+    level = f"{100 * (1 - alpha):g}%"
+    x_title += f"\nThick bars: {level} intervals. Thin bars: {level} simultaneous band."
+    y_title = f"Effect on {canvas.shortened(analysis.outcome)}"
+    legend = handles if len(handles) > 1 else []
+    return canvas.finish(ax, x_title, y_title, legend, columns=4)
 
 
-def _series(study: PanelStudy, labels: pd.Index) -> tuple[Array, dict[str, Array], str]:
-    """Return the estimates' places on the axis, their groups, and the axis' title."""
-    time = canvas.shortened(study.periods.name)
+def _x_axis(study: PanelStudy, labels: pd.Index) -> tuple[Array, dict[str, Array], str]:
+    """Return the estimates' places on the axis, a mask for each series, and the axis' title."""
+    time_name = canvas.shortened(study.periods.name)
     if labels.name == "event_time":
-        x, unit = labels.to_numpy(), study.periods.unit or time
+        x = labels.to_numpy()
+        unit = study.periods.time_unit or time_name
         return x, {"After": x >= 0, "Before": x < 0}, f"Time since first treatment ({unit})"
     if labels.nlevels == 1:
-        title = "Cohort" if labels.name == "cohort" else time
+        title = "Cohort" if labels.name == "cohort" else time_name
         return np.arange(len(labels)), {"": np.ones(len(labels), bool)}, title
     codes, cohorts = pd.factorize(labels.get_level_values(0))
-    x = study.periods.labels.get_indexer(labels.get_level_values(1))
-    x = x + 0.6 * ((codes + 0.5) / len(cohorts) - 0.5)
-    return x, {f"Cohort {own}": codes == j for j, own in enumerate(cohorts)}, time
+    periods = study.periods.labels.get_indexer(labels.get_level_values(1))
+    # Within a period the cohorts stand side by side, so that their bars do not overlap.
+    offsets = 0.6 * ((codes + 0.5) / len(cohorts) - 0.5)
+    series = {f"Cohort {cohort}": codes == code for code, cohort in enumerate(cohorts)}
+    return periods + offsets, series, time_name
 
 
-def _fixed_periods(study: PanelStudy, ax: Any, estimated: Array) -> list[Any]:
-    """Mark the event times that are no estimates: the base period, and those balanced."""
-    clock, handles = study.periods.clock, []
-    base = {round(clock[own.base_period] - own.clock, 6) for own in study.cohorts}
-    lags = {
-        round(time - own.clock, 6)
-        for own in study.cohorts
-        for time in clock[own.base_period - own.lags : own.base_period]
-    }
-    for label, marker, times in ("Base period", "o", base), ("Balanced", "x", lags - base):
-        if shown := sorted(times - set(estimated)):
+def _mark_reference_periods(study: PanelStudy, ax: Any, estimated_times: Array) -> list[Any]:
+    """Mark the event times without an estimate: the base period, and the balanced lags."""
+    period_times = study.periods.scaled_times
+    base_times = set()
+    lag_times = set()
+    for cohort in study.cohorts:
+        base_times.add(round(period_times[cohort.base_period] - cohort.scaled_time, 6))
+        for time in period_times[cohort.first_lag : cohort.base_period]:
+            lag_times.add(round(time - cohort.scaled_time, 6))
+    marks = [("Base period", "o", base_times), ("Balanced", "x", lag_times - base_times)]
+    handles = []
+    for label, marker, times in marks:
+        shown = sorted(times - set(estimated_times))
+        if shown:
             style = {"color": canvas.GUIDE, "mfc": "white", "label": label}
             handles += ax.plot(shown, np.zeros(len(shown)), marker, **style)
     return handles
 
 
-def _name_ticks(ax: Any, labels: pd.Index) -> None:
+def _label_ticks(ax: Any, labels: pd.Index) -> None:
+    """Label as many ticks as there is room for."""
     names = [canvas.shortened(label) for label in labels.astype(str)]
-    step = -(-len(names) * (max(map(len, names)) + 2) // 70)
+    characters_per_name = max(map(len, names)) + 2
+    step = math.ceil(len(names) * characters_per_name / AXIS_CHARACTERS)
     ax.set_xticks(range(len(names))[::step], names[::step], parse_math=False, usetex=False)
     ax.set_xlim(-0.6, len(names) - 0.4)

@@ -43,7 +43,7 @@ class Pretest:
     statistic : float
         The largest absolute t statistic of the earlier event times.
     pvalue : float
-        The chance of a largest one as extreme, given their correlation.
+        The chance of a maximum this large under parallel trends, given their correlation.
     """
 
     statistic: float
@@ -56,7 +56,7 @@ class Pretest:
 
 
 class EffectsWithBand(NamedEstimates):
-    """What a panel's breakdowns have, whether or not they are pooled."""
+    """The intervals and the plot that a panel's breakdowns share, pooled or not."""
 
     _study: PanelStudy
 
@@ -106,12 +106,13 @@ class PanelEffects(EffectsWithBand, WeightedResults):
     """A panel's effects by event time, cohort, period or cell."""
 
     def __init__(self, study: PanelStudy, breakdown: averages.Breakdown) -> None:
-        super().__init__(breakdown.each)
-        self._study, self._overall = study, breakdown.overall
+        super().__init__(breakdown.effects)
+        self._study = study
+        self._overall = breakdown.overall
 
     @property
     def overall(self) -> WeightedResults:
-        """The average of those after treatment, with its standard error."""
+        """The average of the effects after treatment, with its standard error."""
         return WeightedResults(self._overall)
 
     @property
@@ -253,8 +254,8 @@ class PooledPanelEffects(EffectsWithBand, PooledResults):
 
     @property
     def overall(self) -> PooledResults:
-        """The pooled average of those after treatment."""
-        return PooledResults([own.overall for own in self._results])
+        """The pooled average of the effects after treatment."""
+        return PooledResults([results.overall for results in self._results])
 
     @property
     def effect(self) -> float:
@@ -267,26 +268,27 @@ class PooledPanelResults(PooledResults):
 
     def event_study(self, window: tuple[float, float] | None = None) -> PooledPanelEffects:
         """Pool the effects by the time since first treatment."""
-        return PooledPanelEffects([own.event_study(window) for own in self._results])
+        return PooledPanelEffects([results.event_study(window) for results in self._results])
 
     def by_cohort(self) -> PooledPanelEffects:
         """Pool each cohort's mean effect."""
-        return PooledPanelEffects([own.by_cohort() for own in self._results])
+        return PooledPanelEffects([results.by_cohort() for results in self._results])
 
     def by_period(self) -> PooledPanelEffects:
         """Pool each period's mean effect."""
-        return PooledPanelEffects([own.by_period() for own in self._results])
+        return PooledPanelEffects([results.by_period() for results in self._results])
 
     def cells(self) -> PooledPanelEffects:
         """Pool the effect of each cohort in each period."""
-        return PooledPanelEffects([own.cells() for own in self._results])
+        return PooledPanelEffects([results.cells() for results in self._results])
 
     @property
     def pretest(self) -> Pretest:
         """The joint test of the pooled effects before the base period."""
-        each = [placebo_analysis(results._study) for results in self._results]
-        check_alike([(analysis.fit, analysis) for analysis in each])
-        return Pretest.of(pooled_estimates([analysis.estimates for analysis in each])[0])
+        analyses = [placebo_analysis(results._study) for results in self._results]
+        check_alike([(analysis.fit, analysis) for analysis in analyses])
+        pooled = pooled_estimates([analysis.estimates for analysis in analyses])[0]
+        return Pretest.of(pooled)
 
     def plot(self, *, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw the pooled event study; see `PanelEffects.plot`."""

@@ -1,4 +1,4 @@
-"""When each unit is first treated: from a column of periods, or from one of 0 and 1."""
+"""When each unit is first treated, read from a column of periods or from a 0/1 column."""
 
 from __future__ import annotations
 
@@ -21,91 +21,114 @@ class PanelGrid:
 
     units: pd.Index
     periods: Periods
-    unit: Array  # (rows,) codes, -1 for a row that lacks its unit or its time
-    period: Array
+    unit_codes: Array  # (rows,) -1 for a row that lacks its unit or its time
+    period_codes: Array  # (rows,)
 
-    def table(
+    def pivot(
         self, values: Array, rows: Array | slice = slice(None), empty: float = np.nan
     ) -> Array:
-        """Return the values of some rows as (units, periods), column-major."""
-        size = len(self.units)
-        flat = np.full(size * len(self.periods.line) + 1, empty, values.dtype)
-        unit = self.unit[rows]
-        flat[np.where(unit < 0, -1, self.period[rows] * size + unit)] = values
-        return flat[:-1].reshape(-1, size).T
+        """Return the values of some rows as a column-major table of (units, periods)."""
+        unit_count = len(self.units)
+        unit_codes = self.unit_codes[rows]
+        # The extra entry at the end takes the rows that have no place in the table.
+        flat = np.full(unit_count * len(self.periods.times) + 1, empty, values.dtype)
+        places = np.where(unit_codes < 0, -1, self.period_codes[rows] * unit_count + unit_codes)
+        flat[places] = values
+        return flat[:-1].reshape(-1, unit_count).T
 
-    def named(self, mask: Array) -> str:
+    def list_units(self, mask: Array) -> str:
         """List some units for a message."""
         return f"{self.units.name} = {listing(self.units[mask].tolist())}"
 
     def note_on(self, mask: Array, finding: str) -> Note:
         """Return a note that lists some units. A report leaves their labels out."""
-        return Note(f"{finding}: {self.named(mask)}.", anonymous=f"{finding}.")
+        return Note(f"{finding}: {self.list_units(mask)}.", anonymous=f"{finding}.")
 
     def per_unit(self, name: str, table: Array, remedy: str) -> Array:
-        """Return each unit's one value, or NaN if it has none."""
-        least, most = np.fmin.reduce(table, axis=1), np.fmax.reduce(table, axis=1)
-        if (varies := least < most).any():
+        """Return the value that each unit has in all its periods, or NaN if it has none."""
+        lowest = np.fmin.reduce(table, axis=1)
+        varies = lowest < np.fmax.reduce(table, axis=1)
+        if varies.any():
             raise BalancingError(
                 f"{name!r} must have one value for each unit, but changes where "
-                f"{self.named(varies)}. {remedy}"
+                f"{self.list_units(varies)}. {remedy}"
             )
-        return least
+        return lowest
 
 
 @dataclass(frozen=True, eq=False)
 class Adoption:
     """Each unit's first treated time."""
 
-    time: Array  # on the periods' line. Infinite for never, and NaN if it is not known
+    time: Array  # on the scale of `Periods.times`: infinite for never, NaN if unknown
     last_known: Array | None = None  # the last period at which a 0/1 column gives its state
 
 
-def read_adoption(name: str, column: Column, rows: Array | slice, cells: PanelGrid) -> Adoption:
+def read_adoption(name: str, column: Column, rows: Array | slice, grid: PanelGrid) -> Adoption:
     """Read the formula's left side, whose values are those of the frame's ``rows``."""
     if isinstance(column, Labels) and column.numbers() is None:
         flags = text.yes_or_no(column)
-        column = flags[0] if flags else column
-    if (
-        isinstance(column, np.ndarray)
-        and not ((column != 0) & (column != 1) & (column == column)).any()
-    ):
-        table = cells.table(column.astype(float), rows)
+        if flags:
+            column = flags[0]
+    if isinstance(column, np.ndarray) and _is_binary(column):
+        table = grid.pivot(column.astype(float), rows)
         changes = np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)
         # With periods 0, 1, ..., a column of 0 and 1 can also be a period of first treatment.
-        if changes.any() or not (cells.periods.numeric and 1 in cells.periods.line[1:]):
-            return _from_flags(name, table, changes, cells)
-    line = cells.periods.on_line(name, column)
+        could_be_period = grid.periods.numeric and 1 in grid.periods.times[1:]
+        if changes.any() or not could_be_period:
+            return _from_flags(name, table, changes, grid)
+    return _from_times(name, column, rows, grid)
+
+
+def _is_binary(values: Array) -> bool:
+    is_present = values == values  # NaN alone differs from itself.
+    return not ((values != 0) & (values != 1) & is_present).any()
+
+
+def _from_times(name: str, column: Column, rows: Array | slice, grid: PanelGrid) -> Adoption:
+    """Read a column that gives each unit's period of first treatment."""
+    periods = grid.periods
+    table = grid.pivot(periods.read_times(name, column), rows)
     remedy = "Give the period of first treatment in all of a unit's rows, or a 0/1 column."
-    time = cells.per_unit(name, cells.table(line, rows), remedy)
-    never = ~np.isfinite(time) & (time != -np.inf)
-    if cells.periods.numeric and not (never.any() and 0 in cells.periods.line):
-        if (time == 0).any() and cells.periods.line[0] < 0 <= cells.periods.line[-1]:
+    time = grid.per_unit(name, table, remedy)
+    never = np.isnan(time) | (time == np.inf)
+    # A 0 means never, unless it is a period and the column has another way to say never.
+    zero_is_period = never.any() and 0 in periods.times
+    if periods.numeric and not zero_is_period:
+        is_zero = time == 0
+        if is_zero.any() and periods.times[0] < 0 <= periods.times[-1]:
             raise BalancingError(
-                f"{name!r} is 0 where {cells.named(time == 0)}, which could be a period or "
+                f"{name!r} is 0 where {grid.list_units(is_zero)}, which could be a period or "
                 "mean never. Write never as NaN, or add a constant to both columns of times."
             )
-        never |= time == 0
+        never |= is_zero
     return Adoption(np.where(never, np.inf, time))
 
 
-def _from_flags(name: str, table: Array, changes: Array, cells: PanelGrid) -> Adoption:
-    count, line = table.shape[1], cells.periods.line
-    on, off = table == 1, table == 0
-    first = np.where(on.any(axis=1), on.argmax(axis=1), count)
-    last_off = np.where(off.any(axis=1), count - 1 - off[:, ::-1].argmax(axis=1), -1)
-    if (switched := last_off > first).any():
+def _from_flags(name: str, table: Array, changes: Array, grid: PanelGrid) -> Adoption:
+    """Read a table that is 0 before a unit is treated, and 1 from then on."""
+    period_count = table.shape[1]
+    is_on = table == 1
+    is_off = table == 0
+    ever_on = is_on.any(axis=1)
+    ever_off = is_off.any(axis=1)
+    first_on = np.where(ever_on, is_on.argmax(axis=1), period_count)
+    last_off = np.where(ever_off, period_count - 1 - is_off[:, ::-1].argmax(axis=1), -1)
+    switches_off = last_off > first_on
+    if switches_off.any():
         raise BalancingError(
-            f"The treatment {name!r} switches off where {cells.named(switched)}. It must stay "
-            "1 once it is 1. Drop those units, or their rows from then on, or estimate the "
-            "effect of ever having been treated."
+            f"The treatment {name!r} switches off where {grid.list_units(switches_off)}. It "
+            "must stay 1 once it is 1. Drop those units, or their rows from then on, or "
+            "estimate the effect of ever having been treated."
         )
     if not changes.any():
         raise BalancingError(
             f"{name!r} never changes within a unit. Give a column that is 0 before a unit is "
             "treated and 1 from then on, or else the period in which it is first treated."
         )
-    time = np.append(line, np.inf)[first]
-    time[(first < count) & (last_off < 0)] = -np.inf
-    time[(first < count) & (last_off >= 0) & (first > last_off + 1)] = np.nan
-    return Adoption(time, np.where(first < count, count, last_off))
+    time = np.append(grid.periods.times, np.inf)[first_on]
+    always_treated = ever_on & ~ever_off
+    began_in_gap = ever_on & ever_off & (first_on > last_off + 1)
+    time[always_treated] = -np.inf
+    time[began_in_gap] = np.nan
+    return Adoption(time, np.where(ever_on, period_count, last_off))

@@ -17,7 +17,7 @@ CONTROLS = ("never", "not_yet")
 
 
 @dataclass(frozen=True)
-class Rules:
+class ComparisonRules:
     """The arguments of ``did`` that decide the comparisons."""
 
     control: str
@@ -25,7 +25,7 @@ class Rules:
     lags: int
 
     @classmethod
-    def checked(cls, control: Any, anticipation: Any, lags: Any) -> Rules:
+    def checked(cls, control: Any, anticipation: Any, lags: Any) -> ComparisonRules:
         return cls(
             check_choice("control", control, CONTROLS),
             check_count("anticipation", anticipation, 0),
@@ -38,11 +38,16 @@ class AdoptionCohort:
     """The units that are first treated at one time."""
 
     label: Any
-    clock: float  # that time, in the unit of event time
+    scaled_time: float  # that time, in the unit of event time
     start: int  # the position of its first treated period
-    base_period: int  # and of the period that changes are measured from
+    base_period: int  # the position of the period that changes are measured from
     lags: int  # how many periods before that are balanced
     members: Array  # (units,) a mask
+
+    @property
+    def first_lag(self) -> int:
+        """The position of the earliest period that is balanced, or of the base period."""
+        return self.base_period - self.lags
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,158 +64,203 @@ class Comparison:
         return np.append(self.controls, self.treated)
 
 
-def find_comparisons(panel: Panel, rules: Rules) -> tuple[list[Comparison], list[str]]:
+def cohorts_of(comparisons: list[Comparison]) -> list[AdoptionCohort]:
+    """Return the cohorts of some comparisons, each once and in order."""
+    return list(dict.fromkeys(comparison.cohort for comparison in comparisons))
+
+
+def find_comparisons(
+    panel: Panel, rules: ComparisonRules
+) -> tuple[list[Comparison], list[str]]:
     """Return the comparisons, with notes on what they leave out."""
-    cells, count = panel.cells, panel.outcome.shape[1]
     observed = ~np.isnan(panel.outcome)
-    present = observed.any(axis=1)
-    known = present & ~np.isnan(panel.treated_at)
-    starts = np.where(known, cells.periods.position(panel.treated_at), -np.inf)
-    pool, notes = (
-        starts >= count,
-        _left_out(panel, present & ~known, "whose treatment began in a gap"),
-    )
-    early = known & (starts <= rules.anticipation)
-    notes += _left_out(
-        panel,
-        early,
-        "with no period before treatment" + " and its anticipation" * bool(rules.anticipation),
-    )
-    if not (treated := known & ~early & ~pool).any():
-        raise BalancingError(
-            " ".join(
-                [
-                    f"No unit has periods both before and after {panel.roles['treatment']!r} "
-                    "begins.",
-                    *notes,
-                ]
-            )
+    starts, treated, control_pool, notes = _classify_units(panel, observed, rules)
+    period_labels = panel.grid.periods.labels
+    last_start = starts.max()
+    comparisons: list[Comparison] = []
+    incomplete_units = np.zeros(len(starts), bool)
+    dropped_cohorts = []
+    empty_cells = []
+    for cohort in _cohorts(panel, starts, treated, rules):
+        complete = _has_baseline(panel, cohort, observed)
+        eligible = control_pool & complete & ~cohort.members
+        untreated_until = np.where(eligible, starts - rules.anticipation, -np.inf)
+        of_cohort, empty_periods = _cohort_comparisons(
+            panel, cohort, observed, cohort.members & complete, untreated_until
         )
-    if not pool.any():
-        pool = starts == starts.max()
-        treated &= ~pool
+        if not any(max(comparison.periods) >= cohort.start for comparison in of_cohort):
+            dropped_cohorts.append(cohort.label)
+            continue
+        comparisons += of_cohort
+        candidates = cohort.members | (control_pool & (starts > cohort.start))
+        incomplete_units |= candidates & ~complete
+        for period in empty_periods:
+            # An earlier note covers the periods in which every unit is treated.
+            if period < last_start:
+                empty_cells.append(
+                    f"{as_text(cohort.label)} in {as_text(period_labels[period])}"
+                )
+    if not comparisons:
+        reason = (
+            "No cohort has two comparison units, in two clusters, that are untreated "
+            "and observed both in its base period and after it is treated."
+        )
+        raise BalancingError(" ".join([reason, *notes]))
+    notes += _missing_data_notes(panel, observed, incomplete_units, rules)
+    notes += _empty_cell_notes(dropped_cohorts, empty_cells)
+    notes += _short_lag_notes(comparisons, rules)
+    return comparisons, notes
+
+
+def _classify_units(
+    panel: Panel, observed: Array, rules: ComparisonRules
+) -> tuple[Array, Array, Array, list[str]]:
+    """Decide which units belong to a cohort, and which may serve for comparison.
+
+    Return the position of each unit's first treated period, those two masks, and notes.
+    """
+    periods = panel.grid.periods
+    has_outcome = observed.any(axis=1)
+    has_start = has_outcome & ~np.isnan(panel.treated_at)
+    notes = _left_out(panel, has_outcome & ~has_start, "whose treatment began in a gap")
+    starts = np.where(has_start, periods.position(panel.treated_at), -np.inf)
+
+    too_early = has_start & (starts <= rules.anticipation)
+    why = "with no period before treatment"
+    if rules.anticipation:
+        why += " and its anticipation"
+    notes += _left_out(panel, too_early, why)
+
+    control_pool = starts >= len(periods.times)
+    treated = has_start & ~too_early & ~control_pool
+    if not treated.any():
+        reason = (
+            f"No unit has periods both before and after {panel.roles['treatment']!r} begins."
+        )
+        raise BalancingError(" ".join([reason, *notes]))
+    if not control_pool.any():
+        last_start = starts.max()
+        control_pool = starts == last_start
+        treated &= ~control_pool
         notes.append(
             "Every unit is treated in the end. Those first treated last, in "
-            f"{as_text(cells.periods.labels[int(starts.max())])}, serve only for comparison, "
+            f"{as_text(periods.labels[int(last_start)])}, serve only for comparison, "
             "and only until then."
         )
-    pool = pool | treated if rules.control == "not_yet" else pool
-    found: list[Comparison] = []
-    lost, unusable, unmatched = [], np.zeros(len(starts), bool), []
-    for cohort in _cohorts(panel, starts, treated, rules):
-        usable = observed[:, cohort.base_period - cohort.lags : cohort.base_period + 1].all(
-            axis=1
-        )
-        if panel.places is not None:
-            usable &= panel.places[:, cohort.base_period] >= 0
-        others = np.where(pool & usable & ~cohort.members, starts - rules.anticipation, -np.inf)
-        own, empty = _of_cohort(panel, cohort, observed, cohort.members & usable, others)
-        if not any(period >= cohort.start for each in own for period in each.periods):
-            lost.append(cohort.label)
-            continue
-        found += own
-        unusable |= (cohort.members | pool & (starts > cohort.start)) & ~usable
-        unmatched += [
-            f"{as_text(cohort.label)} in {as_text(cells.periods.labels[t])}"
-            for t in empty
-            if t < starts.max()
-        ]
-    if not found:
-        raise BalancingError(
-            " ".join(
-                [
-                    "No cohort has two comparison units, in two clusters, that are untreated "
-                    "and observed both in its base period and after it is treated.",
-                    *notes,
-                ]
-            )
-        )
-    return found, notes + _gap_notes(panel, found, lost, unusable, unmatched, rules)
+    if rules.control == "not_yet":
+        control_pool |= treated
+    return starts, treated, control_pool, notes
 
 
 def _cohorts(
-    panel: Panel, starts: Array, treated: Array, rules: Rules
+    panel: Panel, starts: Array, treated: Array, rules: ComparisonRules
 ) -> Iterator[AdoptionCohort]:
-    """A number is taken as it is. A date belongs to the first period at or after it."""
-    periods = panel.cells.periods
+    """Group the treated units by the time of their first treatment.
+
+    Each distinct number makes a cohort. A date belongs to the first period at or after it.
+    """
+    periods = panel.grid.periods
     keys = panel.treated_at if periods.numeric else starts
     for key in whole_numbers(np.unique(keys[treated])).tolist():
         members = treated & (keys == key)
         start = int(starts[members.argmax()])
-        base = start - 1 - rules.anticipation
-        label, clock = (
-            (key, key) if periods.numeric else (periods.labels[start], periods.clock[start])
+        base_period = start - 1 - rules.anticipation
+        yield AdoptionCohort(
+            label=key if periods.numeric else periods.labels[start],
+            scaled_time=key if periods.numeric else periods.scaled_times[start],
+            start=start,
+            base_period=base_period,
+            lags=min(rules.lags, base_period),
+            members=members,
         )
-        yield AdoptionCohort(label, clock, start, base, min(rules.lags, base), members)
 
 
-def _of_cohort(
+def _has_baseline(panel: Panel, cohort: AdoptionCohort, observed: Array) -> Array:
+    """Mark the units that have the outcomes and covariates that a cohort is balanced on."""
+    baseline = observed[:, cohort.first_lag : cohort.base_period + 1]
+    complete = np.asarray(baseline.all(axis=1))
+    if panel.covariate_rows is not None:
+        complete &= panel.covariate_rows[:, cohort.base_period] >= 0
+    return complete
+
+
+def _cohort_comparisons(
     panel: Panel,
     cohort: AdoptionCohort,
     observed: Array,
     members: Array,
     untreated_until: Array,
 ) -> tuple[list[Comparison], list[int]]:
-    """Group a cohort's periods by the units that they compare. Also list those with none."""
-    found: dict[bytes, Comparison] = {}
-    empty = []
+    """Group a cohort's periods by the units that they compare.
+
+    Also return the periods in which there are too few units to compare.
+    """
+    by_units: dict[bytes, Comparison] = {}
+    empty_periods = []
     for period in range(observed.shape[1]):
-        if cohort.base_period - cohort.lags <= period <= cohort.base_period:
+        if cohort.first_lag <= period <= cohort.base_period:
             continue
-        controls = (untreated_until > max(period, cohort.base_period)) & observed[:, period]
-        treated = members & observed[:, period]
-        key = np.packbits(controls | treated).tobytes()
-        if key in found:
-            found[key].periods.append(period)
+        is_control = (untreated_until > max(period, cohort.base_period)) & observed[:, period]
+        is_treated = members & observed[:, period]
+        key = np.packbits(is_control | is_treated).tobytes()
+        if key in by_units:
+            by_units[key].periods.append(period)
             continue
-        units = np.flatnonzero(controls)
-        groups = units if panel.cluster is None else panel.cluster[units]
-        if treated.any() and groups.size and np.ptp(groups) > 0:
-            found[key] = Comparison(cohort, [period], units, np.flatnonzero(treated))
+        controls = np.flatnonzero(is_control)
+        clusters = controls if panel.cluster is None else panel.cluster[controls]
+        has_two_clusters = clusters.size > 0 and np.ptp(clusters) > 0
+        if is_treated.any() and has_two_clusters:
+            by_units[key] = Comparison(cohort, [period], controls, np.flatnonzero(is_treated))
         else:
-            empty.append(period)
-    return list(found.values()), empty
+            empty_periods.append(period)
+    return list(by_units.values()), empty_periods
 
 
 def _left_out(panel: Panel, mask: Array, why: str) -> list[str]:
     if not mask.any():
         return []
-    return [panel.cells.note_on(mask, f"Left out {counted(mask.sum(), 'unit')} {why}")]
+    return [panel.grid.note_on(mask, f"Left out {counted(mask.sum(), 'unit')} {why}")]
 
 
-def _gap_notes(
-    panel: Panel,
-    found: list[Comparison],
-    lost: list[Any],
-    unusable: Array,
-    unmatched: list[str],
-    rules: Rules,
+def _missing_data_notes(
+    panel: Panel, observed: Array, incomplete_units: Array, rules: ComparisonRules
 ) -> list[str]:
-    notes, observed = [], ~np.isnan(panel.outcome)
-    if gaps := int((~observed[observed.any(axis=1)]).sum()):
+    notes = []
+    gaps = int((~observed[observed.any(axis=1)]).sum())
+    if gaps:
         notes.append(
             f"The panel has {counted(gaps, 'gap')}. Each effect compares the units that are "
             "observed in both its period and its base period."
         )
-    if unusable.any():
-        what = "the outcome or a covariate in the base period" + ", or a lag" * bool(rules.lags)
-        notes += _left_out(panel, unusable, f"of a cohort's comparisons, for lack of {what}")
-    if lost:
+    why = "of a cohort's comparisons, for lack of the outcome or a covariate in the base period"
+    if rules.lags:
+        why += ", or a lag"
+    return notes + _left_out(panel, incomplete_units, why)
+
+
+def _empty_cell_notes(dropped_cohorts: list[Any], empty_cells: list[str]) -> list[str]:
+    notes = []
+    if dropped_cohorts:
+        noun = "cohort" if len(dropped_cohorts) == 1 else "cohorts"
+        labels = listing(map(as_text, dropped_cohorts), quote=False)
         notes.append(
-            f"Left out the {'cohorts' if lost[1:] else 'cohort'} of "
-            f"{listing(map(as_text, lost), quote=False)}, with nothing to compare after "
-            "treatment."
+            f"Left out the {noun} of {labels}, with nothing to compare after treatment."
         )
-    if unmatched:
-        notes.append(
-            f"There is nothing to compare for the cohort of {listing(unmatched, quote=False)}."
-        )
-    if short := {
-        as_text(c.cohort.label): c.cohort.lags for c in found if c.cohort.lags < rules.lags
-    }:
-        counts = listing((f"{lags} for {label}" for label, lags in short.items()), quote=False)
-        notes.append(
-            f"Some cohorts have fewer than the {counted(rules.lags, 'lag')} to balance: "
-            f"{counts}."
-        )
+    if empty_cells:
+        cells = listing(empty_cells, quote=False)
+        notes.append(f"There is nothing to compare for the cohort of {cells}.")
     return notes
+
+
+def _short_lag_notes(comparisons: list[Comparison], rules: ComparisonRules) -> list[str]:
+    counts = [
+        f"{cohort.lags} for {as_text(cohort.label)}"
+        for cohort in cohorts_of(comparisons)
+        if cohort.lags < rules.lags
+    ]
+    if not counts:
+        return []
+    return [
+        f"Some cohorts have fewer than the {counted(rules.lags, 'lag')} to balance: "
+        f"{listing(counts, quote=False)}."
+    ]

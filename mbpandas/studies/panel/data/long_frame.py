@@ -29,7 +29,7 @@ from mbpandas.studies.panel.data.periods import read_periods
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
-# A panel needs its covariates in some periods only, and says itself which it lacks.
+# Covariates matter only in base periods, so the comparisons report the missing ones.
 COVARIATES_ALONE = Purpose(has_treatment=False, tells_dropped_rows=False)
 
 
@@ -37,13 +37,13 @@ COVARIATES_ALONE = Purpose(has_treatment=False, tells_dropped_rows=False)
 class Panel:
     """Tables of units by periods."""
 
-    cells: PanelGrid
+    grid: PanelGrid
     outcome: Array  # (units, periods) NaN where it is not observed
     treated_at: Array  # (units,) as `Adoption.time`
     sample_weight: Array  # (units,) sampling weights
     cluster: Array | None  # (units,) codes, if they are coarser than the units
     covariates: Design | None  # of the frame's rows
-    places: Array | None  # (units, periods) each one's row in that design, or -1
+    covariate_rows: Array | None  # (units, periods) the row in that design, or -1
     index: pd.Index  # the frame's
     roles: dict[str, str]
     notes: tuple[str, ...]
@@ -64,125 +64,168 @@ def read_panel(
     **expansion: Any,
 ) -> Panel:
     """Read the columns. ``expansion`` holds ``degree`` and ``interactions``."""
-    frame, caller = Frame(data), formula_names(caller, eval_env)
-    missing, (left, right) = check_choice("missing", missing, MISSING), split(formula)
-    if left is None:
+    frame = Frame(data)
+    caller = formula_names(caller, eval_env)
+    missing = check_choice("missing", missing, MISSING)
+    left_side, right_side = split(formula)
+    if left_side is None:
         raise BalancingError("Name the treatment, as in 'first_treat ~ age' or 'treated ~ 1'.")
-    keys = _key(frame, "unit", unit), _key(frame, "time", time)
-    cells, notes = _cells(frame, *keys)
-    start, response = parse_factor(left, frame, caller), _factor(frame, caller, outcome)
-    weight = one_column(frame, "sample_weight", sample_weight)
-    group = None if cluster is None else _key(frame, "cluster", cluster)
-    group = None if str(group) == str(keys[0]) else group
-    roles = Roles(None, [], response, weight, {} if group is None else {"cluster": (group,)})
-    table, losses = read_table(frame, roles, None, "raise" if missing == "raise" else "drop")
-    rows = slice(None) if len(table.rows) == len(frame.index) else table.rows
-    values = checked_outcome(response.name, evaluate(response, table).column, table)[0]
-    outcomes = cells.table(values, rows)
+    unit = _column_or_level(frame, "unit", unit)
+    time = _column_or_level(frame, "time", time)
+    grid, notes = _read_grid(frame, unit, time)
+    treatment = parse_factor(left_side, frame, caller)
+    outcome = _outcome_factor(frame, caller, outcome)
+    sample_weight = one_column(frame, "sample_weight", sample_weight)
+    if cluster is not None:
+        cluster = _column_or_level(frame, "cluster", cluster)
+    if str(cluster) == str(unit):  # Each unit is a cluster by default.
+        cluster = None
 
-    adoption = read_adoption(start.name, *_values(frame, start), cells)
+    groups: dict[str, tuple[Hashable, ...]] = {} if cluster is None else {"cluster": (cluster,)}
+    roles = Roles(None, [], outcome, sample_weight, groups)
+    table, dropped = read_table(frame, roles, None, "raise" if missing == "raise" else "drop")
+    rows = slice(None) if len(table.rows) == len(frame.index) else table.rows
+    values = checked_outcome(outcome.name, evaluate(outcome, table).column, table)[0]
+    outcomes = grid.pivot(values, rows)
+
+    adoption = read_adoption(treatment.name, *_factor_values(frame, treatment), grid)
     if adoption.last_known is not None:
-        if missing == "raise":
-            read_table(frame, Roles(None, [], start), None, missing)
+        if missing == "raise":  # This read serves only to refuse a missing treatment.
+            read_table(frame, Roles(None, [], treatment), None, missing)
         unknown = np.arange(outcomes.shape[1]) > adoption.last_known[:, None]
-        if (lost := unknown & ~np.isnan(outcomes)).any():
-            finding = (
-                f"Left out {counted(lost.any(axis=1).sum(), 'unit')} for "
-                f"{counted(lost.sum(), 'row')} in which {start.name!r} is missing and may be 1 "
-                "(fill in 0 if it is not)"
-            )
-            notes.append(cells.note_on(np.count_nonzero(lost, axis=1) > 0, finding))
+        notes += _unknown_treatment_notes(grid, treatment.name, unknown & ~np.isnan(outcomes))
         outcomes[unknown] = np.nan
-    base, codes = np.ones(len(cells.units)), None
+
+    unit_weights = np.ones(len(grid.units))
     if table.weights is not None:
         remedy = "Choose one, as with groupby(unit).transform('first')."
-        base = cells.per_unit(str(weight), cells.table(table.weights, rows), remedy)
-    if group is not None:
+        unit_weights = grid.per_unit(
+            str(sample_weight), grid.pivot(table.weights, rows), remedy
+        )
+    cluster_codes = None
+    if cluster is not None:
         remedy = "Clusters must hold whole units."
-        codes = cells.table(table.groups["cluster"][0].codes.astype(float), rows)
-        codes = cells.per_unit(str(group), codes, remedy)
+        row_codes = table.groups["cluster"][0].codes
+        cluster_codes = grid.per_unit(
+            str(cluster), grid.pivot(row_codes.astype(float), rows), remedy
+        )
 
-    reserved = [*keys, *start.columns, *response.columns, weight, group]
-    design = places = None
-    if read_right(right, frame, caller, reserved).terms:
-        given = {"covariates": formula.partition("~")[2], "missing": missing} | expansion
-        design = build(data, caller, COVARIATES_ALONE, reserved, **given)
-        places = cells.table(np.arange(len(design.rows)), design.rows, -1)
-        notes += design.notes
-    named = {
-        "treatment": start.name,
-        "outcome": response.name,
-        "unit": keys[0],
-        "time": keys[1],
+    reserved = [unit, time, *treatment.columns, *outcome.columns, sample_weight, cluster]
+    covariates = covariate_rows = None
+    if read_right(right_side, frame, caller, reserved).terms:
+        arguments = {"covariates": formula.partition("~")[2], "missing": missing} | expansion
+        covariates = build(data, caller, COVARIATES_ALONE, reserved, **arguments)
+        covariate_rows = grid.pivot(np.arange(len(covariates.rows)), covariates.rows, -1)
+        notes += covariates.notes
+
+    names = {
+        "treatment": treatment.name,
+        "outcome": outcome.name,
+        "unit": unit,
+        "time": time,
+        "sample_weight": sample_weight,
+        "cluster": unit if cluster is None else cluster,
     }
-    named |= {"sample_weight": weight, "cluster": keys[0] if group is None else group}
+    notes = [*frame.notes, *missing_notes(roles, table, dropped), *notes]
     return Panel(
-        cells,
-        outcomes,
-        adoption.time,
-        base,
-        codes,
-        design,
-        places,
-        data.index.copy(deep=True),
-        {role: str(name) for role, name in named.items() if name is not None},
-        tuple(dict.fromkeys([*frame.notes, *missing_notes(roles, table, losses), *notes])),
+        grid=grid,
+        outcome=outcomes,
+        treated_at=adoption.time,
+        sample_weight=unit_weights,
+        cluster=cluster_codes,
+        covariates=covariates,
+        covariate_rows=covariate_rows,
+        index=data.index.copy(deep=True),
+        roles={role: str(name) for role, name in names.items() if name is not None},
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _key(frame: Frame, role: str, given: Any) -> Hashable:
-    """Find a column, or a level of the index, as panels often have them."""
+def _column_or_level(frame: Frame, role: str, argument: Any) -> Hashable:
+    """Find a column, or else a level of the index, where panels often keep unit and time."""
     index = frame.data.index
-    if isinstance(given, str) and frame.find(given) is None and given in index.names:
-        given = pd.Series(index.get_level_values(given), index)
-    if (label := one_column(frame, role, given)) is None:
+    if isinstance(argument, str) and frame.find(argument) is None and argument in index.names:
+        argument = pd.Series(index.get_level_values(argument), index)
+    label = one_column(frame, role, argument)
+    if label is None:
         raise BalancingError(f"{role}= must name a column.")
     return label
 
 
-def _factor(frame: Frame, caller: Mapping[str, Any], outcome: Any) -> Factor:
+def _outcome_factor(frame: Frame, caller: Mapping[str, Any], outcome: Any) -> Factor:
     if isinstance(outcome, str):
         return parse_factor(outcome, frame, caller)
-    return Factor.of(_key(frame, "outcome", outcome))
+    return Factor.of(_column_or_level(frame, "outcome", outcome))
 
 
-def _values(frame: Frame, factor: Factor) -> tuple[Any, Array | slice]:
-    """Return a column with its missing values, or an expression on the rows that have none."""
+def _factor_values(frame: Frame, factor: Factor) -> tuple[Any, Array | slice]:
+    """Return a factor's values, and the rows that they belong to.
+
+    A plain column keeps its missing values. An expression is evaluated on complete rows only.
+    """
     if factor.code is None:
         return plain(factor.name, frame.series(factor.columns[0])), slice(None)
     table = read_table(frame, Roles(None, [], factor), None, "drop")[0]
     return evaluate(factor, table).column, table.rows
 
 
-def _cells(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
-    series = frame.series(unit)
-    notes: list[str] = []
-    if series.dtype.kind in "iuf":  # There are too many to clean one by one, and no need.
-        codes, levels = pd.factorize(series, sort=True)
-    else:
-        labels = as_labels(str(unit), series).used()
-        codes, levels = labels.codes, pd.Index(labels.levels, tupleize_cols=False)
-        anonymous = f"Some labels of {str(unit)!r} look mistyped, or stand for a missing value."
-        doubts = text.doubtful_labels(str(unit), labels.levels)
-        notes += [Note(doubt, anonymous=anonymous) for doubt in doubts]
-    periods, places = read_periods(str(time), plain(str(time), frame.series(time)))
-    check_size("The table of units by periods", len(periods.line), len(levels))
-    known = (codes >= 0) & (places >= 0)
-    cells = PanelGrid(
-        pd.Index(levels).rename(str(unit)), periods, np.where(known, codes, -1), places
+def _unknown_treatment_notes(grid: PanelGrid, treatment: str, dropped: Array) -> list[str]:
+    """Report the outcomes, marked in ``dropped``, whose unit may or may not be treated."""
+    if not dropped.any():
+        return []
+    units = np.count_nonzero(dropped, axis=1) > 0
+    finding = (
+        f"Left out {counted(units.sum(), 'unit')} for "
+        f"{counted(dropped.sum(), 'row')} in which {treatment!r} is missing and may be 1 "
+        "(fill in 0 if it is not)"
     )
-    if lost := int(frame.data[~known].notna().any(axis=1).sum()) if not known.all() else 0:
-        notes.append(f"Dropped {counted(lost, 'row')} without {str(unit)!r} or {str(time)!r}.")
-    numbers = np.arange(len(codes))
-    kept = cells.table(numbers, empty=-1)
-    if np.count_nonzero(kept >= 0) < np.count_nonzero(known):
-        rows = numbers[known & (kept[codes, places] != numbers)]
-        pairs = dict.fromkeys(
-            f"{levels[codes[j]]} in {periods.labels[places[j]]}" for j in rows[:50]
-        )
-        raise BalancingError(
-            f"Each unit may have one row a period, but {counted(len(rows), 'row')} repeat "
-            f"another's {str(unit)!r} and {str(time)!r}: "
-            f"{listing([*pairs][:5], quote=False)}. Drop the duplicates, or average them."
-        )
-    return cells, notes
+    return [grid.note_on(units, finding)]
+
+
+def _read_grid(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
+    """Place each row by its unit and period. Also return notes on those two columns."""
+    unit_codes, units, notes = _read_units(str(unit), frame.series(unit))
+    periods, period_codes = read_periods(str(time), plain(str(time), frame.series(time)))
+    check_size("The table of units by periods", len(periods.times), len(units))
+    placed = (unit_codes >= 0) & (period_codes >= 0)
+    grid = PanelGrid(units, periods, np.where(placed, unit_codes, -1), period_codes)
+    if not placed.all():
+        # Rows that are entirely blank are not worth a note.
+        dropped = int(frame.data[~placed].notna().any(axis=1).sum())
+        if dropped:
+            notes.append(
+                f"Dropped {counted(dropped, 'row')} without {str(unit)!r} or {str(time)!r}."
+            )
+    _refuse_duplicates(grid, placed)
+    return grid, notes
+
+
+def _read_units(name: str, series: pd.Series) -> tuple[Array, pd.Index, list[str]]:
+    """Return each row's code, the units' labels, and notes on labels that look mistyped."""
+    if series.dtype.kind in "iuf":  # Numbers need no cleaning, which is slow for many units.
+        codes, levels = pd.factorize(series, sort=True)
+        return codes, pd.Index(levels).rename(name), []
+    labels = as_labels(name, series).used()
+    anonymous = f"Some labels of {name!r} look mistyped, or stand for a missing value."
+    doubts = text.doubtful_labels(name, labels.levels)
+    notes: list[str] = [Note(doubt, anonymous=anonymous) for doubt in doubts]
+    return labels.codes, pd.Index(labels.levels, name=name, tupleize_cols=False), notes
+
+
+def _refuse_duplicates(grid: PanelGrid, placed: Array) -> None:
+    """Raise if two of the ``placed`` rows have the same unit and period."""
+    rows = np.arange(len(placed))
+    kept_rows = grid.pivot(rows, empty=-1)
+    if np.count_nonzero(kept_rows >= 0) == np.count_nonzero(placed):
+        return
+    overwritten = kept_rows[grid.unit_codes, grid.period_codes] != rows
+    duplicates = rows[placed & overwritten]
+    examples = dict.fromkeys(
+        f"{grid.units[grid.unit_codes[row]]} in {grid.periods.labels[grid.period_codes[row]]}"
+        for row in duplicates[:50]
+    )
+    raise BalancingError(
+        f"Each unit may have one row a period, but {counted(len(duplicates), 'row')} repeat "
+        f"another's {grid.units.name!r} and {grid.periods.name!r}: "
+        f"{listing([*examples][:5], quote=False)}. Drop the duplicates, or average them."
+    )

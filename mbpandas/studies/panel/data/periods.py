@@ -14,32 +14,34 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.utils.number_format import whole_numbers
 from mbpandas.utils.sample import Array
 
+SECONDS_PER_DAY = 86_400
+
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """The periods that some row has, in order."""
+    """The periods that occur in the data, in order."""
 
     name: str
     labels: pd.Index
-    line: Array  # where each lies on a line of numbers
-    clock: Array  # the same in the unit of event time
-    unit: str = ""  # that unit, if the periods are not numbers
+    times: Array  # the periods as floats, with dates in seconds
+    scaled_times: Array  # the same, in the unit that event time is counted in
+    time_unit: str = ""  # the name of that unit, if the periods are not numbers
     categories: tuple[object, ...] = ()
 
     @property
     def numeric(self) -> bool:
-        return not self.unit
+        return not self.time_unit
 
-    def on_line(self, name: str, column: Column) -> Array:
-        """Place another column of times on the line. A missing value is NaN."""
-        dtype = self.labels.dtype
+    def read_times(self, name: str, column: Column) -> Array:
+        """Convert another column of times to the scale of `times`. A missing value is NaN."""
         if self.categories and isinstance(column, Labels):
-            if unknown := [v for v in column.used().levels if v not in self.categories]:
+            unknown = [level for level in column.used().levels if level not in self.categories]
+            if unknown:
                 raise BalancingError(
                     f"{name!r} holds {listing(unknown)}, which is no category of "
                     f"{self.name!r}. Leave it missing for the units that are never treated."
                 )
-            return _line(column.recoded(self.categories))
+            return _as_floats(column.recoded(self.categories))
         if self.numeric and not isinstance(column, pd.Series):
             if isinstance(column, Labels) and column.numbers() is None:
                 levels = column.used().levels
@@ -50,48 +52,60 @@ class Periods:
                 )
             return require_numbers("The period of first treatment", name, column)
         if isinstance(column, pd.Series):
+            dtype = self.labels.dtype
             if isinstance(dtype, pd.PeriodDtype) and column.dtype.kind == "M":
                 column = column.dt.tz_localize(None).dt.to_period(dtype.freq)
-            if column.dtype == dtype or column.dtype.kind == dtype.kind in "mM":
-                return _line(column)
+            # Dates and durations may differ in their resolution or time zone.
+            same_kind = column.dtype.kind == dtype.kind and dtype.kind in "mM"
+            if column.dtype == dtype or same_kind:
+                return _as_floats(column)
         raise BalancingError(
             f"{name!r} must hold times of the same kind as {self.name!r}, such as "
             f"{self.labels[-1]}, and be missing for the units that are never treated."
         )
 
-    def position(self, line: Array) -> Array:
-        """Return the first period at or after each time. Past the last, its step goes on."""
-        last, step = self.line[-1], self.line[-1] - self.line[-2]
-        beyond = len(self.line) - 1 + np.ceil((line - last) / step)
-        return np.where(line > last, beyond, self.line.searchsorted(line))
+    def position(self, times: Array) -> Array:
+        """Return the position of the first period at or after each time.
+
+        After the data end, periods are taken to continue at the spacing of the last two.
+        """
+        last = self.times[-1]
+        spacing = last - self.times[-2]
+        extrapolated = len(self.times) - 1 + np.ceil((times - last) / spacing)
+        return np.where(times > last, extrapolated, self.times.searchsorted(times))
 
 
 def read_periods(name: str, column: Column) -> tuple[Periods, Array]:
     """Return the periods, and each row's position among them, or -1 if it has none."""
-    if isinstance(column, Labels) and not (column.ordered and column.numbers() is None):
-        if column.numbers() is None:
+    if isinstance(column, Labels):
+        numbers = column.numbers()
+        if numbers is not None:
+            column = np.asarray(numbers)
+        elif not column.ordered:
             raise BalancingError(
                 f"The time {name!r} is text, such as {column.levels[0]!r}, which has no "
                 "order. Convert it with pd.to_numeric or pd.to_datetime, or make it an "
                 "ordered category."
             )
-        column = np.asarray(column.numbers())
-    codes, line = pd.factorize(_line(column), sort=True)
-    if len(line) < 2 or not np.isfinite(line).all():
+    codes, times = pd.factorize(_as_floats(column), sort=True)
+    if len(times) < 2 or not np.isfinite(times).all():
         raise BalancingError(f"The time {name!r} needs at least two periods, all finite.")
     if isinstance(column, np.ndarray):
-        return Periods(name, pd.Index(whole_numbers(line), name=name), line, line), codes
+        labels = pd.Index(whole_numbers(times), name=name)
+        return Periods(name, labels, times, times), codes
     if isinstance(column, Labels):
-        labels = pd.Index([column.levels[int(code)] for code in line], name=name)
-        return Periods(name, labels, line, line, "periods", column.levels), codes
-    rows = np.zeros(len(line) + 1, int)
-    rows[codes] = np.arange(len(codes))
-    labels = pd.Index(column.iloc[rows[:-1]], name=name)
-    return Periods(name, labels, line, *_clock(labels, line)), codes
+        labels = pd.Index([column.levels[int(code)] for code in times], name=name)
+        return Periods(name, labels, times, times, "periods", column.levels), codes
+    # The extra entry at the end takes the rows without a time, whose code is -1.
+    row_of_period = np.zeros(len(times) + 1, int)
+    row_of_period[codes] = np.arange(len(codes))
+    labels = pd.Index(column.iloc[row_of_period[:-1]], name=name)
+    scaled_times, time_unit = _event_time_scale(labels, times)
+    return Periods(name, labels, times, scaled_times, time_unit), codes
 
 
-def _line(column: Column) -> Array:
-    """Return times as floats: dates and durations in seconds."""
+def _as_floats(column: Column) -> Array:
+    """Return times as floats, with dates and durations in seconds."""
     if isinstance(column, Labels):
         return np.where(column.codes < 0, np.nan, column.codes)
     if isinstance(column, np.ndarray):
@@ -103,19 +117,28 @@ def _line(column: Column) -> Array:
     return column.dt.total_seconds().to_numpy(float, na_value=np.nan)
 
 
-def _clock(labels: pd.Index, line: Array) -> tuple[Array, str]:
-    """Count in the longest step that all periods are multiples of: months, or else days."""
+def _event_time_scale(labels: pd.Index, times: Array) -> tuple[Array, str]:
+    """Count the times in the longest step that divides them all, and name that step."""
     if isinstance(labels.dtype, pd.PeriodDtype):
-        return line, "periods"
-    steps, unit = line - line[0], "second"
+        return times, "periods"
+    elapsed, unit = _elapsed(labels, times)
+    step = int(np.gcd.reduce(elapsed.astype(np.int64))) or 1
+    if unit == "month" and step % 12 == 0:
+        elapsed = elapsed / 12
+        step //= 12
+        unit = "year"
+    step_name = f"{unit}s" if step == 1 else f"steps of {step} {unit}s"
+    return elapsed / step, step_name
+
+
+def _elapsed(labels: pd.Index, times: Array) -> tuple[Array, str]:
+    """Return the time since the first period, and its unit: a month, a day or a second."""
     if labels.dtype.kind == "M":
         dates = pd.DatetimeIndex(labels)
         months = np.asarray(12 * dates.year + dates.month)
-        if np.diff(line).min() > 20 * 86_400 and np.diff(months).all():
-            steps, unit = months - months[0], "month"
-    if unit == "second" and not (steps % 86_400).any():
-        steps, unit = steps / 86_400, "day"
-    step = int(np.gcd.reduce(steps.astype(np.int64))) or 1
-    if unit == "month" and step % 12 == 0:
-        steps, step, unit = steps / 12, step // 12, "year"
-    return steps / step, f"{unit}s" if step == 1 else f"steps of {step} {unit}s"
+        if np.diff(times).min() > 20 * SECONDS_PER_DAY and np.diff(months).all():
+            return months - months[0], "month"
+    seconds = times - times[0]
+    if (seconds % SECONDS_PER_DAY).any():
+        return seconds, "second"
+    return seconds / SECONDS_PER_DAY, "day"

@@ -31,67 +31,85 @@ WORDING = Wording(
 
 def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]) -> Design:
     """Return the design. Without covariates or lags, its basis is one column of zeros."""
-    parts = [own.controls for own in comparisons] + [own.treated for own in comparisons]
-    sizes, units = [len(part) for part in parts], np.concatenate(parts)
+    controls = [comparison.controls for comparison in comparisons]
+    treated = [comparison.treated for comparison in comparisons]
+    units = np.concatenate(controls + treated)
+    sizes = [len(group) for group in controls + treated]
     stratum = np.repeat(np.tile(np.arange(len(comparisons)), 2), sizes)
-    bases, lags = (
-        np.array([getattr(own.cohort, name) for own in comparisons])
-        for name in ("base_period", "lags")
-    )
-    source = panel.covariates
-    names = [*(source.names if source else ())]
-    width = len(names)
-    names += [f"{panel.roles['outcome']}[-{j}] - base" for j in range(1, lags.max() + 1)]
+    base_periods = np.array([comparison.cohort.base_period for comparison in comparisons])
+    base_period = base_periods[stratum]
+    lags = np.array([comparison.cohort.lags for comparison in comparisons])
+
+    covariates = panel.covariates
+    names = list(covariates.names) if covariates else []
+    covariate_count = len(names)
+    names += [f"{panel.roles['outcome']}[-{lag}] - base" for lag in range(1, lags.max() + 1)]
     check_size("The basis of all comparisons", len(names), len(units))
-    basis, period = np.zeros((len(units), max(len(names), 1)), order="F"), bases[stratum]
-    places = units
-    if source and panel.places is not None:
-        places = panel.places[units, period]
-        basis[:, :width] = np.asarray(take_rows(source.sample.basis, places))
+    basis = np.zeros((len(units), max(len(names), 1)), order="F")
+    origin = np.zeros(basis.shape[1])
+    covariate_rows = units
+    if covariates and panel.covariate_rows is not None:
+        covariate_rows = panel.covariate_rows[units, base_period]
+        basis[:, :covariate_count] = np.asarray(
+            take_rows(covariates.sample.basis, covariate_rows)
+        )
+        origin[:covariate_count] = covariates.origin
     for lag in range(1, lags.max() + 1):
-        earlier = period - lag * (lags >= lag)[stratum]
-        basis[:, width + lag - 1] = panel.outcome[units, earlier] - panel.outcome[units, period]
-    base, split = panel.sample_weight[units], sum(sizes[: len(comparisons)])
-    titles = _titles(panel, comparisons)
+        # A cohort with too few earlier periods gets a column of zeros for this lag.
+        earlier = base_period - np.where(lags >= lag, lag, 0)[stratum]
+        basis[:, covariate_count + lag - 1] = (
+            panel.outcome[units, earlier] - panel.outcome[units, base_period]
+        )
+
+    sample_weight = panel.sample_weight[units]
+    control_count = sum(sizes[: len(comparisons)])
+    stratum_names = _stratum_names(panel, comparisons)
     sample = Sample(
         basis,
-        arm_slices([split, len(units) - split]),
+        arm_slices([control_count, len(units) - control_count]),
         ("the comparison units", "the treated units"),
-        base / base.mean(),
+        sample_weight / sample_weight.mean(),
         cluster=unit_clusters(panel, units)[units],
         stratum=stratum,
-        stratum_names=titles,
+        stratum_names=stratum_names,
     )
+    variables = covariates.variables if covariates else ()
     return Design(
         sample,
         tuple(names or ["none"]),
-        np.append(source.origin if source else [], np.zeros(basis.shape[1] - width)),
+        origin,
         ARMS,
         panel.index,
         rows=units,
         zero_weight=units[:0],
         dropped=0,
         roles=panel.roles,
-        strata=titles,
+        strata=stratum_names,
         notes=(*panel.notes, *notes),
-        variables=tuple(v.take(places) for v in source.variables) if source else (),
+        variables=tuple(variable.take(covariate_rows) for variable in variables),
         wording=WORDING,
     )
 
 
-def unit_clusters(panel: Panel, used: Array) -> Array:
-    """Number from 0 the clusters of the units in use. Other units get 0, and no influence."""
+def unit_clusters(panel: Panel, used_units: Array) -> Array:
+    """Return each unit's cluster, numbered from 0 among the clusters that are in use.
+
+    The units of other clusters get 0, which is harmless because they have no influence.
+    """
     codes = np.arange(len(panel.sample_weight)) if panel.cluster is None else panel.cluster
     codes = np.nan_to_num(codes).astype(np.intp)
-    kept = np.bincount(codes[used], minlength=codes.max() + 1) > 0
-    return np.where(kept, np.cumsum(kept) - 1, 0)[codes]
+    in_use = np.bincount(codes[used_units], minlength=codes.max() + 1) > 0
+    return np.where(in_use, np.cumsum(in_use) - 1, 0)[codes]
 
 
-def _titles(panel: Panel, comparisons: list[Comparison]) -> tuple[str, ...]:
-    counts, labels = Counter(own.cohort for own in comparisons), panel.cells.periods.labels
-    return tuple(
-        f"the cohort is {as_text(own.cohort.label)}"
-        + f", in {listing(map(as_text, labels[own.periods]), 2, False)}"
-        * (counts[own.cohort] > 1)
-        for own in comparisons
-    )
+def _stratum_names(panel: Panel, comparisons: list[Comparison]) -> tuple[str, ...]:
+    """Name each comparison by its cohort, and by its periods if the cohort has several."""
+    comparison_counts = Counter(comparison.cohort for comparison in comparisons)
+    names = []
+    for comparison in comparisons:
+        name = f"the cohort is {as_text(comparison.cohort.label)}"
+        if comparison_counts[comparison.cohort] > 1:
+            periods = panel.grid.periods.labels[comparison.periods]
+            name += f", in {listing(map(as_text, periods), most=2, quote=False)}"
+        names.append(name)
+    return tuple(names)

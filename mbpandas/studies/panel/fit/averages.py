@@ -56,31 +56,35 @@ class PanelAnalysis(Analysis):
 class Breakdown:
     """Estimates along one dimension, and their average after treatment."""
 
-    each: Analysis
+    effects: Analysis
     overall: Analysis
 
 
 def _analysis(
-    study: PanelStudy, title: str, masks: Array, labels: pd.Index | None = None
+    study: PanelStudy, title: str, multipliers: Array, labels: pd.Index | None = None
 ) -> PanelAnalysis:
-    roles = study.fit.design.roles
-    keys = (
-        []
-        if labels is None
-        else [", ".join(map(as_text, np.atleast_1d(np.array(key, object)))) for key in labels]
-    )
+    """Return the averages that the rows of ``multipliers`` define.
+
+    Rows beyond the last of the ``labels`` are estimated but not reported.
+    """
+    names = ("ATT",) if labels is None else tuple(map(_effect_name, labels))
     return PanelAnalysis(
         study.fit,
         title,
-        roles["outcome"],
-        cast(Any, CellAverages(study.cells, 1.0 * masks)),
-        tuple(f"ATT[{key}]" for key in keys) or ("ATT",),
-        np.eye(len(masks))[: len(keys) or 1],
+        study.fit.design.roles["outcome"],
+        cast(Any, CellAverages(study.cells, multipliers.astype(float))),
+        names,
+        np.eye(len(multipliers))[: len(names)],
         facts=_facts(study),
         methods=_methods(study),
         notes=_notes(study),
         labels=labels,
     )
+
+
+def _effect_name(label: Any) -> str:
+    levels = np.atleast_1d(np.array(label, object))
+    return f"ATT[{', '.join(map(as_text, levels))}]"
 
 
 def _facts(study: PanelStudy) -> tuple[Fact, ...]:
@@ -107,55 +111,62 @@ def _methods(study: PanelStudy) -> tuple[Sentence, ...]:
     return METHOD, Sentence(comparison)
 
 
-def _shown(analysis: PanelAnalysis, how: str) -> PanelAnalysis:
+def _with_breakdown_sentence(analysis: PanelAnalysis, how: str) -> PanelAnalysis:
     """Add to the methods how the effects are broken down."""
     return replace(analysis, methods=(*analysis.methods, Sentence(f"Effects are shown {how}.")))
 
 
 def _notes(study: PanelStudy) -> tuple[str, ...]:
     notes = [*study.fit.design.notes]
-    if lags := max(cohort.lags for cohort in study.cohorts):
+    lags = max(cohort.lags for cohort in study.cohorts)
+    if lags:
+        periods = "period" if lags == 1 else f"{lags} periods"
+        verb = "was" if lags == 1 else "were"
         notes.append(
-            f"The {'period' if lags == 1 else f'{lags} periods'} before each cohort's base "
-            f"period {'was' if lags == 1 else 'were'} balanced. That is no test of parallel "
+            f"The {periods} before each cohort's base "
+            f"period {verb} balanced. That is no test of parallel "
             "trends, so the event study and the pretest leave those cells out. Earlier "
             "outcomes are noisy, so some of a difference in trends can remain."
         )
     return tuple(notes)
 
 
-def _checked(study: PanelStudy, analysis: PanelAnalysis) -> Analysis:
-    known = analysis.with_checks()
-    return known.with_checks(
+def _with_checks(study: PanelStudy, analysis: PanelAnalysis) -> Analysis:
+    # The checks read this copy, so that they share its estimates and do not repeat the work.
+    estimated = analysis.with_checks()
+    return estimated.with_checks(
         partial(pretrends, study, partial(placebos, study), partial(_drift, study)),
-        partial(lone_cohorts, study, analysis.averages, known),
-        partial(analysis_bias, known),
+        partial(lone_cohorts, study, analysis.averages, estimated),
+        partial(analysis_bias, estimated),
         partial(omitted_from_trends, study),
     )
 
 
 def overall(study: PanelStudy) -> Analysis:
     """Return the mean of all treated cells."""
-    return _checked(study, _analysis(study, "Difference-in-differences", study.after[None]))
+    analysis = _analysis(study, "Difference-in-differences", study.is_treated[None])
+    return _with_checks(study, analysis)
 
 
-def _by(keys: Array, among: Array) -> tuple[Array, Array]:
-    levels = np.unique(keys[among])
-    return levels, (keys == levels[:, None]) & among
+def _group_cells(keys: Array, included: Array) -> tuple[Array, Array]:
+    """Return the distinct keys of the included cells, and a mask of the cells for each."""
+    levels = np.unique(keys[included])
+    return levels, (keys == levels[:, None]) & included
 
 
-def _breakdown(study: PanelStudy, analysis: PanelAnalysis, row: Array, how: str) -> Breakdown:
+def _breakdown(
+    study: PanelStudy, analysis: PanelAnalysis, overall_weights: Array, overall_title: str
+) -> Breakdown:
+    """Pair an analysis with one weighted mean of its averages."""
+    effects = replace(analysis, known=analysis.unmapped)
     mean = replace(
-        analysis,
-        title=f"{analysis.title}: {how}",
+        effects,
+        title=f"{analysis.title}: {overall_title}",
         names=("ATT",),
-        matrix=row[None],
+        matrix=overall_weights[None],
         labels=None,
-        known=analysis.unmapped,
     )
-    return Breakdown(
-        _checked(study, replace(analysis, known=analysis.unmapped)), _checked(study, mean)
-    )
+    return Breakdown(_with_checks(study, effects), _with_checks(study, mean))
 
 
 def _in_window(times: Array, window: Any) -> Array:
@@ -166,7 +177,8 @@ def _in_window(times: Array, window: Any) -> Array:
         raise BalancingError(
             f"window= takes the first and the last event time, as in (-4, 3), not {window!r}."
         )
-    if not ((inside := (times >= ends[0]) & (times <= ends[1])) & (times >= 0)).any():
+    inside = (times >= ends[0]) & (times <= ends[1])
+    if not (inside & (times >= 0)).any():
         raise BalancingError(
             f"window={window!r} holds no time after treatment. Event times run from "
             f"{times.min():g} to {times.max():g}."
@@ -176,50 +188,51 @@ def _in_window(times: Array, window: Any) -> Array:
 
 def event_study(study: PanelStudy, window: Any = None) -> Breakdown:
     """Average by the time since first treatment. Overall, each such time counts equally."""
-    times, masks = _by(study.event_time, _in_window(study.event_time, window))
+    times, masks = _group_cells(study.event_time, _in_window(study.event_time, window))
     analysis = _analysis(study, "Event study", masks, pd.Index(times, name="event_time"))
-    unit = "" if study.periods.numeric else f", in {study.periods.unit},"
+    unit = "" if study.periods.numeric else f", in {study.periods.time_unit},"
     note = (
         f"Event time{unit} is counted from first treatment. The base period is left out, as 0."
     )
     analysis = replace(analysis, notes=(note, *analysis.notes))
-    within = "" if window is None else f", from {window[0]:g} to {window[1]:g}"
-    analysis = _shown(analysis, f"by the time since first treatment{within}")
-    return _breakdown(
-        study, analysis, (times >= 0) / np.sum(times >= 0), "mean after treatment"
-    )
+    how = "by the time since first treatment"
+    if window is not None:
+        how += f", from {window[0]:g} to {window[1]:g}"
+    analysis = _with_breakdown_sentence(analysis, how)
+    is_treated = times >= 0
+    return _breakdown(study, analysis, is_treated / is_treated.sum(), "mean after treatment")
 
 
 def by_cohort(study: PanelStudy) -> Breakdown:
     """Average each cohort's treated cells. Overall, each treated unit counts equally."""
-    masks = _by(study.cohort, study.after)[1]
-    masks = np.vstack([masks, (1 / masks.sum(axis=1)) @ masks])
-    labels = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
-    analysis = _analysis(study, "Effects by cohort", masks, labels)
-    analysis = _shown(analysis, "by cohort")
-    return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean over the treated units")
+    masks = _group_cells(study.cell_cohort, study.is_treated)[1]
+    # The overall mean comes last. It divides by each cohort's number of treated periods.
+    multipliers = np.vstack([masks, (1 / masks.sum(axis=1)) @ masks])
+    analysis = _analysis(study, "Effects by cohort", multipliers, study.cohort_labels)
+    analysis = _with_breakdown_sentence(analysis, "by cohort")
+    last_average = np.eye(len(multipliers))[-1]
+    return _breakdown(study, analysis, last_average, "mean over the treated units")
 
 
 def by_period(study: PanelStudy) -> Breakdown:
     """Average each period's treated cells. Overall, each period counts equally."""
-    periods, masks = _by(study.period, study.after)
+    periods, masks = _group_cells(study.cell_period, study.is_treated)
     analysis = _analysis(study, "Effects by period", masks, study.periods.labels[periods])
-    analysis = _shown(analysis, "by period")
-    return _breakdown(
-        study, analysis, np.full(len(masks), 1 / len(masks)), "mean over the periods"
-    )
+    analysis = _with_breakdown_sentence(analysis, "by period")
+    equal_weights = np.full(len(masks), 1 / len(masks))
+    return _breakdown(study, analysis, equal_weights, "mean over the periods")
 
 
 def cells(study: PanelStudy) -> Breakdown:
     """Return every cell, and the mean of the treated ones."""
-    order = np.lexsort((study.period, study.cohort))
-    cohorts = pd.Index([cohort.label for cohort in study.cohorts], name="cohort")
-    labels = pd.MultiIndex.from_arrays(
-        [cohorts[study.cohort[order]], study.periods.labels[study.period[order]]]
-    )
-    masks = np.vstack([np.eye(len(order))[order], study.after])
-    analysis = _analysis(study, "Effects by cohort and period", masks, labels)
-    return _breakdown(study, analysis, np.eye(len(masks))[-1], "mean after treatment")
+    order = np.lexsort((study.cell_period, study.cell_cohort))
+    cohorts = study.cohort_labels[study.cell_cohort[order]]
+    periods = study.periods.labels[study.cell_period[order]]
+    labels = pd.MultiIndex.from_arrays([cohorts, periods])
+    multipliers = np.vstack([np.eye(len(order))[order], study.is_treated])
+    analysis = _analysis(study, "Effects by cohort and period", multipliers, labels)
+    last_average = np.eye(len(multipliers))[-1]
+    return _breakdown(study, analysis, last_average, "mean after treatment")
 
 
 def placebos(study: PanelStudy) -> Estimates:
@@ -229,20 +242,18 @@ def placebos(study: PanelStudy) -> Estimates:
 
 def placebo_analysis(study: PanelStudy) -> Analysis:
     """Return the event study of the cells that test parallel trends."""
-    if not study.before.any():
-        fewer = ", or balance fewer lags" * bool(study.rules.lags)
-        raise BalancingError(
-            f"No period is left before the base period to test. Add earlier periods{fewer}."
-        )
-    times, masks = _by(study.event_time, study.before)
+    if not study.is_placebo.any():
+        remedy = "Add earlier periods"
+        if study.rules.lags:
+            remedy += ", or balance fewer lags"
+        raise BalancingError(f"No period is left before the base period to test. {remedy}.")
+    times, masks = _group_cells(study.event_time, study.is_placebo)
     return study.memo.once("placebos", lambda: _analysis(study, "", masks, pd.Index(times)))
 
 
 def _drift(study: PanelStudy) -> Estimates:
-    """Return the mean of those cells, each weighted by its distance from the base period."""
-    clock = study.periods.clock
-    distances = (
-        clock[[own.base_period for own in study.cohorts]][study.cohort] - clock[study.period]
-    )
-    masks = (distances * study.before)[None]
-    return study.memo.once("drift", lambda: _analysis(study, "", masks).estimates)
+    """Return the mean of the placebo cells, weighted by their distance from the base period."""
+    times = study.periods.scaled_times
+    distances = times[study.cell_base_period] - times[study.cell_period]
+    multipliers = (distances * study.is_placebo)[None]
+    return study.memo.once("drift", lambda: _analysis(study, "", multipliers).estimates)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -16,7 +15,8 @@ from mbpandas.report.balance import fit_table
 from mbpandas.studies.panel.data.comparisons import (
     AdoptionCohort,
     Comparison,
-    Rules,
+    ComparisonRules,
+    cohorts_of,
     find_comparisons,
 )
 from mbpandas.studies.panel.data.long_frame import Panel
@@ -35,8 +35,8 @@ class PanelFit(Fit):
     """A fit whose rows are the units of all comparisons, stacked."""
 
     frame_rows: int = 0
-    # Under each cohort's label, its comparisons in the order of their first treated periods.
-    cohorts: dict[Any, list[int]] = field(default_factory=dict)
+    # Each cohort's label maps to its comparisons, in the order of their first treated periods.
+    strata_by_cohort: dict[Any, list[int]] = field(default_factory=dict)
     has_columns: bool = True  # there are covariates or lags to balance
 
     is_plain: ClassVar[bool] = False
@@ -58,16 +58,20 @@ class PanelFit(Fit):
     @cached_property
     def sizes(self) -> list[ArmSize]:
         """A unit that serves in several comparisons counts once, with all its weight."""
-        units, weights = self.design.rows, self.weighting.weights
-        totals = (np.bincount(units[rows], weights[rows]) for rows in self.design.sample.arms)
-        return [ArmSize.of(own[own > 0]) for own in totals]
+        units = self.design.rows
+        sizes = []
+        for rows in self.design.sample.arms:
+            unit_weights = np.bincount(units[rows], self.weighting.weights[rows])
+            sizes.append(ArmSize.of(unit_weights[unit_weights > 0]))
+        return sizes
 
     def least_balanced(self, cohort: Any) -> int:
-        """Return the comparison of a cohort that is least balanced, or else its first."""
-        strata = self.weighting.strata
-        return max(
-            self.cohorts[cohort], key=lambda j: round(strata[j].weighting.imbalance.widest, 3)
-        )
+        """Return a cohort's least balanced comparison. Near ties go to the earliest."""
+
+        def largest_gap(stratum: int) -> float:
+            return round(self.weighting.strata[stratum].weighting.imbalance.widest, 3)
+
+        return max(self.strata_by_cohort[cohort], key=largest_gap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +79,7 @@ class PanelStudy:
     """A difference-in-differences analysis."""
 
     fit: PanelFit
-    rules: Rules
+    rules: ComparisonRules
     units: pd.Index
     periods: Periods
     comparisons: list[Comparison]
@@ -84,35 +88,47 @@ class PanelStudy:
 
     @cached_property
     def cohorts(self) -> list[AdoptionCohort]:
-        return list(dict.fromkeys(own.cohort for own in self.comparisons))
+        return cohorts_of(self.comparisons)
+
+    @property
+    def cohort_labels(self) -> pd.Index:
+        return pd.Index([cohort.label for cohort in self.cohorts], name="cohort")
 
     @cached_property
-    def cohort(self) -> Array:
+    def cell_cohort(self) -> Array:
         """Each cell's position in `cohorts`."""
         return self.cells.per_cell([block.cohort for block in self.cells.blocks])
 
     @cached_property
-    def period(self) -> Array:
-        return np.concatenate([own.periods for own in self.comparisons])
+    def cell_period(self) -> Array:
+        """Each cell's position in `periods`."""
+        return np.concatenate([comparison.periods for comparison in self.comparisons])
 
-    def _of_cohort(self, name: str) -> Array:
-        return np.array([getattr(own, name) for own in self.cohorts])[self.cohort]
+    @property
+    def cell_base_period(self) -> Array:
+        """The position in `periods` of each cell's base period."""
+        return np.array([cohort.base_period for cohort in self.cohorts])[self.cell_cohort]
 
     @property
     def event_time(self) -> Array:
-        return whole_numbers(
-            np.round(self.periods.clock[self.period] - self._of_cohort("clock"), 6)
-        )
+        """Each cell's time since its cohort was first treated."""
+        adoption_times = np.array([cohort.scaled_time for cohort in self.cohorts])
+        elapsed = self.periods.scaled_times[self.cell_period] - adoption_times[self.cell_cohort]
+        return whole_numbers(np.round(elapsed, 6))
 
     @property
-    def after(self) -> Array:
-        """Marks the cells that are treated."""
-        return self.period >= self._of_cohort("start")
+    def is_treated(self) -> Array:
+        """A mask of the cells in or after their cohort's first treated period."""
+        starts = np.array([cohort.start for cohort in self.cohorts])
+        return self.cell_period >= starts[self.cell_cohort]
 
     @property
-    def before(self) -> Array:
-        """Marks those that test parallel trends: before the base period, and not balanced."""
-        return self.period < self._of_cohort("base_period")
+    def is_placebo(self) -> Array:
+        """A mask of the cells before the base period, which test parallel trends.
+
+        The periods that were balanced have no cells.
+        """
+        return self.cell_period < self.cell_base_period
 
     @property
     def unit_count(self) -> int:
@@ -122,90 +138,120 @@ class PanelStudy:
         """Return each unit's weight in each cohort's first treated period."""
         weights = np.zeros((len(self.units), len(self.cohorts)))
         for column, cohort in zip(weights.T, self.cohorts, strict=True):
-            j = self.fit.cohorts[cohort.label][0]
-            column[self.comparisons[j].units] = self.fit.weighting.strata[j].weighting.weights
-        labels = pd.Index([cohort.label for cohort in self.cohorts], name="cohort")
-        return pd.DataFrame(weights, self.units.copy(), labels)
+            first = self.fit.strata_by_cohort[cohort.label][0]
+            units = self.comparisons[first].units
+            column[units] = self.fit.weighting.strata[first].weighting.weights
+        return pd.DataFrame(weights, self.units.copy(), self.cohort_labels)
 
     def treated_change(self) -> Array:
-        """Return an outcome on the stacked rows whose ATT is a multiple of the overall one."""
+        """Return each stacked row's change in the outcome, summed over the treated periods.
+
+        The ATT of this outcome is a multiple of the overall effect.
+        """
         outcome = np.empty(len(self.fit.weighting.weights))
-        for block, part in self.cells.parts:
-            outcome[part.rows] = self.after[block.cells] @ block.changes
+        is_treated = self.is_treated
+        for block, stratum in self.cells.blocks_with_strata:
+            outcome[stratum.rows] = is_treated[block.cells] @ block.changes
         return outcome
 
 
 def fit_study(
-    panel: Panel, rules: Rules, *, augment: Any, method: Any, **options: Any
+    panel: Panel, rules: ComparisonRules, *, augment: Any, method: Any, **options: Any
 ) -> PanelStudy:
     """Find the comparisons, and balance each."""
-    augment, method = check_flag("augment", augment), check_choice("method", method, METHODS)
+    augment = check_flag("augment", augment)
+    method = check_choice("method", method, METHODS)
     comparisons, notes = find_comparisons(panel, rules)
-    has_columns = panel.covariates is not None or any(own.cohort.lags for own in comparisons)
+    cohorts = cohorts_of(comparisons)
+    has_columns = panel.covariates is not None or any(cohort.lags for cohort in cohorts)
     if augment and not has_columns:
         raise BalancingError("augment=True needs covariates or lags to model the outcome with.")
+    if not has_columns:
+        method = "unadjusted"
     design = stacked_design(panel, comparisons, notes)
-    plain = fit_design(
-        design, estimand="ATT", method=method if has_columns else "unadjusted", **options
-    )
-    cohorts, used = (
-        list(dict.fromkeys(own.cohort for own in comparisons)),
-        np.zeros(panel.outcome.shape, bool, order="F"),
-    )
-    ends, blocks = [0, *accumulate(len(own.periods) for own in comparisons)], []
-    for j, own in enumerate(comparisons):
-        units, base = own.units, own.cohort.base_period
-        changes = np.array([panel.outcome[:, period].take(units) for period in own.periods])
-        changes -= panel.outcome[:, base].take(units)
-        blocks.append(
-            ComparisonCells(cohorts.index(own.cohort), slice(*ends[j : j + 2]), units, changes)
-        )
-        for period in *own.periods, *range(base - own.cohort.lags, base + 1):
-            used[:, period][units] = True
-    clusters = None if panel.cluster is None else unit_clusters(panel, design.rows)
-    size = len(panel.sample_weight)
-    units_sample = Sample(
-        np.empty((size, 0)),
-        (slice(0, size),),
-        ("the units",),
-        np.nan_to_num(panel.sample_weight),
-        cluster=clusters,
-    )
+    stacked_fit = fit_design(design, estimand="ATT", method=method, **options)
     fit = PanelFit(
-        plain.design,
-        replace(plain.options, augment=augment),
-        plain.weighting,
-        frame_rows=int(used.sum()),
-        cohorts={own.label: _strata_of(own, comparisons) for own in cohorts},
+        stacked_fit.design,
+        replace(stacked_fit.options, augment=augment),
+        stacked_fit.weighting,
+        frame_rows=_count_used_rows(panel, comparisons),
+        strata_by_cohort={cohort.label: _strata_of(cohort, comparisons) for cohort in cohorts},
         has_columns=has_columns,
     )
-    cells = GroupTimeEffects(fit.weighting, blocks, units_sample, augment, fit.options.cov_type)
-    return PanelStudy(fit, rules, panel.cells.units, panel.cells.periods, comparisons, cells)
+    cells = GroupTimeEffects(
+        fit.weighting,
+        _cell_blocks(panel, comparisons, cohorts),
+        _unit_sample(panel, design.rows),
+        augment,
+        fit.options.cov_type,
+    )
+    return PanelStudy(fit, rules, panel.grid.units, panel.grid.periods, comparisons, cells)
+
+
+def _cell_blocks(
+    panel: Panel, comparisons: list[Comparison], cohorts: list[AdoptionCohort]
+) -> list[ComparisonCells]:
+    """Number the cells, and find each unit's change in the outcome since the base period."""
+    blocks = []
+    first_cell = 0
+    for comparison in comparisons:
+        units = comparison.units
+        changes = np.array(
+            [panel.outcome[:, period].take(units) for period in comparison.periods]
+        )
+        changes -= panel.outcome[:, comparison.cohort.base_period].take(units)
+        cells = slice(first_cell, first_cell + len(changes))
+        blocks.append(ComparisonCells(cohorts.index(comparison.cohort), cells, units, changes))
+        first_cell = cells.stop
+    return blocks
+
+
+def _count_used_rows(panel: Panel, comparisons: list[Comparison]) -> int:
+    """Count the frame's rows whose outcome enters some comparison."""
+    used = np.zeros(panel.outcome.shape, bool, order="F")
+    for comparison in comparisons:
+        units = comparison.units
+        baseline = range(comparison.cohort.first_lag, comparison.cohort.base_period + 1)
+        for period in [*comparison.periods, *baseline]:
+            used[:, period][units] = True
+    return int(used.sum())
+
+
+def _unit_sample(panel: Panel, used_units: Array) -> Sample:
+    """Return a sample with a row for each unit, and only their weights and clusters."""
+    unit_count = len(panel.sample_weight)
+    return Sample(
+        np.empty((unit_count, 0)),
+        (slice(0, unit_count),),
+        ("the units",),
+        np.nan_to_num(panel.sample_weight),
+        cluster=None if panel.cluster is None else unit_clusters(panel, used_units),
+    )
 
 
 def _strata_of(cohort: AdoptionCohort, comparisons: list[Comparison]) -> list[int]:
-    def first_treated(j: int) -> float:
-        return min((t for t in comparisons[j].periods if t >= cohort.start), default=np.inf)
+    """Return the positions of a cohort's comparisons, by their first treated periods."""
 
-    own = (j for j, each in enumerate(comparisons) if each.cohort is cohort)
-    return sorted(own, key=first_treated)
+    def first_treated_period(stratum: int) -> float:
+        periods = comparisons[stratum].periods
+        return min((period for period in periods if period >= cohort.start), default=np.inf)
+
+    strata = [j for j, comparison in enumerate(comparisons) if comparison.cohort is cohort]
+    return sorted(strata, key=first_treated_period)
 
 
-def cohort_balance(fit: PanelFit, label: Any, sd: Any) -> Table:
+def cohort_balance(fit: PanelFit, cohort: Any, sd: Any) -> Table:
     """Tabulate every cohort's balance in short, or one cohort's in full."""
     if not fit.has_columns:
         raise BalancingError("There are no covariates or lags, so nothing was balanced.")
-    fits = list(fit.strata.values())
-    if label is not None:
-        for own in fit.cohorts:
-            if own == label or str(label) in (str(own), as_text(own)):
-                return fit_table(fits[fit.least_balanced(own)], sd, None)
-        known = listing(map(as_text, fit.cohorts), 12, False)
-        raise BalancingError(f"cohort={label!r} is none of the cohorts: {known}.")
-    tables = {
-        own: pd.DataFrame(fit_table(fits[fit.least_balanced(own)], sd, None))
-        for own in fit.cohorts
-    }
+    stratum_fits = list(fit.strata.values())
+
+    def full_table(label: Any) -> Table:
+        return fit_table(stratum_fits[fit.least_balanced(label)], sd, None)
+
+    if cohort is not None:
+        return full_table(_find_cohort(fit, cohort))
+    tables = {label: pd.DataFrame(full_table(label)) for label in fit.strata_by_cohort}
     frame = pd.concat(tables, names=["cohort", "column"])
     frame = frame[frame["sd"] > 0]
     fields = (
@@ -222,3 +268,12 @@ def cohort_balance(fit: PanelFit, label: Any, sd: Any) -> Table:
     )
     layout = Layout("Covariate balance", (("", fields),), (note,), unlisted=frozenset(frame))
     return laid_out(frame, layout)
+
+
+def _find_cohort(fit: PanelFit, cohort: Any) -> Any:
+    """Return the label that the user means, who may have written it as text."""
+    for label in fit.strata_by_cohort:
+        if label == cohort or str(cohort) in (str(label), as_text(label)):
+            return label
+    labels = listing(map(as_text, fit.strata_by_cohort), most=12, quote=False)
+    raise BalancingError(f"cohort={cohort!r} is none of the cohorts: {labels}.")
