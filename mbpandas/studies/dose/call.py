@@ -10,10 +10,7 @@ from mbpandas.base.calls import FrameCalls, split_options, warn_of_fit
 from mbpandas.design.arguments import ColumnArgument
 from mbpandas.design.build import Purpose, build
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.errors import (
-    BalancingError,
-    allowing_underflow,
-)
+from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.studies.dose.fit.weights import fit_dose
 from mbpandas.studies.dose.results import DoseResults
@@ -80,14 +77,12 @@ class DoseCall(FrameCalls):
         >>> round(load_lalonde().mbal.dose(formula, outcome="re78").effect)
         415
         """
-        data, fit = split_options("dose", options, OPTIONS)
+        data_options, fit_options = split_options("dose", options, OPTIONS)
         if outcome is None:
             raise BalancingError("outcome= must name a column.")
         design = build(
-            self._frame, caller_names(), DOSE, formula=formula, outcome=outcome, **data
+            self._frame, caller_names(), DOSE, formula=formula, outcome=outcome, **data_options
         )
-        study = DoseStudy(
-            fit_dose(design, dose_degree, **fit), np.asarray(design.sample.outcome)
-        )
-        warn_of_fit(study.fit)
-        return DoseResults(study)
+        fit = fit_dose(design, dose_degree, **fit_options)
+        warn_of_fit(fit)
+        return DoseResults(DoseStudy(fit, np.asarray(design.sample.outcome)))

@@ -18,26 +18,28 @@ class DoseResponse:
     """
 
     model: Coefficients
-    kept: slice
-    powers: Array | None = None  # (knots, groups of columns) 1, and the dose's powers there
+    reported: slice  # the coefficients that are the estimates
+    knot_powers: Array | None = None  # (knots, powers) of the dose at each knot, from power 0
 
-    def _by_target(self, beta: Array, powers: Array) -> Array:
+    def _row_deviations(self, coefficients: Array, knot_powers: Array) -> Array:
         """Return how far each row's prediction at each knot is from the mean."""
-        slopes = beta[self.kept.stop :].reshape(powers.shape[1], -1)
-        covariates = self.model.design[:, self.kept.stop :][:, : slopes.shape[1]]
-        return powers @ (slopes @ covariates.T)
+        first_covariate = self.reported.stop
+        slopes = coefficients[first_covariate:].reshape(knot_powers.shape[1], -1)
+        covariates = self.model.design[:, first_covariate : first_covariate + slopes.shape[1]]
+        return knot_powers @ (slopes @ covariates.T)
 
     def values(self, weights: Array, target_share: Array) -> Array:
-        beta = self.model.values(weights, target_share)
-        if self.powers is None:
-            return beta[self.kept]
-        return beta[self.kept] + self._by_target(beta, self.powers) @ target_share
+        coefficients = self.model.values(weights, target_share)
+        if self.knot_powers is None:
+            return coefficients[self.reported]
+        deviations = self._row_deviations(coefficients, self.knot_powers)
+        return coefficients[self.reported] + deviations @ target_share
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        found = self.model.linear(weights, target_share)
-        moved = (
-            None
-            if self.powers is None
-            else self._by_target(found.values, self.powers) * target_share
+        linear = self.model.linear(weights, target_share)
+        on_target = None
+        if self.knot_powers is not None:
+            on_target = self._row_deviations(linear.values, self.knot_powers) * target_share
+        return Linearization(
+            linear.values[self.reported], linear.slopes[self.reported], on_target
         )
-        return Linearization(found.values[self.kept], found.slopes[self.kept], moved)

@@ -15,13 +15,15 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
-from mbpandas.studies.dose.cautions import FEW_NEAR
+from mbpandas.studies.dose.cautions import MIN_ROWS_NEAR
 from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled
 from mbpandas.utils.sample import Array
 
 # The response is called curved if a straight line has a p-value below this.
-CURVED = 0.01
+LINEARITY_ALPHA = 0.01
+# A dose with at most this many values, such as years of school, is treated as discrete.
+MAX_DISCRETE_VALUES = 30
 
 
 def summarize_dose(
@@ -35,23 +37,32 @@ def summarize_dose(
         f"{roles['dose']}. The dose's largest correlation with a column is {before:.3f} before "
         f"weighting, and {after:.3f} after."
     ]
-    line = np.vander(study.knots - study.knots.mean(), 2)
-    bends = study.spline.unmapped.mapped((), np.eye(len(line)) - line @ np.linalg.pinv(line))
-    if (pvalue := joint_pvalue(bends)) < CURVED:
+    pvalue = _linearity_pvalue(study)
+    if pvalue < LINEARITY_ALPHA:
         notes.append(
             f"The response is curved (p = {pvalue:.2g}), so the slope is only an average. "
             "at() and plot() show the curve."
         )
     summary = summarize_analysis(replace(slope, notes=(*notes, *slope.notes)), alpha)
-    found, doses = quartiles.estimates, np.asarray(quartiles.labels)
-    unit, figures = (
-        least_unit(found.errors),
-        np.column_stack([found.values, found.errors, found.limits(alpha)]),
-    )
-    rows: list[list[Cell]] = [
-        [str(general(dose, 4)), *(scaled(value, unit) for value in row), fixed(near, 1)]
-        for dose, row, near in zip(doses, figures, study.rows_near(doses), strict=True)
-    ]
+    return replace(summary, grids=[*summary.grids, _quartile_grid(study, quartiles, alpha)])
+
+
+def _linearity_pvalue(study: DoseStudy) -> float:
+    """Test whether the spline's values at its knots lie on a straight line."""
+    line = np.vander(study.knots - study.knots.mean(), 2)
+    residual_maker = np.eye(len(line)) - line @ np.linalg.pinv(line)
+    return joint_pvalue(study.spline.unmapped.mapped((), residual_maker))
+
+
+def _quartile_grid(study: DoseStudy, quartiles: Analysis, alpha: float) -> Grid:
+    means = quartiles.estimates
+    doses = np.asarray(quartiles.labels)
+    unit = least_unit(means.errors)
+    table = np.column_stack([means.values, means.errors, means.limits(alpha)])
+    rows: list[list[Cell]] = []
+    for dose, figures, rows_near in zip(doses, table, study.rows_near(doses), strict=True):
+        cells = [scaled(figure, unit) for figure in figures]
+        rows.append([str(general(dose, 4)), *cells, fixed(rows_near, 1)])
     header = [
         "Dose's quartiles",
         "mean",
@@ -60,44 +71,66 @@ def summarize_dose(
         f"{1 - alpha / 2:g}]",
         "rows near",
     ]
-    return replace(summary, grids=[*summary.grids, Grid(header, rows)])
+    return Grid(header, rows)
 
 
 def plot_dose(
     study: DoseStudy, curve_at: Callable[[Array], Estimates], alpha: float, ax: Any
 ) -> Any:
-    """Draw the curve with its band where there are rows enough, and dotted elsewhere."""
-    from scipy.ndimage import binary_opening
-
-    roles, colour, ax = study.fit.design.roles, canvas.COLOURS[0], canvas.axes(ax)
-    values = np.unique(study.dose)
-    # A dose of few values, such as years of school, is judged at those alone.
-    doses = np.linspace(values[0], values[-1], 200)
-    thick = study.rows_near(doses) >= FEW_NEAR
-    if len(values) <= 30:
-        thick = np.interp(doses, values, 1.0 * (study.rows_near(values) >= FEW_NEAR)) == 1
-    # A few isolated points would draw a sliver of band.
-    thick = binary_opening(thick, np.ones(5))
+    """Draw the curve with its band where there are enough rows, and dotted elsewhere."""
+    ax = canvas.axes(ax)
+    colour = canvas.COLOURS[0]
+    doses, is_solid, isolated = _supported_doses(study)
     curve = curve_at(doses)
     label = f"Mean, with a {100 * (1 - alpha):g}% pointwise band"
-    handles = ax.plot(doses, np.where(thick, curve.values, np.nan), color=colour, label=label)
-    ax.fill_between(doses, *curve.limits(alpha).T, where=thick, color=colour, alpha=0.15, lw=0)
-    if len(values) <= 30:  # One of them may have rows enough, though its neighbours have not.
-        alone = values[
-            (study.rows_near(values) >= FEW_NEAR) & (np.interp(values, doses, thick) == 0)
-        ]
-        if alone.size:
-            points = curve_at(alone)
-            ax.vlines(alone, *points.limits(alpha).T, color=colour, alpha=0.3, lw=4)
-            ax.plot(alone, points.values, "o", color=colour, ms=4)
-    if not thick.all():
-        if thick.any():  # A guess in the tails must not squeeze the rest of the plot.
+    handles = ax.plot(
+        doses, np.where(is_solid, curve.values, np.nan), color=colour, label=label
+    )
+    lower, upper = curve.limits(alpha).T
+    ax.fill_between(doses, lower, upper, where=is_solid, color=colour, alpha=0.15, lw=0)
+    if isolated.size:
+        points = curve_at(isolated)
+        ax.vlines(isolated, *points.limits(alpha).T, color=colour, alpha=0.3, lw=4)
+        ax.plot(isolated, points.values, "o", color=colour, ms=4)
+    if not is_solid.all():
+        if is_solid.any():  # Fixed limits keep wild tails from squeezing the rest of the plot.
             ax.set_ylim(ax.get_ylim())
         handles += ax.plot(doses, curve.values, ":", color=colour, lw=1, label="Few rows")
+    handles.append(_draw_histogram(study, ax))
+    roles = study.fit.design.roles
+    x_title = canvas.shortened(roles["dose"])
+    y_title = canvas.shortened(roles["outcome"])
+    return canvas.finish(ax, x_title, y_title, handles, columns=3)
+
+
+def _supported_doses(study: DoseStudy) -> tuple[Array, Array, Array]:
+    """Return a grid of doses, and a mask of the stretches of it that have enough rows.
+
+    Also return the values of a discrete dose that have enough rows but lie in no such stretch.
+    """
+    from scipy.ndimage import binary_opening
+
+    distinct = np.unique(study.dose)
+    grid = np.linspace(distinct[0], distinct[-1], 200)
+    is_discrete = len(distinct) <= MAX_DISCRETE_VALUES
+    if is_discrete:
+        # No row lies between two values, so a stretch is judged by its two ends.
+        has_rows = study.rows_near(distinct) >= MIN_ROWS_NEAR
+        is_supported = np.interp(grid, distinct, has_rows.astype(float)) == 1
+    else:
+        is_supported = study.rows_near(grid) >= MIN_ROWS_NEAR
+    # Very short stretches are removed, because they would draw only a sliver of the band.
+    is_supported = binary_opening(is_supported, np.ones(5))
+    isolated = np.empty(0)
+    if is_discrete:
+        isolated = distinct[has_rows & (np.interp(distinct, grid, is_supported) == 0)]
+    return grid, is_supported, isolated
+
+
+def _draw_histogram(study: DoseStudy, ax: Any) -> Any:
+    """Make room under the curve, and draw the weighted distribution of the dose there."""
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.18 * (high - low), high)
     counts, edges = np.histogram(study.dose, 60, weights=study.fit.weighting.weights)
     style = {"transform": ax.get_xaxis_transform(), "color": "#BBBBBB", "label": "Doses"}
-    handles.append(ax.stairs(0.13 * counts / counts.max(), edges, fill=True, **style))
-    names = (canvas.shortened(roles[role]) for role in ("dose", "outcome"))
-    return canvas.finish(ax, next(names), next(names), handles, 3)
+    return ax.stairs(0.13 * counts / counts.max(), edges, fill=True, **style)

@@ -109,13 +109,13 @@ class PooledDoseResults(PooledResults):
 
     _list_arguments = ("doses",)
 
-    def at(self, doses: float | Iterable[float]) -> PooledResults:
-        """Pool the mean outcomes of `DoseResults.at`."""
-        return PooledResults([own.at(doses) for own in self._results])
-
     def __init__(self, results: list[Any]) -> None:
         super().__init__(results)
         self._study = results[0]._study
+
+    def at(self, doses: float | Iterable[float]) -> PooledResults:
+        """Pool the mean outcomes of `DoseResults.at`."""
+        return PooledResults([results.at(doses) for results in self._results])
 
     def _curve(self, doses: Array) -> Estimates:
         return pooled_estimates([results._study.curve(doses) for results in self._results])[0]

@@ -17,9 +17,10 @@ from mbpandas.studies.dose.cautions import omitted_from_dose, outlying_dose, thi
 from mbpandas.studies.dose.data import spline_columns
 from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.number_format import whole_numbers
+from mbpandas.utils.sample import Array
 
 
-def _omitted(study: DoseStudy) -> Caution | None:
+def _omitted_terms(study: DoseStudy) -> Caution | None:
     return study.fit.memo.once("omitted from the dose", partial(omitted_from_dose, study))
 
 
@@ -28,44 +29,53 @@ def slope(study: DoseStudy) -> Analysis:
     return study.slope.with_checks(
         partial(outlying_dose, study),
         partial(analysis_bias, study.slope),
-        partial(_omitted, study),
+        partial(_omitted_terms, study),
     )
 
 
 def quartiles(study: DoseStudy) -> Any:
     """Return the dose's quartiles. If most rows share one value, add those of the others."""
-    found = _quartiles(study.dose)
-    if len(found) == 1:
-        return np.union1d(found, _quartiles(study.dose[study.dose != found[0]]))
-    return found
+    doses = _distinct_quartiles(study.dose)
+    if len(doses) == 1:
+        other_doses = study.dose[study.dose != doses[0]]
+        return np.union1d(doses, _distinct_quartiles(other_doses))
+    return doses
 
 
-def _quartiles(values: Any) -> Any:
+def _distinct_quartiles(values: Any) -> Any:
     return np.unique(np.quantile(values, [0.25, 0.5, 0.75], method="inverted_cdf"))
 
 
-def means_at(study: DoseStudy, given: Any) -> Analysis:
+def means_at(study: DoseStudy, doses: Any) -> Analysis:
     """Return the mean outcome that each of some doses would give."""
-    name, doses = study.fit.design.roles["dose"], np.atleast_1d(given)
-    if doses.ndim != 1 or not doses.size or doses.dtype.kind not in "iuf":
-        raise BalancingError(f"at() takes a dose, or a list of them, not {given!r}.")
-    doses, least, most = pd.unique(doses.astype(float)), study.dose.min(), study.dose.max()
-    if (outside := ~((doses >= least) & (doses <= most))).any():
-        raise BalancingError(
-            f"The data say nothing of a dose of {listing(doses[outside].tolist())}: {name!r} "
-            f"runs from {least:g} to {most:g}."
-        )
-    labels = pd.Index(whole_numbers(doses), name=name)
-    found = replace(
+    doses = _checked_doses(study, doses)
+    means = replace(
         study.spline,
         names=tuple(f"mean[{dose:.12g}]" for dose in doses),
         matrix=spline_columns(study.knots, doses),
-        labels=labels,
+        labels=pd.Index(whole_numbers(doses), name=study.fit.design.roles["dose"]),
         known=study.spline.unmapped,
     )
-    return found.with_checks(
+    return means.with_checks(
         partial(outlying_dose, study),
         partial(thin_doses, study, doses),
-        partial(analysis_bias, found),
-        partial(_omitted, study),
+        partial(analysis_bias, means),
+        partial(_omitted_terms, study),
     )
+
+
+def _checked_doses(study: DoseStudy, doses: Any) -> Array:
+    """Return the distinct doses as floats, and refuse any outside the range of the data."""
+    values = np.atleast_1d(doses)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
+        raise BalancingError(f"at() takes a dose, or a list of them, not {doses!r}.")
+    values = pd.unique(values.astype(float))
+    lowest = study.dose.min()
+    highest = study.dose.max()
+    in_range = (values >= lowest) & (values <= highest)
+    if not in_range.all():
+        raise BalancingError(
+            f"The data say nothing of a dose of {listing(values[~in_range].tolist())}: "
+            f"{study.fit.design.roles['dose']!r} runs from {lowest:g} to {highest:g}."
+        )
+    return values

@@ -19,7 +19,7 @@ from mbpandas.utils.notes import Fact, Source, citing
 from mbpandas.utils.sample import Array, Sample
 
 # The rows near a dose are those within this many of its standard deviations.
-NEAR = 0.25
+NEAR_SDS = 0.25
 # The curve adjusts for the covariates, and for their products with the dose, if each column
 # has this many effective rows.
 ROWS_PER_COLUMN = 10
@@ -40,8 +40,8 @@ METHOD = citing(
 
 
 @dataclass(frozen=True, eq=False)
-class _Augmented(Analysis):
-    """As in an augmented fit, the model is trusted with the imbalance that is left."""
+class _AugmentedAnalysis(Analysis):
+    """An analysis with no allowance for bias, since its model corrects any imbalance."""
 
     def statistic(self, sample: Sample) -> Statistic:
         return replace(super().statistic(sample), bias=None)
@@ -60,18 +60,21 @@ class DoseStudy:
 
     @cached_property
     def covariates(self) -> Array:
-        """Those columns, standardised in the target, less any that the others imply."""
-        values = self.fit.weighting.plain.all_points().select(slice(self.fit.width)).dense()
+        """The formula's columns, standardised in the target, without the collinear ones."""
+        points = self.fit.weighting.plain.all_points()
+        values = points.select(slice(self.fit.covariate_count)).dense()
         return values[:, ~collinear_columns(values)]
 
     @cached_property
     def knots(self) -> Array:
         return spline_knots(self.dose)
 
-    def _analysis(
-        self, title: str, columns: Array, kept: slice, powers: Array | None
+    def _regression(
+        self, title: str, columns: Array, reported: slice, knot_powers: Array | None = None
     ) -> Analysis:
-        fit, names = self.fit, tuple(map(str, range(columns.shape[1])))
+        """Regress the outcome on some columns. See `DoseResponse` for the last arguments."""
+        fit = self.fit
+        names = tuple(map(str, range(columns.shape[1])))
         model = fit_glm(
             "gaussian", columns, self.outcome, np.zeros(1), names, fit.weighting.weights
         )
@@ -80,13 +83,14 @@ class DoseStudy:
             facts.append(Fact("Dose degree", fit.degree))
         if fit.options.augment:
             facts.append(Fact("Augmented", "yes"))
-        return (_Augmented if fit.options.augment else Analysis)(
+        analysis_class = _AugmentedAnalysis if fit.options.augment else Analysis
+        return analysis_class(
             fit,
             title,
             fit.design.roles["outcome"],
-            DoseResponse(model, kept, powers),
-            names[kept],
-            np.eye(len(names[kept])),
+            DoseResponse(model, reported, knot_powers),
+            names[reported],
+            np.eye(len(names[reported])),
             facts=tuple(facts),
             methods=(METHOD,),
             notes=fit.design.notes,
@@ -95,9 +99,10 @@ class DoseStudy:
     @cached_property
     def slope(self) -> Analysis:
         columns = np.array([np.ones(len(self.dose)), self.dose - self.dose.mean()]).T
-        columns = np.hstack([columns, self.covariates]) if self.fit.options.augment else columns
-        found = self._analysis("Effect of a dose", columns, slice(1, 2), None)
-        return replace(found, names=("slope",))
+        if self.fit.options.augment:
+            columns = np.hstack([columns, self.covariates])
+        analysis = self._regression("Effect of a dose", columns, slice(1, 2))
+        return replace(analysis, names=("slope",))
 
     @cached_property
     def spline(self) -> Analysis:
@@ -106,44 +111,56 @@ class DoseStudy:
         Covariates that are uncorrelated with the dose can still be off balance at any one
         dose. So the spline adjusts for them too, which also narrows its band.
         """
-        columns, kept = spline_columns(self.knots, self.dose), slice(len(self.knots))
-        room = self.fit.sizes[0].effective / ROWS_PER_COLUMN
-        if self.fit.options.settings.method == "unadjusted" or not (
-            self.fit.options.augment or self.fit.width < room
-        ):
-            return self._analysis("Dose-response curve", columns, kept, None)
-        count = 1 + self.fit.degree * (self.fit.width * (1 + self.fit.degree) < room)
-        own, there = (
-            np.vander((doses - self.dose.mean()) / self.dose.std(), count, increasing=True)
-            for doses in (self.dose, self.knots)
+        fit = self.fit
+        title = "Dose-response curve"
+        columns = spline_columns(self.knots, self.dose)
+        reported = slice(len(self.knots))
+        max_columns = fit.sizes[0].effective / ROWS_PER_COLUMN
+        adjusts = fit.options.augment or fit.covariate_count < max_columns
+        if fit.options.settings.method == "unadjusted" or not adjusts:
+            return self._regression(title, columns, reported)
+
+        has_room_for_products = fit.covariate_count * (1 + fit.degree) < max_columns
+        degree = fit.degree if has_room_for_products else 0
+        row_powers = self._powers(self.dose, degree)
+        knot_powers = self._powers(self.knots, degree)
+        columns = np.hstack(
+            [columns, *(power[:, None] * self.covariates for power in row_powers.T)]
         )
-        columns = np.hstack([columns, *(power[:, None] * self.covariates for power in own.T)])
-        if collinear_columns(columns).any():  # A category has too few doses for its own slopes.
-            columns, there = columns[:, : kept.stop + self.covariates.shape[1]], there[:, :1]
-        return self._analysis("Dose-response curve", columns, kept, there)
+        if collinear_columns(columns).any():
+            # Some category has too few doses for slopes of its own, so the products go.
+            columns = columns[:, : len(self.knots) + self.covariates.shape[1]]
+            knot_powers = knot_powers[:, :1]
+        return self._regression(title, columns, reported, knot_powers)
+
+    def _powers(self, doses: Array, degree: int) -> Array:
+        """Return the powers 0 to ``degree`` of some doses, after standardising them."""
+        standardised = (doses - self.dose.mean()) / self.dose.std()
+        return np.vander(standardised, degree + 1, increasing=True)
 
     @cached_property
     def residuals(self) -> Array:
         """The outcome less its spline, with the covariates' part left in."""
-        values = self.spline.unmapped.values
-        return self.outcome - spline_columns(self.knots, self.dose) @ values
+        knot_values = self.spline.unmapped.values
+        return self.outcome - spline_columns(self.knots, self.dose) @ knot_values
 
     def curve(self, doses: Array) -> Estimates:
         """Return the mean outcome at some doses."""
         return self.spline.unmapped.mapped((), spline_columns(self.knots, doses))
 
     @cached_property
-    def _running(self) -> tuple[Array, Array]:
+    def _cumulative_weights(self) -> tuple[Array, Array]:
+        """The sorted doses, and the running sums from 0 of the weights and their squares."""
         order = np.argsort(self.dose)
         weights = self.fit.weighting.weights[order]
-        return self.dose[order], np.cumsum(np.pad([weights, weights**2], ((0, 0), (1, 0))), 1)
+        padded = np.pad([weights, weights**2], ((0, 0), (1, 0)))
+        return self.dose[order], np.cumsum(padded, axis=1)
 
     def rows_near(self, doses: Array) -> Array:
-        """Return the effective rows near each dose."""
-        (ordered, sums), reach = self._running, NEAR * self.dose.std()
-        low, high = (
-            ordered.searchsorted(doses - reach),
-            ordered.searchsorted(doses + reach, "right"),
-        )
-        total, squares = sums[:, high] - sums[:, low]
-        return np.minimum(total**2 / np.maximum(squares, 1e-300), high - low)
+        """Return the effective number of rows near each dose."""
+        sorted_doses, running_sums = self._cumulative_weights
+        radius = NEAR_SDS * self.dose.std()
+        start = sorted_doses.searchsorted(doses - radius)
+        stop = sorted_doses.searchsorted(doses + radius, "right")
+        totals, squares = running_sums[:, stop] - running_sums[:, start]
+        return np.minimum(totals**2 / np.maximum(squares, 1e-300), stop - start)

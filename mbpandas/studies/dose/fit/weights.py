@@ -18,7 +18,7 @@ from mbpandas.utils.sample import Array
 
 METHODS = ("mb", "ebal", "unadjusted")
 # While the dose keeps this share of its variance, exact balance implies no correlation.
-SHRUNK = 0.1
+MIN_VARIANCE_KEPT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,43 +34,60 @@ class DoseFit(Fit):
         return dose_balance(self)
 
     @property
-    def width(self) -> int:
+    def covariate_count(self) -> int:
         """The number of the formula's own columns."""
         return (len(self.design.names) + 1) // (self.degree + 1) - 1
 
     def correlations(self) -> Array:
         """Return the correlations before and after weighting, as (2, powers, columns)."""
-        plain, width, found = self.weighting.plain, self.width, []
-        for weights in plain.shares(0), self.weighting.weights:
-            points = plain.all_points().select(slice(width + self.degree)).centred(weights)
-            gram = points.gram(weights)
-            spread = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-            found.append((gram / spread / spread[:, None])[width:, :width])
-        return np.array(found)
+        problem = self.weighting.plain
+        count = self.covariate_count
+        correlations = []
+        for weights in problem.shares(0), self.weighting.weights:
+            points = problem.all_points().select(slice(count + self.degree)).centred(weights)
+            covariance = points.gram(weights)
+            variances = covariance.diagonal()
+            # An infinite SD gives a constant column a correlation of 0.
+            sds = np.sqrt(np.where(variances > 0, variances, np.inf))
+            correlations.append((covariance / sds / sds[:, None])[count:, :count])
+        return np.array(correlations)
 
 
 def fit_dose(
     design: Design, degree: Any, *, augment: Any, method: Any, **options: Any
 ) -> DoseFit:
     """Find the weights."""
-    augment, method = check_flag("augment", augment), check_choice("method", method, METHODS)
-    plain = fit_design(with_dose_columns(design, degree), method=method, **options)
-    own = replace(plain.options, augment=augment)
-    fit = DoseFit(plain.design, own, plain.weighting, degree=degree)
-    # Weights can shrink a product by shrinking the dose's variance, and leave the two
-    # correlated. So the verdict takes each product's gap to be the correlation.
-    variance = fit.weighting.weights @ fit.design.sample.basis[:, fit.width] ** 2
-    if (imbalance := fit.weighting.imbalance).exact and variance > SHRUNK:
+    augment = check_flag("augment", augment)
+    method = check_choice("method", method, METHODS)
+    plain_fit = fit_design(with_dose_columns(design, degree), method=method, **options)
+    fit_options = replace(plain_fit.options, augment=augment)
+    fit = DoseFit(plain_fit.design, fit_options, plain_fit.weighting, degree=degree)
+    return _judged_by_correlations(fit)
+
+
+def _judged_by_correlations(fit: DoseFit) -> DoseFit:
+    """Return the fit with each product's imbalance replaced by the correlation.
+
+    Weights can shrink a product by shrinking the dose's variance, and leave the two correlated.
+    """
+    imbalance = fit.weighting.imbalance
+    standardised_dose = fit.design.sample.basis[:, fit.covariate_count]
+    variance = fit.weighting.weights @ standardised_dose**2
+    if imbalance.exact and variance > MIN_VARIANCE_KEPT:
         return fit
-    gaps = np.append(imbalance.gaps[0, : fit.width + degree], fit.correlations()[1])[None]
-    if not (imbalance := replace(imbalance, gaps=gaps)).balanced:
-        _require_own_variation(fit)
+    mean_gaps = imbalance.gaps[0, : fit.covariate_count + fit.degree]
+    gaps = np.append(mean_gaps, fit.correlations()[1])
+    imbalance = replace(imbalance, gaps=gaps[None])
+    if not imbalance.balanced:
+        _refuse_determined_dose(fit)
     return replace(fit, weighting=replace(fit.weighting, imbalance=imbalance))
 
 
-def _require_own_variation(fit: DoseFit) -> None:
-    values = fit.weighting.plain.all_points().select(slice(fit.width + 1)).dense()
-    if len(values) > fit.width + 1 and collinear_columns(values)[-1]:
+def _refuse_determined_dose(fit: DoseFit) -> None:
+    """Raise if the dose is a linear function of the covariates."""
+    width = fit.covariate_count + 1  # The dose follows the covariates.
+    values = fit.weighting.plain.all_points().select(slice(width)).dense()
+    if len(values) > width and collinear_columns(values)[-1]:
         column = fit.design.names[np.abs(fit.correlations()[0, 0]).argmax()]
         raise BalancingError(
             f"The covariates determine the dose {fit.design.roles['dose']!r}, above all "
@@ -80,13 +97,13 @@ def _require_own_variation(fit: DoseFit) -> None:
 
 def dose_balance(fit: DoseFit) -> Table:
     """Tabulate each column's correlation with the dose, and with any of its powers."""
-    design, (before, after) = fit.design, fit.correlations()
-    columns, powers = (
-        design.names[: fit.width],
-        dose_names(design.roles["dose"], fit.degree),
-    )
-    names = [f"{x} (with {a})" if j else x for j, a in enumerate(powers) for x in columns]
-    shifts = np.tile(fit.weighting.imbalance.gaps[0, : fit.width], fit.degree)
+    dose_name = fit.design.roles["dose"]
+    covariates = fit.design.names[: fit.covariate_count]
+    names = list(covariates)
+    for power in dose_names(dose_name, fit.degree)[1:]:
+        names += [f"{covariate} (with {power})" for covariate in covariates]
+    before, after = fit.correlations()
+    shifts = np.tile(fit.weighting.imbalance.gaps[0, : fit.covariate_count], fit.degree)
     figures = {"corr_before": before.ravel(), "corr_after": after.ravel(), "shift": shifts}
     fields = (
         Field("corr_before", "Correlation before"),
@@ -94,7 +111,7 @@ def dose_balance(fit: DoseFit) -> Table:
         Field("shift", "Shift in mean"),
     )
     note = (
-        f"Correlations with {design.roles['dose']}. The shift is the weighted mean's distance "
+        f"Correlations with {dose_name}. The shift is the weighted mean's distance "
         f"from the sample's, in standard deviations. Rows: {fit.nobs:,} "
         f"({fit.sizes[0].effective:,.1f} effective)."
     )
