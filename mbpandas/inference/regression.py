@@ -20,12 +20,14 @@ class SeparationError(BalancingError):
     """The coefficients have no finite estimate."""
 
 
-def _mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
+def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
+    """Return the mean at the linear predictor ``eta``, and its derivative in ``eta``."""
     if family == "gaussian":
         return eta, np.ones_like(eta)
     if family == "binomial":
         return expit(eta), expit(eta) * expit(-eta)
-    return (mean := np.exp(np.clip(eta, -200, 200))), mean
+    mean = np.exp(np.clip(eta, -200, 200))
+    return mean, mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,48 +41,55 @@ class Coefficients:
     names: tuple[str, ...]
     start: Array  # the fit under the sample's own weights
 
-    def _solved(self, weights: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, weights: Array) -> tuple[Array, Array, Array]:
         """Return the coefficients, residuals and V with VV' the inverse Hessian.
 
         Newton steps from ``start`` refit the model quickly for bootstrap weights. They also
         detect separation, under which they do not converge.
         """
-        beta, used = self.start, weights > 0
+        beta = self.start
+        used = weights > 0
         for _ in range(MAX_STEPS):
-            mean, slope = _mean_and_slope(self.family, eta := self.design @ beta + self.offset)
+            eta = self.design @ beta + self.offset
+            mean, slope = mean_and_slope(self.family, eta)
             root = _inverse_root(self.design, weights * slope)
             step = root @ (weights * (self.outcome - mean) @ self.design @ root)
-            moves = np.abs(self.design @ step)[used]
-            if self.family == "gaussian":  # A second step removes the rounding of the first.
-                step += root @ (
-                    weights * (self.outcome - eta - self.design @ step) @ self.design @ root
-                )
+            if self.family == "gaussian":
+                # A second step removes the rounding error of the first.
+                residuals = self.outcome - eta - self.design @ step
+                step += root @ (weights * residuals @ self.design @ root)
                 return beta + step, self.outcome - eta - self.design @ step, root
             # Under separation, fitted means round to the outcomes and the steps only seem to
             # converge. A huge variance of the linear predictor reveals that.
-            if ((self.design @ root)[used] ** 2).sum(axis=1).max() * (weights @ slope) > 1e13:
+            eta_variances = ((self.design @ root)[used] ** 2).sum(axis=1)
+            if eta_variances.max() * (weights @ slope) > 1e13:
                 break
-            if moves.max() < 1e-7:
+            eta_changes = np.abs(self.design @ step)[used]
+            if eta_changes.max() < 1e-7:
                 return beta + step, self.outcome - mean, root
-            if not np.isfinite(moves).all():
+            if not np.isfinite(eta_changes).all():
                 break
-            beta = beta + step / max(moves.max() / 4, 1)
+            beta = beta + step / max(eta_changes.max() / 4, 1)
+        raise self._separation_error(beta, used)
+
+    def _separation_error(self, beta: Array, used: Array) -> SeparationError:
+        """Name the terms whose standardised coefficients have grown the most."""
         sizes = np.abs(np.nan_to_num(beta)) * self.design[used].std(axis=0)
-        raise SeparationError(
-            "Separation: "
-            f"{listing(self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3))} can "
-            "predict the outcome perfectly among rows that carry weight, so the coefficients "
-            "have no finite estimate. Merge levels, or leave such terms out."
+        diverging = [self.names[j] for j in np.flatnonzero(sizes >= sizes.max() / 3)]
+        return SeparationError(
+            f"Separation: {listing(diverging)} can predict the outcome perfectly among rows "
+            "that carry weight, so the coefficients have no finite estimate. Merge levels, or "
+            "leave such terms out."
         )
 
     def values(self, weights: Array, target_share: Array) -> Array:
-        return self._solved(weights)[0]
+        return self._solve(weights)[0]
 
     def residuals(self, weights: Array) -> Array:
-        return self._solved(weights)[1]
+        return self._solve(weights)[1]
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        beta, residuals, root = self._solved(weights)
+        beta, residuals, root = self._solve(weights)
         return Linearization(beta, root @ (self.design @ root).T * residuals)
 
 
@@ -101,14 +110,18 @@ def fit_glm(
     weights: Array,
 ) -> Coefficients:
     """Fit the model, starting from least squares on the scale of its link."""
-    if (used := np.count_nonzero(weights)) <= len(names):
+    rows_used = np.count_nonzero(weights)
+    if rows_used <= len(names):
         raise BalancingError(
-            f"The model has {len(names)} columns, and only {used} rows with weight."
+            f"The model has {len(names)} columns, and only {rows_used} rows with weight."
         )
     model = Coefficients(family, design, outcome, offset, names, np.zeros(len(names)))
     if family == "gaussian":
         return model
-    near = (outcome + (weights @ outcome / weights.sum() if family == "poisson" else 0.5)) / 2
-    linked = np.log(near / (1 - near) if family == "binomial" else near)
+    # The outcome is shrunk halfway to a central value, so that its link is finite.
+    centre = weights @ outcome / weights.sum() if family == "poisson" else 0.5
+    shrunk = (outcome + centre) / 2
+    linked = np.log(shrunk / (1 - shrunk) if family == "binomial" else shrunk)
     start = replace(model, family="gaussian", outcome=linked).values(weights, weights)
-    return replace(model, start=replace(model, start=start).values(weights, weights))
+    solution = replace(model, start=start).values(weights, weights)
+    return replace(model, start=solution)

@@ -13,14 +13,13 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
-from mbpandas.inference.variance.delta_method import (
-    Linearization,
-    statistic_of,
-)
+from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Fact
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import arm_gaps
+
+MOST_SUBGROUPS = 50
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class SubgroupGap:
 
     column: str  # the basis column whose gap adds the most bias
     smd: float  # its gap, in standard deviations
-    bias: float  # that of all columns together, in standard errors of the subgroup's effect
+    bias: float  # the bias from all columns, in standard errors of the subgroup's effect
     z: float  # that bias over the SD that chance gaps would give it
 
 
@@ -40,7 +39,7 @@ class SubgroupBalance:
     fit: Fit
     by: str
     members: dict[str, Array]  # masks on the sample's rows, under titles such as 'g = 1'
-    residuals: Callable[[], Array]  # the model's
+    residuals: Callable[[], Array]  # returns the outcome model's residuals
 
     @cached_property
     def gaps(self) -> dict[str, SubgroupGap]:
@@ -49,34 +48,38 @@ class SubgroupBalance:
 
     def _gap(self, mask: Array, residuals: Array) -> SubgroupGap:
         """Predict the model's residuals from the basis, and compare the arms' predictions."""
-        fit, plain = self.fit, self.fit.weighting.plain
-        points, contrasts = (
-            plain.all_points(),
-            fit.parameters.matrix[: fit.parameters.contrasts],
-        )
+        fit = self.fit
+        plain = fit.weighting.plain
+        points = plain.all_points()
+        contrasts = fit.parameters.matrix[: fit.parameters.contrasts]
+        # The weights are rescaled to sum to 1 in each arm of the subgroup.
         masses = fit.weighting.weights * mask
         scale = np.concatenate([mask[rows] / masses[rows].sum() for rows in plain.arms])
-        weights, rows = fit.weighting.weights * scale, np.flatnonzero(mask)
-        shares = weights[rows] / len(plain.arms)
-        fitted = regress(points.take(rows), shares, residuals[rows])
-        slope = fitted.slope(len(plain.scale) * float(shares @ shares) * (fitted.unit or 1.0))
+        weights = fit.weighting.weights * scale
+        members = np.flatnonzero(mask)
+        shares = weights[members] / len(plain.arms)
+        ridge = regress(points.take(members), shares, residuals[members])
+        penalty = len(plain.scale) * float(shares @ shares) * (ridge.unit or 1.0)
+        slope = ridge.slope(penalty)
 
-        def compared(values: Array) -> Estimates:
-            means = np.array([weights[arm] @ values[arm] for arm in plain.arms])
+        def arm_contrasts(values: Array) -> Estimates:
+            means = np.array([weights[rows] @ values[rows] for rows in plain.arms])
             centred = values - np.repeat(means, [size.rows for size in fit.sizes])
-            statistic = partial(
-                statistic_of, Linearization(means, scale * centred), fit.weighting, "HC0"
-            )
+            linear = Linearization(means, scale * centred)
+            statistic = partial(statistic_of, linear, fit.weighting, "HC0")
             return estimates_of(statistic, fit.design.sample).mapped((), contrasts)
 
-        bias, errors = compared(points.scores(slope)), compared(residuals).errors
-        sizes = np.abs(bias.values) / np.where(errors > 0, errors, np.inf)
-        worst = int(sizes.argmax())
+        bias = arm_contrasts(points.scores(slope))
+        errors = arm_contrasts(residuals).errors
+        bias_in_se = np.abs(bias.values) / np.where(errors > 0, errors, np.inf)
+        worst = int(bias_in_se.argmax())
         gaps = contrasts[worst] @ arm_gaps(plain, weights)
-        j = int(np.abs(gaps * slope).argmax())
-        z = abs(bias.values[worst]) / (bias.errors[worst] or np.inf)
+        worst_column = int(np.abs(gaps * slope).argmax())
         return SubgroupGap(
-            fit.design.names[j], float(abs(gaps[j])), float(sizes[worst]), float(z)
+            column=fit.design.names[worst_column],
+            smd=float(abs(gaps[worst_column])),
+            bias=float(bias_in_se[worst]),
+            z=float(abs(bias.values[worst]) / (bias.errors[worst] or np.inf)),
         )
 
 
@@ -84,9 +87,9 @@ class SubgroupBalance:
 class Subgroups:
     """Each level's estimates, and their differences from the first level's."""
 
-    each: dict[Any, Analysis]
+    by_level: dict[Any, Analysis]
     differences: Analysis
-    free: list[int]  # the differences that do not follow from earlier ones
+    independent: list[int]  # the differences that do not follow from earlier ones
     balance: SubgroupBalance
 
     @property
@@ -94,50 +97,47 @@ class Subgroups:
         return self.differences.parameters.contrasts
 
     @property
-    def together(self) -> Analysis:
+    def effects_and_differences(self) -> Analysis:
         """Every level's effects, and then the differences."""
-        each, count, differences = self.each.values(), self.contrasts, self.differences
-        titles = [
-            f"{name}: {title}"
-            for title, own in zip(self.balance.members, each, strict=True)
-            for name in own.names[:count]
-        ]
+        names, matrices = [], []
+        for title, level in zip(self.balance.members, self.by_level.values(), strict=True):
+            names += [f"{name}: {title}" for name in level.names[: self.contrasts]]
+            matrices.append(level.matrix[: self.contrasts])
         return replace(
-            differences,
+            self.differences,
             title="Effects by subgroup",
-            names=(*titles, *differences.names),
-            matrix=np.vstack([*(own.matrix[:count] for own in each), differences.matrix]),
+            names=(*names, *self.differences.names),
+            matrix=np.vstack([*matrices, self.differences.matrix]),
         )
 
 
 def by_subgroup(
-    whole: Analysis, balance: SubgroupBalance, rows: dict[Any, Array], names: tuple[str, ...]
+    analysis: Analysis,
+    balance: SubgroupBalance,
+    matrices: dict[Any, Array],
+    names: tuple[str, ...],
 ) -> Subgroups:
-    """Split an analysis by level. ``rows`` maps its values to each level's, contrasts first."""
-    whole, by, count = (
-        replace(whole, known=whole.unmapped),
-        balance.by,
-        whole.parameters.contrasts,
-    )
-    each = {
-        level: replace(
-            whole,
-            names=names,
-            matrix=own,
-            facts=(*whole.facts, Fact("Subgroup", f"{by} = {level}")),
-        )
-        for level, own in rows.items()
-    }
-    first, *others = rows
+    """Split an analysis by level.
+
+    Each level's matrix maps the analysis's values to that level's estimates, contrasts first.
+    """
+    analysis = replace(analysis, known=analysis.unmapped)  # All levels share the one estimate.
+    contrasts = analysis.parameters.contrasts
+    by_level = {}
+    for level, matrix in matrices.items():
+        facts = (*analysis.facts, Fact("Subgroup", f"{balance.by} = {level}"))
+        by_level[level] = replace(analysis, names=names, matrix=matrix, facts=facts)
+
+    first, *others = matrices
+    difference_names, difference_rows = [], []
+    for level in others:
+        comparison = f"{balance.by} = {level} vs {first}"
+        difference_names += [f"{name}: {comparison}" for name in names[:contrasts]]
+        difference_rows.append((matrices[level] - matrices[first])[:contrasts])
     differences = replace(
-        whole,
+        analysis,
         title="Differences between subgroups",
-        names=tuple(
-            f"{n}: {by} = {level} vs {first}" for level in others for n in names[:count]
-        ),
-        matrix=np.vstack([(rows[level] - rows[first])[:count] for level in others]),
+        names=tuple(difference_names),
+        matrix=np.vstack(difference_rows),
     )
-    return Subgroups(each, differences, list(range(len(differences.names))), balance)
-
-
-MOST_SUBGROUPS = 50
+    return Subgroups(by_level, differences, list(range(len(difference_names))), balance)

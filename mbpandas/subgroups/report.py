@@ -22,8 +22,8 @@ def summarize_subgroups(
     """Add to the summary of the effects their test, and the worst balance in each subgroup."""
     rows: list[list[Cell]] = []
     for title in balances[0].gaps:
-        gap = max((balance.gaps[title] for balance in balances), key=lambda own: own.bias)
-        rows.append([title, gap.column, fixed(gap.smd), fixed(gap.bias, 2)])
+        worst = max((balance.gaps[title] for balance in balances), key=lambda gap: gap.bias)
+        rows.append([title, worst.column, fixed(worst.smd), fixed(worst.bias, 2)])
     test = f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}."
     notes = [
         *after_cautions(effects.notes, test),
@@ -38,43 +38,63 @@ def plot_forest(
     subgroups: Subgroups, figures: Array, pvalue: float, alpha: float, ax: Any
 ) -> Any:
     """Draw each level's effects from rows of an estimate and its two limits."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
-    analysis, contrasts = subgroups.together, subgroups.contrasts
-    count = len(subgroups.each) * contrasts
+    analysis = subgroups.effects_and_differences
+    contrasts = subgroups.contrasts
+    count = len(subgroups.by_level) * contrasts
     figures = figures[:count]
-    ax, places, handles = canvas.axes(ax, 1.5 + 0.36 * count), -np.arange(count), []
+    heights = -np.arange(count)
+    ax = canvas.axes(ax, 1.5 + 0.36 * count)
     if analysis.log_of:
-        figures, unit = np.exp(figures), 0.0
-        ax.set_xscale("log")
-        wide = figures.max() / min(figures.min(), 1) > 8
-        steps = (1, 2, 5) if wide else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 8)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        figures = np.exp(figures)
+        _use_ratio_scale(ax, figures)
+        unit = 0.0
+        no_effect = 1.0
+        quantity = analysis.log_of.capitalize()
     else:
         unit = least_unit((figures[:, 2] - figures[:, 1]) / 4)
-    ax.axvline(float(bool(analysis.log_of)), color=canvas.GUIDE, lw=0.8, ls="--")
+        no_effect = 0.0
+        quantity = f"Effect on {canvas.shortened(analysis.outcome)}"
+    ax.axvline(no_effect, color=canvas.GUIDE, lw=0.8, ls="--")
+
+    handles = []
     for j, comparison in enumerate(analysis.parameters.comparisons):
-        (colour, marker), (middle, lower, upper) = canvas.look(j), figures[j::contrasts].T
-        ax.hlines(places[j::contrasts], lower, upper, color=colour)
+        colour, marker = canvas.look(j)
+        estimates, lower, upper = figures[j::contrasts].T
+        ax.hlines(heights[j::contrasts], lower, upper, color=colour)
         label = canvas.shortened(comparison)
-        handles += ax.plot(middle, places[j::contrasts], marker, color=colour, label=label)
+        handles += ax.plot(estimates, heights[j::contrasts], marker, color=colour, label=label)
+
     titles = [canvas.shortened(title) for title in subgroups.balance.members]
-    ax.set_yticks(places.reshape(-1, contrasts).mean(axis=1), [""] * len(titles))
+    ax.set_yticks(heights.reshape(-1, contrasts).mean(axis=1), [""] * len(titles))
     canvas.literal(*ax.set_yticklabels(titles))
     ax.set_ylim(0.4 - count, 0.6)
     ax.tick_params(axis="y", length=0)
-    for place, row in zip(places, figures, strict=True):
-        middle, lower, upper = (str(scaled(v, unit)) if unit else f"{v:.2f}" for v in row)
-        where = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
-        text = f"{middle} ({lower} to {upper})"
-        ax.annotate(text, (1, place), (8, 0), va="center", fontsize="small", **where)
-    what = (
-        analysis.log_of or ""
-    ).capitalize() or f"Effect on {canvas.shortened(analysis.outcome)}"
+    _annotate_intervals(ax, heights, figures, unit)
     label = (
-        f"{what}, with {100 * (1 - alpha):g}% intervals\n"
+        f"{quantity}, with {100 * (1 - alpha):g}% intervals\n"
         f"Test that the subgroups are alike: p = {pvalue:.3f}"
     )
     return canvas.finish(ax, label, "", handles if contrasts > 1 else (), 3)
+
+
+def _use_ratio_scale(ax: Any, ratios: Array) -> None:
+    """Make the x axis logarithmic, with plain numbers as its labels."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    wide = ratios.max() / min(ratios.min(), 1) > 8
+    steps = (1, 2, 5) if wide else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 8)
+    ax.xaxis.set_major_locator(LogLocator(subs=steps))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _annotate_intervals(ax: Any, heights: Array, figures: Array, unit: float) -> None:
+    """Write each estimate and its limits to the right. A unit of 0 gives two decimals."""
+    placement = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    for height, row in zip(heights, figures, strict=True):
+        estimate, lower, upper = (
+            str(scaled(value, unit)) if unit else f"{value:.2f}" for value in row
+        )
+        text = f"{estimate} ({lower} to {upper})"
+        ax.annotate(text, (1, height), (8, 0), va="center", fontsize="small", **placement)

@@ -32,33 +32,34 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
 
     def __init__(
         self,
-        each: list[Subgroups],
+        imputations: list[Subgroups],
         level_class: type,
         pool: Callable[[list[Any]], Any] | None = None,
     ) -> None:
-        self._each, self._pool = each, pool  # Several are imputations, which `pool` joins.
+        self._imputations = imputations  # There is only one, unless `pool` is given.
         self._level_class = level_class
+        self._pool = pool
 
-    def _results(self, kind: type, analyses: list[Analysis]) -> Any:
-        found = [kind(analysis) for analysis in analyses]
-        return self._pool(found) if self._pool else found[0]
+    def _results(self, results_class: type, analyses: list[Analysis]) -> Any:
+        results = [results_class(analysis) for analysis in analyses]
+        return self._pool(results) if self._pool else results[0]
 
     def __getitem__(self, level: Any) -> Any:
-        analyses = [own.each[level] for own in self._each]
+        analyses = [subgroups.by_level[level] for subgroups in self._imputations]
         return self._results(self._level_class, analyses)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._each[0].each)
+        return iter(self._imputations[0].by_level)
 
     def __len__(self) -> int:
-        return len(self._each[0].each)
+        return len(self._imputations[0].by_level)
 
     def __repr__(self) -> str:
         return f"<SubgroupResults: levels {list(self)}; see .summary()>"
 
     @property
     def _fits(self) -> list[Fit]:
-        return [subgroups.differences.fit for subgroups in self._each]
+        return [subgroups.differences.fit for subgroups in self._imputations]
 
     @property
     def _methods(self) -> Methods:
@@ -75,17 +76,20 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
     @property
     def differences(self) -> WeightedResults:
         """Each level's effects less those of the first level."""
-        return self._results(WeightedResults, [own.differences for own in self._each])
+        analyses = [subgroups.differences for subgroups in self._imputations]
+        return self._results(WeightedResults, analyses)
 
     @property
-    def _together(self) -> Any:
-        return self._results(WeightedResults, [own.together for own in self._each])
+    def _effects_and_differences(self) -> Any:
+        analyses = [subgroups.effects_and_differences for subgroups in self._imputations]
+        return self._results(WeightedResults, analyses)
 
     @property
     def test(self) -> Any:
         """The Wald test that the effects are the same in all levels, with its ``pvalue``."""
-        first = self._each[0]
-        return self.differences.wald_test(np.eye(len(first.differences.names))[first.free])
+        first = self._imputations[0]
+        restrictions = np.eye(len(first.differences.names))[first.independent]
+        return self.differences.wald_test(restrictions)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return each level's effects, their differences and the test.
@@ -99,8 +103,8 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         -------
         Summary
         """
-        balances = [own.balance for own in self._each]
-        effects = self._together.summary(alpha)
+        balances = [subgroups.balance for subgroups in self._imputations]
+        effects = self._effects_and_differences.summary(alpha)
         return summarize_subgroups(effects, balances, float(self.test.pvalue))
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
@@ -117,17 +121,18 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         -------
         matplotlib Figure
         """
-        together = self._together
-        figures = np.column_stack([together.params, together.conf_int(alpha)])
-        return plot_forest(self._each[0], figures, float(self.test.pvalue), alpha, ax)
+        effects = self._effects_and_differences
+        figures = np.column_stack([effects.params, effects.conf_int(alpha)])
+        return plot_forest(self._imputations[0], figures, float(self.test.pvalue), alpha, ax)
 
 
 def pooled_subgroups(
-    each: list[SubgroupResults], pool: Callable[[list[Any]], Any]
+    results: list[SubgroupResults], pool: Callable[[list[Any]], Any]
 ) -> SubgroupResults:
     """Return the results of several imputations as one, whose parts ``pool`` joins."""
-    if any(own._pool for own in each):
+    if any(result._pool for result in results):
         raise BalancingError("These subgroups have been pooled already.")
-    found = SubgroupResults([own._each[0] for own in each], each[0]._level_class, pool)
-    _ = found.differences  # So that analyses which do not belong together are refused here.
-    return found
+    imputations = [result._imputations[0] for result in results]
+    pooled = SubgroupResults(imputations, results[0]._level_class, pool)
+    _ = pooled.differences  # Analyses that do not belong together are then refused here.
+    return pooled

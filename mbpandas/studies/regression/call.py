@@ -54,7 +54,6 @@ class RegressCall(FitResults):
         974
         """
         caller = formula_names(caller_names(), eval_env)
-        model = read_model(
-            self._fit.require_in_memory("regress()").design, formula, data, caller
-        )
-        return RegressionResults(regress_on(self._fit, model, family))
+        fit = self._fit.require_in_memory("regress()")
+        model = read_model(fit.design, formula, data, caller)
+        return RegressionResults(regress_on(fit, model, family))

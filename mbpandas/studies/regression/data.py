@@ -38,7 +38,7 @@ class OutcomeModel:
     outcome_name: str
     matrix: Array
     names: tuple[str, ...]
-    columns: dict[str, Column]  # that its right side uses
+    columns: dict[str, Column]  # those that the formula's right side uses
     by_arm: list[Array] | str  # the matrix with the treatment set to each arm, or why not
     target: dict[str, Column] | None  # those columns in a target frame, if `by_arm` is on it
     offset: Array
@@ -49,40 +49,50 @@ def read_model(
     design: Design, formula: Any, data: Any, caller: Mapping[str, Any]
 ) -> OutcomeModel:
     """Read ``"y ~ treat * x"`` on the design's rows."""
-    left, right = split(formula, "outcome")
-    if left is None:
+    left_side, right_side = split(formula, "outcome")
+    if left_side is None:
         raise BalancingError(
             "The model must be a formula such as 'y ~ treat + age', with one outcome."
         )
     reserved = set(design.reserved) - set(design.treatment_columns)
-    rows = read_on_fit(design, right, data, caller, left, reserved)
-    response, (side, table) = cast(Factor, rows.outcome), with_flag_terms(rows.side, rows.table)
+    rows = read_on_fit(design, right_side, data, caller, left_side, reserved)
+    response = cast(Factor, rows.outcome)
+    side, table = with_flag_terms(rows.side, rows.table)
     if not (side.terms or side.intercept):
         raise BalancingError("The model has no terms. Name at least one.")
     outcome = checked_outcome(response.name, evaluate(response, table).column, table)[0]
-    used = {label: table.columns[label] for factor in side.factors for label in factor.columns}
+    labels = [label for factor in side.factors for label in factor.columns]
+    columns = {label: table.columns[label] for label in labels}
     matrix = model_matrix(side, table)
-    kept, dropped = usable_columns(matrix)
-    for note in *rows.notes, *matrix.notes, *dropped:
+    kept, dropped_notes = usable_columns(matrix)
+    for note in *rows.notes, *matrix.notes, *dropped_notes:
         warn(note, DataWarning)
-    target = _target_columns(design, used)
+
+    target = _target_columns(design, columns)
+    by_arm: list[Array] | str
     try:
-        whole = _by_arm(design, side, replace(table, columns=used), matrix.values, target)
-        by_arm: list[Array] | str = _estimable(whole, matrix, kept)
+        model_table = replace(table, columns=columns)
+        by_arm = _matrices_by_arm(design, side, model_table, matrix.values, target)
+        by_arm = _estimable(by_arm, matrix, kept)
     except BalancingError as error:
+        # The coefficients are still of use, so the error waits until effects() is called.
         by_arm = str(error)
     return OutcomeModel(
-        formula,
-        outcome,
-        response.name,
-        matrix.values if kept.all() else matrix.values[:, kept],
-        tuple(compress(matrix.names, kept)),
-        {str(label): column for label, column in used.items()},
-        by_arm,
-        None if target is None else {str(label): column for label, column in target.items()},
-        model_offset(side, table),
-        frozenset(side.modifiers(design.treatment_columns)),
+        formula=formula,
+        outcome=outcome,
+        outcome_name=response.name,
+        matrix=matrix.values if kept.all() else matrix.values[:, kept],
+        names=tuple(compress(matrix.names, kept)),
+        columns=_by_name(columns),
+        by_arm=by_arm,
+        target=None if target is None else _by_name(target),
+        offset=model_offset(side, table),
+        modifiers=frozenset(side.modifiers(design.treatment_columns)),
     )
+
+
+def _by_name(columns: dict[Hashable, Column]) -> dict[str, Column]:
+    return {str(label): column for label, column in columns.items()}
 
 
 def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Array]:
@@ -91,11 +101,11 @@ def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Ar
         return by_arm
     relation = np.linalg.lstsq(matrix.values[:, kept], matrix.values[:, ~kept], rcond=None)[0]
     for values in by_arm:
-        agree: Any = np.isclose(values[:, kept] @ relation, values[:, ~kept], atol=1e-7).all(
-            axis=0
-        )
+        implied = values[:, kept] @ relation
+        agree: Any = np.isclose(implied, values[:, ~kept], atol=1e-7).all(axis=0)
         if not agree.all():
-            needed = compress(compress(matrix.names, ~kept), ~agree)
+            dropped = compress(matrix.names, ~kept)
+            needed = compress(dropped, ~agree)
             raise BalancingError(
                 f"effects() needs a coefficient for {listing(needed)}, which the data cannot "
                 "give: an arm has no rows there. Merge levels, or leave that term out."
@@ -104,31 +114,33 @@ def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Ar
 
 
 def _target_columns(
-    design: Design, used: dict[Hashable, Column]
+    design: Design, columns: dict[Hashable, Column]
 ) -> dict[Hashable, Column] | None:
     """Return a target frame's values of the model's covariates, if the fit has them all."""
-    sample, known = design.sample, {variable.name: variable for variable in design.variables}
+    sample = design.sample
     if sample.external is None or sample.external.means_only:
         return None
-    found: dict[Hashable, Column] = {}
-    for label, own in used.items():
+    variables = {variable.name: variable for variable in design.variables}
+    target: dict[Hashable, Column] = {}
+    for label, column in columns.items():
         if str(label) in design.treatment_columns:
-            found[label] = take(own, np.zeros(len(sample.external.sample_weight), int))
-        elif (variable := known.get(str(label))) is None or isinstance(own, pd.Series):
+            # Any value will do, since the treatment is set to each arm later.
+            target[label] = take(column, np.zeros(len(sample.external.sample_weight), int))
+            continue
+        variable = variables.get(str(label))
+        if variable is None or isinstance(column, pd.Series):
             return None
+        values = variable.values(sample, with_target=True)[len(sample.sample_weight) :]
+        target_labels = None if variable.levels is None else Labels(values, variable.levels)
+        if isinstance(column, Labels):
+            codes = (target_labels or as_labels("", values)).recoded(column.levels).codes
+            if codes.min() < 0:
+                return None
+            target[label] = replace(column, codes=codes)
         else:
-            values = variable.values(sample, with_target=True)[len(sample.sample_weight) :]
-            theirs = None if variable.levels is None else Labels(values, variable.levels)
-            if isinstance(own, Labels):
-                theirs = (theirs or as_labels("", values)).recoded(own.levels)
-                if theirs.codes.min() < 0:
-                    return None
-                found[label] = replace(own, codes=theirs.codes)
-            else:
-                found[label] = (
-                    values if theirs is None else np.asarray(theirs.numbers())
-                ).astype(own.dtype if own.dtype == bool else float)
-    return found
+            numbers = values if target_labels is None else np.asarray(target_labels.numbers())
+            target[label] = numbers.astype(bool if column.dtype == bool else float)
+    return target
 
 
 def _stacked(first: Column, second: Column) -> Column:
@@ -139,17 +151,9 @@ def _stacked(first: Column, second: Column) -> Column:
     return np.append(np.asarray(first), np.asarray(second))
 
 
-def _by_arm(
-    design: Design,
-    side: RightSide,
-    table: RowTable,
-    matrix: Array,
-    target: dict[Hashable, Column] | None,
-) -> list[Array]:
-    """Give every row the treatment columns of one row of an arm, and build the matrix again."""
-    arms, own = design.sample.arms, table.columns
-    treatment = [label for label in own if str(label) in design.treatment_columns]
-    if len(arms) == 1:
+def _settable_treatment(design: Design, side: RightSide, table: RowTable) -> list[Hashable]:
+    """Return the model's treatment columns, or say why they cannot be set to each arm."""
+    if len(design.sample.arms) == 1:
         raise BalancingError(
             "effects() compares arms, and reweight() has none. Read the coefficients."
         )
@@ -159,34 +163,50 @@ def _by_arm(
                 f"effects() sets the treatment to each arm, and cannot do so in {offset.name}. "
                 "Take the treatment out of the offset, or read the coefficients."
             )
+    treatment = [label for label in table.columns if str(label) in design.treatment_columns]
     if not treatment:
         raise BalancingError(
             f"effects() needs the treatment, {listing(design.treatment_columns)}, in the model."
         )
+    return treatment
 
-    def rebuilt(columns: dict[Hashable, Column], donors: Array) -> Array:
-        below = columns | {label: take(own[label], donors) for label in treatment}
-        both = {label: _stacked(own[label], below[label]) for label in own}
-        longer = replace(table, columns=both, target_index=pd.RangeIndex(len(donors)))
-        return model_matrix(side, longer).values
 
-    firsts = np.repeat([rows.start for rows in arms], [rows.stop - rows.start for rows in arms])
-    again = rebuilt(own, firsts)
-    if not (
-        np.array_equal(again, matrix)
-        or (again.shape == matrix.shape and np.allclose(again, matrix))
-    ):
+def _matrices_by_arm(
+    design: Design,
+    side: RightSide,
+    table: RowTable,
+    matrix: Array,
+    target: dict[Hashable, Column] | None,
+) -> list[Array]:
+    """Give every row the treatment columns of one row of an arm, and build the matrix again."""
+    sample = design.sample
+    observed = table.columns
+    treatment = _settable_treatment(design, side, table)
+
+    def rebuilt(columns: dict[Hashable, Column], donor_rows: Array) -> Array:
+        # The new rows are appended as a target's, so that they get the sample's coding.
+        new_rows = columns | {label: take(observed[label], donor_rows) for label in treatment}
+        stacked = {label: _stacked(observed[label], new_rows[label]) for label in observed}
+        extended = replace(table, columns=stacked, target_index=pd.RangeIndex(len(donor_rows)))
+        return model_matrix(side, extended).values
+
+    # If one row's treatment can stand for its whole arm's, the matrix comes back unchanged.
+    first_rows = [rows.start for rows in sample.arms]
+    arm_sizes = [rows.stop - rows.start for rows in sample.arms]
+    as_treated = rebuilt(observed, np.repeat(first_rows, arm_sizes))
+    unchanged = as_treated.shape == matrix.shape and (
+        np.array_equal(as_treated, matrix) or np.allclose(as_treated, matrix)
+    )
+    if not unchanged:
         raise BalancingError(
             "effects() sets the treatment to each arm, but the model uses "
             f"{listing(map(str, treatment))} in more detail than the arms have. Write it as "
             f"{design.written('treatment')}."
         )
-    size = (
-        len(matrix)
-        if target is None or design.sample.external is None
-        else len(design.sample.external.sample_weight)
-    )
-    found = [rebuilt(target or own, np.full(size, rows.start)) for rows in arms]
-    if any(each.shape[1] != matrix.shape[1] for each in found):
+    size = len(matrix)
+    if target is not None and sample.external is not None:
+        size = len(sample.external.sample_weight)
+    by_arm = [rebuilt(target or observed, np.full(size, row)) for row in first_rows]
+    if any(arm_matrix.shape[1] != matrix.shape[1] for arm_matrix in by_arm):
         raise BalancingError("effects() cannot predict for a level that only the target has.")
-    return found
+    return by_arm

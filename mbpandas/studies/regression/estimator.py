@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.errors import BalancingError
-from mbpandas.inference.regression import Coefficients, _mean_and_slope
+from mbpandas.inference.regression import Coefficients, mean_and_slope
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.utils.sample import Array
 
@@ -22,40 +22,37 @@ class Averages:
     over_weighted_rows: bool  # average over the weighted sample instead of the target's rows
     offset: Array | float = 0.0  # of the rows that are predicted for
 
-    def _shares(self, masses: Array) -> list[Array]:
-        if min(totals := [float(masses @ group) for group in self.groups]) <= 0:
+    def _scaled_masks(self, masses: Array) -> list[Array]:
+        """Return each group's mask, divided by the group's total mass."""
+        totals = [float(masses @ group) for group in self.groups]
+        if min(totals) <= 0:
             raise BalancingError("A subgroup has no rows in the target.")
         return [group / total for group, total in zip(self.groups, totals, strict=True)]
 
+    def _predict(self, design: Array, beta: Array) -> tuple[Array, Array]:
+        return mean_and_slope(self.model.family, design @ beta + self.offset)
+
     def values(self, weights: Array, target_share: Array) -> Array:
-        beta, masses = (
-            self.model.values(weights, target_share),
-            weights if self.over_weighted_rows else target_share,
-        )
-        means = [
-            _mean_and_slope(self.model.family, design @ beta + self.offset)[0]
-            for design in self.designs
-        ]
-        return np.array(
-            [masses * unit @ mean for unit in self._shares(masses) for mean in means]
-        )
+        beta = self.model.values(weights, target_share)
+        masses = weights if self.over_weighted_rows else target_share
+        predictions = [self._predict(design, beta)[0] for design in self.designs]
+        averages = []
+        for mask in self._scaled_masks(masses):
+            averages += [masses * mask @ prediction for prediction in predictions]
+        return np.array(averages)
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        fitted, masses = (
-            self.model.linear(weights, target_share),
-            weights if self.over_weighted_rows else target_share,
-        )
-        values, slopes, direct = [], [], []
-        for unit in self._shares(masses):
+        coefficients = self.model.linear(weights, target_share)
+        masses = weights if self.over_weighted_rows else target_share
+        averages, through_model, through_masses = [], [], []
+        for mask in self._scaled_masks(masses):
             for design in self.designs:
-                mean, slope = _mean_and_slope(
-                    self.model.family, design @ fitted.values + self.offset
-                )
-                values.append(masses * unit @ mean)
-                slopes.append(masses * unit * slope @ design @ fitted.slopes)
-                direct.append(unit * (mean - values[-1]))
+                prediction, slope = self._predict(design, coefficients.values)
+                average = masses * mask @ prediction
+                averages.append(average)
+                through_model.append(masses * mask * slope @ design @ coefficients.slopes)
+                through_masses.append(mask * (prediction - average))
         if self.over_weighted_rows:
-            return Linearization(np.array(values), np.add(slopes, direct))
-        return Linearization(
-            np.array(values), np.array(slopes), np.array(direct) * target_share
-        )
+            return Linearization(np.array(averages), np.add(through_model, through_masses))
+        on_target = np.array(through_masses) * target_share
+        return Linearization(np.array(averages), np.array(through_model), on_target)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
-# A difference follows from others if less than this share of its derivatives is its own.
+# A difference depends on others if they explain all but this share of its derivatives.
 DEPENDENT = 1e-6
 
 
@@ -40,6 +41,14 @@ class RegressionAnalysis:
     model: OutcomeModel
     glm: Coefficients
     analysis: Analysis
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """The whole target, or one level of ``by``, as two masks."""
+
+    averaged_rows: Array  # on the rows whose predictions are averaged
+    sample_rows: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,25 +66,14 @@ class _Rates(Analysis):
 
 def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis:
     """Fit the model under the fit's weights."""
-    family, y = check_choice("family", family, FAMILIES), model.outcome
-    if family != "gaussian" and (y.min() < 0 or (family == "binomial" and y.max() > 1)):
-        wanted = "from 0 to 1" if family == "binomial" else "of at least 0"
-        raise BalancingError(
-            f"family={family!r} needs an outcome {wanted}, but {model.outcome_name!r} runs "
-            f"from {y.min():g} to {y.max():g}."
-        )
-    if y.min() == y.max():
-        raise BalancingError(f"The outcome {model.outcome_name!r} is {y[0]:g} in every row.")
-    weights = analysis_weights(
-        fit.weighting, fit.weighting.weights, fit.design.sample.sample_weight
-    )
+    family = check_choice("family", family, FAMILIES)
+    _check_outcome(model, family)
+    weights = _model_weights(fit)
     try:
-        glm = fit_glm(family, model.matrix, y, model.offset, model.names, weights)
+        glm = fit_glm(family, model.matrix, model.outcome, model.offset, model.names, weights)
     except SeparationError as error:
         raise BalancingError(f"{error}{_uniform_levels(model, family, weights > 0)}") from None
-    check = partial(
-        omitted_from_model, fit, model.outcome_name, partial(glm.residuals, weights)
-    )
+    residuals = partial(glm.residuals, weights)
     formula = " ".join(model.formula.split())
     method = f"The model {formula!r}, of the {family} family, was fitted under the weights."
     notes = [f"Model: {formula}."]
@@ -84,172 +82,249 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
             "A coefficient of the treatment need not be its average effect. effects() gives "
             "that."
         )
-    title, identity = f"{FAMILIES[family]} regression", np.eye(len(model.names))
     analysis = Analysis(
         fit,
-        title,
-        model.outcome_name,
-        glm,
-        model.names,
-        identity,
+        title=f"{FAMILIES[family]} regression",
+        outcome=model.outcome_name,
+        estimator=glm,
+        names=model.names,
+        matrix=np.eye(len(model.names)),
         notes=tuple(notes),
         methods=(Sentence(method),),
-        checks=(check,),
+        checks=(partial(omitted_from_model, fit, model.outcome_name, residuals),),
     )
-    _ = analysis.estimates  # So that separation is refused here.
+    _ = analysis.estimates  # Separation is then refused here, and not on first use.
     return RegressionAnalysis(model, glm, analysis)
 
 
+def _model_weights(fit: Fit) -> Array:
+    weighting = fit.weighting
+    return analysis_weights(weighting, weighting.weights, fit.design.sample.sample_weight)
+
+
+def _check_outcome(model: OutcomeModel, family: str) -> None:
+    """Refuse an outcome that is constant, or outside the family's range."""
+    lowest, highest = model.outcome.min(), model.outcome.max()
+    negative = family != "gaussian" and lowest < 0
+    above_one = family == "binomial" and highest > 1
+    if negative or above_one:
+        allowed = "from 0 to 1" if family == "binomial" else "of at least 0"
+        raise BalancingError(
+            f"family={family!r} needs an outcome {allowed}, but {model.outcome_name!r} runs "
+            f"from {lowest:g} to {highest:g}."
+        )
+    if lowest == highest:
+        raise BalancingError(
+            f"The outcome {model.outcome_name!r} is {model.outcome[0]:g} in every row."
+        )
+
+
 def _uniform_levels(model: OutcomeModel, family: str, used: Array) -> str:
-    """Name the levels whose outcome is at a bound. A reference level has no coefficient."""
-    found = []
+    """Name the levels whose outcome is always 0, or always 1.
+
+    The separation error cannot name a reference level, which has no coefficient.
+    """
+    levels = []
     for name, column in model.columns.items():
-        if isinstance(column, Labels) or any(f"C({name}" in own for own in model.names):
-            labels = as_labels(name, take(column, np.flatnonzero(used))).used()
-            counts, totals = labels.counts(), np.bincount(labels.codes, model.outcome[used])
-            for j in np.flatnonzero(
-                (totals == 0) | (totals == counts) & (family == "binomial")
-            ):
-                found.append(f"{name} = {labels.levels[j]!r} ({counted(counts[j], 'row')})")
-    where = listing(found, 8, False)
-    return f" {model.outcome_name!r} has one value only where {where}." if found else ""
+        categorical = isinstance(column, Labels) or any(
+            f"C({name}" in term for term in model.names
+        )
+        if not categorical:
+            continue
+        labels = as_labels(name, take(column, np.flatnonzero(used))).used()
+        counts = labels.counts()
+        totals = np.bincount(labels.codes, model.outcome[used])
+        uniform = totals == 0
+        if family == "binomial":
+            uniform |= totals == counts
+        for j in np.flatnonzero(uniform):
+            levels.append(f"{name} = {labels.levels[j]!r} ({counted(counts[j], 'row')})")
+    if not levels:
+        return ""
+    return f" {model.outcome_name!r} has one value only where {listing(levels, 8, False)}."
 
 
 def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgroups:
     """Return the effects in the target, or in each level of ``by``."""
-    model, fit = regression.model, regression.analysis.fit
+    model = regression.model
+    fit = regression.analysis.fit
+    sample = fit.design.sample
     if isinstance(model.by_arm, str):
         raise BalancingError(model.by_arm)
-    sample, parameters, arms = fit.design.sample, fit.parameters, len(model.by_arm)
     if by is not None and regression.glm.family == "gaussian" and not model.modifiers:
         _require_covariate(fit, model, by)
         raise BalancingError(
             f"This model cannot let the effect differ by {by!r}: the treatment is in no "
             f"interaction. Write it as {fit.design.written('treatment')} * {spelling(by)}."
         )
-    weighted = model.target is None and (sample.external is not None or sample.tilt is not None)
-    masses = fit.weighting.weights if weighted else fit.weighting.plain.target_weight
-    groups = (
-        {None: (np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))}
-        if by is None
-        else _subgroups(fit, model, by, masses)
+    over_weighted_rows = model.target is None and (
+        sample.external is not None or sample.tilt is not None
     )
-    rates = regression.glm.family == "poisson" and model.offset.any()
-    if model.target is not None and model.offset.any() and not rates:
+    masses = fit.weighting.weights if over_weighted_rows else fit.weighting.plain.target_weight
+    if by is None:
+        everyone = _Group(np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))
+        groups = {None: everyone}
+    else:
+        groups = _groups_by_level(fit, model, by, masses)
+    masks = [group.averaged_rows for group in groups.values()]
+    offset = _prediction_offset(regression)
+    averages = Averages(regression.glm, model.by_arm, masks, over_weighted_rows, offset)
+    means = _mean_predictions(regression, averages, list(groups.values()), by)
+    if by is not None:
+        return _subgroup_effects(regression, means, groups, by)
+    effects = replace(means, names=fit.parameters.names, matrix=fit.parameters.matrix)
+    return effects.with_checks(*means.checks)
+
+
+def _predicts_rates(regression: RegressionAnalysis) -> bool:
+    return regression.glm.family == "poisson" and bool(regression.model.offset.any())
+
+
+def _prediction_offset(regression: RegressionAnalysis) -> Array | float:
+    """Return the offset of the rows that are predicted for. Rates are for an offset of 0."""
+    model = regression.model
+    if _predicts_rates(regression) or not model.offset.any():
+        return 0.0
+    if model.target is not None:
         raise BalancingError(
             "effects() needs the offset in the target's rows, and has none. Write it as a "
             "covariate instead."
         )
-    offset = model.offset if model.offset.any() and not rates else 0.0
-    masks = [there for there, _ in groups.values()]
-    averages = Averages(regression.glm, model.by_arm, masks, weighted, offset)
-    effective = None
-    if regression.glm.family == "binomial":
-        own = [
-            (fit.weighting.weights * here)[rows]
-            for _, here in groups.values()
-            for rows in sample.arms
-        ]
-        effective = np.array([effective_size(weights) for weights in own])
-    over = "the weighted rows, which stand in for the target's" if weighted else "the target"
-    notes = (
-        regression.analysis.notes[0],
-        f"Predictions under each arm are averaged over {over}."
-        + " They are rates, for an offset of 0." * bool(rates),
-    )
-    title = f"{regression.analysis.title}: average effects"
+    return model.offset
+
+
+def _mean_predictions(
+    regression: RegressionAnalysis, averages: Averages, groups: list[_Group], by: Any
+) -> Analysis:
+    """Return the analysis of each arm's mean prediction in each group, with no contrasts."""
+    model = regression.model
+    fit = regression.analysis.fit
+    rates = _predicts_rates(regression)
+    population = "the target"
+    if averages.over_weighted_rows:
+        population = "the weighted rows, which stand in for the target's"
+    averaging_note = f"Predictions under each arm are averaged over {population}."
+    if rates:
+        averaging_note += " They are rates, for an offset of 0."
     methods = ["Its predictions under each arm were averaged over the target (g-computation)."]
     if by is not None:
         methods.append(f"That was done within each level of {by}.")
-    whole = (_Rates if rates else Analysis)(
+    analysis_class = _Rates if rates else Analysis
+    return analysis_class(
         fit,
-        title,
-        model.outcome_name,
-        averages,
-        (),
-        np.empty(0),
-        effective,
-        notes=notes,
+        title=f"{regression.analysis.title}: average effects",
+        outcome=model.outcome_name,
+        estimator=averages,
+        names=(),
+        matrix=np.empty(0),
+        effective=_effective_rows(fit, groups) if regression.glm.family == "binomial" else None,
+        notes=(regression.analysis.notes[0], averaging_note),
         methods=(*regression.analysis.methods, *map(Sentence, methods)),
         span=(model.outcome.min(), model.outcome.max()),
-        checks=(partial(_first, regression.analysis),),
+        checks=(partial(_first_caution, regression.analysis),),
     )
-    if by is None:
-        return replace(whole, names=parameters.names, matrix=parameters.matrix).with_checks(
-            *whole.checks
-        )
-    members = {f"{by} = {level}": here for level, (_, here) in groups.items()}
-    weights = analysis_weights(fit.weighting, fit.weighting.weights, sample.sample_weight)
-    balance = SubgroupBalance(fit, by, members, partial(regression.glm.residuals, weights))
-    unmodelled = partial(no_interaction, by, fit.design.written("treatment"), model.modifiers)
-    warn_of([unmodelled()])
-    picks = parameters.matrix @ np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
-    found = by_subgroup(
-        whole.with_checks(*whole.checks, unmodelled, partial(subgroup_imbalance, balance)),
-        balance,
-        dict(zip(groups, picks, strict=True)),
-        parameters.names,
-    )
-    matrix, free = _free_differences(
-        found.differences.matrix, linearized(averages, fit.weighting)
-    )
-    if not free:
+
+
+def _effective_rows(fit: Fit, groups: list[_Group]) -> Array:
+    """Return the effective sample size of each arm in each group."""
+    sizes = []
+    for group in groups:
+        weights = fit.weighting.weights * group.sample_rows
+        sizes += [effective_size(weights[rows]) for rows in fit.design.sample.arms]
+    return np.array(sizes)
+
+
+def _subgroup_effects(
+    regression: RegressionAnalysis, means: Analysis, groups: dict[Any, _Group], by: str
+) -> Subgroups:
+    """Turn the groups' mean predictions into each level's effects, and their differences."""
+    model = regression.model
+    fit = means.fit
+    members = {f"{by} = {level}": group.sample_rows for level, group in groups.items()}
+    residuals = partial(regression.glm.residuals, _model_weights(fit))
+    balance = SubgroupBalance(fit, by, members, residuals)
+    treatment = fit.design.written("treatment")
+    interaction_check = partial(no_interaction, by, treatment, model.modifiers)
+    warn_of([interaction_check()])
+    balance_check = partial(subgroup_imbalance, balance)
+    means = means.with_checks(*means.checks, interaction_check, balance_check)
+
+    arms = len(model.by_arm)
+    selectors = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
+    matrices = dict(zip(groups, fit.parameters.matrix @ selectors, strict=True))
+    subgroups = by_subgroup(means, balance, matrices, fit.parameters.names)
+
+    linear = linearized(means.estimator, fit.weighting)
+    matrix, independent = _independent_differences(subgroups.differences.matrix, linear)
+    if not independent:
         raise BalancingError(
             f"This model cannot let the effect differ by {by!r}. Write it as "
             f"{fit.design.roles['treatment']} * {by}."
         )
-    return replace(found, differences=replace(found.differences, matrix=matrix), free=free)
+    differences = replace(subgroups.differences, matrix=matrix)
+    return replace(subgroups, differences=differences, independent=independent)
 
 
-def _free_differences(matrix: Array, linear: Linearization) -> tuple[Array, list[int]]:
-    """Find the rows that vary freely, and write the others as combinations of those.
+def _independent_differences(matrix: Array, linear: Linearization) -> tuple[Array, list[int]]:
+    """Find the linearly independent rows, and write the others as combinations of those.
 
     A model can have fewer parameters than there are differences. The covariance hides that,
     since each value's residuals are chosen on their own, so the derivatives are used.
     """
-    parts = [part for part in (linear.slopes, linear.on_target) if part is not None]
-    root = np.asarray(np.linalg.qr(np.hstack(parts).T, mode="r"))
+    derivatives = [part for part in (linear.slopes, linear.on_target) if part is not None]
+    root = np.asarray(np.linalg.qr(np.hstack(derivatives).T, mode="r"))
     sizes = np.abs(matrix) @ np.linalg.norm(root, axis=0)
-    tied, free = matrix.copy(), list[int]()
+    rewritten = matrix.copy()
+    independent: list[int] = []
     for j, row in enumerate(matrix):
-        combined = (
-            np.linalg.lstsq(root @ matrix[free].T, root @ row, rcond=None)[0] @ matrix[free]
-        )
-        if np.linalg.norm(root @ (row - combined)) > DEPENDENT * sizes[j]:
-            free.append(j)
-        elif abs((row - combined) @ linear.values) <= 1e-10 * np.abs(linear.values).max():
-            # Under a curved link only the derivatives agree. A row of zeros has no error.
-            tied[j] = combined if abs(combined).sum() > DEPENDENT else row
-    return tied, free
+        earlier = matrix[independent]
+        projection = np.linalg.lstsq(root @ earlier.T, root @ row, rcond=None)[0] @ earlier
+        remainder = row - projection
+        if np.linalg.norm(root @ remainder) > DEPENDENT * sizes[j]:
+            independent.append(j)
+            continue
+        # Under a curved link the derivatives can agree although the values do not.
+        same_value = abs(remainder @ linear.values) <= 1e-10 * np.abs(linear.values).max()
+        # A row is not replaced by zeros, which would have no standard error.
+        if same_value and abs(projection).sum() > DEPENDENT:
+            rewritten[j] = projection
+    return rewritten, independent
 
 
-def _first(analysis: Analysis) -> Caution | None:
+def _first_caution(analysis: Analysis) -> Caution | None:
     return next(iter(analysis.own_cautions), None)
 
 
-def _subgroups(
+def _groups_by_level(
     fit: Fit, model: OutcomeModel, by: Any, masses: Array
-) -> dict[Any, tuple[Array, Array]]:
-    """Return each level's mask on the rows that are averaged over, and on the sample's."""
+) -> dict[Any, _Group]:
+    """Return a group for each level of ``by`` that the target has."""
     _require_covariate(fit, model, by)
-    here = as_labels(by, model.columns[by])
-    there: Labels = here if model.target is None else as_labels(by, model.target[by])
-    present = np.bincount(there.codes, masses, len(there.levels)) > 0
-    levels = [level for level, kept in zip(there.levels, present, strict=True) if kept]
+    sample = fit.design.sample
+    in_sample = as_labels(by, model.columns[by])
+    in_target = in_sample if model.target is None else as_labels(by, model.target[by])
+    present = np.bincount(in_target.codes, masses, len(in_target.levels)) > 0
+    levels = list(compress(in_target.levels, present))
     if not 1 < len(levels) <= MOST_SUBGROUPS:
         raise BalancingError(
             f"by={by!r} has {len(levels):,} values in the target, and needs 2 to "
             f"{MOST_SUBGROUPS}."
         )
-    ours, theirs = here.recoded(levels).codes, there.recoded(levels).codes
-    for name, rows in zip(fit.design.sample.arm_names, fit.design.sample.arms, strict=True):
-        held = np.bincount(ours[rows] + 1, fit.weighting.weights[rows], len(levels) + 1)[1:]
-        if not held.all():
+    sample_codes = in_sample.recoded(levels).codes
+    target_codes = in_target.recoded(levels).codes
+    for name, rows in zip(sample.arm_names, sample.arms, strict=True):
+        # A level that the target lacks has the code -1, so the first bin is left out.
+        weights = fit.weighting.weights[rows]
+        totals = np.bincount(sample_codes[rows] + 1, weights, len(levels) + 1)[1:]
+        if not totals.all():
             raise BalancingError(
-                f"No row of {name} has {by} = {levels[held.argmin()]}, so that subgroup has no "
-                "effect to estimate."
+                f"No row of {name} has {by} = {levels[totals.argmin()]}, so that subgroup has "
+                "no effect to estimate."
             )
-    return {level: (theirs == code, ours == code) for code, level in enumerate(levels)}
+    return {
+        level: _Group(target_codes == code, sample_codes == code)
+        for code, level in enumerate(levels)
+    }
 
 
 def _require_covariate(fit: Fit, model: OutcomeModel, by: Any) -> None:

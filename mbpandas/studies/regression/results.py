@@ -36,9 +36,7 @@ class RegressionResults(WeightedResults):
         EffectResults or SubgroupResults
             The latter if ``by`` is given.
         """
-        found = average_effects(self._regression, by)
-        return (
-            EffectResults(found)
-            if isinstance(found, Analysis)
-            else SubgroupResults([found], EffectResults)
-        )
+        effects = average_effects(self._regression, by)
+        if isinstance(effects, Analysis):
+            return EffectResults(effects)
+        return SubgroupResults([effects], EffectResults)
