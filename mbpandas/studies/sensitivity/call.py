@@ -49,8 +49,5 @@ class SensitivityCall(FitResults):
         >>> [round(float(bound)) for bound in res.sensitivity(cf_y=0.03, cf_d=0.03).bounds]
         [308, 1264]
         """
-        return SensitivityResults(
-            sensitivity_analysis(
-                self._fit.require_in_memory("sensitivity()"), cf_y, cf_d, rho, benchmark
-            )
-        )
+        fit = self._fit.require_in_memory("sensitivity()")
+        return SensitivityResults(sensitivity_analysis(fit, cf_y, cf_d, rho, benchmark))

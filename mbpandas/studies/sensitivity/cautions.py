@@ -14,13 +14,15 @@ def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
     """Point out bounds that rest on weights less extreme than the target would need."""
     if analysis.optimism <= OPTIMISTIC and analysis.fit.balanced:
         return None
+    if analysis.fit.options.settings.overlap:
+        remedy = "Try fewer terms, or drop the rows that have no counterpart."
+    else:
+        remedy = "Choose a population where the arms overlap, such as the ATO's."
     return caution(
         "optimistic_bounds",
         "Overlap is poor, so these bounds are optimistic: the target has rows unlike any that "
         "an arm holds.",
-        "Try fewer terms, or drop the rows that have no counterpart."
-        if analysis.fit.options.settings.overlap
-        else "Choose a population where the arms overlap, such as the ATO's.",
+        remedy,
     )
 
 

@@ -15,6 +15,7 @@ from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.delta_method import Linearization, statistic_of
 from mbpandas.utils.sample import Array, Sample
+from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Weighting
 
 
@@ -25,30 +26,29 @@ def second_moments_of(weighting: Weighting, residuals: Array) -> Array:
 
 
 def with_moments(
-    effect: Statistic, weighting: Weighting, residuals: Array, sample: Sample
+    means: Statistic, weighting: Weighting, residuals: Array, sample: Sample
 ) -> Statistic:
     """Return the difference of two arms' means, σ² and ν² as one statistic."""
-    shares, weights = sample.sample_weight / sample.sample_weight.sum(), weighting.weights
-    sigma, nu = second_moments_of(weighting, residuals)
-    moved = statistic_of(
-        Linearization(np.array([nu]), 2 * (weights / shares)[None]), weighting, "HC0", sample
-    )
+    shares = sample.sample_weight / sample.sample_weight.sum()
+    weights = weighting.weights
+    sigma2, nu2 = second_moments_of(weighting, residuals)
+    nu2_linear = Linearization(np.array([nu2]), 2 * (weights / shares)[None])
+    through_weights = statistic_of(nu2_linear, weighting, "HC0", sample)
+
+    # The first row is the difference of the means. Those of σ² and ν² are filled in below.
     contrast = np.array([[-1.0, 1.0], [0, 0], [0, 0]])
-    influence, external = contrast @ effect.influence, contrast @ effect.external
-    influence[1] = shares * (residuals**2 - sigma)
-    influence[2], external[2] = (
-        moved.influence[0] + shares * nu - weights**2 / shares,
-        moved.external[0],
-    )
-    values = np.array([effect.values[1] - effect.values[0], sigma, nu])
-    bias = None if effect.bias is None else contrast @ effect.bias
+    influence = contrast @ means.influence
+    influence[1] = shares * (residuals**2 - sigma2)
+    influence[2] = through_weights.influence[0] + shares * nu2 - weights**2 / shares
+    external = contrast @ means.external
+    external[2] = through_weights.external[0]
     return Statistic(
-        values,
+        np.array([means.values[1] - means.values[0], sigma2, nu2]),
         influence,
         external,
-        bias,
-        effect.dof and effect.dof.mapped(contrast),
-        None if effect.conditional is None else contrast @ effect.conditional,
+        bias=None if means.bias is None else contrast @ means.bias,
+        dof=means.dof and means.dof.mapped(contrast),
+        conditional=None if means.conditional is None else contrast @ means.conditional,
     )
 
 
@@ -58,29 +58,31 @@ def weight_optimism(weighting: Weighting) -> float:
     Under poor overlap an arm rarely contains the rows that would get the largest weights,
     so it understates ν². The weights are extended to the target by a log-linear regression.
     """
-    seen = carried = 0.0
+    on_arms = on_target = 0.0
     for part in weighting.parts:
         plain = part.weighting.plain
+        sample_weight = weighting.plain.sample_weight[part.rows]
         for arm, solution in enumerate(part.weighting.solution):
             ratios = solution.weights / plain.shares(arm)
-            scale, kept = (
-                part.share**2 / weighting.plain.sample_weight[part.rows][plain.arms[arm]].sum(),
-                np.flatnonzero(ratios > 1e-12),
-            )
-            own = theirs = float(solution.weights @ ratios)
+            arm_moment = target_moment = float(solution.weights @ ratios)
             if arm != plain.focal and len(plain.target_weight) > 1:
-                logs, weights = (
-                    np.log(ratios[kept]),
-                    solution.weights[kept] / solution.weights[kept].sum(),
-                )
-                fitted = regress(plain.points(arm).take(kept), weights, logs)
-                target = replace(plain.target_points(), center=fitted.centred.center)
-                there = np.exp(
-                    np.minimum(weights @ logs + target.scores(fitted.slope(0.0)), 50)
-                )
-                theirs = 2 * float(np.average(there, weights=plain.target_weight)) - own
-            seen, carried = seen + scale * own, carried + scale * theirs
-    return carried / seen
+                mean_ratio = _mean_ratio_in_target(plain, arm, solution.weights, ratios)
+                target_moment = 2 * mean_ratio - arm_moment
+            scale = part.share**2 / sample_weight[plain.arms[arm]].sum()
+            on_arms += scale * arm_moment
+            on_target += scale * target_moment
+    return on_target / on_arms
+
+
+def _mean_ratio_in_target(plain: Problem, arm: int, weights: Array, ratios: Array) -> float:
+    """Predict an arm's density ratios on the target's rows, and average them there."""
+    positive = np.flatnonzero(ratios > 1e-12)
+    log_ratios = np.log(ratios[positive])
+    shares = weights[positive] / weights[positive].sum()
+    model = regress(plain.points(arm).take(positive), shares, log_ratios)
+    target = replace(plain.target_points(), center=model.centred.center)
+    predicted = shares @ log_ratios + target.scores(model.slope(0.0))
+    return float(np.average(np.exp(np.minimum(predicted, 50)), weights=plain.target_weight))
 
 
 def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
@@ -88,7 +90,7 @@ def strength(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d)))
 
 
-def equal_share(k: float, rho: float) -> float:
+def robustness_value(k: float, rho: float) -> float:
     """Return the cf_y = cf_d whose strength is k."""
     if rho == 0 or math.isinf(k):
         return 1.0
@@ -96,12 +98,19 @@ def equal_share(k: float, rho: float) -> float:
     return 2 * square / (math.sqrt(square**2 + 4 * square) + square) if square else 0.0
 
 
-def benchmark(full: Array, short: Array) -> list[float]:
+def benchmark_figures(full: Array, short: Array) -> list[float]:
     """Return cf_y, cf_d, ρ and θ's change, from (θ, σ², ν²) with and without a covariate."""
-    change, lost, gained = short[0] - full[0], short[1] - full[1], full[2] - short[2]
-    rho = change / math.sqrt(lost * gained) if lost > 0 and gained > 0 else np.sign(change)
-    shares = np.clip([lost / full[1], gained / short[2]], 0, 1)
-    return [*shares, float(np.clip(rho, -1, 1)), change]
+    effect, sigma2, nu2 = full
+    short_effect, short_sigma2, short_nu2 = short
+    change = short_effect - effect
+    explained = short_sigma2 - sigma2
+    added_moment = nu2 - short_nu2
+    if explained > 0 and added_moment > 0:
+        rho = change / math.sqrt(explained * added_moment)
+    else:
+        rho = np.sign(change)
+    cf_y, cf_d = np.clip([explained / sigma2, added_moment / short_nu2], 0, 1)
+    return [cf_y, cf_d, float(np.clip(rho, -1, 1)), change]
 
 
 def e_value(ratio: float) -> float:

@@ -23,115 +23,133 @@ from mbpandas.studies.sensitivity.estimator import e_value, strength
 from mbpandas.studies.sensitivity.fit import SensitivityAnalysis, sensitivity_analysis
 from mbpandas.utils.number_format import fixed, general, scaled
 
+# The plot's axes stop here, since the bound is infinite at 1.
+MAX_STRENGTH = 0.9
 
-def sentence(bias: SensitivityAnalysis, alpha: float) -> str:
+
+def _robustness_sentence(analysis: SensitivityAnalysis, alpha: float) -> str:
     """Say how strong a confounder would have to be, in words that a reader can quote."""
-    fit, rva = bias.fit, bias.rva(alpha)
-    second = (
-        f"{rva:.1%} would make it insignificant"
-        if rva
-        else "even without one it is not significant"
-    )
+    fit = analysis.fit
+    rva = analysis.rva(alpha)
+    if rva:
+        significance = f"{rva:.1%} would make it insignificant"
+    else:
+        significance = "even without one it is not significant"
     return (
-        f"To bring the {fit.options.estimand} of {general(bias.moments.values[0], 4)} to zero, "
-        f"a hidden confounder would have to explain {bias.rv:.1%} of the remaining variation "
-        f"in both {fit.design.roles['outcome']} and the treatment; {second} at the one-sided "
-        f"{100 * alpha:g}% level."
+        f"To bring the {fit.options.estimand} of {general(analysis.effect, 4)} to zero, "
+        f"a hidden confounder would have to explain {analysis.rv:.1%} of the remaining "
+        f"variation in both {fit.design.roles['outcome']} and the treatment; {significance} "
+        f"at the one-sided {100 * alpha:g}% level."
     )
 
 
-def e_values(bias: SensitivityAnalysis, alpha: float) -> tuple[float, float, float]:
+def e_values(analysis: SensitivityAnalysis, alpha: float) -> tuple[float, float, float]:
     """Return the risk ratio, its E-value, and that of its interval."""
-    ratio = fit_ratios(bias.fit, "risk_ratio", alpha).iloc[0]
-    nearest = min(max(1.0, ratio["lower"]), ratio["upper"])
-    return ratio["estimate"], e_value(ratio["estimate"]), e_value(nearest)
+    ratio = fit_ratios(analysis.fit, "risk_ratio", alpha).iloc[0]
+    nearest_to_one = min(max(1.0, ratio["lower"]), ratio["upper"])
+    return ratio["estimate"], e_value(ratio["estimate"]), e_value(nearest_to_one)
 
 
-def summarize_sensitivity(bias: SensitivityAnalysis, alpha: float) -> Summary:
+def summarize_sensitivity(analysis: SensitivityAnalysis, alpha: float) -> Summary:
     """Lay out the robustness values, the scenario's bounds and the benchmarks."""
-    fit, unit = bias.fit, float(bias.moments.errors[0])
-    right: Facts = [
-        ("Robustness value", fixed(bias.rv)),
-        ("For significance", fixed(bias.rva(alpha))),
+    robustness: Facts = [
+        ("Robustness value", fixed(analysis.rv)),
+        ("For significance", fixed(analysis.rva(alpha))),
     ]
-    if fit.response.risk:
+    if analysis.fit.response.risk:
         titles = "Risk ratio", "E-value", "E-value of interval"
-        right += zip(titles, map(fixed, e_values(bias, alpha)), strict=True)
-    (low, high), (lower, upper) = bias.bounds(), bias.bounds(alpha)
-    figures = (scaled(v, unit) for v in (lower, low, bias.moments.values[0], high, upper))
-    scenario = f"cf_y {bias.cf_y:g}, cf_d {bias.cf_d:g}, rho {bias.rho:g}"
-    header = [
-        "Scenario",
-        f"[{alpha:g}",
-        "lower",
-        fit.options.estimand,
-        "upper",
-        f"{1 - alpha:g}]",
-    ]
-    grids = [fact_grid(subject(fit), right), Grid(header, [[scenario, *figures]])]
-    if len(table := bias.benchmarks):
-        rows: list[list[Cell]] = [
-            [str(name), *map(fixed, row.iloc[:3]), scaled(row.iloc[3], unit)]
-            for name, row in table.iterrows()
-        ]
-        grids.append(Grid(["Benchmark", "cf_y", "cf_d", "rho", "change if left out"], rows))
-    notes = [sentence(bias, alpha), *caution_notes(sensitivity_cautions(bias))]
-    notes.append(
+        robustness += zip(titles, map(fixed, e_values(analysis, alpha)), strict=True)
+    unit = float(analysis.moments.errors[0])
+    grids = [fact_grid(subject(analysis.fit), robustness), _bounds_grid(analysis, alpha, unit)]
+    if len(analysis.benchmarks):
+        grids.append(_benchmark_grid(analysis, unit))
+    notes = [
+        _robustness_sentence(analysis, alpha),
+        *caution_notes(sensitivity_cautions(analysis)),
         "cf_y is the share of the outcome's residual variance that the confounder explains, "
         "cf_d the share of the weights' second moment that is lost without it, and rho how far "
-        "the two errors align. A benchmark gives them for a covariate that was seen."
-    )
+        "the two errors align. A benchmark gives them for a covariate that was seen.",
+    ]
     return Summary("Sensitivity to hidden confounding", grids, notes)
+
+
+def _bounds_grid(analysis: SensitivityAnalysis, alpha: float, unit: float) -> Grid:
+    lower_bound, upper_bound = analysis.bounds()
+    lower_limit, upper_limit = analysis.bounds(alpha)
+    figures = lower_limit, lower_bound, analysis.effect, upper_bound, upper_limit
+    scenario = f"cf_y {analysis.cf_y:g}, cf_d {analysis.cf_d:g}, rho {analysis.rho:g}"
+    estimand = analysis.fit.options.estimand
+    header = ["Scenario", f"[{alpha:g}", "lower", estimand, "upper", f"{1 - alpha:g}]"]
+    return Grid(header, [[scenario, *(scaled(figure, unit) for figure in figures)]])
+
+
+def _benchmark_grid(analysis: SensitivityAnalysis, unit: float) -> Grid:
+    rows: list[list[Cell]] = [
+        [str(name), *map(fixed, row.iloc[:3]), scaled(row["delta_theta"], unit)]
+        for name, row in analysis.benchmarks.iterrows()
+    ]
+    return Grid(["Benchmark", "cf_y", "cf_d", "rho", "change if left out"], rows)
 
 
 def sensitivity_section(fit: Fit) -> Section | None:
     """Show how strong a hidden confounder would have to be."""
     if not (fit.in_memory and fit.has_outcome and fit.parameters.contrasts == 1):
         return None
-    found = sensitivity_analysis(fit, 0.03, 0.03, 1.0, None)
-    summary = summarize_sensitivity(found, 0.05)
-    own = [
-        paragraph(caution.text, "caution") for caution in present([optimistic_bounds(found)])
+    analysis = sensitivity_analysis(fit, cf_y=0.03, cf_d=0.03, rho=1.0, benchmark=None)
+    summary = summarize_sensitivity(analysis, 0.05)
+    sentence, *notes = summary.notes
+    notes.append("These limits use the fit's analytic standard error.")
+    cautions = [
+        paragraph(caution.text, "caution") for caution in present([optimistic_bounds(analysis)])
     ]
-    plot = page.picture(partial(plot_contours, found, None), "Contours of the bound")
-    notes = [*summary.notes[1:], "These limits use the fit's analytic standard error."]
-    shown = replace(summary, grids=summary.grids[1:], notes=notes)
-    return Section(summary.title, [paragraph(summary.notes[0]), *own, *tables(shown), plot])
+    plot = page.picture(partial(plot_contours, analysis, None), "Contours of the bound")
+    bounds = tables(replace(summary, grids=summary.grids[1:], notes=notes))
+    return Section(summary.title, [paragraph(sentence), *cautions, *bounds, plot])
 
 
-# The axes stop here, since the bound is infinite at 1.
-MAX_STRENGTH = 0.9
-
-
-def plot_contours(bias: SensitivityAnalysis, ax: Any) -> Any:
+def plot_contours(analysis: SensitivityAnalysis, ax: Any) -> Any:
     """Draw contours of the bound, with the scenario and the benchmarks as points."""
-    ax, effect, table = canvas.axes(ax, 5.0), bias.moments.values[0], bias.benchmarks
-    points: list[Any] = [
-        ("Scenario", bias.cf_d, bias.cf_y),
-        *zip(table.index, table["cf_d"], table["cf_y"], strict=True),
-    ]
-    ends = [
-        min(max(2.5 * bias.rv, 0.02, *(1.2 * p[j] for p in points)), MAX_STRENGTH)
-        for j in (1, 2)
-    ]
-    x, y = np.meshgrid(*(end * np.linspace(0, 1, 150) ** 2 for end in ends))
-    bound = effect - np.sign(effect) * bias.unit * strength(y, x, bias.rho)
-    if np.ptp(bound) > 0:
-        lines = ax.contour(
-            x, y, bound, 7, colors=canvas.GUIDE, linewidths=0.6, linestyles="solid"
-        )
-        ax.clabel(
-            lines, [level for level in lines.levels if level], fmt="%.6g", fontsize="x-small"
-        )
-    handles = ax.plot([], [], color=canvas.COLOURS[1], lw=2, label="The bound reaches 0")
-    if bound.min() < 0 < bound.max():
-        ax.contour(x, y, bound, [0], colors=canvas.COLOURS[1], linewidths=2)
-    for place, (name, cf_d, cf_y) in enumerate(points):
-        colour, marker = canvas.look(place + (place > 0))
-        label = canvas.shortened(name) + " (off the scale)" * (max(cf_d, cf_y) > MAX_STRENGTH)
+    ax = canvas.axes(ax, 5.0)
+    names = ["Scenario", *analysis.benchmarks.index]
+    all_cf_d = [analysis.cf_d, *analysis.benchmarks["cf_d"]]
+    all_cf_y = [analysis.cf_y, *analysis.benchmarks["cf_y"]]
+    x_end = _axis_end(analysis.rv, all_cf_d)
+    y_end = _axis_end(analysis.rv, all_cf_y)
+    handles = _draw_contours(ax, analysis, x_end, y_end)
+    for place, (name, cf_d, cf_y) in enumerate(zip(names, all_cf_d, all_cf_y, strict=True)):
+        # The benchmarks skip the second colour, which the zero contour has.
+        colour, marker = canvas.look(place + 1 if place else 0)
+        label = canvas.shortened(name)
+        if max(cf_d, cf_y) > MAX_STRENGTH:
+            label += " (off the scale)"
         style = {"color": colour, "marker": marker, "ls": "", "clip_on": False, "zorder": 5}
-        handles += ax.plot(min(cf_d, ends[0]), min(cf_y, ends[1]), label=label, **style)
-    ax.set(xlim=(0, ends[0]), ylim=(0, ends[1]))
+        handles += ax.plot(min(cf_d, x_end), min(cf_y, y_end), label=label, **style)
+    ax.set(xlim=(0, x_end), ylim=(0, y_end))
     return canvas.finish(
         ax, "Strength with the treatment (cf_d)", "Strength with the outcome (cf_y)", handles, 3
     )
+
+
+def _axis_end(rv: float, strengths: list[float]) -> float:
+    """Return an upper limit that leaves room for the robustness value and all the points."""
+    return min(max(2.5 * rv, 0.02, 1.2 * max(strengths)), MAX_STRENGTH)
+
+
+def _draw_contours(
+    ax: Any, analysis: SensitivityAnalysis, x_end: float, y_end: float
+) -> list[Any]:
+    """Draw the bound that is nearer to 0, and return the legend's handle for its zero line."""
+    steps = np.linspace(0, 1, 150) ** 2  # The contours bend most near the axes.
+    cf_d, cf_y = np.meshgrid(x_end * steps, y_end * steps)
+    strengths = strength(cf_y, cf_d, analysis.rho)
+    bound = analysis.effect - np.sign(analysis.effect) * analysis.unit_bias * strengths
+    if np.ptp(bound) > 0:
+        lines = ax.contour(
+            cf_d, cf_y, bound, 7, colors=canvas.GUIDE, linewidths=0.6, linestyles="solid"
+        )
+        nonzero = [level for level in lines.levels if level]
+        ax.clabel(lines, nonzero, fmt="%.6g", fontsize="x-small")
+    handles = ax.plot([], [], color=canvas.COLOURS[1], lw=2, label="The bound reaches 0")
+    if bound.min() < 0 < bound.max():
+        ax.contour(cf_d, cf_y, bound, [0], colors=canvas.COLOURS[1], linewidths=2)
+    return handles

@@ -12,10 +12,9 @@ from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.formats.document import Summary
 from mbpandas.report.document.methods import Methods
-from mbpandas.studies.sensitivity import report as sensitivity
 from mbpandas.studies.sensitivity.cautions import sensitivity_cautions
 from mbpandas.studies.sensitivity.fit import SensitivityAnalysis
-from mbpandas.studies.sensitivity.report import plot_contours
+from mbpandas.studies.sensitivity.report import e_values, plot_contours, summarize_sensitivity
 from mbpandas.utils.notes import Source, citing
 
 if TYPE_CHECKING:
@@ -37,15 +36,15 @@ class SensitivityResults(NoParams):
 
     _instead = "bounds, conf_int() or summary()"
 
-    def __init__(self, bias: SensitivityAnalysis) -> None:
-        self._bias = bias
+    def __init__(self, analysis: SensitivityAnalysis) -> None:
+        self._analysis = analysis
 
     def __repr__(self) -> str:
         return f"<SensitivityResults: robustness value {self.rv:.3f}; see .summary()>"
 
     @property
     def _fits(self) -> list[Fit]:
-        return [self._bias.fit]
+        return [self._analysis.fit]
 
     @property
     def _methods(self) -> Methods:
@@ -54,12 +53,12 @@ class SensitivityResults(NoParams):
     @property
     def cautions(self) -> list[Caution]:
         """The reasons to doubt these results, the fit's among them. Empty if there are none."""
-        return sensitivity_cautions(self._bias)
+        return sensitivity_cautions(self._analysis)
 
     @property
     def bounds(self) -> pd.Series:
         """The ``lower`` and ``upper`` values that the effect could have in the scenario."""
-        return pd.Series(self._bias.bounds(), ["lower", "upper"])
+        return pd.Series(self._analysis.bounds(), ["lower", "upper"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.Series:
         """Return a one-sided confidence limit for each of the two `bounds`.
@@ -74,29 +73,30 @@ class SensitivityResults(NoParams):
         Series
             ``lower`` and ``upper``.
         """
-        return pd.Series(self._bias.bounds(check_alpha(alpha)), ["lower", "upper"])
+        return pd.Series(self._analysis.bounds(check_alpha(alpha)), ["lower", "upper"])
 
     @property
     def rv(self) -> float:
         """The robustness value: the cf_y = cf_d at which a bound reaches 0."""
-        return self._bias.rv
+        return self._analysis.rv
 
     @property
     def rva(self) -> float:
         """The cf_y = cf_d at which a bound's one-sided 95% confidence limit reaches 0."""
-        return self._bias.rva(0.05)
+        return self._analysis.rva(0.05)
 
     @property
     def benchmarks(self) -> pd.DataFrame:
         """Each benchmark's ``cf_y``, ``cf_d``, ``rho`` and shift in effect, ``delta_theta``."""
-        return self._bias.benchmarks.copy()
+        return self._analysis.benchmarks.copy()
 
     @property
     def e_values(self) -> pd.Series:
         """For a 0/1 outcome, the E-values of the risk ratio's ``estimate`` and ``interval``."""
-        if not self._bias.fit.response.risk:
+        if not self._analysis.fit.response.risk:
             raise BalancingError("E-values are for the risk ratio of a 0/1 outcome.")
-        return pd.Series(sensitivity.e_values(self._bias, 0.05)[1:], ["estimate", "interval"])
+        _, of_estimate, of_interval = e_values(self._analysis, 0.05)
+        return pd.Series([of_estimate, of_interval], ["estimate", "interval"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the bounds and benchmarks. The first note is a sentence to quote.
@@ -110,7 +110,7 @@ class SensitivityResults(NoParams):
         -------
         Summary
         """
-        return sensitivity.summarize_sensitivity(self._bias, check_alpha(alpha))
+        return summarize_sensitivity(self._analysis, check_alpha(alpha))
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw contours of the bound that is nearer to 0, over ``cf_d`` and ``cf_y``.
@@ -124,4 +124,4 @@ class SensitivityResults(NoParams):
         -------
         matplotlib Figure
         """
-        return plot_contours(self._bias, ax)
+        return plot_contours(self._analysis, ax)

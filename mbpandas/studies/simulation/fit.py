@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,8 @@ def run_study(
     seeds = list(enumerate(seed_sequence(seed).spawn(runs)))
     tasks = [seeds[start : start + RUNS_PER_TASK] for start in range(0, runs, RUNS_PER_TASK)]
     sizes = [len(task) for task in tasks]
-    done = run_tasks(_run_task, study, tasks, sizes, n_jobs, progress, "Monte Carlo")
-    frame = pd.DataFrame([row for rows in done for row in rows])
+    by_task = run_tasks(_run_task, study, tasks, sizes, n_jobs, progress, "Monte Carlo")
+    frame = pd.DataFrame(list(chain.from_iterable(by_task)))
     if frame["error"].notna().all():
         raise BalancingError(f"Every fit failed. The first said: {frame['error'].iloc[0]}")
     return frame
@@ -56,21 +57,26 @@ def run_study(
 def _run_task(
     study: Simulation, task: list[tuple[int, np.random.SeedSequence]]
 ) -> list[dict[str, Any]]:
+    rows = []
     with silenced():  # A thousand of each warning would bury the output.
-        return [{"run": run} | row for run, seed in task for row in _run(study, seed)]
+        for run, seed in task:
+            rows += [{"run": run} | row for row in _fit_methods(study, seed)]
+    return rows
 
 
-def _run(study: Simulation, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
+def _fit_methods(study: Simulation, seed: np.random.SeedSequence) -> list[dict[str, Any]]:
+    """Generate one data set, and return a row of figures for each method."""
     frame = study.generate(np.random.default_rng(seed))
     if not isinstance(frame, pd.DataFrame):
         raise BalancingError(f"generate must return a DataFrame, not {type(frame).__name__}.")
     formula = study.formula
     if formula is None and "covariates" not in study.data_options:
         formula = _attribute(frame, "formula", "formula")
-    design, rows = None, []
+    design = None  # It is built once, for all the methods.
+    rows = []
     for label, arguments in study.methods.items():
-        key = str(arguments.get("estimand", "ATE")).lower()
-        truth = _attribute(frame, key, "truth") if study.truth is None else study.truth
+        estimand = str(arguments.get("estimand", "ATE")).lower()
+        truth = _attribute(frame, estimand, "truth") if study.truth is None else study.truth
         row = {
             "method": label,
             "truth": truth,
@@ -97,8 +103,9 @@ def _attribute(frame: pd.DataFrame, key: str, argument: str) -> Any:
 def _run_statistics(fit: Fit, study: Simulation) -> dict[str, Any]:
     if not fit.converged:
         raise BalancingError("The solver did not converge.")
-    first = list(effect_cells(fit, study.alpha).values())[:4]
-    figures = dict(zip(FIGURES, [*first, fit.gmim, arm_figures(fit)["ess"].min()], strict=True))
+    estimate, se, lower, upper, *_ = effect_cells(fit, study.alpha).values()
+    ess = arm_figures(fit)["ess"].min()
+    figures = dict(zip(FIGURES, [estimate, se, lower, upper, fit.gmim, ess], strict=True))
     return figures | dict(study.record(fit) if study.record else {})
 
 
@@ -108,18 +115,20 @@ def performance(runs: pd.DataFrame) -> dict[str, float]:
     counts = {"runs": len(solved), "failed": len(runs) - len(solved)}
     if solved.empty:
         return dict(counts)
-    errors, root = solved["estimate"] - solved["truth"], math.sqrt(len(solved))
-    rmse, spread = math.sqrt((errors**2).mean()), errors.std()
+    errors = solved["estimate"] - solved["truth"]
+    root_n = math.sqrt(len(solved))
+    rmse = math.sqrt((errors**2).mean())
+    sd = errors.std()
     coverage = solved["truth"].between(solved["lower"], solved["upper"]).mean()
     return counts | {
         "bias": errors.mean(),
-        "bias_mcse": spread / root,
-        "sd": spread,
+        "bias_mcse": sd / root_n,
+        "sd": sd,
         "rmse": rmse,
-        "rmse_mcse": (errors**2).std() / (2 * rmse * root) if rmse else 0.0,
+        "rmse_mcse": (errors**2).std() / (2 * rmse * root_n) if rmse else 0.0,
         "coverage": coverage,
-        "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root,
-        "se_over_sd": solved["se"].mean() / spread if spread else math.nan,
+        "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root_n,
+        "se_over_sd": solved["se"].mean() / sd if sd else math.nan,
     }
 
 

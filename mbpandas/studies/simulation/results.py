@@ -39,7 +39,8 @@ class MonteCarloResults(Reportable):
     @property
     def cautions(self) -> list[Caution]:
         """A caution if some fits failed, since the figures then describe only the others."""
-        return present([failed_runs(self.runs["error"].dropna().tolist(), len(self.runs))])
+        errors = self.runs["error"].dropna().tolist()
+        return present([failed_runs(errors, len(self.runs))])
 
     def summary(self) -> Table:
         """Tabulate bias, SD, RMSE and coverage, with their Monte Carlo errors.
@@ -54,7 +55,8 @@ class MonteCarloResults(Reportable):
 
 def simulation_table(runs: pd.DataFrame) -> Table:
     """Lay out how each method did over many runs."""
-    rows = {str(name): performance(own) for name, own in runs.groupby("method", sort=False)}
+    by_method = runs.groupby("method", sort=False)
+    rows = {str(method): performance(method_runs) for method, method_runs in by_method}
     fields = (
         Field("runs", "Runs", "whole"),
         Field("failed", "Failed", "whole"),
