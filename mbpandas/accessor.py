@@ -30,14 +30,28 @@ from mbpandas.studies.dose.call import DoseCall
 from mbpandas.studies.panel.call import PanelCall
 from mbpandas.utils.sample import Array
 
+# The arguments that describe the data for a fit, and that `balance_table` has no use for.
+NOT_FOR_BALANCE_TABLE = (
+    "outcome",
+    "attrition",
+    "base_weight",
+    "cluster",
+    "by",
+    "design_strata",
+    "fpc",
+    "lonely_psu",
+)
 
-def _split(options: dict[str, Any], excluded: Sequence[str]) -> tuple[dict[str, Any], ...]:
+
+def _split_options(
+    options: dict[str, Any], excluded: Sequence[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options that describe the data, and those that describe the fit."""
-    check_keywords(options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in excluded))
-    return tuple(
-        {name: options[name] for name in options if name in names}
-        for names in (DATA_ARGUMENTS, FIT_ARGUMENTS)
-    )
+    accepted = [name for name in DATA_ARGUMENTS + FIT_ARGUMENTS if name not in excluded]
+    check_keywords(options, accepted)
+    data_options = {name: options[name] for name in options if name in DATA_ARGUMENTS}
+    fit_options = {name: options[name] for name in options if name in FIT_ARGUMENTS}
+    return data_options, fit_options
 
 
 @pd.api.extensions.register_dataframe_accessor("mbal")
@@ -211,10 +225,13 @@ class BalancingAccessor(PanelCall, DoseCall):
         >>> round(load_lalonde().mbal.fit(formula, outcome="re78", estimand="ATT").effect)
         1273
         """
-        given = dict(locals())
-        data = {name: given[name] for name in DATA_ARGUMENTS}
-        model = MahalanobisBalancing.from_formula(data=self._frame, estimand=estimand, **data)
-        return model.fit(**{name: given[name] for name in FIT_ARGUMENTS})
+        arguments = dict(locals())
+        data_options = {name: arguments[name] for name in DATA_ARGUMENTS}
+        fit_options = {name: arguments[name] for name in FIT_ARGUMENTS}
+        model = MahalanobisBalancing.from_formula(
+            data=self._frame, estimand=estimand, **data_options
+        )
+        return model.fit(**fit_options)
 
     def reweight(
         self,
@@ -248,14 +265,15 @@ class BalancingAccessor(PanelCall, DoseCall):
         >>> round(float(res.params["mean"]))
         7459
         """
-        data, fit = _split(options, TREATMENT_ARGUMENTS)
-        if target is None and not check_flag("attrition", data.get("attrition", False)):
+        data_options, fit_options = _split_options(options, TREATMENT_ARGUMENTS)
+        attrition = data_options.get("attrition", False)
+        if target is None and not check_flag("attrition", attrition):
             raise BalancingError(
                 "reweight() needs a target=: a DataFrame, or a mapping of means."
             )
-        data |= {"covariates": covariates, "target": target}
-        design = build(self._frame, caller_names(), REWEIGHT, **data)
-        return model_of(design, "ATE", quiet=False).fit(**fit)
+        data_options |= {"covariates": covariates, "target": target}
+        design = build(self._frame, caller_names(), REWEIGHT, **data_options)
+        return model_of(design, "ATE", quiet=False).fit(**fit_options)
 
     def balance_table(
         self,
@@ -295,30 +313,16 @@ class BalancingAccessor(PanelCall, DoseCall):
         >>> round(float(table.loc["age", "smd_before"]), 2)
         -0.24
         """
-        unused = (
-            "outcome",
-            "attrition",
-            "base_weight",
-            "cluster",
-            "by",
-            "design_strata",
-            "fpc",
-            "lonely_psu",
-        )
-        data = _split(
-            options,
-            (*unused, *FIT_ARGUMENTS),
-        )[0]
+        data_options, _ = _split_options(options, (*NOT_FOR_BALANCE_TABLE, *FIT_ARGUMENTS))
         # Passed as the outcome, the weights are aligned, filtered and sorted with the rows.
-        carried = None if weights is None else given_weights(Frame(self._frame), weights)
-        data |= {"formula": formula, "outcome": carried}
-        design = build(self._frame, caller_names(), DESCRIBE, **data)
-        estimand_, given = (
-            model_of(design, estimand, quiet=False).estimand,
-            shared_by_copies(design),
-        )
-        focal = focal_arm(design, estimand_)
-        return balance_table(with_overlap_target(design, estimand_, given), focal, given, sd)
+        as_outcome = None if weights is None else given_weights(Frame(self._frame), weights)
+        data_options |= {"formula": formula, "outcome": as_outcome}
+        design = build(self._frame, caller_names(), DESCRIBE, **data_options)
+        model = model_of(design, estimand, quiet=False)
+        row_weights = shared_by_copies(design)
+        focal = focal_arm(design, model.estimand)
+        design = with_overlap_target(design, model.estimand, row_weights)
+        return balance_table(design, focal, row_weights, sd)
 
     def compare(
         self,
@@ -357,9 +361,9 @@ class BalancingAccessor(PanelCall, DoseCall):
         >>> {method: round(float(value)) for method, value in table["estimate"].items()}
         {'unadjusted': -635, 'mb': 786}
         """
-        data, fit = _split(options, ("method",))
-        estimand = fit.pop("estimand", "ATE")
+        data_options, fit_options = _split_options(options, ("method",))
+        estimand = fit_options.pop("estimand", "ATE")
         model = MahalanobisBalancing.from_formula(
-            formula, self._frame, estimand=estimand, **data
+            formula, self._frame, estimand=estimand, **data_options
         )
-        return model.compare(methods, alpha=alpha, **fit)
+        return model.compare(methods, alpha=alpha, **fit_options)

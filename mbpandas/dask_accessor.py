@@ -62,12 +62,10 @@ class DaskAccessor(Traced):
         -------
         BalancingResults
         """
-        check_keywords(
-            options, (n for n in DATA_ARGUMENTS + FIT_ARGUMENTS if n not in TREATMENT_ARGUMENTS)
-        )
-        return self._results(
-            options | {"covariates": covariates, "target": target}, one_sample=True
-        )
+        arguments = DATA_ARGUMENTS + FIT_ARGUMENTS
+        check_keywords(options, [name for name in arguments if name not in TREATMENT_ARGUMENTS])
+        options |= {"covariates": covariates, "target": target}
+        return self._results(options, one_sample=True)
 
     def compare(self, *args: Any, **options: Any) -> NoReturn:
         """Not available on Dask, since most methods need the rows in memory.
@@ -128,7 +126,7 @@ def _register() -> None:
 class _AfterDask:
     """An import hook that lets ``dask.dataframe`` load as usual, and then registers."""
 
-    searching = False
+    searching = False  # The search for Dask's own spec calls this hook again.
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name != "dask.dataframe" or self.searching:

@@ -60,9 +60,11 @@ class BalanceWarning(UserWarning):
 
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and its depth from the caller."""
-    frame, depth = sys._getframe(1), 0
+    frame = sys._getframe(1)
+    depth = 0
     while frame.f_back and _is_internal(frame):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
@@ -87,21 +89,30 @@ def silenced() -> Iterator[None]:
 
 
 def allowing_underflow(function: F) -> F:
-    """Let tiny weights become 0 in a function, or in a class's, whatever NumPy was told."""
-    if not isinstance(function, type):
+    """Let tiny weights round to 0 in a function, whatever ``np.seterr`` says.
 
-        @wraps(function)
-        def wrapper(*args: Any, **options: Any) -> Any:
-            with np.errstate(under="ignore"):
-                return function(*args, **options)
+    Given a class, do so in its public methods and properties, and in its ``repr``.
+    """
+    if isinstance(function, type):
+        _allow_underflow_in_members(function)
+        return cast(F, function)
 
-        return cast(F, wrapper)
-    for name, member in list(vars(function).items()):
-        if isinstance(member, property) and member.fget and name[0] != "_":
-            setattr(function, name, member.getter(allowing_underflow(member.fget)))
-        elif isinstance(member, FunctionType) and (name[0] != "_" or name == "__repr__"):
-            setattr(function, name, allowing_underflow(member))
-    return cast(F, function)
+    @wraps(function)
+    def wrapper(*args: Any, **options: Any) -> Any:
+        with np.errstate(under="ignore"):
+            return function(*args, **options)
+
+    return cast(F, wrapper)
+
+
+def _allow_underflow_in_members(cls: type) -> None:
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name != "__repr__":
+            continue
+        if isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(allowing_underflow(member.fget)))
+        elif isinstance(member, FunctionType):
+            setattr(cls, name, allowing_underflow(member))
 
 
 def quoted(name: str) -> str:
@@ -112,7 +123,9 @@ def quoted(name: str) -> str:
 def listing(items: Iterable[Any], most: int = 5, quote: bool = True) -> str:
     """Join the first few items for a message, and count the rest."""
     items = list(items)
-    shown = [quoted(x) if quote and isinstance(x, str) else str(x) for x in items[:most]]
+    shown = [
+        quoted(item) if quote and isinstance(item, str) else str(item) for item in items[:most]
+    ]
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(shown) + rest
 
@@ -162,6 +175,8 @@ def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
     known = list(known)
     for name in given:
         if name not in known:
-            near = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {near[0]}=?" if near else f"Known: {listing(known, 30)}."
+            similar = difflib.get_close_matches(name, known, 1)
+            hint = (
+                f"Did you mean {similar[0]}=?" if similar else f"Known: {listing(known, 30)}."
+            )
             raise TypeError(f"Unexpected argument {name}=. {hint}")

@@ -90,14 +90,21 @@ class MahalanobisBalancing(Traced):
         estimand: Estimand = "ATE",
         **data_options: Any,
     ) -> None:
-        named = ("formula", "treatment", "covariates", "outcome")
-        check_keywords(data_options, [name for name in DATA_ARGUMENTS if name not in named])
+        replaced = (
+            "formula",
+            "treatment",
+            "covariates",
+            "outcome",
+        )  # The arrays take their place.
+        check_keywords(data_options, [name for name in DATA_ARGUMENTS if name not in replaced])
         data, outcome, arms = frame_of_arrays(exog, endog, treatment)
-        given = {"treatment": arms, "covariates": list(data.columns), "outcome": outcome}
-        self._adopt(build(data, {}, **given, **data_options), estimand)
-        shown = "".join(f", {k}={written(k, v)}" for k, v in data_options.items())
-        text = f"mbpandas.MahalanobisBalancing(<arrays>, estimand={estimand!r}{shown})"
-        extended(self, (), Step("MahalanobisBalancing", text))
+        roles = {"treatment": arms, "covariates": list(data.columns), "outcome": outcome}
+        self._set_design(build(data, {}, **roles, **data_options), estimand)
+        options_text = "".join(
+            f", {name}={written(name, value)}" for name, value in data_options.items()
+        )
+        call = f"mbpandas.MahalanobisBalancing(<arrays>, estimand={estimand!r}{options_text})"
+        extended(self, (), Step("MahalanobisBalancing", call))
 
     @classmethod
     def from_formula(
@@ -141,17 +148,17 @@ class MahalanobisBalancing(Traced):
         if misplaced := [name for name in data_options if name in FIT_ARGUMENTS]:
             raise BalancingError(f"{misplaced[0]}= goes to fit(), not to from_formula().")
         check_keywords(data_options, DATA_ARGUMENTS)
+        design = build(data, caller_names(), formula=formula, eval_env=eval_env, **data_options)
         model = cls.__new__(cls)
-        model._adopt(
-            build(data, caller_names(), formula=formula, eval_env=eval_env, **data_options),
-            estimand,
-        )
+        model._set_design(design, estimand)
         return model
 
-    def _adopt(self, design: Design, estimand: str, quiet: bool = False) -> None:
-        self._design, self.estimand = design, check_choice("estimand", estimand, ESTIMANDS)
-        for note in () if quiet else design.notes:
-            warn(note, DataWarning)
+    def _set_design(self, design: Design, estimand: str, quiet: bool = False) -> None:
+        self._design = design
+        self.estimand = check_choice("estimand", estimand, ESTIMANDS)
+        if not quiet:
+            for note in design.notes:
+                warn(note, DataWarning)
 
     @property
     def endog_names(self) -> str | None:
@@ -166,9 +173,8 @@ class MahalanobisBalancing(Traced):
     @property
     def data(self) -> SimpleNamespace:
         """Holds ``param_names``, where statsmodels' table makers look for them."""
-        return SimpleNamespace(
-            param_names=list(parameters_of(self._design.arms, self.estimand).names)
-        )
+        parameters = parameters_of(self._design.arms, self.estimand)
+        return SimpleNamespace(param_names=list(parameters.names))
 
     @property
     def basis(self) -> pd.DataFrame:
@@ -222,11 +228,11 @@ class MahalanobisBalancing(Traced):
         -------
         BalancingResults
         """
-        given = locals() | {"estimand": estimand or self.estimand}
-        fit = fit_design(self._design, **{name: given[name] for name in FIT_ARGUMENTS})
+        arguments = locals() | {"estimand": estimand or self.estimand}
+        fit = fit_design(self._design, **{name: arguments[name] for name in FIT_ARGUMENTS})
         warn_of(immediate_cautions(fit))
-        same = fit.options.estimand == self.estimand and fit.design is self._design
-        return BalancingResults(fit, self if same else None)
+        same_model = fit.options.estimand == self.estimand and fit.design is self._design
+        return BalancingResults(fit, self if same_model else None)
 
     def compare(
         self,
@@ -258,5 +264,5 @@ class MahalanobisBalancing(Traced):
 def model_of(design: Design, estimand: str, quiet: bool = True) -> MahalanobisBalancing:
     """Return the model of a design that is built already."""
     model = MahalanobisBalancing.__new__(MahalanobisBalancing)
-    model._adopt(design, estimand, quiet)
+    model._set_design(design, estimand, quiet)
     return model

@@ -11,11 +11,7 @@ import pandas as pd
 
 from mbpandas.datasets import simulate
 from mbpandas.design.arguments import DATA_ARGUMENTS
-from mbpandas.errors import (
-    BalancingError,
-    check_alpha,
-    check_keywords,
-)
+from mbpandas.errors import BalancingError, check_alpha, check_keywords
 from mbpandas.fitting.comparison import plan
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import FIT_ARGUMENTS
@@ -87,17 +83,16 @@ def monte_carlo(
         raise BalancingError("Name the methods to run in methods=[...], not in method=.")
     if isinstance(generate, str):
         generate = partial(simulate, generate, None, None)
-    data = {name: options[name] for name in options if name in DATA_ARGUMENTS}
-    fits = plan(methods, {name: options[name] for name in options if name not in data})
-    recorder = None if record is None else partial(_recorded, record)
+    data_options = {name: options[name] for name in options if name in DATA_ARGUMENTS}
+    fit_options = {name: options[name] for name in options if name not in DATA_ARGUMENTS}
     study = Simulation(
-        generate,
-        formula,
-        truth,
-        data | {"outcome": outcome},
-        fits,
-        check_alpha(alpha),
-        recorder,
+        generate=generate,
+        formula=formula,
+        truth=truth,
+        data_options=data_options | {"outcome": outcome},
+        methods=plan(methods, fit_options),
+        alpha=check_alpha(alpha),
+        record=None if record is None else partial(_recorded, record),
     )
     return MonteCarloResults(run_study(study, runs, seed, n_jobs, progress))
 

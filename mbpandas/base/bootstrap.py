@@ -48,8 +48,11 @@ class BootstrapResults(NamedEstimates):
     """
 
     def __init__(self, bootstrap: Bootstrap, results: Any) -> None:
-        self._bootstrap, self.results, self.kind = bootstrap, results, bootstrap.kind
-        self.reps, self.n_failed = bootstrap.reps, bootstrap.failed
+        self._bootstrap = bootstrap
+        self.results = results
+        self.kind = bootstrap.kind
+        self.reps = bootstrap.reps
+        self.n_failed = bootstrap.failed
 
     def __repr__(self) -> str:
         counts = f"{self.reps:,} {self.kind} replicates, {self.n_failed:,} failed"
@@ -101,7 +104,8 @@ class BootstrapResults(NamedEstimates):
         """
         if not hasattr(self.results, "contrast"):
             raise BalancingError("These estimates are not the arms' means. Read params.")
-        return ratio_table(ratios_of(*self._source, kind, alpha, self._estimates), alpha)
+        fit, analysis = self._source
+        return ratio_table(ratios_of(fit, analysis, kind, alpha, self._estimates), alpha)
 
     @property
     def _names(self) -> list[str]:
@@ -181,13 +185,13 @@ class BootstrapResults(NamedEstimates):
         -------
         matplotlib Figure
         """
-        name = (
-            self._names[0]
-            if parameter is None
-            else check_choice("parameter", self._hypothesis(parameter), self._names)
-        )
-        place = self._names.index(name)
-        lower, upper = self.conf_int(alpha, method).iloc[place]
+        if parameter is None:
+            name = self._names[0]
+        else:
+            name = check_choice("parameter", self._with_full_names(parameter), self._names)
+        position = self._names.index(name)
+        lower, upper = self.conf_int(alpha, method).iloc[position]
         label = f"{100 * (1 - alpha):g}% {method} interval"
-        values, estimate = self._bootstrap.values[:, place], self.params.iloc[place]
-        return plot_replicates(name, values, estimate, (lower, upper), label, ax)
+        replicates = self._bootstrap.values[:, position]
+        estimate = self.params.iloc[position]
+        return plot_replicates(name, replicates, estimate, (lower, upper), label, ax)

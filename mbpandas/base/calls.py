@@ -36,7 +36,7 @@ def split_options(
 
 
 def warn_of_fit(fit: Fit) -> None:
-    """Warn of what was found in the data, and of the cautions that cost nothing to find."""
+    """Warn of the notes on the data, and of the cautions that need no further computing."""
     for note in fit.design.notes:
         warn(note, DataWarning)
     warn_of(immediate_cautions(fit))

@@ -54,7 +54,8 @@ class NamedEstimates(OnWeights):
     @cached_property
     def model(self) -> Any:
         """Holds the names that statsmodels' table makers look for."""
-        (fit, analysis), names = self._source, list(self._estimates.names)
+        fit, analysis = self._source
+        names = list(self._estimates.names)
         outcome = analysis.outcome if analysis else fit.design.roles.get("outcome")
         return SimpleNamespace(
             endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
@@ -77,21 +78,24 @@ class NamedEstimates(OnWeights):
 
     @property
     def _index(self) -> pd.Index:
-        names, analysis = list(self._estimates.names), self._source[1]
+        names = list(self._estimates.names)
+        analysis = self._source[1]
         if analysis and analysis.labels is not None:
             return analysis.labels.copy()
         return pd.Index(names)
 
-    def _hypothesis(self, given: Any) -> Any:
-        return in_full(given, self._estimates.names) if self._has_short_names else given
+    def _with_full_names(self, hypothesis: Any) -> Any:
+        if not self._has_short_names:
+            return hypothesis
+        return in_full(hypothesis, self._estimates.names)
 
     def _series(self, values: Array) -> pd.Series:
-        kind = ShortNameSeries if self._has_short_names else pd.Series
-        return kind(values, self._index, copy=True)
+        series_class = ShortNameSeries if self._has_short_names else pd.Series
+        return series_class(values, self._index, copy=True)
 
     def _table_of(self, values: Array, index: pd.Index, columns: Any = None) -> pd.DataFrame:
-        kind = ShortNameFrame if self._has_short_names else pd.DataFrame
-        return kind(values, index, columns, copy=True)
+        frame_class = ShortNameFrame if self._has_short_names else pd.DataFrame
+        return frame_class(values, index, columns, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -160,7 +164,7 @@ class NamedEstimates(OnWeights):
         """
         from mbpandas.inference.intervals.hypotheses import t_test
 
-        return t_test(self._estimates, self._hypothesis(r_matrix), options)
+        return t_test(self._estimates, self._with_full_names(r_matrix), options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses jointly: by F if `use_t`, and otherwise by chi-squared.
@@ -179,7 +183,7 @@ class NamedEstimates(OnWeights):
         """
         from mbpandas.inference.intervals.hypotheses import wald_test
 
-        return wald_test(self._estimates, self._hypothesis(r_matrix), options)
+        return wald_test(self._estimates, self._with_full_names(r_matrix), options)
 
 
 class FitResults(NamedEstimates):
@@ -199,7 +203,7 @@ class NoSuchMemberError(BalancingError, AttributeError):
 class NoParams(OnWeights):
     """The base of results that are not a single set of estimates, and so have no `params`."""
 
-    _instead: ClassVar[str]
+    _instead: ClassVar[str]  # what the error recommends in place of `params`
 
     @property
     def params(self) -> NoReturn:

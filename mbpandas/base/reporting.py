@@ -138,9 +138,10 @@ class OnWeights(Reportable):
         -------
         matplotlib Figure
         """
-        statistic = self._fits[0].balance_statistic
-        shown = stat if statistic == "smd" else statistic
-        return plot_balance(self.balance_table(sd=sd), ax, shown, threshold, absolute, top)
+        statistic: str = self._fits[0].balance_statistic
+        if statistic == "smd":
+            statistic = stat
+        return plot_balance(self.balance_table(sd=sd), ax, statistic, threshold, absolute, top)
 
     def _reported_summary(self) -> Summary:
         """Leave out the notes on the data and the arms' weights, which have sections."""

@@ -17,21 +17,24 @@ from mbpandas.design.columns.text import YES_NO
 
 def short_names(names: Iterable[str]) -> dict[str, str]:
     """Map each short name to the full one. A yes/no column's short name has no level."""
-    names, yes = list(names), "|".join(re.escape(word) for _, word in YES_NO)
-    short = {name.replace("[T.", "["): name for name in names}
-    short |= {re.sub(rf"\[T\.(?i:{yes})]", "", name): name for name in names}
-    return {alias: name for alias, name in short.items() if alias not in names}
+    names = list(names)
+    yes_words = "|".join(re.escape(word) for _, word in YES_NO)
+    aliases = {name.replace("[T.", "["): name for name in names}
+    aliases |= {re.sub(rf"\[T\.(?i:{yes_words})]", "", name): name for name in names}
+    return {alias: name for alias, name in aliases.items() if alias not in names}
 
 
 def in_full(hypothesis: Any, names: Iterable[str]) -> Any:
     """Write out the short names in a hypothesis, or in a list of them."""
     if isinstance(hypothesis, list | tuple):
-        return [in_full(each, names) for each in hypothesis]
-    for alias, name in short_names(names).items() if isinstance(hypothesis, str) else ():
-        pieces = hypothesis.split(name)
-        hypothesis = name.join(
-            name.join(re.split(rf"(?<![\w:]){re.escape(alias)}(?![\w\[:])", p)) for p in pieces
-        )
+        return [in_full(part, names) for part in hypothesis]
+    if not isinstance(hypothesis, str):
+        return hypothesis
+    for alias, name in short_names(names).items():
+        whole_alias = rf"(?<![\w:]){re.escape(alias)}(?![\w\[:])"
+        # Only the text between full names is searched, since a name can contain its alias.
+        pieces = [name.join(re.split(whole_alias, piece)) for piece in hypothesis.split(name)]
+        hypothesis = name.join(pieces)
     return hypothesis
 
 
@@ -48,7 +51,7 @@ def _full_key(key: Any, labels: pd.Index) -> Any:
 
 
 class _ShortNameIndexer:
-    """Stands before ``loc`` or ``at``, and hands it the full names."""
+    """Wraps ``loc`` or ``at``, and passes it the full names."""
 
     def __init__(self, indexer: Any, axes: list[pd.Index]) -> None:
         self._indexer = indexer
@@ -73,7 +76,7 @@ class _ShortNameIndexer:
 
 
 class _ShortNameLookups:
-    """The lookups that a Series and a DataFrame share. It comes before either as a base."""
+    """The lookups that a Series and a DataFrame share. List it first among the bases."""
 
     axes: list[pd.Index]
 

@@ -20,8 +20,8 @@ class BarnardRubin(DegreesOfFreedom):
     complete: tuple[DegreesOfFreedom | None, ...] = ()  # each imputation's complete-data df
 
     def mapped(self, matrix: Array) -> BarnardRubin:
-        each = tuple(own and own.mapped(matrix) for own in self.complete)
-        return replace(self, parts=matrix @ self.parts @ matrix.T, complete=each)
+        complete = tuple(dof and dof.mapped(matrix) for dof in self.complete)
+        return replace(self, parts=matrix @ self.parts @ matrix.T, complete=complete)
 
     def missing_share(self, rows: Array) -> Array:
         """Return λ, the share of each combination's variance that is due to the imputation."""
@@ -30,10 +30,8 @@ class BarnardRubin(DegreesOfFreedom):
 
     def of(self, rows: Array) -> Array:
         share = self.missing_share(rows)
-        inverse_df = np.mean(
-            [0 * share if own is None else 1 / own.of(rows) for own in self.complete], axis=0
-        )
-        return barnard_rubin(share, inverse_df, len(self.complete))
+        inverse_dfs = [0 * share if dof is None else 1 / dof.of(rows) for dof in self.complete]
+        return barnard_rubin(share, np.mean(inverse_dfs, axis=0), len(self.complete))
 
     def missing_information(self) -> Array:
         rows = np.eye(self.parts.shape[1])
@@ -43,36 +41,43 @@ class BarnardRubin(DegreesOfFreedom):
 
 def barnard_rubin(share: Array, inverse_df: Any, imputations: int) -> Array:
     """Return the df, given λ and 1 over the df that complete data would have."""
-    observed = (
+    inverse_observed_df = (
         inverse_df * (1 + 3 * inverse_df) / (1 + inverse_df) / np.maximum(1 - share, 1e-300)
     )
     with np.errstate(divide="ignore"):
-        return 1 / (share**2 / (imputations - 1) + observed)
+        return 1 / (share**2 / (imputations - 1) + inverse_observed_df)
 
 
-def _combined(values: list[Array], covs: list[Array]) -> tuple[Array, Array]:
+def _rubins_rules(values: list[Array], covs: list[Array]) -> tuple[Array, Array]:
+    """Return the mean of the values, and the within and between parts of its covariance."""
+    within = np.mean(covs, axis=0)
     between = np.atleast_2d(np.cov(np.subtract(values, values[0]).T)) * (1 + 1 / len(values))
-    return np.mean(values, axis=0), np.array([np.mean(covs, axis=0), between])
+    return np.mean(values, axis=0), np.array([within, between])
 
 
-def pooled_estimates(each: list[Estimates]) -> tuple[Estimates, Array]:
+def pooled_estimates(imputations: list[Estimates]) -> tuple[Estimates, Array]:
     """Return the pooled estimates, and their fractions of missing information."""
-    values, parts = _combined([own.values for own in each], [own.cov for own in each])
-    dof = BarnardRubin(parts, np.empty(0), complete=tuple(own.dof for own in each))
-    risks = [own.risks for own in each if own.risks is not None]
-    together = _pooled_risks(risks) if len(risks) == len(each) else None
-    return Estimates(
-        each[0].names, values, parts.sum(axis=0), dof, together, each[0].bounds
-    ), dof.missing_information()
-
-
-def _pooled_risks(each: list[Risks]) -> Risks:
-    means, parts = _combined([own.means for own in each], [own.cov for own in each])
-    errors, within = np.sqrt(parts.sum(axis=0).diagonal()), parts[0].diagonal()
-    sizes = np.mean([own.sizes for own in each], axis=0) * within / errors**2
-    return replace(
-        each[0],
-        means=means,
-        sizes=sizes,
-        correlation=parts.sum(axis=0) / errors / errors[:, None],
+    values, parts = _rubins_rules(
+        [estimates.values for estimates in imputations],
+        [estimates.cov for estimates in imputations],
     )
+    complete = tuple(estimates.dof for estimates in imputations)
+    dof = BarnardRubin(parts, np.empty(0), complete=complete)
+    risks = [estimates.risks for estimates in imputations if estimates.risks is not None]
+    pooled_risks = _pooled_risks(risks) if len(risks) == len(imputations) else None
+    first = imputations[0]
+    pooled = Estimates(first.names, values, parts.sum(axis=0), dof, pooled_risks, first.bounds)
+    return pooled, dof.missing_information()
+
+
+def _pooled_risks(imputations: list[Risks]) -> Risks:
+    means, parts = _rubins_rules(
+        [risks.means for risks in imputations], [risks.cov for risks in imputations]
+    )
+    cov = parts.sum(axis=0)
+    errors = np.sqrt(cov.diagonal())
+    # The effective sizes shrink by the share of the variance that the imputation adds.
+    within = parts[0].diagonal()
+    sizes = np.mean([risks.sizes for risks in imputations], axis=0) * within / errors**2
+    correlation = cov / errors / errors[:, None]
+    return replace(imputations[0], means=means, sizes=sizes, correlation=correlation)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,12 @@ from mbpandas.imputation.estimator import pooled_estimates
 from mbpandas.inference.intervals.estimates import Estimates
 
 # Targets differ if their means are this many standard deviations, and standard errors, apart.
-TARGET_GAP, TARGET_ERRORS = 0.25, 5
+TARGET_GAP = 0.25
+TARGET_ERRORS = 5
 
 
 def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
+    """Return what must be the same in every imputation, under the error's words for it."""
     design = fit.design
     facts = analysis.facts if analysis else ()
     return {
@@ -36,7 +37,9 @@ def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
         "covariates": sorted(variable.name for variable in design.variables),
         "target": design.has_target,
         "roles of columns": {
-            k: v for k, v in design.roles.items() if k not in ("outcome", "event")
+            role: column
+            for role, column in design.roles.items()
+            if role not in ("outcome", "event")
         },
         # Which rows are in a stratum, or have weight, can depend on what was imputed.
         "number of rows": len(design.index),
@@ -45,63 +48,72 @@ def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
 
 def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
     """Refuse fits that differ in more than their imputed values."""
-    first_analysis = analyses[0][1]
-    first, *others = (_traits(*analysis) for analysis in analyses)
-    for place, other in enumerate(others, 1):
-        analysis = analyses[place][1]
-        for name, ours, theirs in chain(
-            ((name, first[name], other[name]) for name in first if first[name] != other[name]),
-            first_analysis.differences_from(analysis) if first_analysis and analysis else (),
-            _other_means(analyses[0][0], analyses[place][0]),
-        ):
+    first_fit, first_analysis = analyses[0]
+    first_traits = _traits(first_fit, first_analysis)
+
+    def differences(fit: Fit, analysis: Analysis | None) -> Iterator[Difference]:
+        for name, trait in _traits(fit, analysis).items():
+            if trait != first_traits[name]:
+                yield name, first_traits[name], trait
+        if first_analysis and analysis:
+            yield from first_analysis.differences_from(analysis)
+        yield from _target_differences(first_fit, fit)
+
+    for position, (fit, analysis) in enumerate(analyses[1:], 1):
+        for name, first_value, other_value in differences(fit, analysis):
             raise BalancingError(
                 f"These results do not belong together: they differ in their {name}. That is "
-                f"{ours!r} in the first, and {theirs!r} at position {place}. Run the same "
-                "analysis on each imputed frame."
+                f"{first_value!r} in the first, and {other_value!r} at position {position}. "
+                "Run the same analysis on each imputed frame."
             )
 
 
-def _other_means(first: Fit, second: Fit) -> Iterator[Difference]:
-    """Yield the columns whose means in ``target=`` are further apart than imputations' are."""
-    sample = first.design.sample
+def _target_means(fit: Fit) -> dict[str, float]:
+    means = fit.weighting.plain.target + fit.design.origin
+    return dict(zip(fit.design.names, means, strict=True))
+
+
+def _target_differences(first: Fit, second: Fit) -> Iterator[Difference]:
+    """Yield the columns whose means in ``target=`` differ by more than imputing explains."""
     if not first.design.has_target:
         return
-    # Given means may have been worked out from imputed rows, taken to be as many as these.
+    sample = first.design.sample
+    # A target given as means may come from imputed rows too. Their number is not known, so
+    # the sample's is used.
     rows = first.nobs if sample.subgroup is None else sample.subgroup.sum()
     if sample.external and not sample.external.means_only:
         rows = np.count_nonzero(sample.external.sample_weight)
-    ours, theirs = (
-        dict(zip(fit.design.names, fit.weighting.plain.target + fit.design.origin, strict=True))
-        for fit in (first, second)
-    )
     limit = max(TARGET_GAP, TARGET_ERRORS / np.sqrt(rows))
-    for (name, mean), scale in zip(ours.items(), first.weighting.plain.scale, strict=True):
-        if abs(mean - theirs.get(name, mean)) * scale > limit:
-            yield f"target's mean of {name!r}", float(f"{mean:g}"), float(f"{theirs[name]:g}")
+    first_means = _target_means(first)
+    second_means = _target_means(second)
+    for (name, mean), scale in zip(
+        first_means.items(), first.weighting.plain.scale, strict=True
+    ):
+        other_mean = second_means.get(name, mean)
+        if abs(mean - other_mean) * scale > limit:
+            yield f"target's mean of {name!r}", float(f"{mean:g}"), float(f"{other_mean:g}")
 
 
 def pooled_ratios(
-    tables: list[pd.DataFrame], each: list[Estimates], alpha: Any
+    tables: list[pd.DataFrame], imputations: list[Estimates], alpha: Any
 ) -> pd.DataFrame:
     """Pool tables of ratios on the log scale, with the df of the arms' differences."""
-    logs = []
-    for table, own in zip(tables, each, strict=True):
+    log_ratios = []
+    for table, estimates in zip(tables, imputations, strict=True):
         if not (np.isfinite(table["log_se"]) & (table["estimate"] > 0)).all():
             raise BalancingError(
                 "An arm has no events in some imputation, so the ratios cannot be pooled."
             )
-        dof = own.dof and own.dof.mapped(np.eye(len(own.values))[: len(table)])
-        logs.append(
-            Estimates(
-                (), np.log(table["estimate"].to_numpy()), np.diag(table["log_se"] ** 2), dof
-            )
-        )
-    return exponentiated(pooled_estimates(logs)[0], tables[0].index, alpha).rename_axis(
-        columns=tables[0].columns.name
-    )
+        contrasts = np.eye(len(estimates.values))[: len(table)]
+        dof = estimates.dof and estimates.dof.mapped(contrasts)
+        values = np.log(table["estimate"].to_numpy())
+        log_ratios.append(Estimates((), values, np.diag(table["log_se"] ** 2), dof))
+    pooled, _ = pooled_estimates(log_ratios)
+    ratios = exponentiated(pooled, tables[0].index, alpha)
+    return ratios.rename_axis(columns=tables[0].columns.name)
 
 
 def worst_balanced(fits: list[Fit]) -> int:
     """Return the position of the imputation whose balance is worst."""
-    marks = [(not fit.balanced, fit.weighting.widest) for fit in fits]
-    return marks.index(max(marks))
+    imbalances = [(not fit.balanced, fit.weighting.widest) for fit in fits]
+    return imbalances.index(max(imbalances))

@@ -23,7 +23,7 @@ from mbpandas.report.summary import Facts, fact_grid, subject_of, verdict
 from mbpandas.utils.number_format import fixed, general, whole
 from mbpandas.utils.sample import Array
 
-# A pooled balance table prints the range of these.
+# A pooled balance table prints the range of these statistics, at these stages.
 RANGES = ("smd", "before"), ("smd", "after"), ("ks", "after"), ("corr", "after")
 
 
@@ -35,18 +35,23 @@ def summarize_pooled(
     alpha: float,
 ) -> Summary:
     """Lay out estimates pooled over imputations, with the worst balance of any."""
-    fits, (fit, analysis) = [fit for fit, _ in analyses], analyses[0]
-    table = estimates_grid(estimates, alpha)
-    more = zip(table.rows, estimates.df, fmi, strict=True)
-    table = Grid(
-        [*(table.header or ()), "df", "fmi"],
-        [[*row, general(df), fixed(f)] for row, df, f in more],
-    )
-    notes = [*pooled_notes(cautions, len(fits)), *(analysis.notes if analysis else ())]
+    fits = [fit for fit, _ in analyses]
+    fit, analysis = analyses[0]
+    grid = estimates_grid(estimates, alpha)
+    rows = [
+        [*row, general(df), fixed(fraction)]
+        for row, df, fraction in zip(grid.rows, estimates.df, fmi, strict=True)
+    ]
+    grid = Grid([*(grid.header or ()), "df", "fmi"], rows)
+
+    notes = pooled_notes(cautions, len(fits))
+    if analysis:
+        notes += analysis.notes
     notes += attrition_notes(fit.design)
     # With few df the fmi is above 0 even if the imputations agree, and more would not help.
-    between = cast(BarnardRubin, estimates.dof).missing_share(np.eye(len(fmi))[:1])[0]
-    if 100 * between > 2 * len(fits):
+    first_estimate = np.eye(len(fmi))[:1]
+    missing_share = cast(BarnardRubin, estimates.dof).missing_share(first_estimate)[0]
+    if 100 * missing_share > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "
             "steady the interval."
@@ -54,21 +59,16 @@ def summarize_pooled(
     notes.append(
         "Pooled by Rubin's rules. fmi is the fraction of the information that is missing."
     )
-    left = subject_of(fit, analysis)
-    return Summary(
-        f"{analysis.title if analysis else 'Effects'}, pooled over imputations",
-        [
-            fact_grid(left, pooled_evidence(fits)),
-            table,
-            *ratio_grids(analysis, estimates, alpha),
-        ],
-        notes,
-    )
+    title = analysis.title if analysis else "Effects"
+    facts = fact_grid(subject_of(fit, analysis), pooled_evidence(fits))
+    grids = [facts, grid, *ratio_grids(analysis, estimates, alpha)]
+    return Summary(f"{title}, pooled over imputations", grids, notes)
 
 
 def pooled_evidence(fits: list[Fit]) -> Facts:
     """Say how many imputations and rows there are, and how the worst of them balances."""
-    least, most = (extreme(fit.nobs for fit in fits) for extreme in (min, max))
+    least = min(fit.nobs for fit in fits)
+    most = max(fit.nobs for fit in fits)
     return [
         ("Imputations", whole(len(fits))),
         ("Rows", whole(least) if least == most else f"{least:,} to {most:,}"),
@@ -80,34 +80,38 @@ def pooled_evidence(fits: list[Fit]) -> Facts:
 def pooled_notes(cautions: dict[Caution, list[int]], count: int) -> list[str]:
     """Return each caution, with the number of imputations that have its kind."""
     return [
-        caution_note(c, f"In {len(places)} of {count} imputations.")
-        for c, places in cautions.items()
+        caution_note(caution, f"In {len(positions)} of {count} imputations.")
+        for caution, positions in cautions.items()
     ]
 
 
 def pooled_balance(tables: list[Table]) -> Table:
     """Return the mean of the imputations' balance tables, and the range of their distances."""
     levels = list(range(tables[0].index.nlevels))
-    rows = pd.concat(map(pd.DataFrame, tables)).groupby(level=levels, sort=False)
-    frame, layout = rows.mean(), layout_of(tables[0])
-    for column in [c for c in frame.columns if c.startswith(("smd", "tasmd", "ks", "corr"))]:
-        frame[f"{column}_min"], frame[f"{column}_max"] = rows[column].min(), rows[column].max()
-    ranges = tuple(
-        Field(f"{statistic}_{stage}_{end}", TwoLines(f"{statistic.upper()} {stage}, {end}"))
-        for statistic, stage in RANGES
-        for end in ("min", "max")
-        if f"{statistic}_{stage}" in frame
-    )
+    by_row = pd.concat(map(pd.DataFrame, tables)).groupby(level=levels, sort=False)
+    frame = by_row.mean()
+    distances = [
+        name for name in frame.columns if name.startswith(("smd", "tasmd", "ks", "corr"))
+    ]
+    for name in distances:
+        frame[f"{name}_min"] = by_row[name].min()
+        frame[f"{name}_max"] = by_row[name].max()
+    ranges = []
+    for statistic, stage in RANGES:
+        if f"{statistic}_{stage}" not in frame:
+            continue
+        for end in "min", "max":
+            heading = TwoLines(f"{statistic.upper()} {stage}, {end}")
+            ranges.append(Field(f"{statistic}_{stage}_{end}", heading))
     note = (
         f"Figures are means over {len(tables)} imputations, but for the range. Rows are those "
         "of the first."
     )
-    return laid_out(
-        frame,
-        replace(
-            layout,
-            panels=(*layout.panels, ("Range", ranges)),
-            notes=(*layout.notes, note),
-            unlisted=frozenset(frame.columns),
-        ),
+    layout = layout_of(tables[0])
+    layout = replace(
+        layout,
+        panels=(*layout.panels, ("Range", tuple(ranges))),
+        notes=(*layout.notes, note),
+        unlisted=frozenset(frame.columns),
     )
+    return laid_out(frame, layout)

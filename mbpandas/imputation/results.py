@@ -27,7 +27,7 @@ from mbpandas.report.tables import ratio_table
 
 
 class PooledBalance(OnWeights):
-    """What all pooled results tell of the imputations' weights."""
+    """The balance and the cautions of the imputations, which all pooled results have."""
 
     _results: list[Any]
 
@@ -41,9 +41,8 @@ class PooledBalance(OnWeights):
 
     @property
     def _cautions(self) -> dict[Caution, list[int]]:
-        return pooled_cautions(
-            [own.cautions for own in self._results], worst_balanced(self._fits)
-        )
+        by_imputation = [results.cautions for results in self._results]
+        return pooled_cautions(by_imputation, worst_balanced(self._fits))
 
     @property
     def cautions(self) -> list[Caution]:
@@ -58,9 +57,10 @@ class PooledResults(PooledBalance, NamedEstimates):
     """What `pool` returns."""
 
     def __init__(self, results: list[NamedEstimates]) -> None:
-        self._results, self._analyses = results, [own._source for own in results]
+        self._results = results
+        self._analyses = [result._source for result in results]
         check_alike(self._analyses)
-        self._pooled, self._fmi = pooled_estimates([own._estimates for own in results])
+        self._pooled, self._fmi = pooled_estimates([result._estimates for result in results])
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self._results)} imputations; see .summary()>"
@@ -78,22 +78,23 @@ class PooledResults(PooledBalance, NamedEstimates):
         return replace(super()._methods, estimates=self._pooled)
 
     @property
-    def _kind(self) -> type:
+    def _results_class(self) -> type:
         """The class of the results that were pooled, or that their bootstraps resampled."""
         first = self._results[0]
         return type(first.results if isinstance(first, BootstrapResults) else first)
 
     def _require_means(self) -> None:
-        if not hasattr(self._kind, "contrast"):
+        if not hasattr(self._results_class, "contrast"):
             raise BalancingError("These estimates are not the arms' means. Read params.")
 
     @property
     def effect(self) -> float:
         """The pooled effect, where the results that were pooled have one."""
-        if len(self._pooled.values) == 1 and hasattr(self._kind, "effect"):
+        if len(self._pooled.values) == 1 and hasattr(self._results_class, "effect"):
             return float(self._pooled.values[0])
         self._require_means()
-        return single_effect((self._source[1] or self._fits[0]).parameters, self._pooled)
+        analysis = self._source[1]
+        return single_effect((analysis or self._fits[0]).parameters, self._pooled)
 
     @property
     def fmi(self) -> pd.Series:
@@ -116,12 +117,12 @@ class PooledResults(PooledBalance, NamedEstimates):
             As `BalancingResults.contrast`.
         """
         self._require_means()
-        each = [own._estimates for own in self._results]
+        imputations = [results._estimates for results in self._results]
         tables = [
-            ratios_of(fit, analysis, kind, alpha, own)
-            for (fit, analysis), own in zip(self._analyses, each, strict=True)
+            ratios_of(fit, analysis, kind, alpha, estimates)
+            for (fit, analysis), estimates in zip(self._analyses, imputations, strict=True)
         ]
-        return ratio_table(pooled_ratios(tables, each, alpha), alpha)
+        return ratio_table(pooled_ratios(tables, imputations, alpha), alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates with their df and fmi, and the imputations' worst balance.

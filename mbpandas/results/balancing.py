@@ -125,9 +125,8 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
     @property
     def use_t(self) -> bool:
         """Whether intervals use t quantiles."""
-        return (
-            not self._fit.options.plain_sandwich or self._fit.design.sample.survey is not None
-        )
+        is_survey = self._fit.design.sample.survey is not None
+        return is_survey or not self._fit.options.plain_sandwich
 
     @property
     def weights(self) -> pd.Series:
@@ -236,8 +235,8 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
     @property
     def found_terms(self) -> list[str]:
         """The terms that ``search=True`` added. In a formula, they give the same columns."""
-        found = self._fit.design.found
-        return list(found.terms) if found else []
+        search = self._fit.design.found
+        return list(search.terms) if search else []
 
     def check_formula(self) -> Table:
         """Look for terms that predict the outcome, and that the weights left unbalanced.
@@ -289,14 +288,16 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
             column for ``mean0``, ``mean1``, ``smd``, ``tasmd0``, ``tasmd1``, ``var_ratio``
             and ``ks``. 0 is the control arm and 1 the treated; more arms go by ``[label]``.
         """
-        return self._table(True, extra=extra, data=data, sd=sd)
+        return self._balance_table(with_ks=True, extra=extra, data=data, sd=sd)
 
-    def _table(
-        self, ks: bool, *, extra: Any = None, data: Any = None, sd: Any = "pooled"
+    def _balance_table(
+        self, *, with_ks: bool, extra: Any = None, data: Any = None, sd: Any = "pooled"
     ) -> Table:
-        design = (self._fit if extra is None else self._fit.require_in_memory("extra=")).design
-        more = None if extra is None else extra_columns(design, extra, data, caller_names())
-        return fit_table(self._fit, sd, more, ks)
+        columns = None
+        if extra is not None:
+            design = self._fit.require_in_memory("extra=").design
+            columns = extra_columns(design, extra, data, caller_names())
+        return fit_table(self._fit, sd, columns, with_ks)
 
     def estimate(self, y: Any, *, augment: Any = None) -> BalancingResults:
         """Return the results for another outcome, on the same weights.
@@ -362,9 +363,8 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
         >>> res.bootstrap(200, seed=0).replicates.shape  # columns ATT, POM0 and POM1
         (200, 3)
         """
-        bootstrap = resample_fit(
-            self._fit.require_in_memory("bootstrap()"), reps, kind, seed, n_jobs, progress
-        )
+        fit = self._fit.require_in_memory("bootstrap()")
+        bootstrap = resample_fit(fit, reps, kind, seed, n_jobs, progress)
         report_failures(bootstrap)
         return BootstrapResults(bootstrap, self)
 
@@ -421,7 +421,7 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
         matplotlib Figure
         """
         check_keywords(table_options, ("extra", "data", "sd"))
-        table = self._table(str(stat).lower() == "ks", **table_options)
+        table = self._balance_table(with_ks=str(stat).lower() == "ks", **table_options)
         return balance.plot_balance(table, ax, stat, threshold, absolute, top)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:

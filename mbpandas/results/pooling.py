@@ -49,24 +49,26 @@ def pool(results: Iterable[Any]) -> Any:
     >>> round(float(pool(fits).effect))
     807
     """
-    each = list(results) if isinstance(results, Iterable) else [results]
-    for own in each:
-        single = isinstance(own, tuple(POOLED))
-        if not single or isinstance(own, PooledResults):
+    imputations = list(results) if isinstance(results, Iterable) else [results]
+    for result in imputations:
+        if not isinstance(result, tuple(POOLED)) or isinstance(result, PooledResults):
             raise BalancingError(
                 "pool() takes the estimates or the survival analysis of each imputed frame, "
-                f"not a {type(own).__name__}."
+                f"not a {type(result).__name__}."
             )
-    if len(each) < 2:
-        raise BalancingError(f"pool() needs at least two imputations, not {len(each)}.")
-    for kind, pooled in POOLED.items():
-        if all(isinstance(own, kind) for own in each):
+    if len(imputations) < 2:
+        raise BalancingError(f"pool() needs at least two imputations, not {len(imputations)}.")
+    for results_class, combine in POOLED.items():
+        if all(isinstance(result, results_class) for result in imputations):
             step = Step("pool", "mbpandas.pool")
-            return extended(pooled(each), steps_of(each[0]), step)
-    kinds = listing(dict.fromkeys(type(own).__name__ for own in each), quote=False)
-    raise BalancingError(f"pool() takes results of one kind, not a mix of {kinds}.")
+            return extended(combine(imputations), steps_of(imputations[0]), step)
+    class_names = dict.fromkeys(type(result).__name__ for result in imputations)
+    raise BalancingError(
+        f"pool() takes results of one kind, not a mix of {listing(class_names, quote=False)}."
+    )
 
 
+# What pools each class of results. The first match counts, so subclasses come first.
 POOLED: dict[type, Any] = {
     SurvivalResults: PooledSurvivalResults,
     SubgroupResults: partial(pooled_subgroups, pool=pool),
