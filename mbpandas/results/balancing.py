@@ -10,9 +10,9 @@ import pandas as pd
 
 from mbpandas.base.bootstrap import BootstrapResults
 from mbpandas.base.reporting import SectionMaker
-from mbpandas.design.basis.extra_columns import extra_columns, named_columns
+from mbpandas.design.basis.extra_columns import extra_columns
 from mbpandas.design.formulas.scope import caller_names
-from mbpandas.errors import check_alpha, check_keywords
+from mbpandas.errors import check_alpha
 from mbpandas.fitting import diagnostics
 from mbpandas.fitting.bootstrap import resample_fit
 from mbpandas.fitting.cautions.bootstrap import report_failures
@@ -29,9 +29,8 @@ from mbpandas.report import comparison, summary
 from mbpandas.report.balance import Denominator, fit_table
 from mbpandas.report.document import sections
 from mbpandas.report.formula_check import check_table
-from mbpandas.report.plots import balance, distribution, path
-from mbpandas.report.plots.weights import plot_weights
 from mbpandas.report.tables import arm_table, ratio_table
+from mbpandas.results.plots import FitPlots
 from mbpandas.studies.regression.call import RegressCall
 from mbpandas.studies.sensitivity.call import SensitivityCall
 from mbpandas.studies.sensitivity.report import sensitivity_section
@@ -39,13 +38,10 @@ from mbpandas.studies.survival.call import SurvivalCall
 from mbpandas.utils.memo import cached_property
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from mbpandas.model import MahalanobisBalancing
 
 
-class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
+class BalancingResults(FitPlots, RegressCall, SurvivalCall, SensitivityCall):
     """What `df.mbal.fit` returns. It holds no reference to the frame.
 
     Results can be pickled to pass them between processes that run the same version of
@@ -387,110 +383,3 @@ class BalancingResults(RegressCall, SurvivalCall, SensitivityCall):
         """
         fits = fits_along_path(self._fit.require_in_memory("path()"), deltas)
         return comparison.path_table(self._fit.design, fits, check_alpha(alpha))
-
-    def plot_balance(
-        self,
-        *,
-        ax: Axes | None = None,
-        stat: Literal["smd", "tasmd", "ks"] = "smd",
-        threshold: float | Iterable[float] | None = 0.1,
-        absolute: bool = True,
-        top: int | None = None,
-        **table_options: Any,
-    ) -> Figure:
-        """Draw a Love plot of `balance_table`.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        stat : {"smd", "tasmd", "ks"}, default "smd"
-            ``"tasmd"`` shows the arm farthest from the target.
-        threshold : float, sequence of float or None, default 0.1
-            Where to draw reference lines.
-        absolute : bool, default True
-            Whether to drop the sign of the SMD.
-        top : int, optional
-            Show only this many columns, those least balanced before or after. Without it,
-            more than 50 columns are drawn by rank, and only the worst are named.
-        **table_options
-            ``extra``, ``data`` and ``sd``, as in `balance_table`.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        check_keywords(table_options, ("extra", "data", "sd"))
-        table = self._balance_table(with_ks=str(stat).lower() == "ks", **table_options)
-        return balance.plot_balance(table, ax, stat, threshold, absolute, top)
-
-    def plot_weights(self, *, ax: Axes | None = None) -> Figure:
-        """Draw each arm's weights, as multiples of the arm's average.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plot_weights(self._fit.require_in_memory("plot_weights()"), ax)
-
-    def plot_distribution(
-        self,
-        column: str | pd.Series,
-        *,
-        ax: Axes | None = None,
-        data: pd.DataFrame | None = None,
-    ) -> Figure:
-        """Draw a covariate's distribution in each arm, before and after weighting.
-
-        Parameters
-        ----------
-        column : str or Series
-            A basis column, a factor such as ``"race"``, an expression in basis columns, or
-            a Series of other values.
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        data : DataFrame, optional
-            The frame, if ``column`` is not in the basis.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        design = self._fit.require_in_memory("plot_distribution()").design
-        title, columns = named_columns(design, column, data, caller_names())
-        return distribution.plot_distribution(self._fit, title, columns, ax)
-
-    def plot_path(self, deltas: Iterable[float] | None = None, *, ax: Any = None) -> Figure:
-        """Draw `path`: the effective sample sizes and the estimate against GMIM.
-
-        Parameters
-        ----------
-        deltas : sequence of float, optional
-            As in `path`.
-        ax : matplotlib Axes or a pair of them, optional
-            Where to draw. A single Axes gets two y scales. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return path.plot_path(self._fit, self.path(deltas), ax)
-
-    def plot_selection(self, *, ax: Axes | None = None) -> Figure:
-        """For ``method="hd"``, draw GMIM per column against the number of columns balanced.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return path.plot_selection(self._fit, ax)
