@@ -74,18 +74,17 @@ class SurvivalCall(FitResults):
         >>> round(float(res.survival(df["months"], df["re78"] > 0).rmst(12).effect), 2)
         -0.33
         """
-        ties, design = (
-            check_choice("ties", ties, TIES),
-            self._fit.require_in_memory("survival()").design,
-        )
-        named = any(isinstance(given, str) for given in (time, event, entry))
-        if data is not None and censoring is None and not named:
+        ties = check_choice("ties", ties, TIES)
+        design = self._fit.require_in_memory("survival()").design
+        names_a_column = any(isinstance(value, str) for value in (time, event, entry))
+        if data is not None and censoring is None and not names_a_column:
             raise BalancingError(
                 "data= is for column names and censoring=, and there are none."
             )
         time, event, entry = named_values(design, data, time, event, entry)
-        rows = read_follow_up(design, time, event, cause, entry)
+        follow_up = read_follow_up(design, time, event, cause, entry)
         if censoring is not None:
             caller = formula_names(caller_names(), eval_env)
-            censoring = read_censoring(design, rows, censoring, data, caller)
-        return SurvivalResults(SurvivalAnalysis(Cohort(self._fit, rows, ties, censoring)))
+            censoring = read_censoring(design, follow_up, censoring, data, caller)
+        cohort = Cohort(self._fit, follow_up, ties, censoring)
+        return SurvivalResults(SurvivalAnalysis(cohort))

@@ -10,11 +10,12 @@ import numpy as np
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.studies.survival.estimator.curves import Curve
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.utils.sample import Array
 
 # An arm needs this many effective rows at risk, or this many effective events.
-FEW = 10
+MIN_EFFECTIVE = 10
 
 
 def no_hazard_ratio(error: BalancingError) -> Caution:
@@ -26,7 +27,7 @@ def omitted_from_curves(cohort: Cohort) -> Caution | None:
     """Check the weights' formula against the martingale residuals of the arms' own curves."""
 
     def residuals() -> Array:
-        return np.concatenate([own.martingale_residuals() for own in cohort.row_curves])
+        return np.concatenate([curve.martingale_residuals() for curve in cohort.row_curves])
 
     check = partial(omitted_from_model, cohort.fit, cohort.follow_up.time_name, residuals)
     return cohort.memo.once("omitted", check)
@@ -34,63 +35,77 @@ def omitted_from_curves(cohort: Cohort) -> Caution | None:
 
 def few_at_risk(cohort: Cohort, horizon: float) -> Caution | None:
     """Point out a time by which censoring has left an arm with very few rows."""
-    cases, latest = [], np.inf
-    for title, own in zip(cohort.titles, cohort.curves, strict=True):
-        sets, sizes = own.times.sets, own.effective_at_risk
-        place = int(np.searchsorted(sets.times, horizon))
+    cases = []
+    latest_safe = np.inf
+    for title, curve in zip(cohort.titles, cohort.curves, strict=True):
+        risk_sets = curve.risk_sets
+        position = int(np.searchsorted(curve.times, horizon))
         # Without censoring, survival is a share, and Wilson's limits hold for any count.
-        complete = sets.start is None and own.times.ended[sets.stop <= place].all()
-        if complete or (size := np.append(sizes, 0)[place]) >= FEW:
+        if risk_sets.start is None and curve.follow_up.ended[risk_sets.stop <= position].all():
             continue
-        rows = np.append(sets.at_risk(np.ones(len(sets.stop))), 0)[place]
+        sizes = curve.effective_at_risk
+        size = np.append(sizes, 0)[position]
+        if size >= MIN_EFFECTIVE:
+            continue
+        rows = np.append(risk_sets.at_risk(np.ones(len(risk_sets.stop))), 0)[position]
         cases.append(f"{rows:.0f} of {title} ({size:.1f} effective)")
-        since = slice(0 if sets.start is None else sizes.argmax(), place)
-        enough = np.minimum.accumulate(sizes[since]) >= FEW
-        latest = min(latest, sets.times[since][enough].max(initial=0))
+        # With late entry the risk set grows at first, so the search begins at its peak.
+        peak = 0 if risk_sets.start is None else sizes.argmax()
+        enough = np.minimum.accumulate(sizes[peak:position]) >= MIN_EFFECTIVE
+        latest_safe = min(latest_safe, curve.times[peak:position][enough].max(initial=0))
     if not cases:
         return None
+    if latest_safe:
+        remedy = f"Choose a time of at most {rounded(latest_safe, ROUND_FLOOR)}."
+    else:
+        remedy = "It needs more rows, or more even weights."
     return caution(
         "few_at_risk",
         f"Very few rows are still at risk at {horizon:g}: {listing(cases, quote=False)}. The "
         "interval then misses too often.",
-        f"Choose a time of at most {rounded(latest, ROUND_FLOOR)}."
-        if latest
-        else "It needs more rows, or more even weights.",
+        remedy,
     )
 
 
 def few_events(cohort: Cohort, horizon: float, any_cause: bool) -> Caution | None:
     """Point out a restricted mean, or a time lost, that rests on very few events."""
-    cases, earliest = [], 0.0
-    for title, own in zip(cohort.titles, cohort.curves, strict=True):
-        sets, events = own.times.sets, own.times.ended if any_cause else own.times.event
-        total, squares = (
-            np.cumsum(sets.exits(w * events)) for w in (own.weights, own.weights**2)
-        )
-        sizes = total**2 / np.maximum(squares, 1e-300)
-        place = int(np.searchsorted(sets.times, horizon, "right"))
-        if (size := np.append(0, sizes)[place]) < FEW:
-            cases.append(
-                f"{events[sets.stop <= place].sum()} in {title} ({size:.1f} effective)"
+    cases = []
+    earliest_safe = 0.0
+    for title, curve in zip(cohort.titles, cohort.curves, strict=True):
+        events = curve.follow_up.ended if any_cause else curve.follow_up.event
+        sizes = _effective_events(curve, events)
+        position = int(np.searchsorted(curve.times, horizon, "right"))
+        size = np.append(0, sizes)[position]
+        if size < MIN_EFFECTIVE:
+            count = events[curve.risk_sets.stop <= position].sum()
+            cases.append(f"{count} in {title} ({size:.1f} effective)")
+            enough_from_then = np.minimum.accumulate(sizes[::-1])[::-1] >= MIN_EFFECTIVE
+            earliest_safe = max(
+                earliest_safe, curve.times[enough_from_then].min(initial=np.inf)
             )
-            later = np.minimum.accumulate(sizes[::-1])[::-1] >= FEW
-            earliest = max(earliest, sets.times[later].min(initial=np.inf))
     if not cases:
         return None
-    call, figure = ("at", "a restricted mean") if any_cause else ("risk", "the time lost")
-    remedy = f"Use {call}({horizon:g}), whose interval allows for few events"
-    if earliest <= min(own.times.sets.times[-1] for own in cohort.curves):
-        remedy += f", or a time of at least {rounded(earliest, ROUND_CEILING)}"
+    method = "at" if any_cause else "risk"
+    measure = "a restricted mean" if any_cause else "the time lost"
+    remedy = f"Use {method}({horizon:g}), whose interval allows for few events"
+    if earliest_safe <= min(curve.times[-1] for curve in cohort.curves):
+        remedy += f", or a time of at least {rounded(earliest_safe, ROUND_CEILING)}"
     return caution(
         "few_events",
         f"There are very few events up to {horizon:g}: {listing(cases, quote=False)}. The "
-        f"interval of {figure} then misses too often.",
+        f"interval of {measure} then misses too often.",
         f"{remedy}.",
     )
 
 
+def _effective_events(curve: Curve, events: Array) -> Array:
+    """Return the effective number of events up to each of a curve's times."""
+    totals = np.cumsum(curve.risk_sets.exits(curve.weights * events))
+    squares = np.cumsum(curve.risk_sets.exits(curve.weights**2 * events))
+    return totals**2 / np.maximum(squares, 1e-300)
+
+
 def rounded(time: float, direction: str) -> str:
     """Write a time to four digits, rounded up or down."""
-    return (
-        f"{Context(prec=4, rounding=direction).create_decimal(repr(float(time))).normalize():f}"
-    )
+    digits = Context(prec=4, rounding=direction).create_decimal(repr(float(time)))
+    return f"{digits.normalize():f}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution
-from mbpandas.studies.survival.cautions.curves import FEW, rounded
+from mbpandas.studies.survival.cautions.curves import MIN_EFFECTIVE, rounded
 from mbpandas.studies.survival.estimator.curves import Curve
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.selection import Dependence, Selection, find_selection
@@ -19,11 +19,12 @@ from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
 # A bias calls for a caution from this many standard errors on.
-MATTERS = 0.4
+MAX_BIAS = 0.4
 # Weights for dropout may divide an arm's effective events by this much.
-MOST_LOSS = 4
-# Weeks and months are the closest units, at 4.3 to 1.
-OTHER_UNIT = 4
+MAX_EVENT_LOSS = 4
+# Follow-ups that differ by this factor may be in different units. The closest units, months
+# and weeks, differ by 4.3.
+UNIT_RATIO = 4
 
 
 def follow_up_checks(
@@ -36,10 +37,10 @@ def follow_up_checks(
 
     A model with covariates gives its residuals, and the names of its columns.
     """
-    found = partial(_selection, cohort, residuals, tuple(adjusted))
+    get_selection = partial(_selection, cohort, residuals, tuple(adjusted))
     return (
-        partial(informative_dropout, cohort, found, horizon),
-        partial(informative_entry, cohort, found, horizon),
+        partial(informative_dropout, cohort, get_selection, horizon),
+        partial(informative_entry, cohort, get_selection, horizon),
         partial(uneven_dropout_weights, cohort, horizon),
         partial(other_time_scale, cohort),
     )
@@ -48,35 +49,51 @@ def follow_up_checks(
 def _selection(
     cohort: Cohort, residuals: Callable[[], Array] | None, adjusted: tuple[str, ...]
 ) -> Selection:
-    found = cohort.memo.once(
-        ("selection", residuals), partial(find_selection, cohort, residuals)
+    find = partial(find_selection, cohort, residuals)
+    selection = cohort.memo.once(("selection", residuals), find)
+    # Dropout or entry that depends on a model's own covariates does not bias that model.
+    adjusted_variables = {_variable(name) for name in adjusted}
+
+    def unadjusted(dependences: list[Dependence]) -> list[Dependence]:
+        return [
+            dependence
+            for dependence in dependences
+            if _variable(dependence.column) not in adjusted_variables
+        ]
+
+    return replace(
+        selection, dropout=unadjusted(selection.dropout), entry=unadjusted(selection.entry)
     )
-    # A model may be selected on its own covariates. What they leave in one arm is no such bias.
-    known = {name.partition("[")[0] for name in adjusted}
-    dropout, entry = (
-        [own for own in each if own.column.partition("[")[0] not in known]
-        for each in (found.dropout, found.entry)
-    )
-    return replace(found, dropout=dropout, entry=entry)
 
 
-def _worst(cohort: Cohort, what: str, found: list[Dependence], horizon: float) -> str | None:
-    sizes = [own.bias(horizon) for own in found]
-    if not (size := max(sizes, default=0)) > MATTERS:
+def _variable(column: str) -> str:
+    """Return a column's name without the level of a factor."""
+    return column.partition("[")[0]
+
+
+def _describe_largest_bias(
+    cohort: Cohort, process: str, dependences: list[Dependence], horizon: float
+) -> str | None:
+    """Describe the dependence that biases an arm most, or return None if none matters."""
+    biases = [dependence.bias(horizon) for dependence in dependences]
+    bias = max(biases, default=0)
+    if not bias > MAX_BIAS:
         return None
-    worst = found[sizes.index(size)]
+    worst = dependences[biases.index(bias)]
+    arm_name = cohort.fit.design.sample.arm_names[worst.arm]
     return (
-        f"In {cohort.fit.design.sample.arm_names[worst.arm]}, {what} depends on covariates "
+        f"In {arm_name}, {process} depends on covariates "
         f"that also predict an event, most of all {quoted(worst.column)}. That is estimated to "
-        f"bias its hazard by {size:.1f} standard errors."
+        f"bias its hazard by {bias:.1f} standard errors."
     )
 
 
 def informative_dropout(
-    cohort: Cohort, found: Callable[[], Selection], horizon: float
+    cohort: Cohort, get_selection: Callable[[], Selection], horizon: float
 ) -> Caution | None:
     """Point out dropout that depends on basis columns which also predict an event."""
-    if not (finding := _worst(cohort, "dropout", found().dropout, horizon)):
+    finding = _describe_largest_bias(cohort, "dropout", get_selection().dropout, horizon)
+    if not finding:
         return None
     if cohort.censoring is None:
         remedy = "Give survival() those covariates as censoring=, with data=df."
@@ -89,15 +106,16 @@ def informative_dropout(
 
 
 def informative_entry(
-    cohort: Cohort, found: Callable[[], Selection], horizon: float
+    cohort: Cohort, get_selection: Callable[[], Selection], horizon: float
 ) -> Caution | None:
     """Point out late entry that keeps the rows at risk from being balanced."""
-    finding = _worst(cohort, "the time of entry", found().entry, horizon)
-    if not finding and (size := found().before_entry) > MATTERS:
+    selection = get_selection()
+    finding = _describe_largest_bias(cohort, "the time of entry", selection.entry, horizon)
+    if not finding and selection.before_entry > MAX_BIAS:
         finding = (
             "The weights balance the rows that entered, but one arm lost more of its frail "
             "rows to events before entry. That is estimated to bias the comparison by "
-            f"{size:.1f} standard errors."
+            f"{selection.before_entry:.1f} standard errors."
         )
     if not finding:
         return None
@@ -111,15 +129,14 @@ def informative_entry(
 
 def uneven_dropout_weights(cohort: Cohort, horizon: float) -> Caution | None:
     """Point out weights for dropout under which a few events count for most of an arm's."""
-    arms = cohort.curves[len(cohort.curves) - len(cohort.row_curves) :]
-    names = cohort.fit.design.sample.arm_names if cohort.censoring else ()
-    for name, *curves in zip(names, cohort.row_curves, arms, strict=False):
-        counted = [
-            c.weights[c.times.ended & (c.times.sets.at_exit(c.times.sets.times) <= horizon)]
-            for c in curves
-        ]
-        before, after = (effective_size(w / w.max()) if w.any() else 0 for w in counted)
-        if after < before / MOST_LOSS:
+    if cohort.censoring is None:
+        return None
+    names = cohort.fit.design.sample.arm_names
+    sample_curves = cohort.curves[-len(names) :]  # A published arm would come first.
+    for name, row_curve, curve in zip(names, cohort.row_curves, sample_curves, strict=True):
+        before = _effective_events_by(row_curve, horizon)
+        after = _effective_events_by(curve, horizon)
+        if after < before / MAX_EVENT_LOSS:
             return caution(
                 "dropout_weights",
                 f"In {name}, the weights for dropout leave {after:.1f} effective events of "
@@ -129,60 +146,76 @@ def uneven_dropout_weights(cohort: Cohort, horizon: float) -> Caution | None:
     return None
 
 
+def _effective_events_by(curve: Curve, horizon: float) -> float:
+    exit_times = curve.risk_sets.at_exit(curve.times)
+    weights = curve.weights[curve.follow_up.ended & (exit_times <= horizon)]
+    return effective_size(weights / weights.max()) if weights.any() else 0
+
+
 def other_time_scale(cohort: Cohort) -> Caution | None:
     """Point out another study whose times seem to be in another unit."""
     if cohort.published is None:
         return None
-    ours, theirs = cohort.follow_up.time.max(), cohort.published.time.max()
-    if max(ours, theirs) < OTHER_UNIT * min(ours, theirs):
+    sample_end = cohort.follow_up.time.max()
+    published_end = cohort.published.time.max()
+    if max(sample_end, published_end) < UNIT_RATIO * min(sample_end, published_end):
         return None
     return caution(
         "time_units",
-        f"Follow-up ends at {ours:.4g} in the sample, and at {theirs:.4g} in the published "
-        "rows.",
+        f"Follow-up ends at {sample_end:.4g} in the sample, and at {published_end:.4g} in the "
+        "published rows.",
         "Check that the two are in the same unit.",
     )
 
 
 def thin_start(cohort: Cohort) -> Caution | None:
     """Point out an arm that has hardly anyone at risk for a while after the first entry."""
-    if (entry := cohort.follow_up.entry) is None:
+    entry = cohort.follow_up.entry
+    if entry is None:
         return None
     return cohort.memo.once("entry", partial(_thin_start, cohort, entry))
 
 
 def _thin_start(cohort: Cohort, entry: Array) -> Caution | None:
-    first = len(cohort.curves) - len(cohort.row_curves)
-    arms = zip(
-        cohort.titles[first:], cohort.row_curves, cohort.fit.design.sample.arms, strict=True
-    )
-    found = {title: _filled(own, entry[rows], cohort.origin) for title, own, rows in arms}
-    if not (thin := [title for title, (_, matters) in found.items() if matters]):
+    arms = cohort.fit.design.sample.arms
+    titles = cohort.titles[-len(arms) :]  # A published arm would come first.
+    start_times = []
+    thin_arms = []
+    for title, curve, rows in zip(titles, cohort.row_curves, arms, strict=True):
+        start_time, too_late = _enough_at_risk_from(curve, entry[rows], cohort.origin)
+        start_times.append(start_time)
+        if too_late:
+            thin_arms.append(title)
+    if not thin_arms:
         return None
-    start = rounded(max(time for time, _ in found.values()), ROUND_CEILING)
+    start = rounded(max(start_times), ROUND_CEILING)
+    unit = " days" if cohort.follow_up.in_days else ""
     return caution(
         "thin_risk_set",
-        f"Before {start}, hardly anyone is at risk where {listing(thin, quote=False)}. One "
-        "event then, or one that nobody was present to show, moves the whole curve.",
-        f"Start at {start}{' days' * cohort.follow_up.in_days}: fit the rows whose time is "
-        "later, and raise their earlier entries to it with clip().",
+        f"Before {start}, hardly anyone is at risk where {listing(thin_arms, quote=False)}. "
+        "One event then, or one that nobody was present to show, moves the whole curve.",
+        f"Start at {start}{unit}: fit the rows whose time is later, and raise their earlier "
+        "entries to it with clip().",
     )
 
 
-def _filled(own: Curve, entry: Array, origin: float) -> tuple[float, bool]:
+def _enough_at_risk_from(curve: Curve, entry: Array, origin: float) -> tuple[float, bool]:
     """Return the time from which an arm has enough rows at risk, and whether it is too late."""
-    times, sizes = own.times.sets.times, own.effective_at_risk
-    if sizes.max() < FEW:
+    sizes = curve.effective_at_risk
+    if sizes.max() < MIN_EFFECTIVE:
         return origin, False
-    thin = np.flatnonzero(sizes[: sizes.argmax()] < FEW)
-    filled = max(origin, float(np.partition(entry, FEW - 1)[FEW - 1]))
-    filled = max(filled, times[thin[-1] + 1]) if thin.size else filled
-    if own.any_hazard[thin].any():
-        return filled, True
-    # The hazard that went unseen is taken to be that of the next stretch of the same length.
-    hazard = np.append(0, np.cumsum(own.any_hazard))
-    unseen = np.diff(hazard[times.searchsorted([filled, 2 * filled - origin], "right")])[0]
-    error = np.sqrt(
-        np.sum((own.any_hazard / sizes.clip(1))[own.survival > own.survival[-1] / 2 + 0.5])
-    )
-    return filled, bool(unseen > MATTERS * error)
+    enough_have_entered = float(np.partition(entry, MIN_EFFECTIVE - 1)[MIN_EFFECTIVE - 1])
+    start = max(origin, enough_have_entered)
+    thin = np.flatnonzero(sizes[: sizes.argmax()] < MIN_EFFECTIVE)
+    if thin.size:
+        start = max(start, curve.times[thin[-1] + 1])
+    if curve.any_hazard[thin].any():
+        return start, True
+    # The hazard that went unseen is taken to be that of the next period of the same length.
+    cumulative_hazard = np.append(0, np.cumsum(curve.any_hazard))
+    first, last = curve.times.searchsorted([start, 2 * start - origin], "right")
+    unseen = cumulative_hazard[last] - cumulative_hazard[first]
+    # It is compared with the cumulative hazard's error where the curve has made half its fall.
+    first_half = curve.survival > curve.survival[-1] / 2 + 0.5
+    error = np.sqrt(np.sum((curve.any_hazard / sizes.clip(1))[first_half]))
+    return start, bool(unseen > MAX_BIAS * error)

@@ -31,32 +31,46 @@ class Censoring:
 
 
 def read_censoring(
-    design: Design, follow_up: FollowUp, given: Any, data: Any, caller: Mapping[str, Any]
+    design: Design, follow_up: FollowUp, censoring: Any, data: Any, caller: Mapping[str, Any]
 ) -> Censoring:
     """Read covariates, or a formula whose left side marks the rows that dropped out."""
-    left, right = split(given, "dropout")[0] if isinstance(given, str) else None, given
-    dropout, reserved = None, follow_up.names
-    if left is not None:
-        if data is None:
-            raise BalancingError(f"censoring= needs the frame to find {left}. Give data=df.")
-        right = given.partition("~")[2]
-        rows = read_on_fit(design, [], data, caller, left)
-        factor = cast(Factor, rows.outcome)
-        column = evaluate(factor, rows.table).column
-        flags = checked_outcome(factor.name, column, rows.table, "dropout")[0]
-        if (bad := (flags != 0) & ((flags != 1) | follow_up.ended)).any():
-            raise BalancingError(
-                f"{factor.name!r} must be 1 for a censored row that dropped out and otherwise "
-                f"0, but is not in {first_rows(design.index, np.sort(design.rows[bad]))}."
-            )
-        dropout, reserved = flags > 0, [*reserved, *map(str, factor.columns)]
-    covariates = cox_columns(design, right, data, caller, reserved)
+    is_formula = isinstance(censoring, str)
+    left_side = split(censoring, "dropout")[0] if is_formula else None
+    right_side = censoring
+    dropout = None
+    reserved = follow_up.names
+    if left_side is not None:
+        right_side = censoring.partition("~")[2]
+        dropout, dropout_columns = _read_dropout(design, follow_up, left_side, data, caller)
+        reserved = [*reserved, *dropout_columns]
+    covariates = cox_columns(design, right_side, data, caller, reserved)
     if not covariates.names:
         raise BalancingError("censoring= has no covariates. Name those that predict dropout.")
-    if used := sorted(set(covariates.uses) & set(follow_up.names[:2])):
+    outcomes = {follow_up.time_name, follow_up.event_name}
+    if used := sorted(outcomes.intersection(covariates.uses)):
         raise BalancingError(
             f"censoring= uses {used[0]!r}, which is not known until follow-up ends. Name "
             "covariates that are known at its start."
         )
-    title = " ".join(given.split()) if isinstance(given, str) else " + ".join(covariates.uses)
+    title = " ".join(censoring.split()) if is_formula else " + ".join(covariates.uses)
     return Censoring(covariates, dropout, title)
+
+
+def _read_dropout(
+    design: Design, follow_up: FollowUp, left_side: str, data: Any, caller: Mapping[str, Any]
+) -> tuple[Array, list[str]]:
+    """Return which rows dropped out, and the frame's columns that say so."""
+    if data is None:
+        raise BalancingError(f"censoring= needs the frame to find {left_side}. Give data=df.")
+    rows = read_on_fit(design, [], data, caller, left_side)
+    factor = cast(Factor, rows.outcome)
+    column = evaluate(factor, rows.table).column
+    flags = checked_outcome(factor.name, column, rows.table, "dropout")[0]
+    valid = (flags == 0) | ((flags == 1) & ~follow_up.ended)
+    if not valid.all():
+        bad_rows = first_rows(design.index, np.sort(design.rows[~valid]))
+        raise BalancingError(
+            f"{factor.name!r} must be 1 for a censored row that dropped out and otherwise "
+            f"0, but is not in {bad_rows}."
+        )
+    return flags > 0, [str(label) for label in factor.columns]

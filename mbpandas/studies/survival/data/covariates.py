@@ -49,12 +49,14 @@ class Grouping:
 def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
     """Read a column of ``data``, or a Series, as subgroups."""
     series = read_series(design, named_values(design, data, by)[0], "subgroup")
-    labels, name = read_labels(design, series).used(), str(series.name)
+    labels = read_labels(design, series).used()
+    name = str(series.name)
     if not 1 < len(labels.levels) <= MOST_SUBGROUPS:
         raise BalancingError(
             f"by={name!r} has {len(labels.levels):,} values, and needs 2 to {MOST_SUBGROUPS}."
         )
-    return Grouping(name, {v: labels.codes == code for code, v in enumerate(labels.levels)})
+    masks = {level: labels.codes == code for code, level in enumerate(labels.levels)}
+    return Grouping(name, masks)
 
 
 def cox_columns(
@@ -70,7 +72,7 @@ def cox_columns(
     kept, dropped = usable_columns(matrix)
     for note in *rows.notes, *matrix.notes, *dropped:
         warn(note, DataWarning)
-    kept[0] = False
+    kept[0] = False  # The first column is the intercept.
     names = [name for name, used in zip(matrix.names, kept, strict=True) if used]
     return CoxCovariates(
         matrix.values[:, kept],
@@ -85,7 +87,7 @@ def _against_reference(
     design: Design, side: RightSide, table: RowTable
 ) -> Iterator[tuple[Factor, Labels]]:
     """Yield each factor that stands for the arms, with the fit's reference as first level."""
-    arms, baseline = design.sample.arms, design.arms.baseline
+    arms = design.sample.arms
     for factor in side.factors:
         if not set(map(str, factor.columns)) <= set(design.treatment_columns):
             continue
@@ -98,5 +100,7 @@ def _against_reference(
         if not isinstance(column, Labels) or column.listed or column.contrast is not None:
             continue
         if all(np.ptp(column.codes[rows]) == 0 for rows in arms):
-            first = column.levels[column.codes[arms[baseline].start]]
-            yield factor, column.recoded(list(dict.fromkeys([first, *column.levels])))
+            reference_row = arms[design.arms.baseline].start
+            reference = column.levels[column.codes[reference_row]]
+            levels = list(dict.fromkeys([reference, *column.levels]))
+            yield factor, column.recoded(levels)

@@ -21,8 +21,8 @@ from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.utils.sample import Array
 
 REMEDY = "Leave those rows out, and fit again."
-# Only 0 and labels that begin with "censor" are censoring. These get a warning, as a guess
-# could be wrong.
+# Only 0 and labels that begin with "censor" count as censoring. Labels that merely look like
+# it get a warning, because a guess could be wrong.
 LIKE_CENSORING = re.compile(
     r"(?i)censor|\b(alive|living|lost|ltfu|withdr|drop|unknown|admin|none|no.event|ongoing|end.of)"
 )
@@ -52,84 +52,85 @@ class FollowUp:
     @property
     def names(self) -> list[str]:
         """The names of the time, the event and any entry."""
-        return [self.time_name, self.event_name, *filter(None, [self.entry_name])]
+        names = [self.time_name, self.event_name]
+        return [*names, self.entry_name] if self.entry_name else names
 
     @property
     def event_title(self) -> str:
-        return self.event_name + ("" if self.cause is None else f" = {self.cause}")
+        return self.event_name if self.cause is None else f"{self.event_name} = {self.cause}"
 
     @property
     def time_title(self) -> str:
-        return self.time_name + " (days)" * self.in_days
+        return f"{self.time_name} (days)" if self.in_days else self.time_name
 
-    def horizon(self, given: Any) -> float:
+    def horizon(self, time: Any) -> float:
         """Return a time that the user names, on the scale of `time`."""
-        if isinstance(given, datetime.timedelta | np.timedelta64):
+        if isinstance(time, datetime.timedelta | np.timedelta64):
             if not self.in_days:
                 raise BalancingError(
                     f"{self.time_name!r} holds numbers, so the time must be a number in the "
-                    f"same unit, not {given!r}."
+                    f"same unit, not {time!r}."
                 )
-            given = pd.Timedelta(given).total_seconds() / DAY
-        if not (isinstance(given, numbers.Real) and 0 <= float(given) < np.inf):
-            raise BalancingError(f"The time must be one number of at least 0, not {given!r}.")
-        return float(given)
+            time = pd.Timedelta(time).total_seconds() / DAY
+        if not (isinstance(time, numbers.Real) and 0 <= float(time) < np.inf):
+            raise BalancingError(f"The time must be one number of at least 0, not {time!r}.")
+        return float(time)
 
 
-def named_values(design: Design, data: Any, *given: Any) -> list[Any]:
+def named_values(design: Design, data: Any, *arguments: Any) -> list[Any]:
     """Return the columns of ``data`` in place of their names, and other values as they are."""
-    if data is None or not any(isinstance(own, str) for own in given):
-        return list(given)
+    if data is None or not any(isinstance(value, str) for value in arguments):
+        return list(arguments)
     frame = Frame(align_rows("data", Frame(data).data, design.index))
     require_same_rows(design, frame)
-    return [frame.series(own) if isinstance(own, str) else own for own in given]
+    return [frame.series(value) if isinstance(value, str) else value for value in arguments]
 
 
 def read_follow_up(
     design: Design, time: Any, event: Any, cause: Any = None, entry: Any = None
 ) -> FollowUp:
     """Read follow-up on the design's rows."""
-    times, time_name, in_days = _times(design, time, "time")
+    times, time_name, in_days = _read_times(design, time, "time")
     series = read_series(design, event, "event")
-    found = FollowUp(times, np.empty(0), time_name, str(series.name), in_days)
+    follow_up = FollowUp(times, np.empty(0), time_name, str(series.name), in_days)
     if cause is None:
-        found = replace(found, event=_flags(design, series))
+        follow_up = replace(follow_up, event=_event_flags(design, series))
     else:
         remedy = "If those rows had no event, fill it with 'censored', or 0."
-        found = _with_causes(found, read_labels(design, series, remedy), decoded(cause))
+        follow_up = _with_causes(follow_up, read_labels(design, series, remedy), decoded(cause))
     if entry is None:
-        return found
-    entries, name, same_unit = _times(design, entry, "entry")
-    if same_unit != in_days:
+        return follow_up
+    entries, name, entry_in_days = _read_times(design, entry, "entry")
+    if entry_in_days != in_days:
         raise BalancingError(
             f"{time_name!r} and {name!r} must both be numbers, or both be timedeltas."
         )
-    _refuse(
+    _refuse_rows(
         design,
         entries >= times,
         f"The entry {name!r} is at or after the time {time_name!r}",
         f" A row is at risk only between the two. {REMEDY}",
     )
-    return replace(found, entry=np.where(entries > 0, entries, -np.inf), entry_name=name)
+    return replace(follow_up, entry=np.where(entries > 0, entries, -np.inf), entry_name=name)
 
 
-def read_published(design: Design, own: FollowUp, time: Any, event: Any) -> FollowUp:
-    """Read another study's times and events, which are coded as ``own`` is."""
+def read_published(design: Design, follow_up: FollowUp, time: Any, event: Any) -> FollowUp:
+    """Read another study's times and events, which are coded as ``follow_up`` is."""
     if np.ndim(time) != 1 or len(time) < 2:
         raise BalancingError("Give the other study's times and events, one for each patient.")
     index = time.index if isinstance(time, pd.Series) else pd.RangeIndex(len(time))
-    rows = replace(design, index=index, rows=np.arange(len(index)))
-    theirs = read_follow_up(rows, time, event, own.cause)
-    if theirs.in_days != own.in_days:
+    published_design = replace(design, index=index, rows=np.arange(len(index)))
+    published = read_follow_up(published_design, time, event, follow_up.cause)
+    if published.in_days != follow_up.in_days:
         raise BalancingError(
             "The two studies' times must both be numbers in one unit, or both be timedeltas."
         )
-    if (theirs.competing is None) != (own.competing is None):
+    if (published.competing is None) != (follow_up.competing is None):
         raise BalancingError(
             "Only one of the two studies has competing events, so their risks do not compare. "
             "Code the other causes in both, or compare an event that includes them."
         )
-    return theirs
+    return published
 
 
 def read_series(design: Design, values: Any, role: str) -> pd.Series:
@@ -143,17 +144,19 @@ def read_series(design: Design, values: Any, role: str) -> pd.Series:
     return series.rename(role) if series.name is None else series
 
 
-def _refuse(design: Design, bad: Array, fault: str, remedy: str = "") -> None:
+def _refuse_rows(design: Design, bad: Array, fault: str, remedy: str = "") -> None:
     if bad.any():
         rows = first_rows(design.index, np.sort(design.rows[bad]))
         raise BalancingError(f"{fault} in {rows}.{remedy}")
 
 
-def _times(design: Design, values: Any, role: str) -> tuple[Array, str, bool]:
+def _read_times(design: Design, values: Any, role: str) -> tuple[Array, str, bool]:
     """Return times with their name, and whether they were timedeltas and so are in days."""
     series = read_series(design, values, role)
-    column = plain(name := str(series.name), series)
-    if spans := isinstance(column, pd.Series):
+    name = str(series.name)
+    column = plain(name, series)
+    in_days = False
+    if isinstance(column, pd.Series):  # Only dates and timedeltas are still a Series.
         if column.dtype.kind != "m":
             raise BalancingError(
                 f"{name!r} holds dates. Give the time since each row's origin, such as "
@@ -161,36 +164,39 @@ def _times(design: Design, values: Any, role: str) -> tuple[Array, str, bool]:
             )
         days = column.dt.total_seconds().to_numpy(float, na_value=np.nan) / DAY
         series = pd.Series(days, series.index, name=name)
+        in_days = True
     times = aligned_numbers(design, series, "time", REMEDY)[0]
-    _refuse(design, times < 0, f"The {role} {name!r} is negative")
-    return times, name, spans
+    _refuse_rows(design, times < 0, f"The {role} {name!r} is negative")
+    return times, name, in_days
 
 
 def read_labels(design: Design, series: pd.Series, remedy: str = REMEDY) -> Labels:
-    """Return such values as categories, on the design's rows."""
+    """Return a column as categories, on the design's rows."""
     labels = take(as_labels(str(series.name), series), design.rows)
     require_complete(design, str(series.name), labels, remedy)
     return as_labels("", labels)
 
 
-def _flags(design: Design, series: pd.Series) -> Array:
+def _event_flags(design: Design, series: pd.Series) -> Array:
     """Return the flags of an event that has one cause."""
     name = str(series.name)
     try:
         events = aligned_numbers(design, series, "event", REMEDY)[0]
     except BalancingError:
-        if len(levels := read_labels(design, series).used().levels) <= 2:
+        levels = read_labels(design, series).used().levels
+        if len(levels) <= 2:
             raise
-        raise _several_causes(name, levels, "") from None
-    if (bad := (events != 0) & (events != 1)).any():
+        raise _not_binary_error(name, levels, "") from None
+    bad = (events != 0) & (events != 1)
+    if bad.any():
         where = f", but is neither in {first_rows(design.index, np.sort(design.rows[bad]))}"
-        raise _several_causes(name, read_labels(design, series).used().levels, where)
+        raise _not_binary_error(name, read_labels(design, series).used().levels, where)
     if not events.any():
         raise BalancingError(f"There are no events: {name!r} is 0 in every row.")
     return events > 0
 
 
-def _several_causes(name: str, levels: tuple[Any, ...], where: str) -> BalancingError:
+def _not_binary_error(name: str, levels: tuple[Any, ...], where: str) -> BalancingError:
     causes = [level for level in levels if not _is_censoring(level)]
     advice = f"If those are causes, name the one of interest, as in cause={causes[0]!r}."
     if any(isinstance(level, float) for level in levels):
@@ -207,38 +213,18 @@ def _is_censoring(level: Any) -> bool:
     return level == 0 or level == "0" or str(level).lower().startswith("censor")
 
 
-def _with_causes(found: FollowUp, labels: Labels, cause: Any) -> FollowUp:
-    name, declared, labels = found.event_name, labels.levels, labels.used()
+def _with_causes(follow_up: FollowUp, labels: Labels, cause: Any) -> FollowUp:
+    """Mark the rows that end in the cause of interest, and those that end in another."""
+    name = follow_up.event_name
+    has_censoring_label = any(_is_censoring(level) for level in labels.levels)
+    labels = labels.used()
     causes = [level for level in labels.levels if not _is_censoring(level)]
-    if odd := [
-        c for c in causes if isinstance(c, numbers.Real) and not (float(c) > 0 and c % 1 == 0)
-    ]:
-        raise BalancingError(
-            f"The event {name!r} must be 0 for censoring and 1, 2, ... for the causes, but "
-            f"holds {listing(odd)}."
-        )
-    if not any(map(_is_censoring, declared)):
-        if any(isinstance(level, str) for level in causes):
-            raise BalancingError(
-                f"No label of {name!r} stands for censoring: it holds {listing(causes, 8)}. "
-                "Rename to 'censored' each one that does. If none does, number the causes "
-                "from 1."
-            )
-        warn(
-            f"{name!r} is never 0, so no row is censored, and {listing(causes, 8)} are all "
-            "taken as causes.",
-            DataWarning,
-        )
-    matches = [
-        c for c in causes if np.ndim(cause) == 0 and (c == cause or str(c) == str(cause))
-    ]
-    if not matches:
-        raise BalancingError(
-            f"cause={cause!r} is not a cause in the rows in use. Those of {name!r} are "
-            f"{listing(causes, 8) or 'none'}."
-        )
-    others = tuple(c for c in causes if c != matches[0])
-    if doubtful := [c for c in others if LIKE_CENSORING.search(str(c))]:
+    _check_cause_codes(name, causes)
+    if not has_censoring_label:
+        _report_no_censoring(name, causes)
+    cause = _matching_cause(name, causes, cause)
+    other_causes = tuple(level for level in causes if level != cause)
+    if doubtful := [level for level in other_causes if LIKE_CENSORING.search(str(level))]:
         warn(
             f"In {name!r}, {listing(doubtful)} is taken as a competing cause. If those rows "
             "could still have the event, rename it to 'censored'.",
@@ -246,11 +232,45 @@ def _with_causes(found: FollowUp, labels: Labels, cause: Any) -> FollowUp:
         )
     for note in doubtful_labels(name, causes):
         warn(note, DataWarning)
-    event, competing = (labels.recoded(own).codes >= 0 for own in (matches[:1], others))
     return replace(
-        found,
-        event=event,
-        cause=matches[0],
-        competing=competing if others else None,
-        other_causes=others,
+        follow_up,
+        event=labels.recoded([cause]).codes >= 0,
+        cause=cause,
+        competing=labels.recoded(other_causes).codes >= 0 if other_causes else None,
+        other_causes=other_causes,
+    )
+
+
+def _check_cause_codes(name: str, causes: list[Any]) -> None:
+    codes = [level for level in causes if isinstance(level, numbers.Real)]
+    if invalid := [code for code in codes if not (float(code) > 0 and code % 1 == 0)]:
+        raise BalancingError(
+            f"The event {name!r} must be 0 for censoring and 1, 2, ... for the causes, but "
+            f"holds {listing(invalid)}."
+        )
+
+
+def _report_no_censoring(name: str, causes: list[Any]) -> None:
+    """Refuse text labels, since one of them may mean censoring. Only warn of numbers."""
+    if any(isinstance(level, str) for level in causes):
+        raise BalancingError(
+            f"No label of {name!r} stands for censoring: it holds {listing(causes, 8)}. "
+            "Rename to 'censored' each one that does. If none does, number the causes from 1."
+        )
+    warn(
+        f"{name!r} is never 0, so no row is censored, and {listing(causes, 8)} are all taken "
+        "as causes.",
+        DataWarning,
+    )
+
+
+def _matching_cause(name: str, causes: list[Any], cause: Any) -> Any:
+    """Return the level that ``cause=`` names, by its value or its text."""
+    if np.ndim(cause) == 0:
+        for level in causes:
+            if level == cause or str(level) == str(cause):
+                return level
+    raise BalancingError(
+        f"cause={cause!r} is not a cause in the rows in use. Those of {name!r} are "
+        f"{listing(causes, 8) or 'none'}."
     )

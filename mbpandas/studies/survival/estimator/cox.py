@@ -13,7 +13,12 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.inference.variance.delta_method import Linearization
-from mbpandas.studies.survival.estimator.risk_sets import ROUNDING, RiskSets, in_order
+from mbpandas.studies.survival.estimator.risk_sets import (
+    ROUNDING,
+    RiskSets,
+    reverse_cumsum,
+    sort_with_order,
+)
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 
@@ -27,7 +32,7 @@ LARGEST_LOG = 150
 class Cox:
     """A Cox model's data."""
 
-    sets: RiskSets  # at the event times
+    risk_sets: RiskSets  # at the event times
     events: Array  # the rows that have the event, in order of time
     columns: Array  # (q, n) centred
     efron: bool
@@ -37,28 +42,31 @@ class Cox:
     @classmethod
     def of(
         cls,
-        sets: RiskSets,
+        risk_sets: RiskSets,
         event: Array,
         columns: Array,
         efron: bool,
         offset: Array | None = None,
     ) -> Cox:
         events = np.flatnonzero(event)
-        sets = sets.at_exits_of(events)
+        risk_sets = risk_sets.at_exits_of(events)
         centred = columns - columns.mean(axis=1, keepdims=True)
-        shift = offset - offset.mean() if offset is not None and offset.any() else 0.0
-        return cls(sets, events[in_order(sets.stop[events])[0]], centred, efron, shift)
+        centred_offset: Array | float = 0.0
+        if offset is not None and offset.any():
+            centred_offset = offset - offset.mean()
+        order, _ = sort_with_order(risk_sets.stop[events])
+        return cls(risk_sets, events[order], centred, efron, centred_offset)
 
     @property
     def has_ties(self) -> bool:
-        return len(self.events) > len(self.sets.times)
+        return len(self.events) > len(self.risk_sets.times)
 
     def values(self, weights: Array, target_share: Array) -> Array:
         return self.fitted(weights).solution
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        found = self.fitted(weights)
-        return Linearization(found.solution, found.slopes)
+        likelihood = self.fitted(weights)
+        return Linearization(likelihood.solution, likelihood.slopes)
 
     def at(self, weights: Array, beta: Array) -> PartialLikelihood:
         """Return the partial likelihood at any coefficients."""
@@ -66,18 +74,23 @@ class Cox:
 
     def fitted(self, weights: Array) -> PartialLikelihood:
         """Return the partial likelihood at its maximum."""
-        z, found = self.columns, self.at(weights, np.zeros(len(self.columns)))
-        if not len(z):
-            return found
-        units, ranges = np.outer(*[z.std(axis=1)] * 2), np.ptp(z, axis=1)
-        least = 1e-11 * found.terms.weights.sum()
+        likelihood = self.at(weights, np.zeros(len(self.columns)))
+        if not len(self.columns):
+            return likelihood
+        scales = self.columns.std(axis=1)
+        units = np.outer(scales, scales)
+        ranges = np.ptp(self.columns, axis=1)
+        min_information = 1e-11 * likelihood.terms.weights.sum()
         for _ in range(MAX_STEPS):
-            if not np.linalg.eigvalsh(found.information / units)[0] > least:
+            smallest_eigenvalue = np.linalg.eigvalsh(likelihood.information / units)[0]
+            if not smallest_eigenvalue > min_information:
                 break
-            if (move := np.abs(found.step) @ ranges) < 1e-8:
-                return found
-            beta = found.beta + found.step / max(move / 3, 1)
-            found = PartialLikelihood(self, weights, found.terms, beta)
+            # This bounds the change in the log hazard ratio between any two rows.
+            largest_change = np.abs(likelihood.step) @ ranges
+            if largest_change < 1e-8:
+                return likelihood
+            beta = likelihood.beta + likelihood.step / max(largest_change / 3, 1)
+            likelihood = PartialLikelihood(self, weights, likelihood.terms, beta)
         raise BalancingError(
             "The hazard ratio has no finite estimate: an arm has no events while another is at "
             "risk, or a column is collinear or orders the events perfectly. at() and rmst() "
@@ -90,25 +103,30 @@ class EventTerms:
     """The events that have weight, in order of time."""
 
     rows: Array
-    at: Array  # the position of each one's time
-    ties: Array  # how many share that time
-    weights: Array  # the mean weight of those
-    removed: Array | None  # Efron's share of the tied events' risk
+    time_index: Array  # the position of each event's time
+    tie_counts: Array  # how many events share that time
+    weights: Array  # the mean weight of the tied events
+    removed: Array | None  # the share of the tied events' risk that Efron's method removes
 
     @classmethod
     def of(cls, model: Cox, weights: Array) -> EventTerms:
         rows = model.events[weights[model.events] > 0]
-        at = model.sets.stop[rows] - 1
+        time_index = model.risk_sets.stop[rows] - 1
         if not model.has_ties:
-            return cls(rows, at, np.ones(len(at)), weights[rows], None)
-        counts = np.bincount(at)
-        ties, removed = counts[at], None
+            return cls(rows, time_index, np.ones(len(rows)), weights[rows], None)
+        counts = np.bincount(time_index)
+        tie_counts = counts[time_index]
+        removed = None
         if model.efron:
-            removed = (np.arange(len(at)) - (np.cumsum(counts) - counts)[at]) / ties
-        return cls(rows, at, ties, np.bincount(at, weights[rows])[at] / ties, removed)
+            earlier_events = np.cumsum(counts) - counts
+            rank_in_tie = np.arange(len(rows)) - earlier_events[time_index]
+            removed = rank_in_tie / tie_counts
+        mean_weights = np.bincount(time_index, weights[rows])[time_index] / tie_counts
+        return cls(rows, time_index, tie_counts, mean_weights, removed)
 
     def tied_sums(self, values: Array) -> Array:
-        return np.bincount(self.at, values)[self.at]
+        """For each event, sum ``values`` over the events at the same time."""
+        return np.bincount(self.time_index, values)[self.time_index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,52 +148,63 @@ class PartialLikelihood:
         return np.exp(np.minimum(logs, LARGEST_LOG, out=logs), out=logs)
 
     @cached_property
-    def _weighted(self) -> Array:
+    def _weighted_risk(self) -> Array:
         return self.weights * self.risk
 
     def _at_risk(self, values: Array) -> Array:
         terms = self.terms
-        totals = self.model.sets.at_risk(values)[terms.at]
+        totals = self.model.risk_sets.at_risk(values)[terms.time_index]
         if terms.removed is not None:
             totals -= terms.removed * terms.tied_sums(values[terms.rows])
         return totals
 
-    def _exposure(self, values: Array) -> Array:
+    def _while_at_risk(self, values: Array) -> Array:
         """For each row, sum ``values`` over the events at which it is at risk."""
-        terms, sets = self.terms, self.model.sets
-        totals = sets.while_at_risk(np.bincount(terms.at, values, len(sets.times)))
+        terms = self.terms
+        risk_sets = self.model.risk_sets
+        totals = risk_sets.while_at_risk(
+            np.bincount(terms.time_index, values, len(risk_sets.times))
+        )
         if terms.removed is not None:
             totals[terms.rows] -= terms.tied_sums(terms.removed * values)
         return totals
 
     @cached_property
-    def _sizes(self) -> Array:
-        sizes = self._at_risk(self._weighted)
-        late = self.model.sets.start is not None
-        return np.maximum(sizes, ROUNDING * self._weighted.sum()) if late else sizes
+    def _risk_set_totals(self) -> Array:
+        totals = self._at_risk(self._weighted_risk)
+        if self.model.risk_sets.start is None:
+            return totals
+        return np.maximum(totals, ROUNDING * self._weighted_risk.sum())
 
     @cached_property
     def _means(self) -> Array:
         """The columns' means in each event's risk set."""
-        totals = [self._at_risk(self._weighted * row) for row in self.model.columns]
-        return np.reshape(totals, (len(totals), len(self._sizes))) / self._sizes
+        totals = [self._at_risk(self._weighted_risk * row) for row in self.model.columns]
+        return (
+            np.reshape(totals, (len(totals), len(self._risk_set_totals)))
+            / self._risk_set_totals
+        )
 
     @cached_property
-    def _steps(self) -> Array:
-        return self.terms.weights / self._sizes
+    def _hazard_steps(self) -> Array:
+        return self.terms.weights / self._risk_set_totals
 
     @cached_property
     def _expected(self) -> Array:
-        return self.risk * self._exposure(self._steps)
+        return self.risk * self._while_at_risk(self._hazard_steps)
 
     @cached_property
     def _penalty(self) -> float:
-        return self.model.ridge and self.model.ridge * float(self.weights.sum())
+        if not self.model.ridge:
+            return 0.0
+        return self.model.ridge * float(self.weights.sum())
 
     @property
     def cumulative_hazard(self) -> Array:
-        """The baseline's, before the first event time and just after each."""
-        steps = np.bincount(self.terms.at, self._steps, len(self.model.sets.times))
+        """The baseline cumulative hazard, before the first event time and just after each."""
+        steps = np.bincount(
+            self.terms.time_index, self._hazard_steps, len(self.model.risk_sets.times)
+        )
         return np.append(0, np.cumsum(steps))
 
     @property
@@ -187,30 +216,37 @@ class PartialLikelihood:
 
     def score(self, factors: Array | float = 1.0) -> Array:
         """Return the gradient of the log likelihood."""
-        rows, terms = self.terms.rows, self.terms
+        terms = self.terms
+        rows = terms.rows
         observed = self.model.columns[:, rows] @ (factors * self.weights[rows])
         return observed - self._means @ (factors * terms.weights)
 
     def curvature(self, factors: Array | None = None) -> Array:
-        """Return minus its second derivatives."""
-        z, means, weights = self.model.columns, self._means, self.terms.weights
+        """Return minus the Hessian of the log likelihood."""
+        columns = self.model.columns
+        means = self._means
+        event_weights = self.terms.weights
         expected = self._expected
         if factors is not None:
-            expected, weights = (
-                self.risk * self._exposure(factors * self._steps),
-                factors * weights,
-            )
-        return z * (self.weights * expected) @ z.T - means * weights @ means.T
+            expected = self.risk * self._while_at_risk(factors * self._hazard_steps)
+            event_weights = factors * event_weights
+        second_moments = columns * (self.weights * expected) @ columns.T
+        return second_moments - means * event_weights @ means.T
 
     def score_slopes(self, factors: Array | None = None) -> Array:
         """Return the derivative of `score` in each row's weight: the score residuals."""
-        z, terms = self.model.columns, self.terms
-        steps = self._steps if factors is None else factors * self._steps
-        expected = self._expected if factors is None else self.risk * self._exposure(steps)
-        slopes = z * -expected
-        for row, column, means in zip(slopes, z, self._means, strict=True):
-            row += self.risk * self._exposure(steps * means)
-            observed = column[terms.rows] - terms.tied_sums(means) / terms.ties
+        columns = self.model.columns
+        terms = self.terms
+        if factors is None:
+            steps = self._hazard_steps
+            expected = self._expected
+        else:
+            steps = factors * self._hazard_steps
+            expected = self.risk * self._while_at_risk(steps)
+        slopes = columns * -expected
+        for row, column, means in zip(slopes, columns, self._means, strict=True):
+            row += self.risk * self._while_at_risk(steps * means)
+            observed = column[terms.rows] - terms.tied_sums(means) / terms.tie_counts
             row[terms.rows] += observed if factors is None else factors * observed
         return slopes
 
@@ -242,10 +278,12 @@ class PartialLikelihood:
         each row's `risk`.
         """
         terms = self.terms
-        by_step = np.cumsum(by_hazard[::-1])[::-1][terms.at + 1]
-        slopes = -self.risk * self._exposure(by_step * self._steps / self._sizes)
-        slopes[terms.rows] += terms.tied_sums(by_step / self._sizes) / terms.ties
-        by_beta = self.model.columns @ by_log_risk - self._means @ (by_step * self._steps)
+        steps = self._hazard_steps
+        totals = self._risk_set_totals
+        by_step = reverse_cumsum(by_hazard)[terms.time_index + 1]
+        slopes = -self.risk * self._while_at_risk(by_step * steps / totals)
+        slopes[terms.rows] += terms.tied_sums(by_step / totals) / terms.tie_counts
+        by_beta = self.model.columns @ by_log_risk - self._means @ (by_step * steps)
         return slopes + by_beta @ self.slopes
 
 
@@ -254,7 +292,7 @@ class LogRank:
     """The score of a Cox model at no effect: each arm's observed less expected events."""
 
     model: Cox
-    scale: float  # turns weights into rows
+    scale: float  # rescales the weights to a mean of 1
 
     def _null(self, weights: Array) -> PartialLikelihood:
         return self.model.at(weights, np.zeros(len(self.model.columns)))
@@ -268,7 +306,7 @@ class LogRank:
 
 
 @dataclass(frozen=True, eq=False)
-class Trend:
+class TimeTrend:
     """One Newton step toward a model whose coefficients change with the events' ranks.
 
     This is Grambsch and Therneau's test of proportional hazards. ``change`` is how much each
@@ -280,23 +318,25 @@ class Trend:
     @cached_property
     def _ranks(self) -> Array:
         terms = self.fitted.terms
-        totals = np.bincount(terms.at, terms.weights)
-        return 2 * (np.cumsum(totals) - totals / 2)[terms.at] / totals.sum() - 1
+        totals = np.bincount(terms.time_index, terms.weights)
+        return 2 * (np.cumsum(totals) - totals / 2)[terms.time_index] / totals.sum() - 1
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         """The trends' regression on the coefficients, and their net inverse information."""
         cross = self.fitted.curvature(self._ranks)
-        through = np.linalg.solve(self.fitted.information, cross).T
-        return through, np.linalg.pinv(self.fitted.curvature(self._ranks**2) - through @ cross)
+        regression = np.linalg.solve(self.fitted.information, cross).T
+        net_information = self.fitted.curvature(self._ranks**2) - regression @ cross
+        return regression, np.linalg.pinv(net_information)
 
     @property
     def change(self) -> Array:
-        return self._matrices[1] @ self.fitted.score(self._ranks)
+        _, inverse = self._matrices
+        return inverse @ self.fitted.score(self._ranks)
 
     @property
     def slopes(self) -> Array:
         """The derivative of `change` in each row's weight."""
-        through, inverse = self._matrices
-        net = self.fitted.score_slopes(self._ranks) - through @ self.fitted.score_slopes()
+        regression, inverse = self._matrices
+        net = self.fitted.score_slopes(self._ranks) - regression @ self.fitted.score_slopes()
         return inverse @ net

@@ -24,18 +24,25 @@ LARGEST_FACTOR = 1e6
 
 
 def dropout_model(
-    sets: RiskSets, ended: Array, dropout: Array | None, columns: Array, offset: Array
+    risk_sets: RiskSets, ended: Array, dropout: Array | None, columns: Array, offset: Array
 ) -> Cox:
     """Return an arm's model. Without ``dropout``, every censored row has dropped out.
 
     Those censored at the arm's last time have reached the end of the study instead. A row with
     an event is not at risk of dropping out at the same time.
     """
-    dropout = (~ended if dropout is None else dropout) & (sets.stop < len(sets.times))
+    if dropout is None:
+        dropout = ~ended
+    dropout = dropout & (risk_sets.stop < len(risk_sets.times))
     columns = columns[np.ptp(columns, axis=1) > 0]
     scaled = columns / columns.std(axis=1, keepdims=True)
-    model = Cox.of(replace(sets, stop=sets.stop - ended), dropout, scaled, True, offset)
+    at_risk_of_dropout = replace(risk_sets, stop=risk_sets.stop - ended)
+    model = Cox.of(at_risk_of_dropout, dropout, scaled, efron=True, offset=offset)
     return replace(model, ridge=RIDGE / len(ended))
+
+
+def _without_covariates(model: Cox) -> Cox:
+    return replace(model, columns=model.columns[:0], offset=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,49 +50,58 @@ class Dropout:
     """An arm's model, and the episodes of its rows, which are in the rows' order."""
 
     model: Cox
-    row: Array  # (episodes,) whose episode it is
+    row: Array  # (episodes,) the row that each episode belongs to
     entry: Array
     time: Array
-    # How many dropout times lie before the row's entry, the episode, and its interval's end.
-    entered: Array
-    first: Array
-    last: Array
+    # These count the dropout times before the row's entry, the episode's start, and the end
+    # of the episode's interval.
+    entry_index: Array
+    start_index: Array
+    end_index: Array
 
     @classmethod
     def of(cls, model: Cox, time: Array, entry: Array | None) -> Dropout:
-        times, entry = model.sets.times, np.full(len(time), -np.inf) if entry is None else entry
+        """Split each row's follow-up at the times when the weights change."""
+        dropout_times = model.risk_sets.times
+        if entry is None:
+            entry = np.full(len(time), -np.inf)
         cuts = _cuts(model)
-        edges = np.concatenate([[-np.inf], times[cuts], [np.inf]])
-        low = edges.searchsorted(entry, "right") - 1
-        counts = edges.searchsorted(time) - low
-        row = np.repeat(np.arange(len(time)), counts)
-        interval = np.arange(len(row)) - (np.cumsum(counts) - counts - low)[row]
-        entered = times.searchsorted(entry, "right")[row]
+        edges = np.concatenate([[-np.inf], dropout_times[cuts], [np.inf]])
+        first_interval = edges.searchsorted(entry, "right") - 1
+        episode_counts = edges.searchsorted(time) - first_interval
+        first_episode = np.cumsum(episode_counts) - episode_counts
+        row = np.repeat(np.arange(len(time)), episode_counts)
+        interval = np.arange(len(row)) - (first_episode - first_interval)[row]
+        entry_index = dropout_times.searchsorted(entry, "right")[row]
         return cls(
             model,
             row,
-            np.maximum(entry[row], edges[interval]),
-            np.minimum(time[row], edges[interval + 1]),
-            entered,
-            np.maximum(np.append(0, cuts + 1)[interval], entered),
-            np.append(cuts, len(times))[interval],
+            entry=np.maximum(entry[row], edges[interval]),
+            time=np.minimum(time[row], edges[interval + 1]),
+            entry_index=entry_index,
+            start_index=np.maximum(np.append(0, cuts + 1)[interval], entry_index),
+            end_index=np.append(cuts, len(dropout_times))[interval],
         )
 
     def fitted(self, weights: Array) -> DropoutWeights:
         """Fit the model under the arm's balancing weights."""
-        marginal = replace(self.model, columns=self.model.columns[:0], offset=0.0)
-        full, plain = (self._inverse(m.fitted(weights)) for m in (self.model, marginal))
-        logs = np.minimum(full.logs - plain.logs, np.log(LARGEST_FACTOR))
-        return DropoutWeights(self, weights, np.exp(logs), full, plain)
+        full = self._inverse_chance(self.model.fitted(weights))
+        marginal = self._inverse_chance(_without_covariates(self.model).fitted(weights))
+        logs = np.minimum(full.logs - marginal.logs, np.log(LARGEST_FACTOR))
+        return DropoutWeights(self, weights, np.exp(logs), full, marginal)
 
-    def _inverse(self, fitted: PartialLikelihood) -> InverseChance:
-        hazard, risk = fitted.cumulative_hazard, fitted.risk[self.row]
-        before = risk * (hazard[self.first] - hazard[self.entered])
-        within = risk * (hazard[self.last] - hazard[self.first])
-        ratio = np.exp(-within)
-        late = ratio / (1 + ratio)
+    def _inverse_chance(self, fitted: PartialLikelihood) -> InverseChance:
+        baseline = fitted.cumulative_hazard
+        risk = fitted.risk[self.row]
+        hazard_before = risk * (baseline[self.start_index] - baseline[self.entry_index])
+        hazard_within = risk * (baseline[self.end_index] - baseline[self.start_index])
+        stays_within = np.exp(-hazard_within)
+        end_share = stays_within / (1 + stays_within)
         return InverseChance(
-            fitted, before - np.log((1 + ratio) / 2), late, before + late * within
+            fitted,
+            logs=hazard_before - np.log((1 + stays_within) / 2),
+            end_share=end_share,
+            by_log_risk=hazard_before + end_share * hazard_within,
         )
 
 
@@ -95,14 +111,14 @@ def _cuts(model: Cox) -> Array:
     They are evenly spaced in the root of the chance of not having dropped out, so that the
     late intervals, which have few rows and large weights, are not too long.
     """
-    if (count := len(model.sets.times)) <= INTERVALS:
-        return np.arange(count)
-    rows = np.ones(len(model.sets.stop))
-    hazard = (
-        replace(model, columns=model.columns[:0], offset=0.0).fitted(rows).cumulative_hazard
-    )
-    fallen = -np.expm1(-hazard[1:] / 2)
-    return np.unique(fallen.searchsorted(np.linspace(0, fallen[-1], INTERVALS + 1)[1:]))
+    time_count = len(model.risk_sets.times)
+    if time_count <= INTERVALS:
+        return np.arange(time_count)
+    equal_weights = np.ones(len(model.risk_sets.stop))
+    hazard = _without_covariates(model).fitted(equal_weights).cumulative_hazard
+    decline = -np.expm1(-hazard[1:] / 2)
+    levels = np.linspace(0, decline[-1], INTERVALS + 1)[1:]
+    return np.unique(decline.searchsorted(levels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +127,7 @@ class InverseChance:
 
     fitted: PartialLikelihood
     logs: Array
-    late: Array  # the end's share of that mean
+    end_share: Array  # the end's share of that mean
     by_log_risk: Array  # the derivative of `logs` in the row's linear predictor
 
 
@@ -121,7 +137,7 @@ class DropoutWeights:
 
     dropout: Dropout
     row_weights: Array
-    factors: Array  # multiply those of the rows
+    factors: Array  # each episode's weight over its row's
     full: InverseChance
     marginal: InverseChance
 
@@ -130,17 +146,25 @@ class DropoutWeights:
         return np.bincount(self.dropout.row, self.factors * values, len(self.row_weights))
 
     def row_slopes(self, slopes: Array) -> Array:
-        """Turn derivatives in the episodes' weights into those in the rows', model and all."""
-        by_log = slopes * self.factors * self.row_weights[self.dropout.row]
-        by_log[self.factors > 0.999 * LARGEST_FACTOR] = 0
-        model = self._through(self.full, by_log) - self._through(self.marginal, by_log)
-        return self.by_row(slopes) + model
+        """Turn derivatives in the episodes' weights into those in the rows'.
 
-    def _through(self, chance: InverseChance, by_log: Array) -> Array:
-        own, fitted = self.dropout, chance.fitted
-        size, scaled = len(own.model.sets.times) + 1, by_log * fitted.risk[own.row]
-        by_hazard = np.bincount(own.first, scaled * (1 - chance.late), size)
-        by_hazard += np.bincount(own.last, scaled * chance.late, size)
-        by_hazard -= np.bincount(own.entered, scaled, size)
-        by_risk = np.bincount(own.row, by_log * chance.by_log_risk, len(self.row_weights))
-        return fitted.slopes_through(by_hazard, by_risk)
+        They include the effect that a row has on the model of dropout.
+        """
+        by_log = slopes * self.factors * self.row_weights[self.dropout.row]
+        # A factor that is at its bound does not move with the model.
+        by_log[self.factors > 0.999 * LARGEST_FACTOR] = 0
+        through_models = self._model_slopes(self.full, by_log)
+        through_models -= self._model_slopes(self.marginal, by_log)
+        return self.by_row(slopes) + through_models
+
+    def _model_slopes(self, chance: InverseChance, by_log: Array) -> Array:
+        """Turn derivatives in ``chance.logs`` into those in the rows' weights."""
+        dropout = self.dropout
+        size = len(dropout.model.risk_sets.times) + 1
+        scaled = by_log * chance.fitted.risk[dropout.row]
+        by_hazard = np.bincount(dropout.start_index, scaled * (1 - chance.end_share), size)
+        by_hazard += np.bincount(dropout.end_index, scaled * chance.end_share, size)
+        by_hazard -= np.bincount(dropout.entry_index, scaled, size)
+        row_count = len(self.row_weights)
+        by_log_risk = np.bincount(dropout.row, by_log * chance.by_log_risk, row_count)
+        return chance.fitted.slopes_through(by_hazard, by_log_risk)

@@ -1,4 +1,4 @@
-"""The stretches of follow-up that curves and Cox models are fitted to, and their weights.
+"""The episodes of follow-up that curves and Cox models are fitted to, and their weights.
 
 An episode is usually a whole row. Weights for dropout split each row into several. An indirect
 comparison puts another study's rows first, as one more arm with equal weights.
@@ -22,25 +22,32 @@ class Episodes:
 
     row_arms: tuple[slice, ...]
     dropouts: tuple[Dropout, ...] = ()  # one for each arm, or none
-    published: int = 0  # the number of another study's rows
+    published_rows: int = 0  # the number of another study's rows
 
     @property
     def arms(self) -> tuple[slice, ...]:
         """The episodes of each arm."""
-        sizes = [len(own.row) for own in self.dropouts]
-        sizes = sizes or [rows.stop - rows.start for rows in self.row_arms]
-        return arm_slices([self.published] * bool(self.published) + sizes)
+        if self.dropouts:
+            sizes = [len(dropout.row) for dropout in self.dropouts]
+        else:
+            sizes = [rows.stop - rows.start for rows in self.row_arms]
+        if self.published_rows:
+            sizes.insert(0, self.published_rows)
+        return arm_slices(sizes)
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         """Give the sample's episodes their rows' values, which lie along the last axis."""
         if not self.dropouts:
             return values
         pairs = zip(self.dropouts, self.row_arms, strict=True)
-        return values.take(np.concatenate([own.row + rows.start for own, rows in pairs]), -1)
+        episode_rows = np.concatenate([dropout.row + rows.start for dropout, rows in pairs])
+        return values.take(episode_rows, -1)
 
     def weighted(self, weights: Array) -> EpisodeWeights:
+        """Fit any models of dropout under the rows' weights."""
         pairs = zip(self.dropouts, self.row_arms, strict=False)
-        return EpisodeWeights(self, weights, [own.fitted(weights[rows]) for own, rows in pairs])
+        dropout_weights = [dropout.fitted(weights[rows]) for dropout, rows in pairs]
+        return EpisodeWeights(self, weights, dropout_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +60,13 @@ class EpisodeWeights:
 
     @cached_property
     def values(self) -> Array:
-        weights = self.episodes.spread(self.row_weights)
+        weights = self.episodes.expand(self.row_weights)
         if self.dropouts:
-            weights = weights * np.concatenate([own.factors for own in self.dropouts])
-        count = self.episodes.published
-        return np.append(np.full(count, 1 / count), weights) if count else weights
+            weights = weights * np.concatenate([dropout.factors for dropout in self.dropouts])
+        published_rows = self.episodes.published_rows
+        if published_rows:
+            weights = np.append(np.full(published_rows, 1 / published_rows), weights)
+        return weights
 
     def by_row(self, values: Array, with_model: bool = False) -> Array:
         """Sum the episodes' values into the sample's rows, under the weights for dropout.
@@ -65,32 +74,34 @@ class EpisodeWeights:
         For derivatives, ``with_model`` adds what a row does through the model of dropout.
         """
         if not self.dropouts:
-            return values[self.episodes.published :]
+            return values[self.episodes.published_rows :]
         collect = DropoutWeights.row_slopes if with_model else DropoutWeights.by_row
-        pairs = zip(self.dropouts, self.episodes.arms[-len(self.dropouts) :], strict=True)
-        return np.concatenate([collect(own, values[span]) for own, span in pairs])
+        sample_arms = self.episodes.arms[-len(self.dropouts) :]
+        pairs = zip(self.dropouts, sample_arms, strict=True)
+        return np.concatenate([collect(dropout, values[span]) for dropout, span in pairs])
 
     def on_rows(self, linear: Linearization) -> Linearization:
         """Turn derivatives in the episodes' weights into those in the rows'."""
-        slopes, count = linear.slopes, self.episodes.published
-        if not (count or self.dropouts):
+        published_rows = self.episodes.published_rows
+        if not (published_rows or self.dropouts):
             return linear
-        if slopes.ndim == 1 and not count:
-            return Linearization(linear.values, self.by_row(slopes, True))
-        if slopes.ndim == 1:
-            theirs = np.arange(len(slopes)) < count
-            slopes = slopes * np.array([theirs, ~theirs])
-        outside = slopes[:, :count]
-        return Linearization(
-            linear.values,
-            np.array([self.by_row(row, True) for row in slopes]),
-            outside=(outside - outside.mean(axis=1, keepdims=True)) / count if count else None,
-        )
+        slopes = linear.slopes
+        if slopes.ndim == 1:  # Each value depends on one arm alone.
+            if not published_rows:
+                return Linearization(linear.values, self.by_row(slopes, with_model=True))
+            is_published = np.arange(len(slopes)) < published_rows
+            slopes = slopes * np.array([is_published, ~is_published])
+        row_slopes = np.array([self.by_row(row, with_model=True) for row in slopes])
+        if not published_rows:
+            return Linearization(linear.values, row_slopes)
+        published_slopes = slopes[:, :published_rows]
+        centred = published_slopes - published_slopes.mean(axis=1, keepdims=True)
+        return Linearization(linear.values, row_slopes, outside=centred / published_rows)
 
 
 @dataclass(frozen=True, eq=False)
 class OnEpisodes:
-    """An estimator of the episodes' weights, as one of the rows'."""
+    """Makes an estimator that takes the episodes' weights take the rows' weights."""
 
     episodes: Episodes
     estimator: Estimator

@@ -8,7 +8,8 @@ import numpy as np
 
 from mbpandas.utils.sample import Array, Rows, pick
 
-# With late entry a risk set's total is a difference of sums, and is noise below this share.
+# With late entry a risk set's total is a difference of two sums. Below this share of the
+# whole weight, it is rounding error.
 ROUNDING = 1e-13
 
 
@@ -23,14 +24,18 @@ class RiskSets:
     @classmethod
     def of(cls, time: Array, entry: Array | None = None) -> RiskSets:
         """Return the risk sets at every exit time, for rows at risk on (entry, time]."""
-        order, ordered = in_order(time)
-        new, stop = np.append(True, ordered[1:] != ordered[:-1]), np.empty(len(time), np.intp)
-        times, stop[order] = ordered[new], np.cumsum(new)
+        order, ordered = sort_with_order(time)
+        is_new_time = np.append(True, ordered[1:] != ordered[:-1])
+        times = ordered[is_new_time]
+        stop = np.empty(len(time), np.intp)
+        stop[order] = np.cumsum(is_new_time)
         if entry is None:
             return cls(times, stop)
-        late, start = np.flatnonzero(entry >= times[0]), np.zeros(len(time), np.intp)
-        order, ordered = in_order(entry[late])
-        start[late[order]] = times.searchsorted(ordered, "right")  # Quicker in order.
+        late_rows = np.flatnonzero(entry >= times[0])
+        # A binary search is quicker when the values that it looks for are sorted.
+        order, ordered = sort_with_order(entry[late_rows])
+        start = np.zeros(len(time), np.intp)
+        start[late_rows[order]] = times.searchsorted(ordered, "right")
         return cls(times, stop, start)
 
     def take(self, rows: Rows) -> RiskSets:
@@ -41,16 +46,19 @@ class RiskSets:
         """Keep only the times at which the given rows exit."""
         kept = np.zeros(len(self.times) + 1, bool)
         kept[self.stop[rows]] = True
-        before = np.cumsum(kept)
-        start = None if self.start is None else before.take(self.start)
-        return RiskSets(self.times[kept[1:]], before.take(self.stop), start)
+        new_index = np.cumsum(kept)
+        start = None if self.start is None else new_index.take(self.start)
+        return RiskSets(self.times[kept[1:]], new_index.take(self.stop), start)
 
     def exits(self, values: Array) -> Array:
         """Sum over the rows whose last time at risk is each time."""
         return np.bincount(self.stop, values, len(self.times) + 1)[1:]
 
     def entries(self, values: Array) -> Array:
-        """Sum over the rows whose first time at risk is each time, and then over any others."""
+        """Sum over the rows whose first time at risk is each time.
+
+        One more sum comes last, for the rows that enter after every time.
+        """
         start = np.zeros_like(self.stop) if self.start is None else self.start
         return np.bincount(start, values, len(self.times) + 1)
 
@@ -59,14 +67,14 @@ class RiskSets:
         net = self.exits(values)
         if self.start is not None:
             net -= self.entries(values)[1:]
-        return from_the_end(net)
+        return reverse_cumsum(net)
 
     def staying(self, values: Array) -> Array:
         """Sum over the rows that are at risk at each time and at the next."""
-        later = np.append(from_the_end(self.exits(values))[1:], 0)
+        later = np.append(reverse_cumsum(self.exits(values))[1:], 0)
         if self.start is None:
             return later
-        return later - from_the_end(self.entries(values))[1:]
+        return later - reverse_cumsum(self.entries(values))[1:]
 
     def at_exit(self, values: Array) -> Array:
         """Give each row the value of its last time at risk."""
@@ -82,11 +90,12 @@ class RiskSets:
         return totals
 
 
-def in_order(values: Array) -> tuple[Array, Array]:
+def sort_with_order(values: Array) -> tuple[Array, Array]:
     """Return the order that sorts numbers of at least 0, and the sorted numbers.
 
     Sorting is several times quicker than argsort, which jumps about in memory. So each row's
-    position rides in the last bits of its number, and a second sort mends the near ties.
+    position is stored in the last bits of its number. That can swap numbers that are nearly
+    equal, which a second sort corrects.
     """
     mask = (1 << len(values).bit_length()) - 1
     keys = values.astype(float).view(np.int64)
@@ -95,10 +104,10 @@ def in_order(values: Array) -> tuple[Array, Array]:
     keys.sort()
     keys &= mask
     ordered = values.take(keys)
-    mended = np.argsort(ordered, kind="stable")
-    return keys[mended], ordered[mended]
+    correction = np.argsort(ordered, kind="stable")
+    return keys[correction], ordered[correction]
 
 
-def from_the_end(values: Array) -> Array:
+def reverse_cumsum(values: Array) -> Array:
     """Return the sums from each position to the last."""
     return np.cumsum(values[::-1])[::-1]

@@ -1,7 +1,8 @@
-"""A survival analysis on a fit's weights: its curves, and the figures that compare them."""
+"""A survival analysis on a fit's weights: its curves, and the measures that compare them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,8 +25,8 @@ from mbpandas.studies.survival.cautions.curves import (
 )
 from mbpandas.studies.survival.cautions.follow_up import follow_up_checks, thin_start
 from mbpandas.studies.survival.data.follow_up import read_published
-from mbpandas.studies.survival.estimator.curves import CurveFigure
-from mbpandas.studies.survival.fit.bands import curve_errors, curve_frame, first_below
+from mbpandas.studies.survival.estimator.curves import CurveEstimator
+from mbpandas.studies.survival.fit.bands import curve_errors, curve_frame, median_time
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.cox import cox_analysis
 from mbpandas.studies.survival.fit.estimates import CurveAnalysis, follow_up_methods
@@ -33,19 +34,29 @@ from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
 
-# Each figure's title, whether it is an area, and whether it is of survival and not of the risk.
-FIGURES = {
-    "at": ("Survival at", False, True),
-    "rmst": ("Restricted mean survival up to", True, True),
-    "risk": ("Risk by", False, False),
-    "time_lost": ("Mean time lost up to", True, False),
-}
-# What a report's methods call each.
-IN_METHODS = {
-    "at": "survival at time",
-    "rmst": "restricted mean survival time up to",
-    "risk": "risks up to time",
-    "time_lost": "mean time lost up to",
+
+@dataclass(frozen=True)
+class Measure:
+    """A number that is read from each arm's curve."""
+
+    title: str
+    in_methods: str  # what a report's methods call it
+    area: bool  # the area up to a time, and not the height at it
+    complement: bool  # of survival, and not of the risk
+
+
+MEASURES = {
+    "at": Measure("Survival at", "survival at time", area=False, complement=True),
+    "rmst": Measure(
+        "Restricted mean survival up to",
+        "restricted mean survival time up to",
+        area=True,
+        complement=True,
+    ),
+    "risk": Measure("Risk by", "risks up to time", area=False, complement=False),
+    "time_lost": Measure(
+        "Mean time lost up to", "mean time lost up to", area=True, complement=False
+    ),
 }
 
 
@@ -71,61 +82,56 @@ class SurvivalAnalysis:
         published = read_published(self.fit.design, cohort.follow_up, time, event)
         return SurvivalAnalysis(replace(cohort, published=published))
 
-    def compared(self, figure: str, given: Any) -> Analysis:
-        """Compare the arms in one of the `FIGURES`, at the time ``given``."""
-        cohort, (start, area, complement) = self.cohort, FIGURES[figure]
-        rows, horizon = cohort.follow_up, self._horizon(given)
-        times, when = (
-            [own.times for own in cohort.curves],
-            f"{horizon:g}{' days' * rows.in_days}",
+    def compared(self, measure_name: str, time: Any) -> Analysis:
+        """Compare the arms in one of the `MEASURES`, at a time that the user names."""
+        cohort = self.cohort
+        measure = MEASURES[measure_name]
+        horizon = self._horizon(time)
+        when = f"{horizon:g} days" if cohort.follow_up.in_days else f"{horizon:g}"
+        title = f"{measure.title} {when}"
+        event = cohort.follow_up.event_title
+        follow_ups = [curve.follow_up for curve in cohort.curves]
+        if measure.complement and cohort.follow_up.competing is not None:
+            # A competing event ends survival too, so the causes are merged.
+            follow_ups = [replace(arm, event=arm.ended, competing=None) for arm in follow_ups]
+            title = title.replace("urvival", "urvival free of every cause")
+            event = "any cause"
+        estimator = CurveEstimator(
+            cohort.episodes.arms, follow_ups, horizon, measure.area, measure.complement
         )
-        event, notes = rows.event_title, []
-        if complement and rows.competing is not None:
-            times = [replace(own, event=own.ended, competing=None) for own in times]
-            start, event = start.replace("urvival", "urvival free of every cause"), "any cause"
-            notes.append(f"risk() and time_lost() are for {rows.event_title} alone.")
-        elif rows.competing is not None:
-            notes.append(
-                "The risk is the cumulative incidence, by Aalen and Johansen's method. "
-                f"Competing events: {listing(rows.other_causes, 8)}."
-            )
-        if area and complement and cohort.origin > 0:
-            notes.append(f"Each mean includes the {cohort.origin:.4g} before the first entry.")
-        compared = (
-            f"The arms were compared by their {IN_METHODS[figure]} {when}, from "
+        method = Sentence(
+            f"The arms were compared by their {measure.in_methods} {when}, from "
             f"{cohort.curve_kind} curves."
         )
+        notes = _measure_notes(cohort, measure)
         analysis = CurveAnalysis.of(
-            cohort,
-            f"{start} {when}",
-            CurveFigure(cohort.episodes.arms, times, horizon, area, complement),
-            cohort.parameters.names,
-            notes,
-            [Sentence(compared)],
+            cohort, title, estimator, cohort.parameters.names, notes, [method]
         )
-        return replace(
+        analysis = replace(
             analysis,
             matrix=cohort.parameters.matrix,
-            effective=None if area else cohort.effective_rows,
-            span=(0, horizon if area else 1),
-            ratio_of=analysis.title.lower() if area else f"risk of {event} by {when}",
-            complement=complement and not area,
-            checks=(
-                partial(omitted_from_curves, cohort),
-                partial(few_events, cohort, horizon, complement)
-                if area
-                else partial(few_at_risk, cohort, horizon),
-                *follow_up_checks(cohort, horizon),
-                partial(thin_start, cohort),
-            ),
+            checks=_measure_checks(cohort, measure, horizon),
+        )
+        if measure.area:
+            return replace(analysis, span=(0, horizon), ratio_of=title.lower())
+        return replace(
+            analysis,
+            effective=cohort.effective_rows,
+            span=(0, 1),
+            ratio_of=f"risk of {event} by {when}",
+            complement=measure.complement,
         )
 
-    def _horizon(self, given: Any) -> float:
-        """Return a time at which every curve is known: up to its last, or for ever once 0."""
+    def _horizon(self, time: Any) -> float:
+        """Read a time, and check that every curve is known then.
+
+        A curve is known up to its last time, or for ever if it has reached 0.
+        """
         cohort = self.cohort
-        horizon = cohort.follow_up.horizon(given)
-        for name, own in zip(cohort.arm_names, cohort.curves, strict=True):
-            if horizon > (last := own.times.sets.times[-1]) and own.survival[-1] > 0:
+        horizon = cohort.follow_up.horizon(time)
+        for name, curve in zip(cohort.arm_names, cohort.curves, strict=True):
+            last = curve.times[-1]
+            if horizon > last and curve.survival[-1] > 0:
                 raise BalancingError(
                     f"The time {horizon:g} is past the follow-up of {name}, which ends at "
                     f"{last:g}."
@@ -153,16 +159,17 @@ class SurvivalAnalysis:
     @property
     def own_cautions(self) -> list[Caution]:
         """The cautions on the curves, and on the hazard ratio if there is one."""
-        cohort, found = self.cohort, list[Caution | None]()
+        cohort = self.cohort
+        cautions: list[Caution | None] = []
         if cohort.parameters.contrasts:
             try:
                 _ = self.plain_cox.estimates
-                found += self.plain_cox.own_cautions
+                cautions += self.plain_cox.own_cautions
             except BalancingError as error:
-                found += [no_hazard_ratio(error), omitted_from_curves(cohort)]
-        return present(
-            [*found, *(check() for check in follow_up_checks(cohort)), thin_start(cohort)]
-        )
+                cautions += [no_hazard_ratio(error), omitted_from_curves(cohort)]
+        cautions += [check() for check in follow_up_checks(cohort)]
+        cautions.append(thin_start(cohort))
+        return present(cautions)
 
     @cached_property
     def plain_cox(self) -> Analysis:
@@ -179,12 +186,13 @@ class SurvivalAnalysis:
     def curve_frames(self, alpha: float) -> list[pd.DataFrame]:
         """Return 1 less each arm's risk at its times, with pointwise log-log limits."""
         frames = []
-        for own, (errors, df) in zip(self.cohort.curves, self._errors, strict=True):
-            sets, quantile = own.times.sets, t_quantiles(alpha, np.array([df]))
-            at_risk = sets.at_risk(np.ones(len(sets.stop))).astype(int)
-            events = sets.exits(own.times.event).astype(int)
+        for curve, (errors, df) in zip(self.cohort.curves, self._errors, strict=True):
+            risk_sets = curve.risk_sets
+            quantile = t_quantiles(alpha, np.array([df]))
+            at_risk = risk_sets.at_risk(np.ones(len(risk_sets.stop))).astype(int)
+            events = risk_sets.exits(curve.follow_up.event).astype(int)
             frames.append(
-                curve_frame(sets.times, own.height, errors, quantile, at_risk, events)
+                curve_frame(curve.times, curve.height, errors, quantile, at_risk, events)
             )
         return frames
 
@@ -194,12 +202,48 @@ class SurvivalAnalysis:
 
     def medians(self) -> list[float]:
         """Return each arm's first time at which the risk is at least a half."""
-        return [first_below(own.times.sets.times, own.height) for own in self.cohort.curves]
+        return [median_time(curve.times, curve.height) for curve in self.cohort.curves]
 
     def at_risk(self, times: list[float], weighted: bool) -> Array:
         return self.cohort.at_risk(times, weighted)
 
     def counts(self) -> Array:
         """Return each arm's rows, events and competing events."""
-        each = zip(self.cohort.row_counts, (c.times for c in self.cohort.curves), strict=True)
-        return np.array([[n, t.event.sum(), t.ended.sum() - t.event.sum()] for n, t in each])
+        counts = []
+        for row_count, curve in zip(self.cohort.row_counts, self.cohort.curves, strict=True):
+            events = curve.follow_up.event.sum()
+            competing = curve.follow_up.ended.sum() - events
+            counts.append([row_count, events, competing])
+        return np.array(counts)
+
+
+def _measure_notes(cohort: Cohort, measure: Measure) -> list[str]:
+    """Say what competing events and late entry mean for a measure."""
+    follow_up = cohort.follow_up
+    notes = []
+    if follow_up.competing is not None:
+        if measure.complement:
+            notes.append(f"risk() and time_lost() are for {follow_up.event_title} alone.")
+        else:
+            notes.append(
+                "The risk is the cumulative incidence, by Aalen and Johansen's method. "
+                f"Competing events: {listing(follow_up.other_causes, 8)}."
+            )
+    if measure.area and measure.complement and cohort.origin > 0:
+        notes.append(f"Each mean includes the {cohort.origin:.4g} before the first entry.")
+    return notes
+
+
+def _measure_checks(
+    cohort: Cohort, measure: Measure, horizon: float
+) -> tuple[Callable[[], Caution | None], ...]:
+    if measure.area:
+        size_check = partial(few_events, cohort, horizon, any_cause=measure.complement)
+    else:
+        size_check = partial(few_at_risk, cohort, horizon)
+    return (
+        partial(omitted_from_curves, cohort),
+        size_check,
+        *follow_up_checks(cohort, horizon),
+        partial(thin_start, cohort),
+    )

@@ -13,7 +13,7 @@ from mbpandas.fitting.parameters import Parameters, parameters_of
 from mbpandas.inference.variance.delta_method import analysis_weights
 from mbpandas.studies.survival.data.censoring import Censoring
 from mbpandas.studies.survival.data.follow_up import FollowUp
-from mbpandas.studies.survival.estimator.curves import Curve, Times, curve
+from mbpandas.studies.survival.estimator.curves import ArmFollowUp, Curve, product_limit
 from mbpandas.studies.survival.estimator.dropout import Dropout, dropout_model
 from mbpandas.studies.survival.estimator.episodes import Episodes, EpisodeWeights
 from mbpandas.studies.survival.estimator.risk_sets import RiskSets
@@ -26,7 +26,7 @@ UNANCHORED = Arms(("published", "sample"), treated=1)
 
 
 @dataclass(frozen=True, eq=False)
-class Stretches:
+class SurvivalTimes:
     """Times and events, of rows or of episodes."""
 
     time: Array
@@ -35,15 +35,41 @@ class Stretches:
     competing: Array | None
 
     @classmethod
-    def of(cls, rows: FollowUp) -> Stretches:
-        return cls(rows.time, rows.entry, rows.event, rows.competing)
+    def of(cls, follow_up: FollowUp) -> SurvivalTimes:
+        return cls(follow_up.time, follow_up.entry, follow_up.event, follow_up.competing)
 
     @cached_property
-    def sets(self) -> RiskSets:
+    def risk_sets(self) -> RiskSets:
         return RiskSets.of(self.time, self.entry)
 
-    def by_arm(self, arms: tuple[slice, ...]) -> list[Times]:
-        return [Times(self.sets.take(a), self.event[a], pick(self.competing, a)) for a in arms]
+    def by_arm(self, arms: tuple[slice, ...]) -> list[ArmFollowUp]:
+        return [
+            ArmFollowUp(self.risk_sets.take(rows), self.event[rows], pick(self.competing, rows))
+            for rows in arms
+        ]
+
+    def split(self, episodes: Episodes) -> SurvivalTimes:
+        """Split rows into the episodes for dropout. An event falls in its row's last one."""
+        time = np.concatenate([dropout.time for dropout in episodes.dropouts])
+        entry = np.concatenate([dropout.entry for dropout in episodes.dropouts])
+        is_last = time == episodes.expand(self.time)
+        event = episodes.expand(self.event) & is_last
+        competing = None
+        if self.competing is not None:
+            competing = episodes.expand(self.competing) & is_last
+        return SurvivalTimes(time, entry, event, competing)
+
+    def with_published(self, published: FollowUp) -> SurvivalTimes:
+        """Put another study's rows first. They are at risk from the start."""
+        time = np.append(published.time, self.time)
+        event = np.append(published.event, self.event)
+        entry = None
+        if self.entry is not None:
+            entry = np.append(np.full(len(published.time), -np.inf), self.entry)
+        competing = None
+        if self.competing is not None and published.competing is not None:
+            competing = np.append(published.competing, self.competing)
+        return SurvivalTimes(time, entry, event, competing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +93,8 @@ class Cohort:
 
     @property
     def arm_names(self) -> tuple[str, ...]:
-        return ("the published rows",) * bool(self.published) + self.fit.design.sample.arm_names
+        names = self.fit.design.sample.arm_names
+        return ("the published rows", *names) if self.published else names
 
     @property
     def parameters(self) -> Parameters:
@@ -75,7 +102,9 @@ class Cohort:
 
     @property
     def ratio_kind(self) -> str:
-        return "cause-specific " * (self.follow_up.competing is not None) + "hazard ratio"
+        if self.follow_up.competing is None:
+            return "hazard ratio"
+        return "cause-specific hazard ratio"
 
     @property
     def curve_kind(self) -> str:
@@ -101,58 +130,50 @@ class Cohort:
         return tuple(facts)
 
     @cached_property
-    def _rows(self) -> Stretches:
-        return Stretches.of(self.follow_up)
+    def _row_times(self) -> SurvivalTimes:
+        return SurvivalTimes.of(self.follow_up)
 
     @cached_property
-    def _row_times(self) -> list[Times]:
-        return self._rows.by_arm(self.fit.design.sample.arms)
+    def _row_follow_ups(self) -> list[ArmFollowUp]:
+        return self._row_times.by_arm(self.fit.design.sample.arms)
 
     @cached_property
     def row_curves(self) -> list[Curve]:
         """The curves of the fit's arms, without weights for dropout."""
-        pairs = zip(self._row_times, self.fit.design.sample.arms, strict=True)
-        return [curve(times, self.fit.weighting.weights[rows]) for times, rows in pairs]
+        pairs = zip(self._row_follow_ups, self.fit.design.sample.arms, strict=True)
+        weights = self.fit.weighting.weights
+        return [product_limit(follow_up, weights[rows]) for follow_up, rows in pairs]
 
     def _dropout(self, censoring: Censoring, arm: int) -> Dropout:
-        times, rows = self._row_times[arm], self.fit.design.sample.arms[arm]
-        more, dropout = censoring.covariates, pick(censoring.dropout, rows)
+        follow_up = self._row_follow_ups[arm]
+        rows = self.fit.design.sample.arms[arm]
         model = dropout_model(
-            times.sets, times.ended, dropout, more.values[rows].T, more.offset[rows]
+            follow_up.risk_sets,
+            follow_up.ended,
+            pick(censoring.dropout, rows),
+            censoring.covariates.values[rows].T,
+            censoring.covariates.offset[rows],
         )
         return Dropout.of(model, self.follow_up.time[rows], pick(self.follow_up.entry, rows))
 
     @cached_property
     def episodes(self) -> Episodes:
-        arms, given = self.fit.design.sample.arms, self.censoring
-        dropouts = tuple(self._dropout(given, arm) for arm in range(len(arms))) if given else ()
-        return Episodes(arms, dropouts, len(self.published.time) if self.published else 0)
+        arms = self.fit.design.sample.arms
+        dropouts: tuple[Dropout, ...] = ()
+        if self.censoring is not None:
+            dropouts = tuple(self._dropout(self.censoring, arm) for arm in range(len(arms)))
+        published_rows = len(self.published.time) if self.published else 0
+        return Episodes(arms, dropouts, published_rows)
 
     @cached_property
-    def stretches(self) -> Stretches:
+    def episode_times(self) -> SurvivalTimes:
         """The follow-up of the episodes."""
-        own, episodes = self._rows, self.episodes
-        if episodes.dropouts:
-            time = np.concatenate([dropout.time for dropout in episodes.dropouts])
-            final = time == episodes.spread(own.time)
-            own = Stretches(
-                time,
-                np.concatenate([dropout.entry for dropout in episodes.dropouts]),
-                episodes.spread(own.event) & final,
-                None if own.competing is None else episodes.spread(own.competing) & final,
-            )
-        if (theirs := self.published) is None:
-            return own
-        return Stretches(
-            np.append(theirs.time, own.time),
-            None
-            if own.entry is None
-            else np.append(np.full(len(theirs.time), -np.inf), own.entry),
-            np.append(theirs.event, own.event),
-            None
-            if own.competing is None or theirs.competing is None
-            else np.append(theirs.competing, own.competing),
-        )
+        times = self._row_times
+        if self.episodes.dropouts:
+            times = times.split(self.episodes)
+        if self.published is not None:
+            times = times.with_published(self.published)
+        return times
 
     @cached_property
     def weights(self) -> EpisodeWeights:
@@ -169,34 +190,40 @@ class Cohort:
     @cached_property
     def curves(self) -> list[Curve]:
         """Each arm's curve."""
-        if self.stretches is self._rows:
+        if self.episode_times is self._row_times:
             return self.row_curves
         arms = self.episodes.arms
-        pairs = zip(self.stretches.by_arm(arms), arms, strict=True)
-        return [curve(times, self.weights.values[span]) for times, span in pairs]
+        pairs = zip(self.episode_times.by_arm(arms), arms, strict=True)
+        weights = self.weights.values
+        return [product_limit(follow_up, weights[span]) for follow_up, span in pairs]
 
     @property
     def origin(self) -> float:
         """The first entry. Curves are conditional on having had no event by then."""
-        entry = self.stretches.entry
+        entry = self.episode_times.entry
         return 0.0 if entry is None else max(float(entry.min()), 0.0)
 
     @property
     def row_counts(self) -> list[int]:
-        own = [size.rows for size in self.fit.sizes]
-        return [self.episodes.published] * bool(self.published) + own
+        counts = [size.rows for size in self.fit.sizes]
+        return [self.episodes.published_rows, *counts] if self.published else counts
 
     @property
     def effective_rows(self) -> Array:
-        own = [size.effective for size in self.fit.sizes]
-        return np.array([self.episodes.published] * bool(self.published) + own)
+        sizes = [size.effective for size in self.fit.sizes]
+        return np.array([self.episodes.published_rows, *sizes] if self.published else sizes)
 
     def at_risk(self, times: list[float], weighted: bool) -> Array:
         """Count each arm's rows at risk (arms, times). Weights sum to the arm's rows."""
-        own, counts = self.stretches, []
-        for span, rows in zip(self.episodes.arms, self.row_counts, strict=True):
-            entry = -np.inf if own.entry is None else own.entry[span]
-            masks = [(entry < time) & (own.time[span] >= time) for time in times]
-            weights = rows * self.weights.values[span]
-            counts.append([weights @ mask if weighted else mask.sum() for mask in masks])
+        entries = self.episode_times.entry
+        counts = []
+        for span, row_count in zip(self.episodes.arms, self.row_counts, strict=True):
+            entry = -np.inf if entries is None else entries[span]
+            exit_time = self.episode_times.time[span]
+            masks = [(entry < time) & (exit_time >= time) for time in times]
+            if weighted:
+                weights = row_count * self.weights.values[span]
+                counts.append([weights @ mask for mask in masks])
+            else:
+                counts.append([mask.sum() for mask in masks])
         return np.array(counts, float)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 
@@ -27,12 +27,13 @@ from mbpandas.utils.sample import Array
 TIES = ("breslow", "efron")
 
 
-def _arm_columns(cohort: Cohort, what: str) -> tuple[Array, list[str]]:
+def _arm_columns(cohort: Cohort, needed_by: str) -> tuple[Array, list[str]]:
     """Return the episodes' indicators of each arm but the reference, and their suffixes."""
-    parameters, arms = cohort.parameters, cohort.episodes.arms
+    parameters = cohort.parameters
+    arms = cohort.episodes.arms
     if not parameters.contrasts:
         raise BalancingError(
-            f"{what} compares arms, and reweight() has none. Name them, as in "
+            f"{needed_by} compares arms, and reweight() has none. Name them, as in "
             "cox('arm', data=df), or add another study's rows with against()."
         )
     columns = np.zeros((parameters.contrasts, arms[-1].stop))
@@ -41,15 +42,16 @@ def _arm_columns(cohort: Cohort, what: str) -> tuple[Array, list[str]]:
     return columns, parameters.suffixes
 
 
-def _model(cohort: Cohort, columns: Array, more: CoxCovariates | None) -> Cox:
-    own, offset = cohort.stretches, cohort.episodes.spread(more.offset) if more else None
-    return Cox.of(own.sets, own.event, columns, cohort.ties == "efron", offset)
+def _model(cohort: Cohort, columns: Array, covariates: CoxCovariates | None) -> Cox:
+    times = cohort.episode_times
+    offset = cohort.episodes.expand(covariates.offset) if covariates else None
+    return Cox.of(times.risk_sets, times.event, columns, cohort.ties == "efron", offset)
 
 
 def _independent(first: Array, second: Array) -> Array:
     """Mark the rows of ``second`` that a constant and the rows of ``first`` do not span."""
-    every = np.vstack([np.ones(second.shape[1]), first, second])
-    return ~collinear_columns(every.T)[len(every) - len(second) :]
+    stacked = np.vstack([np.ones(second.shape[1]), first, second])
+    return ~collinear_columns(stacked.T)[len(stacked) - len(second) :]
 
 
 def _require_covariates(cohort: Cohort) -> None:
@@ -61,42 +63,53 @@ def _require_covariates(cohort: Cohort) -> None:
 
 
 def _analysis(
-    cohort: Cohort, model: Cox, names: list[str], arms: Array, more: CoxCovariates | None
+    cohort: Cohort,
+    model: Cox,
+    names: list[str],
+    compares_arms: Array,
+    covariates: CoxCovariates | None,
 ) -> Analysis:
-    """Return a model's analysis. ``arms`` marks the columns that compare arms."""
-    rows, notes = cohort.follow_up, []
-    if more and more.modifiers:
+    """Return a model's analysis. ``compares_arms`` has a flag for each of its columns."""
+    title = "Cox model" if cohort.follow_up.competing is None else "Cause-specific Cox model"
+    methods = [Sentence(f"The {cohort.ratio_kind} is from a Cox model.")]
+    if covariates and covariates.names:
+        terms = listing(covariates.names, 20, quote=False)
+        methods.append(Sentence(f"That model had the terms {terms}."))
+    analysis = CoxAnalysis.of(cohort, title, model, names, _notes(cohort, covariates), methods)
+    facts = (*analysis.facts, Fact("Ties", cohort.ties.title()))
+    # Fitting the model now lets the checks below share its estimates.
+    analysis = replace(analysis, facts=facts, log_of=cohort.ratio_kind).with_checks()
+
+    if len(names) == cohort.parameters.contrasts and covariates is None:
+        residuals = None  # With only the arms in the model, the curves' residuals serve.
+        omitted_terms = partial(omitted_from_curves, cohort)
+    else:
+        residuals = partial(_residuals, cohort, model, analysis.unmapped.values)
+        time_name = cohort.follow_up.time_name
+        omitted_terms = partial(omitted_from_model, cohort.fit, time_name, residuals)
+    return analysis.with_checks(
+        omitted_terms,
+        partial(coarse_ties, cohort, model, analysis),
+        partial(not_proportional, cohort, model, analysis, compares_arms),
+        *follow_up_checks(cohort, np.inf, residuals, names),
+    )
+
+
+def _notes(cohort: Cohort, covariates: CoxCovariates | None) -> list[str]:
+    """Say what interactions and competing events mean for the ratios."""
+    notes = []
+    if covariates and covariates.modifiers:
         notes.append(
-            f"The treatment interacts with {listing(more.modifiers)}. So a coefficient of "
-            "the treatment alone is its log hazard ratio where each of those is 0, or at "
+            f"The treatment interacts with {listing(covariates.modifiers)}. So a coefficient "
+            "of the treatment alone is its log hazard ratio where each of those is 0, or at "
             "its reference level. hazard_ratio() gives the overall one."
         )
-    if specific := rows.competing is not None:
+    if cohort.follow_up.competing is not None:
         notes.append(
-            f"The ratio is of the rates of {rows.event_title} among those who have had no "
-            "event. The risks also depend on the other causes; risk() compares them."
+            f"The ratio is of the rates of {cohort.follow_up.event_title} among those who have "
+            "had no event. The risks also depend on the other causes; risk() compares them."
         )
-    methods = [Sentence(f"The {cohort.ratio_kind} is from a Cox model.")]
-    if more and more.names:
-        methods.append(Sentence(f"That model had the terms {listing(more.names, 20, False)}."))
-    title = "Cause-specific Cox model" if specific else "Cox model"
-    plain = CoxAnalysis.of(cohort, title, model, names, notes, methods)
-    analysis = replace(
-        plain,
-        facts=(*plain.facts, Fact("Ties", cohort.ties.title())),
-        log_of=cohort.ratio_kind,
-    )
-    analysis = analysis.with_checks()
-    residuals = partial(_residuals, cohort, model, analysis.unmapped.values)
-    plain_model = len(names) == cohort.parameters.contrasts and more is None
-    return analysis.with_checks(
-        partial(omitted_from_curves, cohort)
-        if plain_model
-        else partial(omitted_from_model, cohort.fit, rows.time_name, residuals),
-        partial(coarse_ties, cohort, model, analysis),
-        partial(not_proportional, cohort, model, analysis, arms),
-        *follow_up_checks(cohort, np.inf, None if plain_model else residuals, names),
-    )
+    return notes
 
 
 def _residuals(cohort: Cohort, model: Cox, beta: Array) -> Array:
@@ -104,61 +117,72 @@ def _residuals(cohort: Cohort, model: Cox, beta: Array) -> Array:
     return weights.by_row(model.at(weights.values, beta).martingale_residuals)
 
 
-def cox_analysis(cohort: Cohort, more: CoxCovariates | None = None) -> Analysis:
+def cox_analysis(cohort: Cohort, covariates: CoxCovariates | None = None) -> Analysis:
     """Return the log hazard ratios of the contrasts between arms, and of further columns."""
-    if more and more.names and not cohort.parameters.contrasts:
-        columns, names = cohort.episodes.spread(more.values.T), more.names
-        return _analysis(
-            cohort, _model(cohort, columns, more), names, np.ones(len(names), bool), more
-        )
-    columns, suffixes = _arm_columns(cohort, "A hazard ratio")
-    names, arms = (
-        [f"log_hazard_ratio{suffix}" for suffix in suffixes],
-        np.ones(len(suffixes), bool),
-    )
-    if more is not None:
-        _require_covariates(cohort)
-        # A formula that has the treatment in it already needs no second column for it.
-        needed = _independent(values := cohort.episodes.spread(more.values.T), columns)
-        columns, names = (
-            np.vstack([columns[needed], values]),
-            [*compress(names, needed), *more.names],
-        )
-        arms = np.all(
-            [np.ptp(columns[:, span], axis=1) == 0 for span in cohort.episodes.arms], 0
-        )
-    return _analysis(cohort, _model(cohort, columns, more), names, arms, more)
+    if covariates and covariates.names and not cohort.parameters.contrasts:
+        # After reweight() the fit has no arms, so any covariate may stand for them.
+        columns = cohort.episodes.expand(covariates.values.T)
+        names = covariates.names
+        compares_arms = np.ones(len(names), bool)
+    else:
+        columns, suffixes = _arm_columns(cohort, "A hazard ratio")
+        names = [f"log_hazard_ratio{suffix}" for suffix in suffixes]
+        compares_arms = np.ones(len(names), bool)
+        if covariates is not None:
+            _require_covariates(cohort)
+            values = cohort.episodes.expand(covariates.values.T)
+            # A formula that has the treatment in it already needs no second column for it.
+            needed = _independent(values, columns)
+            columns = np.vstack([columns[needed], values])
+            names = [*compress(names, needed), *covariates.names]
+            compares_arms = _constant_within_arms(cohort, columns)
+    model = _model(cohort, columns, covariates)
+    return _analysis(cohort, model, names, compares_arms, covariates)
 
 
-def cox_by_subgroup(cohort: Cohort, groups: Grouping, more: CoxCovariates | None) -> Subgroups:
+def _constant_within_arms(cohort: Cohort, columns: Array) -> Array:
+    by_arm = [np.ptp(columns[:, span], axis=1) == 0 for span in cohort.episodes.arms]
+    return np.all(by_arm, axis=0)
+
+
+def cox_by_subgroup(
+    cohort: Cohort, grouping: Grouping, covariates: CoxCovariates | None
+) -> Subgroups:
     """Fit one model, with one baseline hazard, in which each level has its own ratios."""
     _require_covariates(cohort)
-    arms, suffixes = _arm_columns(cohort, "by=")
-    members = {f"{groups.name} = {level}": mask for level, mask in groups.masks.items()}
+    arm_columns, suffixes = _arm_columns(cohort, "by=")
+    members = {f"{grouping.name} = {level}": mask for level, mask in grouping.masks.items()}
     _require_events(cohort, members)
-    levels = cohort.episodes.spread(np.array(list(members.values())))
-    names = [f"log_hazard_ratio{suffix}: {title}" for title in members for suffix in suffixes]
-    columns, count = np.vstack([*(level * arms for level in levels), levels[1:]]), len(names)
+
+    # The arms within each level come first, then the levels themselves, then any covariates.
+    levels = cohort.episodes.expand(np.array(list(members.values())))
+    columns = np.vstack([*(level * arm_columns for level in levels), levels[1:]])
+    ratio_names = tuple(f"log_hazard_ratio{suffix}" for suffix in suffixes)
+    names = [f"{name}: {title}" for title, name in product(members, ratio_names)]
+    ratio_count = len(names)
     names += list(members)[1:]
-    if more is not None:
-        needed = _independent(columns, values := cohort.episodes.spread(more.values.T))
-        columns, names = (
-            np.vstack([columns, values[needed]]),
-            [*names, *compress(more.names, needed)],
-        )
-        more = replace(more, modifiers=[m for m in more.modifiers if m != groups.name])
-    model = _model(cohort, columns, more)
-    whole = _analysis(cohort, model, names, np.arange(len(names)) < count, more)
-    within = Sentence(f"The ratio was estimated within each level of {groups.name}.")
-    whole = replace(whole, methods=(*whole.methods, within))
-    residuals = partial(_residuals, cohort, model, whole.unmapped.values)
-    balance = SubgroupBalance(cohort.fit, groups.name, members, residuals)
-    picks = np.eye(len(names))[:count].reshape(len(members), len(suffixes), -1)
+    if covariates is not None:
+        values = cohort.episodes.expand(covariates.values.T)
+        needed = _independent(columns, values)
+        columns = np.vstack([columns, values[needed]])
+        names += compress(covariates.names, needed)
+        modifiers = [name for name in covariates.modifiers if name != grouping.name]
+        covariates = replace(covariates, modifiers=modifiers)
+
+    model = _model(cohort, columns, covariates)
+    compares_arms = np.arange(len(names)) < ratio_count
+    analysis = _analysis(cohort, model, names, compares_arms, covariates)
+    method = Sentence(f"The ratio was estimated within each level of {grouping.name}.")
+    analysis = replace(analysis, methods=(*analysis.methods, method))
+
+    residuals = partial(_residuals, cohort, model, analysis.unmapped.values)
+    balance = SubgroupBalance(cohort.fit, grouping.name, members, residuals)
+    selectors = np.eye(len(names))[:ratio_count].reshape(len(members), len(suffixes), -1)
     return by_subgroup(
-        whole.with_checks(*whole.checks, partial(subgroup_imbalance, balance)),
+        analysis.with_checks(*analysis.checks, partial(subgroup_imbalance, balance)),
         balance,
-        dict(zip(groups.masks, picks, strict=True)),
-        tuple(f"log_hazard_ratio{suffix}" for suffix in suffixes),
+        dict(zip(grouping.masks, selectors, strict=True)),
+        ratio_names,
     )
 
 
@@ -168,9 +192,10 @@ def _require_events(cohort: Cohort, members: dict[str, Array]) -> None:
         counted = mask & cohort.follow_up.event & (cohort.fit.weighting.weights > 0)
         for name, rows in zip(sample.arm_names, sample.arms, strict=True):
             if not counted[rows].any():
+                lacking = "events" if mask[rows].any() else "rows"
                 raise BalancingError(
-                    f"Where {title}, {name} has no {'events' if mask[rows].any() else 'rows'}, "
-                    "so that subgroup has no hazard ratio. Merge it with another."
+                    f"Where {title}, {name} has no {lacking}, so that subgroup has no hazard "
+                    "ratio. Merge it with another."
                 )
 
 
@@ -178,22 +203,25 @@ def logrank_analysis(cohort: Cohort) -> Analysis:
     """Return each arm's observed less expected events, under the weights."""
     columns, suffixes = _arm_columns(cohort, "The log-rank test")
     model = replace(_model(cohort, columns, None), efron=False)
-    total = cohort.model_weights.row_weights.sum() + bool(cohort.published)
+    total_weight = cohort.model_weights.row_weights.sum()
+    if cohort.published:
+        total_weight += 1  # The published rows' weights sum to 1.
+    estimator = LogRank(model, scale=sum(cohort.row_counts) / total_weight)
+    names = [_excess_events_name(suffix) for suffix in suffixes]
     hazard = "hazard" if cohort.follow_up.competing is None else "cause-specific hazard"
-    analysis = CohortAnalysis.of(
-        cohort,
-        "Weighted log-rank test",
-        LogRank(model, sum(cohort.row_counts) / total),
-        [
-            f"excess_events{suffix.partition(' vs ')[0] + ']' * bool(suffix)}"
-            for suffix in suffixes
-        ],
-        [
-            "An arm's excess events are those observed less those expected if all arms had the "
-            f"same {hazard}, under weights with a mean of 1."
-        ],
-        [Sentence(f"The {hazard}s were compared by a weighted log-rank test.")],
+    note = (
+        "An arm's excess events are those observed less those expected if all arms had the "
+        f"same {hazard}, under weights with a mean of 1."
     )
-    return replace(
-        analysis, checks=(partial(omitted_from_curves, cohort), *follow_up_checks(cohort))
-    )
+    method = Sentence(f"The {hazard}s were compared by a weighted log-rank test.")
+    title = "Weighted log-rank test"
+    analysis = CohortAnalysis.of(cohort, title, estimator, names, [note], [method])
+    omitted_terms = partial(omitted_from_curves, cohort)
+    return replace(analysis, checks=(omitted_terms, *follow_up_checks(cohort)))
+
+
+def _excess_events_name(suffix: str) -> str:
+    """Name the arm alone, as its excess is against all arms: "[B vs A]" gives "[B]"."""
+    if not suffix:
+        return "excess_events"
+    return f"excess_events{suffix.partition(' vs ')[0]}]"

@@ -19,7 +19,8 @@ from mbpandas.studies.survival.estimator.episodes import OnEpisodes
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.utils.notes import Sentence, Source, citing
 
-# Events that share no row are different ones, if chance alone would give them this many.
+# Two columns of events that share no row are taken to be different events, if by chance alone
+# they would share more than this many.
 SHARED_EVENTS = 15
 PHILLIPPO = Source(
     "Phillippo and others 2016",

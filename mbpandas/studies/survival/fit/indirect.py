@@ -22,7 +22,7 @@ from mbpandas.utils.sample import Array
 
 # A coefficient of one of these levels is the comparator's ratio, the reverse of what is needed.
 COMPARATOR = re.compile(r"(?i)\[T\.(placebo|control|untreated|sham|(standard|usual)[ _]care)]")
-# Limits that are further than this share of their width from symmetry are not a ratio's.
+# A log ratio should lie midway between its limits, to within this share of their width.
 ASYMMETRY = 0.15
 
 
@@ -32,13 +32,15 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
         raise BalancingError(
             f"Say which coefficient to compare, with parameter=: {listing(analysis.names, 12)}."
         )
-    if found := COMPARATOR.search(name):
+    if comparator := COMPARATOR.search(name):
+        level = comparator[1]
         raise BalancingError(
-            f"{name} is the ratio of {found[1]!r} against the treatment, the reverse of a "
-            f"published one. Make it the reference, as in C(arm, Treatment({found[1]!r}))."
+            f"{name} is the ratio of {level!r} against the treatment, the reverse of a "
+            f"published one. Make it the reference, as in C(arm, Treatment({level!r}))."
         )
-    lower, middle, upper = _logs(ratio, limits)
-    error = (upper - lower) / (2 * NormalDist().inv_cdf(1 - check_alpha(alpha) / 2))
+    lower, log_ratio, upper = _published_logs(ratio, limits)
+    quantile = NormalDist().inv_cdf(1 - check_alpha(alpha) / 2)
+    error = (upper - lower) / (2 * quantile)
     row = analysis.matrix[[analysis.names.index(name)]]
     published = f"{ratio:g} ({math.exp(lower):g} to {math.exp(upper):g})"
     facts = [Fact("Published ratio", published)]
@@ -58,34 +60,36 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
     return replace(
         analysis,
         title="Anchored indirect comparison",
-        estimator=Anchored(analysis.estimator, row, middle, error),
+        estimator=Anchored(analysis.estimator, row, log_ratio, error),
         names=("log_hazard_ratio",),
         matrix=np.eye(1),
         facts=(*analysis.facts, *facts),
         methods=(*analysis.methods, method),
         notes=tuple(dict.fromkeys([note, *analysis.notes])),
-        checks=(*analysis.checks, partial(_lopsided, lower, middle, upper)),
+        checks=(*analysis.checks, partial(_asymmetric_limits, lower, log_ratio, upper)),
         known=None,
     )
 
 
-def _logs(ratio: Any, limits: Any) -> tuple[float, float, float]:
-    figures = [limits, ratio] if np.shape(limits) != (2,) else [min(limits), ratio, max(limits)]
+def _published_logs(ratio: Any, limits: Any) -> tuple[float, float, float]:
+    """Return the logarithms of the lower limit, the ratio and the upper limit."""
     example = "as in against(0.75, (0.60, 0.94))"
-    if len(figures) < 3 or not all(isinstance(value, numbers.Real) for value in figures):
+    figures = [min(limits), ratio, max(limits)] if np.shape(limits) == (2,) else []
+    if not figures or not all(isinstance(value, numbers.Real) for value in figures):
         raise BalancingError(f"Give the published hazard ratio and its two limits, {example}.")
     if not all(0 < value < math.inf for value in figures):
         raise BalancingError(f"Give the ratio and its limits, not their logarithms, {example}.")
-    if not figures[0] < ratio < figures[2]:
+    lower, _, upper = figures
+    if not lower < ratio < upper:
         raise BalancingError(
-            f"The ratio {ratio:g} is not between its limits, {figures[0]:g} and "
-            f"{figures[2]:g}. If you invert a ratio, invert its limits too."
+            f"The ratio {ratio:g} is not between its limits, {lower:g} and "
+            f"{upper:g}. If you invert a ratio, invert its limits too."
         )
-    return math.log(figures[0]), math.log(ratio), math.log(figures[2])
+    return math.log(lower), math.log(ratio), math.log(upper)
 
 
-def _lopsided(lower: float, middle: float, upper: float) -> Caution | None:
-    if abs((lower + upper) / 2 - middle) <= ASYMMETRY * (upper - lower):
+def _asymmetric_limits(lower: float, log_ratio: float, upper: float) -> Caution | None:
+    if abs((lower + upper) / 2 - log_ratio) <= ASYMMETRY * (upper - lower):
         return None
     return caution(
         "published_limits",
@@ -108,14 +112,14 @@ class Anchored:
         return self.row @ self.estimator.values(weights, target_share) - self.published
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
-        own = self.estimator.linear(weights, target_share)
-        values, slopes = self.row @ own.values - self.published, self.row @ own.slopes
+        trial = self.estimator.linear(weights, target_share)
+        values = self.row @ trial.values - self.published
+        slopes = self.row @ trial.slopes
         outside = np.array([[self.error]])
-        if own.outside is not None:  # Comparisons can be chained, and each adds its variance.
-            earlier = self.row @ own.outside
-            outside = (
-                np.hypot(earlier, outside)
-                if earlier.size == 1
-                else np.hstack([earlier, outside])
-            )
+        if trial.outside is not None:  # Comparisons can be chained, and each adds its variance.
+            earlier = self.row @ trial.outside
+            if earlier.size == 1:
+                outside = np.hypot(earlier, outside)
+            else:
+                outside = np.hstack([earlier, outside])
         return Linearization(values, slopes, outside=outside)

@@ -39,7 +39,8 @@ class HazardRatios(NamedEstimates):
             As `BalancingResults.contrast`.
         """
         analysis = self._source[1]
-        return hazard_ratios(self._estimates, analysis.log_of if analysis else None, alpha)
+        kind = analysis.log_of if analysis else None
+        return hazard_ratios(self._estimates, kind, alpha)
 
 
 class CoxBootstrapResults(BootstrapResults, HazardRatios):
@@ -78,7 +79,8 @@ class CoxResults(HazardRatios, WeightedResults):
             The log hazard ratio of this trial's treatment against the other's.
         """
         names = self._analysis.names
-        name = names[0] if parameter is None and len(names) == 1 else in_full(parameter, names)
+        only_one = parameter is None and len(names) == 1
+        name = names[0] if only_one else in_full(parameter, names)
         return CoxResults(anchored(self._analysis, name, ratio, limits, alpha))
 
 
@@ -93,7 +95,9 @@ class JointTest(NamedEstimates):
     def statistic(self) -> float:
         """The chi-squared statistic, on one degree of freedom for each arm but one."""
         test = self._test
-        return float(test.statistic * (test.df_num if test.distribution == "F" else 1))
+        if test.distribution == "F":
+            return float(test.statistic * test.df_num)
+        return float(test.statistic)
 
     @property
     def pvalue(self) -> float:
@@ -104,9 +108,10 @@ class JointTest(NamedEstimates):
         note = (
             f"Test that all arms have the same hazard: chi-squared = {self.statistic:.2f} on "
             f"{len(self._estimates.names)} df, p = {self.pvalue:.3f}"
-            + (", from the F distribution, which allows for few events." if self.use_t else ".")
         )
-        return replace(summary, notes=after_cautions(summary.notes, note))
+        if self.use_t:
+            note += ", from the F distribution, which allows for few events"
+        return replace(summary, notes=after_cautions(summary.notes, f"{note}."))
 
 
 class LogRankResults(JointTest, WeightedResults):
@@ -120,9 +125,9 @@ class LogRankResults(JointTest, WeightedResults):
         return self._with_test(super().summary(alpha))
 
 
-def hazard_ratios(logs: Estimates, kind: str | None, alpha: Any) -> Table:
+def hazard_ratios(log_ratios: Estimates, kind: str | None, alpha: Any) -> Table:
     """Return a Cox model's ratios. The table is labelled if they are cause-specific."""
-    table = exponentiated(logs, hazard_ratio_names(logs.names), alpha)
+    table = exponentiated(log_ratios, hazard_ratio_names(log_ratios.names), alpha)
     if kind != "hazard ratio":
         table = table.rename_axis(columns=kind)
     return ratio_table(table, alpha)

@@ -74,12 +74,15 @@ class SurvivalCurves(NoParams):
 
         With ``cause=``, ``risk`` stands in place of ``survival``.
         """
-        cohort, each = self._survival.cohort, self._survival.curve_frames(0.05)
+        cohort = self._survival.cohort
+        frames = self._survival.curve_frames(0.05)
         if cohort.follow_up.cause is not None:
-            each = [as_risks(frame) for frame in each]
-        arms = zip(cohort.arms.labels, each, strict=True)
-        frames = [frame.assign(arm=[arm] * len(frame))[["arm", *frame]] for arm, frame in arms]
-        return pd.concat(frames, ignore_index=True)
+            frames = [as_risks(frame) for frame in frames]
+        labelled = []
+        for label, frame in zip(cohort.arms.labels, frames, strict=True):
+            with_arm = frame.assign(arm=[label] * len(frame))
+            labelled.append(with_arm[["arm", *frame.columns]])
+        return pd.concat(labelled, ignore_index=True)
 
     @property
     def median(self) -> pd.Series:
@@ -124,9 +127,8 @@ class SurvivalResults(SurvivalCurves):
         self._survival = survival
 
     def __repr__(self) -> str:
-        return (
-            f"<SurvivalResults: {self._survival.counts()[:, 1].sum():,} events; see .summary()>"
-        )
+        events = self._survival.counts()[:, 1].sum()
+        return f"<SurvivalResults: {events:,} events; see .summary()>"
 
     @property
     def cautions(self) -> list[Caution]:
@@ -169,15 +171,18 @@ class SurvivalResults(SurvivalCurves):
         CoxResults or SubgroupResults
             The latter if ``by`` is given.
         """
-        cohort, caller = self._survival.cohort, formula_names(caller_names(), eval_env)
-        design, more = cohort.fit.design, None
+        cohort = self._survival.cohort
+        design = cohort.fit.design
+        caller = formula_names(caller_names(), eval_env)
+        covariates = None
         if adjust is not None:
-            more = cox_columns(design, adjust, data, caller, cohort.follow_up.names)
+            covariates = cox_columns(design, adjust, data, caller, cohort.follow_up.names)
         if by is not None:
-            return SubgroupResults(
-                [cox_by_subgroup(cohort, read_grouping(design, by, data), more)], CoxResults
-            )
-        return CoxResults(cox_analysis(cohort, more) if more else self._survival.plain_cox)
+            grouping = read_grouping(design, by, data)
+            return SubgroupResults([cox_by_subgroup(cohort, grouping, covariates)], CoxResults)
+        if covariates is None:
+            return CoxResults(self._survival.plain_cox)
+        return CoxResults(cox_analysis(cohort, covariates))
 
     def logrank(self) -> LogRankResults:
         """Test that all arms have the same hazard, allowing for the estimated weights.

@@ -26,7 +26,7 @@ class PooledCoxResults(PooledResults, HazardRatios):
     ) -> PooledCoxResults:
         """Pool the indirect comparisons of `CoxResults.against`."""
         return PooledCoxResults(
-            [own.against(ratio, limits, **options) for own in self._results]
+            [result.against(ratio, limits, **options) for result in self._results]
         )
 
 
@@ -40,14 +40,17 @@ class PooledLogRankResults(PooledResults, JointTest):
 
 @allowing_underflow
 class PooledSurvivalResults(PooledBalance, SurvivalCurves):
-    """What `pool` returns for survival analyses. It answers as one of them does."""
+    """What `pool` returns for survival analyses. It has the methods of `SurvivalResults`."""
 
     _list_arguments = ("adjust",)
 
     def __init__(self, results: list[SurvivalResults]) -> None:
-        self._results, each = results, [own._survival for own in results]
-        self._survival: PooledSurvival = PooledSurvival(each)
-        check_alike([(own.fit, own.compared("risk", own.cohort.origin)) for own in each])
+        self._results = results
+        analyses = [result._survival for result in results]
+        self._survival: PooledSurvival = PooledSurvival(analyses)
+        # Any estimate would show whether the analyses are alike, and this one always exists.
+        risks = [analysis.compared("risk", analysis.cohort.origin) for analysis in analyses]
+        check_alike([(risk.fit, risk) for risk in risks])
 
     def __repr__(self) -> str:
         return f"<PooledSurvivalResults: {len(self._results)} imputations; see .summary()>"
@@ -74,38 +77,42 @@ class PooledSurvivalResults(PooledBalance, SurvivalCurves):
                 f"data= must be a list of the {len(self._results)} imputed frames."
             )
         pairs = zip(self._results, frames, strict=True)
-        each = [survival.cox(adjust, frame, by=by) for survival, frame in pairs]
-        return _pool_estimates(each) if by is None else pooled_subgroups(each, _pool_estimates)
+        models = [result.cox(adjust, frame, by=by) for result, frame in pairs]
+        if by is None:
+            return _pool_estimates(models)
+        return pooled_subgroups(models, _pool_estimates)
 
     def logrank(self) -> PooledLogRankResults:
         """Pool the arms' excess events, and test that they are 0."""
-        return PooledLogRankResults([own.logrank() for own in self._results])
+        return PooledLogRankResults([result.logrank() for result in self._results])
 
     def against(self, time: Any, event: Any) -> PooledSurvivalResults:
         """Compare each imputation with another study's rows, as `SurvivalResults.against`."""
-        return PooledSurvivalResults([own.against(time, event) for own in self._results])
+        return PooledSurvivalResults([result.against(time, event) for result in self._results])
 
     def risk(self, t: Time) -> PooledResults:
         """Pool each arm's risk by time ``t``, and their differences."""
-        return PooledResults([own.risk(t) for own in self._results])
+        return PooledResults([result.risk(t) for result in self._results])
 
     def time_lost(self, t: Time) -> PooledResults:
         """Pool each arm's mean time lost up to ``t``, and their differences."""
-        return PooledResults([own.time_lost(t) for own in self._results])
+        return PooledResults([result.time_lost(t) for result in self._results])
 
     def at(self, t: Time) -> PooledResults:
         """Pool each arm's survival at time ``t``, and their differences."""
-        return PooledResults([own.at(t) for own in self._results])
+        return PooledResults([result.at(t) for result in self._results])
 
     def rmst(self, t: Time) -> PooledResults:
         """Pool each arm's restricted mean up to ``t``, and their differences."""
-        return PooledResults([own.rmst(t) for own in self._results])
+        return PooledResults([result.rmst(t) for result in self._results])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the pooled hazard ratio, and the pooled curves' medians."""
         return summarize_pooled_survival(self._survival, self._cautions, check_alpha(alpha))
 
 
-def _pool_estimates(each: list[Any]) -> PooledResults:
+def _pool_estimates(results: list[Any]) -> PooledResults:
     """Pool hazard ratios, or the differences between those of subgroups."""
-    return PooledCoxResults(each) if isinstance(each[0], CoxResults) else PooledResults(each)
+    if isinstance(results[0], CoxResults):
+        return PooledCoxResults(results)
+    return PooledResults(results)
