@@ -79,7 +79,7 @@ class SurvivalCall(FitResults):
         names_a_column = any(isinstance(value, str) for value in (time, event, entry))
         if data is not None and censoring is None and not names_a_column:
             raise BalancingError(
-                "data= is for column names and censoring=, and there are none."
+                "data= is for column names and censoring=, but this call uses neither."
             )
         time, event, entry = named_values(design, data, time, event, entry)
         follow_up = read_follow_up(design, time, event, cause, entry)

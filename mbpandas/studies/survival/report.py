@@ -122,9 +122,9 @@ def _notes(cohort: Cohort) -> list[str]:
     notes = follow_up_notes(cohort)
     if follow_up.competing is not None:
         notes.append(
-            f"Competing events: {listing(follow_up.other_causes, 8)}. The hazard ratio is of "
-            "the rates among those who have had no event. risk() and time_lost() allow for "
-            "the other causes."
+            f"Competing events: {listing(follow_up.other_causes, 8)}. The hazard ratio "
+            "compares the rates among those who have had no event yet. risk() and time_lost() "
+            "allow for the other causes."
         )
     if cohort.censoring is None:
         opening = "Censoring is" if follow_up.entry is None else "Entry and censoring are"
@@ -136,8 +136,8 @@ def _notes(cohort: Cohort) -> list[str]:
         count = sum(len(arm.dropout.model.events) for arm in dropouts)
         largest = max(arm.factors.max() for arm in dropouts)
         notes.append(
-            f"The weights for dropout rest on {count:,} dropouts, and multiply a row's by at "
-            f"most {largest:.3g}. Given the model's covariates, dropout is taken to be "
+            f"The weights for dropout rest on {count:,} dropouts, and multiply a row's weight "
+            f"by at most {largest:.3g}. Given the model's covariates, dropout is taken to be "
             "unrelated to the outcome."
         )
     return notes

@@ -36,7 +36,7 @@ def coarse_ties(cohort: Cohort, model: Cox, analysis: Analysis) -> Caution | Non
     name = breslow.names[worst].removeprefix("log_")
     return caution(
         "tied_times",
-        "Many events share their time, and Breslow's rule then pulls a hazard ratio toward 1. "
+        "Many events have tied times, and Breslow's rule then pulls a hazard ratio toward 1. "
         f"It gives {np.exp(breslow.values[worst]):.3g} for {name}, where Efron's gives "
         f"{np.exp(efron[worst]):.3g}, {gaps[worst]:.1f} standard errors away.",
         "Call survival() with ties='efron'.",
@@ -73,8 +73,8 @@ def not_proportional(
     return caution(
         "not_proportional",
         f"The hazards are not proportional: {name} goes from about {early_ratio:.2g} at "
-        f"{early_time:.3g} to {late_ratio:.2g} at {late_time:.3g}. One ratio is then an "
-        "average that depends on the length of follow-up.",
+        f"time {early_time:.3g} to {late_ratio:.2g} at time {late_time:.3g}. A single ratio is "
+        "then an average that depends on the length of follow-up.",
         remedy,
     )
 

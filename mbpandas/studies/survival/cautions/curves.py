@@ -48,7 +48,7 @@ def few_at_risk(cohort: Cohort, horizon: float) -> Caution | None:
         if size >= MIN_EFFECTIVE:
             continue
         rows = np.append(risk_sets.at_risk(np.ones(len(risk_sets.stop))), 0)[position]
-        cases.append(f"{rows:.0f} of {title} ({size:.1f} effective)")
+        cases.append(f"{rows:.0f} in the arm {title} ({size:.1f} effective)")
         # With late entry the risk set grows at first, so the search begins at its peak.
         peak = 0 if risk_sets.start is None else sizes.argmax()
         enough = np.minimum.accumulate(sizes[peak:position]) >= MIN_EFFECTIVE
@@ -58,11 +58,11 @@ def few_at_risk(cohort: Cohort, horizon: float) -> Caution | None:
     if latest_safe:
         remedy = f"Choose a time of at most {rounded(latest_safe, ROUND_FLOOR)}."
     else:
-        remedy = "It needs more rows, or more even weights."
+        remedy = "The analysis needs more rows, or more even weights."
     return caution(
         "few_at_risk",
-        f"Very few rows are still at risk at {horizon:g}: {listing(cases, quote=False)}. The "
-        "interval then misses too often.",
+        f"Very few rows are still at risk at time {horizon:g}: {listing(cases, quote=False)}. "
+        "The confidence interval then misses the true value too often.",
         remedy,
     )
 
@@ -78,7 +78,7 @@ def few_events(cohort: Cohort, horizon: float, any_cause: bool) -> Caution | Non
         size = np.append(0, sizes)[position]
         if size < MIN_EFFECTIVE:
             count = events[curve.risk_sets.stop <= position].sum()
-            cases.append(f"{count} in {title} ({size:.1f} effective)")
+            cases.append(f"{count} in the arm {title} ({size:.1f} effective)")
             enough_from_then = np.minimum.accumulate(sizes[::-1])[::-1] >= MIN_EFFECTIVE
             earliest_safe = max(
                 earliest_safe, curve.times[enough_from_then].min(initial=np.inf)
@@ -92,8 +92,8 @@ def few_events(cohort: Cohort, horizon: float, any_cause: bool) -> Caution | Non
         remedy += f", or a time of at least {rounded(earliest_safe, ROUND_CEILING)}"
     return caution(
         "few_events",
-        f"There are very few events up to {horizon:g}: {listing(cases, quote=False)}. The "
-        f"interval of {measure} then misses too often.",
+        f"There are very few events up to time {horizon:g}: {listing(cases, quote=False)}. The "
+        f"confidence interval of {measure} then misses the true value too often.",
         f"{remedy}.",
     )
 

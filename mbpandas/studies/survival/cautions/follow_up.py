@@ -82,9 +82,9 @@ def _describe_largest_bias(
     worst = dependences[biases.index(bias)]
     arm_name = cohort.fit.design.sample.arm_names[worst.arm]
     return (
-        f"In {arm_name}, {process} depends on covariates "
-        f"that also predict an event, most of all {quoted(worst.column)}. That is estimated to "
-        f"bias its hazard by {bias:.1f} standard errors."
+        f"In {arm_name}, {process} depends on covariates that also predict an event, most of "
+        f"all {quoted(worst.column)}. That biases the hazard there by an estimated {bias:.1f} "
+        "standard errors."
     )
 
 
@@ -100,7 +100,7 @@ def informative_dropout(
         return caution("informative_dropout", finding, remedy)
     return caution(
         "informative_dropout",
-        f"The model of dropout leaves something out. {finding}",
+        f"The model in censoring= does not fully explain dropout. {finding}",
         "Add those covariates to censoring=.",
     )
 
@@ -113,9 +113,9 @@ def informative_entry(
     finding = _describe_largest_bias(cohort, "the time of entry", selection.entry, horizon)
     if not finding and selection.before_entry > MAX_BIAS:
         finding = (
-            "The weights balance the rows that entered, but one arm lost more of its frail "
-            "rows to events before entry. That is estimated to bias the comparison by "
-            f"{selection.before_entry:.1f} standard errors."
+            "The weights balance the rows that entered, but in one arm more of the high-risk "
+            "rows had an event before they could enter. That biases the comparison by an "
+            f"estimated {selection.before_entry:.1f} standard errors."
         )
     if not finding:
         return None
@@ -139,8 +139,9 @@ def uneven_dropout_weights(cohort: Cohort, horizon: float) -> Caution | None:
         if after < before / MAX_EVENT_LOSS:
             return caution(
                 "dropout_weights",
-                f"In {name}, the weights for dropout leave {after:.1f} effective events of "
-                f"{before:.1f}: a few rows stayed that the model expected to drop out.",
+                f"In {name}, the weights for dropout cut the effective number of events from "
+                f"{before:.1f} to {after:.1f}. A few rows have very large weights, because "
+                "the model expected them to drop out and they stayed.",
                 "Give censoring= fewer covariates, or cap those that have extreme values.",
             )
     return None
@@ -192,10 +193,11 @@ def _thin_start(cohort: Cohort, entry: Array) -> Caution | None:
     unit = " days" if cohort.follow_up.in_days else ""
     return caution(
         "thin_risk_set",
-        f"Before {start}, hardly anyone is at risk where {listing(thin_arms, quote=False)}. "
-        "One event then, or one that nobody was present to show, moves the whole curve.",
-        f"Start at {start}{unit}: fit the rows whose time is later, and raise their earlier "
-        "entries to it with clip().",
+        f"Before time {start}, hardly anyone is at risk where "
+        f"{listing(thin_arms, quote=False)}. A single event in that period moves the whole "
+        "curve, and so does one that was missed because nobody was being followed.",
+        f"Start at {start}{unit}: fit only the rows whose follow-up ends after that time, and "
+        "raise any earlier entry to it with clip().",
     )
 
 

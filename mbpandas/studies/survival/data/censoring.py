@@ -70,7 +70,7 @@ def _read_dropout(
     if not valid.all():
         bad_rows = first_rows(design.index, np.sort(design.rows[~valid]))
         raise BalancingError(
-            f"{factor.name!r} must be 1 for a censored row that dropped out and otherwise "
-            f"0, but is not in {bad_rows}."
+            f"{factor.name!r} must be 1 for a censored row that dropped out, and 0 for every "
+            f"other row. That does not hold in {bad_rows}."
         )
     return flags > 0, [str(label) for label in factor.columns]

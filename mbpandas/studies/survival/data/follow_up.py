@@ -127,8 +127,8 @@ def read_published(design: Design, follow_up: FollowUp, time: Any, event: Any) -
         )
     if (published.competing is None) != (follow_up.competing is None):
         raise BalancingError(
-            "Only one of the two studies has competing events, so their risks do not compare. "
-            "Code the other causes in both, or compare an event that includes them."
+            "Only one of the two studies has competing events, so their risks are not "
+            "comparable. Code the other causes in both, or compare an event that includes them."
         )
     return published
 

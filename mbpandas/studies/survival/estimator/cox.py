@@ -93,8 +93,8 @@ class Cox:
             likelihood = PartialLikelihood(self, weights, likelihood.terms, beta)
         raise BalancingError(
             "The hazard ratio has no finite estimate: an arm has no events while another is at "
-            "risk, or a column is collinear or orders the events perfectly. at() and rmst() "
-            "still compare the arms."
+            "risk, or a covariate is collinear with others or perfectly predicts the order of "
+            "the events. at() and rmst() still compare the arms."
         )
 
 

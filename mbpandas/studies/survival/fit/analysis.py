@@ -230,7 +230,9 @@ def _measure_notes(cohort: Cohort, measure: Measure) -> list[str]:
                 f"Competing events: {listing(follow_up.other_causes, 8)}."
             )
     if measure.area and measure.complement and cohort.origin > 0:
-        notes.append(f"Each mean includes the {cohort.origin:.4g} before the first entry.")
+        notes.append(
+            f"Each mean includes the time from 0 to the first entry, at {cohort.origin:.4g}."
+        )
     return notes
 
 

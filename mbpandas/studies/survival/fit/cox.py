@@ -102,12 +102,13 @@ def _notes(cohort: Cohort, covariates: CoxCovariates | None) -> list[str]:
         notes.append(
             f"The treatment interacts with {listing(covariates.modifiers)}. So a coefficient "
             "of the treatment alone is its log hazard ratio where each of those is 0, or at "
-            "its reference level. hazard_ratio() gives the overall one."
+            "its reference level. hazard_ratio() gives the overall ratio."
         )
     if cohort.follow_up.competing is not None:
         notes.append(
-            f"The ratio is of the rates of {cohort.follow_up.event_title} among those who have "
-            "had no event. The risks also depend on the other causes; risk() compares them."
+            f"The ratio compares the rates of {cohort.follow_up.event_title} among those who "
+            "have had no event yet. The risks also depend on the other causes; risk() compares "
+            "the risks."
         )
     return notes
 
