@@ -36,11 +36,11 @@ def outlying_dose(study: DoseStudy) -> Caution | None:
         return None
     return caution(
         "outlying_dose",
-        f"One row, far from the others' doses, has {share:.0%} of the weighted variance of "
-        f"{quoted(study.fit.design.roles['dose'])}. It decides the slope, and the interval is "
-        "too narrow.",
-        "Check the extreme doses for a code that means missing. If they are real, drop those "
-        "rows or take the dose's logarithm.",
+        f"One row has an extreme dose, and accounts for {share:.0%} of the weighted variance "
+        f"of {quoted(study.fit.design.roles['dose'])}. That row largely determines the slope, "
+        "and the interval is too narrow.",
+        "Check whether the extreme doses are codes for missing values. If they are real, drop "
+        "those rows or take the dose's logarithm.",
     )
 
 
@@ -51,13 +51,14 @@ def thin_doses(study: DoseStudy, doses: Array) -> Caution | None:
     if not is_thin.any():
         return None
     cases = [
-        f"{dose:g} ({size:.1f})"
+        f"{dose:g} ({size:.1f} rows)"
         for dose, size in zip(doses[is_thin], sizes[is_thin], strict=True)
     ]
     return caution(
         "thin_dose",
         f"Very few effective rows have a dose near {listing(cases, quote=False)}. The curve "
-        "there is mostly the spline's guess, and its interval misses too often.",
+        "there has little support from the data, and its interval misses the true value too "
+        "often.",
         "Choose doses where plot() draws the curve solid.",
     )
 
@@ -86,8 +87,8 @@ def omitted_from_dose(study: DoseStudy) -> Caution | None:
         return None
     return caution(
         "omitted_terms",
-        f"Terms that the formula lacks predict {quoted(fit.design.roles['outcome'])}, and go "
-        "with the dose. They are estimated to bias the slope by "
+        f"Terms that the formula lacks predict {quoted(fit.design.roles['outcome'])} and are "
+        "correlated with the dose. They are estimated to bias the slope by "
         f"{abs(check.biases.sum()) / errors[0]:.2f} standard errors, most of all "
         f"{worst_terms(check, 0)}.",
         "Add them to the formula.",

@@ -34,8 +34,8 @@ def summarize_dose(
     before, after = np.abs(study.fit.correlations()).max(axis=(1, 2))
     notes = [
         f"The slope is the change in the mean of {roles['outcome']} for one more unit of "
-        f"{roles['dose']}. The dose's largest correlation with a column is {before:.3f} before "
-        f"weighting, and {after:.3f} after."
+        f"{roles['dose']}. The dose's largest correlation with a covariate is {before:.3f} "
+        f"before weighting, and {after:.3f} after."
     ]
     pvalue = _linearity_pvalue(study)
     if pvalue < LINEARITY_ALPHA:

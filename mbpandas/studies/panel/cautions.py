@@ -46,7 +46,7 @@ def pretrends(
         "pretrends",
         f"Trends were not parallel before treatment (p = {drift_pvalue:.2g} for a steady "
         f"drift, and {pretest_pvalue:.2g} in the pretest): {estimates.names[worst]} is "
-        f"{worst_value}. The effects are then likely to be biased too.",
+        f"{worst_value}. So the estimated effects are likely to be biased.",
         f"{remedy}.",
     )
 
@@ -63,22 +63,22 @@ def lone_cohorts(
     labels = listing((as_text(study.cohorts[j].label) for j in lone), quote=False)
     noun = "unit" if cells.units.cluster is None else "cluster"
     subject = f"Each of the cohorts of {labels}" if len(lone) > 1 else f"The cohort of {labels}"
-    finding = f"{subject} rests on one {noun}"
+    finding = f"{subject} has only one {noun}"
     borrowed = averages.statistic().outside
     if borrowed is None:
         return caution(
             "lone_cohort",
-            f"{finding}, whose noise these intervals leave out.",
-            "Those of cov_type='auto' allow for it.",
+            f"{finding}, and these intervals ignore that {noun}'s random variation.",
+            "Use cov_type='auto', which allows for it.",
         )
     borrowed_variances = ((analysis.matrix @ borrowed) ** 2).sum(axis=1)
     if not (borrowed_variances > MAX_BORROWED_SHARE * analysis.estimates.errors**2).any():
         return None
     return caution(
         "lone_cohort",
-        f"{finding}. Its noise is taken to be like that of a comparison {noun}, so the "
-        f"interval is too narrow if the treated {noun} is noisier, as a small one may be.",
-        "Check that in the periods before treatment, with cells().",
+        f"{finding}. Its outcome is assumed to vary as much as that of a comparison {noun}. "
+        f"The interval is too narrow if it varies more, as a small {noun}'s may.",
+        "Use cells() to check how much it varied in the periods before treatment.",
     )
 
 

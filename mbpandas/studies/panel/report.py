@@ -30,7 +30,8 @@ def summarize_study(study: PanelStudy, overall: Analysis, alpha: float) -> Summa
     """Lay out the overall effect, each cohort's comparison, and the pretest."""
     notes = (
         "The ATT is the mean effect over all treated units and periods. It assumes that, "
-        "without treatment, each cohort would have moved as its weighted comparison units did.",
+        "without treatment, each cohort's outcome would have changed as much as that of its "
+        "weighted comparison units.",
         pretest_note(study),
         *overall.notes,
     )

@@ -75,7 +75,7 @@ def _checked_doses(study: DoseStudy, doses: Any) -> Array:
     in_range = (values >= lowest) & (values <= highest)
     if not in_range.all():
         raise BalancingError(
-            f"The data say nothing of a dose of {listing(values[~in_range].tolist())}: "
+            f"The data do not cover a dose of {listing(values[~in_range].tolist())}: "
             f"{study.fit.design.roles['dose']!r} runs from {lowest:g} to {highest:g}."
         )
     return values

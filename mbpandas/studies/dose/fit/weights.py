@@ -91,7 +91,8 @@ def _refuse_determined_dose(fit: DoseFit) -> None:
         column = fit.design.names[np.abs(fit.correlations()[0, 0]).argmax()]
         raise BalancingError(
             f"The covariates determine the dose {fit.design.roles['dose']!r}, above all "
-            f"{column!r}, so its effect cannot be told from theirs. Leave such columns out."
+            f"{column!r}, so its effect cannot be separated from theirs. Leave such columns "
+            "out of the formula."
         )
 
 

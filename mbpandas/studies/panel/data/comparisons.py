@@ -98,12 +98,13 @@ def find_comparisons(
             # An earlier note covers the periods in which every unit is treated.
             if period < last_start:
                 empty_cells.append(
-                    f"{as_text(cohort.label)} in {as_text(period_labels[period])}"
+                    f"cohort {as_text(cohort.label)} in period {as_text(period_labels[period])}"
                 )
     if not comparisons:
         reason = (
-            "No cohort has two comparison units, in two clusters, that are untreated "
-            "and observed both in its base period and after it is treated."
+            "No cohort has enough comparison units. A cohort needs at least two, from "
+            "different clusters, that are untreated and observed both in its base period and "
+            "after its treatment begins."
         )
         raise BalancingError(" ".join([reason, *notes]))
     notes += _missing_data_notes(panel, observed, incomplete_units, rules)
@@ -128,7 +129,7 @@ def _classify_units(
     too_early = has_start & (starts <= rules.anticipation)
     why = "with no period before treatment"
     if rules.anticipation:
-        why += " and its anticipation"
+        why += ", once anticipation is allowed for"
     notes += _left_out(panel, too_early, why)
 
     control_pool = starts >= len(periods.times)
@@ -143,9 +144,9 @@ def _classify_units(
         control_pool = starts == last_start
         treated &= ~control_pool
         notes.append(
-            "Every unit is treated in the end. Those first treated last, in "
-            f"{as_text(periods.labels[int(last_start)])}, serve only for comparison, "
-            "and only until then."
+            "Every unit is treated in the end. The last units to start treatment, in "
+            f"{as_text(periods.labels[int(last_start)])}, are used only as comparison units, "
+            "and only before that period."
         )
     if rules.control == "not_yet":
         control_pool |= treated
@@ -232,9 +233,12 @@ def _missing_data_notes(
             f"The panel has {counted(gaps, 'gap')}. Each effect compares the units that are "
             "observed in both its period and its base period."
         )
-    why = "of a cohort's comparisons, for lack of the outcome or a covariate in the base period"
+    why = (
+        "from a cohort's comparisons, because the outcome or a covariate is missing in its "
+        "base period"
+    )
     if rules.lags:
-        why += ", or a lag"
+        why += ", or a lagged outcome is missing"
     return notes + _left_out(panel, incomplete_units, why)
 
 
@@ -244,23 +248,24 @@ def _empty_cell_notes(dropped_cohorts: list[Any], empty_cells: list[str]) -> lis
         noun = "cohort" if len(dropped_cohorts) == 1 else "cohorts"
         labels = listing(map(as_text, dropped_cohorts), quote=False)
         notes.append(
-            f"Left out the {noun} of {labels}, with nothing to compare after treatment."
+            f"Left out the {noun} of {labels}, because too few units are available to compare "
+            "after treatment."
         )
     if empty_cells:
         cells = listing(empty_cells, quote=False)
-        notes.append(f"There is nothing to compare for the cohort of {cells}.")
+        notes.append(f"Too few units are available to estimate the effect for {cells}.")
     return notes
 
 
 def _short_lag_notes(comparisons: list[Comparison], rules: ComparisonRules) -> list[str]:
     counts = [
-        f"{cohort.lags} for {as_text(cohort.label)}"
+        f"{cohort.lags} for cohort {as_text(cohort.label)}"
         for cohort in cohorts_of(comparisons)
         if cohort.lags < rules.lags
     ]
     if not counts:
         return []
     return [
-        f"Some cohorts have fewer than the {counted(rules.lags, 'lag')} to balance: "
-        f"{listing(counts, quote=False)}."
+        f"Some cohorts start too early to balance {counted(rules.lags, 'lag')}. The number "
+        f"balanced is {listing(counts, quote=False)}."
     ]

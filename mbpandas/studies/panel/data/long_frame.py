@@ -98,7 +98,7 @@ def read_panel(
 
     unit_weights = np.ones(len(grid.units))
     if table.weights is not None:
-        remedy = "Choose one, as with groupby(unit).transform('first')."
+        remedy = "Give each unit one weight, for example with groupby(unit).transform('first')."
         unit_weights = grid.per_unit(
             str(sample_weight), grid.pivot(table.weights, rows), remedy
         )
@@ -224,8 +224,9 @@ def _refuse_duplicates(grid: PanelGrid, placed: Array) -> None:
         f"{grid.units[grid.unit_codes[row]]} in {grid.periods.labels[grid.period_codes[row]]}"
         for row in duplicates[:50]
     )
+    verb = "has" if len(duplicates) == 1 else "have"
     raise BalancingError(
-        f"Each unit may have one row a period, but {counted(len(duplicates), 'row')} repeat "
-        f"another's {grid.units.name!r} and {grid.periods.name!r}: "
+        f"Each unit may have only one row per period, but {counted(len(duplicates), 'row')} "
+        f"{verb} the same {grid.units.name!r} and {grid.periods.name!r} as another: "
         f"{listing([*examples][:5], quote=False)}. Drop the duplicates, or average them."
     )

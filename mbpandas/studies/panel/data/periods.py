@@ -38,7 +38,7 @@ class Periods:
             unknown = [level for level in column.used().levels if level not in self.categories]
             if unknown:
                 raise BalancingError(
-                    f"{name!r} holds {listing(unknown)}, which is no category of "
+                    f"{name!r} holds {listing(unknown)}, which is not a category of "
                     f"{self.name!r}. Leave it missing for the units that are never treated."
                 )
             return _as_floats(column.recoded(self.categories))

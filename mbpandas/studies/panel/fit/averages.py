@@ -121,12 +121,11 @@ def _notes(study: PanelStudy) -> tuple[str, ...]:
     lags = max(cohort.lags for cohort in study.cohorts)
     if lags:
         periods = "period" if lags == 1 else f"{lags} periods"
-        verb = "was" if lags == 1 else "were"
         notes.append(
-            f"The {periods} before each cohort's base "
-            f"period {verb} balanced. That is no test of parallel "
-            "trends, so the event study and the pretest leave those cells out. Earlier "
-            "outcomes are noisy, so some of a difference in trends can remain."
+            f"The outcome was balanced in the {periods} before each cohort's base period. A "
+            "balanced period cannot test parallel trends, so the event study and the pretest "
+            "leave it out. Earlier outcomes are noisy, so balancing them may remove only part "
+            "of a difference in trends."
         )
     return tuple(notes)
 
@@ -180,7 +179,7 @@ def _in_window(times: Array, window: Any) -> Array:
     inside = (times >= ends[0]) & (times <= ends[1])
     if not (inside & (times >= 0)).any():
         raise BalancingError(
-            f"window={window!r} holds no time after treatment. Event times run from "
+            f"window={window!r} includes no time after treatment. Event times run from "
             f"{times.min():g} to {times.max():g}."
         )
     return inside
@@ -192,7 +191,8 @@ def event_study(study: PanelStudy, window: Any = None) -> Breakdown:
     analysis = _analysis(study, "Event study", masks, pd.Index(times, name="event_time"))
     unit = "" if study.periods.numeric else f", in {study.periods.time_unit},"
     note = (
-        f"Event time{unit} is counted from first treatment. The base period is left out, as 0."
+        f"Event time{unit} is counted from first treatment. The base period is left out, "
+        "because its effect is 0 by definition."
     )
     analysis = replace(analysis, notes=(note, *analysis.notes))
     how = "by the time since first treatment"
@@ -246,7 +246,10 @@ def placebo_analysis(study: PanelStudy) -> Analysis:
         remedy = "Add earlier periods"
         if study.rules.lags:
             remedy += ", or balance fewer lags"
-        raise BalancingError(f"No period is left before the base period to test. {remedy}.")
+        raise BalancingError(
+            f"Parallel trends cannot be tested, because no period is left before the base "
+            f"period. {remedy}."
+        )
     times, masks = _group_cells(study.event_time, study.is_placebo)
     return study.memo.once("placebos", lambda: _analysis(study, "", masks, pd.Index(times)))
 

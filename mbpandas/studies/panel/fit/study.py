@@ -262,9 +262,9 @@ def cohort_balance(fit: PanelFit, cohort: Any, sd: Any) -> Table:
         Field("smd_after", "SMD after"),
     )
     note = (
-        "Means in each cohort's base period: its own, and its comparison units' before and "
-        "after weighting. Where those units change with the period, the least balanced set is "
-        "shown. balance_table(cohort) gives one cohort in full."
+        "Means are taken in each cohort's base period. 'Before' and 'After' are the comparison "
+        "units' means before and after weighting. Where those units change with the period, "
+        "the least balanced set is shown. balance_table(cohort) gives one cohort in full."
     )
     layout = Layout("Covariate balance", (("", fields),), (note,), unlisted=frozenset(frame))
     return laid_out(frame, layout)
@@ -276,4 +276,4 @@ def _find_cohort(fit: PanelFit, cohort: Any) -> Any:
         if label == cohort or str(cohort) in (str(label), as_text(label)):
             return label
     labels = listing(map(as_text, fit.strata_by_cohort), most=12, quote=False)
-    raise BalancingError(f"cohort={cohort!r} is none of the cohorts: {labels}.")
+    raise BalancingError(f"cohort={cohort!r} is not one of the cohorts: {labels}.")
