@@ -170,7 +170,7 @@ def test_lags_are_balanced_and_are_no_test():
         found = did(frame, FORMULA, lags=4, augment=True)
     assert abs(found.effect - 1) < abs(did(frame, FORMULA).effect - 1) / 2
     assert list(found.event_study().params.index) == [-7, -6, 0, 1, 2, 3, 4]
-    assert any("no test of parallel trends" in note for note in found.summary().notes)
+    assert any("cannot test parallel trends" in note for note in found.summary().notes)
     wide, found = SMALL.pivot(index="unit", columns="time", values="y"), did(lags=1)
     signed = found.weights[7] * np.where(found.weights.index // 10 == 1, 1, -1)
     assert abs(signed @ (wide[5] - wide[6])) < 1e-4
