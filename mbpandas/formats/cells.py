@@ -29,5 +29,8 @@ class Grid:
 
     @property
     def aligns(self) -> str:
-        count = len(self.lines[0])
-        return "lr" * (count // 2) if self.header is None else "l" + "r" * (count - 1)
+        """A letter for each column: "l" to align it left, and "r" to align it right."""
+        column_count = len(self.lines[0])
+        if self.header is None:
+            return "lr" * (column_count // 2)
+        return "l" + "r" * (column_count - 1)

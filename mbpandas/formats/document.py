@@ -18,6 +18,8 @@ from mbpandas.utils.number_format import Number
 
 # A text report is at least this many characters wide, which fits an 80-column terminal.
 MIN_WIDTH = 78
+COLUMN_GAP = "  "
+SIDES = {"l": "left", "r": "right"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,27 +54,16 @@ class Summary:
         -------
         str
         """
-        texts = [
-            [[escape.one_line(str(c)) for c in line] for line in g.lines] for g in self.grids
-        ]
-        widths = [[max(map(_width, column)) for column in zip(*t, strict=True)] for t in texts]
-        # Grids of one shape share their widths, so that their columns line up.
-        widths = [
-            [
-                max(column)
-                for column in zip(*(w for w in widths if len(w) == len(own)), strict=True)
-            ]
-            if grid.header
-            else own
-            for grid, own in zip(self.grids, widths, strict=True)
-        ]
-        total = max(MIN_WIDTH, *(sum(w) + 2 * (len(w) - 1) for w in widths))
+        texts = [_cell_texts(grid) for grid in self.grids]
+        grid_widths = _column_widths(self.grids, texts)
+        total = max(MIN_WIDTH, *map(_row_width, grid_widths))
         lines = [escape.one_line(self.title).center(total).rstrip(), "=" * total]
-        for grid, text, own in zip(self.grids, texts, widths, strict=True):
-            rows = [
-                _text_row(row, _stretched(own, grid.aligns, total), grid.aligns) for row in text
-            ]
-            lines += [rows[0], *["-" * total] * bool(grid.header), *rows[1:], "=" * total]
+        for grid, rows, widths in zip(self.grids, texts, grid_widths, strict=True):
+            stretched = _stretched(widths, grid.aligns, total)
+            row_lines = [_text_row(row, stretched, grid.aligns) for row in rows]
+            if grid.header:
+                row_lines.insert(1, "-" * total)
+            lines += [*row_lines, "=" * total]
         for note in self.notes:
             lines += textwrap.wrap(
                 note, min(total, 100), subsequent_indent="  ", break_on_hyphens=False
@@ -98,7 +89,8 @@ class Summary:
                 'table-layout:auto;border-top:2px solid;border-bottom:1px solid">'
             )
             if grid.header:
-                parts.append(f"<thead>{_html_row(grid.header, grid.aligns, True)}</thead>")
+                header_row = _html_row(grid.header, grid.aligns, is_header=True)
+                parts.append(f"<thead>{header_row}</thead>")
             parts += [
                 "<tbody>",
                 *(_html_row(row, grid.aligns) for row in grid.rows),
@@ -137,23 +129,10 @@ class Summary:
         -------
         str
         """
-        from tabulate import tabulate
-
-        parts = [f"**{escape.markdown(self.title)}**"]
-        for grid in self.grids:
-            lines = [[escape.markdown(str(cell)) for cell in line] for line in grid.lines]
-            header = lines.pop(0) if grid.header else [" "] * len(grid.aligns)
-            aligns = ["left" if side == "l" else "right" for side in grid.aligns]
-            parts.append(
-                tabulate(
-                    lines,
-                    header,
-                    "pipe",
-                    disable_numparse=True,
-                    colalign=aligns if lines else None,
-                )
-            )
-        return "\n\n".join([*parts, *map(escape.markdown, self.notes)])
+        title = f"**{escape.markdown(self.title)}**"
+        tables = map(_markdown_table, self.grids)
+        notes = map(escape.markdown, self.notes)
+        return "\n\n".join([title, *tables, *notes])
 
     def as_csv(self) -> str:
         """Format the report as CSV, with full precision and spreadsheet formulas escaped.
@@ -165,53 +144,98 @@ class Summary:
         rows: list[Sequence[Cell]] = [[self.title]]
         for grid in self.grids:
             rows += [*grid.lines, []]
-        return write_csv([*rows, *([note] for note in self.notes)])
+        rows += [[note] for note in self.notes]
+        return write_csv(rows)
 
 
 def write_csv(rows: Sequence[Sequence[Cell]]) -> str:
     """Write rows of cells as CSV."""
-
-    def field(cell: Cell) -> str:
-        if isinstance(cell, Number):
-            return "" if math.isnan(cell.value) else repr(float(cell.value)).removesuffix(".0")
-        return escape.inert(cell)
-
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([map(field, row) for row in rows])
+    csv.writer(buffer, lineterminator="\n").writerows([map(_csv_field, row) for row in rows])
     return buffer.getvalue()
 
 
-def _width(text: str) -> int:
+def _csv_field(cell: Cell) -> str:
+    if not isinstance(cell, Number):
+        return escape.spreadsheet(cell)
+    if math.isnan(cell.value):
+        return ""
+    return repr(float(cell.value)).removesuffix(".0")
+
+
+def _markdown_table(grid: Grid) -> str:
+    from tabulate import tabulate
+
+    rows = [[escape.markdown(str(cell)) for cell in line] for line in grid.lines]
+    header = rows.pop(0) if grid.header else [" "] * len(grid.aligns)
+    aligns = [SIDES[side] for side in grid.aligns] if rows else None
+    return tabulate(rows, header, "pipe", disable_numparse=True, colalign=aligns)
+
+
+def _cell_texts(grid: Grid) -> list[list[str]]:
+    return [[escape.one_line(str(cell)) for cell in line] for line in grid.lines]
+
+
+def _column_widths(grids: Sequence[Grid], texts: list[list[list[str]]]) -> list[list[int]]:
+    """Return the widths of each grid's columns.
+
+    A grid with a header is widened to match those with as many columns, so that they line up.
+    """
+    needed_widths = []
+    for rows in texts:
+        columns = zip(*rows, strict=True)
+        needed_widths.append([max(map(_display_width, column)) for column in columns])
+    grid_widths = []
+    for grid, widths in zip(grids, needed_widths, strict=True):
+        if grid.header:
+            same_shape = [other for other in needed_widths if len(other) == len(widths)]
+            grid_widths.append([max(column) for column in zip(*same_shape, strict=True)])
+        else:
+            grid_widths.append(widths)
+    return grid_widths
+
+
+def _row_width(widths: list[int]) -> int:
+    return sum(widths) + len(COLUMN_GAP) * (len(widths) - 1)
+
+
+def _display_width(text: str) -> int:
+    """Count a terminal's cells: two for a wide character, and none for a combining mark."""
     if text.isascii():
         return len(text)
-    wide = sum(unicodedata.east_asian_width(sign) in "WF" for sign in text)
-    return len(text) + wide - sum(bool(unicodedata.combining(sign)) for sign in text)
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    combining = sum(bool(unicodedata.combining(character)) for character in text)
+    return len(text) + wide - combining
 
 
 def _stretched(widths: list[int], aligns: str, total: int) -> list[int]:
     """Share the spare width among the right-aligned columns."""
     growing = [j for j, side in enumerate(aligns) if side == "r"] or [0]
-    share, rest = divmod(total - sum(widths) - 2 * (len(widths) - 1), len(growing))
-    return [w + share * (j in growing) + rest * (j == growing[0]) for j, w in enumerate(widths)]
+    share, remainder = divmod(total - _row_width(widths), len(growing))
+    stretched = list(widths)
+    for j in growing:
+        stretched[j] += share
+    stretched[growing[0]] += remainder
+    return stretched
 
 
 def _text_row(row: list[str], widths: list[int], aligns: str) -> str:
     cells = []
     for text, width, side in zip(row, widths, aligns, strict=True):
-        padding = " " * (width - _width(text))
+        padding = " " * (width - _display_width(text))
         cells.append(text + padding if side == "l" else padding + text)
-    return "  ".join(cells).rstrip()
+    return COLUMN_GAP.join(cells).rstrip()
 
 
 def _html(text: str) -> str:
     return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _html_row(row: Sequence[Cell], aligns: str, header: bool = False) -> str:
-    tag, rule = ("th", ";border-bottom:1px solid") if header else ("td", "")
-    cells = (
-        f'<{tag} style="padding:.1em .6em;white-space:nowrap;'
-        f'text-align:{"left" if side == "l" else "right"}{rule}">{_html(str(cell))}</{tag}>'
-        for cell, side in zip(row, aligns, strict=True)
-    )
+def _html_row(row: Sequence[Cell], aligns: str, is_header: bool = False) -> str:
+    tag = "th" if is_header else "td"
+    border = ";border-bottom:1px solid" if is_header else ""
+    cells = []
+    for cell, side in zip(row, aligns, strict=True):
+        style = f"padding:.1em .6em;white-space:nowrap;text-align:{SIDES[side]}{border}"
+        cells.append(f'<{tag} style="{style}">{_html(str(cell))}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"

@@ -3,13 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from mbpandas.formats import escape
 from mbpandas.formats.cells import Cell, Grid, TwoLines
 from mbpandas.utils.number_format import Number
 
-# Font sizes, largest first, each with the characters per line and lines per page that fit.
-FONT_SIZES = ((r"\small", 76, 38), (r"\footnotesize", 82, 44), (r"\scriptsize", 10**6, 54))
+
+@dataclass(frozen=True)
+class FontSize:
+    """A size of type, and how much of it fits on a page."""
+
+    command: str
+    characters_per_line: int
+    lines_per_page: int
+
+
+# These are tried in turn, and the last is used if no other fits.
+FONT_SIZES = (
+    FontSize(r"\small", 76, 38),
+    FontSize(r"\footnotesize", 82, 44),
+    FontSize(r"\scriptsize", 10**6, 54),
+)
 
 
 def typeset(
@@ -23,48 +38,96 @@ def typeset(
     """Return the LaTeX source."""
     height = sum(len(grid.lines) for grid in grids)
     if longtable is None:
-        longtable = height > FONT_SIZES[-1][2]
-    width = max(map(_grid_width, grids))
-    fitting = (
-        s for s, across, down in FONT_SIZES if width <= across and (longtable or height <= down)
-    )
+        longtable = height > FONT_SIZES[-1].lines_per_page
+    font = _largest_font(max(map(_grid_width, grids)), height, longtable)
+    settings = [font.command, r"\setlength{\tabcolsep}{2pt}"]
     caption = rf"\caption{{{escape.latex(title, unicode)}}}"
-    caption += rf"\label{{{label}}}" if label else ""
+    if label:
+        caption += rf"\label{{{label}}}"
+    paragraphs = [rf"\noindent {escape.latex(note, unicode)}\par" for note in notes]
+    if longtable:
+        lines = [
+            r"% Needs \usepackage{booktabs,longtable}",
+            r"\begingroup",
+            *settings,
+            r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}",
+            *_longtables(grids, caption, unicode),
+            *paragraphs,
+            r"\endgroup",
+        ]
+    else:
+        lines = [
+            r"% Needs \usepackage{booktabs}",
+            r"\begin{table}[htbp]",
+            caption,
+            r"\smallskip",
+            *settings,
+            *_tabulars(grids, unicode),
+            *paragraphs,
+            r"\end{table}",
+        ]
+    return "\n".join(lines)
 
-    lines = [rf"% Needs \usepackage{{booktabs{',longtable' * longtable}}}"]
-    lines += [r"\begingroup"] if longtable else [r"\begin{table}[htbp]", caption, r"\smallskip"]
-    lines += [next(fitting, FONT_SIZES[-1][0]), r"\setlength{\tabcolsep}{2pt}"]
-    lines += [r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}"] * longtable
+
+def _largest_font(width: int, height: int, longtable: bool) -> FontSize:
+    for font in FONT_SIZES:
+        if width <= font.characters_per_line and (longtable or height <= font.lines_per_page):
+            return font
+    return FONT_SIZES[-1]
+
+
+def _longtables(grids: Sequence[Grid], caption: str, unicode: bool) -> list[str]:
+    lines = []
     for position, grid in enumerate(grids):
-        head = (
-            [_row([_header(text, unicode) for text in grid.header]), r"\midrule"]
-            if grid.header
-            else []
-        )
-        body = [_row([_cell(cell, unicode) for cell in row]) for row in grid.rows]
-        aligns = grid.aligns.replace("rl", r"r@{\qquad}l")
-        columns = rf"{{@{{\extracolsep{{\fill}}}}{aligns}@{{}}}}"
-        if longtable:
-            lines += [r"\addtocounter{table}{-1}"] * (position > 0)
-            lines += [rf"\begin{{longtable}}{columns}", *[caption + r"\\"] * (position == 0)]
-            lines += [r"\toprule", *head, r"\endfirsthead", r"\toprule", *head, r"\endhead"]
-            lines += [*body, r"\bottomrule", r"\end{longtable}"]
+        begin = rf"\begin{{longtable}}{_column_spec(grid)}"
+        if position == 0:
+            lines += [begin, caption + r"\\"]
         else:
-            lines.append(rf"\noindent\begin{{tabular*}}{{\linewidth}}{columns}")
-            lines += [r"\toprule"] * (position == 0) + head + body
-            lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
-    lines += [rf"\noindent {escape.latex(note, unicode)}\par" for note in notes]
-    return "\n".join([*lines, r"\endgroup" if longtable else r"\end{table}"])
+            # Every longtable advances the counter, but the grids share one number.
+            lines += [r"\addtocounter{table}{-1}", begin]
+        head = [r"\toprule", *_head(grid, unicode)]
+        lines += [*head, r"\endfirsthead", *head, r"\endhead"]
+        lines += [*_body(grid, unicode), r"\bottomrule", r"\end{longtable}"]
+    return lines
+
+
+def _tabulars(grids: Sequence[Grid], unicode: bool) -> list[str]:
+    lines = []
+    for position, grid in enumerate(grids):
+        lines.append(rf"\noindent\begin{{tabular*}}{{\linewidth}}{_column_spec(grid)}")
+        if position == 0:
+            lines.append(r"\toprule")
+        lines += [*_head(grid, unicode), *_body(grid, unicode)]
+        lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
+    return lines
+
+
+def _column_spec(grid: Grid) -> str:
+    aligns = grid.aligns.replace("rl", r"r@{\qquad}l")
+    return rf"{{@{{\extracolsep{{\fill}}}}{aligns}@{{}}}}"
+
+
+def _head(grid: Grid, unicode: bool) -> list[str]:
+    if not grid.header:
+        return []
+    return [_row([_header(text, unicode) for text in grid.header]), r"\midrule"]
+
+
+def _body(grid: Grid, unicode: bool) -> list[str]:
+    return [_row([_cell(cell, unicode) for cell in row]) for row in grid.rows]
 
 
 def _grid_width(grid: Grid) -> int:
-    lines = [[max(_header_lines(text), key=len) for text in grid.header]] if grid.header else []
-    columns = zip(*lines, *grid.rows, strict=True)
-    return sum(1 + max(_length(str(cell)) for cell in column) for column in columns)
+    rows = list(grid.rows)
+    if grid.header:
+        rows.append([max(_header_lines(text), key=len) for text in grid.header])
+    columns = zip(*rows, strict=True)
+    return sum(1 + max(map(_cell_width, column)) for column in columns)
 
 
-def _length(text: str) -> int:
-    return len(text) + 8 * escape.latex(text).count("U+")  # A code point takes more room.
+def _cell_width(cell: Cell) -> int:
+    text = str(cell)
+    return len(text) + 8 * escape.count_unsupported(text)  # A code point takes more room.
 
 
 def _header_lines(header: str) -> list[str]:

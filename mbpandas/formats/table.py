@@ -56,7 +56,8 @@ class Table(pd.DataFrame):
     """
 
     _metadata: ClassVar[list[str]] = ["_layout", "_rounded"]
-    _layout, _rounded = Layout(), False
+    _layout = Layout()
+    _rounded = False
 
     @property
     def _constructor(self) -> type[Table]:
@@ -78,12 +79,13 @@ class Table(pd.DataFrame):
         table._rounded = True
         return table
 
-    def _shown(self) -> Table:
+    def _visible_rows(self) -> Table:
         """Drop the rows that the layout hides, unless the user has selected among them."""
         layout = self._layout
-        if not layout.folded or (hidden := self.index.isin(layout.folded)).sum() < len(
-            layout.folded
-        ):
+        if not layout.folded:
+            return self
+        hidden = self.index.isin(layout.folded)
+        if hidden.sum() < len(layout.folded):
             return self
         note = f"{layout.folded_note} The DataFrame, and its CSV, hold them all."
         shown = self[~hidden]
@@ -91,69 +93,81 @@ class Table(pd.DataFrame):
         return shown
 
     def _document(self) -> Summary:
-        if (table := self._shown()) is not self:
+        table = self._visible_rows()
+        if table is not self:
             return table._document()
-        present = list(self.columns)
-        panels = [
-            (corner, [(present.index(f.column), f) for f in fields if f.column in present])
-            for corner, fields in self._layout.panels
+        layout = self._layout
+        columns = list(self.columns)
+        grids = []
+        in_panels: set[int] = set()
+        for corner, fields in layout.panels:
+            present = [field for field in fields if field.column in columns]
+            positions = [columns.index(field.column) for field in present]
+            if present:
+                grids.append(self._grid(corner, list(zip(positions, present, strict=True))))
+                in_panels.update(positions)
+        if not in_panels:  # None of the original columns remain, so the notes no longer apply.
+            return Summary("", [self._grid("", self._default_fields())])
+        other_fields = [
+            (position, field)
+            for position, field in self._default_fields()
+            if position not in in_panels and field.column not in layout.unlisted
         ]
-        shown = {position for _, fields in panels for position, _ in fields}
-        others = [
-            (j, Field(c, str(c), "general"))
-            for j, c in enumerate(present)
-            if j not in shown and not (shown and c in self._layout.unlisted)
-        ]
-        grids = [
-            self._grid(corner, fields) for corner, fields in [*panels, ("", others)] if fields
-        ]
-        if not shown:  # None of the original columns remain, so the notes no longer apply.
-            return Summary("", grids or [self._grid("", [])])
-        return Summary(self._layout.title, grids, self._layout.notes)
+        if other_fields:
+            grids.append(self._grid("", other_fields))
+        return Summary(layout.title, grids, layout.notes)
+
+    def _default_fields(self) -> list[tuple[int, Field]]:
+        """Return each column's position, with a field that shows it under its own name."""
+        return [(j, Field(name, str(name), "general")) for j, name in enumerate(self.columns)]
 
     def _grid(self, corner: str, fields: list[tuple[int, Field]]) -> Grid:
-        columns: list[list[Cell]] = [
-            [
-                ", ".join(map(as_text, key)) if self.index.nlevels > 1 else as_text(key)
-                for key in self.index
-            ]
-        ]
-        for position, field in fields:
-            units = np.full(len(self), np.nan)
-            if field.unit in self.columns:
-                unit = self.iloc[:, list(self.columns).index(field.unit)]
-                units = pd.to_numeric(unit, errors="coerce").to_numpy(
-                    dtype=float, na_value=np.nan
-                )
-            if field.style == "even":
-                units = np.full(len(self), least_unit(units))
-            values = self.iloc[:, position].tolist()
-            shown = [_cell(v, field.style, u) for v, u in zip(values, units, strict=True)]
-            columns.append(_match_precision(shown, self._rounded))
+        header = [field.header for _, field in fields]
+        columns = [self._cells(position, field) for position, field in fields]
         # A default index of row numbers carries no information, so it is left out.
-        start = int(isinstance(self.index, pd.RangeIndex) and bool(fields))
-        header = [corner, *(field.header for _, field in fields)]
-        return Grid(header[start:], list(zip(*columns[start:], strict=True)))
+        if not (fields and isinstance(self.index, pd.RangeIndex)):
+            header.insert(0, corner)
+            columns.insert(0, self._row_labels())
+        return Grid(header, list(zip(*columns, strict=True)))
+
+    def _row_labels(self) -> list[Cell]:
+        if self.index.nlevels > 1:
+            return [", ".join(map(as_text, key)) for key in self.index]
+        return [as_text(key) for key in self.index]
+
+    def _cells(self, position: int, field: Field) -> list[Cell]:
+        units = np.full(len(self), np.nan)
+        if field.unit in self.columns:
+            unit_column = self.iloc[:, list(self.columns).index(field.unit)]
+            numeric = pd.to_numeric(unit_column, errors="coerce")
+            units = numeric.to_numpy(dtype=float, na_value=np.nan)
+        if field.style == "even":
+            units = np.full(len(self), least_unit(units))
+        values = self.iloc[:, position].tolist()
+        cells = [
+            _cell(value, field.style, unit) for value, unit in zip(values, units, strict=True)
+        ]
+        return _match_precision(cells, self._rounded)
 
     def _uses_own_layout(self) -> bool:
         """Tell whether pandas' display options allow the table's own layout to be used."""
-        rows, columns, precision, style = (
-            pd.get_option(f"display.{name}")
-            for name in ("max_rows", "max_columns", "precision", "float_format")
-        )
-        narrowed = columns not in (None, 0, 20) and columns < self.shape[1]
-        return (
-            len(self._shown()) <= (rows or len(self))
-            and precision == 6
-            and not (style or narrowed)
-        )
+        max_rows = pd.get_option("display.max_rows")
+        if max_rows and len(self._visible_rows()) > max_rows:
+            return False
+        # Limits of 0 and 20 columns, and a precision of 6, are pandas' defaults.
+        max_columns = pd.get_option("display.max_columns")
+        if max_columns not in (None, 0, 20) and max_columns < self.shape[1]:
+            return False
+        precision = pd.get_option("display.precision")
+        return precision == 6 and not pd.get_option("display.float_format")
 
     def __repr__(self) -> str:
         return self.as_text() if self._uses_own_layout() else super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        own = self._uses_own_layout() and pd.get_option("display.notebook_repr_html")
-        return self.as_html() if own else super()._repr_html_()
+        if self._uses_own_layout() and pd.get_option("display.notebook_repr_html"):
+            return self.as_html()
+        return super()._repr_html_()
 
     def as_text(self) -> str:
         """Format the table as plain text.
@@ -203,8 +217,8 @@ class Table(pd.DataFrame):
         -------
         str
         """
-        fields = [(j, Field(c, str(c), "general")) for j, c in enumerate(self.columns)]
-        return write_csv(self._grid(str(self.index.name or ""), fields).lines)
+        grid = self._grid(str(self.index.name or ""), self._default_fields())
+        return write_csv(grid.lines)
 
 
 def document_of(table: Table) -> Summary:
@@ -226,19 +240,30 @@ def laid_out(frame: pd.DataFrame, layout: Layout) -> Table:
 
 def _match_precision(column: list[Cell], rounded: bool) -> list[Cell]:
     """Show rounded numbers at their own precision, since padded zeros would overstate it."""
-    values = [c.value for c in column if isinstance(c, Number) and math.isfinite(c.value)]
-    places = next((d for d in range(11) if all(round(v, d) == v for v in values)), None)
-    if places is None or not (rounded or any(values)):
+    values = [cell.value for cell in column if isinstance(cell, Number)]
+    values = [value for value in values if math.isfinite(value)]
+    exact_decimals = _exact_decimals(values)
+    if exact_decimals is None or not (rounded or any(values)):
         return column
+    decimals = max(exact_decimals, 1)
 
-    def shown(cell: Number) -> Cell:
-        had = len(cell.text.partition(".")[2])
-        longer = rounded and had < (places or 0)
-        if "e" in cell.text or not (longer or had > max(places or 0, 1)):
+    def reformatted(cell: Cell) -> Cell:
+        if not isinstance(cell, Number) or "e" in cell.text:
             return cell
-        return fixed(cell.value, max(places or 0, 1))
+        printed_decimals = len(cell.text.partition(".")[2])
+        too_few = rounded and printed_decimals < exact_decimals
+        too_many = printed_decimals > decimals
+        return fixed(cell.value, decimals) if too_few or too_many else cell
 
-    return [shown(cell) if isinstance(cell, Number) else cell for cell in column]
+    return [reformatted(cell) for cell in column]
+
+
+def _exact_decimals(values: list[float]) -> int | None:
+    """Return the fewest decimals that write every value exactly, or None if over ten."""
+    for decimals in range(11):
+        if all(round(value, decimals) == value for value in values):
+            return decimals
+    return None
 
 
 def _cell(value: Any, style: str, unit: float) -> Cell:

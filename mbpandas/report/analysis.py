@@ -16,6 +16,7 @@ from mbpandas.report.summary import (
     coefficient_grid,
     fact_grid,
     interval_facts,
+    limit_headers,
     subject_of,
     verdict,
 )
@@ -24,63 +25,56 @@ from mbpandas.utils.number_format import fixed, whole
 
 def evidence(fit: Fit) -> Facts:
     """Say on how many rows the weights rest, and whether they balance."""
-    rows, effective = fit.nobs, arm_figures(fit)["ess"].sum()
-    facts: Facts = [("Method", fit.options.settings.method), ("Rows", whole(rows))]
+    facts: Facts = [("Method", fit.options.settings.method), ("Rows", whole(fit.nobs))]
     if fit.has_overall_arms:
-        facts.append(("Effective rows", fixed(effective, 1)))
+        facts.append(("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)))
     return [*facts, ("Balance", verdict(fit))]
 
 
 def closing_note(fit: Fit) -> str:
+    """Say what an analysis takes from the fit, and what it does not."""
     note = "Standard errors allow for the weights being estimated."
-    unused = fit.options.augment and fit.is_plain
-    return note + " The fit's augmentation is not used here." * unused
+    if fit.options.augment and fit.is_plain:
+        note += " The fit's augmentation is not used here."
+    return note
 
 
 def estimates_grid(estimates: Estimates, alpha: float) -> Grid:
+    """Lay out estimates with their tests and intervals."""
     return coefficient_grid(estimates, estimates.limits(alpha), alpha, tests=True)
 
 
 def ratio_grid(logs: Estimates, names: list[str], corner: str, alpha: float) -> Grid:
-    """Lay out logarithms as the ratios of those names."""
-    header = [
-        corner,
-        "ratio",
-        "log std err",
-        "p-value",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
+    """Lay out log ratios as ratios, in rows that have these ``names``."""
+    header = [corner, "ratio", "log std err", "p-value", *limit_headers(alpha)]
     table = exponentiated(logs, names, alpha)
     figures = table[["estimate", "log_se", "pvalue", "lower", "upper"]]
     return Grid(header, [[str(name), *map(fixed, row)] for name, row in figures.iterrows()])
 
 
 def ratio_grids(analysis: Analysis | None, estimates: Estimates, alpha: float) -> list[Grid]:
-    """Return that table, if the estimates are logarithms."""
+    """Return a grid of ratios, if the estimates are logarithms."""
     if not (analysis and analysis.log_of):
         return []
     return [ratio_grid(estimates, analysis.ratio_names, analysis.log_of.capitalize(), alpha)]
 
 
 def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
-    """Lay out a statistic of the weights."""
-    fit, estimates = analysis.fit, analysis.estimates
-    left = subject_of(fit, analysis)
-    right = evidence(fit) + interval_facts(fit, estimates, analysis.labels is not None)
-    if any(found.kind == "subgroup_imbalance" for found in analysis.own_cautions):
-        right.insert(4, ("In the subgroups", "NOT reached"))
+    """Lay out an analysis that uses a fit's weights."""
+    fit = analysis.fit
+    estimates = analysis.estimates
+    evidence_facts = evidence(fit)
+    if any(caution.kind == "subgroup_imbalance" for caution in analysis.own_cautions):
+        evidence_facts.append(("In the subgroups", "NOT reached"))
+    evidence_facts += interval_facts(fit, estimates, peers=analysis.labels is not None)
     grids = [
-        fact_grid(left, right),
+        fact_grid(subject_of(fit, analysis), evidence_facts),
         estimates_grid(estimates, alpha),
         *ratio_grids(analysis, estimates, alpha),
     ]
-    return Summary(
-        analysis.title,
-        grids,
-        [
-            *inherited_notes(fit, cautions_of(fit, analysis), analysis.outcome),
-            *analysis.notes,
-            closing_note(fit),
-        ],
-    )
+    notes = [
+        *inherited_notes(fit, cautions_of(fit, analysis), analysis.outcome),
+        *analysis.notes,
+        closing_note(fit),
+    ]
+    return Summary(analysis.title, grids, notes)

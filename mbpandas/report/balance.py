@@ -41,54 +41,60 @@ DENOMINATORS = {
 WORST_LEVELS = 5
 
 
-def _standard_deviations(design: Design, found: Description, sd: str) -> tuple[Array, Array]:
+def _standard_deviations(
+    design: Design, description: Description, sd: str
+) -> tuple[Array, Array]:
     """Return the SDs chosen by ``sd``, and a mask of zeros replaced by a wider group's SD."""
-    external, before = design.sample.external, found.stages[0]
+    external = design.sample.external
+    before = description.stages[0]
     arm = {"treated": design.arms.treated, "control": design.arms.reference}.get(sd)
-    wider = (
-        before.variances.mean(axis=0),
-        found.everyone.variances[0],
-        found.target.variances[0],
-    )
+    wider_variances = {
+        "pooled": before.variances.mean(axis=0),
+        "all": description.everyone.variances[0],
+        "target": description.target.variances[0],
+    }
+    lacks_target_rows = sd == "target" and external and external.means_only
     if arm is not None:
         variance = before.variances[arm]
-    elif sd in ("pooled", "all") or (sd == "target" and not (external and external.means_only)):
-        variance = wider[("pooled", "all", "target").index(sd)]
+    elif sd in wider_variances and not lacks_target_rows:
+        variance = wider_variances[sd]
     else:
         raise BalancingError(f"sd={sd!r} needs the {sd} rows, and this fit names none.")
-    flat = variance == 0
-    for other in wider:
-        variance = np.where(variance == 0, np.nan_to_num(other), variance)
-    return np.sqrt(variance), flat & (variance > 0)
+    was_zero = variance == 0
+    for fallback in wider_variances.values():
+        variance = np.where(variance == 0, np.nan_to_num(fallback), variance)
+    return np.sqrt(variance), was_zero & (variance > 0)
 
 
-def _compared_groups(target: Moments, found: Moments) -> Moments:
+def _compared_groups(target: Moments, arms: Moments) -> Moments:
     """Return the groups that an SMD compares: the arms, or the target and a single sample."""
-    if len(found.means) > 1:
-        return found
+    if len(arms.means) > 1:
+        return arms
     return Moments(
-        np.vstack([target.means, found.means]), np.vstack([target.variances, found.variances])
+        np.vstack([target.means, arms.means]), np.vstack([target.variances, arms.variances])
     )
 
 
 def _frame(
-    design: Design, found: Description, columns: Design | Basis, sd: str
+    design: Design, description: Description, columns: Design | Basis, sd: str
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the balance statistics, and the names of columns that use a fallback SD."""
-    (spread, fallback), target = _standard_deviations(design, found, sd), found.target.means[0]
+    spread, uses_fallback = _standard_deviations(design, description, sd)
+    target = description.target.means[0]
     cells: dict[str, Any] = {"sd": spread, "mean_target": target + columns.origin}
-    for stage, own, ks in zip(("before", "after"), found.stages, found.ks, strict=False):
-        compared = _compared_groups(found.target, own)
-        arms = list(zip(arm_suffixes(design.arms), own.means, strict=True))
-        cells |= {f"mean{suffix}_{stage}": means + columns.origin for suffix, means in arms}
+    stages = zip(("before", "after"), description.stages, description.ks, strict=False)
+    for stage, moments, ks in stages:
+        compared = _compared_groups(description.target, moments)
+        arm_means = list(zip(arm_suffixes(design.arms), moments.means, strict=True))
+        for suffix, means in arm_means:
+            cells[f"mean{suffix}_{stage}"] = means + columns.origin
         cells[f"smd_{stage}"] = standardised(between(compared.means), spread)
-        cells |= {
-            f"tasmd{s}_{stage}": standardised(np.abs(m - target), spread) for s, m in arms
-        }
-        cells[f"var_ratio_{stage}"] = variance_ratios(compared.variances, found.binary)
+        for suffix, means in arm_means:
+            cells[f"tasmd{suffix}_{stage}"] = standardised(np.abs(means - target), spread)
+        cells[f"var_ratio_{stage}"] = variance_ratios(compared.variances, description.binary)
         cells[f"ks_{stage}"] = ks
-    names = list(columns.names)
-    return pd.DataFrame(cells, names), [names[j] for j in np.flatnonzero(fallback)]
+    fallback_names = [columns.names[j] for j in np.flatnonzero(uses_fallback)]
+    return pd.DataFrame(cells, list(columns.names)), fallback_names
 
 
 def balance_of(fit: Fit, sd: str = "pooled") -> Table:
@@ -100,80 +106,97 @@ def balance_of(fit: Fit, sd: str = "pooled") -> Table:
 def fit_table(fit: Fit, sd: Any, extra: Basis | None, ks: bool = True) -> Table:
     """Tabulate a fit's basis columns, then any of ``extra`` that are not among them."""
     sd = check_choice("sd", sd, DENOMINATORS)
-    more = extra and (extra, fit.described(ks, extra.values))
-    return _table(fit.design, fit.options.focal, fit.described(ks), sd, more)
+    described_extra = None if extra is None else (extra, fit.described(ks, extra.values))
+    return _table(fit.design, fit.options.focal, fit.described(ks), sd, described_extra)
 
 
 def balance_table(design: Design, focal: int | None, weights: Array | None, sd: Any) -> Table:
     """Tabulate balance before weighting and, if ``weights`` are given, after it."""
-    sd, sample = check_choice("sd", sd, DENOMINATORS), design.sample
+    sd = check_choice("sd", sd, DENOMINATORS)
+    sample = design.sample
     for name, rows in zip(sample.arm_names, sample.arms, strict=True):
         if weights is not None and not weights[rows].any():
             raise BalancingError(f"The weights are zero throughout {name}.")
     return _table(design, focal, describe(sample, focal, weights), sd, None)
 
 
-def _table(design: Design, focal: int | None, found: Description, sd: str, extra: Any) -> Table:
-    frame, fallback = _frame(design, found, design, sd)
-    notes = _notes(design, focal, found, sd)
+def _table(
+    design: Design,
+    focal: int | None,
+    description: Description,
+    sd: str,
+    described_extra: tuple[Basis, Description] | None,
+) -> Table:
+    frame, fallback_names = _frame(design, description, design, sd)
+    notes = _notes(design, focal, description, sd)
     if design.unbound:
         notes.append(
             f"No target was given for {listing(design.unbound, 10)}: a median or a quartile "
             "only bounds each. That bound holds, so Target is the weighted sample's own share."
         )
-    if extra is not None:
-        more, extra_fallback = _frame(design, extra[1], extra[0], sd)
-        # An extra column is a duplicate only if its statistics match as well as its name.
-        same = [
-            n in frame.index and np.allclose(more.loc[n], frame.loc[n], equal_nan=True)
-            for n in more.index
-        ]
-        more = more[~np.array(same)].rename(
-            lambda n: f"{n} (extra)" if n in design.names else n
-        )
-        fallback += extra_fallback
-        if len(more):
-            frame = pd.concat([frame, more])
-            notes.append(f"Not balanced: {listing(more.index, 10)}.")
-    if fallback:
+    if described_extra is not None:
+        extra, extra_description = described_extra
+        extra_frame, extra_fallback_names = _frame(design, extra_description, extra, sd)
+        extra_frame = _without_duplicates(extra_frame, frame)
+        fallback_names += extra_fallback_names
+        if len(extra_frame):
+            frame = pd.concat([frame, extra_frame])
+            notes.append(f"Not balanced: {listing(extra_frame.index, 10)}.")
+    if fallback_names:
         notes.append(
-            f"That SD is 0 for {listing(dict.fromkeys(fallback), 10)}, so it is the pooled one "
-            "there, or else that of all rows or of the target."
+            f"That SD is 0 for {listing(dict.fromkeys(fallback_names), 10)}, so it is the "
+            "pooled one there, or else that of all rows or of the target."
         )
-    weighted = len(found.stages) > 1
-    panels = [_panel(design, "Before" if weighted else "Unweighted", "before")]
-    panels += [_panel(design, "After", "after")] * weighted
-    layout = Layout("Covariate balance", tuple(panels), tuple(notes), *folded_levels(frame))
+    if len(description.stages) > 1:
+        panels = [_panel(design, "Before", "before"), _panel(design, "After", "after")]
+    else:
+        panels = [_panel(design, "Unweighted", "before")]
+    hidden, hidden_note = hidden_levels(frame)
+    layout = Layout("Covariate balance", tuple(panels), tuple(notes), hidden, hidden_note)
     return laid_out(frame.rename_axis("column"), layout)
 
 
-def folded_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
+def _without_duplicates(extra_frame: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows that ``frame`` has already, and rename those that only share a name."""
+
+    def is_duplicate(name: str) -> bool:
+        if name not in frame.index:
+            return False
+        return np.allclose(extra_frame.loc[name], frame.loc[name], equal_nan=True)
+
+    duplicates = np.array([is_duplicate(name) for name in extra_frame.index])
+    distinct = extra_frame[~duplicates]
+    return distinct.rename(lambda name: f"{name} (extra)" if name in frame.index else name)
+
+
+def hidden_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
     """Return the rows to hide for factors with many levels, and a note that says so."""
-    families = defaultdict(list)
-    for j, name in enumerate(frame.index if len(frame) >= MANY_LEVELS else ()):
+    if len(frame) < MANY_LEVELS:
+        return frozenset(), ""
+    factor_rows = defaultdict(list)
+    for j, name in enumerate(frame.index):
         if name.endswith("]") and "]:" not in name:
-            families[name.partition("[")[0]].append(j)
-    before, after = (
-        frame.filter(regex=f"(smd|corr).*_{stage}$").abs().max(axis=1).to_numpy()
-        for stage in ("before", "after")
-    )
-    # Rank levels by their imbalance after weighting, then balanced ones by that before it.
+            factor_rows[name.partition("[")[0]].append(j)
+    if not any(len(rows) >= MANY_LEVELS for rows in factor_rows.values()):
+        return frozenset(), ""
+    before = _largest_imbalance(frame, "before")
+    after = _largest_imbalance(frame, "after")
+    # Levels rank by their imbalance after weighting, and balanced ones by that before it.
     priority = before + 1e6 * np.where(after > EXACT_GAP, after, 0)
-    hidden, counts = set[str](), []
-    least = (
-        SEVERAL_LEVELS
-        if any(len(rows) >= MANY_LEVELS for rows in families.values())
-        else np.inf
-    )
-    for factor, rows in families.items():
-        if len(rows) >= least:
-            hidden.update(
-                frame.index[rows][np.argsort(-priority[rows], kind="stable")[WORST_LEVELS:]]
-            )
-            counts.append(f"{len(rows):,} of {factor}")
-    sizes = " and the ".join(counts)
-    note = f"The {WORST_LEVELS} least balanced levels are shown, of the {sizes}."
-    return frozenset(hidden), note * bool(hidden)
+    hidden: set[str] = set()
+    level_counts = []
+    for factor, rows in factor_rows.items():
+        if len(rows) >= SEVERAL_LEVELS:
+            worst_first = np.argsort(-priority[rows], kind="stable")
+            hidden.update(frame.index[rows][worst_first[WORST_LEVELS:]])
+            level_counts.append(f"{len(rows):,} of {factor}")
+    totals = " and the ".join(level_counts)
+    note = f"The {WORST_LEVELS} least balanced levels are shown, of the {totals}."
+    return frozenset(hidden), note
+
+
+def _largest_imbalance(frame: pd.DataFrame, stage: str) -> Array:
+    return frame.filter(regex=f"(smd|corr).*_{stage}$").abs().max(axis=1).to_numpy()
 
 
 def largest_smd(fit: Fit) -> float:
@@ -184,39 +207,44 @@ def largest_smd(fit: Fit) -> float:
 
 def _panel(design: Design, corner: str, stage: str) -> tuple[str, tuple[Field, ...]]:
     arms = list(zip(arm_suffixes(design.arms), names.arm_headers(design), strict=True))
-    first = [Field("sd", "SD", "scaled", "sd"), Field("mean_target", "Target", "scaled", "sd")]
-    return corner, (
-        *first,
-        *(
-            Field(f"mean{s}_{stage}", TwoLines(f"Mean{header}"), "scaled", "sd")
-            for s, header in arms
-        ),
-        Field(f"smd_{stage}", "SMD"),
-        *(Field(f"tasmd{s}_{stage}", TwoLines(f"TASMD{header}")) for s, header in arms),
-        Field(f"var_ratio_{stage}", "VR"),
-        Field(f"ks_{stage}", "KS"),
-    )
+    fields = [Field("sd", "SD", "scaled", "sd"), Field("mean_target", "Target", "scaled", "sd")]
+    for suffix, header in arms:
+        fields.append(Field(f"mean{suffix}_{stage}", TwoLines(f"Mean{header}"), "scaled", "sd"))
+    fields.append(Field(f"smd_{stage}", "SMD"))
+    for suffix, header in arms:
+        fields.append(Field(f"tasmd{suffix}_{stage}", TwoLines(f"TASMD{header}")))
+    fields += [Field(f"var_ratio_{stage}", "VR"), Field(f"ks_{stage}", "KS")]
+    return corner, tuple(fields)
 
 
-def _notes(design: Design, focal: int | None, found: Description, sd: str) -> list[str]:
-    sample = design.sample
-    smd, ratio = {
-        1: ("(Mean - Target)", "the sample's variance over the target's"),
-        2: ("(Mean 1 - Mean 0)", "the variance of 1 over that of 0"),
-    }.get(
-        len(sample.arms), ("(largest mean - least mean)", "the largest variance over the least")
+def _notes(design: Design, focal: int | None, description: Description, sd: str) -> list[str]:
+    key = [*names.arm_key(design), f"Target: {names.target_title(design, focal)}."]
+    sizes = []
+    for title, (rows, effective) in zip(arm_titles(design), description.sizes, strict=True):
+        size = f"{title}: {rows:,}"
+        if effective is not None:
+            size += f" ({effective:,.1f} effective)"
+        sizes.append(size)
+    glossary = _glossary(design, sd, description.rough_ks)
+    return [" ".join(key), glossary, f"Rows of {'; '.join(sizes)}."]
+
+
+def _glossary(design: Design, sd: str, rough_ks: bool) -> str:
+    arm_count = len(design.sample.arms)
+    if arm_count == 1:
+        difference = "(Mean - Target)"
+        ratio = "the sample's variance over the target's"
+    elif arm_count == 2:
+        difference = "(Mean 1 - Mean 0)"
+        ratio = "the variance of 1 over that of 0"
+    else:
+        difference = "(largest mean - least mean)"
+        ratio = "the largest variance over the least"
+    denominator = DENOMINATORS["all" if arm_count == 1 and sd == "pooled" else sd]
+    weights = ", with sampling weights" if "sample_weight" in design.roles else ""
+    caveat = ", here approximate: it is taken at some quantiles" if rough_ks else ""
+    return (
+        f"SMD = {difference} / SD. TASMD = |Mean - Target| / SD. SD is {denominator} before "
+        f"balancing{weights}; a 0/1 column has variance p(1 - p). VR is {ratio}. KS is the "
+        f"largest gap between distribution functions{caveat}."
     )
-    denominator = DENOMINATORS["all" if len(sample.arms) == 1 and sd == "pooled" else sd]
-    sizes = [
-        f"{title}: {rows:,}" + ("" if effective is None else f" ({effective:,.1f} effective)")
-        for title, (rows, effective) in zip(arm_titles(design), found.sizes, strict=True)
-    ]
-    return [
-        " ".join([*names.arm_key(design), f"Target: {names.target_title(design, focal)}."]),
-        f"SMD = {smd} / SD. TASMD = |Mean - Target| / SD. SD is {denominator} before "
-        f"balancing{', with sampling weights' * ('sample_weight' in design.roles)}; a 0/1 "
-        f"column has variance p(1 - p). VR is {ratio}. KS is the largest gap between "
-        "distribution functions"
-        + (", here approximate: it is taken at some quantiles." if found.rough_ks else "."),
-        f"Rows of {'; '.join(sizes)}.",
-    ]

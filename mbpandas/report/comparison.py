@@ -14,36 +14,39 @@ from mbpandas.fitting.cautions.weights import few_clusters
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.options import Options
 from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
+from mbpandas.report.summary import limit_headers
 
 
-def _estimate_fields(columns: Any, alpha: float) -> list[tuple[str, list[Field]]]:
-    """Return the fields of each effect, with the contrast that it belongs to."""
-    headers = {
-        "estimate": "Estimate",
-        "se": "SE",
-        "lower": f"[{alpha / 2:g}",
-        "upper": f"{1 - alpha / 2:g}]",
-    }
-    suffixes = [c.removeprefix("estimate") for c in columns if c.startswith("estimate")]
-    return [
-        (
-            suffix[1:-1],
-            [Field(key + suffix, text, "even", f"se{suffix}") for key, text in headers.items()],
-        )
-        for suffix in suffixes
-    ]
+def _effect_fields(columns: Iterable[str], alpha: float) -> dict[str, list[Field]]:
+    """Return the fields of each effect, by the name of its contrast."""
+    lower, upper = limit_headers(alpha)
+    headers = {"estimate": "Estimate", "se": "SE", "lower": lower, "upper": upper}
+    fields = {}
+    for suffix in effect_suffixes(columns):
+        contrast = suffix[1:-1]  # The suffix is the name in brackets.
+        fields[contrast] = [
+            Field(key + suffix, header, "even", f"se{suffix}")
+            for key, header in headers.items()
+        ]
+    return fields
 
 
-def _size_fields(design: Design) -> list[Field]:
+def effect_suffixes(columns: Iterable[str]) -> list[str]:
+    """Return the suffixes that tell apart the effects among a table's columns."""
+    return [name.removeprefix("estimate") for name in columns if name.startswith("estimate")]
+
+
+def _ess_fields(design: Design) -> list[Field]:
     arms = zip(arm_suffixes(design.arms), names.arm_headers(design), strict=True)
     return [Field(f"ess{suffix}", f"ESS{header}", "tenths") for suffix, header in arms]
 
 
-def _sizes(fit: Fit) -> dict[str, float]:
+def _ess_cells(fit: Fit) -> dict[str, float]:
     sizes = zip(arm_suffixes(fit.design.arms), arm_figures(fit)["ess"], strict=True)
     return {f"ess{suffix}": size for suffix, size in sizes}
 
@@ -55,7 +58,7 @@ def _comparison_row(fit: Fit, alpha: float) -> dict[str, Any]:
         "gmim": float(np.sum(fit.weighting.imbalance.gaps**2)),
         "mim": fit.distances[1],
         "max_smd": largest_smd(fit),
-        **_sizes(fit),
+        **_ess_cells(fit),
         "status": status if fit.converged else "not converged",
     }
 
@@ -65,25 +68,48 @@ def comparison_table(
 ) -> Table:
     """Lay out methods side by side."""
     rows: dict[str, dict[str, Any]] = {}
-    failures, fitted = {}, []
+    failure_notes = []
+    fitted_options = []
     for label, fit in fits:
         if isinstance(fit, InfeasibleError):
-            rows[label], failures[label] = {"status": "infeasible"}, str(fit)
+            rows[label] = {"status": "infeasible"}
+            failure_notes.append(f"{label}: {fit}")
         else:
             rows[label] = _comparison_row(fit, alpha)
-            fitted.append(fit.options)
-    columns = max((list(row) for row in rows.values()), key=len)
-    if not fitted:
-        columns = ["estimate", "se", "lower", "upper"] * (design.sample.outcome is not None) + [
-            "gmim",
-            "status",
-        ]
+            fitted_options.append(fit.options)
+    if fitted_options:
+        fullest_row = max(rows.values(), key=len)
+        columns = list(fullest_row)
+    elif design.sample.outcome is not None:
+        columns = ["estimate", "se", "lower", "upper", "gmim", "status"]
+    else:
+        columns = ["gmim", "status"]
     frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), columns)
-    balance = [Field("gmim", "GMIM"), Field("mim", "MIM"), Field("max_smd", "Max SMD")]
-    balance += [*_size_fields(design), Field("status", "Status")]
-    panels = [(c or "Effect", tuple(fields)) for c, fields in _estimate_fields(columns, alpha)]
-    estimands = "/".join(dict.fromkeys(options.estimand for options in fitted)) or "Effect"
-    title = "Balance by method"
+
+    effects = _effect_fields(columns, alpha)
+    panels = [(contrast or "Effect", tuple(fields)) for contrast, fields in effects.items()]
+    balance_fields = (
+        Field("gmim", "GMIM"),
+        Field("mim", "MIM"),
+        Field("max_smd", "Max SMD"),
+        *_ess_fields(design),
+        Field("status", "Status"),
+    )
+    panels.append(("Balance", balance_fields))
+    title = _comparison_title(design, fitted_options)
+    notes = (*_comparison_notes(design, fitted_options), *failure_notes)
+    return laid_out(frame, Layout(title, tuple(panels), notes))
+
+
+def _comparison_title(design: Design, fitted_options: list[Options]) -> str:
+    outcome = design.roles.get("outcome")
+    if not outcome:
+        return "Balance by method"
+    estimands = "/".join(dict.fromkeys(options.estimand for options in fitted_options))
+    return f"{estimands or 'Effect'} on {outcome}, by method"
+
+
+def _comparison_notes(design: Design, fitted_options: list[Options]) -> list[str]:
     notes = [
         *names.arm_key(design),
         "GMIM is the squared distance from the target, in the diagonal metric for every "
@@ -91,38 +117,50 @@ def comparison_table(
         "in means over the root of the average of the arms' variances before balancing. ESS is "
         "the effective sample size.",
     ]
-    if outcome := design.roles.get("outcome"):
-        title = f"{estimands} on {outcome}, by method"
-        kinds = "/".join(dict.fromkeys(options.cov_type for options in fitted))
-        clustered = (
-            f", clustered by {names.cluster_title(design)}" if "cluster" in design.roles else ""
-        )
-        notes += [f"Intervals are those of cov_type={kinds}{clustered}."] * bool(kinds)
-    if outcome and (few := few_clusters(design, any(o.plain_sandwich for o in fitted))):
-        notes.append(few.text)
-    notes += [f"{label}: {message}" for label, message in failures.items()]
-    return laid_out(frame, Layout(title, (*panels, ("Balance", tuple(balance))), tuple(notes)))
+    if not design.roles.get("outcome"):
+        return notes
+    if fitted_options:
+        cov_types = "/".join(dict.fromkeys(options.cov_type for options in fitted_options))
+        note = f"Intervals are those of cov_type={cov_types}"
+        if "cluster" in design.roles:
+            note += f", clustered by {names.cluster_title(design)}"
+        notes.append(f"{note}.")
+    plain_sandwich = any(options.plain_sandwich for options in fitted_options)
+    if caution := few_clusters(design, plain_sandwich):
+        notes.append(caution.text)
+    return notes
 
 
-def path_row(fit: Fit, alpha: float) -> dict[str, float]:
+def _path_row(fit: Fit, alpha: float) -> dict[str, float]:
     """Return what the path shows of one fit."""
-    sizes = _sizes(fit)
-    least = np.array([*sizes.values()])[fit.weighting.plain.reweighted].min()
-    return {"gmim": fit.gmim, "ess": least, **sizes, **effect_cells(fit, alpha)}
+    sizes = _ess_cells(fit)
+    least_ess = np.array([*sizes.values()])[fit.weighting.plain.reweighted].min()
+    return {"gmim": fit.gmim, "ess": least_ess, **sizes, **effect_cells(fit, alpha)}
 
 
 def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: float) -> Table:
     """Lay out fits along δ."""
-    frame = pd.DataFrame(
-        [{"delta": delta} | (path_row(fit, alpha) if fit else {}) for delta, fit in fits]
-    )
-    delta = Field("delta", "delta", "general")
-    first = [delta, Field("gmim", "GMIM", "general"), Field("ess", "Least ESS", "tenths")]
-    first += _size_fields(design) if len(design.arms.labels) > 1 else []
-    effects = _estimate_fields(frame.columns, alpha)
-    panels = [("", (*first, *(effects.pop()[1] if len(effects) == 1 else ())))]
-    panels += [
-        ("", (Field("delta", f"delta: {c}", "general"), *fields)) for c, fields in effects
+    rows = []
+    for delta, fit in fits:
+        figures = _path_row(fit, alpha) if fit else {}
+        rows.append({"delta": delta, **figures})
+    frame = pd.DataFrame(rows)
+    main_fields = [
+        Field("delta", "delta", "general"),
+        Field("gmim", "GMIM", "general"),
+        Field("ess", "Least ESS", "tenths"),
     ]
+    if len(design.arms.labels) > 1:
+        main_fields += _ess_fields(design)
+    # A single effect fits in the main panel. Several get a panel each.
+    effects = _effect_fields(frame.columns, alpha)
+    effect_panels = []
+    for contrast, fields in effects.items():
+        if len(effects) == 1:
+            main_fields += fields
+        else:
+            delta_field = Field("delta", f"delta: {contrast}", "general")
+            effect_panels.append(("", (delta_field, *fields)))
+    panels = (("", tuple(main_fields)), *effect_panels)
     notes = (*names.arm_key(design), "Least ESS is that of the smallest reweighted arm.")
-    return laid_out(frame, Layout("The path along delta", tuple(panels), notes))
+    return laid_out(frame, Layout("The path along delta", panels, notes))

@@ -9,13 +9,9 @@ from mbpandas.errors import counted
 def arm_headers(design: Design) -> list[str]:
     """Return the short forms that follow 'Mean' or 'ESS' in a header."""
     labels = design.arms.labels
-    return (
-        [f" {label}" for label in labels]
-        if len(labels) > 2
-        else [" 0", " 1"]
-        if len(labels) == 2
-        else [""]
-    )
+    if len(labels) > 2:
+        return [f" {label}" for label in labels]
+    return [" 0", " 1"] if len(labels) == 2 else [""]
 
 
 def arm_key(design: Design) -> list[str]:
@@ -32,12 +28,14 @@ def target_title(design: Design, focal: int | None) -> str:
     if design.wording.target:
         return design.wording.target
     if design.estimand_picks_target and (attrition := design.attrition):
-        whose = "all rows" if attrition.focal is None else arm_titles(design)[attrition.focal]
-        return f"{whose}, observed or not"
+        group = "all rows" if attrition.focal is None else arm_titles(design)[attrition.focal]
+        return f"{group}, observed or not"
     if sample.external is not None:
+        if sample.external.means_only:
+            return "given means"
         rows = counted(len(sample.external.sample_weight), "row")
         kind = "a subgroup" if sample.external.shared else "another frame"
-        return "given means" if sample.external.means_only else f"{kind}, {rows}"
+        return f"{kind}, {rows}"
     if sample.tilt is not None:
         return "where the arms overlap"
     if sample.subgroup is not None:

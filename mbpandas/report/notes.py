@@ -30,15 +30,15 @@ def caution_notes(cautions: Iterable[Caution]) -> list[str]:
 
 def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str]:
     """Return the cautions of an analysis of ``outcome``, and how the fit's own apply to it."""
-    fits_outcome = fit.design.roles.get("outcome")
+    fit_outcome = fit.design.roles.get("outcome")
     notes: list[str] = []
     for caution in cautions:
         aside = ""
-        of_the_fit = caution.kind in OF_THE_OUTCOME and caution in fit_cautions(fit)
-        if of_the_fit and fits_outcome != outcome:
-            aside = f"This concerns the fit's own outcome, {fits_outcome}."
+        is_about_fit_outcome = caution.kind in OF_THE_OUTCOME and caution in fit_cautions(fit)
+        if is_about_fit_outcome and fit_outcome != outcome:
+            aside = f"This concerns the fit's own outcome, {fit_outcome}."
         notes.append(caution_note(caution, aside))
-    if fit.is_plain and any(isinstance(each, AugmentCaution) for each in fit_cautions(fit)):
+    if fit.is_plain and _advises_augment(fit):
         notes.append(
             "augment= corrects only the fit's own estimate. A model can adjust for the "
             "covariates instead."
@@ -46,9 +46,14 @@ def inherited_notes(fit: Fit, cautions: list[Caution], outcome: str) -> list[str
     return notes + outcome_use_notes(fit, later=True) + attrition_notes(fit.design)
 
 
+def _advises_augment(fit: Fit) -> bool:
+    return any(isinstance(caution, AugmentCaution) for caution in fit_cautions(fit))
+
+
 def attrition_notes(design: Design) -> list[str]:
     """Say how many rows lack the outcome, and what keeping them in the target assumes."""
-    if (attrition := design.attrition) is None:
+    attrition = design.attrition
+    if attrition is None:
         return []
     return [
         f"The fit's outcome is missing in {counted(attrition.count, 'row')}, of which the "
@@ -59,21 +64,23 @@ def attrition_notes(design: Design) -> list[str]:
 
 def outcome_use_notes(fit: Fit, later: bool = False) -> list[str]:
     """Say that a method read the outcome, and what that means for a ``later`` analysis."""
-    if not (how := METHODS[fit.options.settings.method].reads_outcome):
+    outcome_use = METHODS[fit.options.settings.method].reads_outcome
+    if not outcome_use:
         return []
-    then = (
-        "This analysis uses those weights alone"
-        if later
-        else "estimate() refits it for another"
-    )
-    return [f"The method read the outcome {fit.design.roles['outcome']}: {how}. {then}."]
+    if later:
+        consequence = "This analysis uses those weights alone."
+    else:
+        consequence = "estimate() refits it for another."
+    outcome = fit.design.roles["outcome"]
+    return [f"The method read the outcome {outcome}: {outcome_use}. {consequence}"]
 
 
 def bias_notes(fit: Fit) -> list[str]:
     """Say what is known of the bias, where no caution says it already."""
     if not fit.has_outcome or unusable_outcome(fit):
         return []
-    kinds, notes = {found.kind for found in fit_cautions(fit)}, []
+    kinds = {caution.kind for caution in fit_cautions(fit)}
+    notes = []
     if "large_bias" not in kinds:
         notes.append(_imbalance_note(fit))
     if "omitted_terms" not in kinds and METHODS[fit.options.settings.method].adjusts:
@@ -82,19 +89,9 @@ def bias_notes(fit: Fit) -> list[str]:
 
 
 def _imbalance_note(fit: Fit) -> str:
-    if (bias := imbalance_bias(fit)) is None:
-        moved = ""
-        if fit.response.searched:
-            shown = list(fit.parameters.headline)
-            own = largest_bias(
-                fit.parameters.names, fit.bias[shown], fit.estimates.errors[shown]
-            )
-            moved = f"The search's outcome model took {own.amount} off the {own.parameter}. "
-        return (
-            "Balance is exact for the means of the "
-            f"{counted(len(fit.design.names), 'basis column')}. {moved}Weights cannot mend a "
-            "confounder that the data lack."
-        )
+    bias = imbalance_bias(fit)
+    if bias is None:
+        return _exact_balance_note(fit)
     if np.isnan(bias.size):
         return (
             f"The bias of the {bias.parameter} is not estimable, and its interval may not "
@@ -103,3 +100,17 @@ def _imbalance_note(fit: Fit) -> str:
     if fit.options.augment:
         return f"Augmentation took an estimated bias of {bias.amount} off the {bias.parameter}."
     return bias.sentence
+
+
+def _exact_balance_note(fit: Fit) -> str:
+    columns = counted(len(fit.design.names), "basis column")
+    sentences = [f"Balance is exact for the means of the {columns}."]
+    if fit.response.searched:
+        headline = list(fit.parameters.headline)
+        errors = fit.estimates.errors[headline]
+        bias = largest_bias(fit.parameters.names, fit.bias[headline], errors)
+        sentences.append(
+            f"The search's outcome model took {bias.amount} off the {bias.parameter}."
+        )
+    sentences.append("Weights cannot mend a confounder that the data lack.")
+    return " ".join(sentences)

@@ -35,17 +35,25 @@ from mbpandas.weighting.methods.mb import gmim
 
 Facts = list[tuple[str, Cell]]
 ARMS_TOPIC = "arms"
+# The head of a summary names the columns that have these roles, under these titles.
+ROLE_TITLES = {
+    "sample_weight": "Sampling weights",
+    "freq_weight": "Frequency weights",
+    "base_weight": "Base weights",
+    "design_strata": "Design strata",
+    "fpc": "FPC",
+    "by": "Strata",
+    "stratum": "Stratum",
+}
 
 
 def one_line(fit: Fit) -> str:
     """Return the results' repr."""
     parts = [f"method {fit.options.settings.method}", f"{fit.nobs:,} rows"]
     if fit.has_outcome:
-        name, value, error = (
-            fit.estimates.names[0],
-            fit.estimates.values[0],
-            fit.estimates.errors[0],
-        )
+        name = fit.estimates.names[0]
+        value = fit.estimates.values[0]
+        error = fit.estimates.errors[0]
         parts.insert(0, f"{name} {scaled(value, error)} (SE {scaled(error, error)})")
     parts.append("balanced" if fit.balanced else "NOT balanced")
     return f"<BalancingResults: {', '.join(parts)}; see .summary()>"
@@ -61,78 +69,105 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit)]
     grids.append(arm_grid(fit))
     if design.strata:
-        grids.append(_strata(fit))
+        grids.append(_strata_grid(fit))
     notes += [*design.notes, *attrition_notes(design), *_method_notes(fit), _glossary(fit)]
     return Summary(f"{METHODS[fit.options.settings.method].title}: results", grids, notes)
 
 
 def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summary:
     """Lay out the estimates with the bootstrap's standard errors and intervals."""
-    fit, roles = bootstrap.fit, bootstrap.fit.design.roles
+    fit = bootstrap.fit
+    analysis = bootstrap.analysis
+    resampled = "rows"
+    if "cluster" in fit.design.roles:
+        resampled = f"clusters of {names.cluster_title(fit.design)}"
     facts: Facts = [
         ("Bootstrap", bootstrap.kind),
-        (
-            "Resampled",
-            f"clusters of {names.cluster_title(fit.design)}" if "cluster" in roles else "rows",
-        ),
+        ("Resampled", resampled),
         ("Replicates", whole(bootstrap.reps)),
         ("Failed", whole(bootstrap.failed)),
         ("Intervals", "BCa" if method == "bca" else method),
         ("Balance", verdict(fit)),
     ]
     limits = bootstrap.limits(alpha, method)
-    table = coefficient_grid(bootstrap.estimates, limits, alpha, tests=method == "normal")
-    analysis, cautions = bootstrap.analysis, bootstrap_cautions(bootstrap)
-    notes = (
-        inherited_notes(fit, cautions, analysis.outcome)
-        if analysis
-        else caution_notes(cautions)
-    )
+    grids = [
+        fact_grid(subject_of(fit, analysis), facts),
+        coefficient_grid(bootstrap.estimates, limits, alpha, tests=method == "normal"),
+    ]
+    title = analysis.title if analysis else METHODS[fit.options.settings.method].title
+    return Summary(f"{title}: bootstrap", grids, _bootstrap_notes(bootstrap))
+
+
+def _bootstrap_notes(bootstrap: Bootstrap) -> list[str]:
+    fit = bootstrap.fit
+    cautions = bootstrap_cautions(bootstrap)
+    if bootstrap.analysis:
+        notes = inherited_notes(fit, cautions, bootstrap.analysis.outcome)
+    else:
+        notes = caution_notes(cautions)
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     if fit.options.cov_type == "conditional":
         notes.append(
             "Resampling the rows gives intervals for the population, not conditional ones."
         )
-    notes += ["The terms that the search found were held fixed."] * bool(fit.design.found)
-    notes += ["The learner's predictions were held fixed."] * (fit.options.learner is not None)
-    title = f"{(analysis or METHODS[fit.options.settings.method]).title}: bootstrap"
-    left = subject_of(fit, analysis)
-    return Summary(title, [fact_grid(left, facts), table], notes)
+    if fit.design.found:
+        notes.append("The terms that the search found were held fixed.")
+    if fit.options.learner is not None:
+        notes.append("The learner's predictions were held fixed.")
+    return notes
 
 
 def fact_grid(left: Facts, right: Facts) -> Grid:
     """Set two lists of facts side by side."""
     pairs = zip_longest(left, right, fillvalue=("", ""))
-    return Grid(None, [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs])
+    rows = [_fact_cells(*on_left) + _fact_cells(*on_right) for on_left, on_right in pairs]
+    return Grid(None, rows)
+
+
+def _fact_cells(title: str, value: Cell) -> list[Cell]:
+    return [f"{title}:" if title else "", value]
 
 
 def subject(fit: Fit, outcome: str | None = None) -> Facts:
-    """Say what was estimated: of the fit's own outcome, or on its weights of another."""
-    design, settings = fit.design, fit.options.settings
-    roles, labels = design.roles, design.arms.labels
+    """Say what was estimated. Give ``outcome`` for a later analysis on the fit's weights."""
+    roles = fit.design.roles
     facts: Facts = [("Outcome", outcome or roles.get("outcome", "none"))]
-    facts += [("Outcome is 1 for", roles["event"])] if "event" in roles and not outcome else []
+    if "event" in roles and not outcome:
+        facts.append(("Outcome is 1 for", roles["event"]))
+    facts += _estimand_facts(fit)
+    facts += [(title, roles[role]) for role, title in ROLE_TITLES.items() if role in roles]
+    facts += _setting_facts(fit)
+    if "outcome" in roles and not outcome:
+        facts.append(("Augmented", _augmentation(fit)))
+    return facts
+
+
+def _estimand_facts(fit: Fit) -> Facts:
+    design = fit.design
+    roles = design.roles
+    labels = design.arms.labels
+    facts: Facts = []
     if len(labels) > 1:
         facts += [("Estimand", fit.options.estimand), ("Treatment", roles["treatment"])]
     if fit.has_overall_arms:
-        facts += [("Treated / control", f"{labels[-1]} / {labels[0]}")] * (len(labels) == 2)
+        if len(labels) == 2:
+            facts.append(("Treated / control", f"{labels[1]} / {labels[0]}"))
         if design.treatment_values is not None:
             role = design.wording.treatment_role
             facts.append((role.capitalize(), roles[role]))
         facts.append(("Target", names.target_title(design, fit.options.focal)))
-    if (external := design.sample.external) and not (external.means_only or external.shared):
-        facts.append(
-            ("Target weights", roles.get("target_weight", "equal") + ", exact" * external.exact)
-        )
-    titles = {"sample_weight": "Sampling weights", "freq_weight": "Frequency weights"}
-    titles |= {
-        "base_weight": "Base weights",
-        "design_strata": "Design strata",
-        "fpc": "FPC",
-        "by": "Strata",
-        "stratum": "Stratum",
-    }
-    facts += [(title, roles[role]) for role, title in titles.items() if role in roles]
+    external = design.sample.external
+    if external and not (external.means_only or external.shared):
+        target_weights = roles.get("target_weight", "equal")
+        if external.exact:
+            target_weights += ", exact"
+        facts.append(("Target weights", target_weights))
+    return facts
+
+
+def _setting_facts(fit: Fit) -> Facts:
+    settings = fit.options.settings
+    facts: Facts = []
     if "loss" in METHODS[settings.method].options:
         metric = settings.metric if isinstance(settings.metric, str) else "given"
         facts.append(("Metric, loss", f"{metric}, {settings.loss.replace('_', ' ')}"))
@@ -140,10 +175,13 @@ def subject(fit: Fit, outcome: str | None = None) -> Facts:
         facts.append(("Least ESS", f"{settings.min_ess[0]:g}"))
     if settings.max_weight:
         facts.append(("Weights capped at", f"{settings.max_weight:g}"))
-    if "outcome" in roles and not outcome:
-        how = "yes" if fit.options.learner is None else type(fit.options.learner).__name__
-        facts.append(("Augmented", how if fit.options.augment else "no"))
     return facts
+
+
+def _augmentation(fit: Fit) -> str:
+    if not fit.options.augment:
+        return "no"
+    return "yes" if fit.options.learner is None else type(fit.options.learner).__name__
 
 
 def subject_of(fit: Fit, analysis: Analysis | None) -> Facts:
@@ -159,6 +197,7 @@ def fact_rows(facts: Iterable[Fact]) -> Facts:
 
 
 def verdict(fit: Fit) -> str:
+    """Say whether the weights reached balance."""
     if not fit.weighting.plain.scale.any():
         return "no covariates"
     return "reached" if fit.balanced else "NOT reached"
@@ -167,14 +206,16 @@ def verdict(fit: Fit) -> str:
 def _evidence(fit: Fit) -> Facts:
     design = fit.design
     facts: Facts = [("Rows", whole(fit.nobs))]
-    facts += [("Rows dropped", whole(design.dropped))] * bool(design.dropped)
+    if design.dropped:
+        facts.append(("Rows dropped", whole(design.dropped)))
     if attrition := design.attrition:
         facts.append(("Rows without outcome", whole(attrition.count)))
         facts.append(("Of them in the target", whole(attrition.in_target)))
+    facts.append(("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)))
+    facts.append(("Basis columns", whole(len(design.names))))
+    if design.found:
+        facts.append(("Found by search", whole(len(design.found.terms))))
     facts += [
-        ("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)),
-        ("Basis columns", whole(len(design.names))),
-        *([("Found by search", whole(len(design.found.terms)))] if design.found else []),
         ("Balance", verdict(fit)),
         ("GMIM", general(fit.gmim)),
         ("MD (before)", general(fit.distances[0])),
@@ -188,56 +229,71 @@ def _evidence(fit: Fit) -> Facts:
 def interval_facts(fit: Fit, estimates: Estimates, peers: bool = False) -> Facts:
     """Say which interval is shown, and on how many units it rests."""
     design = fit.design
-    facts: Facts = [("Interval", interval_title(estimates, fit.options.cov_type, peers))]
-    for role, codes in (
-        ("cluster", design.sample.cluster),
-        ("crossed", design.sample.crossed),
-    ):
+    facts: Facts = [("Interval", _interval_title(estimates, fit.options.cov_type, peers))]
+    cluster_codes = {"cluster": design.sample.cluster, "crossed": design.sample.crossed}
+    for role, codes in cluster_codes.items():
         if codes is not None:
             facts.append((f"Clusters ({design.roles[role]})", whole(codes.max() + 1)))
-    if (
-        (external := design.sample.external)
-        and "cluster" in design.roles
-        and not (external.means_only or external.shared)
-    ):
+    external = design.sample.external
+    if external and "cluster" in design.roles and not (external.means_only or external.shared):
         count = "none" if external.cluster is None else whole(external.cluster.max() + 1)
         facts.append(("Target's clusters", count))
     return facts
 
 
-def interval_title(estimates: Estimates, cov_type: str, peers: bool = False) -> str:
+def _interval_title(estimates: Estimates, cov_type: str, peers: bool = False) -> str:
     """Say which interval the first estimate has, or all if they are ``peers``."""
     if estimates.dof is None:
         return f"normal, {cov_type}" if cov_type in POWERS else "none"
     if estimates.risks is not None:
-        name = "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
-        return "conditional Wilson" if cov_type == "conditional" else name
+        if cov_type == "conditional":
+            return "conditional Wilson"
+        return "Wilson" if len(estimates.values) == 1 else "Newcombe-Wilson"
     df = estimates.df[0]
     kind = "robust" if cov_type == "auto" else cov_type
     if np.isinf(df):
         return "conditional normal" if cov_type == "conditional" else "normal"
-    ends = (estimates.df.min(), estimates.df.max()) if peers else (df,)
-    texts = dict.fromkeys(str(general(end) if end < 100 else whole(end)) for end in ends)
-    return f"{kind} t, {' to '.join(texts)} df"
+    df_range = (estimates.df.min(), estimates.df.max()) if peers else (df,)
+    distinct_texts = dict.fromkeys(map(_df_text, df_range))
+    return f"{kind} t, {' to '.join(distinct_texts)} df"
+
+
+def _df_text(df: float) -> str:
+    return str(general(df) if df < 100 else whole(df))
+
+
+def limit_headers(alpha: float) -> list[str]:
+    """Return the headers of an interval's lower and upper limits."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
-    values, errors, z = estimates.values, estimates.errors, estimates.statistics
-    unit, letter = least_unit(errors), "z" if estimates.dof is None else "t"
-    # A score interval's p-value is not that of the estimate over its standard error.
-    headers = [letter, f"P>|{letter}|" if estimates.risks is None else "p-value"]
-    first = int(estimates.risks is not None) if tests else 2
+    """Lay out estimates with their standard errors, their ``limits`` and perhaps tests."""
+    values = estimates.values
+    errors = estimates.errors
+    unit = least_unit(errors)
+    test_columns = _test_columns(estimates) if tests else {}
     rows: list[list[Cell]] = []
-    for j, (name, p) in enumerate(zip(estimates.names, estimates.pvalues(), strict=True)):
-        cells = [scaled(value, unit) for value in (values[j], errors[j], *limits[j])]
-        rows.append([name, *cells[:2], *[fixed(z[j]), fixed(p)][first:], *cells[2:]])
-    bounds = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Grid(["", "coef", "std err", *headers[first:], *bounds], rows)
+    for j, name in enumerate(estimates.names):
+        row: list[Cell] = [name, scaled(values[j], unit), scaled(errors[j], unit)]
+        row += [fixed(column[j]) for column in test_columns.values()]
+        row += [scaled(limit, unit) for limit in limits[j]]
+        rows.append(row)
+    return Grid(["", "coef", "std err", *test_columns, *limit_headers(alpha)], rows)
+
+
+def _test_columns(estimates: Estimates) -> dict[str, Array]:
+    if estimates.risks is not None:
+        # A score interval's p-value is not that of the estimate over its standard error.
+        return {"p-value": estimates.pvalues()}
+    letter = "z" if estimates.dof is None else "t"
+    return {letter: estimates.statistics, f"P>|{letter}|": estimates.pvalues()}
 
 
 def arm_grid(fit: Fit) -> Grid:
     """Lay out each arm's size, and how even and how balanced its weights are."""
-    gaps, arms = np.abs(fit.weighting.imbalance.gaps).max(axis=1), arm_figures(fit)
+    gaps = np.abs(fit.weighting.imbalance.gaps).max(axis=1)
+    arms = arm_figures(fit)
     rows: list[list[Cell]] = [
         [
             title,
@@ -251,38 +307,38 @@ def arm_grid(fit: Fit) -> Grid:
         for title, arm, gap in zip(arm_titles(fit.design), arms.itertuples(), gaps, strict=True)
     ]
     header = ["Arm", "rows", "effective", "max weight", "GMIM", "max gap", "delta"]
-    width = len(header) - bool(arms["delta"].isna().all())
-    return Grid(header[:width], [row[:width] for row in rows], ARMS_TOPIC)
+    if arms["delta"].isna().all():
+        header = header[:-1]
+        rows = [row[:-1] for row in rows]
+    return Grid(header, rows, ARMS_TOPIC)
 
 
-def _strata(fit: Fit) -> Grid:
-    design = fit.design
-    shown = fit.parameters.headline if design.sample.outcome is not None else ()
+def _strata_grid(fit: Fit) -> Grid:
+    sample = fit.design.sample
+    headline = fit.parameters.headline if sample.outcome is not None else ()
     header = ["Stratum", "rows", "effective", "share"]
-    header += [text for j in shown for text in (fit.parameters.names[j], "std err")]
+    for j in headline:
+        header += [fit.parameters.names[j], "std err"]
     rows: list[list[Cell]] = []
-    for name, part, own in zip(
-        design.sample.stratum_names,
-        fit.weighting.strata,
-        fit.strata.values(),
-        strict=True,
-    ):
-        figures = [
-            scaled(v[j], least_unit(fit.estimates.errors))
-            for j in shown
-            for v in (own.estimates.values, own.estimates.errors)
+    strata = zip(sample.stratum_names, fit.weighting.strata, fit.strata.values(), strict=True)
+    for name, stratum, stratum_fit in strata:
+        row: list[Cell] = [
+            name,
+            whole(len(stratum_fit.design.rows)),
+            fixed(arm_figures(stratum_fit)["ess"].sum(), 1),
+            fixed(stratum.share),
         ]
-        sizes = [
-            whole(len(own.design.rows)),
-            fixed(arm_figures(own)["ess"].sum(), 1),
-            fixed(part.share),
-        ]
-        rows.append([name, *sizes, *figures, verdict(own)])
+        for j in headline:
+            unit = least_unit(fit.estimates.errors)
+            estimates = stratum_fit.estimates
+            row += [scaled(estimates.values[j], unit), scaled(estimates.errors[j], unit)]
+        rows.append([*row, verdict(stratum_fit)])
     return Grid([*header, "balance"], rows)
 
 
 def _method_notes(fit: Fit) -> list[str]:
-    weighting, titles = fit.weighting, arm_titles(fit.design)
+    weighting = fit.weighting
+    titles = arm_titles(fit.design)
     notes = outcome_use_notes(fit)
     for arm, solution in enumerate(weighting.solution):
         if solution.selected is not None:
@@ -295,10 +351,12 @@ def _method_notes(fit: Fit) -> list[str]:
             notes.append(
                 f"Tolerance for {titles[arm]}: {solution.tolerance:.3g} standard deviations."
             )
-    problem, method = weighting.problem, fit.options.settings.method
+    problem = weighting.problem
+    method = fit.options.settings.method
     if METHODS[method].expand and "delta" in METHODS[method].options and weighting.solution:
         total = sum(
-            gmim(problem.points(a), weighting.solution[a].weights) for a in problem.reweighted
+            gmim(problem.points(arm), weighting.solution[arm].weights)
+            for arm in problem.reweighted
         )
         notes.append(
             f"GMIM on the {len(problem.scale):,} {method} columns is {total:.3g}. The "
@@ -308,18 +366,18 @@ def _method_notes(fit: Fit) -> list[str]:
 
 
 def _glossary(fit: Fit) -> str:
-    between = "the arms" if fit.parameters.contrasts else "the sample and the target"
+    groups = "the arms" if fit.parameters.contrasts else "the sample and the target"
     note = (
         "GMIM is the squared distance of the weighted means from the target's. Balance needs "
         f"a GMIM of at most {fit.weighting.imbalance.limit:.3g}, and no gap above "
-        f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {between}. Gaps "
+        f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {groups}. Gaps "
         "are in pooled standard deviations."
     )
     if fit.design.sample.outcome is None or not fit.parameters.contrasts:
         return note
-    which = "POM0 and POM1 are the mean outcomes under control and treatment"
+    pom_note = "POM0 and POM1 are the mean outcomes under control and treatment"
     if fit.parameters.contrasts > 1:
-        which = "POM is the mean outcome under an arm"
+        pom_note = "POM is the mean outcome under an arm"
     if fit.options.cov_type == "conditional":
-        which += ". Intervals are for the target's rows at hand, not for their population"
-    return f"{which}. {note}"
+        pom_note += ". Intervals are for the target's rows at hand, not for their population"
+    return f"{pom_note}. {note}"

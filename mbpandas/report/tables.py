@@ -28,10 +28,12 @@ ARM_FIELDS = (
 def ratio_table(ratios: pd.DataFrame, alpha: float) -> Table:
     """Lay out ratios. The name of the frame's columns, if any, says what they compare."""
     title = f"Ratios, with {100 * (1 - alpha):g}% intervals"
-    return laid_out(ratios, Layout(title, ((ratios.columns.name or "", RATIO_FIELDS),)))
+    panel = (ratios.columns.name or "", RATIO_FIELDS)
+    return laid_out(ratios, Layout(title, (panel,)))
 
 
 def arm_table(fit: Fit) -> Table:
     """Lay out each arm's size, and how even and how balanced its weights are."""
     figures = arm_figures(fit)
-    return laid_out(figures, Layout("Arms", ((figures.index.name or "", ARM_FIELDS),)))
+    panel = (figures.index.name or "", ARM_FIELDS)
+    return laid_out(figures, Layout("Arms", (panel,)))

@@ -10,8 +10,11 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report import names
 from mbpandas.report.document.page import Section, paragraph
 from mbpandas.report.document.references import SOURCES
-from mbpandas.utils.notes import Sentence
+from mbpandas.utils.notes import Sentence, Source
 from mbpandas.weighting.methods.catalogue import METHODS
+
+# These methods' titles begin with a person's name, which keeps its capital in a sentence.
+EPONYMOUS_METHODS = ("mb", "rkhs")
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,12 @@ def methods_section(fit: Fit | None, methods: Methods) -> Section:
         after = [*_uncertainty(fit, methods), *_dependence(fit)]
         sentences = [*before, *sentences, *map(Sentence, after)]
     text = " ".join(sentence.text for sentence in sentences)
-    sources = {source for sentence in sentences for source in sentence.sources}
+    sources: set[Source] = set()
+    for sentence in sentences:
+        sources.update(sentence.sources)
     entries = sorted(f"{source.citation}. {source.work}" for source in sources)
-    return Section(
-        "Methods", [paragraph(text), *(paragraph(entry, "note") for entry in entries)]
-    )
+    references = [paragraph(entry, "note") for entry in entries]
+    return Section("Methods", [paragraph(text), *references])
 
 
 def _uncertainty(fit: Fit, methods: Methods) -> list[str]:
@@ -55,73 +59,90 @@ def _uncertainty(fit: Fit, methods: Methods) -> list[str]:
 
 
 def _data(fit: Fit, methods: Methods) -> list[str]:
-    design, roles = fit.design, fit.design.roles
+    design = fit.design
+    roles = design.roles
     treatment_role = design.wording.treatment_role
-    named = {
+    columns = {
         treatment_role: roles.get(treatment_role),
         methods.outcome_role: methods.outcome or roles.get("outcome"),
     }
-    parts = [f"the {role} {name}" for role, name in named.items() if name]
-    where = f" where {roles['stratum']}" if "stratum" in roles else ""
-    about = f", with {' and '.join(parts)}" * bool(parts)
-    optional: dict[str, object] = {
-        f"We dropped {counted(design.dropped, 'row')} for missing values.": design.dropped,
-        "Rows without an outcome stayed in the target.": design.attrition,
-        "Missing covariates were filled in and flagged.": design.missing == "indicator",
-        f"{roles.get('sample_weight')} gave the sampling weights.": "sample_weight" in roles,
-    }
-    return [f"We analysed {counted(fit.nobs, 'row')}{where}{about}.", *_applying(optional)]
-
-
-def _applying(sentences: dict[str, object]) -> list[str]:
-    return [sentence for sentence, applies in sentences.items() if applies]
+    variables = [f"the {role} {name}" for role, name in columns.items() if name]
+    opening = f"We analysed {counted(fit.nobs, 'row')}"
+    if "stratum" in roles:
+        opening += f" where {roles['stratum']}"
+    if variables:
+        opening += f", with {' and '.join(variables)}"
+    texts = [f"{opening}."]
+    if design.dropped:
+        texts.append(f"We dropped {counted(design.dropped, 'row')} for missing values.")
+    if design.attrition:
+        texts.append("Rows without an outcome stayed in the target.")
+    if design.missing == "indicator":
+        texts.append("Missing covariates were filled in and flagged.")
+    if "sample_weight" in roles:
+        texts.append(f"{roles['sample_weight']} gave the sampling weights.")
+    return texts
 
 
 def _weights(fit: Fit) -> list[Sentence]:
-    design, method, roles = fit.design, fit.options.settings.method, fit.design.roles
-    if not METHODS[method].adjusts:
+    design = fit.design
+    if not METHODS[fit.options.settings.method].adjusts:
         return [Sentence("The comparison was not adjusted for covariates.")]
-    groups = "arms" if fit.parameters.contrasts else "sample"
-    aim = f"the {groups} to the target ({names.target_title(design, fit.options.focal)})"
-    aim = design.wording.aim or aim
-    title = METHODS[method].title
-    title = (
-        title if title.startswith(("Mahalanobis", "Sobolev")) else title[0].lower() + title[1:]
-    )
-    sources = (SOURCES[method],) if method in SOURCES else ()
-    basis = sources[0].citation if sources else "from a logistic propensity score"
-    optional: dict[str, object] = {
-        f"Each stratum of {roles.get('by')} was balanced on its own.": "by" in roles,
-        "Some of those terms were found by a search of the data.": design.found,
-        "The fit's estimate was augmented with an outcome model.": fit.options.augment,
-    }
-    weighted = (
-        f"We weighted {aim} by {title} ({basis}), on {counted(len(design.names), 'column')}: "
-        f"{listing(design.names, 20, False)}."
-    )
-    balance = (
+    texts = [
         f"The largest standardised difference after weighting was {fit.weighting.widest:.3f}."
+    ]
+    if "by" in design.roles:
+        texts.append(f"Each stratum of {design.roles['by']} was balanced on its own.")
+    if design.found:
+        texts.append("Some of those terms were found by a search of the data.")
+    if fit.options.augment:
+        texts.append("The fit's estimate was augmented with an outcome model.")
+    return [_method_sentence(fit), *map(Sentence, texts)]
+
+
+def _method_sentence(fit: Fit) -> Sentence:
+    """Say what was weighted to what, by which method, and on which columns."""
+    design = fit.design
+    method = fit.options.settings.method
+    groups = "arms" if fit.parameters.contrasts else "sample"
+    target = names.target_title(design, fit.options.focal)
+    aim = design.wording.aim or f"the {groups} to the target ({target})"
+    title = METHODS[method].title
+    if method not in EPONYMOUS_METHODS:
+        title = title[0].lower() + title[1:]
+    sources = (SOURCES[method],) if method in SOURCES else ()
+    aside = sources[0].citation if sources else "from a logistic propensity score"
+    text = (
+        f"We weighted {aim} by {title} ({aside}), on {counted(len(design.names), 'column')}: "
+        f"{listing(design.names, 20, quote=False)}."
     )
-    return [Sentence(weighted, sources), *map(Sentence, [balance, *_applying(optional)])]
+    return Sentence(text, sources)
 
 
 def _standard_errors(fit: Fit, estimates: Estimates | None) -> list[str]:
-    kind, adjusts = fit.options.cov_type, METHODS[fit.options.settings.method].adjusts
-    how = f"as the {kind} sandwich" if fit.options.plain_sandwich else "with held-out residuals"
-    weights = ", and allow for the estimation of the weights" * adjusts
-    found = [f"Standard errors use the influence function, {how}{weights}."]
-    found += ["They are conditional on the covariates."] * (kind == "conditional")
+    options = fit.options
+    opening = "Standard errors use the influence function"
+    if options.plain_sandwich:
+        opening += f", as the {options.cov_type} sandwich"
+    else:
+        opening += ", with held-out residuals"
+    if METHODS[options.settings.method].adjusts:
+        opening += ", and allow for the estimation of the weights"
+    texts = [f"{opening}."]
+    if options.cov_type == "conditional":
+        texts.append("They are conditional on the covariates.")
     if estimates is not None and estimates.risks is not None:
-        return [*found, "Intervals are Wilson's for risks, and Newcombe's for differences."]
-    satterthwaite = "Intervals have Satterthwaite's degrees of freedom."
-    return found + [satterthwaite] * (not fit.options.plain_sandwich)
+        texts.append("Intervals are Wilson's for risks, and Newcombe's for differences.")
+    elif not options.plain_sandwich:
+        texts.append("Intervals have Satterthwaite's degrees of freedom.")
+    return texts
 
 
 def _dependence(fit: Fit) -> list[str]:
-    clusters = f"Standard errors are clustered by {names.cluster_title(fit.design)}."
-    return _applying(
-        {
-            clusters: "cluster" in fit.design.roles,
-            "Standard errors follow the survey's design.": fit.design.sample.survey,
-        }
-    )
+    design = fit.design
+    texts = []
+    if "cluster" in design.roles:
+        texts.append(f"Standard errors are clustered by {names.cluster_title(design)}.")
+    if design.sample.survey:
+        texts.append("Standard errors follow the survey's design.")
+    return texts

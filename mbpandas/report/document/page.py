@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mbpandas.errors import BalancingError
-from mbpandas.formats.cells import Grid
+from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.utils.notes import anonymous, is_caution
 
@@ -66,7 +66,8 @@ class Section:
 
 def paragraph(text: str, kind: str = "") -> str:
     """Return text as a paragraph of some style."""
-    return f"<p{f' class={kind}' if kind else ''}>{html.escape(text)}</p>"
+    attribute = f" class={kind}" if kind else ""
+    return f"<p{attribute}>{html.escape(text)}</p>"
 
 
 def code(text: str) -> str:
@@ -80,15 +81,22 @@ def grid(table: Grid) -> str:
         items = (_tag("dt", name) + _tag("dd", value) for name, value in _pairs(table))
         return "<dl>" + "".join(f"<div>{item}</div>" for item in items) + "</dl>"
     head = "".join(_tag("th", cell) for cell in table.header)
-    body = "\n".join(f"<tr>{''.join(_tag('td', c) for c in row)}</tr>" for row in table.rows)
-    whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-    kind = "scroll" + " short" * (len(table.rows) <= SHORT_TABLE)
-    return f'<div class="{kind}" style="--columns: {len(table.header)}">{whole}</div>'
+    body = "\n".join(map(_table_row, table.rows))
+    markup = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    classes = "scroll short" if len(table.rows) <= SHORT_TABLE else "scroll"
+    return f'<div class="{classes}" style="--columns: {len(table.header)}">{markup}</div>'
+
+
+def _table_row(row: Iterable[Cell]) -> str:
+    return "<tr>" + "".join(_tag("td", cell) for cell in row) + "</tr>"
 
 
 def _pairs(table: Grid) -> list[tuple[str, str]]:
-    starts = range(0, len(table.rows[0]), 2)
-    return [(str(row[j]), str(row[j + 1])) for j in starts for row in table.rows if row[j]]
+    """Return the names and values of a grid of facts, one column after the other."""
+    pairs = []
+    for j in range(0, len(table.rows[0]), 2):
+        pairs += [(str(row[j]), str(row[j + 1])) for row in table.rows if row[j]]
+    return pairs
 
 
 def tables(summary: Summary) -> list[str]:
@@ -129,7 +137,9 @@ def page(title: str, lead: str, sections: Iterable[Section]) -> str:
         _tag("h1", title),
         paragraph(lead, "note"),
     ]
-    body = [text for own in sections for text in (_tag("h2", own.title), *own.blocks)]
+    body = []
+    for section in sections:
+        body += [_tag("h2", section.title), *section.blocks]
     return "\n".join([*head, *body, "</body>\n</html>\n"])
 
 
@@ -137,16 +147,18 @@ def checked_path(path: Any) -> Path:
     """Return where to write, following a link so that it stays one."""
     if not isinstance(path, str | os.PathLike):
         raise BalancingError(f"report() takes a file's path, not a {type(path).__name__}.")
-    if (found := Path(path).expanduser()).suffix.lower() not in (".html", ".htm"):
+    expanded = Path(path).expanduser()
+    if expanded.suffix.lower() not in (".html", ".htm"):
         raise BalancingError(
-            f"A report is an HTML file, so its name must end in .html, unlike {found.name!r}. "
-            "For a PDF, print it from a browser."
+            "A report is an HTML file, so its name must end in .html, unlike "
+            f"{expanded.name!r}. For a PDF, print it from a browser."
         )
-    if not (found := found.resolve()).parent.is_dir():
+    resolved = expanded.resolve()
+    if not resolved.parent.is_dir():
         raise FileNotFoundError(
-            f"There is no folder {str(found.parent)!r} to write the report in."
+            f"There is no folder {str(resolved.parent)!r} to write the report in."
         )
-    return found
+    return resolved
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -26,24 +26,26 @@ def _expression(steps: tuple[Step, ...]) -> str:
     calls: list[str] = []
     for step in steps:
         if step.name == "pool":
-            each = indent("\n".join([*calls, "for df in imputed"]), "    ")
-            calls = [f"{step.text}(\n{each}\n)"]
+            loop = indent("\n".join([*calls, "for df in imputed"]), "    ")
+            calls = [f"{step.text}(\n{loop}\n)"]
         else:
             calls.append(step.text)
-    return calls[0] if len(calls) == 1 else "(\n" + indent("\n".join(calls), "    ") + "\n)"
+    if len(calls) == 1:
+        return calls[0]
+    chain = indent("\n".join(calls), "    ")
+    return f"(\n{chain}\n)"
 
 
 def _note(steps: tuple[Step, ...]) -> str:
-    random = (step for step in steps if step.name in ("bootstrap", "monte_carlo"))
-    optional = {
-        "Other data are described in angle brackets, without any arithmetic or comparison "
-        "that made them.": any(step.omits_data for step in steps),
-        "No seed was given, so the random draws will differ.": any(
-            "seed" not in step.arguments for step in random
-        ),
-    }
-    first = "Options that are not listed have their defaults."
-    first += " df is the frame, which is not in this file." * any(
-        step.name != "monte_carlo" for step in steps[:1]
-    )
-    return " ".join([first, *(sentence for sentence, applies in optional.items() if applies)])
+    sentences = ["Options that are not listed have their defaults."]
+    if steps[0].name != "monte_carlo":
+        sentences.append("df is the frame, which is not in this file.")
+    if any(step.omits_data for step in steps):
+        sentences.append(
+            "Other data are described in angle brackets, without any arithmetic or comparison "
+            "that made them."
+        )
+    random_steps = [step for step in steps if step.name in ("bootstrap", "monte_carlo")]
+    if any("seed" not in step.arguments for step in random_steps):
+        sentences.append("No seed was given, so the random draws will differ.")
+    return " ".join(sentences)

@@ -11,7 +11,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.formats.cells import Grid
 from mbpandas.formats.table import Table, document_of
 from mbpandas.report.document.page import Section, grid, paragraph, picture, tables
-from mbpandas.report.formula_check import check_table
+from mbpandas.report.formula_check import check_note, check_table
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.plots.distribution import plot_overlap
 from mbpandas.report.plots.weights import plot_weights
@@ -24,19 +24,20 @@ from mbpandas.weighting.methods.catalogue import METHODS
 MOST_ROWS = 60
 
 
-def cautions(found: list[Caution]) -> Section:
+def cautions(cautions: list[Caution]) -> Section:
     """List the reasons to doubt the results."""
-    none = paragraph("None of the checks found a reason to doubt these results.")
-    return Section("Cautions", [paragraph(own.text, "caution") for own in found] or [none])
+    blocks = [paragraph(caution.text, "caution") for caution in cautions]
+    if not blocks:
+        blocks.append(paragraph("None of the checks found a reason to doubt these results."))
+    return Section("Cautions", blocks)
 
 
 def rows(fit: Fit) -> Section:
     """Count the rows that were used, and those that were not."""
     design = fit.design
     counts = {"In the frame": len(design.index)} if fit.in_memory else {}
-    counts["Used" + ", with their frequency weights" * ("freq_weight" in design.roles)] = (
-        fit.nobs
-    )
+    used = "Used, with their frequency weights" if "freq_weight" in design.roles else "Used"
+    counts[used] = fit.nobs
     if design.wording.unused_rows:
         counts[design.wording.unused_rows] = len(design.index) - fit.nobs
     elif "stratum" in design.roles:
@@ -44,11 +45,10 @@ def rows(fit: Fit) -> Section:
     else:
         unobserved = design.attrition.count if design.attrition else 0
         counts["Dropped for missing values"] = design.dropped
-        others = {
-            "Without an outcome": unobserved,
-            "With a weight of 0": len(design.zero_weight) - unobserved,
-        }
-        counts |= {name: count for name, count in others.items() if count > 0}
+        if unobserved > 0:
+            counts["Without an outcome"] = unobserved
+        if len(design.zero_weight) > unobserved:
+            counts["With a weight of 0"] = len(design.zero_weight) - unobserved
     table = Grid(["Rows", "count"], [[name, whole(count)] for name, count in counts.items()])
     notes = map(anonymous, design.notes)
     return Section("Rows", [grid(table), *(paragraph(note, "note") for note in notes)])
@@ -56,27 +56,29 @@ def rows(fit: Fit) -> Section:
 
 def balance(table: Table, fit: Fit) -> Section:
     """Show the Love plot and the table."""
-    stat, blocks = fit.balance_statistic, []
-    plot = picture(partial(plot_balance, table, None, stat, 0.1, True, None), "Love plot")
+    stat = fit.balance_statistic
+    draw = partial(plot_balance, table, None, stat, threshold=0.1, absolute=True, top=None)
+    plot = picture(draw, "Love plot")
     table = cast(Table, fit.anonymous_balance(table))
+    notes = []
     if len(table) > MOST_ROWS:
-        sizes = table[[f"{stat}_after", f"{stat}_before"]].abs().round(3).reset_index(drop=True)
-        worst = sizes.sort_values([*sizes], ascending=False).index[:MOST_ROWS]
         note = f"The table has the {MOST_ROWS} least balanced of {len(table):,} columns."
-        table, blocks = table.iloc[worst], [paragraph(note, "note")]
-    return Section("Balance", [plot, *tables(document_of(table)), *blocks])
+        notes.append(paragraph(note, "note"))
+        sort_keys = [f"{stat}_after", f"{stat}_before"]
+        imbalances = table[sort_keys].abs().round(3).reset_index(drop=True)
+        worst = imbalances.sort_values(sort_keys, ascending=False).index[:MOST_ROWS]
+        table = table.iloc[worst]
+    return Section("Balance", [plot, *tables(document_of(table)), *notes])
 
 
 def weights(fit: Fit) -> Section | None:
     """Show how even the weights are."""
     if not fit.has_overall_arms:
         return None
-    plots = (
-        [picture(partial(plot_weights, fit, None), "The weights by rank")]
-        if fit.in_memory
-        else []
-    )
-    return Section("Weights", [grid(arm_grid(fit)), *plots])
+    blocks = [grid(arm_grid(fit))]
+    if fit.in_memory:
+        blocks.append(picture(partial(plot_weights, fit, None), "The weights by rank"))
+    return Section("Weights", blocks)
 
 
 def overlap(fit: Fit) -> Section | None:
@@ -101,9 +103,11 @@ def formula_check(fit: Fit) -> Section | None:
         return None
     if obstacle := fit.check.obstacle:
         return Section("Formula check", [paragraph(f"It could not be made: {obstacle}.")])
-    lead = (
-        f"Terms outside the formula that predict {fit.design.roles['outcome']}, and their gaps:"
+    table = check_table(fit)
+    if not len(table):
+        return Section("Formula check", [paragraph(check_note(fit))])
+    outcome = fit.design.roles["outcome"]
+    lead = paragraph(
+        f"Terms outside the formula that predict {outcome}, and their gaps:", "lead"
     )
-    found = document_of(table := check_table(fit))
-    blocks = [paragraph(lead, "lead"), *tables(found)]
-    return Section("Formula check", blocks if len(table) else [paragraph(found.notes[0])])
+    return Section("Formula check", [lead, *tables(document_of(table))])

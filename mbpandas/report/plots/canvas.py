@@ -55,7 +55,8 @@ def _close_if_inline(figure: Any, **options: Any) -> dict[str, Any]:
 
 def shortened(name: Any) -> str:
     """Cut the middle from a name that would crowd out the plot."""
-    text, half = one_line(str(name)), MAX_LABEL_LENGTH // 2
+    text = one_line(str(name))
+    half = MAX_LABEL_LENGTH // 2
     return text if len(text) <= MAX_LABEL_LENGTH else f"{text[: half - 1]}…{text[-half:]}"
 
 
