@@ -10,13 +10,12 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.formats.cells import Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.report.coefficients import coefficient_grid, limit_headers
 from mbpandas.report.notes import inherited_notes
 from mbpandas.report.summary import (
     Facts,
-    coefficient_grid,
     fact_grid,
     interval_facts,
-    limit_headers,
     subject_of,
     verdict,
 )

@@ -19,7 +19,7 @@ from mbpandas.fitting.parameters import arm_suffixes
 from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
-from mbpandas.report.summary import limit_headers
+from mbpandas.report.coefficients import limit_headers
 
 
 def _effect_fields(columns: Iterable[str], alpha: float) -> dict[str, list[Field]]:

@@ -1,4 +1,4 @@
-"""The notes under a summary that give its cautions, and what is known of its bias."""
+"""The notes under a summary: its cautions, what is known of its bias, and a glossary."""
 
 from __future__ import annotations
 
@@ -6,15 +6,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mbpandas.design.design import Design
-from mbpandas.errors import counted
+from mbpandas.design.design import Design, arm_titles
+from mbpandas.errors import counted, listing
 from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
 from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unusable_outcome
 from mbpandas.fitting.cautions.record import AugmentCaution, Caution
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.formula_check import check_note
 from mbpandas.utils.notes import Note
+from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.methods.mb import gmim
 
 
 def caution_note(caution: Caution, aside: str = "") -> Note:
@@ -114,3 +116,52 @@ def _exact_balance_note(fit: Fit) -> str:
         )
     sentences.append("Weights cannot mend a confounder that the data lack.")
     return " ".join(sentences)
+
+
+def method_notes(fit: Fit) -> list[str]:
+    """Say what is particular to the method, such as the columns or tolerance it chose."""
+    weighting = fit.weighting
+    titles = arm_titles(fit.design)
+    notes = outcome_use_notes(fit)
+    for arm, solution in enumerate(weighting.solution):
+        if solution.selected is not None:
+            chosen = [fit.design.names[j] for j in solution.selected]
+            notes.append(
+                f"Balanced {len(chosen):,} of {len(fit.design.names):,} columns for "
+                f"{titles[arm]}: {listing(chosen) or 'none'}."
+            )
+        if not np.isnan(solution.tolerance):
+            notes.append(
+                f"Tolerance for {titles[arm]}: {solution.tolerance:.3g} standard deviations."
+            )
+    problem = weighting.problem
+    method = fit.options.settings.method
+    if METHODS[method].expand and "delta" in METHODS[method].options and weighting.solution:
+        total = sum(
+            gmim(problem.points(arm), weighting.solution[arm].weights)
+            for arm in problem.reweighted
+        )
+        notes.append(
+            f"GMIM on the {len(problem.scale):,} {method} columns is {total:.3g}. The "
+            "figures above are for the formula's columns."
+        )
+    return notes
+
+
+def glossary(fit: Fit) -> str:
+    """Explain the abbreviations in the summary of a fit."""
+    groups = "the arms" if fit.parameters.contrasts else "the sample and the target"
+    note = (
+        "GMIM is the squared distance of the weighted means from the target's. Balance needs "
+        f"a GMIM of at most {fit.weighting.imbalance.limit:.3g}, and no gap above "
+        f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {groups}. Gaps "
+        "are in pooled standard deviations."
+    )
+    if fit.design.sample.outcome is None or not fit.parameters.contrasts:
+        return note
+    pom_note = "POM0 and POM1 are the mean outcomes under control and treatment"
+    if fit.parameters.contrasts > 1:
+        pom_note = "POM is the mean outcome under an arm"
+    if fit.options.cov_type == "conditional":
+        pom_note += ". Intervals are for the target's rows at hand, not for their population"
+    return f"{pom_note}. {note}"

@@ -8,7 +8,6 @@ from itertools import zip_longest
 import numpy as np
 
 from mbpandas.design.design import arm_titles
-from mbpandas.errors import listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautions
@@ -19,19 +18,18 @@ from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.report import names
+from mbpandas.report.coefficients import coefficient_grid
 from mbpandas.report.notes import (
     attrition_notes,
     bias_notes,
     caution_notes,
+    glossary,
     inherited_notes,
-    outcome_use_notes,
+    method_notes,
 )
 from mbpandas.utils.notes import Fact
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
-from mbpandas.utils.sample import Array
-from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.methods.mb import gmim
 
 Facts = list[tuple[str, Cell]]
 ARMS_TOPIC = "arms"
@@ -70,7 +68,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     grids.append(arm_grid(fit))
     if design.strata:
         grids.append(_strata_grid(fit))
-    notes += [*design.notes, *attrition_notes(design), *_method_notes(fit), _glossary(fit)]
+    notes += [*design.notes, *attrition_notes(design), *method_notes(fit), glossary(fit)]
     return Summary(f"{METHODS[fit.options.settings.method].title}: results", grids, notes)
 
 
@@ -262,34 +260,6 @@ def _df_text(df: float) -> str:
     return str(general(df) if df < 100 else whole(df))
 
 
-def limit_headers(alpha: float) -> list[str]:
-    """Return the headers of an interval's lower and upper limits."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
-    """Lay out estimates with their standard errors, their ``limits`` and perhaps tests."""
-    values = estimates.values
-    errors = estimates.errors
-    unit = least_unit(errors)
-    test_columns = _test_columns(estimates) if tests else {}
-    rows: list[list[Cell]] = []
-    for j, name in enumerate(estimates.names):
-        row: list[Cell] = [name, scaled(values[j], unit), scaled(errors[j], unit)]
-        row += [fixed(column[j]) for column in test_columns.values()]
-        row += [scaled(limit, unit) for limit in limits[j]]
-        rows.append(row)
-    return Grid(["", "coef", "std err", *test_columns, *limit_headers(alpha)], rows)
-
-
-def _test_columns(estimates: Estimates) -> dict[str, Array]:
-    if estimates.risks is not None:
-        # A score interval's p-value is not that of the estimate over its standard error.
-        return {"p-value": estimates.pvalues()}
-    letter = "z" if estimates.dof is None else "t"
-    return {letter: estimates.statistics, f"P>|{letter}|": estimates.pvalues()}
-
-
 def arm_grid(fit: Fit) -> Grid:
     """Lay out each arm's size, and how even and how balanced its weights are."""
     gaps = np.abs(fit.weighting.imbalance.gaps).max(axis=1)
@@ -334,50 +304,3 @@ def _strata_grid(fit: Fit) -> Grid:
             row += [scaled(estimates.values[j], unit), scaled(estimates.errors[j], unit)]
         rows.append([*row, verdict(stratum_fit)])
     return Grid([*header, "balance"], rows)
-
-
-def _method_notes(fit: Fit) -> list[str]:
-    weighting = fit.weighting
-    titles = arm_titles(fit.design)
-    notes = outcome_use_notes(fit)
-    for arm, solution in enumerate(weighting.solution):
-        if solution.selected is not None:
-            chosen = [fit.design.names[j] for j in solution.selected]
-            notes.append(
-                f"Balanced {len(chosen):,} of {len(fit.design.names):,} columns for "
-                f"{titles[arm]}: {listing(chosen) or 'none'}."
-            )
-        if not np.isnan(solution.tolerance):
-            notes.append(
-                f"Tolerance for {titles[arm]}: {solution.tolerance:.3g} standard deviations."
-            )
-    problem = weighting.problem
-    method = fit.options.settings.method
-    if METHODS[method].expand and "delta" in METHODS[method].options and weighting.solution:
-        total = sum(
-            gmim(problem.points(arm), weighting.solution[arm].weights)
-            for arm in problem.reweighted
-        )
-        notes.append(
-            f"GMIM on the {len(problem.scale):,} {method} columns is {total:.3g}. The "
-            "figures above are for the formula's columns."
-        )
-    return notes
-
-
-def _glossary(fit: Fit) -> str:
-    groups = "the arms" if fit.parameters.contrasts else "the sample and the target"
-    note = (
-        "GMIM is the squared distance of the weighted means from the target's. Balance needs "
-        f"a GMIM of at most {fit.weighting.imbalance.limit:.3g}, and no gap above "
-        f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {groups}. Gaps "
-        "are in pooled standard deviations."
-    )
-    if fit.design.sample.outcome is None or not fit.parameters.contrasts:
-        return note
-    pom_note = "POM0 and POM1 are the mean outcomes under control and treatment"
-    if fit.parameters.contrasts > 1:
-        pom_note = "POM is the mean outcome under an arm"
-    if fit.options.cov_type == "conditional":
-        pom_note += ". Intervals are for the target's rows at hand, not for their population"
-    return f"{pom_note}. {note}"
