@@ -50,7 +50,7 @@ class Layout:
 
 
 class Table(pd.DataFrame):
-    """A DataFrame with a title, notes and export methods, which survive slicing and sorting.
+    """A DataFrame with a title, notes and export methods, which slicing and sorting keep.
 
     The constructor takes the parameters of `pandas.DataFrame`.
     """
@@ -87,7 +87,7 @@ class Table(pd.DataFrame):
         hidden = self.index.isin(layout.folded)
         if hidden.sum() < len(layout.folded):
             return self
-        note = f"{layout.folded_note} The DataFrame, and its CSV, hold them all."
+        note = f"{layout.folded_note} The DataFrame and its CSV hold them all."
         shown = self[~hidden]
         shown._layout = replace(layout, notes=(note, *layout.notes), folded=frozenset())
         return shown

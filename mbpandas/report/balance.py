@@ -31,7 +31,7 @@ from mbpandas.weighting.imbalance import EXACT_GAP
 Denominator: TypeAlias = Literal["pooled", "all", "treated", "control", "target"]
 # The choices for sd=, each with its description in the table's notes.
 DENOMINATORS = {
-    "pooled": "the root of the average of the arms' variances",
+    "pooled": "the square root of the average of the arms' variances",
     "all": "the standard deviation of all rows",
     "treated": "the treated arm's standard deviation",
     "control": "the control arm's standard deviation",
@@ -59,7 +59,9 @@ def _standard_deviations(
     elif sd in wider_variances and not lacks_target_rows:
         variance = wider_variances[sd]
     else:
-        raise BalancingError(f"sd={sd!r} needs the {sd} rows, and this fit names none.")
+        raise BalancingError(
+            f"sd={sd!r} needs the {sd} rows, but this fit does not say which they are."
+        )
     was_zero = variance == 0
     for fallback in wider_variances.values():
         variance = np.where(variance == 0, np.nan_to_num(fallback), variance)
@@ -132,7 +134,8 @@ def _table(
     if design.unbound:
         notes.append(
             f"No target was given for {listing(design.unbound, 10)}: a median or a quartile "
-            "only bounds each. That bound holds, so Target is the weighted sample's own share."
+            "sets only an upper limit on such a share. The limit is met, so Target shows the "
+            "share in the weighted sample."
         )
     if described_extra is not None:
         extra, extra_description = described_extra
@@ -144,8 +147,8 @@ def _table(
             notes.append(f"Not balanced: {listing(extra_frame.index, 10)}.")
     if fallback_names:
         notes.append(
-            f"That SD is 0 for {listing(dict.fromkeys(fallback_names), 10)}, so it is the "
-            "pooled one there, or else that of all rows or of the target."
+            f"That SD is 0 for {listing(dict.fromkeys(fallback_names), 10)}, so the pooled SD "
+            "is used there. If that is 0 too, the SD of all rows or of the target is used."
         )
     if len(description.stages) > 1:
         panels = [_panel(design, "Before", "before"), _panel(design, "After", "after")]
@@ -189,9 +192,9 @@ def hidden_levels(frame: pd.DataFrame) -> tuple[frozenset[str], str]:
         if len(rows) >= SEVERAL_LEVELS:
             worst_first = np.argsort(-priority[rows], kind="stable")
             hidden.update(frame.index[rows][worst_first[WORST_LEVELS:]])
-            level_counts.append(f"{len(rows):,} of {factor}")
-    totals = " and the ".join(level_counts)
-    note = f"The {WORST_LEVELS} least balanced levels are shown, of the {totals}."
+            level_counts.append(f"{factor} ({len(rows):,} levels)")
+    totals = " and ".join(level_counts)
+    note = f"Only the {WORST_LEVELS} least balanced levels are shown for {totals}."
     return frozenset(hidden), note
 
 
@@ -242,7 +245,7 @@ def _glossary(design: Design, sd: str, rough_ks: bool) -> str:
         ratio = "the largest variance over the least"
     denominator = DENOMINATORS["all" if arm_count == 1 and sd == "pooled" else sd]
     weights = ", with sampling weights" if "sample_weight" in design.roles else ""
-    caveat = ", here approximate: it is taken at some quantiles" if rough_ks else ""
+    caveat = ", approximated here from a set of quantiles" if rough_ks else ""
     return (
         f"SMD = {difference} / SD. TASMD = |Mean - Target| / SD. SD is {denominator} before "
         f"balancing{weights}; a 0/1 column has variance p(1 - p). VR is {ratio}. KS is the "

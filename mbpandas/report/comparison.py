@@ -114,8 +114,8 @@ def _comparison_notes(design: Design, fitted_options: list[Options]) -> list[str
         *names.arm_key(design),
         "GMIM is the squared distance from the target, in the diagonal metric for every "
         "method. MIM is the squared Mahalanobis distance between the arms. SMD is a difference "
-        "in means over the root of the average of the arms' variances before balancing. ESS is "
-        "the effective sample size.",
+        "in means over the square root of the average of the arms' variances before "
+        "balancing. ESS is the effective sample size.",
     ]
     if not design.roles.get("outcome"):
         return notes
@@ -162,5 +162,6 @@ def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: 
             delta_field = Field("delta", f"delta: {contrast}", "general")
             effect_panels.append(("", (delta_field, *fields)))
     panels = (("", tuple(main_fields)), *effect_panels)
-    notes = (*names.arm_key(design), "Least ESS is that of the smallest reweighted arm.")
+    legend = "Least ESS is the smallest effective sample size among the reweighted arms."
+    notes = (*names.arm_key(design), legend)
     return laid_out(frame, Layout("The path along delta", panels, notes))

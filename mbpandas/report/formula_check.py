@@ -35,7 +35,8 @@ def check_table(fit: Fit) -> Table:
     frame = frame.iloc[np.argsort(-largest_biases, kind="stable")]
     legend = (
         "Gap is the largest distance among the weighted arms and the target, in the term's "
-        "standard deviations. Bias is the term's slope times its gap, net of the basis."
+        "standard deviations. Bias is the term's slope times its gap, after adjusting for the "
+        "formula's columns."
     )
     title = f"Terms that predict {fit.design.roles['outcome']} and are not balanced"
     panel = ("Term", tuple(fields))

@@ -58,9 +58,10 @@ def attrition_notes(design: Design) -> list[str]:
     if attrition is None:
         return []
     return [
-        f"The fit's outcome is missing in {counted(attrition.count, 'row')}, of which the "
-        f"target has {attrition.in_target:,}. The observed rows are balanced to that target, "
-        "which assumes that outcomes are missing at random, given the arm and the covariates."
+        f"The fit's outcome is missing in {counted(attrition.count, 'row')}, including "
+        f"{attrition.in_target:,} in the target. The rows with an outcome are balanced to the "
+        "whole target. This assumes that outcomes are missing at random, given the arm and "
+        "the covariates."
     ]
 
 
@@ -70,9 +71,9 @@ def outcome_use_notes(fit: Fit, later: bool = False) -> list[str]:
     if not outcome_use:
         return []
     if later:
-        consequence = "This analysis uses those weights alone."
+        consequence = "This analysis uses only the weights, without that outcome model."
     else:
-        consequence = "estimate() refits it for another."
+        consequence = "For another outcome, estimate() fits the method again."
     outcome = fit.design.roles["outcome"]
     return [f"The method read the outcome {outcome}: {outcome_use}. {consequence}"]
 
@@ -97,10 +98,14 @@ def _imbalance_note(fit: Fit) -> str:
     if np.isnan(bias.size):
         return (
             f"The bias of the {bias.parameter} is not estimable, and its interval may not "
-            "allow for it: an arm has no rows to show how the outcome changes across its gap."
+            "allow for it: an arm has no rows to show how the outcome changes between its "
+            "covariate values and the target's."
         )
     if fit.options.augment:
-        return f"Augmentation took an estimated bias of {bias.amount} off the {bias.parameter}."
+        return (
+            f"Augmentation corrected the {bias.parameter} for an estimated bias of "
+            f"{bias.amount}."
+        )
     return bias.sentence
 
 
@@ -112,9 +117,10 @@ def _exact_balance_note(fit: Fit) -> str:
         errors = fit.estimates.errors[headline]
         bias = largest_bias(fit.parameters.names, fit.bias[headline], errors)
         sentences.append(
-            f"The search's outcome model took {bias.amount} off the {bias.parameter}."
+            f"The search's outcome model corrected the {bias.parameter} for an estimated bias "
+            f"of {bias.amount}."
         )
-    sentences.append("Weights cannot mend a confounder that the data lack.")
+    sentences.append("Weighting cannot correct for a confounder that was not measured.")
     return " ".join(sentences)
 
 

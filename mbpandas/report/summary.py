@@ -106,7 +106,8 @@ def _bootstrap_notes(bootstrap: Bootstrap) -> list[str]:
     notes.append("The weights were refitted in each replicate, on the same basis and metric.")
     if fit.options.cov_type == "conditional":
         notes.append(
-            "Resampling the rows gives intervals for the population, not conditional ones."
+            "The bootstrap's intervals are for the population. Unlike the fit's, they are "
+            "not conditional on the covariates."
         )
     if fit.design.found:
         notes.append("The terms that the search found were held fixed.")

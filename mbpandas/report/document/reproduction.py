@@ -39,11 +39,11 @@ def _expression(steps: tuple[Step, ...]) -> str:
 def _note(steps: tuple[Step, ...]) -> str:
     sentences = ["Options that are not listed have their defaults."]
     if steps[0].name != "monte_carlo":
-        sentences.append("df is the frame, which is not in this file.")
+        sentences.append("df is the data frame, which is not in this file.")
     if any(step.omits_data for step in steps):
         sentences.append(
-            "Other data are described in angle brackets, without any arithmetic or comparison "
-            "that made them."
+            "Other data are only described, in angle brackets. Any arithmetic or comparison "
+            "that produced them is not shown."
         )
     random_steps = [step for step in steps if step.name in ("bootstrap", "monte_carlo")]
     if any("seed" not in step.arguments for step in random_steps):

@@ -102,7 +102,9 @@ def formula_check(fit: Fit) -> Section | None:
     ):
         return None
     if obstacle := fit.check.obstacle:
-        return Section("Formula check", [paragraph(f"It could not be made: {obstacle}.")])
+        return Section(
+            "Formula check", [paragraph(f"The formula could not be checked: {obstacle}.")]
+        )
     table = check_table(fit)
     if not len(table):
         return Section("Formula check", [paragraph(check_note(fit))])

@@ -81,7 +81,7 @@ def _check_thresholds(threshold: Any) -> list[float]:
     thresholds = [] if threshold is None else np.ravel(threshold).tolist()
     if not all(isinstance(value, int | float) for value in thresholds):
         raise BalancingError(
-            f"threshold= must be a number, several, or None, not {threshold!r}."
+            f"threshold= must be a number, a list of numbers, or None, not {threshold!r}."
         )
     return thresholds
 
