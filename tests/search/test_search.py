@@ -311,7 +311,7 @@ def test_the_check_leaves_out_what_the_outcome_model_took_off():
     other = search(frame, "t ~ a + b").estimate(frame.y2)
     assert_near(other)
     assert not other.cautions
-    assert "The search's outcome model took" in " ".join(other.summary().notes)
+    assert "The search's outcome model corrected" in " ".join(other.summary().notes)
 
 
 def test_found_terms_can_name_a_level_that_is_an_interval():

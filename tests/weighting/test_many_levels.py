@@ -113,7 +113,7 @@ def test_thousands_of_levels_stay_small_and_readable():
     tracemalloc.stop()
     assert peak < 8 * len(frame) * 2000 / 20
     assert len(table) == 2002 == len(table.as_csv().splitlines()) - 1
-    assert len(repr(table).splitlines()) < 40 and "of the 2,000 of C(county)" in repr(table)
+    assert len(repr(table).splitlines()) < 40 and "for C(county) (2,000 levels)" in repr(table)
     assert len(table.iloc[100:130].as_text().splitlines()) > 60
     assert len(res.plot_balance().axes[0].get_yticklabels()) == 7
     assert "25 commonest" in res.plot_distribution("C(county)").axes[0].get_xlabel()
