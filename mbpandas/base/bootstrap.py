@@ -76,7 +76,8 @@ class BootstrapResults(NamedEstimates):
     def _methods(self) -> Methods:
         resampling = (
             f"Standard errors are from {self.reps} bootstrap replicates of the {self.kind} "
-            "kind, each of which repeated the whole analysis. Intervals are normal ones."
+            "kind, each of which repeated the whole analysis. Intervals use the normal "
+            "approximation."
         )
         return replace(super()._methods, resampling=resampling)
 
@@ -87,7 +88,7 @@ class BootstrapResults(NamedEstimates):
     def effect(self) -> float:
         """The effect that was bootstrapped, which the replicates do not change."""
         if not hasattr(type(self.results), "effect"):
-            raise NoSuchMemberError("These estimates are not one effect. Read params.")
+            raise NoSuchMemberError("These estimates are not a single effect. Read params.")
         return self.results.effect
 
     def contrast(self, kind: Literal["risk_ratio", "odds_ratio"], alpha: float = 0.05) -> Table:

@@ -62,8 +62,8 @@ def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
     for position, (fit, analysis) in enumerate(analyses[1:], 1):
         for name, first_value, other_value in differences(fit, analysis):
             raise BalancingError(
-                f"These results do not belong together: they differ in their {name}. That is "
-                f"{first_value!r} in the first, and {other_value!r} at position {position}. "
+                f"These results do not belong together: they differ in their {name}. The first "
+                f"has {first_value!r}, and the one at position {position} has {other_value!r}. "
                 "Run the same analysis on each imputed frame."
             )
 

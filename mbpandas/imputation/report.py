@@ -54,7 +54,7 @@ def summarize_pooled(
     if 100 * missing_share > 2 * len(fits):
         notes.append(
             f"With this much missing information, about {100 * fmi[0]:.0f} imputations would "
-            "steady the interval."
+            "make the interval stable."
         )
     notes.append(
         "Pooled by Rubin's rules. fmi is the fraction of the information that is missing."
@@ -104,8 +104,8 @@ def pooled_balance(tables: list[Table]) -> Table:
             heading = TwoLines(f"{statistic.upper()} {stage}, {end}")
             ranges.append(Field(f"{statistic}_{stage}_{end}", heading))
     note = (
-        f"Figures are means over {len(tables)} imputations, but for the range. Rows are those "
-        "of the first."
+        f"Figures are means over {len(tables)} imputations, except for the range. The rows "
+        "are those of the first imputation."
     )
     layout = layout_of(tables[0])
     layout = replace(

@@ -97,7 +97,10 @@ def _inverse_root(design: Array, weights: Array) -> Array:
     """Return V with VV' the inverse of the weighted Gram matrix."""
     triangle = np.asarray(np.linalg.qr(design * np.sqrt(weights)[:, None], mode="r"))
     if not (np.abs(triangle.diagonal()) > 1e-14 * np.linalg.norm(triangle, axis=0)).all():
-        raise BalancingError("A term of the model has no rows with any weight. Leave it out.")
+        raise BalancingError(
+            "A term of the model cannot be estimated, because none of its rows has any weight. "
+            "Leave it out."
+        )
     return np.linalg.inv(triangle)
 
 
@@ -113,7 +116,8 @@ def fit_glm(
     rows_used = np.count_nonzero(weights)
     if rows_used <= len(names):
         raise BalancingError(
-            f"The model has {len(names)} columns, and only {rows_used} rows with weight."
+            f"The model has {len(names)} columns, but only {rows_used} rows with weight. It "
+            "needs more rows than columns."
         )
     model = Coefficients(family, design, outcome, offset, names, np.zeros(len(names)))
     if family == "gaussian":

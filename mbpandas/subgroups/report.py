@@ -27,8 +27,9 @@ def summarize_subgroups(
     test = f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}."
     notes = [
         *after_cautions(effects.notes, test),
-        "Weights balance within a subgroup only if the fit had it as by=. The gap, in standard "
-        "deviations, is that of the column which adds the most bias, net of the model.",
+        "The weights balance the arms within a subgroup only if they were fitted with by=. The "
+        "worst column is the one that adds the most bias after the model's adjustment, and its "
+        "gap is in standard deviations.",
     ]
     grid = Grid(["Balance in", "worst column", "gap", "bias in SEs"], rows)
     return replace(effects, grids=[*effects.grids, grid], notes=notes)

@@ -12,7 +12,8 @@ def no_interaction(by: str, treatment: str, modifiers: frozenset[str]) -> Cautio
         return None
     return caution(
         "no_interaction",
-        f"This model cannot let the effect differ by {by!r} itself, so the subgroups differ "
-        "only through its link and its other terms, and the test says little.",
+        f"This model cannot let the effect differ by {by!r} directly, as it has no such "
+        "interaction. The subgroups' effects differ only through the link function and the "
+        "other terms, so the test of a difference says little.",
         f"Write it as {treatment} * {spelling(by)}.",
     )

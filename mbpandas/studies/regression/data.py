@@ -107,8 +107,9 @@ def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Ar
             dropped = compress(matrix.names, ~kept)
             needed = compress(dropped, ~agree)
             raise BalancingError(
-                f"effects() needs a coefficient for {listing(needed)}, which the data cannot "
-                "give: an arm has no rows there. Merge levels, or leave that term out."
+                f"effects() needs a coefficient for {listing(needed)}, which cannot be "
+                "estimated because one arm has no such rows. Merge levels, or leave that term "
+                "out."
             )
     return [values[:, kept] for values in by_arm]
 
@@ -155,7 +156,8 @@ def _settable_treatment(design: Design, side: RightSide, table: RowTable) -> lis
     """Return the model's treatment columns, or say why they cannot be set to each arm."""
     if len(design.sample.arms) == 1:
         raise BalancingError(
-            "effects() compares arms, and reweight() has none. Read the coefficients."
+            "effects() compares arms, and reweight() has none. Use the coefficients of "
+            "the model instead."
         )
     for offset in side.offsets:
         if set(map(str, offset.columns)) & set(design.treatment_columns):
@@ -199,8 +201,8 @@ def _matrices_by_arm(
     )
     if not unchanged:
         raise BalancingError(
-            "effects() sets the treatment to each arm, but the model uses "
-            f"{listing(map(str, treatment))} in more detail than the arms have. Write it as "
+            "effects() sets the treatment to each arm, but the model uses values of "
+            f"{listing(map(str, treatment))} that vary within an arm. Write the treatment as "
             f"{design.written('treatment')}."
         )
     size = len(matrix)

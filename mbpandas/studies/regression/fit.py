@@ -79,8 +79,8 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
     notes = [f"Model: {formula}."]
     if not isinstance(model.by_arm, str):
         notes.append(
-            "A coefficient of the treatment need not be its average effect. effects() gives "
-            "that."
+            "A coefficient of the treatment is not always its average effect. For the average "
+            "effect, use effects()."
         )
     analysis = Analysis(
         fit,
@@ -141,7 +141,7 @@ def _uniform_levels(model: OutcomeModel, family: str, used: Array) -> str:
             levels.append(f"{name} = {labels.levels[j]!r} ({counted(counts[j], 'row')})")
     if not levels:
         return ""
-    return f" {model.outcome_name!r} has one value only where {listing(levels, 8, False)}."
+    return f" {model.outcome_name!r} never varies where {listing(levels, 8, False)}."
 
 
 def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgroups:
@@ -154,8 +154,8 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
     if by is not None and regression.glm.family == "gaussian" and not model.modifiers:
         _require_covariate(fit, model, by)
         raise BalancingError(
-            f"This model cannot let the effect differ by {by!r}: the treatment is in no "
-            f"interaction. Write it as {fit.design.written('treatment')} * {spelling(by)}."
+            f"This model cannot let the effect differ by {by!r}: it has no interaction with "
+            f"the treatment. Write it as {fit.design.written('treatment')} * {spelling(by)}."
         )
     over_weighted_rows = model.target is None and (
         sample.external is not None or sample.tilt is not None
@@ -187,8 +187,8 @@ def _prediction_offset(regression: RegressionAnalysis) -> Array | float:
         return 0.0
     if model.target is not None:
         raise BalancingError(
-            "effects() needs the offset in the target's rows, and has none. Write it as a "
-            "covariate instead."
+            "effects() needs the offset in the target's rows, where it is not available. Write "
+            "it as a covariate instead."
         )
     return model.offset
 
@@ -307,7 +307,7 @@ def _groups_by_level(
     levels = list(compress(in_target.levels, present))
     if not 1 < len(levels) <= MOST_SUBGROUPS:
         raise BalancingError(
-            f"by={by!r} has {len(levels):,} values in the target, and needs 2 to "
+            f"by={by!r} has {len(levels):,} values in the target, but subgroups need 2 to "
             f"{MOST_SUBGROUPS}."
         )
     sample_codes = in_sample.recoded(levels).codes

@@ -20,8 +20,8 @@ def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
         remedy = "Choose a population where the arms overlap, such as the ATO's."
     return caution(
         "optimistic_bounds",
-        "Overlap is poor, so these bounds are optimistic: the target has rows unlike any that "
-        "an arm holds.",
+        "Overlap is poor, so these bounds are optimistic: some rows of the target population "
+        "have no similar rows in one of the arms.",
         remedy,
     )
 

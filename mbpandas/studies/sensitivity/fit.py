@@ -117,7 +117,8 @@ def _effect_and_moments(fit: Fit) -> Estimates:
     residuals = outcome_residuals(fit.weighting, fit.outcome)
     if fit.constant is not None or fit.determined_by or not residuals.any():
         raise BalancingError(
-            "The covariates determine the outcome, so nothing is left to confound."
+            "The covariates determine the outcome exactly, so no variation is left for a "
+            "hidden confounder to explain."
         )
     moments = estimates_of(
         lambda sample: with_moments(fit.means(sample), fit.weighting, residuals, sample),

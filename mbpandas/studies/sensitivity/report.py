@@ -67,8 +67,9 @@ def summarize_sensitivity(analysis: SensitivityAnalysis, alpha: float) -> Summar
         _robustness_sentence(analysis, alpha),
         *caution_notes(sensitivity_cautions(analysis)),
         "cf_y is the share of the outcome's residual variance that the confounder explains, "
-        "cf_d the share of the weights' second moment that is lost without it, and rho how far "
-        "the two errors align. A benchmark gives them for a covariate that was seen.",
+        "and cf_d is the share of the weights' mean square that is lost by omitting it. rho is "
+        "the correlation between the errors that this causes in the outcome model and in the "
+        "weights. A benchmark gives all three for a measured covariate.",
     ]
     return Summary("Sensitivity to hidden confounding", grids, notes)
 

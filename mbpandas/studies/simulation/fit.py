@@ -50,7 +50,7 @@ def run_study(
     by_task = run_tasks(_run_task, study, tasks, sizes, n_jobs, progress, "Monte Carlo")
     frame = pd.DataFrame(list(chain.from_iterable(by_task)))
     if frame["error"].notna().all():
-        raise BalancingError(f"Every fit failed. The first said: {frame['error'].iloc[0]}")
+        raise BalancingError(f"Every fit failed. The first error was: {frame['error'].iloc[0]}")
     return frame
 
 
@@ -139,5 +139,5 @@ def failed_runs(errors: list[str], fits: int) -> Caution | None:
     return caution(
         "failed_runs",
         f"{len(errors):,} of {fits:,} fits failed, and the figures leave them out.",
-        "The column 'error' of runs has each one's message.",
+        "The column 'error' of runs has the reason for each failure.",
     )
