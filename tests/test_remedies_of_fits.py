@@ -421,9 +421,9 @@ LATER = [
         for right in ("", "* x0")
     ),
     Case(
-        "in more detail",
+        "vary within an arm",
         {"formula": "I(s > 1) ~ x0"} | model("y ~ s"),
-        {r"Write it as (.*)\.": lambda code: model(f"y ~ {code}")},
+        {r"Write the treatment as (.*)\.": lambda code: model(f"y ~ {code}")},
     ),
     Case(
         "needs the treatment",
