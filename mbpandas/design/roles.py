@@ -117,12 +117,13 @@ def _check_treatment_named_once(
     """Require exactly one treatment, or none if one sample is reweighted."""
     if left_side is not None and one_sample:
         raise BalancingError(
-            f"The formula names a treatment, {left_side!r}, but reweighting one sample takes "
-            "none."
+            f"The formula names a treatment, {left_side!r}, but reweighting one sample does "
+            "not use a treatment."
         )
     if left_side is not None and treatment is not None:
         raise BalancingError(
-            f"The formula names a treatment, {left_side!r}, and so does treatment=."
+            f"The formula names a treatment, {left_side!r}, and so does treatment=. "
+            "Give only one."
         )
     if left_side is None and treatment is None and not one_sample:
         raise BalancingError(
@@ -195,9 +196,9 @@ def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | Non
         # A gain score such as I(after - before) may share a column with the covariates.
         if factor and used.issuperset(factor.columns):
             raise BalancingError(
-                f"The {role}, {factor.name!r}, is among the covariates, so on both sides of "
-                "the formula. Remove "
-                f"{listing(map(str, factor.columns))} from them."
+                f"The {role}, {factor.name!r}, is among the covariates, so it is on both sides "
+                f"of the formula. Remove {listing(map(str, factor.columns))} from the "
+                "covariates."
             )
     if treatment and treatment == outcome:
         raise BalancingError(f"{treatment.name!r} is both the treatment and the outcome.")

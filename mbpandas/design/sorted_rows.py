@@ -152,7 +152,7 @@ def _survey(inputs: Inputs, args: DataArguments, order: Array, shared: Array) ->
         rows = np.append(inputs.table.rows[order], shared)
         return read_survey(inputs.frame, inputs.roles, inputs.fpc, lonely_psu, rows)
     if lonely_psu != "error":
-        raise BalancingError("lonely_psu= is a rule for design_strata=, and there are none.")
+        raise BalancingError("lonely_psu= is a rule for design_strata=, which was not given.")
     return None
 
 

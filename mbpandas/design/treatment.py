@@ -157,7 +157,7 @@ def _check_several_arms(factor: Factor, labels: Labels, numeric: bool) -> None:
         pointer = f" For the effect of an amount, use {calls}."
     raise BalancingError(
         f"The treatment {factor.name!r} has {len(levels):,} values: {_level_counts(labels)}. "
-        "Fix a stray value, cut the values with an expression such as "
+        "Fix a stray value, form two arms with an expression such as "
         f"I({factor.written} {condition}), or write C({factor.written}) for several arms."
         f"{pointer}"
     )

@@ -83,6 +83,7 @@ def single_effect(parameters: Parameters, estimates: Estimates) -> float:
     """Return the one contrast of two arms."""
     if parameters.contrasts != 1:
         raise BalancingError(
-            f"effect is for two arms. Read params, which has {listing(parameters.names)}."
+            "The attribute effect is only for two arms. Read params, which has "
+            f"{listing(parameters.names)}."
         )
     return float(estimates.values[0])

@@ -50,7 +50,7 @@ def _failure_remedy(bootstrap: Bootstrap) -> str:
         if bootstrap.kind == "pairs":
             remedy += " With kind='fractional', no row is left out."
         return remedy
-    return f"{settings.switch_to_mb} with the default delta always has one."
+    return f"{settings.switch_to_mb} with the default delta always has a solution."
 
 
 def report_failures(bootstrap: Bootstrap) -> None:
@@ -79,6 +79,6 @@ def shifted_replicates(bootstrap: Bootstrap) -> Caution | None:
         "shifted_replicates",
         f"The replicates of {bootstrap.estimates.names[worst]} are shifted from the "
         f"estimate by {shifts[worst]:.2f} standard errors, as happens under poor "
-        "overlap. Intervals from their quantiles then cover badly.",
+        "overlap. Intervals from their quantiles then miss the true value too often.",
         f"{remedy}.",
     )

@@ -72,9 +72,9 @@ def _copied_rows(fit: Fit) -> Caution | None:
         return None
     return caution(
         "copied_rows",
-        f"{copies:,} rows repeat both the covariates and the outcome of another. A flexible "
-        "outcome model, as this fit has, then takes noise for signal, so the bias, the "
-        "augmentation and the standard error cannot be trusted.",
+        f"{copies:,} rows repeat both the covariates and the outcome of another row. This fit "
+        "has a flexible outcome model, which then mistakes noise for signal. The estimated "
+        "bias, the augmentation and the standard error cannot be trusted.",
         "Keep one copy of each row, and give its count as sample_weight=.",
     )
 
@@ -124,9 +124,9 @@ def _skewed_outcome(fit: Fit) -> Caution | None:
     remedy = _less_skewed_outcome(fit)
     return caution(
         "skewed_outcome",
-        f"{quoted(name)} has too long a tail for the mean of so few rows, so the interval "
-        "misses too often, and on one side.",
-        f"outcome={remedy!r} gives a sound interval, for an effect on that scale.",
+        f"{quoted(name)} is very skewed, and there are too few effective rows to estimate its "
+        "mean well. The interval misses the true value too often, mostly on one side.",
+        f"outcome={remedy!r} gives a reliable interval, for an effect on that scale.",
     )
 
 
@@ -241,9 +241,9 @@ def poor_learner(fit: Fit) -> Caution | None:
         return None
     return caution(
         "poor_learner",
-        f"The learner {type(learner).__name__} has {error_with / error_without:.2g} times "
-        "the squared error on held-out rows that no learner has, and its errors go into the "
-        "estimate.",
+        f"The learner {type(learner).__name__} predicts held-out rows badly: the squared error "
+        f"is {error_with / error_without:.2g} times as large with it as without it. Its errors "
+        "go into the estimate.",
         "Scale its inputs with a StandardScaler in a Pipeline, regularise it, or use "
         "augment=True.",
         advises_augment=True,

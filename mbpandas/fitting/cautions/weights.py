@@ -57,8 +57,8 @@ def _impossible_balance(design: Design, weighting: Weighting) -> Caution | None:
         return None
     return caution(
         "impossible_balance",
-        f"Impossible to balance: {listing(cases, 4, quote=False)}. The arm has one value "
-        "there, as when it lacks a level, and the target's mean is another.",
+        f"Impossible to balance: {listing(cases, 4, quote=False)}. All of the arm's rows have "
+        "the same value there, as when it lacks a level, and the target's mean is different.",
         "Merge rare levels, or drop the target's rows that have no counterpart.",
     )
 
@@ -72,8 +72,8 @@ def _search_cap(design: Design) -> Caution | None:
         return None
     return caution(
         "search_cap",
-        f"The search stopped at its cap, with {len(design.found.terms)} terms found, so others "
-        "may still confound.",
+        f"The search stopped at its cap, with {len(design.found.terms)} terms found, so it may "
+        "have missed other confounding terms.",
         "Add found_terms to the formula, and search again.",
     )
 
@@ -169,8 +169,8 @@ def _balance_remedies(design: Design, weighting: Weighting, augment: bool) -> st
         remedies.append(settings.switch_to_mb)
     elif settings.slack:
         remedies.append(
-            f"delta={DEFAULT_DELTA:g} for the closest balance, since the search has kept more "
-            "effective rows and left the rest to its outcome model"
+            f"delta={DEFAULT_DELTA:g} for the closest balance, since the search gave up some "
+            "balance to keep more effective rows, and relies on its outcome model instead"
         )
     elif settings.min_ess and _delta_was_raised(weighting):
         remedies.append("a smaller min_ess=")
@@ -185,11 +185,11 @@ def _balance_remedies(design: Design, weighting: Weighting, augment: bool) -> st
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
     if _augment_would_help(design, weighting, augment):
-        remedies.append("augment=True, which models what is left")
+        remedies.append("augment=True, which corrects for the remaining imbalance")
     if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
         # The arm that lies farther from the whole sample is better left as the target.
         estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
-        remedies.append(f"estimand={estimand!r}, if that effect will do")
+        remedies.append(f"estimand={estimand!r}, if that effect answers your question")
     if len(design.names) > 1:
         remedies.append(f"fewer {design.wording.terms}")
     last_resort = "dropping rows that have no counterpart"
@@ -225,17 +225,17 @@ def _rare_categories(fit: Fit) -> Caution | None:
             if not is_binary(basis[:, j]):
                 continue
             rows = "one row" if counts[j] == 1 else f"{counts[j]:.0f} rows"
-            verb = "carries" if counts[j] == 1 else "carry"
+            verb = "has" if counts[j] == 1 else "have"
             level = quoted(design.names[j])
             cases.append(
-                f"in {title}, {rows} with {shares[j]:.0%} of the weight {verb} {level}"
+                f"in {title}, only {rows}, with {shares[j]:.0%} of the weight, {verb} {level}"
             )
     if not cases:
         return None
     return caution(
         "rare_category",
         f"Too few rows hold a level: {listing(cases, 3, quote=False)}. The estimate depends "
-        "on so few outcomes.",
+        "on those few outcomes.",
         "Merge the level with another, or drop its rows from every arm.",
     )
 
@@ -285,7 +285,9 @@ def _few_rows_remedy(fit: Fit) -> str:
     current_ess = min(fit.sizes[arm].effective for arm in arms)
     min_ess = int(min(0.8 * starting_ess, 3 * max(MIN_EFFECTIVE_ROWS, current_ess)))
     if min_ess <= current_ess:
-        return "The weights are that uneven before any balancing, so even those out."
+        return (
+            "The weights are about this uneven before balancing, so start from more even ones."
+        )
     remedy = f"Give up some balance with min_ess={min_ess}"
     if settings.deltas != (DEFAULT_DELTA,):
         remedy += " in place of delta="
@@ -294,7 +296,7 @@ def _few_rows_remedy(fit: Fit) -> str:
     if settings.loss == "entropy":  # A cap of 1 / m leaves at least m effective rows.
         remedy += f", or max_weight={0.995 / min_ess:.3g}"
     if fit.is_plain:
-        remedy += "; path() shows what that would trade"
+        remedy += "; path() shows the trade-off"
     return f"{remedy}."
 
 
@@ -336,5 +338,5 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
     return caution(
         "few_clusters",
         f"With only {count} clusters{place}, these intervals are likely too narrow.",
-        "Those of cov_type='auto' allow for it.",
+        "Use cov_type='auto', whose intervals allow for few clusters.",
     )
