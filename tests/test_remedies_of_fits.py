@@ -266,7 +266,7 @@ CAUTIONS = [
     ),
     *(
         Case(
-            "too long a tail",
+            "is very skewed",
             {
                 "frame": SHIFTED.assign(**{name: values}),
                 "estimand": "ATT",

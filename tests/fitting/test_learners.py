@@ -156,7 +156,7 @@ def test_fits_in_threads_run_side_by_side():
 
 def test_a_learner_that_does_harm_is_named(df, clean):
     learner = SGDRegressor(random_state=0, tol=None, max_iter=20)
-    with warned(mbpandas.BalanceWarning, "SGDRegressor has", "StandardScaler"):
+    with warned(mbpandas.BalanceWarning, "SGDRegressor predicts", "StandardScaler"):
         assert "poor_learner" in [c.kind for c in fit(df, augment=learner).cautions]
     scaled = fit(df, augment=make_pipeline(StandardScaler(), learner))
     assert scaled.effect == pytest.approx(clean.effect, abs=clean.bse.iloc[0] / 10)

@@ -69,7 +69,7 @@ def test_covariates_that_determine_the_outcome(df, outcome, more, named):
 
 def test_one_row_that_carries_a_level_is_named():
     frame = designs.one_row_level(np.random.default_rng(0))
-    with warned(BalanceWarning, "one row with 20% of the weight carries 'x2'"):
+    with warned(BalanceWarning, "only one row, with 20% of the weight, has 'x2'"):
         frame.mbal.fit("treat ~ .", outcome="y", estimand="ATT")
     dropped = frame[frame.x2 == 0].mbal.fit("treat ~ x0 + x1", outcome="y", estimand="ATT")
     assert "Caution" not in notes(dropped)
@@ -80,5 +80,5 @@ def test_the_remedy_for_a_long_tail_works(shift):
     frame = designs.skewed(np.random.default_rng(0)).assign(y=lambda d: d.y + shift)
     with lenient():
         first = frame.mbal.fit("treat ~ .", outcome="y", estimand="ATT")
-    remedy = re.search(r"too long a tail.*outcome='(.*?)'", notes(first))[1]
+    remedy = re.search(r"is very skewed.*outcome='(.*?)'", notes(first))[1]
     assert "Caution" not in notes(frame.mbal.fit("treat ~ .", outcome=remedy, estimand="ATT"))
