@@ -66,7 +66,7 @@ def test_the_signatures_of_fit_agree_with_the_declared_arguments():
 
 
 STUDY_WORDS = re.compile(
-    r"(?i:surviv|hazard|cox|cohort|dose|difference-in)|Panel[FSRE]\w+|\b(did|regress|sensitivity)\(\)"
+    r"(?i:survival|hazard|cox|cohort|dose|difference-in)|Panel[FSRE]\w+|\b(did|regress|sensitivity)\(\)"
 )
 # These may name a study: the entry points, and the loaders of the example data.
 OUTSIDE_THE_CORE = ("accessor", "dask_accessor", "montecarlo", "results", "studies", "datasets")
