@@ -13,7 +13,6 @@ import pandas as pd
 
 from mbpandas.design.build import build
 from mbpandas.errors import BalancingError, check_count, silenced
-from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit, fit_design
@@ -130,14 +129,3 @@ def performance(runs: pd.DataFrame) -> dict[str, float]:
         "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root_n,
         "se_over_sd": solved["se"].mean() / sd if sd else math.nan,
     }
-
-
-def failed_runs(errors: list[str], fits: int) -> Caution | None:
-    """Point out fits that failed, given their messages."""
-    if not errors:
-        return None
-    return caution(
-        "failed_runs",
-        f"{len(errors):,} of {fits:,} fits failed, and the figures leave them out.",
-        "The column 'error' of runs has the reason for each failure.",
-    )

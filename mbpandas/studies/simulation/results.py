@@ -10,7 +10,8 @@ from mbpandas.base.reporting import Reportable
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.formats.table import Field, Layout, Table, laid_out
 from mbpandas.report.document.methods import Methods
-from mbpandas.studies.simulation.fit import failed_runs, performance
+from mbpandas.studies.simulation.cautions import failed_runs
+from mbpandas.studies.simulation.fit import performance
 from mbpandas.utils.notes import Sentence
 
 
