@@ -318,7 +318,7 @@ def finite_differences(kind):
     and a stratum, which lacks some clusters, are checked row by row.
     """
     size = 1 if kind.tolerance > 1e-4 or kind is KINDS["stratum"] else 4
-    frame, step, count = DATA.iloc[:76].assign(id=np.arange(76) // size), 1e-4, 76 // size
+    frame, step, count = DATA.iloc[:76].assign(id=np.arange(76) // size), 1e-6, 76 // size
     options = {"sample_weight": "s", "cov_type": "HC0", "delta": 0}
     options |= {"cluster": "id"} if size > 1 else {}
     # A bootstrap's values are its fit's, which are quicker to find.
@@ -332,7 +332,8 @@ def finite_differences(kind):
     found = kind.estimate(frame, options)
     if kind.derivatives is None:
         frame, exact = frame.assign(s=found.weights + 1e-30), Kind(by_method("unadjusted"))
-    slopes = [(values(row, 1) - values(row, -1)) / (2 * step) for row in range(count)]
+    at_start = values(0, 0)
+    slopes = [(values(row, 1) - at_start) / step for row in range(count)]
     tolerance = max(kind.tolerance, kind.derivatives or 0)
     expected = np.linalg.norm(slopes, axis=0) * np.sqrt(count / (count - (size > 1)))
     assert_allclose(kind.figures(found)[1], expected, rtol=tolerance)

@@ -43,17 +43,11 @@ def test_marked_rows_count_once_in_the_standard_error(design):
             )
 
     units = frame.cl if "cluster" in design else frame.index
+    res = results(frame.s)
     slopes = [
-        np.subtract(
-            *(
-                results(frame.s * np.exp(step * (units == unit))).params
-                for step in (1e-4, -1e-4)
-            )
-        )
-        / 2e-4
+        (results(frame.s * np.exp(1e-6 * (units == unit))).params - res.params) / 1e-6
         for unit in units.unique()
     ]
-    res = results(frame.s)
     factor = np.sqrt(23 / 22) if "cluster" in design else 1
     assert_allclose(res.bse, factor * np.linalg.norm(slopes, axis=0), rtol=1e-4)
 

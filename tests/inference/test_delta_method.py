@@ -15,7 +15,7 @@ from mbpandas.weighting.methods import mb
 from mbpandas.weighting.methods.catalogue import METHODS
 from tests.common import TOY, lenient, toy
 
-STEP = 1e-4
+STEP = 1e-6
 OUTSIDE = toy(9, rows=16)
 
 
@@ -40,7 +40,8 @@ def derivatives(frame, analyse):
         found = analyse(frame.assign(s=frame.s * np.exp(step * (frame.index == row))))
         return np.concatenate([own.params for own in found])
 
-    return np.array([(nudged(i, STEP) - nudged(i, -STEP)) / (2 * STEP) for i in frame.index])
+    at_start = nudged(0, 0)
+    return np.array([(nudged(i, STEP) - at_start) / STEP for i in frame.index])
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from mbpandas.inference.augmentation.correction import PENALTIES
 from tests.common import TOY, lenient, toy
 
-STEP = 1e-4
+STEP = 1e-6
 OUTSIDE = toy(9, rows=25)
 CASES = {
     "ATE": {"delta": 0},
@@ -43,7 +43,8 @@ def numerical_influence(frame, estimate):
     def nudged(row, step):
         return estimate(frame.assign(s=frame.s * np.exp(step * (frame.index == row)))).params
 
-    return np.array([(nudged(i, STEP) - nudged(i, -STEP)) / (2 * STEP) for i in frame.index])
+    at_start = estimate(frame).params
+    return np.array([(nudged(i, STEP) - at_start) / STEP for i in frame.index])
 
 
 @pytest.mark.parametrize("name", CASES)
