@@ -190,6 +190,7 @@ def test_reweighting_to_a_published_table():
         lambda frame: cut(frame, (0, 185, 186)),
     ],
 )
+@pytest.mark.slow
 def test_worker_processes_on_any_partitions(client, df, split):
     options = {"formula": FORMULA, "outcome": "re78", "estimand": "ATT", "augment": True}
     with dask.config.set(scheduler="distributed"), client.as_current():
@@ -203,6 +204,7 @@ def test_worker_processes_on_any_partitions(client, df, split):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_changes_nothing(client, tmp_path):
     tester = os.getpid()
 
@@ -306,6 +308,7 @@ def test_the_rest_is_refused_by_name_before_any_work():
 
 
 @pytest.mark.parametrize("first", ["mbpandas", "dask.dataframe"])
+@pytest.mark.slow
 def test_the_accessor_appears_whichever_is_imported_first(first):
     code = (
         f"import sys, {first}; assert ('dask' in sys.modules) == {first != 'mbpandas'};"

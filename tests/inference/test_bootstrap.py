@@ -167,6 +167,7 @@ def test_bad_arguments(clean, options):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_numbers_and_gets_the_data_once(clean, monkeypatch):
     from distributed import Client, LocalCluster
 

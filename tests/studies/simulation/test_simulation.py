@@ -61,6 +61,7 @@ def own_data(rng):
     return pd.DataFrame({"t": treat, "x": x, "gain": x + 2 * treat + rng.normal(size=25)})
 
 
+@pytest.mark.slow
 def test_a_users_generator_serially_and_in_parallel():
     options = {"formula": "t ~ x", "outcome": "gain", "truth": 2, "seed": 0, "progress": False}
     run = partial(
