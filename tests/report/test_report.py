@@ -188,7 +188,7 @@ def paragraph(results, folder):
 def test_the_methods_say_what_was_done_and_no_more(tmp_path, undrawn):
     with lenient():
         time = paragraph(survival().time_lost(60), tmp_path)
-        boot = paragraph(fit(LALONDE, method="ipw").bootstrap(20), tmp_path)
+        boot = paragraph(fit(LALONDE, method="ipw").bootstrap(20, seed=0), tmp_path)
         later = load_counties().mbal.did("first_treat ~ 1", control="not_yet", **PANEL)
         panel = paragraph(later, tmp_path)
     assert "time lost up to 60" in time and "hazard ratio" not in time
