@@ -12,7 +12,7 @@ from mbpandas.formats.document import Summary
 from mbpandas.report.plots import canvas
 from mbpandas.subgroups.fit import SubgroupBalance, Subgroups
 from mbpandas.utils.notes import after_cautions
-from mbpandas.utils.number_format import fixed, least_unit, scaled
+from mbpandas.utils.number_format import fixed, least_unit, p_statement, scaled
 from mbpandas.utils.sample import Array
 
 
@@ -24,7 +24,7 @@ def summarize_subgroups(
     for title in balances[0].gaps:
         worst = max((balance.gaps[title] for balance in balances), key=lambda gap: gap.bias)
         rows.append([title, worst.column, fixed(worst.smd), fixed(worst.bias, 2)])
-    test = f"Test that the effect is the same in all subgroups: p = {pvalue:.3f}."
+    test = f"Test that the effect is the same in all subgroups: {p_statement(pvalue)}."
     notes = [
         *after_cautions(effects.notes, test),
         "The weights balance the arms within a subgroup only if they were fitted with by=. The "
@@ -73,7 +73,7 @@ def plot_forest(
     _annotate_intervals(ax, heights, figures, unit)
     label = (
         f"{quantity}, with {100 * (1 - alpha):g}% intervals\n"
-        f"Test that the subgroups are alike: p = {pvalue:.3f}"
+        f"Test that the subgroups are alike: {p_statement(pvalue)}"
     )
     return canvas.finish(ax, label, "", handles if contrasts > 1 else (), 3)
 

@@ -41,6 +41,13 @@ def general(value: float, digits: int = 3) -> Number:
     return Number(value, "" if math.isnan(value) else f"{value:z.{digits}g}")
 
 
+def p_statement(pvalue: float) -> str:
+    """Write a p-value for a sentence, as "p = 0.032" or "p < 0.001"."""
+    if math.isnan(pvalue):
+        return "no p-value"
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+
+
 def least_unit(values: Array) -> float:
     """Return the least positive value, whose decimals then suit a whole column."""
     return float(values[values > 0].min(initial=math.inf))

@@ -17,7 +17,7 @@ from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
 from mbpandas.studies.dose.cautions import MIN_ROWS_NEAR
 from mbpandas.studies.dose.fit.study import DoseStudy
-from mbpandas.utils.number_format import fixed, general, least_unit, scaled
+from mbpandas.utils.number_format import fixed, general, least_unit, p_statement, scaled
 from mbpandas.utils.sample import Array
 
 # The response is called curved if a straight line has a p-value below this.
@@ -40,7 +40,7 @@ def summarize_dose(
     pvalue = _linearity_pvalue(study)
     if pvalue < LINEARITY_ALPHA:
         notes.append(
-            f"The response is curved (p = {pvalue:.2g}), so the slope is only an average. "
+            f"The response is curved ({p_statement(pvalue)}), so the slope is only an average. "
             "at() and plot() show the curve."
         )
     summary = summarize_analysis(replace(slope, notes=(*notes, *slope.notes)), alpha)

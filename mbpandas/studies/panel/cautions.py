@@ -15,7 +15,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.studies.panel.estimator import CellAverages
 from mbpandas.studies.panel.fit.study import PanelStudy
-from mbpandas.utils.number_format import as_text, least_unit, scaled
+from mbpandas.utils.number_format import as_text, least_unit, p_statement, scaled
 
 # These are the levels of the two tests of parallel trends. A steady drift gets the larger one,
 # because it is the usual way for trends to differ and it biases the effects most.
@@ -44,9 +44,10 @@ def pretrends(
         remedy += f", or balance the earlier outcomes with lags={available_lags}"
     return caution(
         "pretrends",
-        f"Trends were not parallel before treatment (p = {drift_pvalue:.2g} for a steady "
-        f"drift, and {pretest_pvalue:.2g} in the pretest): {estimates.names[worst]} is "
-        f"{worst_value}. So the estimated effects are likely to be biased.",
+        f"Trends were not parallel before treatment ({p_statement(drift_pvalue)} for a steady "
+        f"drift, and {p_statement(pretest_pvalue)} in the pretest): "
+        f"{estimates.names[worst]} is {worst_value}. So the estimated effects are likely to be "
+        "biased.",
         f"{remedy}.",
     )
 

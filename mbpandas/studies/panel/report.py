@@ -18,7 +18,7 @@ from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
 from mbpandas.studies.panel.fit.averages import placebos
 from mbpandas.studies.panel.fit.study import PanelStudy
-from mbpandas.utils.number_format import as_text, fixed, whole
+from mbpandas.utils.number_format import as_text, fixed, p_statement, whole
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
 
@@ -43,7 +43,7 @@ def pretest_note(study: PanelStudy) -> str:
     """Give the pretest's p-value, if there is one."""
     if not study.is_placebo.any():
         return "No earlier period is left to test parallel trends."
-    return f"Pretest of parallel trends: p = {joint_pvalue(placebos(study)):.3f}."
+    return f"Pretest of parallel trends: {p_statement(joint_pvalue(placebos(study)))}."
 
 
 def _cohort_grid(study: PanelStudy) -> Grid:

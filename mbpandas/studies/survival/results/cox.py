@@ -20,6 +20,7 @@ from mbpandas.report.tables import ratio_table
 from mbpandas.studies.survival.fit.estimates import hazard_ratio_names
 from mbpandas.studies.survival.fit.indirect import anchored
 from mbpandas.utils.notes import after_cautions
+from mbpandas.utils.number_format import p_statement
 
 
 class HazardRatios(NamedEstimates):
@@ -107,7 +108,7 @@ class JointTest(NamedEstimates):
     def _with_test(self, summary: Summary) -> Summary:
         note = (
             f"Test that all arms have the same hazard: chi-squared = {self.statistic:.2f} on "
-            f"{len(self._estimates.names)} df, p = {self.pvalue:.3f}"
+            f"{len(self._estimates.names)} df, {p_statement(self.pvalue)}"
         )
         if self.use_t:
             note += ", from the F distribution, which allows for few events"
@@ -118,7 +119,7 @@ class LogRankResults(JointTest, WeightedResults):
     """What `SurvivalResults.logrank` returns. Its `params` are the arms' excess events."""
 
     def __repr__(self) -> str:
-        return f"<LogRankResults: statistic {self.statistic:.2f}, p = {self.pvalue:.3g}>"
+        return f"<LogRankResults: statistic {self.statistic:.2f}, {p_statement(self.pvalue)}>"
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the test, and the excess events with intervals of level ``1 - alpha``."""
