@@ -14,16 +14,14 @@ import numpy as np
 
 from mbpandas.errors import BalancingError, check_alpha, listing
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
+from mbpandas.studies.survival.cautions.indirect import asymmetric_limits
 from mbpandas.studies.survival.fit.estimates import PHILLIPPO
 from mbpandas.utils.notes import Fact, citing
 from mbpandas.utils.sample import Array
 
 # A coefficient of one of these levels is the comparator's ratio, the reverse of what is needed.
 COMPARATOR = re.compile(r"(?i)\[T\.(placebo|control|untreated|sham|(standard|usual)[ _]care)]")
-# A log ratio should lie midway between its limits, to within this share of their width.
-ASYMMETRY = 0.15
 
 
 def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any) -> Analysis:
@@ -66,7 +64,7 @@ def anchored(analysis: Analysis, name: str, ratio: Any, limits: Any, alpha: Any)
         facts=(*analysis.facts, *facts),
         methods=(*analysis.methods, method),
         notes=tuple(dict.fromkeys([note, *analysis.notes])),
-        checks=(*analysis.checks, partial(_asymmetric_limits, lower, log_ratio, upper)),
+        checks=(*analysis.checks, partial(asymmetric_limits, lower, log_ratio, upper)),
         known=None,
     )
 
@@ -86,17 +84,6 @@ def _published_logs(ratio: Any, limits: Any) -> tuple[float, float, float]:
             f"{upper:g}. If you invert a ratio, invert its limits too."
         )
     return math.log(lower), math.log(ratio), math.log(upper)
-
-
-def _asymmetric_limits(lower: float, log_ratio: float, upper: float) -> Caution | None:
-    if abs((lower + upper) / 2 - log_ratio) <= ASYMMETRY * (upper - lower):
-        return None
-    return caution(
-        "published_limits",
-        "The published limits are far from symmetric about their ratio on the log scale: they "
-        f"are centred on {math.exp((lower + upper) / 2):.3g}.",
-        "Check the three figures against their source.",
-    )
 
 
 @dataclass(frozen=True, eq=False)
