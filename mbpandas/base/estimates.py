@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from types import SimpleNamespace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import pandas as pd
 
@@ -203,7 +203,10 @@ class NoSuchMemberError(BalancingError, AttributeError):
 class NoParams(OnWeights):
     """The base of results that are not a single set of estimates, and so have no `params`."""
 
-    _instead: ClassVar[str]  # what the error recommends in place of `params`
+    @property
+    @abstractmethod
+    def _instead(self) -> str:
+        """What the error recommends in place of `params`."""
 
     @property
     def params(self) -> NoReturn:

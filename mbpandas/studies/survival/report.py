@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.errors import check_choice, listing
+from mbpandas.errors import check_choice
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
@@ -19,7 +19,11 @@ from mbpandas.report.summary import Facts, fact_grid, fact_rows, interval_facts,
 from mbpandas.studies.survival.fit.analysis import SurvivalAnalysis
 from mbpandas.studies.survival.fit.bands import as_risks, median_time
 from mbpandas.studies.survival.fit.cohort import Cohort
-from mbpandas.studies.survival.fit.estimates import follow_up_notes, hazard_ratio_names
+from mbpandas.studies.survival.fit.estimates import (
+    competing_events_note,
+    follow_up_notes,
+    hazard_ratio_names,
+)
 from mbpandas.studies.survival.fit.pooled import PooledSurvival
 from mbpandas.utils.number_format import general, whole
 
@@ -37,7 +41,7 @@ def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
     return Summary(
         _title(cohort),
         [fact_grid(_subject(cohort), fit_facts), *grids, _arm_grid(survival, alpha)],
-        [*notes, *_notes(cohort), closing_note(fit)],
+        [*notes, *_notes(survival), closing_note(fit)],
     )
 
 
@@ -54,7 +58,7 @@ def summarize_pooled_survival(
     ]
     notes = [
         *pooled_notes(cautions, len(fits)),
-        *_notes(cohort),
+        *_notes(survival),
         "Pooled by Rubin's rules. Counts are means over the imputations.",
     ]
     return Summary(f"{_title(cohort)}, pooled over imputations", grids, notes)
@@ -117,12 +121,14 @@ def _median_grid(survival: SurvivalAnalysis | PooledSurvival, alpha: float) -> G
     return Grid(header, rows)
 
 
-def _notes(cohort: Cohort) -> list[str]:
+def _notes(survival: SurvivalAnalysis | PooledSurvival) -> list[str]:
+    cohort = survival.cohort
     follow_up = cohort.follow_up
     notes = follow_up_notes(cohort)
     if follow_up.competing is not None:
+        _, _, competing = survival.counts().sum(axis=0)
         notes.append(
-            f"Competing events: {listing(follow_up.other_causes, 8)}. The hazard ratio "
+            f"{competing_events_note(cohort, competing)} The hazard ratio "
             "compares the rates among those who have had no event yet. risk() and time_lost() "
             "allow for the other causes."
         )

@@ -77,7 +77,7 @@ def test_the_causes_add_up_and_are_labelled(res):
     assert "free of every cause" in first.at(99).summary().title
     assert first.hazard_ratio().columns.name == "cause-specific hazard ratio"
     assert "Cause-specific" in first.cox().summary().title
-    assert "Competing events: 'death'" in str(first.summary())
+    assert any("is 'death'." in note for note in first.summary().notes)
     own = first.curves.query("arm == 1").set_index("time").asof(120)
     close(own["risk"], FILE["risk_of_cause_1"][1])
     assert own["lower"] < own["risk"] < own["upper"] and "survival" not in own

@@ -18,9 +18,23 @@ from mbpandas.utils.sample import Array
 MIN_EFFECTIVE = 10
 
 
-def no_hazard_ratio(error: BalancingError) -> Caution:
+def use_the_curves(cohort: Cohort) -> str:
+    """Name the comparisons that need no hazard ratio.
+
+    With competing events, ``at`` and ``rmst`` would mix the cause of interest with the others.
+    """
+    methods = "at() and rmst()"
+    if cohort.follow_up.competing is not None:
+        methods = "risk() and time_lost()"
+    remedy = f"{methods} still compare the arms."
+    if cohort.parameters.contrasts:
+        return remedy
+    return f"After fit(..., target=) with the arms as its treatment, {remedy}"
+
+
+def no_hazard_ratio(cohort: Cohort, error: BalancingError) -> Caution:
     """Return the error of a Cox model that has no finite estimate, as a caution."""
-    return Caution("no_hazard_ratio", str(error), "at() and rmst() still compare the arms.")
+    return Caution("no_hazard_ratio", str(error), use_the_curves(cohort))
 
 
 def omitted_from_curves(cohort: Cohort) -> Caution | None:

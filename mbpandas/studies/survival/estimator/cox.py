@@ -28,6 +28,10 @@ MAX_STEPS = 50
 LARGEST_LOG = 150
 
 
+class InfiniteRatioError(BalancingError):
+    """The partial likelihood has no maximum."""
+
+
 @dataclass(frozen=True, eq=False)
 class Cox:
     """A Cox model's data."""
@@ -91,10 +95,10 @@ class Cox:
                 return likelihood
             beta = likelihood.beta + likelihood.step / max(largest_change / 3, 1)
             likelihood = PartialLikelihood(self, weights, likelihood.terms, beta)
-        raise BalancingError(
+        raise InfiniteRatioError(
             "The hazard ratio has no finite estimate: an arm has no events while another is at "
             "risk, or a covariate is collinear with others or perfectly predicts the order of "
-            "the events. at() and rmst() still compare the arms."
+            "the events."
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.errors import BalancingError, listing
+from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import inherited_cautions
 from mbpandas.fitting.cautions.record import Caution, present
@@ -29,7 +29,11 @@ from mbpandas.studies.survival.estimator.curves import CurveEstimator
 from mbpandas.studies.survival.fit.bands import curve_errors, curve_frame, median_time
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.cox import cox_analysis
-from mbpandas.studies.survival.fit.estimates import CurveAnalysis, follow_up_methods
+from mbpandas.studies.survival.fit.estimates import (
+    CurveAnalysis,
+    competing_events_note,
+    follow_up_methods,
+)
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
@@ -166,7 +170,7 @@ class SurvivalAnalysis:
                 _ = self.plain_cox.estimates
                 cautions += self.plain_cox.own_cautions
             except BalancingError as error:
-                cautions += [no_hazard_ratio(error), omitted_from_curves(cohort)]
+                cautions += [no_hazard_ratio(cohort, error), omitted_from_curves(cohort)]
         cautions += [check() for check in follow_up_checks(cohort)]
         cautions.append(thin_start(cohort))
         return present(cautions)
@@ -225,9 +229,10 @@ def _measure_notes(cohort: Cohort, measure: Measure) -> list[str]:
         if measure.complement:
             notes.append(f"risk() and time_lost() are for {follow_up.event_title} alone.")
         else:
+            count = np.asarray(cohort.episode_times.competing).sum()
             notes.append(
                 "The risk is the cumulative incidence, by Aalen and Johansen's method. "
-                f"Competing events: {listing(follow_up.other_causes, 8)}."
+                f"{competing_events_note(cohort, count)}"
             )
     if measure.area and measure.complement and cohort.origin > 0:
         notes.append(

@@ -13,10 +13,10 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.studies.survival.cautions.cox import coarse_ties, not_proportional
-from mbpandas.studies.survival.cautions.curves import omitted_from_curves
+from mbpandas.studies.survival.cautions.curves import omitted_from_curves, use_the_curves
 from mbpandas.studies.survival.cautions.follow_up import follow_up_checks
 from mbpandas.studies.survival.data.covariates import CoxCovariates, Grouping
-from mbpandas.studies.survival.estimator.cox import Cox, LogRank
+from mbpandas.studies.survival.estimator.cox import Cox, InfiniteRatioError, LogRank
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.estimates import CohortAnalysis, CoxAnalysis
 from mbpandas.subgroups.cautions import subgroup_imbalance
@@ -78,7 +78,10 @@ def _analysis(
     analysis = CoxAnalysis.of(cohort, title, model, names, _notes(cohort, covariates), methods)
     facts = (*analysis.facts, Fact("Ties", cohort.ties.title()))
     # Fitting the model now lets the checks below share its estimates.
-    analysis = replace(analysis, facts=facts, log_of=cohort.ratio_kind).with_checks()
+    try:
+        analysis = replace(analysis, facts=facts, log_of=cohort.ratio_kind).with_checks()
+    except InfiniteRatioError as error:
+        raise BalancingError(f"{error} {use_the_curves(cohort)}") from None
 
     if len(names) == cohort.parameters.contrasts and covariates is None:
         residuals = None  # With only the arms in the model, the curves' residuals serve.

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from mbpandas.errors import listing
 from mbpandas.fitting.analysis import Analysis, Difference
 from mbpandas.fitting.effects import arm_ratios
 from mbpandas.fitting.parameters import Parameters
@@ -150,6 +151,18 @@ def follow_up_methods(cohort: Cohort) -> list[Sentence]:
         )
         sentences.append(citing(unanchored, PHILLIPPO))
     return sentences
+
+
+def competing_events_note(cohort: Cohort, count: float) -> str:
+    """Say how many competing events there were, and how they are coded."""
+    follow_up = cohort.follow_up
+    codes = listing(follow_up.other_causes, 8)
+    if len(follow_up.other_causes) > 1:
+        codes = f"one of {codes}"
+    return (
+        f"Competing events: {count:,.0f} in the whole follow-up, where {follow_up.event_name} "
+        f"is {codes}."
+    )
 
 
 def follow_up_notes(cohort: Cohort) -> list[str]:

@@ -39,8 +39,13 @@ Time: TypeAlias = float | datetime.timedelta
 class SurvivalCurves(NoParams):
     """What a survival analysis shares with several that were pooled."""
 
-    _instead = "cox(), risk(t), at(t) or rmst(t)"
     _survival: SurvivalAnalysis | PooledSurvival
+
+    @property
+    def _instead(self) -> str:
+        if self._survival.cohort.follow_up.competing is None:
+            return "cox(), risk(t), at(t) or rmst(t)"
+        return "cox(), risk(t) or time_lost(t)"
 
     @property
     def _fits(self) -> list[Fit]:
