@@ -5,6 +5,7 @@ that names the cause.
 """
 
 import pickle
+import re
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -256,7 +257,10 @@ def other_labels_and_units(kind):
 
 def dropped_row(kind):
     frame = pd.concat([DATA.iloc[:1].assign(x1=np.nan, y=1e6), DATA], ignore_index=True)
-    assert_alike(kind, kind.estimate(frame, {}))
+    results = kind.estimate(frame, {})
+    assert_alike(kind, results)
+    periods = 4 if kind in map(KINDS.get, ON_DASK["did()"]) else 1
+    assert re.search(rf"Rows dropped(, all strata)?: +{periods}\s", str(results.summary()))
 
 
 def counts_for_repeated_rows(kind):
@@ -296,7 +300,7 @@ def five_exports(kind):
     summary = usual(kind).summary()
     for export in "text", "html", "latex", "markdown", "csv":
         assert summary.title.split()[0] in getattr(summary, f"as_{export}")()
-    assert "nan" not in str(summary).split()
+    assert "nan" not in str(summary).split() and "Rows dropped" not in str(summary)
     assert len(usual(kind).cautions) == sum(n.startswith("Caution") for n in summary.notes)
 
 

@@ -58,7 +58,7 @@ class Design:
     index: pd.Index  # the frame's index
     rows: Array  # the frame position of each sample row
     zero_weight: Array  # frame positions of rows with a weight or count of 0, or unobserved
-    dropped: int  # the number of rows dropped for missing values
+    dropped: int  # the number of rows dropped for missing values, in all strata
     roles: dict[str, str]  # column names by argument, such as {"outcome": "re78"}
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
@@ -143,7 +143,6 @@ class Design:
             variables=tuple(variable.take(with_target) for variable in self.variables),
             found=found,
             zero_weight=self.zero_weight[:0],
-            dropped=0,
             roles=roles,
             strata=(),
             notes=(),

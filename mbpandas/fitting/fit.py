@@ -277,6 +277,11 @@ class Fit:
     def nobs(self) -> int:
         return len(self.design.rows)
 
+    @property
+    def dropped_rows(self) -> int:
+        """The number of the frame's rows that could not be used."""
+        return self.design.dropped
+
     def study_balance(self, sd: str) -> pd.DataFrame | None:
         """Return a study's balance table, or None if the table of the arms serves."""
         return None

@@ -19,7 +19,7 @@ from mbpandas.imputation.fit import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
 from mbpandas.report.notes import attrition_notes, caution_note
-from mbpandas.report.summary import Facts, fact_grid, subject_of, verdict
+from mbpandas.report.summary import Facts, fact_grid, row_facts, subject_of, verdict
 from mbpandas.utils.number_format import fixed, general, whole
 from mbpandas.utils.sample import Array
 
@@ -67,11 +67,9 @@ def summarize_pooled(
 
 def pooled_evidence(fits: list[Fit]) -> Facts:
     """Say how many imputations and rows there are, and how the worst of them balances."""
-    least = min(fit.nobs for fit in fits)
-    most = max(fit.nobs for fit in fits)
     return [
         ("Imputations", whole(len(fits))),
-        ("Rows", whole(least) if least == most else f"{least:,} to {most:,}"),
+        *row_facts(*fits),
         ("Worst balance", verdict(fits[worst_balanced(fits)])),
         ("Largest gap", fixed(max(fit.weighting.widest for fit in fits))),
     ]

@@ -16,15 +16,16 @@ from mbpandas.report.summary import (
     Facts,
     fact_grid,
     interval_facts,
+    row_facts,
     subject_of,
     verdict,
 )
-from mbpandas.utils.number_format import fixed, whole
+from mbpandas.utils.number_format import fixed
 
 
 def evidence(fit: Fit) -> Facts:
     """Say on how many rows the weights rest, and whether they balance."""
-    facts: Facts = [("Method", fit.options.settings.method), ("Rows", whole(fit.nobs))]
+    facts: Facts = [("Method", fit.options.settings.method), *row_facts(fit)]
     if fit.has_overall_arms:
         facts.append(("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)))
     return [*facts, ("Balance", verdict(fit))]

@@ -80,6 +80,7 @@ def summarize_bootstrap(bootstrap: Bootstrap, alpha: float, method: str) -> Summ
     if "cluster" in fit.design.roles:
         resampled = f"clusters of {names.cluster_title(fit.design)}"
     facts: Facts = [
+        *row_facts(fit),
         ("Bootstrap", bootstrap.kind),
         ("Resampled", resampled),
         ("Replicates", whole(bootstrap.reps)),
@@ -202,14 +203,33 @@ def verdict(fit: Fit) -> str:
     return "reached" if fit.balanced else "NOT reached"
 
 
+def row_facts(*fits: Fit) -> Facts:
+    """Count the rows that were used, and those that were lost.
+
+    Every summary has these facts. The fits of several imputations give ranges.
+    """
+    # A row that lacks its stratum belongs to none, so a stratum has the whole fit's count.
+    in_stratum = "stratum" in fits[0].design.roles
+    dropped = "Rows dropped, all strata" if in_stratum else "Rows dropped"
+    attritions = [fit.design.attrition for fit in fits]
+    counts = {
+        "Rows": [fit.nobs for fit in fits],
+        dropped: [fit.dropped_rows for fit in fits],
+        "Rows without outcome": [lost.count if lost else 0 for lost in attritions],
+    }
+    return [(title, _count_range(values)) for title, values in counts.items() if any(values)]
+
+
+def _count_range(counts: list[int]) -> Cell:
+    least, most = min(counts), max(counts)
+    return whole(least) if least == most else f"{least:,} to {most:,}"
+
+
 def _evidence(fit: Fit) -> Facts:
     design = fit.design
-    facts: Facts = [("Rows", whole(fit.nobs))]
-    if design.dropped:
-        facts.append(("Rows dropped", whole(design.dropped)))
-    if attrition := design.attrition:
-        facts.append(("Rows without outcome", whole(attrition.count)))
-        facts.append(("Of them in the target", whole(attrition.in_target)))
+    facts = row_facts(fit)
+    if design.attrition and design.attrition.count:
+        facts.append(("Of them in the target", whole(design.attrition.in_target)))
     facts.append(("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)))
     facts.append(("Basis columns", whole(len(design.names))))
     if design.found:

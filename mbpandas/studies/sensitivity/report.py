@@ -17,7 +17,7 @@ from mbpandas.report.document import page
 from mbpandas.report.document.page import Section, paragraph, tables
 from mbpandas.report.notes import caution_notes
 from mbpandas.report.plots import canvas
-from mbpandas.report.summary import Facts, fact_grid, subject
+from mbpandas.report.summary import Facts, fact_grid, row_facts, subject
 from mbpandas.studies.sensitivity.cautions import optimistic_bounds, sensitivity_cautions
 from mbpandas.studies.sensitivity.estimator import e_value, strength
 from mbpandas.studies.sensitivity.fit import SensitivityAnalysis, sensitivity_analysis
@@ -53,6 +53,7 @@ def e_values(analysis: SensitivityAnalysis, alpha: float) -> tuple[float, float,
 def summarize_sensitivity(analysis: SensitivityAnalysis, alpha: float) -> Summary:
     """Lay out the robustness values, the scenario's bounds and the benchmarks."""
     robustness: Facts = [
+        *row_facts(analysis.fit),
         ("Robustness value", fixed(analysis.rv)),
         ("For significance", fixed(analysis.rva(alpha))),
     ]

@@ -55,6 +55,11 @@ class PanelFit(Fit):
     def nobs(self) -> int:
         return self.frame_rows
 
+    @property
+    def dropped_rows(self) -> int:
+        """The rows that are incomplete, or in no comparison."""
+        return len(self.design.index) - self.frame_rows
+
     @cached_property
     def sizes(self) -> list[ArmSize]:
         """A unit that serves in several comparisons counts once, with all its weight."""
