@@ -12,6 +12,7 @@ import numpy as np
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.studies.survival.cautions.curves import MIN_EFFECTIVE, rounded
+from mbpandas.studies.survival.cautions.periods import changing_treatment
 from mbpandas.studies.survival.estimator.curves import Curve
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.selection import Dependence, Selection, find_selection
@@ -39,6 +40,7 @@ def follow_up_checks(
     """
     get_selection = partial(_selection, cohort, residuals, tuple(adjusted))
     return (
+        partial(changing_treatment, cohort),
         partial(informative_dropout, cohort, get_selection, horizon),
         partial(informative_entry, cohort, get_selection, horizon),
         partial(uneven_dropout_weights, cohort, horizon),
