@@ -12,7 +12,7 @@ import pandas as pd
 from mbpandas.design.columns.dtypes import Column, missing_rows, plain
 from mbpandas.design.columns.lookup import Frame, align_rows, first_rows
 from mbpandas.design.design import Design
-from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.formulas.factors import Factor, parse_formula_factor
 from mbpandas.design.formulas.terms import RightSide, read_right, split_covariates
 from mbpandas.design.missing.rows import RowTable, read_table
 from mbpandas.design.roles import Roles, check_apart, row_number_notes
@@ -79,7 +79,7 @@ def read_on_fit(
         frame = Frame(align_rows("data", Frame(data).data, design.index))
         frame.copies = design.rows
         require_same_rows(design, frame)
-    response = None if outcome is None else parse_factor(outcome, frame, caller)
+    response = None if outcome is None else parse_formula_factor(outcome, frame, caller)
     outcome_columns = response.columns if response else ()
     side = read_right(right, frame, caller, [*outcome_columns, *reserved])
     check_apart(side, None, response)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns.lookup import Frame, spelling
-from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.formulas.factors import Factor, parse_factor, parse_formula_factor
 from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, split_covariates
 from mbpandas.errors import BalancingError, listing
 from mbpandas.utils.pointers import calls_for
@@ -89,7 +89,10 @@ def resolve(
 
     left_side, right_side = _sides(formula, covariates)
     _check_treatment_named_once(left_side, treatment, one_sample)
-    treatment = factor_of("treatment", treatment if left_side is None else left_side)
+    if left_side is None:
+        treatment = factor_of("treatment", treatment)
+    else:
+        treatment = parse_formula_factor(left_side, frame, caller)
     outcome = factor_of("outcome", outcome)
     weight = one_column(frame, "sample_weight", sample_weight)
     group_columns = _group_columns(frame, groups or {}, outcome)
@@ -198,7 +201,7 @@ def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | Non
             raise BalancingError(
                 f"The {role}, {factor.name!r}, is among the covariates, so it is on both sides "
                 f"of the formula. Remove {listing(map(str, factor.columns))} from the "
-                "covariates."
+                f"covariates. {side.bar_advice}".rstrip()
             )
     if treatment and treatment == outcome:
         raise BalancingError(f"{treatment.name!r} is both the treatment and the outcome.")

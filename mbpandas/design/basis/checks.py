@@ -13,6 +13,7 @@ import numpy as np
 
 from mbpandas.design.basis.matrix import Basis
 from mbpandas.design.columns.lookup import spelling
+from mbpandas.design.formulas.bars import bar_advice
 from mbpandas.design.formulas.evaluate import not_finite
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError, counted, listing
@@ -70,8 +71,11 @@ def screen(
     notes = dropped_column_notes([names[j] for j in constant], pairs)
     kept = sorted(set(range(len(names))) - set(constant) - set(copies))
     if not kept:
+        # The random intercept of other packages, (1 | g), is true in every row.
+        advice = bar_advice(names[0]) if names[0] not in map(str, table.columns) else ""
         raise BalancingError(
-            f"Every covariate is constant: {listing(names)}. Nothing can be balanced."
+            f"Every covariate is constant: {listing(names)}. Nothing can be balanced. "
+            f"{advice}".rstrip()
         )
     return with_columns(basis, kept), notes
 

@@ -19,7 +19,7 @@ from mbpandas.design.columns.dtypes import (
     plain,
     take,
 )
-from mbpandas.design.formulas.factors import FLAG, Factor, placeholder
+from mbpandas.design.formulas.factors import FLAG, Factor, placeholder, unreadable
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError
 from mbpandas.utils.sample import Array
@@ -46,6 +46,8 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
     for label in factor.as_numbers:
         column = table.columns[label]
         if isinstance(column, Labels) and any(isinstance(v, str) for v in column.levels):
+            if factor.bar_advice:
+                raise unreadable(factor.name, factor.bar_advice)
             advice = text.conversion_advice(str(label), column.levels)
             raise BalancingError(f"{factor.name} needs numbers, but {advice}")
     source = table
@@ -57,6 +59,8 @@ def evaluate(factor: Factor, table: RowTable, with_target: bool = False) -> Valu
         with np.errstate(all="ignore"):
             value, *stacked = _run_with_fallback(factor, source, sorted({size, total}))
     except Exception as error:  # The expression is the user's code, and can raise anything.
+        if factor.bar_advice:
+            raise unreadable(factor.name, factor.bar_advice) from error
         raise BalancingError(
             f"{factor.name} cannot be evaluated: {_cause(error, factor, table)}"
         ) from error
@@ -185,6 +189,22 @@ def same_column(first: Column, second: Column) -> bool:
     )
 
 
+def _logic_advice(factor: Factor) -> str:
+    """Say what is wrong with a failed expression's & or |, if that can be seen in it."""
+    for node in ast.walk(ast.parse(str(factor.code))):
+        if isinstance(node, ast.Compare) and any(
+            map(_is_logical, [node.left, *node.comparators])
+        ):
+            return " Put each comparison in parentheses, as in (a > 1) & (b > 2)."
+        if _is_logical(node):
+            return " Each side of & or | must be true or false, as in (a > 1) & (b > 2)."
+    return ""
+
+
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
 def _cause(error: Exception, factor: Factor, table: RowTable) -> str:
     cause = error.__cause__ or error
     message = str(getattr(cause, "message", cause)).rstrip(".") + "."
@@ -193,8 +213,7 @@ def _cause(error: Exception, factor: Factor, table: RowTable) -> str:
         column = table.columns[label]
         if isinstance(column, Labels) and text.number_like(column.levels):
             message += " " + text.conversion_advice(str(label), column.levels)
-    if {"&", "|"} & set(factor.name):
-        message += " Put each comparison in parentheses, as in (a > 1) & (b > 2)."
+    message += _logic_advice(factor)
     if "outermost knots" in message:
         message = (
             "some of the target's values lie outside the sample's range. Give bs() a "

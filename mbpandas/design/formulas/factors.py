@@ -11,7 +11,7 @@ import ast
 import builtins
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -21,6 +21,7 @@ import pandas as pd
 from mbpandas.design.columns.dtypes import decoded
 from mbpandas.design.columns.lookup import Frame, spelling
 from mbpandas.design.formulas import dialects
+from mbpandas.design.formulas.bars import bar_advice, bar_note
 from mbpandas.design.formulas.scope import UNSEEN
 from mbpandas.errors import BalancingError
 
@@ -41,6 +42,7 @@ class Factor:
     code: str | None = None  # None for a column as it stands
     namespace: Mapping[str, Any] = field(default_factory=dict, compare=False)
     as_numbers: tuple[Hashable, ...] = field(default=(), compare=False)
+    bar_advice: str = field(default="", compare=False)  # if a formula wrote it with a bare |
 
     @classmethod
     def of(cls, label: Hashable) -> Factor:
@@ -72,6 +74,11 @@ def quote_backticks(text: str) -> str:
     return _STRING_OR_BACKTICKS.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", text)
 
 
+def unreadable(code: str, advice: str) -> BalancingError:
+    """Return the error for syntax that belongs to another package."""
+    return BalancingError(f"{code} cannot be read. {advice}")
+
+
 def parse_factor(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
     """Read a column's name, or else an expression."""
     if (label := frame.find(code)) is not None:
@@ -80,8 +87,21 @@ def parse_factor(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
         return _expression(code, frame, caller)
     except BalancingError as error:
         if advice := dialects.advice(code):
-            raise BalancingError(f"{code} cannot be read. {advice}") from error
+            raise unreadable(code, advice) from error
         raise
+
+
+def parse_formula_factor(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:
+    """Do as `parse_factor` does for a part of a formula, where a bare | is ambiguous."""
+    advice = bar_advice(code)
+    if not advice or frame.find(code) is not None:
+        return parse_factor(code, frame, caller)
+    try:
+        factor = parse_factor(code, frame, caller)
+    except BalancingError as error:
+        raise unreadable(code, advice) from error
+    frame.notes[bar_note(code, advice)] = None
+    return replace(factor, bar_advice=advice)
 
 
 def _expression(code: str, frame: Frame, caller: Mapping[str, Any]) -> Factor:

@@ -15,7 +15,13 @@ from typing import Any, TypeAlias
 
 from mbpandas.design.columns.lookup import Frame, Given
 from mbpandas.design.formulas import dialects
-from mbpandas.design.formulas.factors import Factor, parse_factor, quote_backticks
+from mbpandas.design.formulas.bars import bar_advice
+from mbpandas.design.formulas.factors import (
+    Factor,
+    parse_factor,
+    parse_formula_factor,
+    quote_backticks,
+)
 from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size, get_limits
 
@@ -40,6 +46,11 @@ class RightSide:
     @property
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def bar_advice(self) -> str:
+        """The advice on the first term with a bare |, which may explain a later error."""
+        return next((factor.bar_advice for factor in self.factors if factor.bar_advice), "")
 
     def modifiers(self, treatment: tuple[str, ...]) -> list[str]:
         """Return the columns that share a term with the treatment's."""
@@ -101,7 +112,7 @@ def read_right(
             offsets.append(replace(factor, name=code))
             return [Factor(code, factor.columns, OFFSET + code)]
         if code != ".":
-            factor = parse_factor(code, frame, caller)
+            factor = parse_formula_factor(code, frame, caller)
             spellings.setdefault(factor, code)
             return [factor]
         skipped = {
@@ -140,11 +151,13 @@ def _parse(formula: str, role: str) -> tuple[str | None, Any]:
         hint = "Put a column name that has spaces or signs in backticks."
         if "^" in formula:
             hint = "Write I(x**2) for a square and (a + b)**2 for interactions, not ^."
-        hint = dialects.advice(formula) or hint
+        hint = bar_advice(quote_backticks(formula)) or dialects.advice(formula) or hint
         cause = str(error) if isinstance(error, PatsyError) else f"{error}: {formula[:200]}"
         raise BalancingError(f"The formula cannot be read. {hint}\n{cause}") from None
     if left and left[0].type != "PYTHON_EXPR":
         hint = " The outcome goes in outcome=." if role == "treatment" else ""
+        if advice := bar_advice(quote_backticks(formula)):
+            hint = f" {advice}"
         raise BalancingError(
             f"The left of ~ must be one {role}: a column, or an expression such as I(x > 0)."
             + hint

@@ -15,9 +15,9 @@ from mbpandas.design.columns.dtypes import as_labels, plain
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
-from mbpandas.design.formulas.factors import Factor, parse_factor
+from mbpandas.design.formulas.factors import Factor, parse_factor, parse_formula_factor
 from mbpandas.design.formulas.scope import formula_names
-from mbpandas.design.formulas.terms import read_right, split
+from mbpandas.design.formulas.terms import RightSide, read_right, split
 from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
@@ -73,7 +73,7 @@ def read_panel(
     unit = _column_or_level(frame, "unit", unit)
     time = _column_or_level(frame, "time", time)
     grid, notes = _read_grid(frame, unit, time)
-    treatment = parse_factor(left_side, frame, caller)
+    treatment = parse_formula_factor(left_side, frame, caller)
     outcome = _outcome_factor(frame, caller, outcome)
     sample_weight = one_column(frame, "sample_weight", sample_weight)
     if cluster is not None:
@@ -112,7 +112,9 @@ def read_panel(
 
     reserved = [unit, time, *treatment.columns, *outcome.columns, sample_weight, cluster]
     covariates = covariate_rows = None
-    if read_right(right_side, frame, caller, reserved).terms:
+    side = read_right(right_side, frame, caller, reserved)
+    _refuse_fixed_effects(frame, side, unit, time)
+    if side.terms:
         arguments = {"covariates": formula.partition("~")[2], "missing": missing} | expansion
         covariates = build(data, caller, COVARIATES_ALONE, reserved, **arguments)
         covariate_rows = grid.pivot(np.arange(len(covariates.rows)), covariates.rows, -1)
@@ -139,6 +141,18 @@ def read_panel(
         roles={role: str(name) for role, name in names.items() if name is not None},
         notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _refuse_fixed_effects(frame: Frame, side: RightSide, *keys: Hashable) -> None:
+    """Refuse ``| unit + time``, for which the usual advice to write C() would be wrong."""
+    barred = {label for factor in side.factors if factor.bar_advice for label in factor.columns}
+    for key in barred.intersection(keys):
+        if frame.series(key).nunique() > 2:  # With two values, it can be a logical or.
+            raise BalancingError(
+                f"The formula has {str(key)!r} after a |, as a fixed effect. did() compares "
+                "changes over the same periods, which already removes the fixed effects of "
+                "units and periods. Leave out the | and what follows it."
+            )
 
 
 def _column_or_level(frame: Frame, role: str, argument: Any) -> Hashable:
