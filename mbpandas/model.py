@@ -31,8 +31,9 @@ from mbpandas.fitting.options import ESTIMANDS, FIT_ARGUMENTS
 from mbpandas.fitting.parameters import parameters_of
 from mbpandas.report.comparison import comparison_table
 from mbpandas.results.balancing import BalancingResults
+from mbpandas.utils.as_code import written
 from mbpandas.utils.sample import Array
-from mbpandas.utils.steps import Step, Traced, extended, written
+from mbpandas.utils.steps import Step, Traced, extended
 
 Variable: TypeAlias = ColumnArgument
 Estimand: TypeAlias = Literal["ATE", "ATT", "ATC", "ATO", "ate", "att", "atc", "ato"]

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import inspect
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from types import FunctionType
 from typing import Any, ClassVar, TypeVar, cast
 
-import numpy as np
-import pandas as pd
+from mbpandas.utils.as_code import LIST_ARGUMENTS, Described, written
 
 F = TypeVar("F", bound=Callable[..., Any])
-# A longer list could be a column of the data, so its values are not written out.
-MAX_LIST_LENGTH = 5
-# These arguments never hold data, so their lists are written out at any length.
-LIST_ARGUMENTS = ("covariates", "delta", "methods")
 
 
 @dataclass(frozen=True)
@@ -117,35 +111,3 @@ def _receiver(instance: Any, cls: type | None) -> str:
     if instance is not None:
         return ""  # The call continues the chain of the earlier steps.
     return f"mbpandas.{cls.__name__}" if cls else "mbpandas"
-
-
-class Described(str):
-    """An argument in words, where it holds data or cannot be written as code."""
-
-    @classmethod
-    def of(cls, words: str) -> Described:
-        return cls(f"<{words}>")
-
-
-def written(name: str, value: Any, lists: Sequence[str] = LIST_ARGUMENTS) -> str:
-    """Write an argument as code, or describe it if it holds data."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | numbers.Number | pd.Timedelta):
-        return repr(value)
-    if isinstance(value, pd.DataFrame):
-        return "df" if name == "data" else Described.of(f"a DataFrame of {len(value):,} rows")
-    if isinstance(value, pd.Series):
-        kind = "a true/false Series" if value.dtype.kind == "b" else "a Series"
-        return Described.of(kind if value.name is None else f"{kind} made from {value.name!r}")
-    if isinstance(value, Mapping) and name != "eval_env":
-        entries = (f"{key!r}: {written(name, item)}" for key, item in value.items())
-        return "{" + ", ".join(entries) + "}"
-    is_collection = isinstance(value, list | tuple | set | range | np.ndarray | pd.Index)
-    if is_collection and getattr(value, "ndim", 1) == 1:
-        if name in lists or len(value) <= MAX_LIST_LENGTH:
-            return "[" + ", ".join(written(name, item, lists) for item in value) + "]"
-        return Described.of(f"{len(value):,} values")
-    if name == "augment":  # A learner's repr is its code, but may run over several lines.
-        return " ".join(repr(value).split())
-    return Described.of(f"a {type(value).__name__}")
