@@ -1,4 +1,5 @@
 import gc
+import os
 
 import matplotlib
 import numpy as np
@@ -8,6 +9,8 @@ from mbpandas.datasets import load_gbsg, load_lalonde
 from tests.common import fit
 
 matplotlib.use("Agg")
+# Some tests look for a progress bar, whatever the developer's own setting.
+os.environ.pop("TQDM_DISABLE", None)
 
 
 def pytest_collection_finish():

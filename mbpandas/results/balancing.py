@@ -345,7 +345,8 @@ class BalancingResults(FitPlots, RegressCall, SurvivalCall, SensitivityCall):
         n_jobs : int, optional
             Processes; -1 for all cores. By default one, or what `joblib.parallel_config` says.
         progress : bool, optional
-            Whether to show a progress bar. By default one appears after two seconds.
+            Whether to show a progress bar. By default one appears after two seconds. The
+            environment variable ``TQDM_DISABLE=1`` hides every bar.
 
         Returns
         -------

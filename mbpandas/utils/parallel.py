@@ -44,6 +44,11 @@ def _watched() -> bool:
     return notebook or getattr(sys.stderr, "isatty", bool)()
 
 
+def _bars_are_disabled() -> bool:
+    """Read tqdm's own switch, which tqdm ignores once it is passed ``disable=``."""
+    return os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false", "no", "off")
+
+
 def progress_bar(
     label: str, total: int | None = None, progress: bool | None = None, unit: str = "it"
 ) -> Any:
@@ -51,7 +56,7 @@ def progress_bar(
     from tqdm import tqdm
 
     shown = _watched() if progress is None else check_flag("progress", progress)
-    hidden = not shown or sys.stderr is None
+    hidden = not shown or sys.stderr is None or _bars_are_disabled()
     delay = 0 if progress else PATIENCE
     return tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=delay)
 

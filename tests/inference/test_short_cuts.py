@@ -54,6 +54,15 @@ def test_threads_and_single_precision_change_nothing(monkeypatch):
     assert_allclose(*figures, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("switch", "shown"), [("1", False), ("True", False), ("0", True)])
+def test_tqdms_own_switch_hides_every_bar(switch, shown, monkeypatch, capsys):
+    monkeypatch.setenv("TQDM_DISABLE", switch)
+    monkeypatch.setattr(mbpandas.utils.parallel, "PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    toy().mbal.fit(TOY, outcome="y").bootstrap(5, seed=0, progress=True)
+    assert bool(capsys.readouterr().err) == shown
+
+
 def test_a_slow_fit_shows_its_progress(monkeypatch, capsys):
     assert toy().mbal.fit(TOY, outcome="y").bse.all() and not capsys.readouterr().err
     monkeypatch.setattr(mbpandas.utils.parallel, "PATIENCE", 0)
