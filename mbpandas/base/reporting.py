@@ -17,7 +17,7 @@ from mbpandas.formats.table import Table, document_of
 from mbpandas.report.balance import Denominator, balance_of
 from mbpandas.report.document import page, sections
 from mbpandas.report.document.methods import Methods, methods_section
-from mbpandas.report.document.reproduction import reproduction
+from mbpandas.report.document.reproduction import optional_packages, reproduction
 from mbpandas.report.plots.balance import plot_balance
 from mbpandas.report.summary import ARMS_TOPIC
 from mbpandas.utils.steps import Traced
@@ -38,6 +38,11 @@ class Reportable(Traced, ABC):
     def _methods(self) -> Methods:
         """What the report says was done."""
 
+    @property
+    def _packages(self) -> set[str]:
+        """The optional packages that the numbers rest on, other than a learner's."""
+        return set()
+
     def _reported_summary(self) -> Summary:
         summary = cast(Any, self).summary()
         return document_of(summary) if isinstance(summary, Table) else summary
@@ -51,7 +56,8 @@ class Reportable(Traced, ABC):
 
         It has the cautions, the estimates, the rows used, and where they apply balance,
         weights, overlap and further checks. A paragraph on the methods, the calls and the
-        versions end it. An existing file is replaced only by a complete one.
+        versions end it. An existing file is replaced only by a complete one, and never if it
+        is read-only.
 
         Parameters
         ----------
@@ -72,7 +78,7 @@ class Reportable(Traced, ABC):
             sections.cautions(cast(Any, self).cautions),
             page.Section("Estimates", estimates),
             *self._sections(),
-            reproduction(self._steps),
+            reproduction(self._steps, self._packages),
         ]
         text = page.page(summary.title, f"Written on {datetime.date.today()}.", parts)
         page.write_whole(path, text)
@@ -142,6 +148,10 @@ class OnWeights(Reportable):
         if statistic == "smd":
             statistic = stat
         return plot_balance(self.balance_table(sd=sd), ax, statistic, threshold, absolute, top)
+
+    @property
+    def _packages(self) -> set[str]:
+        return optional_packages(self._fits[0])
 
     def _reported_summary(self) -> Summary:
         """Leave out the notes on the data and the arms' weights, which have sections."""

@@ -9,7 +9,7 @@ from functools import wraps
 from types import FunctionType
 from typing import Any, ClassVar, TypeVar, cast
 
-from mbpandas.utils.as_code import LIST_ARGUMENTS, Described, written
+from mbpandas.utils.as_code import LIST_ARGUMENTS, enclosed, written
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,6 +22,7 @@ class Step:
     text: str  # the call as code, with any data described in words
     arguments: frozenset[str] = frozenset()  # the names of those that were given
     omits_data: bool = False  # some argument is described, and not written out
+    packages: frozenset[str] = frozenset()  # those that its learners come from
 
 
 class Traced:
@@ -94,14 +95,15 @@ def _call_step(
     instance = positional.pop("self", None)
     cls = positional.pop("cls", None)
     values = positional | options
-    texts = {key: written(key, value, lists) for key, value in values.items()}
-    arguments = [text if key in positional else f"{key}={text}" for key, text in texts.items()]
+    arguments = [
+        written(key, value, lists).after("" if key in positional else f"{key}=")
+        for key, value in values.items()
+    ]
     if name == "__getitem__":
         return Step(name, f"[{arguments[0]}]")
     given = frozenset(key for key, value in values.items() if value is not None)
-    omits_data = any(isinstance(text, Described) for text in texts.values())
-    call = f"{_receiver(instance, cls)}.{name}({', '.join(arguments)})"
-    return Step(name, call, given, omits_data)
+    call = enclosed(f"{_receiver(instance, cls)}.{name}(", arguments, ")")
+    return Step(name, call.text, given, call.omits_data, call.packages)
 
 
 def _receiver(instance: Any, cls: type | None) -> str:

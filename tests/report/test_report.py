@@ -1,24 +1,29 @@
 """The report of a whole analysis, as a file and in a real browser."""
 
+import datetime
 import os
 import re
 import shutil
 import subprocess
+import sys
 import threading
 from functools import partial
 from html import unescape
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from matplotlib import pyplot
+from sklearn.linear_model import Ridge
 
 import mbpandas
 from mbpandas.datasets import load_counties, load_lalonde, load_mgus
 from mbpandas.report.document import page, sections
-from tests.common import AWKWARD, FORMULA, fit, lenient, refused, toy
+from tests.common import AWKWARD, FORMULA, ROOT, TOY, fit, lenient, refused, toy
 
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None
@@ -214,3 +219,78 @@ def test_a_stratum_counts_its_own_rows_and_a_lone_unit_shows_no_covariate(tmp_pa
     assert "255 rows where married = 1" in text and "or not used</td><td>359<" in text
     own = counties.query("first_treat == 2004").lpop.iloc[0]
     assert "SMD after" in panel and f"{own:.3f}"[:4] not in panel
+
+
+def test_a_horizon_given_as_a_duration_is_written_out(tmp_path, undrawn):
+    frame = toy().assign(event=1, time=pd.to_timedelta(np.arange(1, 121), unit="D"))
+    curves = frame.mbal.fit("treat ~ x0").survival("time", "event", data=frame)
+    text = read(curves.risk(datetime.timedelta(weeks=8)), tmp_path)
+    assert "up to time 56 days" in text and ".risk(datetime.timedelta(days=56))" in text
+    assert "angle brackets" not in text
+
+
+@pytest.mark.parametrize("options", [{"augment": Ridge()}, {"method": "arb"}], ids=str)
+def test_scikit_learn_has_its_version_where_it_was_used(options, tmp_path, undrawn):
+    with lenient():
+        text = read(toy().mbal.fit(TOY, outcome="y", **options), tmp_path)
+    assert re.search(rf"patsy [\w.]+, scikit-learn {sklearn.__version__}\.<", text)
+
+
+def test_dask_has_its_version_and_unused_packages_have_none(tmp_path, undrawn):
+    text = read(dd.from_pandas(toy(), npartitions=1).mbal.fit("treat ~ x0"), tmp_path)
+    assert f"dask {dask.__version__}" in text and "scikit-learn" not in text
+
+
+def test_a_plot_does_not_depend_on_the_users_style(clean):
+    plain = page.picture(clean.plot_weights, "")
+    settings = {"savefig.transparent": True, "savefig.bbox": "tight", "text.usetex": True}
+    settings |= {"font.family": ["serif", "No Such Font"], "font.size": 30}
+    with pyplot.style.context(["dark_background", settings]):
+        before = dict(pyplot.rcParams)
+        is_same = page.picture(clean.plot_weights, "") == plain
+        assert is_same and dict(pyplot.rcParams) == before
+
+
+def test_the_users_font_supplies_letters_that_the_default_lacks():
+    def draw():
+        figure = pyplot.figure(figsize=(1, 1))
+        figure.text(0, 0, "\N{SCRIPT SMALL G}\N{CIRCLED LATIN CAPITAL LETTER A}")
+        return figure
+
+    with pytest.warns(UserWarning, match="missing from"):
+        boxes = page.picture(draw, "")
+    with pyplot.rc_context({"font.family": "STIXGeneral"}):
+        assert page.picture(draw, "") != boxes
+
+
+def test_a_read_only_file_is_kept(tmp_path, undrawn):
+    res, path = toy().mbal.fit("treat ~ x0"), tmp_path / "report.html"
+    path.write_text("signed off")
+    path.chmod(0o444)
+    with refused("report.html", "read-only", error=PermissionError):
+        res.report(path)
+    assert path.read_text() == "signed off" and list(tmp_path.iterdir()) == [path]
+    path.chmod(0o644)
+    assert "<h2>Methods" in read(res, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_notebook_still_shows_plots_after_a_report(tmp_path):
+    cell = (
+        "import matplotlib, mbpandas.datasets\n"
+        "mbpandas.datasets.load_lalonde().mbal.fit('treat ~ age').report('report.html')\n"
+        "print('Plots are shown:', matplotlib.is_interactive())"
+    )
+    inline = {
+        "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+        "PYTHONPATH": str(ROOT),
+    }
+    found = subprocess.run(
+        [sys.executable, "-m", "IPython", "--quick", "-c", cell],
+        cwd=tmp_path,
+        env=os.environ | inline | {"IPYTHONDIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "Plots are shown: True" in found.stdout

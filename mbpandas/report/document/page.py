@@ -8,7 +8,9 @@ import io
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from mbpandas.utils.notes import anonymous, is_caution
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # A table of no more rows than this is printed on one page.
 SHORT_TABLE = 15
+WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
   max-width: 52rem; margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
@@ -110,15 +113,32 @@ def picture(draw: Callable[[], Any], description: str) -> str:
     from matplotlib import pyplot
 
     buffer = io.BytesIO()
-    with pyplot.ioff():
+    # This loads the backend. A notebook's turns on the display of plots as it loads, which
+    # the block below would undo for good.
+    pyplot.draw_if_interactive()
+    # The page is white, so a dark or transparent style of the user's would be unreadable.
+    with pyplot.ioff(), pyplot.style.context(["default", {"font.family": _fonts()}]):
         figure = draw()
-    try:
-        figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
-    finally:
-        pyplot.close(figure)
+        try:
+            figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
+        finally:
+            pyplot.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     width = round(100 * figure.get_figwidth())
     return f'<img alt="{html.escape(description)}" width={width} src="{source}">'
+
+
+def _fonts() -> list[str]:
+    """Return matplotlib's own font, and then the user's, for any letters that it lacks."""
+    from matplotlib import font_manager, rcParams
+
+    names = ["DejaVu Sans"]
+    for family in rcParams["font.family"]:
+        wanted = font_manager.FontProperties(family=[family])
+        with suppress(ValueError):  # It is not installed, or only LaTeX has it.
+            file = font_manager.findfont(wanted, fallback_to_default=False)
+            names.append(font_manager.get_font(file).family_name)
+    return list(dict.fromkeys(names))
 
 
 def _tag(name: str, text: Any) -> str:
@@ -158,7 +178,18 @@ def checked_path(path: Any) -> Path:
         raise FileNotFoundError(
             f"There is no folder {str(resolved.parent)!r} to write the report in."
         )
+    if resolved.exists() and _is_read_only(resolved):
+        raise PermissionError(
+            f"{str(resolved)!r} is read-only, so the report was not written. Give another "
+            "name, or make that file writable."
+        )
     return resolved
+
+
+def _is_read_only(path: Path) -> bool:
+    """Tell whether a file is protected. The system would let it be replaced all the same."""
+    # The mode is read too, because os.access lets an administrator write to anything.
+    return not (path.stat().st_mode & WRITE_BITS and os.access(path, os.W_OK))
 
 
 def write_whole(path: Path, text: str) -> None:

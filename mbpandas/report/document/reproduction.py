@@ -3,23 +3,50 @@
 from __future__ import annotations
 
 import platform
-from importlib import import_module
+import sys
+from importlib import import_module, metadata
 from textwrap import indent
 
+from mbpandas.fitting.fit import Fit
 from mbpandas.report.document.page import Section, code, paragraph
 from mbpandas.utils.steps import Step
+from mbpandas.weighting.methods.catalogue import METHODS
 
 PACKAGES = "mbpandas", "numpy", "pandas", "scipy", "statsmodels", "patsy"
+# These packages are installed under another name than they are imported by.
+INSTALLED_AS = {"sklearn": "scikit-learn"}
 
 
-def reproduction(steps: tuple[Step, ...]) -> Section:
+def optional_packages(fit: Fit) -> set[str]:
+    """Return the packages that a fit's method, or its kind of frame, brings in."""
+    uses_lasso = METHODS[fit.options.settings.method].lasso and fit.has_outcome
+    is_used = {"sklearn": uses_lasso, "dask": not fit.in_memory}
+    return {package for package, used in is_used.items() if used}
+
+
+def reproduction(steps: tuple[Step, ...], packages: set[str]) -> Section:
     """List the calls, with every option that is not a default, and the versions."""
-    versions = ", ".join(f"{name} {import_module(name).__version__}" for name in PACKAGES)
-    blocks = [paragraph(f"Python {platform.python_version()}, {versions}.")]
+    versions = [f"{name} {import_module(name).__version__}" for name in PACKAGES]
+    further = packages.union(*(step.packages for step in steps))
+    further -= {*PACKAGES, *sys.stdlib_module_names, "__main__"}
+    versions += filter(None, map(_with_version, sorted(further)))
+    blocks = [paragraph(f"Python {platform.python_version()}, {', '.join(versions)}.")]
     if steps:
         text = _expression(steps)
         blocks = [code(text), paragraph(_note(steps), "note"), *blocks]
     return Section("To run it again", blocks)
+
+
+def _with_version(package: str) -> str | None:
+    """Name a package and its version. The user's own module may have none."""
+    name = INSTALLED_AS.get(package, package)
+    try:
+        version = getattr(sys.modules.get(package), "__version__", None) or metadata.version(
+            name
+        )
+    except metadata.PackageNotFoundError:
+        return None
+    return f"{name} {version}"
 
 
 def _expression(steps: tuple[Step, ...]) -> str:
