@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from mbpandas.base.estimates import FitResults
+from mbpandas.fitting.cautions.record import warn_of
+from mbpandas.studies.sensitivity.cautions import unplaced_benchmarks
 from mbpandas.studies.sensitivity.fit import sensitivity_analysis
 from mbpandas.studies.sensitivity.results import SensitivityResults
 
@@ -50,4 +52,6 @@ class SensitivityCall(FitResults):
         [308, 1264]
         """
         fit = self._fit.require_in_memory("sensitivity()")
-        return SensitivityResults(sensitivity_analysis(fit, cf_y, cf_d, rho, benchmark))
+        analysis = sensitivity_analysis(fit, cf_y, cf_d, rho, benchmark)
+        warn_of([unplaced_benchmarks(analysis)])
+        return SensitivityResults(analysis)

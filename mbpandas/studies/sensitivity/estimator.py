@@ -18,6 +18,11 @@ from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Weighting
 
+# One covariate often has |ρ| near 1, so by chance its change can pass its bound by this factor.
+BOUND_SLACK = 2
+# A change of fewer standard errors than this is harmless, wherever the benchmark is placed.
+NEGLIGIBLE_CHANGE = 0.1
+
 
 def second_moments_of(weighting: Weighting, residuals: Array) -> Array:
     """Return σ² and ν²."""
@@ -98,19 +103,26 @@ def robustness_value(k: float, rho: float) -> float:
     return 2 * square / (math.sqrt(square**2 + 4 * square) + square) if square else 0.0
 
 
-def benchmark_figures(full: Array, short: Array) -> list[float]:
-    """Return cf_y, cf_d, ρ and θ's change, from (θ, σ², ν²) with and without a covariate."""
+def benchmark_figures(full: Array, short: Array, error: float) -> list[float]:
+    """Return cf_y, cf_d, ρ and θ's change, from (θ, σ², ν²) with and without a covariate.
+
+    In the population a covariate lowers σ² and raises ν², and the root of the two gains'
+    product bounds θ's change. In a sample either gain can be near 0 or negative while θ moves.
+    Such a share would make the covariate look harmless, so it is NaN, and so is ρ. ``error`` is
+    θ's standard error.
+    """
     effect, sigma2, nu2 = full
     short_effect, short_sigma2, short_nu2 = short
     change = short_effect - effect
-    explained = short_sigma2 - sigma2
-    added_moment = nu2 - short_nu2
-    if explained > 0 and added_moment > 0:
-        rho = change / math.sqrt(explained * added_moment)
-    else:
-        rho = np.sign(change)
-    cf_y, cf_d = np.clip([explained / sigma2, added_moment / short_nu2], 0, 1)
-    return [cf_y, cf_d, float(np.clip(rho, -1, 1)), change]
+    gains = np.maximum([short_sigma2 - sigma2, nu2 - short_nu2], 0)
+    shares = np.minimum(gains / [sigma2, short_nu2], 1)
+    bound = math.sqrt(gains.prod())
+    if abs(change) > BOUND_SLACK * bound + NEGLIGIBLE_CHANGE * error:
+        # If both gains are positive, there is no telling which of them is too small.
+        shares[(gains == 0) | (bound > 0)] = np.nan
+        return [*shares, np.nan, change]
+    rho = np.clip(change / bound, -1, 1) if bound > 0 else np.sign(change)
+    return [*shares, float(rho), change]
 
 
 def e_value(ratio: float) -> float:

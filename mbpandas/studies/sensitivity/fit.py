@@ -26,6 +26,7 @@ from mbpandas.studies.sensitivity.estimator import (
     with_moments,
 )
 from mbpandas.utils.sample import Array
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import fit_weights
 
 
@@ -49,6 +50,11 @@ class SensitivityAnalysis:
     def unit_bias(self) -> float:
         """The largest bias of a confounder of strength 1."""
         return math.sqrt(self.moments.values[1] * self.moments.values[2])
+
+    @property
+    def unplaced(self) -> pd.DataFrame:
+        """The benchmarks whose strength could not be measured."""
+        return self.benchmarks[self.benchmarks["rho"].isna()]
 
     def bounds(self, alpha: float | None = None, k: float | None = None) -> Array:
         """Return the bounds on the effect, or with ``alpha`` their one-sided limits."""
@@ -132,15 +138,20 @@ def _effect_and_moments(fit: Fit) -> Estimates:
 
 def _benchmark_table(fit: Fit, moments: Estimates, benchmark: Any) -> pd.DataFrame:
     rows = {
-        " + ".join(names): benchmark_figures(moments.values, _moments_without(fit, names))
+        " + ".join(names): benchmark_figures(
+            moments.values, _moments_without(fit, names), float(moments.errors[0])
+        )
         for names in _benchmark_groups(fit.design, benchmark)
     }
-    return pd.DataFrame(
+    table = pd.DataFrame(
         list(rows.values()),
         index=pd.Index(list(rows), name="covariate"),
         columns=["cf_y", "cf_d", "rho", "delta_theta"],
         dtype=float,
     )
+    if not METHODS[fit.options.settings.method].adjusts:
+        table[["cf_d", "rho"]] = np.nan  # No covariate has any part in these weights.
+    return table
 
 
 def _variable_names(design: Design) -> list[str]:

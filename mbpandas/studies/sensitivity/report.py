@@ -87,10 +87,14 @@ def _bounds_grid(analysis: SensitivityAnalysis, alpha: float, unit: float) -> Gr
 
 def _benchmark_grid(analysis: SensitivityAnalysis, unit: float) -> Grid:
     rows: list[list[Cell]] = [
-        [str(name), *map(fixed, row.iloc[:3]), scaled(row["delta_theta"], unit)]
+        [str(name), *map(_share_cell, row.iloc[:3]), scaled(row["delta_theta"], unit)]
         for name, row in analysis.benchmarks.iterrows()
     ]
     return Grid(["Benchmark", "cf_y", "cf_d", "rho", "change if left out"], rows)
+
+
+def _share_cell(share: float) -> Cell:
+    return "unknown" if np.isnan(share) else fixed(share)
 
 
 def sensitivity_section(fit: Fit) -> Section | None:
@@ -122,6 +126,9 @@ def plot_contours(analysis: SensitivityAnalysis, ax: Any) -> Any:
         # The benchmarks skip the second colour, which the zero contour has.
         colour, marker = canvas.look(place + 1 if place else 0)
         label = canvas.shortened(name)
+        if np.isnan(cf_d + cf_y):
+            handles += ax.plot([], [], ls="", label=f"{label} (cannot be placed)")
+            continue
         if max(cf_d, cf_y) > MAX_STRENGTH:
             label += " (off the scale)"
         style = {"color": colour, "marker": marker, "ls": "", "clip_on": False, "zorder": 5}
@@ -134,7 +141,7 @@ def plot_contours(analysis: SensitivityAnalysis, ax: Any) -> Any:
 
 def _axis_end(rv: float, strengths: list[float]) -> float:
     """Return an upper limit that leaves room for the robustness value and all the points."""
-    return min(max(2.5 * rv, 0.02, 1.2 * max(strengths)), MAX_STRENGTH)
+    return min(max(2.5 * rv, 0.02, 1.2 * float(np.nanmax(strengths))), MAX_STRENGTH)
 
 
 def _draw_contours(

@@ -87,7 +87,10 @@ class SensitivityResults(NoParams):
 
     @property
     def benchmarks(self) -> pd.DataFrame:
-        """Each benchmark's ``cf_y``, ``cf_d``, ``rho`` and shift in effect, ``delta_theta``."""
+        """Each benchmark's ``cf_y``, ``cf_d``, ``rho`` and shift in effect, ``delta_theta``.
+
+        A figure that cannot be measured in the sample is NaN, and has a caution.
+        """
         return self._analysis.benchmarks.copy()
 
     @property

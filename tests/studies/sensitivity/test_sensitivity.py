@@ -18,14 +18,21 @@ def test_bounds_robustness_values_and_benchmarks(df, name):
         # Testing against another null is testing against 0 with the treated outcomes moved.
         null = scenario["null"]
         moved = df.assign(re78=df.re78 - null * df.treat)
-        found = fit(moved, method="ebal", cov_type="HC0", **options).sensitivity(
-            scenario["cf_y"], scenario["cf_d"], scenario["rho"], benchmark=case["benchmarks"]
-        )
+        res = fit(moved, method="ebal", cov_type="HC0", **options)
+        with lenient():
+            found = res.sensitivity(
+                scenario["cf_y"],
+                scenario["cf_d"],
+                scenario["rho"],
+                benchmark=case["benchmarks"],
+            )
         assert_allclose(found.bounds + null, scenario["bounds"], rtol=1e-6)
         assert_allclose(found.conf_int(1 - scenario["level"]) + null, scenario["ci"], rtol=1e-6)
         assert_allclose([found.rv, found.rva], [scenario["rv"], scenario["rva"]], rtol=1e-6)
         table = found.benchmarks
-        expected = [[row[c] for c in table] for row in case["benchmarks"].values()]
+        expected = np.array([[row[c] for c in table] for row in case["benchmarks"].values()])
+        # DoubleML clips a negative cf_d to 0, and sets rho to 1 or -1.
+        expected[expected[:, 1] == 0, 1:3] = np.nan
         assert_allclose(table, expected, rtol=1e-6)
 
 
