@@ -130,8 +130,12 @@ def _refuse(arguments: dict[str, Any], one_sample: bool) -> None:
     ):
         if name in arguments and check_choice(name, arguments[name], choices) in refused:
             raise unsupported(f"{name}={arguments[name]!r}")
-    for name in "treatment", "outcome", "sample_weight", "cluster":
-        if hasattr(arguments.get(name), "ndim"):
+    for name in "treatment", "covariates", "outcome", "sample_weight", "cluster":
+        given = arguments.get(name)
+        entries = given if isinstance(given, list | tuple) else [given]
+        if name == "covariates" and entries is not given:
+            continue  # An Index or an array may list their names.
+        if any(getattr(entry, "ndim", 0) for entry in entries):
             raise unsupported(f"{name}= as values, and not a column's name,")
     if hasattr(arguments.get("augment"), "fit"):
         raise unsupported("A learner as augment=")

@@ -17,6 +17,7 @@ from mbpandas.design.basis.checks import screen, weight_like
 from mbpandas.design.basis.matrix import Basis, assemble, expanded
 from mbpandas.design.basis.variables import read_variables
 from mbpandas.design.columns.dtypes import crossed
+from mbpandas.design.columns.lookup import column_of
 from mbpandas.design.design import Design, Wording
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
@@ -27,6 +28,7 @@ from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.recipe import recipe_of
+from mbpandas.design.roles import outcome_series_notes
 from mbpandas.design.sampling.groups import group_notes
 from mbpandas.design.sorted_rows import SortedRows, arms_in_frame, read_sample, sort_by_arm
 from mbpandas.design.targets.target import basis_means
@@ -92,6 +94,8 @@ def _input_notes(inputs: Inputs, purpose: Purpose) -> list[str]:
     if inputs.target.frame:
         notes += inputs.target.frame.notes
     notes += roles.notes
+    if not purpose.describes_only:  # There the outcome holds the weights.
+        notes += outcome_series_notes(roles.outcome, roles.covariate_columns, roles.dotted)
     notes += missing_notes(roles, table, dropped)
     notes += group_notes(roles, table)
     return notes
@@ -143,11 +147,11 @@ def _design(
         roles={role: str(name) for role, name in role_names.items() if name is not None},
         strata=crossed(table.groups["by"]).levels if "by" in table.groups else (),
         notes=(*notes, *basis_notes),
-        reserved=tuple(str(label) for label in roles.reserved if label is not None),
+        reserved=tuple(str(c) for c in map(column_of, roles.reserved) if c is not None),
         expressions=roles.expressions,
         missing=inputs.missing,
         bounded=inputs.target.bounded,
-        treatment_columns=tuple(map(str, roles.treatment.columns)) if roles.treatment else (),
+        treatment_columns=_treatment_columns(roles.treatment),
         arms_in_frame=arms_in_frame(roles.treatment, table, rows.codes),
         variables=variables,
         recipe=recipe_of(
@@ -161,6 +165,14 @@ def _design(
             interactions=inputs.interactions,
             kept=kept,
         ),
+    )
+
+
+def _treatment_columns(treatment: Factor | None) -> tuple[str, ...]:
+    """Return the columns in which a later model finds the treatment."""
+    labels = treatment.columns if treatment else ()
+    return tuple(
+        str(label if column_of(label) is None else column_of(label)) for label in labels
     )
 
 

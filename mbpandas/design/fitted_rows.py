@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Column, missing_rows, plain
-from mbpandas.design.columns.lookup import Frame, align_rows, first_rows
+from mbpandas.design.columns.dtypes import Column, Labels, as_series, missing_rows, plain
+from mbpandas.design.columns.likeness import same_values
+from mbpandas.design.columns.lookup import Frame, Given, align_rows, column_of, first_rows
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.factors import Factor, parse_formula_factor
 from mbpandas.design.formulas.terms import RightSide, read_right, split_covariates
@@ -51,6 +52,16 @@ def require_same_rows(design: Design, frame: Frame) -> None:
         )
 
 
+def differs_from_fit(design: Design, name: str, column: Column) -> bool:
+    """Tell whether a column on the fit's rows has a covariate's name, but not its values."""
+    for variable in design.variables:
+        if variable.name == name:
+            values = variable.values(design.sample)
+            fitted = values if variable.levels is None else Labels(values, variable.levels)
+            return not same_values(as_series(column), as_series(fitted))
+    return False
+
+
 @dataclass(frozen=True, eq=False)
 class FittedRows:
     """A formula's terms, and their columns on a fit's rows."""
@@ -59,6 +70,7 @@ class FittedRows:
     outcome: Factor | None
     table: RowTable
     notes: list[str]
+    sources: dict[Given, Hashable | None]  # the column that each reserved Series stands for
 
     @property
     def roles(self) -> Roles:
@@ -71,9 +83,12 @@ def read_on_fit(
     data: Any,
     caller: Mapping[str, Any],
     outcome: str | None = None,
-    reserved: Iterable[str] = (),
+    reserved: Iterable[str | Given] = (),
 ) -> FittedRows:
-    """Read a formula's right side as the fit read its own. '.' leaves out ``reserved``."""
+    """Read a formula's right side as the fit read its own.
+
+    '.' leaves out the ``reserved`` columns, given by name or by their values on the fit's rows.
+    """
     frame = data
     if not isinstance(data, BasisFrame):
         frame = Frame(align_rows("data", Frame(data).data, design.index))
@@ -81,7 +96,14 @@ def read_on_fit(
         require_same_rows(design, frame)
     response = None if outcome is None else parse_formula_factor(outcome, frame, caller)
     outcome_columns = response.columns if response else ()
-    side = read_right(right, frame, caller, [*outcome_columns, *reserved])
+    skipped: list[Hashable] = [*outcome_columns]
+    sources = {}
+    for entry in reserved:
+        if isinstance(entry, Given):
+            given = frame.given("outcome", entry.name, entry.values, frame.copies)
+            sources[entry] = column_of(given)
+        skipped.append(sources[entry] if isinstance(entry, Given) else entry)
+    side = read_right(right, frame, caller, skipped)
     check_apart(side, None, response)
     offset_terms = [(factor,) for factor in side.offsets]
     roles = Roles(None, [*side.terms, *offset_terms], response)
@@ -100,7 +122,7 @@ def read_on_fit(
             )
     table = read_table(frame, roles, None, "indicator" if imputes else "raise")[0]
     notes = [*frame.notes, *row_number_notes(Frame(frame.data), list(side.dotted))]
-    return FittedRows(side, response, table, notes)
+    return FittedRows(side, response, table, notes, sources)
 
 
 def read_covariates(
@@ -108,7 +130,7 @@ def read_covariates(
     covariates: Any,
     data: Any,
     caller: Mapping[str, Any],
-    reserved: Iterable[str] = (),
+    reserved: Iterable[str | Given] = (),
 ) -> FittedRows:
     """Read a formula, a list of names, a Series or a DataFrame of further covariates.
 

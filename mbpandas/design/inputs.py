@@ -19,6 +19,7 @@ from mbpandas.design.targets.published_table import with_published
 from mbpandas.design.targets.target import (
     Target,
     check_attrition,
+    check_target_groups,
     read_target,
     weighted_target,
     with_unobserved_rows,
@@ -81,6 +82,8 @@ def read_inputs(
     )
     if target.means is not None:
         roles, target = with_published(roles, target, frame)
+    if target.frame is not None:
+        check_target_groups(target.frame, roles)
     zero_count = np.empty(0, int) if freq_weight is None else repeat_rows(frame, freq_weight)
     target = weighted_target(
         target, frame, args.target_weight, args.exact_target, roles.weight, freq_weight

@@ -11,6 +11,7 @@ import numpy as np
 
 from mbpandas.design.basis.variables import Variable
 from mbpandas.design.columns.dtypes import Column, take
+from mbpandas.design.columns.likeness import same_values
 from mbpandas.design.columns.lookup import Given
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.terms import Term
@@ -87,12 +88,20 @@ def recipe_of(
         functions=Memo(names),
         columns=columns,
         labels={role: tuple(map(_name, role_labels)) for role, role_labels in labels.items()},
-        derived=tuple(
-            label.name for label in used if isinstance(label, Given) and label.differs
-        ),
+        derived=_derived([label for label in used if isinstance(label, Given)]),
         weight_scale=weight_scale,
         positions=pick(table.positions, order),
         **expansion,
+    )
+
+
+def _derived(series: list[Given]) -> tuple[str, ...]:
+    """Return the names of the Series that no one column of that name can stand for."""
+    by_name = {label.name: label for label in series}
+    return tuple(
+        label.name
+        for label in series
+        if label.differs or not same_values(label.values, by_name[label.name].values)
     )
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.lookup import Frame, spelling
+from mbpandas.design.columns.likeness import same_values
+from mbpandas.design.columns.lookup import Frame, Given, spelling
 from mbpandas.design.formulas.factors import Factor, parse_factor, parse_formula_factor
 from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, split_covariates
 from mbpandas.errors import BalancingError, listing
@@ -142,7 +143,7 @@ def _group_columns(
         role: _labels(frame, role, value) for role, value in groups.items() if value is not None
     }
     for label in columns.get("by", ()):
-        if outcome is not None and outcome.columns == (label,):
+        if outcome is not None and _is_same_column(frame, outcome, label):
             raise BalancingError(f"by={str(label)!r} is the outcome. Stratify on a covariate.")
     if len(columns.get("cluster", ())) > 2:
         raise BalancingError(
@@ -150,6 +151,19 @@ def _group_columns(
             f"{listing(map(str, columns['cluster']))}."
         )
     return columns
+
+
+def _is_same_column(frame: Frame, factor: Factor, label: Hashable) -> bool:
+    """Tell whether a factor uses just one column, under that label or as a Series."""
+    if factor.columns == (label,):
+        return True
+    first = factor.columns[0]
+    has_series = isinstance(first, Given) or isinstance(label, Given)
+    return (
+        has_series
+        and factor.code is None
+        and same_values(frame.series(first), frame.series(label))
+    )
 
 
 def _sides(formula: Any, covariates: Any) -> tuple[str | None, Any]:
@@ -205,6 +219,28 @@ def check_apart(side: RightSide, treatment: Factor | None, outcome: Factor | Non
             )
     if treatment and treatment == outcome:
         raise BalancingError(f"{treatment.name!r} is both the treatment and the outcome.")
+
+
+def outcome_series_notes(
+    outcome: Factor | None, covariates: Iterable[Hashable], dotted: Iterable[Hashable]
+) -> list[str]:
+    """Point out a covariate that an outcome, given as a Series, is or may be made from."""
+    label = outcome.columns[0] if outcome else None
+    if not isinstance(label, Given):
+        return []
+    if label.column is not None and label.column in covariates:
+        return [
+            f"The outcome is a Series whose values follow from {str(label.column)!r}, which "
+            "is among the covariates. Balancing the outcome hides the effect, so remove "
+            f"{str(label.column)!r} from the covariates."
+        ]
+    if label.name in map(str, dotted):
+        return [
+            f"'.' takes in the column {label.name!r}, since the outcome is a Series that has "
+            "its name but other values. If the outcome was computed from that column, write "
+            f"{'. - ' + spelling(label.name)!r}. If not, rename the Series."
+        ]
+    return []
 
 
 def row_number_notes(frame: Frame, dotted: list[Hashable]) -> tuple[str, ...]:

@@ -18,6 +18,15 @@ from mbpandas.inference.intervals.estimates import Estimates
 # Targets differ if their means are this many standard deviations, and standard errors, apart.
 TARGET_GAP = 0.25
 TARGET_ERRORS = 5
+# Clusters differ if one result has more than this many times as many as another.
+CLUSTER_RATIO = 1.5
+# Where a sample holds the values of the columns that have these roles.
+ROLE_VALUES = {
+    "cluster": "cluster",
+    "by": "stratum",
+    "sample_weight": "sample_weight",
+    "base_weight": "base_weight",
+}
 
 
 def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
@@ -36,11 +45,6 @@ def _traits(fit: Fit, analysis: Analysis | None) -> dict[str, Any]:
         "use of cov_type='conditional'": fit.options.cov_type == "conditional",
         "covariates": sorted(variable.name for variable in design.variables),
         "target": design.has_target,
-        "roles of columns": {
-            role: column
-            for role, column in design.roles.items()
-            if role not in ("outcome", "event")
-        },
         # Which rows are in a stratum, or have weight, can depend on what was imputed.
         "number of rows": len(design.index),
     }
@@ -57,6 +61,7 @@ def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
                 yield name, first_traits[name], trait
         if first_analysis and analysis:
             yield from first_analysis.differences_from(analysis)
+        yield from _role_differences(first_fit, fit)
         yield from _target_differences(first_fit, fit)
 
     for position, (fit, analysis) in enumerate(analyses[1:], 1):
@@ -66,6 +71,28 @@ def check_alike(analyses: list[tuple[Fit, Analysis | None]]) -> None:
                 f"has {first_value!r}, and the one at position {position} has {other_value!r}. "
                 "Run the same analysis on each imputed frame."
             )
+
+
+def _role_differences(first_fit: Fit, second_fit: Fit) -> Iterator[Difference]:
+    """Yield columns that play other parts. Where a role's values agree, its name may differ."""
+    first, second = first_fit.design, second_fit.design
+    has_values = first_fit.in_memory and second_fit.in_memory
+    settled = {"outcome", "event"}
+    for role, member in ROLE_VALUES.items() if has_values else ():
+        values = getattr(first.sample, member), getattr(second.sample, member)
+        if role in first.roles and role in second.roles and np.array_equal(*values):
+            settled.add(role)
+    first_roles, second_roles = (
+        {role: name for role, name in design.roles.items() if role not in settled}
+        for design in (first, second)
+    )
+    if first_roles != second_roles:
+        yield "roles of columns", first_roles, second_roles
+    if has_values and first.sample.cluster is not None and second.sample.cluster is not None:
+        # A Series of coarser clusters keeps its column's name. Imputing may cost a few.
+        counts = int(first.sample.cluster.max()) + 1, int(second.sample.cluster.max()) + 1
+        if max(counts) > CLUSTER_RATIO * min(counts):
+            yield "number of clusters", *counts
 
 
 def _target_means(fit: Fit) -> dict[str, float]:

@@ -25,6 +25,14 @@ def in_this_process():
         yield
 
 
+def test_a_series_in_a_list_is_not_taken_for_its_column():
+    parts = dd.from_pandas(DATA, 2)
+    for name in "cluster", "sample_weight", "covariates":
+        arguments = {"treatment": "treat", "covariates": "x0", name: [parts.year // 2]}
+        with refused(f"{name}= as values"):
+            parts.mbal.fit(**arguments)
+
+
 def since_first(year):
     return year - year.min()
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.columns.likeness import copied_column, same_values, stands_for
 from mbpandas.errors import BalancingError, listing
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
@@ -25,9 +26,19 @@ class Given:
     name: str
     values: pd.Series
     differs: bool = False  # from the frame's column of this name, as `1 / df.p` does
+    column: Hashable | None = None  # the frame's column that its values stand for
 
     def __str__(self) -> str:
         return self.name
+
+
+def column_of(label: Hashable) -> Hashable | None:
+    """Return the column that a label stands for, in its own frame or in a later one."""
+    if not isinstance(label, Given):
+        return label
+    if label.column is None and not label.differs:
+        return label.name  # The frame has no such column, but a later one may.
+    return label.column
 
 
 class Frame:
@@ -84,9 +95,12 @@ class Frame:
         self.notes[note] = None
         return matches[0]
 
-    def counterpart(self, label: Hashable) -> Hashable:
-        """Return the name that a target frame would have for a column of the sample."""
-        return label.name if isinstance(label, Given) else label
+    def counterpart(self, label: Hashable) -> Hashable | None:
+        """Return a target frame's name for a column of the sample, or None if it has none."""
+        if isinstance(label, Given) and not label.differs and self.has(label.name):
+            return label.name
+        column = column_of(label)
+        return column if column is not None and self.has(column) else None
 
     def has(self, name: Hashable) -> bool:
         return self.find(name) is not None or self.near(name) is not None
@@ -108,9 +122,22 @@ class Frame:
             return self.label(value)
         values = aligned(role, value, self.data.index)
         name = role if values.name is None else str(values.name)
+        return self.given(role, name, values)
+
+    def given(
+        self, role: str, name: str, values: pd.Series, rows: Array | None = None
+    ) -> Given:
+        """Wrap values that are given as ``role=``, for all of the frame's rows or for some."""
+        positions = slice(None) if rows is None else rows
         namesake = self.find(name)
-        differs = namesake is not None and not values.equals(self.data[namesake])
-        return Given(name, values, differs)
+        if namesake is not None and self.counts[namesake] == 1:
+            column = self.data[namesake].iloc[positions]
+            if same_values(values, column):
+                return Given(name, values, False, namesake)
+            if stands_for(role, values, column):
+                return Given(name, values, True, namesake)
+        copied = copied_column(values, self.data, positions)
+        return Given(name, values, namesake is not None, copied)
 
     def series(self, label: Hashable) -> pd.Series:
         """Return a column, without the frame's attrs, which pandas would copy and compare."""
@@ -191,11 +218,8 @@ class MarkedRows(Frame):
         self.rows = rows
         self.copies = frame.positions(rows)
 
-    def counterpart(self, label: Hashable) -> Hashable:
+    def counterpart(self, label: Hashable) -> Hashable | None:
         return label
-
-    def has(self, name: Hashable) -> bool:
-        return isinstance(name, Given) or super().has(name)
 
 
 def aligned(role: str, values: Any, index: pd.Index) -> pd.Series:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeAlias
 
-from mbpandas.design.columns.lookup import Frame, Given
+from mbpandas.design.columns.lookup import Frame, column_of
 from mbpandas.design.formulas import dialects
 from mbpandas.design.formulas.bars import bar_advice
 from mbpandas.design.formulas.factors import (
@@ -115,9 +115,7 @@ def read_right(
             factor = parse_formula_factor(code, frame, caller)
             spellings.setdefault(factor, code)
             return [factor]
-        skipped = {
-            frame.find(c.name if isinstance(c, Given) else c) for c in reserved if c is not None
-        }
+        skipped = {frame.find(c) for c in map(column_of, reserved) if c is not None}
         dotted.extend(label for label in frame.counts if label not in skipped)
         return [Factor.of(label) for label in dotted]
 

@@ -108,7 +108,8 @@ def read_table(
     def series(label: Hashable, shared: bool) -> pd.Series:
         values = frame.series(label)
         if target and shared:
-            return stacked(values, target.series(target.counterpart(label)))
+            counterpart = target.counterpart(label)
+            return stacked(values, target.series(label if counterpart is None else counterpart))
         return values
 
     covariates = set(roles.covariate_columns)
@@ -118,7 +119,7 @@ def read_table(
     def is_shared(role: str, label: Hashable) -> bool:
         """Tell whether the target's rows have a value of this grouping column too."""
         if role == "cluster":
-            return bool(target and target.has(target.counterpart(label)))
+            return target is not None and target.counterpart(label) is not None
         return role == "by"
 
     groups = {
@@ -137,9 +138,10 @@ def read_table(
         mask = missing_rows(column)
         if mask is not None:
             gaps.append((label, mask))
-    masks = {str(label): mask for label, mask in gaps}
+    masks = {str(label): np.zeros(total, bool) for label, _ in gaps}
     lost = np.zeros(total, bool)
-    for _, mask in gaps:
+    for label, mask in gaps:
+        masks[str(label)][: len(mask)] |= mask  # A Series may share its name with a column.
         lost[: len(mask)] |= mask
     if masks:
         blank = np.flatnonzero(np.all([mask[:size] for mask in masks.values()], axis=0))
@@ -151,7 +153,7 @@ def read_table(
     unobserved = _lack_only_the_outcome(roles, gaps, np.flatnonzero(lost[:size]))
     if attrition and rows.size:
         lost[unobserved] = False
-    lost_counts = {name: int((mask & lost[: len(mask)]).sum()) for name, mask in masks.items()}
+    lost_counts = {name: int((mask & lost).sum()) for name, mask in masks.items()}
     by_column = {name: count for name, count in lost_counts.items() if count}
     target_index = target.index[kept[len(rows) :] - size] if target else None
     if whole:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from mbpandas.design.basis.matrix import Basis
 from mbpandas.design.columns.dtypes import decoded, missing_rows, take
-from mbpandas.design.columns.lookup import Frame, MarkedRows, aligned, first_rows
+from mbpandas.design.columns.lookup import Frame, Given, MarkedRows, aligned, first_rows
 from mbpandas.design.columns.text import YES_NO
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.missing.rows import DroppedRows
@@ -93,16 +93,19 @@ def weighted_target(
         return target
     label = one_column(target_frame, "target_weight", target_weight)
     used = [label]
+    # These columns of the target only share a name with a Series of the sample's weights.
+    namesakes = [str(c) for c in (sample_weight, freq_weight) if isinstance(c, Given)]
     if label is None:
-        label = _counterpart_in(target_frame, sample_weight)
-        freq_weight = _counterpart_in(target_frame, freq_weight)
+        label = target_frame.counterpart(sample_weight)
+        freq_weight = target_frame.counterpart(freq_weight)
         used = [label, freq_weight]
         if freq_weight is not None:
             repeat_rows(target_frame, freq_weight)
     name = " × ".join(str(column) for column in used if column is not None)
     if not name:
         for other in target_frame.counts:
-            if other not in frame.counts and WEIGHT_NAMES.fullmatch(str(other)):
+            is_unused = other not in frame.counts and WEIGHT_NAMES.fullmatch(str(other))
+            if is_unused or str(other) in namesakes:
                 note = (
                     f"The target's rows count equally. If {other!r} weights them, give "
                     f"target_weight={other!r}."
@@ -111,12 +114,25 @@ def weighted_target(
     return replace(target, weight=label, weight_name=name or None, exact=exact)
 
 
-def _counterpart_in(target: Frame, label: Hashable | None) -> Hashable | None:
-    """Return the target's column that is named as the sample's ``label``, if it has one."""
-    if label is None:
-        return None
-    counterpart = target.counterpart(label)
-    return counterpart if target.has(counterpart) else None
+def check_target_groups(target: Frame, roles: Roles) -> None:
+    """Point out a Series of strata or clusters whose values in a target frame are unknown."""
+    remedy = "Put it in a new column of both frames, and give that column's name."
+    for label in roles.groups.get("by", ()):
+        if not isinstance(label, Given):
+            continue
+        is_recoded = label.differs and str(label.column) == label.name
+        if is_recoded or target.counterpart(label) is None:
+            raise BalancingError(
+                f"by= is a Series of values for the sample, {label.name!r}, so the strata of "
+                f"the target's rows are unknown. {remedy}"
+            )
+    for label in roles.groups.get("cluster", ()):
+        if target.counterpart(label) is None and target.find(str(label)) is not None:
+            note = (
+                "The target's rows were taken as independent, since cluster= is a Series that "
+                f"differs from the column {str(label)!r}. {remedy}"
+            )
+            target.notes[note] = None
 
 
 def with_unobserved_rows(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, take
 from mbpandas.design.design import Design
-from mbpandas.design.fitted_rows import read_on_fit
+from mbpandas.design.fitted_rows import differs_from_fit, read_on_fit
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.model_matrix import (
@@ -130,6 +130,8 @@ def _target_columns(
             continue
         variable = variables.get(str(label))
         if variable is None or isinstance(column, pd.Series):
+            return None
+        if differs_from_fit(design, str(label), column):
             return None
         values = variable.values(sample, with_target=True)[len(sample.sample_weight) :]
         target_labels = None if variable.levels is None else Labels(values, variable.levels)

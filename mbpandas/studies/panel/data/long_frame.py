@@ -12,6 +12,7 @@ import pandas as pd
 from mbpandas.design.build import Purpose, build
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import as_labels, plain
+from mbpandas.design.columns.likeness import same_values
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
@@ -21,7 +22,7 @@ from mbpandas.design.formulas.terms import RightSide, read_right, split
 from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
-from mbpandas.design.roles import Roles, one_column
+from mbpandas.design.roles import Roles, one_column, outcome_series_notes
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
 from mbpandas.studies.panel.data.adoption import PanelGrid, read_adoption
@@ -78,8 +79,8 @@ def read_panel(
     sample_weight = one_column(frame, "sample_weight", sample_weight)
     if cluster is not None:
         cluster = _column_or_level(frame, "cluster", cluster)
-    if str(cluster) == str(unit):  # Each unit is a cluster by default.
-        cluster = None
+        if same_values(frame.series(cluster), frame.series(unit)):
+            cluster = None  # Each unit is a cluster by default.
 
     groups: dict[str, tuple[Hashable, ...]] = {} if cluster is None else {"cluster": (cluster,)}
     roles = Roles(None, [], outcome, sample_weight, groups)
@@ -118,7 +119,7 @@ def read_panel(
         arguments = {"covariates": formula.partition("~")[2], "missing": missing} | expansion
         covariates = build(data, caller, COVARIATES_ALONE, reserved, **arguments)
         covariate_rows = grid.pivot(np.arange(len(covariates.rows)), covariates.rows, -1)
-        notes += covariates.notes
+        notes += [*outcome_series_notes(outcome, (), side.dotted), *covariates.notes]
 
     names = {
         "treatment": treatment.name,

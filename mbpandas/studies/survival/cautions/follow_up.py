@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from decimal import ROUND_CEILING
 from functools import partial
@@ -33,11 +33,14 @@ def follow_up_checks(
     horizon: float = np.inf,
     residuals: Callable[[], Array] | None = None,
     adjusted: Iterable[str] = (),
+    recoded: Collection[str] = (),
 ) -> tuple[Callable[[], Caution | None], ...]:
     """Return the checks of dropout and entry.
 
-    A model with covariates gives its residuals, and the names of its columns.
+    A model with covariates gives its residuals, and the names of its columns. It does not
+    adjust for the fit's covariates that are ``recoded`` in it, as age is by age bands.
     """
+    adjusted = (name for name in adjusted if _variable(name) not in recoded)
     get_selection = partial(_selection, cohort, residuals, tuple(adjusted))
     return (
         partial(changing_treatment, cohort),

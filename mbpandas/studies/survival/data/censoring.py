@@ -38,16 +38,14 @@ def read_censoring(
     left_side = split(censoring, "dropout")[0] if is_formula else None
     right_side = censoring
     dropout = None
-    reserved = follow_up.names
+    reserved: list[str] = []
     if left_side is not None:
         right_side = censoring.partition("~")[2]
-        dropout, dropout_columns = _read_dropout(design, follow_up, left_side, data, caller)
-        reserved = [*reserved, *dropout_columns]
-    covariates = cox_columns(design, right_side, data, caller, reserved)
+        dropout, reserved = _read_dropout(design, follow_up, left_side, data, caller)
+    covariates = cox_columns(design, right_side, data, caller, follow_up, reserved)
     if not covariates.names:
         raise BalancingError("censoring= has no covariates. Name those that predict dropout.")
-    outcomes = {follow_up.time_name, follow_up.event_name}
-    if used := sorted(outcomes.intersection(covariates.uses)):
+    if used := sorted(covariates.outcomes):
         raise BalancingError(
             f"censoring= uses {used[0]!r}, which is not known until follow-up ends. Name "
             "covariates that are known at its start."

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mbpandas.design.columns.dtypes import Labels, as_labels
+from mbpandas.design.columns.dtypes import Column, Labels, as_labels, as_series
+from mbpandas.design.columns.lookup import Given
 from mbpandas.design.design import Design
-from mbpandas.design.fitted_rows import read_covariates
+from mbpandas.design.fitted_rows import differs_from_fit, read_covariates
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.model_matrix import (
@@ -22,7 +24,12 @@ from mbpandas.design.formulas.model_matrix import (
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError, DataWarning, warn
-from mbpandas.studies.survival.data.follow_up import named_values, read_labels, read_series
+from mbpandas.studies.survival.data.follow_up import (
+    FollowUp,
+    named_values,
+    read_labels,
+    read_series,
+)
 from mbpandas.subgroups.fit import MOST_SUBGROUPS
 from mbpandas.utils.sample import Array
 
@@ -34,8 +41,10 @@ class CoxCovariates:
     values: Array  # (rows, q)
     names: list[str]
     offset: Array
-    modifiers: list[str]  # the columns that share a term with the treatment
+    modifiers: dict[str, Column]  # the columns that share a term with the treatment
     uses: list[str]  # the frame's columns
+    outcomes: list[str]  # those of them that hold the time or the event
+    recoded: list[str]  # those that have the name of a covariate of the fit, but other values
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,11 @@ class Grouping:
 
     name: str
     masks: dict[Any, Array]  # by level
+
+    def fixes(self, column: Column) -> bool:
+        """Tell whether a column has one value in each subgroup."""
+        values = as_series(column)
+        return all(values[mask].nunique() <= 1 for mask in self.masks.values())
 
 
 def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
@@ -60,13 +74,23 @@ def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
 
 
 def cox_columns(
-    design: Design, adjust: Any, data: Any, caller: Mapping[str, Any], reserved: Iterable[str]
+    design: Design,
+    adjust: Any,
+    data: Any,
+    caller: Mapping[str, Any],
+    follow_up: FollowUp,
+    reserved: Iterable[str] = (),
 ) -> CoxCovariates:
     """Read a Cox model's covariates.
 
     The baseline hazard stands in for the intercept, so factors always have a reference level.
     """
-    rows = read_covariates(design, adjust, data, caller, reserved)
+    time = Given(follow_up.time_name, pd.Series(follow_up.time))
+    event = Given(follow_up.event_name, pd.Series(follow_up.event))
+    taken: list[str | Given] = [time, event, *reserved]
+    if follow_up.entry_name:
+        taken.append(Given(follow_up.entry_name, pd.Series(follow_up.entry)))
+    rows = read_covariates(design, adjust, data, caller, taken)
     side, table = with_flag_terms(replace(rows.side, intercept=True), rows.table)
     matrix = model_matrix(side, table, dict(_against_reference(design, side, table)))
     kept, dropped = usable_columns(matrix)
@@ -74,12 +98,16 @@ def cox_columns(
         warn(note, DataWarning)
     kept[0] = False  # The first column is the intercept.
     names = [name for name, used in zip(matrix.names, kept, strict=True) if used]
+    columns = {str(label): table.columns[label] for label in rows.roles.covariate_columns}
+    outcomes = str(rows.sources[time]), str(rows.sources[event])
     return CoxCovariates(
         matrix.values[:, kept],
         names,
         model_offset(side, table),
-        side.modifiers(design.treatment_columns),
-        [str(label) for label in rows.roles.covariate_columns],
+        {name: columns[name] for name in side.modifiers(design.treatment_columns)},
+        list(columns),
+        [name for name in columns if name in outcomes],
+        [name for name, column in columns.items() if differs_from_fit(design, name, column)],
     )
 
 

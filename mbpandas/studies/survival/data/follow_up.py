@@ -50,12 +50,6 @@ class FollowUp:
         return self.event if self.competing is None else self.event | self.competing
 
     @property
-    def names(self) -> list[str]:
-        """The names of the time, the event and any entry."""
-        names = [self.time_name, self.event_name]
-        return [*names, self.entry_name] if self.entry_name else names
-
-    @property
     def event_title(self) -> str:
         return self.event_name if self.cause is None else f"{self.event_name} = {self.cause}"
 

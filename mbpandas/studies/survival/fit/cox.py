@@ -94,7 +94,9 @@ def _analysis(
         omitted_terms,
         partial(coarse_ties, cohort, model, analysis),
         partial(not_proportional, cohort, model, analysis, compares_arms),
-        *follow_up_checks(cohort, np.inf, residuals, names),
+        *follow_up_checks(
+            cohort, np.inf, residuals, names, covariates.recoded if covariates else ()
+        ),
     )
 
 
@@ -170,7 +172,11 @@ def cox_by_subgroup(
         needed = _independent(columns, values)
         columns = np.vstack([columns, values[needed]])
         names += compress(covariates.names, needed)
-        modifiers = [name for name in covariates.modifiers if name != grouping.name]
+        modifiers = {
+            name: column
+            for name, column in covariates.modifiers.items()
+            if not grouping.fixes(column)
+        }
         covariates = replace(covariates, modifiers=modifiers)
 
     model = _model(cohort, columns, covariates)
