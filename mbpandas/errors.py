@@ -130,6 +130,12 @@ def listing(items: Iterable[Any], most: int = 5, quote: bool = True) -> str:
     return ", ".join(shown) + rest
 
 
+def dropping(link: str, arguments: Iterable[str]) -> str:
+    """Name the call's arguments that a remedy cannot go with, as in ' without delta='."""
+    names = " and ".join(f"{name}=" for name in arguments)
+    return f" {link} {names}" if names else ""
+
+
 def counted(count: int | np.integer[Any], noun: str) -> str:
     """Write a count with its noun: '1 row', '2 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

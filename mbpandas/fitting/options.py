@@ -41,6 +41,7 @@ class Options:
     cov_type: str
     search: bool = False
     learner: Any = None  # an unfitted copy of the learner given as augment=
+    given: tuple[str, ...] = ()  # the names of the method's arguments that the call set
 
     @property
     def plain_sandwich(self) -> bool:
@@ -142,6 +143,7 @@ def check_options(
         cov_type,
         search,
         learner,
+        tuple(name for name in is_set if is_set[name]),
     )
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mbpandas.errors import dropping
 from mbpandas.utils.memo import Memo
 from mbpandas.utils.sample import Array, Matrix, Sample, arm_slices, pick, take_rows
 from mbpandas.weighting.metric import arm_moments, column_moments, diagonal_root
@@ -37,9 +38,15 @@ class Settings:
     @property
     def switch_to_mb(self) -> str:
         """The arguments that advice names to change to the default method."""
-        if self.overlap:
-            return "method='mb' with another estimand"
-        return "method='mb'"
+        return self.switch_to_mb_with()
+
+    def switch_to_mb_with(self, *more: str, without: Iterable[str] = ()) -> str:
+        """Write those arguments and ``more``, and name any that the default method refuses."""
+        estimand = ["estimand='ATE'"] if self.overlap else []
+        code = ", ".join(["method='mb'", *estimand, *more])
+        of_other_methods = "n_columns", "n_landmarks", "tolerance"
+        refused = [name for name in of_other_methods if getattr(self, name) is not None]
+        return code + dropping("without", [*refused, *without])
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,5 +58,5 @@ def _remedy(fit: Fit, missing_outcome: str) -> str:
         return f"Fit with outcome={quoted(outcome)}, which keeps the rows that have it."
     method = METHODS[fit.options.settings.method]
     if method.propensity or not method.adjusts:
-        return "Fit with attrition=True and method='mb'."
+        return "Fit with attrition=True, method='mb'."
     return "Fit with attrition=True."

@@ -10,6 +10,7 @@ from mbpandas.errors import BalancingError
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.outcome import LARGE_BIAS
 from mbpandas.fitting.cautions.record import Caution, caution, warn_of
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 
 
@@ -50,7 +51,10 @@ def _failure_remedy(bootstrap: Bootstrap) -> str:
         if bootstrap.kind == "pairs":
             remedy += " With kind='fractional', no row is left out."
         return remedy
-    return f"{settings.switch_to_mb} with the default delta always has a solution."
+    limits = [name for name in ("delta", "max_gmim") if name in bootstrap.fit.options.given]
+    return (
+        f"Fit with {settings.switch_to_mb_with(without=limits)}, which always has a solution."
+    )
 
 
 def report_failures(bootstrap: Bootstrap) -> None:
@@ -72,8 +76,8 @@ def shifted_replicates(bootstrap: Bootstrap) -> Caution | None:
     if sizes.max() <= max(LARGE_BIAS, chance_limit):
         return None
     worst = sizes.argmax()
-    remedy = "Use method='normal', or the analytic interval"
-    if not bootstrap.fit.options.settings.overlap:
+    remedy = "Use conf_int(method='normal'), or the analytic interval"
+    if _augment_applies(bootstrap):
         remedy += " with augment=True"
     return caution(
         "shifted_replicates",
@@ -82,3 +86,12 @@ def shifted_replicates(bootstrap: Bootstrap) -> Caution | None:
         "overlap. Intervals from their quantiles then miss the true value too often.",
         f"{remedy}.",
     )
+
+
+def _augment_applies(bootstrap: Bootstrap) -> bool:
+    """Tell whether ``augment=True`` is accepted, and would change what was resampled."""
+    fit, settings = bootstrap.fit, bootstrap.fit.options.settings
+    if fit.options.augment or settings.overlap or not METHODS[settings.method].adjusts:
+        return False
+    # A model on a plain fit's weights is not augmented with that fit.
+    return bootstrap.analysis is None or not fit.is_plain

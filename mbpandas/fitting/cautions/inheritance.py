@@ -74,8 +74,11 @@ def cautions_of(fit: Fit, analysis: Analysis | None) -> list[Caution]:
 def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
     """Return the cautions of a bootstrap, whose intervals are normal ones."""
     on_replicates = failed_replicates(bootstrap), shifted_replicates(bootstrap)
-    on_clusters = few_clusters(bootstrap.fit.design, normal=True)
-    inherited = cautions_of(bootstrap.fit, bootstrap.analysis)
+    fit = bootstrap.fit
+    on_clusters = few_clusters(fit.design, fit.options.plain_sandwich, bootstrapped=True)
+    inherited = cautions_of(fit, bootstrap.analysis)
+    # The fit's remedy for few clusters would not change a bootstrap's intervals.
+    inherited = [caution for caution in inherited if caution.kind != "few_clusters"]
     return present([*on_replicates, *inherited, on_clusters])
 
 

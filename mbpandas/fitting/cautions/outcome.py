@@ -70,12 +70,15 @@ def _copied_rows(fit: Fit) -> Caution | None:
     copies = _count_copies(fit.design.sample, fit.outcome)
     if not copies:
         return None
+    remedy = "Keep one copy of each row, and give its count as sample_weight=."
+    if counts := fit.design.roles.get("freq_weight"):
+        remedy = f"Give the counts as sample_weight={counts!r} in place of freq_weight=."
     return caution(
         "copied_rows",
         f"{copies:,} rows repeat both the covariates and the outcome of another row. This fit "
         "has a flexible outcome model, which then mistakes noise for signal. The estimated "
         "bias, the augmentation and the standard error cannot be trusted.",
-        "Keep one copy of each row, and give its count as sample_weight=.",
+        remedy,
     )
 
 
@@ -187,7 +190,7 @@ def _large_bias(fit: Fit) -> Caution | None:
     settings = fit.options.settings
     remedy = "use augment=True to correct it."
     if settings.overlap:
-        remedy = f"use {settings.switch_to_mb}, and augment=True to correct it."
+        remedy = f"use {settings.switch_to_mb_with('augment=True')} to correct it."
     return caution("large_bias", _large_bias_finding(bias), remedy, advises_augment=True)
 
 

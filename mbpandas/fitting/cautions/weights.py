@@ -9,9 +9,10 @@ import numpy as np
 
 from mbpandas.design.design import Design, arm_titles
 from mbpandas.design.sampling.groups import clusters_per_stratum
-from mbpandas.errors import listing, quoted
+from mbpandas.errors import dropping, listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution, present
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.options import NEARNESS
 from mbpandas.utils.sample import Array, Matrix, is_binary
 from mbpandas.utils.sparse_factors import numeric_part
 from mbpandas.weighting.imbalance import MAX_GAP, Imbalance, effective_size
@@ -35,7 +36,7 @@ def weight_cautions(fit: Fit) -> list[Caution]:
         [
             _impossible_balance(design, weighting),
             _search_cap(design),
-            _not_converged(weighting),
+            _not_converged(fit),
             _unbalanced(design, weighting, fit.options.augment),
             _rare_categories(fit) or _few_rows(fit),
         ]
@@ -78,23 +79,31 @@ def _search_cap(design: Design) -> Caution | None:
     )
 
 
-def _not_converged(weighting: Weighting) -> Caution | None:
+def _not_converged(fit: Fit) -> Caution | None:
     arms = []
-    for part in weighting.parts:
+    for part in fit.weighting.parts:
         names = part.weighting.plain.arm_names
         for name, solution in zip(names, part.weighting.solution, strict=True):
             if not solution.converged:
                 arms.append(name)
     if not arms:
         return None
-    options = METHODS[weighting.settings.method].options
-    remedy = "a larger delta=" if "delta" in options else weighting.settings.switch_to_mb
+    settings = fit.options.settings
+    remedy = settings.switch_to_mb
+    if "delta" in METHODS[settings.method].options:
+        remedy = f"a larger delta={_in_place_of_rivals(fit, 'delta')}"
     return caution(
         "not_converged",
         f"The solver did not converge for {listing(arms, quote=False)}, so the weights are not "
         "the method's solution.",
         f"Try {remedy}.",
     )
+
+
+def _in_place_of_rivals(fit: Fit, advised: str) -> str:
+    """Name the fit's other argument for how closely to balance, since a call takes only one."""
+    rivals = [name for name in NEARNESS if name != advised and name in fit.options.given]
+    return dropping("in place of", rivals)
 
 
 def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution | None:
@@ -179,21 +188,33 @@ def _balance_remedies(design: Design, weighting: Weighting, augment: bool) -> st
     elif min(settings.deltas) > DEFAULT_DELTA:
         remedies.append("a smaller delta=")
     elif METHODS[settings.method].expand:
-        remedies.append("method='mb', which balances these columns directly")
+        remedies.append(f"{settings.switch_to_mb}, which balances these columns directly")
     if settings.max_weight and weighting.weights.max() >= settings.max_weight * (1 - 1e-9):
         remedies.append("a larger max_weight=")
     if weighting.root is not None:
         remedies.append("metric='diagonal'")
     if _augment_would_help(design, weighting, augment):
         remedies.append("augment=True, which corrects for the remaining imbalance")
-    if design.plain_pair and weighting.plain.focal is None and design.sample.tilt is None:
-        # The arm that lies farther from the whole sample is better left as the target.
-        estimand = "ATT" if weighting.imbalance.gmim.argmax() == 1 else "ATC"
+    if estimand := _easier_estimand(design, weighting):
         remedies.append(f"estimand={estimand!r}, if that effect answers your question")
     if len(design.names) > 1:
         remedies.append(f"fewer {design.wording.terms}")
     last_resort = "dropping rows that have no counterpart"
     return f"{'; '.join(remedies)}; or {last_resort}" if remedies else last_resort
+
+
+def _easier_estimand(design: Design, weighting: Weighting) -> str | None:
+    """Return the estimand whose target is the arm that could not be balanced, if that may help.
+
+    The whole sample's mean lies between the arms'. So an arm that cannot reach that mean cannot
+    reach the other arm's either.
+    """
+    if not design.plain_pair or weighting.plain.focal is not None or weighting.settings.overlap:
+        return None
+    gaps = np.abs([part.weighting.imbalance.gaps for part in weighting.parts]).max(axis=(0, 2))
+    if gaps.min() > MAX_GAP / 10:
+        return None
+    return "ATT" if gaps.argmax() == 1 else "ATC"
 
 
 def _augment_would_help(design: Design, weighting: Weighting, augment: bool) -> bool:
@@ -273,13 +294,11 @@ def _few_rows(fit: Fit) -> Caution | None:
 def _few_rows_remedy(fit: Fit) -> str:
     """Return the remedy for few effective rows, with values that every arm can meet."""
     settings = fit.options.settings
-    options = METHODS[settings.method].options
+    has_delta = "delta" in METHODS[settings.method].options
     if fit.design.wording.more_rows:
         return fit.design.wording.more_rows
-    if "delta" not in options:
-        return f"Try fewer terms, or {settings.switch_to_mb}, and min_ess=."
-    if not fit.in_memory:
-        return "Try a larger delta=."
+    if not fit.in_memory:  # Dask has no min_ess=.
+        return "Try a larger delta=." if has_delta else "Try method='mb' with a larger delta=."
     arms = fit.weighting.plain.reweighted
     starting_ess = min(_starting_ess(fit.weighting, arm) for arm in arms)
     current_ess = min(fit.sizes[arm].effective for arm in arms)
@@ -288,11 +307,10 @@ def _few_rows_remedy(fit: Fit) -> str:
         return (
             "The weights are about this uneven before balancing, so start from more even ones."
         )
-    remedy = f"Give up some balance with min_ess={min_ess}"
-    if settings.deltas != (DEFAULT_DELTA,):
-        remedy += " in place of delta="
-    if settings.max_gmim is not None:
-        remedy += " in place of max_gmim="
+    if not has_delta:
+        code = settings.switch_to_mb_with(f"min_ess={min_ess}")
+        return f"Try fewer terms, or give up some balance with {code}."
+    remedy = f"Give up some balance with min_ess={min_ess}{_in_place_of_rivals(fit, 'min_ess')}"
     if settings.loss == "entropy":  # A cap of 1 / m leaves at least m effective rows.
         remedy += f", or max_weight={0.995 / min_ess:.3g}"
     if fit.is_plain:
@@ -308,8 +326,10 @@ def _starting_ess(weighting: Weighting, arm: int) -> float:
     )
 
 
-def few_clusters(design: Design, normal: bool) -> Caution | None:
-    """Point out too few clusters: for any interval, or for ``normal`` ones."""
+def few_clusters(
+    design: Design, plain_sandwich: bool, bootstrapped: bool = False
+) -> Caution | None:
+    """Point out too few clusters: for any interval, or for those that use normal quantiles."""
     sample, cluster = design.sample, design.sample.cluster
     if cluster is None or sample.survey is not None:
         return None
@@ -320,7 +340,7 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
             "These rows are a single cluster, so they have no standard errors of their own.",
             "Use the results of all strata together.",
         )
-    if not normal:
+    if not (bootstrapped or plain_sandwich):
         return None
     place = ""
     if count >= MIN_CLUSTERS:
@@ -335,8 +355,15 @@ def few_clusters(design: Design, normal: bool) -> Caution | None:
         place = (
             " in an arm" if sample.stratum is None else f" in {design.wording.arm_of_stratum}"
         )
+    remedy = "Use cov_type='auto', whose intervals allow for few clusters."
+    if bootstrapped:
+        refit = " of a fit with cov_type='auto'" if plain_sandwich else ""
+        remedy = (
+            f"Use the analytic intervals{refit}, which allow for few clusters, and not the "
+            "bootstrap's."
+        )
     return caution(
         "few_clusters",
         f"With only {count} clusters{place}, these intervals are likely too narrow.",
-        "Use cov_type='auto', whose intervals allow for few clusters.",
+        remedy,
     )

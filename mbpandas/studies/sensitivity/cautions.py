@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from mbpandas.errors import listing
+from mbpandas.errors import dropping, listing
 from mbpandas.fitting.cautions.inheritance import inherited_cautions
 from mbpandas.fitting.cautions.record import Caution, caution
+from mbpandas.fitting.fit import Fit
 from mbpandas.studies.sensitivity.estimator import robustness_value
 from mbpandas.studies.sensitivity.fit import SensitivityAnalysis
 from mbpandas.utils.number_format import general
@@ -21,13 +22,27 @@ def optimistic_bounds(analysis: SensitivityAnalysis) -> Caution | None:
     if analysis.fit.options.settings.overlap:
         remedy = "Try fewer terms, or drop the rows that have no counterpart."
     else:
-        remedy = "Choose a population where the arms overlap, such as the ATO's."
+        remedy = f"Choose the population where the arms overlap: fit with {_ato(analysis.fit)}."
     return caution(
         "optimistic_bounds",
         "Overlap is poor, so these bounds are optimistic: some rows of the target population "
         "have no similar rows in one of the arms.",
         remedy,
     )
+
+
+def _ato(fit: Fit) -> str:
+    """Write the arguments that give the ATO, and name those of the fit that it refuses."""
+    design, options = fit.design, fit.options
+    is_refused = {name: name not in METHODS["ipw"].options for name in options.given} | {
+        "search": options.search,
+        "augment": options.augment,
+        "by": bool(design.strata),
+        "target": design.has_target and not design.estimand_picks_target,
+        "attrition": design.attrition is not None,
+    }
+    refused = [name for name in is_refused if is_refused[name]]
+    return f"estimand='ATO', method='ipw'{dropping('without', refused)}"
 
 
 def unplaced_benchmarks(analysis: SensitivityAnalysis) -> Caution | None:
