@@ -8,13 +8,23 @@ from functools import partial
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pytest
 
 import mbpandas
 from tests.common import TOY, toy
 
 T = toy()
+ROW = T.index.to_series()
 ATO = {"estimand": "ATO", "method": "ipw"}
+MEANS = {"x0": 0.1, "x1": 0.1, "x2": 0.1}
+THREE = toy(arms=3)
+FAR = {"frame": T.assign(x1=T.x1 + 6 * T.treat)}
+WITHOUT_X1 = {"formula": "treat ~ x0 + x2"}
+# Only the treated have the level "c".
+RARE = T.assign(k=np.where(ROW % 2, "a", "b")).assign(
+    k=lambda d: d.k.mask((d.treat == 1) & (ROW < 30), "c")
+)
 
 
 def run(frame=T, formula=TOY, then=None, lazy=False, columns=None, **options):
@@ -24,6 +34,27 @@ def run(frame=T, formula=TOY, then=None, lazy=False, columns=None, **options):
         data = dd.from_pandas(frame, npartitions=1) if lazy else frame
         res = data.mbal.fit(formula, **{"outcome": "y"} | options)
         return then(res) if then else res
+
+
+def reweight(frame=T, formula="x0 + x1 + x2", then=None, **options):
+    res = frame.mbal.reweight(formula, **{"outcome": "y"} | options)
+    return then(res) if then else res
+
+
+def then(step):
+    return {"then": step}
+
+
+def model(formula, frame=T, by=None, **options):
+    return then(lambda res: res.regress(formula, frame, **options).effects(by=by))
+
+
+def resampled(reps=20, **options):
+    return then(lambda res: res.bootstrap(reps, seed=0, **options))
+
+
+def merged(frame):
+    return {"frame": frame.replace({"k": {"c": "a"}})}
 
 
 @dataclass
