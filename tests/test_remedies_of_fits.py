@@ -265,8 +265,8 @@ LATER = [
     ),
     Case(
         "is a combination",
-        model("y ~ treat + x0 + I(x0 + treat)"),
-        {"Leave it out": model("y ~ treat + x0")},
+        model("y ~ treat + x0 + total", T.assign(total=T.x0 + T.treat)),
+        {"Leave those terms out": model("y ~ treat")},
     ),
     Case(
         "Separation",

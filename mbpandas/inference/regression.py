@@ -98,8 +98,8 @@ def _inverse_root(design: Array, weights: Array) -> Array:
     triangle = np.asarray(np.linalg.qr(design * np.sqrt(weights)[:, None], mode="r"))
     if not (np.abs(triangle.diagonal()) > 1e-14 * np.linalg.norm(triangle, axis=0)).all():
         raise BalancingError(
-            "A term of the model cannot be estimated, because none of its rows has any weight. "
-            "Leave it out."
+            "A term of the model cannot be estimated, because among the rows that carry weight "
+            "it is constant, or a combination of the other terms. Leave out rare levels."
         )
     return np.linalg.inv(triangle)
 

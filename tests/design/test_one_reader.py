@@ -107,7 +107,13 @@ def test_constant_and_duplicated_columns_are_dropped_and_named(df, clean):
             assert_allclose(
                 clean.regress(f"re78 ~ treat + age + {name}", df).effects().params, expected
             )
+    # The ATT needs no treated rows at a site that only controls have, but the reverse it does.
     spared = df.assign(site=(df.index % 3 == 0) & (df.treat == 0))
+    others = ~spared.site & (df.treat == 0)
+    with lenient():
+        untreated = clean.regress("re78 ~ treat * site", spared).effects().params["POM0"]
+    assert_allclose(untreated, np.average(df.re78[others], weights=clean.weights[others]))
+    spared = df.assign(site=(df.index % 3 == 0) & (df.treat == 1))
     with lenient(), refused("needs a coefficient for 'treat:site[T.True]'"):
         clean.regress("re78 ~ treat * site", spared).effects()
 

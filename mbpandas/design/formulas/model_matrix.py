@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.basis.checks import dropped_column_notes
 from mbpandas.design.columns.dtypes import Column, Labels
 from mbpandas.design.columns.text import check_covariate
 from mbpandas.design.formulas.evaluate import evaluate, holds_dates, not_finite
 from mbpandas.design.formulas.factors import FLAG, Factor
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable, require_numbers
-from mbpandas.errors import BalancingError, quoted
+from mbpandas.errors import BalancingError
 from mbpandas.limits import check_size
 from mbpandas.utils.sample import Array
 
@@ -36,6 +35,7 @@ class ModelMatrix:
     names: tuple[str, ...]
     from_splines: Array  # (q,) marks the columns of bases that add up to a constant
     notes: list[str]
+    uses: tuple[frozenset[str], ...]  # the frame's columns behind each column
 
 
 def with_flag_terms(side: RightSide, table: RowTable) -> tuple[RightSide, RowTable]:
@@ -104,7 +104,8 @@ def model_matrix(
         "The model", sum(math.prod(widths[f] for f in term) for term in side.terms), size
     )
     if not data:
-        return ModelMatrix(np.ones((size, 1)), ("Intercept",), np.zeros(1, bool), notes)
+        ones = np.ones((size, 1))
+        return ModelMatrix(ones, ("Intercept",), np.zeros(1, bool), notes, (frozenset(),))
     terms = [patsy.Term(patsy.LookupFactor(names[f]) for f in term) for term in side.terms]
     if side.intercept:
         terms.insert(0, patsy.INTERCEPT)
@@ -113,11 +114,14 @@ def model_matrix(
     except patsy.PatsyError as error:
         raise BalancingError(f"The model's columns cannot be built: {error}") from None
     from_splines = np.zeros(matrix.shape[1], bool)
+    labels = {name: set(map(str, factor.columns)) for factor, name in names.items()}
+    uses: list[frozenset[str]] = []
     for term, columns in matrix.design_info.term_slices.items():
+        used = frozenset().union(*(labels[factor.name()] for factor in term.factors))
+        uses += [used] * (columns.stop - columns.start)
         from_splines[columns] = any(factor.name() in splines for factor in term.factors)
-    return ModelMatrix(
-        np.asarray(matrix), tuple(matrix.design_info.column_names), from_splines, notes
-    )
+    column_names = tuple(matrix.design_info.column_names)
+    return ModelMatrix(np.asarray(matrix), column_names, from_splines, notes, tuple(uses))
 
 
 def model_offset(side: RightSide, table: RowTable) -> Array:
@@ -147,33 +151,3 @@ def collinear_columns(values: Array) -> Array:
         triangle = np.asarray(np.linalg.qr(np.delete(triangle, dependent[0], axis=1), mode="r"))
     collinear[kept[: len(values)]] = False
     return collinear
-
-
-def usable_columns(matrix: ModelMatrix) -> tuple[Array, list[str]]:
-    """Mark the columns to keep, with notes on the others.
-
-    As in a fit, constant and duplicated columns are dropped. So is the column of a spline
-    that the intercept makes redundant. Any other collinear column is an error.
-    """
-    values = matrix.values
-    names = matrix.names
-    collinear = collinear_columns(values)
-    if len(values) <= len(names):
-        raise BalancingError(
-            f"The model has {len(names)} columns, and only {len(values)} rows."
-        )
-    constant = []
-    copies = []
-    for j in np.flatnonzero(collinear & ~matrix.from_splines):
-        if np.ptp(values[:, j]) == 0:
-            constant.append(names[j])
-            continue
-        same = np.flatnonzero((values[:, :j] == values[:, [j]]).all(axis=0))
-        if same.size:
-            copies.append((names[j], names[same[0]]))
-        else:
-            raise BalancingError(
-                f"The model's column {quoted(names[j])} is a combination of those before it. "
-                "Leave it out, or merge levels if some combination of them has no rows."
-            )
-    return ~collinear, dropped_column_notes(constant, copies)

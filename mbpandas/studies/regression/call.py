@@ -55,5 +55,5 @@ class RegressCall(FitResults):
         """
         caller = formula_names(caller_names(), eval_env)
         fit = self._fit.require_in_memory("regress()")
-        model = read_model(fit.design, formula, data, caller)
+        model = read_model(fit.design, fit.weighting.weights, formula, data, caller)
         return RegressionResults(regress_on(fit, model, family))

@@ -19,14 +19,17 @@ from mbpandas.design.formulas.model_matrix import (
     ModelMatrix,
     model_matrix,
     model_offset,
-    usable_columns,
     with_flag_terms,
 )
+from mbpandas.design.formulas.redundant import combinations, usable_columns, weighted_rows
 from mbpandas.design.formulas.terms import RightSide, split
-from mbpandas.design.missing.rows import RowTable
+from mbpandas.design.missing.rows import AS_LEVELS, RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
 from mbpandas.utils.sample import Array
+
+# Values agree if they differ by less than this share of their column's largest.
+ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,14 @@ class OutcomeModel:
     target: dict[str, Column] | None  # those columns in a target frame, if `by_arm` is on it
     offset: Array
     modifiers: frozenset[str]  # the columns that share a term with the treatment
+    categorical: frozenset[str]  # the columns that the formula writes as C(x)
+    # For each dropped column, the rows of `by_arm` that cannot be predicted without it.
+    needed_rows: dict[str, Array]
+    notes: tuple[str, ...]  # on how the formula was read, and the columns that were dropped
 
 
 def read_model(
-    design: Design, formula: Any, data: Any, caller: Mapping[str, Any]
+    design: Design, weights: Array, formula: Any, data: Any, caller: Mapping[str, Any]
 ) -> OutcomeModel:
     """Read ``"y ~ treat * x"`` on the design's rows."""
     left_side, right_side = split(formula, "outcome")
@@ -64,16 +71,19 @@ def read_model(
     labels = [label for factor in side.factors for label in factor.columns]
     columns = {label: table.columns[label] for label in labels}
     matrix = model_matrix(side, table)
-    kept, dropped_notes = usable_columns(matrix)
+    kept, dropped_notes = usable_columns(matrix, design.treatment_columns, weights)
     for note in *rows.notes, *matrix.notes, *dropped_notes:
         warn(note, DataWarning)
 
     target = _target_columns(design, columns)
     by_arm: list[Array] | str
+    needed_rows = {}
     try:
         model_table = replace(table, columns=columns)
         by_arm = _matrices_by_arm(design, side, model_table, matrix.values, target)
-        by_arm = _estimable(by_arm, matrix, kept)
+        if not kept.all():
+            needed_rows = _needed_rows(by_arm, matrix, kept, weights)
+            by_arm = [values[:, kept] for values in by_arm]
     except BalancingError as error:
         # The coefficients are still of use, so the error waits until effects() is called.
         by_arm = str(error)
@@ -88,6 +98,13 @@ def read_model(
         target=None if target is None else _by_name(target),
         offset=model_offset(side, table),
         modifiers=frozenset(side.modifiers(design.treatment_columns)),
+        categorical=frozenset(
+            str(factor.columns[0])
+            for factor in side.factors
+            if str(factor.code).startswith((AS_LEVELS, AS_LEVELS.replace(")", ",")))
+        ),
+        needed_rows=needed_rows,
+        notes=(*rows.notes, *dropped_notes),
     )
 
 
@@ -95,23 +112,23 @@ def _by_name(columns: dict[Hashable, Column]) -> dict[str, Column]:
     return {str(label): column for label, column in columns.items()}
 
 
-def _estimable(by_arm: list[Array], matrix: ModelMatrix, kept: Array) -> list[Array]:
-    """Drop the columns that the model dropped, unless predictions would need them."""
-    if kept.all():
-        return by_arm
-    relation = np.linalg.lstsq(matrix.values[:, kept], matrix.values[:, ~kept], rcond=None)[0]
+def _differs(values: Array, expected: Array) -> Array:
+    """Mark the entries that differ by more than rounding error, in their column's own units."""
+    sizes = np.maximum(np.abs(values).max(axis=0), np.abs(expected).max(axis=0))
+    return np.asarray(np.abs(values - expected) > ROUNDING * sizes)
+
+
+def _needed_rows(
+    by_arm: list[Array], matrix: ModelMatrix, kept: Array, weights: Array
+) -> dict[str, Array]:
+    """Mark, for each dropped column, the rows whose predictions need its coefficient."""
+    fitted = weighted_rows(matrix.values, weights)
+    relation = combinations(fitted, kept, ~kept)
+    sizes = np.abs(fitted[:, ~kept]).max(axis=0)
+    needed = np.zeros((len(by_arm[0]), len(sizes)), bool)
     for values in by_arm:
-        implied = values[:, kept] @ relation
-        agree: Any = np.isclose(implied, values[:, ~kept], atol=1e-7).all(axis=0)
-        if not agree.all():
-            dropped = compress(matrix.names, ~kept)
-            needed = compress(dropped, ~agree)
-            raise BalancingError(
-                f"effects() needs a coefficient for {listing(needed)}, which cannot be "
-                "estimated because one arm has no such rows. Merge levels, or leave that term "
-                "out."
-            )
-    return [values[:, kept] for values in by_arm]
+        needed |= np.abs(values[:, kept] @ relation - values[:, ~kept]) > ROUNDING * sizes
+    return dict(zip(compress(matrix.names, ~kept), needed.T, strict=True))
 
 
 def _target_columns(
@@ -199,7 +216,7 @@ def _matrices_by_arm(
     arm_sizes = [rows.stop - rows.start for rows in sample.arms]
     as_treated = rebuilt(observed, np.repeat(first_rows, arm_sizes))
     unchanged = as_treated.shape == matrix.shape and (
-        np.array_equal(as_treated, matrix) or np.allclose(as_treated, matrix)
+        np.array_equal(as_treated, matrix) or not _differs(as_treated, matrix).any()
     )
     if not unchanged:
         raise BalancingError(

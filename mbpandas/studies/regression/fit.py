@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.basis.checks import ROUNDING_RTOL
 from mbpandas.design.columns.dtypes import Labels, as_labels, take
 from mbpandas.design.columns.lookup import spelling
 from mbpandas.errors import BalancingError, check_choice, counted, listing
@@ -76,7 +77,7 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
     residuals = partial(glm.residuals, weights)
     formula = " ".join(model.formula.split())
     method = f"The model {formula!r}, of the {family} family, was fitted under the weights."
-    notes = [f"Model: {formula}."]
+    notes = [f"Model: {formula}.", *model.notes]
     if not isinstance(model.by_arm, str):
         notes.append(
             "A coefficient of the treatment is not always its average effect. For the average "
@@ -105,15 +106,16 @@ def _model_weights(fit: Fit) -> Array:
 def _check_outcome(model: OutcomeModel, family: str) -> None:
     """Refuse an outcome that is constant, or outside the family's range."""
     lowest, highest = model.outcome.min(), model.outcome.max()
-    negative = family != "gaussian" and lowest < 0
-    above_one = family == "binomial" and highest > 1
+    rounding = ROUNDING_RTOL * max(abs(lowest), abs(highest))
+    negative = family != "gaussian" and lowest < -rounding
+    above_one = family == "binomial" and highest > 1 + rounding
     if negative or above_one:
         allowed = "from 0 to 1" if family == "binomial" else "of at least 0"
         raise BalancingError(
             f"family={family!r} needs an outcome {allowed}, but {model.outcome_name!r} runs "
-            f"from {lowest:g} to {highest:g}."
+            f"from {lowest:.15g} to {highest:.15g}."
         )
-    if lowest == highest:
+    if highest - lowest <= rounding:
         raise BalancingError(
             f"The outcome {model.outcome_name!r} is {model.outcome[0]:g} in every row."
         )
@@ -126,10 +128,7 @@ def _uniform_levels(model: OutcomeModel, family: str, used: Array) -> str:
     """
     levels = []
     for name, column in model.columns.items():
-        categorical = isinstance(column, Labels) or any(
-            f"C({name}" in term for term in model.names
-        )
-        if not categorical:
+        if not (isinstance(column, Labels) or name in model.categorical):
             continue
         labels = as_labels(name, take(column, np.flatnonzero(used))).used()
         counts = labels.counts()
@@ -161,6 +160,7 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
         sample.external is not None or sample.tilt is not None
     )
     masses = fit.weighting.weights if over_weighted_rows else fit.weighting.plain.target_weight
+    _require_predictions(model, masses)
     if by is None:
         everyone = _Group(np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))
         groups = {None: everyone}
@@ -174,6 +174,17 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
         return _subgroup_effects(regression, means, groups, by)
     effects = replace(means, names=fit.parameters.names, matrix=fit.parameters.matrix)
     return effects.with_checks(*means.checks)
+
+
+def _require_predictions(model: OutcomeModel, masses: Array) -> None:
+    """Refuse to average predictions that depend on a column that was dropped."""
+    needed = [name for name, rows in model.needed_rows.items() if masses[rows].any()]
+    if needed:
+        raise BalancingError(
+            f"effects() needs a coefficient for {listing(needed)}, which cannot be estimated: "
+            "the target has rows for which an arm has no counterpart with any weight. Merge "
+            "levels, or leave that term out."
+        )
 
 
 def _predicts_rates(regression: RegressionAnalysis) -> bool:
@@ -218,7 +229,7 @@ def _mean_predictions(
         names=(),
         matrix=np.empty(0),
         effective=_effective_rows(fit, groups) if regression.glm.family == "binomial" else None,
-        notes=(regression.analysis.notes[0], averaging_note),
+        notes=(regression.analysis.notes[0], *model.notes, averaging_note),
         methods=(*regression.analysis.methods, *map(Sentence, methods)),
         span=(model.outcome.min(), model.outcome.max()),
         checks=(partial(_first_caution, regression.analysis),),
@@ -259,7 +270,7 @@ def _subgroup_effects(
     if not independent:
         raise BalancingError(
             f"This model cannot let the effect differ by {by!r}. Write it as "
-            f"{fit.design.roles['treatment']} * {by}."
+            f"{treatment} * {spelling(by)}."
         )
     differences = replace(subgroups.differences, matrix=matrix)
     return replace(subgroups, differences=differences, independent=independent)

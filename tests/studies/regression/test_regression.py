@@ -80,7 +80,7 @@ def test_effects_average_over_a_target_frame():
 
 
 def test_bad_models_are_refused(df, clean):
-    df = df.assign(emp=df.re78 > 0, rich=1 * (df.re78 > 5000), twice=2 * df.age)
+    df = df.assign(emp=df.re78 > 0, rich=1 * (df.re78 > 5000), twice=2 * df.treat)
     gappy = df.assign(age=df.age.where(df.index != 7))
     for phrase, formula, data, family in [
         ("Separation: 're78'", "rich ~ treat + re78", df, "binomial"),
@@ -90,7 +90,7 @@ def test_bad_models_are_refused(df, clean):
         ("at least 0", "I(re78 - 1) ~ treat", df, "poisson"),
         ("'age' is missing in row 7", "re78 ~ treat + age", gappy, "gaussian"),
         ("missing in rows", "re78 ~ treat", df.iloc[5:], "gaussian"),
-        ("'twice'", "re78 ~ age + twice", df, "gaussian"),
+        ("a combination of 'twice'", "re78 ~ treat + twice", df, "gaussian"),
         ("no column 'agee'", "re78 ~ agee", df, "gaussian"),
         ("one outcome", "~ treat", df, "gaussian"),
         ("both sides", "re78 ~ treat + re78", df, "gaussian"),

@@ -11,16 +11,17 @@ import pandas as pd
 
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, as_series
 from mbpandas.design.columns.lookup import Given
-from mbpandas.design.design import Design
+from mbpandas.design.design import Design, arm_titles
 from mbpandas.design.fitted_rows import differs_from_fit, read_covariates
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor
 from mbpandas.design.formulas.model_matrix import (
+    ModelMatrix,
     model_matrix,
     model_offset,
-    usable_columns,
     with_flag_terms,
 )
+from mbpandas.design.formulas.redundant import usable_columns
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.errors import BalancingError, DataWarning, warn
@@ -45,6 +46,7 @@ class CoxCovariates:
     uses: list[str]  # the frame's columns
     outcomes: list[str]  # those of them that hold the time or the event
     recoded: list[str]  # those that have the name of a covariate of the fit, but other values
+    notes: tuple[str, ...] = ()  # on how they were read, and on those that were dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +82,12 @@ def cox_columns(
     caller: Mapping[str, Any],
     follow_up: FollowUp,
     reserved: Iterable[str] = (),
+    weights: Array | None = None,
 ) -> CoxCovariates:
     """Read a Cox model's covariates.
 
     The baseline hazard stands in for the intercept, so factors always have a reference level.
+    With the fit's ``weights``, the model is one that compares the arms under them.
     """
     time = Given(follow_up.time_name, pd.Series(follow_up.time))
     event = Given(follow_up.event_name, pd.Series(follow_up.event))
@@ -93,7 +97,9 @@ def cox_columns(
     rows = read_covariates(design, adjust, data, caller, taken)
     side, table = with_flag_terms(replace(rows.side, intercept=True), rows.table)
     matrix = model_matrix(side, table, dict(_against_reference(design, side, table)))
-    kept, dropped = usable_columns(matrix)
+    with_arms = matrix if weights is None else _with_arms(design, matrix)
+    kept, dropped = usable_columns(with_arms, design.treatment_columns, weights)
+    kept = kept[: len(matrix.names)]
     for note in *rows.notes, *matrix.notes, *dropped:
         warn(note, DataWarning)
     kept[0] = False  # The first column is the intercept.
@@ -108,6 +114,25 @@ def cox_columns(
         list(columns),
         [name for name in columns if name in outcomes],
         [name for name, column in columns.items() if differs_from_fit(design, name, column)],
+        (*rows.notes, *dropped),
+    )
+
+
+def _with_arms(design: Design, matrix: ModelMatrix) -> ModelMatrix:
+    """Append the arms' columns, which the model has even if its formula does not name them."""
+    treatment = frozenset(design.treatment_columns)
+    arms = design.sample.arms[1:]
+    if not arms or any(uses and uses <= treatment for uses in matrix.uses):
+        return matrix
+    columns = np.zeros((len(matrix.values), len(arms)))
+    for column, rows in zip(columns.T, arms, strict=True):
+        column[rows] = 1.0
+    return replace(
+        matrix,
+        values=np.hstack([matrix.values, columns]),
+        names=(*matrix.names, *arm_titles(design)[1:]),
+        from_splines=np.append(matrix.from_splines, np.zeros(len(arms), bool)),
+        uses=(*matrix.uses, *[treatment] * len(arms)),
     )
 
 

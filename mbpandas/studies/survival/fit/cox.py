@@ -102,7 +102,7 @@ def _analysis(
 
 def _notes(cohort: Cohort, covariates: CoxCovariates | None) -> list[str]:
     """Say what interactions and competing events mean for the ratios."""
-    notes = []
+    notes = list(covariates.notes) if covariates else []
     if covariates and covariates.modifiers:
         notes.append(
             f"The treatment interacts with {listing(covariates.modifiers)}. So a coefficient "

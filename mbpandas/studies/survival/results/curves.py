@@ -181,7 +181,10 @@ class SurvivalResults(SurvivalCurves):
         caller = formula_names(caller_names(), eval_env)
         covariates = None
         if adjust is not None:
-            covariates = cox_columns(design, adjust, data, caller, cohort.follow_up)
+            weights = cohort.fit.weighting.weights
+            covariates = cox_columns(
+                design, adjust, data, caller, cohort.follow_up, weights=weights
+            )
         if by is not None:
             grouping = read_grouping(design, by, data)
             return SubgroupResults([cox_by_subgroup(cohort, grouping, covariates)], CoxResults)
