@@ -25,7 +25,8 @@ from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, outcome_series_notes
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
-from mbpandas.studies.panel.data.adoption import PanelGrid, read_adoption
+from mbpandas.studies.panel.data.adoption import read_adoption
+from mbpandas.studies.panel.data.grid import PanelGrid
 from mbpandas.studies.panel.data.periods import read_periods
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
