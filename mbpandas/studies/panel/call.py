@@ -46,6 +46,7 @@ class PanelCall(FrameCalls):
         control: Literal["never", "not_yet"] = "never",
         anticipation: int = 0,
         lags: int = 0,
+        partial_period: Literal["treated", "untreated"] | None = None,
         **options: Any,
     ) -> PanelResults:
         """Estimate difference-in-differences, with comparison units balanced to each cohort.
@@ -68,6 +69,8 @@ class PanelCall(FrameCalls):
             Move the base period back by this many periods, from the last before treatment.
         lags : int, default 0
             Also balance the outcome's changes in this many periods before the base period.
+        partial_period : {"treated", "untreated"}, optional
+            How to count a period if treatment begins inside it. Without it, there is a warning.
         **options
             As in `fit`: ``cluster`` (coarser than the units), ``sample_weight``, ``missing``,
             ``degree``, ``interactions``, ``eval_env``, ``method``, ``metric``, ``loss``,
@@ -87,6 +90,7 @@ class PanelCall(FrameCalls):
         data_options, fit_options = split_options("did", options, OPTIONS)
         rules = ComparisonRules.checked(control, anticipation, lags)
         columns = {"outcome": outcome, "unit": unit, "time": time}
+        data_options["partial_period"] = partial_period
         panel = read_panel(self._frame, caller_names(), formula, **columns, **data_options)
         study = fit_study(panel, rules, **fit_options)
         warn_of_fit(study.fit)

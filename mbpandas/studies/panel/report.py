@@ -124,13 +124,12 @@ def _x_axis(study: PanelStudy, labels: pd.Index) -> tuple[Array, dict[str, Array
 
 def _mark_reference_periods(study: PanelStudy, ax: Any, estimated_times: Array) -> list[Any]:
     """Mark the event times without an estimate: the base period, and the balanced lags."""
-    period_times = study.periods.scaled_times
     base_times = set()
-    lag_times = set()
+    lag_times: set[float] = set()
     for cohort in study.cohorts:
-        base_times.add(round(period_times[cohort.base_period] - cohort.scaled_time, 6))
-        for time in period_times[cohort.first_lag : cohort.base_period]:
-            lag_times.add(round(time - cohort.scaled_time, 6))
+        elapsed = study.periods.elapsed(cohort.scaled_time, study.periods.times)
+        base_times.add(elapsed[cohort.base_period])
+        lag_times.update(elapsed[cohort.first_lag : cohort.base_period])
     marks = [("Base period", "o", base_times), ("Balanced", "x", lag_times - base_times)]
     handles = []
     for label, marker, times in marks:

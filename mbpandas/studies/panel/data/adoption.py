@@ -8,8 +8,13 @@ import numpy as np
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Column, Labels
+from mbpandas.design.columns.lookup import spelling
+from mbpandas.design.times.codes import code_notes
+from mbpandas.design.times.columns import read_times
+from mbpandas.design.times.periods import Periods
 from mbpandas.errors import BalancingError
 from mbpandas.studies.panel.data.grid import PanelGrid
+from mbpandas.studies.panel.data.starts import read_starts
 from mbpandas.utils.sample import Array
 
 
@@ -19,47 +24,67 @@ class Adoption:
 
     time: Array  # on the scale of `Periods.times`: infinite for never, NaN if unknown
     last_known: Array | None = None  # the last period at which a 0/1 column gives its state
+    notes: tuple[str, ...] = ()
 
 
-def read_adoption(name: str, column: Column, rows: Array | slice, grid: PanelGrid) -> Adoption:
+def read_adoption(
+    name: str, column: Column, rows: Array | slice, grid: PanelGrid, partial_period: str | None
+) -> Adoption:
     """Read the formula's left side, whose values are those of the frame's ``rows``."""
-    if isinstance(column, Labels) and column.numbers() is None:
-        flags = text.yes_or_no(column)
-        if flags:
-            column = flags[0]
-    if isinstance(column, np.ndarray) and _is_binary(column):
-        table = grid.pivot(column.astype(float), rows)
+    periods = grid.periods
+    notes = []
+    flags = _flags(column)
+    if flags is not None:
+        table = grid.pivot(flags, rows)
         changes = np.fmin.reduce(table, axis=1) < np.fmax.reduce(table, axis=1)
         # With periods 0, 1, ..., a column of 0 and 1 can also be a period of first treatment.
-        could_be_period = grid.periods.numeric and 1 in grid.periods.times[1:]
+        # With just two periods, that is the same as marking the units that are ever treated.
+        is_doubtful = len(periods.times) > 2
+        could_be_period = _has_later_period_1(periods) and not (
+            is_doubtful and _is_answer(column)
+        )
         if changes.any() or not could_be_period:
             return _from_flags(name, table, changes, grid)
-    return _from_times(name, column, rows, grid)
+        if is_doubtful and (flags == 1).any():
+            notes.append(_ever_treated_note(name, periods))
+        column = flags
+    time, start_notes = read_starts(read_times(name, column), rows, grid, partial_period)
+    return Adoption(time, notes=(*code_notes(periods, [name]), *notes, *start_notes))
 
 
-def _is_binary(values: Array) -> bool:
-    is_present = values == values  # NaN alone differs from itself.
-    return not ((values != 0) & (values != 1) & is_present).any()
+def _flags(column: Column) -> Array | None:
+    """Return a column of 0 and 1, or of yes and no, as floats. Otherwise return None."""
+    if isinstance(column, Labels):
+        numbers = column.used().numbers()
+        if numbers is None:
+            answers = text.yes_or_no(column)
+            return answers[0] if answers else None
+        column = numbers
+    if not isinstance(column, np.ndarray):
+        return None
+    is_present = column == column  # NaN alone differs from itself.
+    return None if ((column != 0) & (column != 1) & is_present).any() else column.astype(float)
 
 
-def _from_times(name: str, column: Column, rows: Array | slice, grid: PanelGrid) -> Adoption:
-    """Read a column that gives each unit's period of first treatment."""
-    periods = grid.periods
-    table = grid.pivot(periods.read_times(name, column), rows)
-    remedy = "Give the period of first treatment in all of a unit's rows, or a 0/1 column."
-    time = grid.per_unit(name, table, remedy)
-    never = np.isnan(time) | (time == np.inf)
-    # A 0 means never, unless it is a period and the column has another way to say never.
-    zero_is_period = never.any() and 0 in periods.times
-    if periods.numeric and not zero_is_period:
-        is_zero = time == 0
-        if is_zero.any() and periods.times[0] < 0 <= periods.times[-1]:
-            raise BalancingError(
-                f"{name!r} is 0 where {grid.list_units(is_zero)}, which could be a period or "
-                "mean never. Write never as NaN, or add a constant to both columns of times."
-            )
-        never |= is_zero
-    return Adoption(np.where(never, np.inf, time))
+def _is_answer(column: Column) -> bool:
+    """Tell whether flags are written as True and False or in words, which no period is."""
+    if isinstance(column, Labels):
+        return not text.number_like(column.used().levels)
+    return bool(column.dtype == bool)
+
+
+def _has_later_period_1(periods: Periods) -> bool:
+    return periods.kind in ("numbers", "labels") and 1 in periods.labels[1:].tolist()
+
+
+def _ever_treated_note(name: str, periods: Periods) -> str:
+    switch = f"I({spelling(name)} * ({spelling(periods.name)} >= 1))"
+    return (
+        f"{name!r} is only 0 or 1 and never changes within a unit, so it was read as 'first "
+        "treated in period 1'. If it marks the units that are ever treated, the effects are "
+        "wrong: give each unit's period of first treatment instead. If treatment did begin in "
+        f"period 1, write {switch}."
+    )
 
 
 def _from_flags(name: str, table: Array, changes: Array, grid: PanelGrid) -> Adoption:
@@ -88,4 +113,5 @@ def _from_flags(name: str, table: Array, changes: Array, grid: PanelGrid) -> Ado
     began_in_gap = ever_on & ever_off & (first_on > last_off + 1)
     time[always_treated] = -np.inf
     time[began_in_gap] = np.nan
-    return Adoption(time, np.where(ever_on, period_count, last_off))
+    last_known = np.where(ever_on, period_count, last_off)
+    return Adoption(time, last_known, tuple(code_notes(grid.periods)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
 from mbpandas.studies.panel.data.long_frame import Panel
-from mbpandas.utils.number_format import as_text, whole_numbers
+from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array
 
 CONTROLS = ("never", "not_yet")
@@ -156,19 +156,15 @@ def _classify_units(
 def _cohorts(
     panel: Panel, starts: Array, treated: Array, rules: ComparisonRules
 ) -> Iterator[AdoptionCohort]:
-    """Group the treated units by the time of their first treatment.
-
-    Each distinct number makes a cohort. A date belongs to the first period at or after it.
-    """
+    """Group the treated units by the time of their first treatment."""
     periods = panel.grid.periods
-    keys = panel.treated_at if periods.numeric else starts
-    for key in whole_numbers(np.unique(keys[treated])).tolist():
-        members = treated & (keys == key)
+    for time in np.unique(panel.treated_at[treated]).tolist():
+        members = treated & (panel.treated_at == time)
         start = int(starts[members.argmax()])
         base_period = start - 1 - rules.anticipation
         yield AdoptionCohort(
-            label=key if periods.numeric else periods.labels[start],
-            scaled_time=key if periods.numeric else periods.scaled_times[start],
+            label=periods.label_at(time),
+            scaled_time=time,
             start=start,
             base_period=base_period,
             lags=min(rules.lags, base_period),

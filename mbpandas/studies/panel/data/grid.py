@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.times.periods import Periods
 from mbpandas.errors import BalancingError, listing
-from mbpandas.studies.panel.data.periods import Periods
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
@@ -21,6 +21,11 @@ class PanelGrid:
     periods: Periods
     unit_codes: Array  # (rows,) -1 for a row that lacks its unit or its time
     period_codes: Array  # (rows,)
+
+    @property
+    def has_rows(self) -> Array:
+        """Marks the units that have a row in the table."""
+        return np.bincount(self.unit_codes + 1, minlength=len(self.units) + 1)[1:] > 0
 
     def pivot(
         self, values: Array, rows: Array | slice = slice(None), empty: float = np.nan

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mbpandas.design.build import Purpose, build
 from mbpandas.design.columns import text
-from mbpandas.design.columns.dtypes import as_labels, plain
+from mbpandas.design.columns.dtypes import as_labels, take
 from mbpandas.design.columns.likeness import same_values
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.design import Design
@@ -23,11 +23,13 @@ from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, outcome_series_notes
+from mbpandas.design.times.columns import plain_times, read_times
+from mbpandas.design.times.periods import read_periods
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
 from mbpandas.studies.panel.data.adoption import read_adoption
 from mbpandas.studies.panel.data.grid import PanelGrid
-from mbpandas.studies.panel.data.periods import read_periods
+from mbpandas.studies.panel.data.starts import NEVER, PARTIAL_PERIODS
 from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
@@ -59,6 +61,7 @@ def read_panel(
     outcome: Any,
     unit: Any,
     time: Any,
+    partial_period: Any = None,
     sample_weight: Any = None,
     cluster: Any = None,
     missing: Any = "drop",
@@ -69,6 +72,8 @@ def read_panel(
     frame = Frame(data)
     caller = formula_names(caller, eval_env)
     missing = check_choice("missing", missing, MISSING)
+    if partial_period is not None:
+        partial_period = check_choice("partial_period", partial_period, PARTIAL_PERIODS)
     left_side, right_side = split(formula)
     if left_side is None:
         raise BalancingError("Name the treatment, as in 'first_treat ~ age' or 'treated ~ 1'.")
@@ -90,7 +95,9 @@ def read_panel(
     values = checked_outcome(outcome.name, evaluate(outcome, table).column, table)[0]
     outcomes = grid.pivot(values, rows)
 
-    adoption = read_adoption(treatment.name, *_factor_values(frame, treatment), grid)
+    column, treatment_rows = _treatment_values(frame, treatment, grid)
+    adoption = read_adoption(treatment.name, column, treatment_rows, grid, partial_period)
+    notes += adoption.notes
     if adoption.last_known is not None:
         if missing == "raise":  # This read serves only to refuse a missing treatment.
             read_table(frame, Roles(None, [], treatment), None, missing)
@@ -174,15 +181,24 @@ def _outcome_factor(frame: Frame, caller: Mapping[str, Any], outcome: Any) -> Fa
     return Factor.of(_column_or_level(frame, "outcome", outcome))
 
 
-def _factor_values(frame: Frame, factor: Factor) -> tuple[Any, Array | slice]:
-    """Return a factor's values, and the rows that they belong to.
+def _treatment_values(
+    frame: Frame, factor: Factor, grid: PanelGrid
+) -> tuple[Any, Array | slice]:
+    """Return the left side's values, and the rows that they belong to.
 
     A plain column keeps its missing values. An expression is evaluated on complete rows only.
+    A row without a unit or a time, such as a row of totals, has no say in how they are read.
     """
-    if factor.code is None:
-        return plain(factor.name, frame.series(factor.columns[0])), slice(None)
-    table = read_table(frame, Roles(None, [], factor), None, "drop")[0]
-    return evaluate(factor, table).column, table.rows
+    placed = grid.unit_codes >= 0
+    if factor.code is not None:
+        table = read_table(frame, Roles(None, [], factor), None, "drop")[0]
+        kept = placed[table.rows]
+        return take(evaluate(factor, table).column, kept), table.rows[kept]
+    rows = slice(None) if placed.all() else np.flatnonzero(placed)
+    series = frame.series(factor.columns[0]).iloc[rows]
+    if pd.api.types.infer_dtype(series) == "boolean" and series.hasnans:
+        return as_labels(factor.name, series), rows  # As numbers, they would pass for periods.
+    return plain_times(factor.name, series, NEVER), rows
 
 
 def _unknown_treatment_notes(grid: PanelGrid, treatment: str, dropped: Array) -> list[str]:
@@ -201,7 +217,8 @@ def _unknown_treatment_notes(grid: PanelGrid, treatment: str, dropped: Array) ->
 def _read_grid(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
     """Place each row by its unit and period. Also return notes on those two columns."""
     unit_codes, units, notes = _read_units(str(unit), frame.series(unit))
-    periods, period_codes = read_periods(str(time), plain(str(time), frame.series(time)))
+    column = plain_times(str(time), frame.series(time))
+    periods, period_codes = read_periods(read_times(str(time), column))
     check_size("The table of units by periods", len(periods.times), len(units))
     placed = (unit_codes >= 0) & (period_codes >= 0)
     grid = PanelGrid(units, periods, np.where(placed, unit_codes, -1), period_codes)
@@ -209,9 +226,11 @@ def _read_grid(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid,
         # Rows that are entirely blank are not worth a note.
         dropped = int(frame.data[~placed].notna().any(axis=1).sum())
         if dropped:
-            notes.append(
+            finding = (
                 f"Dropped {counted(dropped, 'row')} without {str(unit)!r} or {str(time)!r}."
             )
+            is_footer = placed[:-1].all()
+            notes.append(f"{finding} It may be a row of totals." if is_footer else finding)
     _refuse_duplicates(grid, placed)
     return grid, notes
 

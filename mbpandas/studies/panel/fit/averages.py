@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.times.steps import NEAR
 from mbpandas.errors import BalancingError, counted
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
@@ -176,7 +177,8 @@ def _in_window(times: Array, window: Any) -> Array:
         raise BalancingError(
             f"window= takes the first and the last event time, as in (-4, 3), not {window!r}."
         )
-    inside = (times >= ends[0]) & (times <= ends[1])
+    margin = NEAR * np.abs(times[times != 0]).min(initial=1)  # Event times are rounded.
+    inside = (times >= ends[0] - margin) & (times <= ends[1] + margin)
     if not (inside & (times >= 0)).any():
         raise BalancingError(
             f"window={window!r} includes no time after treatment. Event times run from "
@@ -256,7 +258,7 @@ def placebo_analysis(study: PanelStudy) -> Analysis:
 
 def _drift(study: PanelStudy) -> Estimates:
     """Return the mean of the placebo cells, weighted by their distance from the base period."""
-    times = study.periods.scaled_times
+    times = study.periods.times
     distances = times[study.cell_base_period] - times[study.cell_period]
     multipliers = (distances * study.is_placebo)[None]
     return study.memo.once("drift", lambda: _analysis(study, "", multipliers).estimates)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.times.periods import Periods
 from mbpandas.errors import BalancingError, check_choice, check_flag, listing
 from mbpandas.fitting.fit import ArmSize, Fit, fit_design
 from mbpandas.formats.table import Field, Layout, Table, laid_out, layout_of
@@ -20,7 +21,6 @@ from mbpandas.studies.panel.data.comparisons import (
     find_comparisons,
 )
 from mbpandas.studies.panel.data.long_frame import Panel
-from mbpandas.studies.panel.data.periods import Periods
 from mbpandas.studies.panel.data.stacked import stacked_design, unit_clusters
 from mbpandas.studies.panel.estimator import ComparisonCells, GroupTimeEffects
 from mbpandas.utils.memo import Memo, cached_property
@@ -118,8 +118,8 @@ class PanelStudy:
     def event_time(self) -> Array:
         """Each cell's time since its cohort was first treated."""
         adoption_times = np.array([cohort.scaled_time for cohort in self.cohorts])
-        elapsed = self.periods.scaled_times[self.cell_period] - adoption_times[self.cell_cohort]
-        return whole_numbers(np.round(elapsed, 6))
+        times = self.periods.times[self.cell_period]
+        return whole_numbers(self.periods.elapsed(adoption_times[self.cell_cohort], times))
 
     @property
     def is_treated(self) -> Array:
