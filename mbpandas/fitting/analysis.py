@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from mbpandas.errors import BalancingError
 from mbpandas.fitting.cautions.record import Caution, present
 from mbpandas.fitting.effects import arm_ratios, fit_ratios
 from mbpandas.fitting.fit import Fit
@@ -67,6 +69,11 @@ class Analysis:
     def estimates(self) -> Estimates:
         return self.unmapped.mapped(self.names, self.matrix)
 
+    def require_estimable(self, wanted: str) -> None:
+        """Refuse to go on from effects that the data do not determine, as in some subgroups."""
+        if np.isnan(self.matrix).all():
+            raise BalancingError(f"These effects are not estimable, so they have no {wanted}.")
+
     # For a study to override
 
     outcome_role: ClassVar[str] = "outcome"
@@ -102,6 +109,7 @@ class Analysis:
 
     def ratios(self, kind: Any, alpha: Any, estimates: Estimates) -> pd.DataFrame:
         """Return each contrast as a ratio, from its own ``estimates`` or a bootstrap's."""
+        self.require_estimable("ratio")
         return arm_ratios(estimates, self.parameters, self.outcome, self.span, kind, alpha)
 
     def differences_from(self, other: Analysis) -> Iterable[Difference]:

@@ -83,6 +83,8 @@ def resample_fit(
     reps = check_count("reps", reps, 2)
     kind = check_choice("kind", kind, KINDS)
     check_repeats("reps", reps, 64 * len(fit.parameters.names))
+    if analysis:
+        analysis.require_estimable("bootstrap")
     cluster = fit.design.sample.cluster
     if cluster is not None and not cluster.any():
         raise BalancingError(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
-from mbpandas.formats.cells import Grid
+from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.report.coefficients import coefficient_grid, limit_headers
+from mbpandas.report.coefficients import coefficient_grid, limit_headers, row_without_estimate
 from mbpandas.report.notes import inherited_notes
 from mbpandas.report.summary import (
     Facts,
@@ -49,7 +51,13 @@ def ratio_grid(logs: Estimates, names: list[str], corner: str, alpha: float) -> 
     header = [corner, "ratio", "log std err", "p-value", *limit_headers(alpha)]
     table = exponentiated(logs, names, alpha)
     figures = table[["estimate", "log_se", "pvalue", "lower", "upper"]]
-    return Grid(header, [[str(name), *map(fixed, row)] for name, row in figures.iterrows()])
+    rows: list[list[Cell]] = []
+    for name, row in figures.iterrows():
+        if np.isnan(row["estimate"]):
+            rows.append(row_without_estimate(str(name), len(header)))
+        else:
+            rows.append([str(name), *map(fixed, row)])
+    return Grid(header, rows)
 
 
 def ratio_grids(analysis: Analysis | None, estimates: Estimates, alpha: float) -> list[Grid]:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.utils.number_format import fixed, least_unit, scaled
 from mbpandas.utils.sample import Array
+
+NOT_ESTIMABLE = "not estimable"
 
 
 def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: bool) -> Grid:
@@ -19,8 +23,13 @@ def coefficient_grid(estimates: Estimates, limits: Array, alpha: float, tests: b
         row: list[Cell] = [name, scaled(values[j], unit), scaled(errors[j], unit)]
         row += [fixed(column[j]) for column in test_columns.values()]
         row += [scaled(limit, unit) for limit in limits[j]]
-        rows.append(row)
+        rows.append(row_without_estimate(name, len(row)) if np.isnan(values[j]) else row)
     return Grid(["", "coef", "std err", *test_columns, *limit_headers(alpha)], rows)
+
+
+def row_without_estimate(name: str, width: int) -> list[Cell]:
+    """Return the row of a parameter that the data do not determine."""
+    return [name, NOT_ESTIMABLE, *[""] * (width - 2)]
 
 
 def _test_columns(estimates: Estimates) -> dict[str, Array]:

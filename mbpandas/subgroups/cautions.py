@@ -1,10 +1,10 @@
-"""The caution on subgroups that the overall weights leave out of balance."""
+"""Cautions on subgroups that have no estimate, or that the weights leave out of balance."""
 
 from __future__ import annotations
 
 from statistics import NormalDist
 
-from mbpandas.errors import quoted
+from mbpandas.errors import BalancingError, quoted
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.search.formula_check import LARGE
 from mbpandas.subgroups.fit import SubgroupBalance
@@ -12,6 +12,33 @@ from mbpandas.weighting.methods.catalogue import METHODS
 
 # The chance that gaps which arose at random bring a caution, in all subgroups together.
 FALSE_ALARMS = 0.02
+# A message describes this many subgroups.
+MOST_CASES = 3
+
+
+def not_estimable(reasons: list[str]) -> Caution | None:
+    """Point out the subgroups that have no effect, for reasons that begin with "where"."""
+    if not reasons:
+        return None
+    return caution(
+        "not_estimable",
+        f"Some subgroup effects are not estimable: {_first_few(reasons)}. The differences "
+        "and their test cover only the effects that are estimable.",
+        "To include those rows, merge their subgroup with another.",
+    )
+
+
+def refuse_all(reasons: list[str]) -> BalancingError:
+    """Return the error for subgroups of which none has an effect."""
+    return BalancingError(
+        f"No subgroup has an estimable effect: {_first_few(reasons)}. Merge subgroups, "
+        "or leave out by=."
+    )
+
+
+def _first_few(reasons: list[str]) -> str:
+    rest = f"; and {len(reasons) - MOST_CASES} more" if len(reasons) > MOST_CASES else ""
+    return "; ".join(reasons[:MOST_CASES]) + rest
 
 
 def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
@@ -31,12 +58,12 @@ def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
     means_only = external is not None and external.means_only
     takes_by = not (balance.fit.options.settings.overlap or means_only)
     if takes_by:
-        remedy = f"Fit the weights with by={balance.by!r}."
+        remedy = f"Fit the weights with {balance.grouping.argument}."
     else:
         remedy = "Fit each subgroup's rows on their own."
     return caution(
         "subgroup_imbalance",
-        f"The arms are not balanced within the subgroups: {'; '.join(cases[:3])}. That can "
+        f"The arms are not balanced within the subgroups: {_first_few(cases)}. That can "
         "make the effects seem to differ.",
         remedy,
     )

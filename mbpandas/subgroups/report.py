@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from mbpandas.fitting.analysis import Analysis
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
+from mbpandas.report.coefficients import NOT_ESTIMABLE, row_without_estimate
 from mbpandas.report.plots import canvas
-from mbpandas.subgroups.fit import SubgroupBalance, Subgroups
+from mbpandas.subgroups.fit import Subgroups, estimable_rows
 from mbpandas.utils.notes import after_cautions
 from mbpandas.utils.number_format import fixed, least_unit, p_statement, scaled
 from mbpandas.utils.sample import Array
 
+NO_TEST = "The subgroups cannot be compared, as the effect is estimable in only one."
+
 
 def summarize_subgroups(
-    effects: Summary, balances: list[SubgroupBalance], pvalue: float
+    effects: Summary, imputations: list[Subgroups], pvalue: float | None
 ) -> Summary:
     """Add to the summary of the effects their test, and the worst balance in each subgroup."""
+    subgroups = imputations[0]
     rows: list[list[Cell]] = []
-    for title in balances[0].gaps:
-        worst = max((balance.gaps[title] for balance in balances), key=lambda gap: gap.bias)
+    for title in compress(subgroups.grouping.titles, map(any, subgroups.estimable)):
+        gaps = [imputation.balance.gaps[title] for imputation in imputations]
+        worst = max(gaps, key=lambda gap: gap.bias)
         rows.append([title, worst.column, fixed(worst.smd), fixed(worst.bias, 2)])
-    test = f"Test that the effect is the same in all subgroups: {p_statement(pvalue)}."
+    test = NO_TEST
+    if pvalue is not None:
+        tested = "all subgroups" if subgroups.estimable.all() else "the subgroups that have one"
+        test = f"Test that the effect is the same in {tested}: {p_statement(pvalue)}."
     notes = [
         *after_cautions(effects.notes, test),
         "The weights balance the arms within a subgroup only if they were fitted with by=. The "
@@ -32,22 +43,38 @@ def summarize_subgroups(
         "gap is in standard deviations.",
     ]
     grid = Grid(["Balance in", "worst column", "gap", "bias in SEs"], rows)
-    return replace(effects, grids=[*effects.grids, grid], notes=notes)
+    grids = _with_all_rows(effects.grids, subgroups.all_rows)
+    return replace(effects, grids=[*grids, grid], notes=notes)
+
+
+def _with_all_rows(grids: Sequence[Grid], analysis: Analysis) -> list[Grid]:
+    """Put the rows that are not estimable into the grids of estimates, and of any ratios."""
+    facts, *tables = grids
+    filled = [facts]
+    for table, names in zip(tables, (analysis.names, analysis.ratio_names), strict=False):
+        rows = list(table.rows)
+        for position in np.flatnonzero(~estimable_rows(analysis.matrix)).tolist():
+            rows.insert(position, row_without_estimate(names[position], len(rows[0])))
+        filled.append(replace(table, rows=rows))
+    return filled
 
 
 def plot_forest(
-    subgroups: Subgroups, figures: Array, pvalue: float, alpha: float, ax: Any
+    subgroups: Subgroups, figures: Array, pvalue: float | None, alpha: float, ax: Any
 ) -> Any:
-    """Draw each level's effects from rows of an estimate and its two limits."""
+    """Draw each level's effects from rows of an estimable one and its two limits."""
     analysis = subgroups.effects_and_differences
     contrasts = subgroups.contrasts
-    count = len(subgroups.by_level) * contrasts
-    figures = figures[:count]
+    estimable = subgroups.estimable.ravel()
+    count = len(estimable)
+    effects = figures[: estimable.sum()]
+    figures = np.full((count, 3), np.nan)
+    figures[estimable] = effects
     heights = -np.arange(count)
     ax = canvas.axes(ax, 1.5 + 0.36 * count)
     if analysis.log_of:
         figures = np.exp(figures)
-        _use_ratio_scale(ax, figures)
+        _use_ratio_scale(ax, figures[estimable])
         unit = 0.0
         no_effect = 1.0
         quantity = analysis.log_of.capitalize()
@@ -65,16 +92,15 @@ def plot_forest(
         label = canvas.shortened(comparison)
         handles += ax.plot(estimates, heights[j::contrasts], marker, color=colour, label=label)
 
-    titles = [canvas.shortened(title) for title in subgroups.balance.members]
+    titles = [canvas.shortened(title) for title in subgroups.grouping.titles]
     ax.set_yticks(heights.reshape(-1, contrasts).mean(axis=1), [""] * len(titles))
     canvas.literal(*ax.set_yticklabels(titles))
     ax.set_ylim(0.4 - count, 0.6)
     ax.tick_params(axis="y", length=0)
     _annotate_intervals(ax, heights, figures, unit)
-    label = (
-        f"{quantity}, with {100 * (1 - alpha):g}% intervals\n"
-        f"Test that the subgroups are alike: {p_statement(pvalue)}"
-    )
+    label = f"{quantity}, with {100 * (1 - alpha):g}% intervals"
+    if pvalue is not None:
+        label += f"\nTest that the subgroups are alike: {p_statement(pvalue)}"
     return canvas.finish(ax, label, "", handles if contrasts > 1 else (), 3)
 
 
@@ -97,5 +123,5 @@ def _annotate_intervals(ax: Any, heights: Array, figures: Array, unit: float) ->
         estimate, lower, upper = (
             str(scaled(value, unit)) if unit else f"{value:.2f}" for value in row
         )
-        text = f"{estimate} ({lower} to {upper})"
+        text = NOT_ESTIMABLE if np.isnan(row[0]) else f"{estimate} ({lower} to {upper})"
         ax.annotate(text, (1, height), (8, 0), va="center", fontsize="small", **placement)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mbpandas.base.analysis import WeightedResults
-from mbpandas.base.estimates import NoParams
+from mbpandas.base.estimates import NoParams, NoSuchMemberError
 from mbpandas.errors import BalancingError, allowing_underflow
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
@@ -16,7 +16,7 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Table
 from mbpandas.report.document.methods import Methods
-from mbpandas.subgroups.fit import Subgroups
+from mbpandas.subgroups.fit import Subgroups, estimable_in_all
 from mbpandas.subgroups.report import plot_forest, summarize_subgroups
 
 if TYPE_CHECKING:
@@ -59,23 +59,23 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
 
     @property
     def _fits(self) -> list[Fit]:
-        return [subgroups.differences.fit for subgroups in self._imputations]
+        return [subgroups.analysis.fit for subgroups in self._imputations]
 
     @property
     def _methods(self) -> Methods:
-        return self.differences._methods
+        return self._effects_and_differences._methods
 
     def _joined_balance(self, tables: list[Table]) -> Table:
-        return self.differences._joined_balance(tables)
+        return self._effects_and_differences._joined_balance(tables)
 
     @property
     def cautions(self) -> list[Caution]:
         """The reasons to doubt these results, the fit's among them. Empty if there are none."""
-        return self.differences.cautions
+        return self._effects_and_differences.cautions
 
     @property
     def differences(self) -> WeightedResults:
-        """Each level's effects less those of the first level."""
+        """Each level's effects less those of the first level. Only estimable ones count."""
         analyses = [subgroups.differences for subgroups in self._imputations]
         return self._results(WeightedResults, analyses)
 
@@ -88,8 +88,16 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
     def test(self) -> Any:
         """The Wald test that the effects are the same in all levels, with its ``pvalue``."""
         first = self._imputations[0]
+        if not first.has_differences:
+            raise NoSuchMemberError(
+                "There is no test, because the effect is estimable in only one subgroup."
+            )
         restrictions = np.eye(len(first.differences.names))[first.independent]
         return self.differences.wald_test(restrictions)
+
+    @property
+    def _pvalue(self) -> float | None:
+        return float(self.test.pvalue) if self._imputations[0].has_differences else None
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return each level's effects, their differences and the test.
@@ -103,9 +111,8 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         -------
         Summary
         """
-        balances = [subgroups.balance for subgroups in self._imputations]
         effects = self._effects_and_differences.summary(alpha)
-        return summarize_subgroups(effects, balances, float(self.test.pvalue))
+        return summarize_subgroups(effects, self._imputations, self._pvalue)
 
     def plot(self, *, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw a forest plot of each level's effects.
@@ -123,7 +130,7 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         """
         effects = self._effects_and_differences
         figures = np.column_stack([effects.params, effects.conf_int(alpha)])
-        return plot_forest(self._imputations[0], figures, float(self.test.pvalue), alpha, ax)
+        return plot_forest(self._imputations[0], figures, self._pvalue, alpha, ax)
 
 
 def pooled_subgroups(
@@ -132,7 +139,7 @@ def pooled_subgroups(
     """Return the results of several imputations as one, whose parts ``pool`` joins."""
     if any(result._pool for result in results):
         raise BalancingError("These subgroups have been pooled already.")
-    imputations = [result._imputations[0] for result in results]
+    imputations = estimable_in_all([result._imputations[0] for result in results])
     pooled = SubgroupResults(imputations, results[0]._level_class, pool)
-    _ = pooled.differences  # Analyses that do not belong together are then refused here.
+    _ = pooled._effects_and_differences  # This refuses analyses that do not belong together.
     return pooled

@@ -1,4 +1,4 @@
-"""An outcome model's matrix, and the same with the treatment set to each arm in turn."""
+"""An outcome model's matrix, the same with the treatment set to each arm, and its subgroups."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Column, Labels, as_labels, take
+from mbpandas.design.columns.dtypes import Column, Labels, as_labels, crossed, take
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import differs_from_fit, read_on_fit
 from mbpandas.design.formulas.evaluate import evaluate
@@ -26,6 +26,9 @@ from mbpandas.design.formulas.terms import RightSide, split
 from mbpandas.design.missing.rows import AS_LEVELS, RowTable
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
+from mbpandas.fitting.fit import Fit
+from mbpandas.subgroups.cautions import refuse_all
+from mbpandas.subgroups.data import Grouping, check_level_count, listed_columns
 from mbpandas.utils.sample import Array
 
 # Values agree if they differ by less than this share of their column's largest.
@@ -50,6 +53,10 @@ class OutcomeModel:
     # For each dropped column, the rows of `by_arm` that cannot be predicted without it.
     needed_rows: dict[str, Array]
     notes: tuple[str, ...]  # on how the formula was read, and the columns that were dropped
+
+    def lacks(self, averaged: Array) -> list[str]:
+        """Name the dropped columns without which some of these rows cannot be predicted."""
+        return [name for name, rows in self.needed_rows.items() if averaged[rows].any()]
 
 
 def read_model(
@@ -231,3 +238,69 @@ def _matrices_by_arm(
     if any(arm_matrix.shape[1] != matrix.shape[1] for arm_matrix in by_arm):
         raise BalancingError("effects() cannot predict for a level that only the target has.")
     return by_arm
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels of ``by`` that the target has."""
+
+    grouping: Grouping
+    averaged_rows: list[Array]  # each level's mask on the rows whose predictions are averaged
+    has_effect: Array
+    reasons: list[str]  # why the others have none
+
+
+def covariates_named(fit: Fit, model: OutcomeModel, by: Any) -> tuple[str, ...]:
+    """Return the model's covariates that ``by`` names."""
+    usable = [name for name in model.columns if name not in fit.design.treatment_columns]
+    columns = listed_columns(by, len(fit.design.index))
+    if not all(isinstance(column, str) and column in usable for column in columns):
+        raise BalancingError(
+            "by= must name a covariate of the model, which has "
+            f"{listing(usable, 10) or 'none'}. For the effect to differ by it, write it as "
+            "treatment * covariate."
+        )
+    return tuple(columns)
+
+
+def read_levels(
+    fit: Fit, model: OutcomeModel, columns: tuple[str, ...], masses: Array
+) -> Levels:
+    """Cross the columns. ``masses`` weights the rows whose predictions are averaged."""
+    in_sample = _crossed(columns, model.columns)
+    in_target = in_sample if model.target is None else _crossed(columns, model.target)
+    present = np.bincount(in_target.codes, masses, len(in_target.levels)) > 0
+    levels = list(compress(in_target.levels, present))
+    check_level_count(columns, len(levels), " in the target")
+    sample_codes = in_sample.recoded(levels).codes
+    target_codes = in_target.recoded(levels).codes
+    masks = {level: sample_codes == code for code, level in enumerate(levels)}
+    grouping = Grouping(columns, masks)
+    averaged_rows = [target_codes == code for code in range(len(levels))]
+
+    has_effect, reasons = [], []
+    for level, averaged in zip(levels, averaged_rows, strict=True):
+        obstacle = _obstacle(fit, model, masks[level], averaged & (masses > 0))
+        has_effect.append(obstacle is None)
+        if obstacle:
+            reasons.append(f"where {grouping.title(level)}, {obstacle}")
+    if not any(has_effect):
+        raise refuse_all(reasons)
+    return Levels(grouping, averaged_rows, np.array(has_effect), reasons)
+
+
+def _crossed(columns: tuple[str, ...], values: dict[str, Column]) -> Labels:
+    return crossed([as_labels(name, values[name]) for name in columns])
+
+
+def _obstacle(fit: Fit, model: OutcomeModel, members: Array, averaged: Array) -> str | None:
+    """Say why a level has no effect, or return None if it has one."""
+    sample = fit.design.sample
+    for name, rows in zip(sample.arm_names, sample.arms, strict=True):
+        if not members[rows].any():
+            return f"{name} has no rows"
+        if not fit.weighting.weights[rows][members[rows]].any():
+            return f"{name} has no rows that have weight"
+    if needed := model.lacks(averaged):
+        return f"the model needs a coefficient for {listing(needed)}"
+    return None

@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.checks import ROUNDING_RTOL
 from mbpandas.design.columns.dtypes import Labels, as_labels, take
-from mbpandas.design.columns.lookup import spelling
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
@@ -21,12 +20,12 @@ from mbpandas.fitting.fit import Fit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.ratios import RATIOS
 from mbpandas.inference.regression import FAMILIES, Coefficients, SeparationError, fit_glm
-from mbpandas.inference.variance.delta_method import Linearization, analysis_weights, linearized
-from mbpandas.studies.regression.cautions import no_interaction
-from mbpandas.studies.regression.data import OutcomeModel
+from mbpandas.inference.variance.delta_method import analysis_weights, linearized
+from mbpandas.studies.regression.cautions import interaction, no_interaction
+from mbpandas.studies.regression.data import OutcomeModel, covariates_named, read_levels
 from mbpandas.studies.regression.estimator import Averages
-from mbpandas.subgroups.cautions import subgroup_imbalance
-from mbpandas.subgroups.fit import MOST_SUBGROUPS, SubgroupBalance, Subgroups, by_subgroup
+from mbpandas.subgroups.cautions import not_estimable, subgroup_imbalance
+from mbpandas.subgroups.fit import SubgroupBalance, Subgroups
 from mbpandas.utils.notes import Sentence
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.imbalance import effective_size
@@ -150,36 +149,22 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
     sample = fit.design.sample
     if isinstance(model.by_arm, str):
         raise BalancingError(model.by_arm)
-    if by is not None and regression.glm.family == "gaussian" and not model.modifiers:
-        _require_covariate(fit, model, by)
-        raise BalancingError(
-            f"This model cannot let the effect differ by {by!r}: it has no interaction with "
-            f"the treatment. Write it as {fit.design.written('treatment')} * {spelling(by)}."
-        )
     over_weighted_rows = model.target is None and (
         sample.external is not None or sample.tilt is not None
     )
     masses = fit.weighting.weights if over_weighted_rows else fit.weighting.plain.target_weight
-    _require_predictions(model, masses)
-    if by is None:
-        everyone = _Group(np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))
-        groups = {None: everyone}
-    else:
-        groups = _groups_by_level(fit, model, by, masses)
-    masks = [group.averaged_rows for group in groups.values()]
-    offset = _prediction_offset(regression)
-    averages = Averages(regression.glm, model.by_arm, masks, over_weighted_rows, offset)
-    means = _mean_predictions(regression, averages, list(groups.values()), by)
     if by is not None:
-        return _subgroup_effects(regression, means, groups, by)
+        return _subgroup_effects(regression, by, masses, over_weighted_rows)
+    _require_predictions(model, masses)
+    everyone = _Group(np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))
+    means = _mean_predictions(regression, [everyone], over_weighted_rows, None)
     effects = replace(means, names=fit.parameters.names, matrix=fit.parameters.matrix)
     return effects.with_checks(*means.checks)
 
 
 def _require_predictions(model: OutcomeModel, masses: Array) -> None:
     """Refuse to average predictions that depend on a column that was dropped."""
-    needed = [name for name, rows in model.needed_rows.items() if masses[rows].any()]
-    if needed:
+    if needed := model.lacks(masses):
         raise BalancingError(
             f"effects() needs a coefficient for {listing(needed)}, which cannot be estimated: "
             "the target has rows for which an arm has no counterpart with any weight. Merge "
@@ -205,11 +190,18 @@ def _prediction_offset(regression: RegressionAnalysis) -> Array | float:
 
 
 def _mean_predictions(
-    regression: RegressionAnalysis, averages: Averages, groups: list[_Group], by: Any
+    regression: RegressionAnalysis,
+    groups: list[_Group],
+    over_weighted_rows: bool,
+    by: str | None,
 ) -> Analysis:
     """Return the analysis of each arm's mean prediction in each group, with no contrasts."""
     model = regression.model
     fit = regression.analysis.fit
+    masks = [group.averaged_rows for group in groups]
+    by_arm = cast(list[Array], model.by_arm)
+    offset = _prediction_offset(regression)
+    averages = Averages(regression.glm, by_arm, masks, over_weighted_rows, offset)
     rates = _predicts_rates(regression)
     population = "the target"
     if averages.over_weighted_rows:
@@ -246,44 +238,60 @@ def _effective_rows(fit: Fit, groups: list[_Group]) -> Array:
 
 
 def _subgroup_effects(
-    regression: RegressionAnalysis, means: Analysis, groups: dict[Any, _Group], by: str
+    regression: RegressionAnalysis, by: Any, masses: Array, over_weighted_rows: bool
 ) -> Subgroups:
-    """Turn the groups' mean predictions into each level's effects, and their differences."""
+    """Return each level's effects, and their differences."""
     model = regression.model
-    fit = means.fit
-    members = {f"{by} = {level}": group.sample_rows for level, group in groups.items()}
-    residuals = partial(regression.glm.residuals, _model_weights(fit))
-    balance = SubgroupBalance(fit, by, members, residuals)
+    fit = regression.analysis.fit
+    columns = covariates_named(fit, model, by)
     treatment = fit.design.written("treatment")
-    interaction_check = partial(no_interaction, by, treatment, model.modifiers)
-    warn_of([interaction_check()])
-    balance_check = partial(subgroup_imbalance, balance)
-    means = means.with_checks(*means.checks, interaction_check, balance_check)
+    cannot_differ = f"This model cannot let the effect differ by {listing(columns)}"
+    rewrite = f"Write it as {interaction(treatment, columns)}."
+    if regression.glm.family == "gaussian" and not model.modifiers:
+        raise BalancingError(
+            f"{cannot_differ}: it has no interaction with the treatment. {rewrite}"
+        )
+    levels = read_levels(fit, model, columns, masses)
+    pairs = zip(levels.averaged_rows, levels.grouping.masks.values(), strict=True)
+    groups = [_Group(*masks) for masks in compress(pairs, levels.has_effect)]
+    means = _mean_predictions(regression, groups, over_weighted_rows, levels.grouping.name)
 
+    estimable = np.tile(levels.has_effect[:, None], fit.parameters.contrasts)
+    residuals = partial(regression.glm.residuals, _model_weights(fit))
+    balance = SubgroupBalance(fit, levels.grouping, estimable, residuals)
+    interaction_check = partial(no_interaction, columns, treatment, model.modifiers)
+    warn_of([interaction_check()])
+    means = means.with_checks(
+        partial(not_estimable, levels.reasons),
+        *means.checks,
+        interaction_check,
+        partial(subgroup_imbalance, balance),
+    )
+
+    names = fit.parameters.names
     arms = len(model.by_arm)
     selectors = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
-    matrices = dict(zip(groups, fit.parameters.matrix @ selectors, strict=True))
-    subgroups = by_subgroup(means, balance, matrices, fit.parameters.names)
-
+    matrices = np.zeros((len(estimable), len(names), arms * len(groups)))
+    matrices[levels.has_effect] = fit.parameters.matrix @ selectors
     linear = linearized(means.estimator, fit.weighting)
-    matrix, independent = _independent_differences(subgroups.differences.matrix, linear)
-    if not independent:
-        raise BalancingError(
-            f"This model cannot let the effect differ by {by!r}. Write it as "
-            f"{treatment} * {spelling(by)}."
-        )
-    differences = replace(subgroups.differences, matrix=matrix)
-    return replace(subgroups, differences=differences, independent=independent)
+    derivatives = [part for part in (linear.slopes, linear.on_target) if part is not None]
+    root = np.asarray(np.linalg.qr(np.hstack(derivatives).T, mode="r"))
+    reduce = partial(_independent_differences, linear.values, root)
+    subgroups = Subgroups(means, balance, names, matrices, estimable, reduce)
+    if subgroups.has_differences and not subgroups.independent:
+        raise BalancingError(f"{cannot_differ}. {rewrite}")
+    return subgroups
 
 
-def _independent_differences(matrix: Array, linear: Linearization) -> tuple[Array, list[int]]:
+def _independent_differences(
+    values: Array, root: Array, matrix: Array
+) -> tuple[Array, list[int]]:
     """Find the linearly independent rows, and write the others as combinations of those.
 
     A model can have fewer parameters than there are differences. The covariance hides that,
-    since each value's residuals are chosen on their own, so the derivatives are used.
+    since each value's residuals are chosen on their own. So ``root``, the triangular factor
+    of the values' derivatives, is used.
     """
-    derivatives = [part for part in (linear.slopes, linear.on_target) if part is not None]
-    root = np.asarray(np.linalg.qr(np.hstack(derivatives).T, mode="r"))
     sizes = np.abs(matrix) @ np.linalg.norm(root, axis=0)
     rewritten = matrix.copy()
     independent: list[int] = []
@@ -295,7 +303,7 @@ def _independent_differences(matrix: Array, linear: Linearization) -> tuple[Arra
             independent.append(j)
             continue
         # Under a curved link the derivatives can agree although the values do not.
-        same_value = abs(remainder @ linear.values) <= 1e-10 * np.abs(linear.values).max()
+        same_value = abs(remainder @ values) <= 1e-10 * np.abs(values).max()
         # A row is not replaced by zeros, which would have no standard error.
         if same_value and abs(projection).sum() > DEPENDENT:
             rewritten[j] = projection
@@ -304,45 +312,3 @@ def _independent_differences(matrix: Array, linear: Linearization) -> tuple[Arra
 
 def _first_caution(analysis: Analysis) -> Caution | None:
     return next(iter(analysis.own_cautions), None)
-
-
-def _groups_by_level(
-    fit: Fit, model: OutcomeModel, by: Any, masses: Array
-) -> dict[Any, _Group]:
-    """Return a group for each level of ``by`` that the target has."""
-    _require_covariate(fit, model, by)
-    sample = fit.design.sample
-    in_sample = as_labels(by, model.columns[by])
-    in_target = in_sample if model.target is None else as_labels(by, model.target[by])
-    present = np.bincount(in_target.codes, masses, len(in_target.levels)) > 0
-    levels = list(compress(in_target.levels, present))
-    if not 1 < len(levels) <= MOST_SUBGROUPS:
-        raise BalancingError(
-            f"by={by!r} has {len(levels):,} values in the target, but subgroups need 2 to "
-            f"{MOST_SUBGROUPS}."
-        )
-    sample_codes = in_sample.recoded(levels).codes
-    target_codes = in_target.recoded(levels).codes
-    for name, rows in zip(sample.arm_names, sample.arms, strict=True):
-        # A level that the target lacks has the code -1, so the first bin is left out.
-        weights = fit.weighting.weights[rows]
-        totals = np.bincount(sample_codes[rows] + 1, weights, len(levels) + 1)[1:]
-        if not totals.all():
-            raise BalancingError(
-                f"No row of {name} has {by} = {levels[totals.argmin()]}, so that subgroup has "
-                "no effect to estimate."
-            )
-    return {
-        level: _Group(target_codes == code, sample_codes == code)
-        for code, level in enumerate(levels)
-    }
-
-
-def _require_covariate(fit: Fit, model: OutcomeModel, by: Any) -> None:
-    usable = [name for name in model.columns if name not in fit.design.treatment_columns]
-    if not isinstance(by, str) or by not in usable:
-        raise BalancingError(
-            "by= must name a covariate of the model, which has "
-            f"{listing(usable, 10) or 'none'}. For the effect to differ by it, write it as "
-            "treatment * covariate."
-        )

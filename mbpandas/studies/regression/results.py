@@ -21,15 +21,16 @@ class RegressionResults(WeightedResults):
     def effects(self, by: None = None) -> EffectResults: ...
 
     @overload
-    def effects(self, by: str) -> SubgroupResults: ...
+    def effects(self, by: str | list[str]) -> SubgroupResults: ...
 
-    def effects(self, by: str | None = None) -> EffectResults | SubgroupResults:
+    def effects(self, by: str | list[str] | None = None) -> EffectResults | SubgroupResults:
         """Average the predictions under each arm over the target (g-computation).
 
         Parameters
         ----------
-        by : str, optional
-            A covariate of the model, for the effects in each of its levels.
+        by : str or list, optional
+            A covariate of the model, for the effects in each of its levels. A list crosses its
+            columns. The effect is not estimable in a level that lacks an arm.
 
         Returns
         -------

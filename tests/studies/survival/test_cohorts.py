@@ -303,7 +303,6 @@ def test_bad_follow_up_names_the_rows_or_the_values(res):
         res.survival(time, MGUS.died, entry=0 * time + 0.5).risk(0.2)
     for phrase, by in {
         "has no rows": "male",
-        "has no events": MGUS.age > 92,
         "needs 2 to": "hgb",
     }.items():
         with lenient(), refused(phrase):

@@ -30,6 +30,8 @@ CROSSING = PLAIN.assign(time=PLAIN.time.where(PLAIN.treat == 0, PLAIN.time**2 / 
 # One row stays to the end, though its covariate all but promises that it drops out.
 STAYER = DROPOUT.assign(z=DROPOUT.x0)
 STAYER.loc[STAYER.query("event == 1 and treat == 1").time.idxmax(), "z"] = 5
+# No treated row of the first subgroup has an event.
+SPARED = T.assign(time=T.s, k=T.index % 3, event=(T.index % 3 > 0) | (T.treat == 0))
 
 
 def survival(frame, formula=TOY, then=None, **options):
@@ -50,6 +52,10 @@ def from_landmark(frame, start):
 def from_start(start):
     later = THIN[THIN.time > float(start)]
     return {"frame": later.assign(entry=later.entry.clip(lower=float(start)))}
+
+
+def by_subgroup(levels):
+    return then(lambda times: times.cox(by=levels))
 
 
 def indirect(then):
@@ -109,6 +115,12 @@ COX = [
             r"(\w+)\(\) and": lambda name: read(f"{name}(1)"),
             r"(\w+)\(\) still": lambda name: read(f"{name}(1)"),
         },
+        survival,
+    ),
+    Told(
+        "not_estimable",
+        {"frame": SPARED} | by_subgroup(SPARED.k),
+        {"merge their subgroup": by_subgroup(SPARED.k.clip(lower=1))},
         survival,
     ),
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Column, Labels, as_labels, as_series
+from mbpandas.design.columns.dtypes import Column, Labels, as_labels, crossed
 from mbpandas.design.columns.lookup import Given
 from mbpandas.design.design import Design, arm_titles
 from mbpandas.design.fitted_rows import differs_from_fit, read_covariates
@@ -24,14 +24,14 @@ from mbpandas.design.formulas.model_matrix import (
 from mbpandas.design.formulas.redundant import usable_columns
 from mbpandas.design.formulas.terms import RightSide
 from mbpandas.design.missing.rows import RowTable
-from mbpandas.errors import BalancingError, DataWarning, warn
+from mbpandas.errors import DataWarning, warn
 from mbpandas.studies.survival.data.follow_up import (
     FollowUp,
     named_values,
     read_labels,
     read_series,
 )
-from mbpandas.subgroups.fit import MOST_SUBGROUPS
+from mbpandas.subgroups.data import Grouping, check_level_count, listed_columns
 from mbpandas.utils.sample import Array
 
 
@@ -49,30 +49,15 @@ class CoxCovariates:
     notes: tuple[str, ...] = ()  # on how they were read, and on those that were dropped
 
 
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """What ``cox(by=)`` splits the rows into."""
-
-    name: str
-    masks: dict[Any, Array]  # by level
-
-    def fixes(self, column: Column) -> bool:
-        """Tell whether a column has one value in each subgroup."""
-        values = as_series(column)
-        return all(values[mask].nunique() <= 1 for mask in self.masks.values())
-
-
 def read_grouping(design: Design, by: Any, data: Any) -> Grouping:
-    """Read a column of ``data``, or a Series, as subgroups."""
-    series = read_series(design, named_values(design, data, by)[0], "subgroup")
-    labels = read_labels(design, series).used()
-    name = str(series.name)
-    if not 1 < len(labels.levels) <= MOST_SUBGROUPS:
-        raise BalancingError(
-            f"by={name!r} has {len(labels.levels):,} values, and needs 2 to {MOST_SUBGROUPS}."
-        )
+    """Read a column of ``data`` or a Series as subgroups, or cross a list of them."""
+    values = named_values(design, data, *listed_columns(by, len(design.index)))
+    series = [read_series(design, column, "subgroup") for column in values]
+    columns = tuple(str(column.name) for column in series)
+    labels = crossed([read_labels(design, column).used() for column in series])
+    check_level_count(columns, len(labels.levels))
     masks = {level: labels.codes == code for code, level in enumerate(labels.levels)}
-    return Grouping(name, masks)
+    return Grouping(columns, masks)
 
 
 def cox_columns(

@@ -42,6 +42,11 @@ class RiskSets:
         """Return some rows' risk sets, at their own exit times."""
         return RiskSets(self.times, self.stop[rows], pick(self.start, rows)).at_exits_of()
 
+    def only(self, kept: Array) -> RiskSets:
+        """Return risk sets in which the rows that are not ``kept`` are never at risk."""
+        start = None if self.start is None else self.start * kept
+        return RiskSets(self.times, self.stop * kept, start)
+
     def at_exits_of(self, rows: Rows = slice(None)) -> RiskSets:
         """Keep only the times at which the given rows exit."""
         kept = np.zeros(len(self.times) + 1, bool)

@@ -1,10 +1,10 @@
-"""Cox models on a cohort: hazard ratios, overall and by subgroup, and the log-rank test."""
+"""Cox models on a cohort: hazard ratios, and the log-rank test."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress, product
+from itertools import compress
 
 import numpy as np
 
@@ -15,19 +15,17 @@ from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.studies.survival.cautions.cox import coarse_ties, not_proportional
 from mbpandas.studies.survival.cautions.curves import omitted_from_curves, use_the_curves
 from mbpandas.studies.survival.cautions.follow_up import follow_up_checks
-from mbpandas.studies.survival.data.covariates import CoxCovariates, Grouping
+from mbpandas.studies.survival.data.covariates import CoxCovariates
 from mbpandas.studies.survival.estimator.cox import Cox, InfiniteRatioError, LogRank
 from mbpandas.studies.survival.fit.cohort import Cohort
 from mbpandas.studies.survival.fit.estimates import CohortAnalysis, CoxAnalysis
-from mbpandas.subgroups.cautions import subgroup_imbalance
-from mbpandas.subgroups.fit import SubgroupBalance, Subgroups, by_subgroup
 from mbpandas.utils.notes import Fact, Sentence
 from mbpandas.utils.sample import Array
 
 TIES = ("breslow", "efron")
 
 
-def _arm_columns(cohort: Cohort, needed_by: str) -> tuple[Array, list[str]]:
+def arm_columns(cohort: Cohort, needed_by: str) -> tuple[Array, list[str]]:
     """Return the episodes' indicators of each arm but the reference, and their suffixes."""
     parameters = cohort.parameters
     arms = cohort.episodes.arms
@@ -42,19 +40,26 @@ def _arm_columns(cohort: Cohort, needed_by: str) -> tuple[Array, list[str]]:
     return columns, parameters.suffixes
 
 
-def _model(cohort: Cohort, columns: Array, covariates: CoxCovariates | None) -> Cox:
+def cox_model(
+    cohort: Cohort, columns: Array, covariates: CoxCovariates | None, kept: Array | None = None
+) -> Cox:
+    """Return the model of the episodes, or of those that are ``kept``."""
     times = cohort.episode_times
+    risk_sets, event = times.risk_sets, times.event
+    if kept is not None:
+        risk_sets, event = risk_sets.only(kept), event & kept
     offset = cohort.episodes.expand(covariates.offset) if covariates else None
-    return Cox.of(times.risk_sets, times.event, columns, cohort.ties == "efron", offset)
+    return Cox.of(risk_sets, event, columns, cohort.ties == "efron", offset)
 
 
-def _independent(first: Array, second: Array) -> Array:
+def independent_columns(first: Array, second: Array) -> Array:
     """Mark the rows of ``second`` that a constant and the rows of ``first`` do not span."""
     stacked = np.vstack([np.ones(second.shape[1]), first, second])
     return ~collinear_columns(stacked.T)[len(stacked) - len(second) :]
 
 
-def _require_covariates(cohort: Cohort) -> None:
+def require_covariates(cohort: Cohort) -> None:
+    """Refuse a cohort in which some rows have no covariates."""
     if cohort.published:
         raise BalancingError(
             "The published rows have no covariates, so cox() can neither adjust for any nor "
@@ -62,7 +67,7 @@ def _require_covariates(cohort: Cohort) -> None:
         )
 
 
-def _analysis(
+def model_analysis(
     cohort: Cohort,
     model: Cox,
     names: list[str],
@@ -87,7 +92,7 @@ def _analysis(
         residuals = None  # With only the arms in the model, the curves' residuals serve.
         omitted_terms = partial(omitted_from_curves, cohort)
     else:
-        residuals = partial(_residuals, cohort, model, analysis.unmapped.values)
+        residuals = partial(model_residuals, cohort, model, analysis.unmapped.values)
         time_name = cohort.follow_up.time_name
         omitted_terms = partial(omitted_from_model, cohort.fit, time_name, residuals)
     return analysis.with_checks(
@@ -118,7 +123,8 @@ def _notes(cohort: Cohort, covariates: CoxCovariates | None) -> list[str]:
     return notes
 
 
-def _residuals(cohort: Cohort, model: Cox, beta: Array) -> Array:
+def model_residuals(cohort: Cohort, model: Cox, beta: Array) -> Array:
+    """Return each row's martingale residual."""
     weights = cohort.model_weights
     return weights.by_row(model.at(weights.values, beta).martingale_residuals)
 
@@ -131,19 +137,19 @@ def cox_analysis(cohort: Cohort, covariates: CoxCovariates | None = None) -> Ana
         names = covariates.names
         compares_arms = np.ones(len(names), bool)
     else:
-        columns, suffixes = _arm_columns(cohort, "A hazard ratio")
+        columns, suffixes = arm_columns(cohort, "A hazard ratio")
         names = [f"log_hazard_ratio{suffix}" for suffix in suffixes]
         compares_arms = np.ones(len(names), bool)
         if covariates is not None:
-            _require_covariates(cohort)
+            require_covariates(cohort)
             values = cohort.episodes.expand(covariates.values.T)
             # A formula that has the treatment in it already needs no second column for it.
-            needed = _independent(values, columns)
+            needed = independent_columns(values, columns)
             columns = np.vstack([columns[needed], values])
             names = [*compress(names, needed), *covariates.names]
             compares_arms = _constant_within_arms(cohort, columns)
-    model = _model(cohort, columns, covariates)
-    return _analysis(cohort, model, names, compares_arms, covariates)
+    model = cox_model(cohort, columns, covariates)
+    return model_analysis(cohort, model, names, compares_arms, covariates)
 
 
 def _constant_within_arms(cohort: Cohort, columns: Array) -> Array:
@@ -151,68 +157,10 @@ def _constant_within_arms(cohort: Cohort, columns: Array) -> Array:
     return np.all(by_arm, axis=0)
 
 
-def cox_by_subgroup(
-    cohort: Cohort, grouping: Grouping, covariates: CoxCovariates | None
-) -> Subgroups:
-    """Fit one model, with one baseline hazard, in which each level has its own ratios."""
-    _require_covariates(cohort)
-    arm_columns, suffixes = _arm_columns(cohort, "by=")
-    members = {f"{grouping.name} = {level}": mask for level, mask in grouping.masks.items()}
-    _require_events(cohort, members)
-
-    # The arms within each level come first, then the levels themselves, then any covariates.
-    levels = cohort.episodes.expand(np.array(list(members.values())))
-    columns = np.vstack([*(level * arm_columns for level in levels), levels[1:]])
-    ratio_names = tuple(f"log_hazard_ratio{suffix}" for suffix in suffixes)
-    names = [f"{name}: {title}" for title, name in product(members, ratio_names)]
-    ratio_count = len(names)
-    names += list(members)[1:]
-    if covariates is not None:
-        values = cohort.episodes.expand(covariates.values.T)
-        needed = _independent(columns, values)
-        columns = np.vstack([columns, values[needed]])
-        names += compress(covariates.names, needed)
-        modifiers = {
-            name: column
-            for name, column in covariates.modifiers.items()
-            if not grouping.fixes(column)
-        }
-        covariates = replace(covariates, modifiers=modifiers)
-
-    model = _model(cohort, columns, covariates)
-    compares_arms = np.arange(len(names)) < ratio_count
-    analysis = _analysis(cohort, model, names, compares_arms, covariates)
-    method = Sentence(f"The ratio was estimated within each level of {grouping.name}.")
-    analysis = replace(analysis, methods=(*analysis.methods, method))
-
-    residuals = partial(_residuals, cohort, model, analysis.unmapped.values)
-    balance = SubgroupBalance(cohort.fit, grouping.name, members, residuals)
-    selectors = np.eye(len(names))[:ratio_count].reshape(len(members), len(suffixes), -1)
-    return by_subgroup(
-        analysis.with_checks(*analysis.checks, partial(subgroup_imbalance, balance)),
-        balance,
-        dict(zip(grouping.masks, selectors, strict=True)),
-        ratio_names,
-    )
-
-
-def _require_events(cohort: Cohort, members: dict[str, Array]) -> None:
-    sample = cohort.fit.design.sample
-    for title, mask in members.items():
-        counted = mask & cohort.follow_up.event & (cohort.fit.weighting.weights > 0)
-        for name, rows in zip(sample.arm_names, sample.arms, strict=True):
-            if not counted[rows].any():
-                lacking = "events" if mask[rows].any() else "rows"
-                raise BalancingError(
-                    f"Where {title}, {name} has no {lacking}, so that subgroup has no hazard "
-                    "ratio. Merge it with another."
-                )
-
-
 def logrank_analysis(cohort: Cohort) -> Analysis:
     """Return each arm's observed less expected events, under the weights."""
-    columns, suffixes = _arm_columns(cohort, "The log-rank test")
-    model = replace(_model(cohort, columns, None), efron=False)
+    columns, suffixes = arm_columns(cohort, "The log-rank test")
+    model = replace(cox_model(cohort, columns, None), efron=False)
     total_weight = cohort.model_weights.row_weights.sum()
     if cohort.published:
         total_weight += 1  # The published rows' weights sum to 1.

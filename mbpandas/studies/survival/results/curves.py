@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import pandas as pd
@@ -21,9 +21,10 @@ from mbpandas.report.document.methods import Methods
 from mbpandas.studies.survival.data.covariates import cox_columns, read_grouping
 from mbpandas.studies.survival.fit.analysis import SurvivalAnalysis
 from mbpandas.studies.survival.fit.bands import as_risks
-from mbpandas.studies.survival.fit.cox import cox_analysis, cox_by_subgroup, logrank_analysis
+from mbpandas.studies.survival.fit.cox import cox_analysis, logrank_analysis
 from mbpandas.studies.survival.fit.estimates import CohortAnalysis
 from mbpandas.studies.survival.fit.pooled import PooledSurvival
+from mbpandas.studies.survival.fit.subgroups import cox_by_subgroup
 from mbpandas.studies.survival.report import plot_curves, summarize_survival
 from mbpandas.studies.survival.results.cox import CoxResults, LogRankResults, hazard_ratios
 from mbpandas.subgroups.results import SubgroupResults
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Time: TypeAlias = float | datetime.timedelta
+Columns: TypeAlias = str | pd.Series | Sequence[str | pd.Series]
 
 
 @allowing_underflow
@@ -147,7 +149,7 @@ class SurvivalResults(SurvivalCurves):
 
     @overload
     def cox(
-        self, adjust: Any = ..., data: Any = ..., *, by: str | pd.Series, eval_env: Any = ...
+        self, adjust: Any = ..., data: Any = ..., *, by: Columns, eval_env: Any = ...
     ) -> SubgroupResults: ...
 
     def cox(
@@ -155,7 +157,7 @@ class SurvivalResults(SurvivalCurves):
         adjust: Any = None,
         data: pd.DataFrame | None = None,
         *,
-        by: str | pd.Series | None = None,
+        by: Columns | None = None,
         eval_env: Mapping[str, Any] | None = None,
     ) -> CoxResults | SubgroupResults:
         """Return the log hazard ratios as estimates, to test, bootstrap or pool.
@@ -166,8 +168,9 @@ class SurvivalResults(SurvivalCurves):
             Covariates to add to the Cox model. After `reweight`, a trial's arms.
         data : DataFrame, optional
             The frame, for ``by``, or if ``adjust`` names columns that are not in the basis.
-        by : str or Series, optional
+        by : str, Series or list, optional
             Subgroups, each of which gets its own ratios. They share one baseline hazard.
+            A list crosses its columns. A ratio is not estimable where an arm has no events.
         eval_env : mapping, optional
             The names that a formula may use. By default, those on the calling line.
 
