@@ -113,7 +113,7 @@ def count_levels(request: Request, reader: Reader, passes: Passes) -> FrameCount
     clusters: tuple[Any, ...] = ()
     for name in map(str, roles.groups.get("cluster", ())):
         clusters = sums["clusters"].settled(name).levels
-        notes += text.doubtful_labels(name, clusters)
+        notes += text.doubtful_identifiers(name, clusters)
     if roles.treatment and treatment:
         try:
             arms = arms_of(

@@ -11,6 +11,7 @@ import numpy as np
 
 from mbpandas.design.columns.dtypes import Labels
 from mbpandas.errors import BalancingError, listing
+from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
 # Pairs of labels that are read as (0, 1). TREATED adds those accepted for a treatment.
@@ -180,6 +181,12 @@ def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
             f"use {remedy}."
         )
     return notes
+
+
+def doubtful_identifiers(name: str, levels: Sequence[Any]) -> list[str]:
+    """Do as `doubtful_labels` does for units or clusters, whose labels a report leaves out."""
+    anonymous = f"Some labels of {name!r} look mistyped, or stand for a missing value."
+    return [Note(doubt, anonymous=anonymous) for doubt in doubtful_labels(name, levels)]
 
 
 def yes_or_no(labels: Labels) -> tuple[Array, str] | None:

@@ -36,8 +36,9 @@ def group_notes(roles: Roles, table: RowTable) -> list[str]:
     """Return notes on suspect cluster or stratum labels, such as "n/a"."""
     notes = []
     for role, parts in table.groups.items():
+        doubtful = text.doubtful_identifiers if role == "cluster" else text.doubtful_labels
         for name, labels in zip(roles.groups[role], parts, strict=True):
-            notes += text.doubtful_labels(str(name), labels.levels)
+            notes += doubtful(str(name), labels.levels)
     return notes
 
 

@@ -23,6 +23,7 @@ from mbpandas.design.missing.notes import missing_notes
 from mbpandas.design.missing.rows import MISSING, read_table
 from mbpandas.design.outcome import checked_outcome
 from mbpandas.design.roles import Roles, one_column, outcome_series_notes
+from mbpandas.design.sampling.groups import group_notes
 from mbpandas.design.times.columns import plain_times, read_times
 from mbpandas.design.times.periods import read_periods
 from mbpandas.errors import BalancingError, check_choice, counted, listing
@@ -30,7 +31,6 @@ from mbpandas.limits import check_size
 from mbpandas.studies.panel.data.adoption import read_adoption
 from mbpandas.studies.panel.data.grid import PanelGrid
 from mbpandas.studies.panel.data.starts import NEVER, PARTIAL_PERIODS
-from mbpandas.utils.notes import Note
 from mbpandas.utils.sample import Array
 
 # Covariates matter only in base periods, so the comparisons report the missing ones.
@@ -138,6 +138,7 @@ def read_panel(
         "cluster": unit if cluster is None else cluster,
     }
     notes = [*frame.notes, *missing_notes(roles, table, dropped), *notes]
+    notes += group_notes(roles, table)
     return Panel(
         grid=grid,
         outcome=outcomes,
@@ -241,9 +242,7 @@ def _read_units(name: str, series: pd.Series) -> tuple[Array, pd.Index, list[str
         codes, levels = pd.factorize(series, sort=True)
         return codes, pd.Index(levels).rename(name), []
     labels = as_labels(name, series).used()
-    anonymous = f"Some labels of {name!r} look mistyped, or stand for a missing value."
-    doubts = text.doubtful_labels(name, labels.levels)
-    notes: list[str] = [Note(doubt, anonymous=anonymous) for doubt in doubts]
+    notes = text.doubtful_identifiers(name, labels.levels)
     return labels.codes, pd.Index(labels.levels, name=name, tupleize_cols=False), notes
 
 
