@@ -16,7 +16,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
-from mbpandas.studies.panel.fit.averages import placebos
+from mbpandas.studies.panel.fit.averages import placebo_analysis
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.number_format import as_text, fixed, p_statement, whole
 from mbpandas.utils.sample import Array
@@ -39,11 +39,30 @@ def summarize_study(study: PanelStudy, overall: Analysis, alpha: float) -> Summa
     return replace(summary, grids=[*summary.grids, _cohort_grid(study)])
 
 
-def pretest_note(study: PanelStudy) -> str:
-    """Give the pretest's p-value, if there is one."""
+def pretest_note(study: PanelStudy, event_times: Array | None = None) -> str:
+    """Give the pretest's p-value, and that of the ``event_times`` shown, if those are fewer."""
     if not study.is_placebo.any():
         return "No earlier period is left to test parallel trends."
-    return f"Pretest of parallel trends: {p_statement(joint_pvalue(placebos(study)))}."
+    analysis = placebo_analysis(study)
+    of_all = p_statement(joint_pvalue(analysis.estimates))
+    leads = cast(pd.Index, analysis.labels)
+    shown = leads.isin(leads if event_times is None else event_times)
+    if shown.all():
+        return f"Pretest of parallel trends: {of_all}."
+    beyond = f"Over all times before the base period ({_span(leads)}), it gives {of_all}."
+    if not shown.any():
+        return f"The window has no time for a pretest of parallel trends. {beyond}"
+    of_window = p_statement(
+        joint_pvalue(analysis.estimates.mapped((), np.eye(len(leads))[shown]))
+    )
+    window = _span(leads[shown])
+    return f"Pretest of parallel trends in the window ({window}): {of_window}. {beyond}"
+
+
+def _span(times: pd.Index) -> str:
+    if len(times) == 1:
+        return f"event time {times[0]:g}"
+    return f"event times {times[0]:g} to {times[-1]:g}"
 
 
 def _cohort_grid(study: PanelStudy) -> Grid:

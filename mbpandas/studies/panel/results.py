@@ -109,6 +109,7 @@ class PanelEffects(EffectsWithBand, WeightedResults):
         super().__init__(breakdown.effects)
         self._study = study
         self._overall = breakdown.overall
+        self._event_times = breakdown.event_times
 
     @property
     def overall(self) -> WeightedResults:
@@ -122,7 +123,7 @@ class PanelEffects(EffectsWithBand, WeightedResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the effects, with intervals of level ``1 - alpha``, and the pretest."""
-        notes = (pretest_note(self._study), *self._analysis.notes)
+        notes = (pretest_note(self._study, self._event_times), *self._analysis.notes)
         return summarize_analysis(replace(self._analysis, notes=notes), check_alpha(alpha))
 
 
@@ -148,7 +149,8 @@ class PanelResults(WeightedResults):
         ----------
         window : (float, float), optional
             The first and the last event time to keep, such as ``(-4, 3)``. The band and
-            `PanelEffects.overall` then cover only those. The pretest covers all earlier times.
+            `PanelEffects.overall` then cover only those. The summary gives the pretest of
+            the window, and that of all earlier times.
 
         Returns
         -------

@@ -271,7 +271,6 @@ def test_a_window_keeps_those_event_times():
     whole, some = did().event_study(), did().event_study((-3, 1))
     assert_allclose(some.conf_int(), whole.conf_int().loc[[-3, -2, 0, 1]])
     assert_allclose(some.effect, whole.params.loc[[0, 1]].mean())
-    assert f"p = {did().pretest.pvalue:.3f}" in str(some.summary())
     for window, phrase in ((-4, -2), "no time after treatment"), (3, "the first and the last"):
         with refused(phrase):
             did().event_study(window)

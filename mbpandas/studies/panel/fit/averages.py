@@ -59,6 +59,7 @@ class Breakdown:
 
     effects: Analysis
     overall: Analysis
+    event_times: Array | None = None  # those of an event study, which may have a window
 
 
 def _analysis(
@@ -202,7 +203,9 @@ def event_study(study: PanelStudy, window: Any = None) -> Breakdown:
         how += f", from {window[0]:g} to {window[1]:g}"
     analysis = _with_breakdown_sentence(analysis, how)
     is_treated = times >= 0
-    return _breakdown(study, analysis, is_treated / is_treated.sum(), "mean after treatment")
+    shares = is_treated / is_treated.sum()
+    breakdown = _breakdown(study, analysis, shares, "mean after treatment")
+    return replace(breakdown, event_times=times)
 
 
 def by_cohort(study: PanelStudy) -> Breakdown:
