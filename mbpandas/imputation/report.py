@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import cast
 
@@ -20,6 +21,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
 from mbpandas.report.notes import attrition_notes, caution_note
 from mbpandas.report.summary import Facts, fact_grid, row_facts, subject_of, verdict
+from mbpandas.utils.notes import Note, anonymous
 from mbpandas.utils.number_format import fixed, general, whole
 from mbpandas.utils.sample import Array
 
@@ -46,7 +48,7 @@ def summarize_pooled(
 
     notes = pooled_notes(cautions, len(fits))
     if analysis:
-        notes += analysis.notes
+        notes += [*analysis.notes, *_later_data_notes(analyses)]
     notes += attrition_notes(fit.design)
     # With few df the fmi is above 0 even if the imputations agree, and more would not help.
     first_estimate = np.eye(len(fmi))[:1]
@@ -60,9 +62,42 @@ def summarize_pooled(
         "Pooled by Rubin's rules. fmi is the fraction of the information that is missing."
     )
     title = analysis.title if analysis else "Effects"
-    facts = fact_grid(subject_of(fit, analysis), pooled_evidence(fits))
+    facts = fact_grid(
+        subject_of(fit, analysis and _with_fact_ranges(analysis, analyses)),
+        pooled_evidence(fits),
+    )
     grids = [facts, grid, *ratio_grids(analysis, estimates, alpha)]
     return Summary(f"{title}, pooled over imputations", grids, notes)
+
+
+def _later_data_notes(analyses: list[tuple[Fit, Analysis | None]]) -> list[str]:
+    """Return the notes on the data that other imputations show, and the first does not."""
+    counts = Counter(
+        note
+        for fit, analysis in analyses
+        for note in fit.design.notes
+        if analysis and note in analysis.notes and note not in analyses[0][0].design.notes
+    )
+    notes: list[str] = []
+    for note, count in counts.items():
+        aside = f"(In {count} of {len(analyses)} imputations.)"
+        notes.append(Note(f"{note} {aside}", anonymous=f"{anonymous(note)} {aside}"))
+    return notes
+
+
+def _with_fact_ranges(first: Analysis, analyses: list[tuple[Fit, Analysis | None]]) -> Analysis:
+    """Return the first analysis, with a range for each count that the imputations differ in."""
+    all_facts = [fact for _, analysis in analyses if analysis for fact in analysis.facts]
+    facts = []
+    for fact in first.facts:
+        counts = {
+            f.value for f in all_facts if f.title == fact.title and isinstance(f.value, int)
+        }
+        differs = len(counts) > 1
+        facts.append(
+            replace(fact, value=f"{min(counts):,} to {max(counts):,}") if differs else fact
+        )
+    return replace(first, facts=tuple(facts))
 
 
 def pooled_evidence(fits: list[Fit]) -> Facts:
