@@ -142,5 +142,7 @@ def pooled_ratios(
 
 def worst_balanced(fits: list[Fit]) -> int:
     """Return the position of the imputation whose balance is worst."""
-    imbalances = [(not fit.balanced, fit.weighting.widest) for fit in fits]
+    imbalances = [
+        (not fit.balanced, fit.weighting.extrapolates, fit.weighting.widest) for fit in fits
+    ]
     return imbalances.index(max(imbalances))

@@ -30,6 +30,7 @@ from mbpandas.report.notes import (
 from mbpandas.utils.notes import Fact
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
 from mbpandas.weighting.methods.catalogue import METHODS
+from mbpandas.weighting.strata import Weighting
 
 Facts = list[tuple[str, Cell]]
 ARMS_TOPIC = "arms"
@@ -200,7 +201,14 @@ def verdict(fit: Fit) -> str:
     """Say whether the weights reached balance."""
     if not fit.weighting.plain.scale.any():
         return "no covariates"
-    return "reached" if fit.balanced else "NOT reached"
+    return verdict_on(fit.weighting)
+
+
+def verdict_on(weighting: Weighting) -> str:
+    """Word the verdict. Balance within the limits is approximate if some gap cannot close."""
+    if not weighting.balanced:
+        return "NOT reached"
+    return "approximate" if weighting.extrapolates else "reached"
 
 
 def row_facts(*fits: Fit) -> Facts:

@@ -45,6 +45,11 @@ class Weighting:
         return self.imbalance.balanced and all(s.weighting.balanced for s in self.strata)
 
     @property
+    def extrapolates(self) -> bool:
+        """Whether an arm, in any stratum, is off the target where no weights can move it."""
+        return any(part.weighting.imbalance.extrapolates.any() for part in self.parts)
+
+    @property
     def widest(self) -> float:
         """The largest standardised difference, overall or in any stratum."""
         return max([self.imbalance.widest, *(s.weighting.widest for s in self.strata)])

@@ -37,7 +37,7 @@ def weight_cautions(fit: Fit) -> list[Caution]:
             _impossible_balance(design, weighting),
             _search_cap(design),
             _not_converged(fit),
-            _unbalanced(design, weighting, fit.options.augment),
+            _unbalanced(fit),
             _rare_categories(fit) or _few_rows(fit),
         ]
     )
@@ -56,10 +56,17 @@ def _impossible_balance(design: Design, weighting: Weighting) -> Caution | None:
             cases.append(f"{columns} in {part.weighting.plain.arm_names[arm]}")
     if not cases:
         return None
+    size = ""
+    if weighting.balanced:
+        size = (
+            f" The largest gap is {weighting.widest:.2g} standard deviations, within the limit "
+            f"of {MAX_GAP}, so balance is approximate."
+        )
     return caution(
         "impossible_balance",
         f"Impossible to balance: {listing(cases, 4, quote=False)}. All of the arm's rows have "
-        "the same value there, as when it lacks a level, and the target's mean is different.",
+        "the same value there, as when it lacks a level, and the target's mean is different."
+        f"{size}",
         "Merge rare levels, or drop the target's rows that have no counterpart.",
     )
 
@@ -106,14 +113,18 @@ def _in_place_of_rivals(fit: Fit, advised: str) -> str:
     return dropping("in place of", rivals)
 
 
-def _unbalanced(design: Design, weighting: Weighting, augment: bool) -> Caution | None:
+def _unbalanced(fit: Fit) -> Caution | None:
     """Point out that balance was not reached, in the whole sample or in a stratum."""
+    design, weighting, augment = fit.design, fit.weighting, fit.options.augment
     imbalances = [("", weighting.imbalance)]
     for name, stratum in zip(design.sample.stratum_names, weighting.strata, strict=True):
         imbalances.append((name, stratum.weighting.imbalance))
     failed = [(name, imbalance) for name, imbalance in imbalances if not imbalance.balanced]
     if not failed:
         return None
+    # The whole is not worth naming beside its only stratum, or where it has no arms of its own.
+    if len(weighting.strata) == 1 or not fit.has_overall_arms:
+        failed = [(name, imbalance) for name, imbalance in failed if name] or failed
     stratum_name, imbalance = failed[0]
     place = f" where {stratum_name}" if stratum_name else ""
     sentences = [f"Balance was not reached{place}: {_exceeded_limit(design, imbalance)}."]
@@ -219,8 +230,7 @@ def _easier_estimand(design: Design, weighting: Weighting) -> str | None:
 
 def _augment_would_help(design: Design, weighting: Weighting, augment: bool) -> bool:
     # No model says what an arm's outcome would be at a level that the arm lacks.
-    extrapolates = any(part.weighting.imbalance.extrapolates.any() for part in weighting.parts)
-    if augment or extrapolates or weighting.settings.overlap:
+    if augment or weighting.extrapolates or weighting.settings.overlap:
         return False
     return "outcome" in design.roles
 

@@ -16,6 +16,7 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue, pointwise_alpha
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
+from mbpandas.report.summary import verdict_on
 from mbpandas.studies.panel.fit.averages import placebo_analysis
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.number_format import as_text, fixed, p_statement, whole
@@ -81,7 +82,7 @@ def _cohort_grid(study: PanelStudy) -> Grid:
                 whole(len(comparison.controls)),
                 fixed(effective_size(control_weights), 1),
                 fixed(worst.imbalance.widest),
-                "reached" if worst.balanced else "NOT reached",
+                verdict_on(worst),
             ]
         )
     header = ["Cohort", "units", "comparison", "effective", "max gap", "balance"]

@@ -6,6 +6,7 @@ So the weights, the verdict on balance and the bootstrap are those of any strati
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mbpandas.design.design import Design, Wording
 from mbpandas.design.treatment import Arms
 from mbpandas.errors import listing
 from mbpandas.limits import check_size
-from mbpandas.studies.panel.data.comparisons import Comparison
+from mbpandas.studies.panel.data.comparisons import Comparison, ComparisonRules, cohorts_of
 from mbpandas.studies.panel.data.long_frame import Panel
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample, arm_slices, take_rows
@@ -25,11 +26,12 @@ WORDING = Wording(
     aim="each cohort's comparison units to that cohort",
     arm_of_stratum="some cohort or its comparison",
     unused_rows="Incomplete, or in no comparison",
-    more_rows="Try fewer covariates or lags, or more comparison units with control='not_yet'.",
 )
 
 
-def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]) -> Design:
+def stacked_design(
+    panel: Panel, comparisons: list[Comparison], rules: ComparisonRules, notes: list[str]
+) -> Design:
     """Return the design. Without covariates or lags, its basis is one column of zeros."""
     controls = [comparison.controls for comparison in comparisons]
     treated = [comparison.treated for comparison in comparisons]
@@ -87,8 +89,22 @@ def stacked_design(panel: Panel, comparisons: list[Comparison], notes: list[str]
         strata=stratum_names,
         notes=(*panel.notes, *notes),
         variables=tuple(variable.take(covariate_rows) for variable in variables),
-        wording=WORDING,
+        wording=_wording(panel, comparisons, rules),
     )
+
+
+def _wording(panel: Panel, comparisons: list[Comparison], rules: ComparisonRules) -> Wording:
+    """Return words that advise only what this panel allows."""
+    cohorts = cohorts_of(comparisons)
+    balanced = {"covariates": panel.covariates, "lags": any(cohort.lags for cohort in cohorts)}
+    terms = " or ".join(name for name, is_used in balanced.items() if is_used)
+    remedies = [f"fewer {terms}"] if terms else ["trimming the largest sampling weights"]
+    # A later cohort can serve only if it is still untreated once an earlier one has begun.
+    has_later_cohort = cohorts[-1].start - rules.anticipation > cohorts[0].start
+    if rules.control == "never" and has_later_cohort:
+        remedies.append("more comparison units with control='not_yet'")
+    more_rows = f"Try {', or '.join(remedies)}."
+    return replace(WORDING, terms=terms or WORDING.terms, more_rows=more_rows)
 
 
 def unit_clusters(panel: Panel, used_units: Array) -> Array:

@@ -173,7 +173,7 @@ def fit_study(
         raise BalancingError("augment=True needs covariates or lags to model the outcome with.")
     if not has_columns:
         method = "unadjusted"
-    design = stacked_design(panel, comparisons, notes)
+    design = stacked_design(panel, comparisons, rules, notes)
     stacked_fit = fit_design(design, estimand="ATT", method=method, **options)
     fit = PanelFit(
         stacked_fit.design,
