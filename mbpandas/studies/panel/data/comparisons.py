@@ -10,6 +10,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError, check_choice, check_count, counted, listing
 from mbpandas.studies.panel.data.long_frame import Panel
+from mbpandas.studies.panel.data.unrecorded import unrecorded_in, unrecorded_notes
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array
 
@@ -81,7 +82,11 @@ def find_comparisons(
     incomplete_units = np.zeros(len(starts), bool)
     dropped_cohorts = []
     empty_cells = []
+    unrecorded: dict[str, dict[Any, int]] = {}
     for cohort in _cohorts(panel, starts, treated, rules):
+        groups = cohort.members, control_pool & (starts > cohort.start)
+        for name in unrecorded_in(panel, cohort.base_period, observed, groups):
+            unrecorded.setdefault(name, {})[cohort.label] = cohort.base_period
         complete = _has_baseline(panel, cohort, observed)
         eligible = control_pool & complete & ~cohort.members
         untreated_until = np.where(eligible, starts - rules.anticipation, -np.inf)
@@ -100,6 +105,10 @@ def find_comparisons(
                 empty_cells.append(
                     f"cohort {as_text(cohort.label)} in period {as_text(period_labels[period])}"
                 )
+    causes = unrecorded_notes(panel, unrecorded)
+    if not comparisons and causes:
+        raise BalancingError(" ".join(["No cohort can be compared.", *causes]))
+    notes += causes
     if not comparisons:
         reason = (
             "No cohort has enough comparison units. A cohort needs at least two, from "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mbpandas.design.build import Purpose, build
 from mbpandas.design.columns import text
-from mbpandas.design.columns.dtypes import as_labels, take
+from mbpandas.design.columns.dtypes import as_labels, missing_rows, plain, take
 from mbpandas.design.columns.likeness import same_values
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.design import Design
@@ -48,6 +48,7 @@ class Panel:
     cluster: Array | None  # (units,) codes, if they are coarser than the units
     covariates: Design | None  # of the frame's rows
     covariate_rows: Array | None  # (units, periods) the row in that design, or -1
+    recorded: dict[str, Array]  # (units, periods) masks, for covariates with missing values
     index: pd.Index  # the frame's
     roles: dict[str, str]
     notes: tuple[str, ...]
@@ -147,6 +148,7 @@ def read_panel(
         cluster=cluster_codes,
         covariates=covariates,
         covariate_rows=covariate_rows,
+        recorded=_recorded(frame, side, grid, covariates),
         index=data.index.copy(deep=True),
         roles={role: str(name) for role, name in names.items() if name is not None},
         notes=tuple(dict.fromkeys(notes)),
@@ -174,6 +176,20 @@ def _column_or_level(frame: Frame, role: str, argument: Any) -> Hashable:
     if label is None:
         raise BalancingError(f"{role}= must name a column.")
     return label
+
+
+def _recorded(
+    frame: Frame, side: RightSide, grid: PanelGrid, covariates: Design | None
+) -> dict[str, Array]:
+    """Mark where each covariate that has missing values was recorded."""
+    if covariates is None or not (covariates.dropped or covariates.missing == "indicator"):
+        return {}
+    recorded = {}
+    for label in Roles(None, side.terms, None).covariate_columns:
+        is_missing = missing_rows(plain(str(label), frame.series(label)))
+        if is_missing is not None:
+            recorded[str(label)] = grid.pivot(~is_missing, empty=False)
+    return recorded
 
 
 def _outcome_factor(frame: Frame, caller: Mapping[str, Any], outcome: Any) -> Factor:
@@ -217,7 +233,14 @@ def _unknown_treatment_notes(grid: PanelGrid, treatment: str, dropped: Array) ->
 
 def _read_grid(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid, list[str]]:
     """Place each row by its unit and period. Also return notes on those two columns."""
+    if not len(frame.index):
+        raise BalancingError("The frame has no rows.")
     unit_codes, units, notes = _read_units(str(unit), frame.series(unit))
+    if units.empty:
+        raise BalancingError(
+            f"The unit {str(unit)!r} is missing or blank in every row. Give unit= the column "
+            "that says whose row each is."
+        )
     column = plain_times(str(time), frame.series(time))
     periods, period_codes = read_periods(read_times(str(time), column))
     check_size("The table of units by periods", len(periods.times), len(units))
