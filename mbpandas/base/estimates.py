@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import pandas as pd
 
@@ -24,6 +25,8 @@ from mbpandas.utils.sample import Array
 @allowing_underflow
 class NamedEstimates(OnWeights):
     """The base of the results classes. Every Series is a fresh copy."""
+
+    _indexed_by_name = False  # and not by labels such as event times
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -80,7 +83,7 @@ class NamedEstimates(OnWeights):
     def _index(self) -> pd.Index:
         names = list(self._estimates.names)
         analysis = self._source[1]
-        if analysis and analysis.labels is not None:
+        if analysis and analysis.labels is not None and not self._indexed_by_name:
             return analysis.labels.copy()
         return pd.Index(names)
 
@@ -147,6 +150,15 @@ class NamedEstimates(OnWeights):
         """Return the covariance matrix of `params`."""
         return self._table_of(self._estimates.cov, self._index, self._index)
 
+    def to_list(self) -> list[Self]:
+        """Return these results in a list, with `params` indexed by name, as ``"ATT[2]"``.
+
+        maketables calls this, and takes only text as the name of a coefficient.
+        """
+        named = copy.copy(self)
+        named._indexed_by_name = True
+        return [named]
+
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses one by one.
 
@@ -212,3 +224,7 @@ class NoParams(OnWeights):
     def params(self) -> NoReturn:
         """Not available. The error says what to use instead."""
         raise NoSuchMemberError(f"{type(self).__name__} has no params. Use {self._instead}.")
+
+    def to_list(self) -> list[Any]:
+        """Tell maketables, which calls this, what to tabulate instead."""
+        return self.params

@@ -84,6 +84,10 @@ class SubgroupResults(Mapping[Any, Any], NoParams):
         analyses = [subgroups.effects_and_differences for subgroups in self._imputations]
         return self._results(WeightedResults, analyses)
 
+    def to_list(self) -> list[Any]:
+        """Return each level's results, in order. maketables gives each a column."""
+        return list(self.values())
+
     @property
     def test(self) -> Any:
         """The Wald test that the effects are the same in all levels, with its ``pvalue``."""
