@@ -109,7 +109,7 @@ def test_advice_fits_the_cohorts(starts, control, advised):
     frame = make_panel(starts)
     with lenient():
         found = did(
-            frame.assign(x=frame.x + 6 * (frame["first"] > 0) + 6 * (frame["first"] == 4)),
+            frame.assign(x=frame.x + frame["first"].map({0: 0, 4: 4, 6: -4})),
             control=control,
         )
     cautions = {caution.kind: caution.text for caution in found.cautions}
@@ -144,7 +144,9 @@ def test_maketables_takes_every_kind_of_estimate():
     for results in tabulated:
         cells = ETable([results], coef_fmt="b:.4f").df.loc["coef"].iloc[:, 0]
         assert_allclose(cells.astype(float), results.params, atol=1e-4)
-    assert "ATT[-2]" in ETable([found, found.event_study()]).df.loc["coef"].index
+    assert (
+        "ATT[-2]" in ETable([found, found.event_study()], cat_template="").df.loc["coef"].index
+    )
     assert list(curve.params.index) == [0, 0.5]
     assert ETable([res.regress("y ~ treat * g", frame).effects(by="g")]).df.shape[1] == 2
     with refused("Use cox()"):
