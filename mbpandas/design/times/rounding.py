@@ -41,9 +41,18 @@ def storage_error(values: Array) -> float:
         return 0.0
     if is_narrow(values.dtype):
         return float(np.finfo(values.dtype).eps)
+    parts = values[:FIRST_ROWS], values
+    return SINGLE if all(_fits_single(part).all() for part in parts) else 0.0
+
+
+def _fits_single(values: Array) -> Array:
     with np.errstate(over="ignore", under="ignore"):
-        parts = values[:FIRST_ROWS], values
-        return SINGLE if all((part == part.astype(np.float32)).all() for part in parts) else 0.0
+        return np.asarray(values == values.astype(np.float32))
+
+
+def _was_single(values: Array) -> Array:
+    """Mark the numbers that may have been rounded to float32."""
+    return np.asarray(_fits_single(values) & (values != np.rint(values)))
 
 
 def nearest(values: Array, known: Array) -> Array:
@@ -54,10 +63,14 @@ def nearest(values: Array, known: Array) -> Array:
 def snapped(values: Array, known: Array) -> Array:
     """Replace each value by a known one, if only rounding error tells them apart."""
     values = np.asarray(values)
-    error = max(storage_error(values), storage_error(known))
+    if is_whole(values) and is_whole(known):
+        return values.astype(float)
     known = np.unique(known.astype(float))
     values = values.astype(float)
-    closest = known[nearest(values, known)]
+    # A time that is known exactly stays, however near another one lies.
+    closest = known[known.searchsorted(values).clip(max=len(known) - 1)]
+    closest = np.where(closest == values, closest, known[nearest(values, known)])
+    error = SINGLE * (_was_single(values) | _was_single(closest))
     tolerance = np.maximum(_tie_tolerance(known), error * np.abs(closest))
     return np.where(np.abs(values - closest) <= tolerance, closest, values)
 

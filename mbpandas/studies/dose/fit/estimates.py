@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.times.rounding import snapped
 from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
@@ -72,7 +73,8 @@ def _checked_doses(study: DoseStudy, doses: Any) -> Array:
     values = pd.unique(values.astype(float))
     lowest = study.dose.min()
     highest = study.dose.max()
-    in_range = (values >= lowest) & (values <= highest)
+    at_ends = snapped(values, np.array([lowest, highest]))
+    in_range = (at_ends >= lowest) & (at_ends <= highest)
     if not in_range.all():
         raise BalancingError(
             f"The data do not cover a dose of {listing(values[~in_range].tolist())}: "

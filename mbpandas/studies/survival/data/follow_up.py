@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import numbers
 import re
 from dataclasses import dataclass, replace
@@ -11,13 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mbpandas.design.columns.dtypes import Labels, as_labels, decoded, plain, take
+from mbpandas.design.columns.dtypes import Labels, as_labels, decoded, take
 from mbpandas.design.columns.lookup import Frame, align_rows, aligned, first_rows
 from mbpandas.design.columns.text import doubtful_labels
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import require_complete, require_same_rows
 from mbpandas.design.outcome import aligned_numbers
+from mbpandas.design.times.elapsed import Elapsed, duration_in_days, read_elapsed
+from mbpandas.design.times.rounding import snapped, tied
 from mbpandas.errors import BalancingError, DataWarning, listing, warn
+from mbpandas.studies.survival.data.censoring_flags import reversal_advice
 from mbpandas.utils.sample import Array
 
 REMEDY = "Leave those rows out, and fit again."
@@ -26,7 +28,6 @@ REMEDY = "Leave those rows out, and fit again."
 LIKE_CENSORING = re.compile(
     r"(?i)censor|\b(alive|living|lost|ltfu|withdr|drop|unknown|admin|none|no.event|ongoing|end.of)"
 )
-DAY = 86_400  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +58,22 @@ class FollowUp:
     def time_title(self) -> str:
         return f"{self.time_name} (days)" if self.in_days else self.time_name
 
+    @property
+    def known_times(self) -> Array:
+        """Every time at which a row enters or leaves."""
+        if self.entry is None:
+            return self.time
+        return np.append(self.time, self.entry[self.entry > 0])
+
     def horizon(self, time: Any) -> float:
         """Return a time that the user names, on the scale of `time`."""
-        if isinstance(time, datetime.timedelta | np.timedelta64):
+        if (days := duration_in_days(time)) is not None:
             if not self.in_days:
                 raise BalancingError(
                     f"{self.time_name!r} holds numbers, so the time must be a number in the "
                     f"same unit, not {time!r}."
                 )
-            time = pd.Timedelta(time).total_seconds() / DAY
+            time = days
         if not (isinstance(time, numbers.Real) and 0 <= float(time) < np.inf):
             raise BalancingError(f"The time must be one number of at least 0, not {time!r}.")
         return float(time)
@@ -84,28 +92,63 @@ def read_follow_up(
     design: Design, time: Any, event: Any, cause: Any = None, entry: Any = None
 ) -> FollowUp:
     """Read follow-up on the design's rows."""
-    times, time_name, in_days = _read_times(design, time, "time")
+    exits = read_elapsed(design, read_series(design, time, "time"), REMEDY)
+    if entry is None:
+        (times,) = tied([exits.values])
+        _refuse_rows(design, times < 0, f"The time {exits.name!r} is negative")
+        follow_up = FollowUp(times, np.empty(0), exits.name, "", exits.in_days)
+    else:
+        entries = read_elapsed(design, read_series(design, entry, "entry"), REMEDY)
+        follow_up = _with_entries(design, exits, entries)
     series = read_series(design, event, "event")
-    follow_up = FollowUp(times, np.empty(0), time_name, str(series.name), in_days)
+    return _with_events(design, replace(follow_up, event_name=str(series.name)), series, cause)
+
+
+def _with_entries(design: Design, exits: Elapsed, entries: Elapsed) -> FollowUp:
+    """Return follow-up that has its times and entries, tied with each other."""
+    if entries.in_days != exits.in_days:
+        raise BalancingError(
+            f"{exits.name!r} and {entries.name!r} must both be numbers, or both be timedeltas."
+        )
+    times, starts = tied([exits.values, entries.values])
+    _refuse_rows(design, times < 0, f"The time {exits.name!r} is negative")
+    _refuse_rows(design, starts < 0, f"The entry {entries.name!r} is negative")
+    _refuse_rows(
+        design,
+        entries.values >= exits.values,
+        f"The entry {entries.name!r} is at or after the time {exits.name!r}",
+        f" A row is at risk only between the two. {REMEDY}",
+    )
+    if (is_instant := starts >= times).any():
+        warn(
+            f"The entry {entries.name!r} equals the time {exits.name!r}, but for rounding "
+            f"error, in {first_rows(design.index, np.sort(design.rows[is_instant]))}. Each was "
+            f"taken to be at risk at that one time. If it was never at risk: {REMEDY.lower()}",
+            DataWarning,
+        )
+        starts = np.where(is_instant, np.nextafter(times, 0), starts)
+    starts = np.where(starts > 0, starts, -np.inf)
+    return FollowUp(times, np.empty(0), exits.name, "", exits.in_days, starts, entries.name)
+
+
+def _with_events(
+    design: Design, follow_up: FollowUp, series: pd.Series, cause: Any
+) -> FollowUp:
+    """Add how each row's follow-up ended."""
+    advice = reversal_advice(series)
     if cause is None:
-        follow_up = replace(follow_up, event=_event_flags(design, series))
+        follow_up = replace(follow_up, event=_event_flags(design, series, advice))
     else:
         remedy = "If those rows had no event, fill it with 'censored', or 0."
         follow_up = _with_causes(follow_up, read_labels(design, series, remedy), decoded(cause))
-    if entry is None:
-        return follow_up
-    entries, name, entry_in_days = _read_times(design, entry, "entry")
-    if entry_in_days != in_days:
-        raise BalancingError(
-            f"{time_name!r} and {name!r} must both be numbers, or both be timedeltas."
+    if advice:
+        code = "1, True or yes" if cause is None else repr(cause)
+        warn(
+            f"{advice} As it stands, {code} was read as the event. If that is right, add "
+            ".rename('event') to the column.",
+            DataWarning,
         )
-    _refuse_rows(
-        design,
-        entries >= times,
-        f"The entry {name!r} is at or after the time {time_name!r}",
-        f" A row is at risk only between the two. {REMEDY}",
-    )
-    return replace(follow_up, entry=np.where(entries > 0, entries, -np.inf), entry_name=name)
+    return follow_up
 
 
 def read_published(design: Design, follow_up: FollowUp, time: Any, event: Any) -> FollowUp:
@@ -124,7 +167,7 @@ def read_published(design: Design, follow_up: FollowUp, time: Any, event: Any) -
             "Only one of the two studies has competing events, so their risks are not "
             "comparable. Code the other causes in both, or compare an event that includes them."
         )
-    return published
+    return replace(published, time=snapped(published.time, follow_up.known_times))
 
 
 def read_series(design: Design, values: Any, role: str) -> pd.Series:
@@ -144,26 +187,6 @@ def _refuse_rows(design: Design, bad: Array, fault: str, remedy: str = "") -> No
         raise BalancingError(f"{fault} in {rows}.{remedy}")
 
 
-def _read_times(design: Design, values: Any, role: str) -> tuple[Array, str, bool]:
-    """Return times with their name, and whether they were timedeltas and so are in days."""
-    series = read_series(design, values, role)
-    name = str(series.name)
-    column = plain(name, series)
-    in_days = False
-    if isinstance(column, pd.Series):  # Only dates and timedeltas are still a Series.
-        if column.dtype.kind != "m":
-            raise BalancingError(
-                f"{name!r} holds dates. Give the time since each row's origin, such as "
-                "end - start."
-            )
-        days = column.dt.total_seconds().to_numpy(float, na_value=np.nan) / DAY
-        series = pd.Series(days, series.index, name=name)
-        in_days = True
-    times = aligned_numbers(design, series, "time", REMEDY)[0]
-    _refuse_rows(design, times < 0, f"The {role} {name!r} is negative")
-    return times, name, in_days
-
-
 def read_labels(design: Design, series: pd.Series, remedy: str = REMEDY) -> Labels:
     """Return a column as categories, on the design's rows."""
     labels = take(as_labels(str(series.name), series), design.rows)
@@ -171,8 +194,8 @@ def read_labels(design: Design, series: pd.Series, remedy: str = REMEDY) -> Labe
     return as_labels("", labels)
 
 
-def _event_flags(design: Design, series: pd.Series) -> Array:
-    """Return the flags of an event that has one cause."""
+def _event_flags(design: Design, series: pd.Series, advice: str | None) -> Array:
+    """Return the flags of an event that has one cause. Any ``advice`` goes in the errors."""
     name = str(series.name)
     try:
         events = aligned_numbers(design, series, "event", REMEDY)[0]
@@ -180,17 +203,20 @@ def _event_flags(design: Design, series: pd.Series) -> Array:
         levels = read_labels(design, series).used().levels
         if len(levels) <= 2:
             raise
-        raise _not_binary_error(name, levels, "") from None
+        raise _not_binary_error(name, levels, "", advice) from None
     bad = (events != 0) & (events != 1)
     if bad.any():
         where = f", but is neither in {first_rows(design.index, np.sort(design.rows[bad]))}"
-        raise _not_binary_error(name, read_labels(design, series).used().levels, where)
+        raise _not_binary_error(name, read_labels(design, series).used().levels, where, advice)
     if not events.any():
-        raise BalancingError(f"There are no events: {name!r} is 0 in every row.")
+        finding = f"There are no events: {name!r} is 0 in every row."
+        raise BalancingError(f"{finding} {advice}" if advice else finding)
     return events > 0
 
 
-def _not_binary_error(name: str, levels: tuple[Any, ...], where: str) -> BalancingError:
+def _not_binary_error(
+    name: str, levels: tuple[Any, ...], where: str, reversal: str | None
+) -> BalancingError:
     causes = [level for level in levels if not _is_censoring(level)]
     advice = f"If those are causes, name the one of interest, as in cause={causes[0]!r}."
     if any(isinstance(level, float) for level in levels):
@@ -199,7 +225,7 @@ def _not_binary_error(name: str, levels: tuple[Any, ...], where: str) -> Balanci
         advice = f"For one kind of event, write df[{name!r}] == {levels[-1]!r}."
     return BalancingError(
         f"The event {name!r} must be 1 for an event and 0 for censoring{where}. It holds "
-        f"{listing(levels, 8)}. {advice}"
+        f"{listing(levels, 8)}. {reversal or advice}"
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mbpandas.design.times.rounding import snapped
 from mbpandas.errors import BalancingError
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.inheritance import inherited_cautions
@@ -126,13 +127,19 @@ class SurvivalAnalysis:
             complement=measure.complement,
         )
 
+    def _on_known_times(self, times: list[float]) -> list[float]:
+        """Replace each time by one of the data's, if only rounding error tells them apart."""
+        studies = [self.cohort.follow_up, self.cohort.published]
+        known = np.concatenate([study.known_times for study in studies if study])
+        return [float(time) for time in snapped(np.array(times), known)]
+
     def _horizon(self, time: Any) -> float:
         """Read a time, and check that every curve is known then.
 
         A curve is known up to its last time, or for ever if it has reached 0.
         """
         cohort = self.cohort
-        horizon = cohort.follow_up.horizon(time)
+        horizon = self._on_known_times([cohort.follow_up.horizon(time)])[0]
         for name, curve in zip(cohort.arm_names, cohort.curves, strict=True):
             last = curve.times[-1]
             if horizon > last and curve.survival[-1] > 0:
@@ -209,7 +216,7 @@ class SurvivalAnalysis:
         return [median_time(curve.times, curve.height) for curve in self.cohort.curves]
 
     def at_risk(self, times: list[float], weighted: bool) -> Array:
-        return self.cohort.at_risk(times, weighted)
+        return self.cohort.at_risk(self._on_known_times(times), weighted)
 
     def counts(self) -> Array:
         """Return each arm's rows, events and competing events."""
