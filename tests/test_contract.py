@@ -21,6 +21,7 @@ from statsmodels.iolib.summary2 import summary_col
 import mbpandas
 from mbpandas.studies.survival.estimator.cox import Cox
 from tests.common import lenient, refused, toy
+from tests.spellings import spell_amounts, spell_periods
 
 FORMULA = "treat ~ x0 + x1 + kind"
 
@@ -70,6 +71,11 @@ def did(frame, options):
         units = frame.assign(unit=np.arange(len(frame)), start=start)
         paths = 0, frame["won"], frame["y"], frame["time"]
         frame = pd.concat(units.assign(period=t, y=y) for t, y in enumerate(paths, 1))
+        if "spelling" in units:
+            rng = np.random.default_rng(units["spelling"].iloc[0])
+            frame["period"], frame["start"] = spell_periods(
+                rng, frame["period"], frame["start"]
+            )
     return frame.mbal.did("start ~ x0 + x1", outcome="y", unit="unit", time="period", **options)
 
 
@@ -218,6 +224,26 @@ REFUSED = {
 ELSEWHERE = {("capped", "finite_differences"), ("least rows", "finite_differences")}
 # Part of their variance is another study's. See test_indirect.py.
 ELSEWHERE |= {("anchored", "finite_differences"), ("unanchored", "finite_differences")}
+# Every other kind reads times, or is taken to until it is listed here.
+READS_NO_TIMES = {
+    "effect",
+    "risks",
+    "augmented",
+    "pooled",
+    "propensity",
+    "rcal",
+    "arb",
+    "hdcbps",
+}
+READS_NO_TIMES |= {"energy", "rkhs", "capped", "least rows", "base weights", "stratum"}
+READS_NO_TIMES |= {
+    "other outcome",
+    "attrition",
+    "sensitivity",
+    "bootstrap",
+    *ON_DASK["regress()"],
+}
+ELSEWHERE |= {(name, "other_spellings_of_times") for name in READS_NO_TIMES}
 DATA = cohort()
 
 
@@ -253,6 +279,18 @@ def other_labels_and_units(kind):
         np.sort(kind.figures(r), axis=1) for r in (kind.estimate(frame, {}), usual(kind))
     )
     assert_allclose(values, expected, rtol=1e-4, atol=1e-8)
+
+
+def other_spellings_of_times(kind, seed=None):
+    """A kind that makes periods of its own respells them by the seed in ``spelling``."""
+    seed = list(KINDS.values()).index(kind) if seed is None else seed
+    rng = np.random.default_rng(seed)
+    durations = kind in map(KINDS.get, ON_DASK["survival()"]) and rng.random() < 0.3
+    time, entry = spell_amounts(rng, 1, DATA.time, DATA.entry, durations=durations)
+    (x0,) = spell_amounts(rng, 1, DATA.x0)
+    assert_alike(
+        kind, kind.estimate(DATA.assign(time=time, entry=entry, x0=x0, spelling=seed), {})
+    )
 
 
 def dropped_row(kind):
@@ -347,6 +385,7 @@ PROPERTIES = [
     shuffled_rows,
     repeated_index,
     other_labels_and_units,
+    other_spellings_of_times,
     dropped_row,
     counts_for_repeated_rows,
     clusters_of_one,

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mbpandas import DataWarning
 from tests.common import refused, warned
+from tests.spellings import spell_periods
 
 # Without noise, the effect is exactly 1 if each cohort starts in the right period.
 UNIT, PERIOD = np.divmod(np.arange(12 * 8), 8)
@@ -75,6 +76,14 @@ SPELLINGS = {
 def test_every_spelling_gives_the_same_event_study(name):
     times, starts, step = SPELLINGS[name]
     assert_right(did(panel(times, starts)), step)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_so_does_a_random_spelling(seed):
+    rng = np.random.default_rng(seed)
+    times, starts = spell_periods(rng, pd.Series(PERIOD + 1), pd.Series(START + 1))
+    found = did(PLAIN.assign(t=times, g=starts))
+    assert_right(found, step=found.event_study().params.index[5])
 
 
 def test_a_window_of_fractions_keeps_its_ends():
