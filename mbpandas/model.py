@@ -169,7 +169,7 @@ class MahalanobisBalancing(Traced):
     @property
     def exog_names(self) -> list[str]:
         """The names of the basis columns."""
-        return list(self._design.names)
+        return list(self._design.names) if self._design.has_covariates else []
 
     @property
     def data(self) -> SimpleNamespace:
@@ -183,7 +183,8 @@ class MahalanobisBalancing(Traced):
         design = self._design
         order = np.argsort(design.rows)
         values = np.asarray(design.sample.basis[order]) + design.origin
-        return pd.DataFrame(values, design.index[design.rows[order]], self.exog_names)
+        names = self.exog_names
+        return pd.DataFrame(values[:, : len(names)], design.index[design.rows[order]], names)
 
     @property
     def exog(self) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mbpandas.design.arguments import DataArguments
 from mbpandas.design.basis.checks import screen, weight_like
-from mbpandas.design.basis.matrix import Basis, assemble, expanded
+from mbpandas.design.basis.matrix import Basis, assemble, expanded, placeholder_basis
 from mbpandas.design.basis.variables import read_variables
 from mbpandas.design.columns.dtypes import crossed
 from mbpandas.design.columns.lookup import column_of
@@ -45,9 +45,10 @@ class Purpose:
     numeric_role: str | None = None
     describes_only: bool = False  # nothing is fitted, so a column may copy the treatment
     tells_dropped_rows: bool = True  # a note counts the rows dropped for missing values
+    needs_covariates: bool = True  # if not, it is for the method to refuse a formula of '~ 1'
 
 
-FIT = Purpose()
+FIT = Purpose(needs_covariates=False)
 REWEIGHT = Purpose(has_treatment=False)
 DESCRIBE = Purpose(describes_only=True)
 
@@ -65,7 +66,8 @@ def build(
     """
     args = DataArguments(**given)
     caller = formula_names(caller, args.eval_env)
-    inputs = read_inputs(data, caller, args, reserved, one_sample=not purpose.has_treatment)
+    one_sample = not purpose.has_treatment
+    inputs = read_inputs(data, caller, args, reserved, one_sample, purpose.needs_covariates)
     treatment = inputs.roles.treatment
     if purpose.numeric_role:  # A numeric treatment does not split the rows into arms.
         inputs = replace(inputs, roles=replace(inputs.roles, treatment=None))
@@ -154,6 +156,7 @@ def _design(
         treatment_columns=_treatment_columns(roles.treatment),
         arms_in_frame=arms_in_frame(roles.treatment, table, rows.codes),
         variables=variables,
+        has_covariates=bool(roles.terms),
         recipe=recipe_of(
             roles,
             table,
@@ -184,6 +187,8 @@ def _basis(
     The other values are its notes, and the columns that each screening kept.
     """
     table, means = inputs.table, inputs.target.means
+    if not inputs.roles.terms:
+        return placeholder_basis(len(order)), [], ((0,),)
     if means is not None:
         order = np.append(order, order[0])  # The extra row will hold the target's means.
     coded = means is None and not inputs.interactions

@@ -13,6 +13,7 @@ from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.missing.attrition import Attrition, Dropouts
 from mbpandas.design.recipe import Recipe
 from mbpandas.design.treatment import Arms
+from mbpandas.errors import BalancingError
 from mbpandas.utils.memo import Memo
 from mbpandas.utils.sample import Array, Sample
 
@@ -63,6 +64,7 @@ class Design:
     strata: tuple[Any, ...]
     notes: tuple[str, ...]
     variables: tuple[Variable, ...] = ()
+    has_covariates: bool = True  # if not, the basis is a column of zeros that is never shown
     found: FoundTerms | None = None
     treatment_columns: tuple[str, ...] = ()
     arms_in_frame: bool = False  # the frame's own columns show each row's arm
@@ -83,6 +85,13 @@ class Design:
     def has_target(self) -> bool:
         """Whether ``target=`` was given, or ``attrition=`` has added rows to the target."""
         return self.sample.external is not None or self.sample.subgroup is not None
+
+    def require_covariates(self, use: str) -> None:
+        """Refuse something that a fit of '~ 1' does not have."""
+        if not self.has_covariates:
+            raise BalancingError(
+                f"The fit has no covariates, so there is no {use}. Name some in its formula."
+            )
 
     @property
     def estimand_picks_target(self) -> bool:

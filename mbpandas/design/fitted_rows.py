@@ -153,6 +153,8 @@ def read_covariates(
 
 
 def _basis_frame(design: Design) -> pd.DataFrame:
+    if not design.has_covariates:
+        return pd.DataFrame(index=design.index[design.rows])
     values, places = numeric_part(design.sample.basis)
     names = [design.names[j] for j in places]
     return pd.DataFrame(

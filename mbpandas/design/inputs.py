@@ -59,6 +59,7 @@ def read_inputs(
     args: DataArguments,
     reserved: Iterable[Any],
     one_sample: bool,
+    needs_covariates: bool,
 ) -> Inputs:
     """Check the arguments against the frame, and read the columns that they name."""
     frame = Frame(data)
@@ -79,6 +80,7 @@ def read_inputs(
         groups={"cluster": args.cluster, "by": args.by, "design_strata": args.design_strata},
         reserved=[freq_weight, base_weight, fpc_column, *reserved],
         one_sample=one_sample,
+        needs_covariates=needs_covariates or target.means is not None,
     )
     if target.means is not None:
         roles, target = with_published(roles, target, frame)

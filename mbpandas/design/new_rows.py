@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.basis.checks import require_finite, with_columns
-from mbpandas.design.basis.matrix import assemble, expanded
+from mbpandas.design.basis.matrix import assemble, expanded, placeholder_basis
 from mbpandas.design.columns.dtypes import (
     Labels,
     as_labels,
@@ -175,6 +175,8 @@ def _basis(
     sample = design.sample
     size = len(design.rows)
     new_size = len(new.index)
+    if not design.has_covariates:
+        return placeholder_basis(new_size).values
     covariates = Roles(None, recipe.terms, None).covariate_columns
     sample_frame, target_frame = _frames(
         {label: fitted[label] for label in covariates}, size, new

@@ -18,6 +18,8 @@ from mbpandas.design.formulas.terms import RightSide, Term, read_right, split, s
 from mbpandas.errors import BalancingError, listing
 from mbpandas.utils.pointers import calls_for
 
+NO_COVARIATES = "There are no covariates to balance. Name at least one."
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -80,6 +82,7 @@ def resolve(
     groups: Mapping[str, Any] | None = None,
     reserved: Iterable[Hashable] = (),
     one_sample: bool,
+    needs_covariates: bool = True,
 ) -> Roles:
     """Find the columns that each argument uses. A formula's '.' leaves out ``reserved``."""
 
@@ -105,8 +108,8 @@ def resolve(
     ]
     side = read_right(right_side, frame, caller, taken)
     refuse_offsets(side)
-    if not side.terms:
-        raise BalancingError("There are no covariates to balance. Name at least one.")
+    if needs_covariates and not side.terms:
+        raise BalancingError(NO_COVARIATES)
     check_apart(side, treatment, outcome)
     notes = row_number_notes(frame, list(side.dotted))
     terms = sorted(side.terms, key=len)  # Main effects come first.

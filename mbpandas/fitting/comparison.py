@@ -78,5 +78,6 @@ def compared_fits(
 
 
 def _takes_base_weights(arguments: Mapping[str, Any]) -> bool:
-    method = check_choice("method", arguments.get("method", "mb"), METHODS)
-    return "base_weight" in METHODS[method].options
+    """Beside a method that starts from the base weights, the unadjusted row stays crude."""
+    method = METHODS[check_choice("method", arguments.get("method", "mb"), METHODS)]
+    return method.adjusts and "base_weight" in method.options

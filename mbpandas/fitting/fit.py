@@ -335,6 +335,8 @@ def for_outcome(fit: Fit, values: Any, augment: Any) -> Fit:
     method = METHODS[options.settings.method]
     if augment is not None:
         augmented, learner = check_augment(augment)
+        if augmented:
+            design.require_covariates("outcome model for augment=")
         if augmented and options.estimand == "ATO":
             raise BalancingError("augment= does not go with estimand='ATO'.")
         if method.augments and not augmented:

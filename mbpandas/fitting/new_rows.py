@@ -68,13 +68,15 @@ def _complete_row_weights(fit: Fit, new: NewRows) -> Array:
             places = np.flatnonzero(new.arm[in_stratum] == arm)
             rows = in_stratum[places]
             ratio = weighting.solution[arm].ratio
-            if ratio is None or not rows.size:
+            if not rows.size:
+                continue
+            if arm == weighting.plain.focal or (ratio is None and sample.base_weight is None):
                 arm_total = sample.sample_weight[part.rows][fitted_rows].sum()
                 weights[rows] = part.share * new.sample_weight[rows] / arm_total
                 continue
             arm_total = weighting.plain.sample_weight[fitted_rows].sum()
             scale = part.share * arm_total / starting_weight[part.rows][fitted_rows].sum()
-            ratios = ratio(points.take(places))
+            ratios = 1 / arm_total if ratio is None else ratio(points.take(places))
             uncapped = scale * new.sample_weight[rows] * new.base_weight[rows] * ratios
             weights[rows] = np.minimum(uncapped, max_weight)
     return weights

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.design import Design
+from mbpandas.design.roles import NO_COVARIATES
 from mbpandas.errors import BalancingError, check_choice, check_count, check_flag, listing
 from mbpandas.fitting.learner_adapter import fresh_copy
 from mbpandas.inference.variance.means import COV_TYPES
@@ -111,6 +112,8 @@ def check_options(
         require_scikit_learn()
     if augment and design.sample.outcome is None:
         raise BalancingError("augment=True corrects an outcome's mean, so it needs outcome=.")
+    if augment:
+        design.require_covariates("outcome model for augment=")
     if reason := refusal(design, method, estimand):
         raise BalancingError(reason)
     for name, used in {"by": design.strata, "augment": augment, "search": search}.items():
@@ -193,6 +196,8 @@ def focal_arm(design: Design, estimand: str) -> int | None:
 
 def refusal(design: Design, method: str, estimand: str) -> str | None:
     """Return the reason why a method does not support this design and estimand, or None."""
+    if METHODS[method].adjusts and not design.has_covariates:
+        return f"{NO_COVARIATES} For a crude comparison, use method='unadjusted'."
     if design.estimand_picks_target and estimand == "ATO":
         return (
             "attrition=True does not go with estimand='ATO', whose population is defined by "

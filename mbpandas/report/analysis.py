@@ -23,6 +23,7 @@ from mbpandas.report.summary import (
     verdict,
 )
 from mbpandas.utils.number_format import fixed
+from mbpandas.weighting.methods.catalogue import METHODS
 
 
 def evidence(fit: Fit) -> Facts:
@@ -36,6 +37,8 @@ def evidence(fit: Fit) -> Facts:
 def closing_note(fit: Fit) -> str:
     """Say what an analysis takes from the fit, and what it does not."""
     note = "Standard errors allow for the weights being estimated."
+    if not METHODS[fit.options.settings.method].adjusts:
+        note = "No weights were estimated. Standard errors take any that were given as fixed."
     if fit.options.augment and fit.is_plain:
         note += " The fit's augmentation is not used here."
     return note

@@ -108,6 +108,8 @@ def balance_of(fit: Fit, sd: str = "pooled") -> Table:
 def fit_table(fit: Fit, sd: Any, extra: Basis | None, ks: bool = True) -> Table:
     """Tabulate a fit's basis columns, then any of ``extra`` that are not among them."""
     sd = check_choice("sd", sd, DENOMINATORS)
+    if extra is None:
+        fit.design.require_covariates("balance to show")
     described_extra = None if extra is None else (extra, fit.described(ks, extra.values))
     return _table(fit.design, fit.options.focal, fit.described(ks), sd, described_extra)
 
@@ -130,6 +132,8 @@ def _table(
     described_extra: tuple[Basis, Description] | None,
 ) -> Table:
     frame, fallback_names = _frame(design, description, design, sd)
+    if not design.has_covariates:
+        frame, fallback_names = frame.iloc[:0], fallback_names[:0]
     notes = _notes(design, focal, description, sd)
     if design.unbound:
         notes.append(

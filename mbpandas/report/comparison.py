@@ -53,6 +53,8 @@ def _ess_cells(fit: Fit) -> dict[str, float]:
 
 def _comparison_row(fit: Fit, alpha: float) -> dict[str, Any]:
     status = "balanced" if fit.balanced else "not balanced"
+    if not fit.design.has_covariates:
+        status = "no covariates"
     return {
         **effect_cells(fit, alpha),
         "gmim": float(np.sum(fit.weighting.imbalance.gaps**2)),

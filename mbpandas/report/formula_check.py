@@ -15,6 +15,7 @@ from mbpandas.utils.notes import Note
 
 def check_table(fit: Fit) -> Table:
     """Tabulate the terms, in order of the bias that they cause."""
+    fit.design.require_covariates("term to check")
     check = fit.check
     if check.obstacle:
         raise BalancingError(f"The formula cannot be checked: {check.obstacle}.")

@@ -80,7 +80,7 @@ def outcome_use_notes(fit: Fit, later: bool = False) -> list[str]:
 
 def bias_notes(fit: Fit) -> list[str]:
     """Say what is known of the bias, where no caution says it already."""
-    if not fit.has_outcome or unusable_outcome(fit):
+    if not (fit.has_outcome and fit.design.has_covariates) or unusable_outcome(fit):
         return []
     kinds = {caution.kind for caution in fit_cautions(fit)}
     notes = []
@@ -163,6 +163,8 @@ def glossary(fit: Fit) -> str:
         f"{MAX_GAP}. MD and MIM are squared Mahalanobis distances between {groups}. Gaps "
         "are in pooled standard deviations."
     )
+    if not fit.design.has_covariates:
+        note = "The fit adjusts for no covariates."
     if fit.design.sample.outcome is None or not fit.parameters.contrasts:
         return note
     pom_note = "POM0 and POM1 are the mean outcomes under control and treatment"

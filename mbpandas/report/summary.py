@@ -54,7 +54,8 @@ def one_line(fit: Fit) -> str:
         value = fit.estimates.values[0]
         error = fit.estimates.errors[0]
         parts.insert(0, f"{name} {scaled(value, error)} (SE {scaled(error, error)})")
-    parts.append("balanced" if fit.balanced else "NOT balanced")
+    if fit.design.has_covariates:
+        parts.append("balanced" if fit.balanced else "NOT balanced")
     return f"<BalancingResults: {', '.join(parts)}; see .summary()>"
 
 
@@ -239,18 +240,26 @@ def _evidence(fit: Fit) -> Facts:
     if design.attrition and design.attrition.count:
         facts.append(("Of them in the target", whole(design.attrition.in_target)))
     facts.append(("Effective rows", fixed(arm_figures(fit)["ess"].sum(), 1)))
-    facts.append(("Basis columns", whole(len(design.names))))
+    facts += _balance_facts(fit)
+    if design.sample.outcome is not None:
+        facts += interval_facts(fit, fit.estimates)
+    return facts
+
+
+def _balance_facts(fit: Fit) -> Facts:
+    design = fit.design
+    if not design.has_covariates:
+        return [("Balance", verdict(fit))]
+    facts: Facts = [("Basis columns", whole(len(design.names)))]
     if design.found:
         facts.append(("Found by search", whole(len(design.found.terms))))
-    facts += [
+    return [
+        *facts,
         ("Balance", verdict(fit)),
         ("GMIM", general(fit.gmim)),
         ("MD (before)", general(fit.distances[0])),
         ("MIM (after)", general(fit.distances[1])),
     ]
-    if design.sample.outcome is not None:
-        facts += interval_facts(fit, fit.estimates)
-    return facts
 
 
 def interval_facts(fit: Fit, estimates: Estimates, peers: bool = False) -> Facts:
@@ -308,7 +317,9 @@ def arm_grid(fit: Fit) -> Grid:
     header = ["Arm", "rows", "effective", "max weight", "GMIM", "max gap", "delta"]
     if arms["delta"].isna().all():
         header = header[:-1]
-        rows = [row[:-1] for row in rows]
+    if not fit.design.has_covariates:
+        header = header[: header.index("GMIM")]
+    rows = [row[: len(header)] for row in rows]
     return Grid(header, rows, ARMS_TOPIC)
 
 

@@ -27,23 +27,26 @@ def summarize_subgroups(
 ) -> Summary:
     """Add to the summary of the effects their test, and the worst balance in each subgroup."""
     subgroups = imputations[0]
+    test = NO_TEST
+    if pvalue is not None:
+        tested = "all subgroups" if subgroups.estimable.all() else "the subgroups that have one"
+        test = f"Test that the effect is the same in {tested}: {p_statement(pvalue)}."
+    grids = _with_all_rows(effects.grids, subgroups.all_rows)
+    effects = replace(effects, grids=grids, notes=after_cautions(effects.notes, test))
+    if not subgroups.balance.fit.design.has_covariates:
+        return effects
     rows: list[list[Cell]] = []
     for title in compress(subgroups.grouping.titles, map(any, subgroups.estimable)):
         gaps = [imputation.balance.gaps[title] for imputation in imputations]
         worst = max(gaps, key=lambda gap: gap.bias)
         rows.append([title, worst.column, fixed(worst.smd), fixed(worst.bias, 2)])
-    test = NO_TEST
-    if pvalue is not None:
-        tested = "all subgroups" if subgroups.estimable.all() else "the subgroups that have one"
-        test = f"Test that the effect is the same in {tested}: {p_statement(pvalue)}."
     notes = [
-        *after_cautions(effects.notes, test),
+        *effects.notes,
         "The weights balance the arms within a subgroup only if they were fitted with by=. The "
         "worst column is the one that adds the most bias after the model's adjustment, and its "
         "gap is in standard deviations.",
     ]
     grid = Grid(["Balance in", "worst column", "gap", "bias in SEs"], rows)
-    grids = _with_all_rows(effects.grids, subgroups.all_rows)
     return replace(effects, grids=[*grids, grid], notes=notes)
 
 

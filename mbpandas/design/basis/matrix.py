@@ -64,6 +64,11 @@ class _Coding:
             out[:] = self.values[:, column].take(order)
 
 
+def placeholder_basis(rows: int) -> Basis:
+    """Return one column of zeros, which any weights balance, for a fit with no covariates."""
+    return Basis(np.zeros((rows, 1), order="F"), ("none",), np.zeros(1), (None,), kept=(0,))
+
+
 def assemble(
     roles: Roles,
     table: RowTable,

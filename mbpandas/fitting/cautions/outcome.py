@@ -11,7 +11,7 @@ import pandas as pd
 
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.analysis import Analysis
-from mbpandas.fitting.cautions.record import Caution, caution, present
+from mbpandas.fitting.cautions.record import REPORT_AS_UNADJUSTED, Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.inference.diagnostics import is_skewed
 from mbpandas.inference.residuals import outcome_residuals
@@ -180,6 +180,10 @@ def _large_bias_finding(bias: Bias) -> str:
     return f"{bias.sentence} That is large beside the standard error:"
 
 
+def _bias_by_request(bias: Bias) -> Caution:
+    return caution("large_bias", bias.sentence, REPORT_AS_UNADJUSTED)
+
+
 def _large_bias(fit: Fit) -> Caution | None:
     """Point out a large bias from the imbalance that remains."""
     if fit.options.augment:
@@ -188,6 +192,8 @@ def _large_bias(fit: Fit) -> Caution | None:
     if bias is None or not _is_large(bias, fit):
         return None
     settings = fit.options.settings
+    if not METHODS[settings.method].adjusts:
+        return _bias_by_request(bias)
     remedy = "use augment=True to correct it."
     if settings.overlap:
         remedy = f"use {settings.switch_to_mb_with('augment=True')} to correct it."
@@ -202,6 +208,8 @@ def analysis_bias(analysis: Analysis) -> Caution | None:
     bias = largest_bias(estimates.names, estimates.bias, estimates.errors)
     if not _is_large(bias, analysis.fit):
         return None
+    if not METHODS[analysis.fit.options.settings.method].adjusts:
+        return _bias_by_request(bias)
     return caution("large_bias", _large_bias_finding(bias), "use augment=True to correct it.")
 
 

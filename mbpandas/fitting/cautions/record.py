@@ -10,6 +10,12 @@ from mbpandas.errors import BalanceWarning, DataWarning, warn
 # As a warning, these kinds are a DataWarning, and all others a BalanceWarning.
 DATA_WARNING_KINDS = ("constant_outcome", "determined_outcome", "impossible_balance")
 
+# A fit that is unadjusted by request is told what that means, and not to use another method.
+REPORT_AS_UNADJUSTED = (
+    "The fit is unadjusted, as requested, so report it as a comparison of groups that differ, "
+    "and not as the effect of the treatment."
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Caution:

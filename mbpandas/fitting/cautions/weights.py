@@ -10,7 +10,7 @@ import numpy as np
 from mbpandas.design.design import Design, arm_titles
 from mbpandas.design.sampling.groups import clusters_per_stratum
 from mbpandas.errors import dropping, listing, quoted
-from mbpandas.fitting.cautions.record import Caution, caution, present
+from mbpandas.fitting.cautions.record import REPORT_AS_UNADJUSTED, Caution, caution, present
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.options import NEARNESS
 from mbpandas.utils.sample import Array, Matrix, is_binary
@@ -134,6 +134,8 @@ def _unbalanced(fit: Fit) -> Caution | None:
         "The worst columns, in standard deviations from the target: "
         f"{_worst_columns(design, imbalance)}."
     )
+    if not METHODS[weighting.settings.method].adjusts:
+        return caution("imbalance", " ".join(sentences), REPORT_AS_UNADJUSTED)
     return caution(
         "imbalance",
         " ".join(sentences),

@@ -87,7 +87,7 @@ def _data(fit: Fit, methods: Methods) -> list[str]:
 def _weights(fit: Fit) -> list[Sentence]:
     design = fit.design
     if not METHODS[fit.options.settings.method].adjusts:
-        return [Sentence("The comparison was not adjusted for covariates.")]
+        return [Sentence(_unadjusted_text(fit))]
     texts = [
         f"The largest standardised difference after weighting was {fit.weighting.widest:.3f}."
     ]
@@ -98,6 +98,18 @@ def _weights(fit: Fit) -> list[Sentence]:
     if fit.options.augment:
         texts.append("The fit's estimate was augmented with an outcome model.")
     return [_method_sentence(fit), *map(Sentence, texts)]
+
+
+def _unadjusted_text(fit: Fit) -> str:
+    roles = fit.design.roles
+    steps = []
+    if "base_weight" in roles:
+        steps.append(f"weighted by {roles['base_weight']}, which was taken as fixed")
+    if "by" in roles:
+        steps.append(f"standardised over the strata of {roles['by']}")
+    if not steps:
+        return "The comparison was not adjusted for covariates."
+    return f"The comparison was {', and '.join(steps)}. It was not otherwise adjusted."
 
 
 def _method_sentence(fit: Fit) -> Sentence:

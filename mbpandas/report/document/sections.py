@@ -83,7 +83,7 @@ def weights(fit: Fit) -> Section | None:
 
 def overlap(fit: Fit) -> Section | None:
     """Show the arms along the direction in which they differ most."""
-    if not fit.in_memory or not fit.is_plain:
+    if not (fit.in_memory and fit.is_plain and fit.design.has_covariates):
         return None
     note = (
         "The score is the combination of the covariates in which the groups differ most. Where "

@@ -162,6 +162,7 @@ def _benchmark_groups(design: Design, benchmark: Any) -> list[list[str]]:
     """Read ``benchmark=`` as groups of variables, each of which is left out together."""
     if benchmark is None:
         return []
+    design.require_covariates("benchmark")
     variables = _variable_names(design)
     several = np.iterable(benchmark) and not isinstance(benchmark, str)
     entries = benchmark if several else [benchmark]

@@ -59,8 +59,11 @@ def _arm_by_arm(weigh_arm: WeighArm) -> Weigh:
     return weigh
 
 
-def _unadjusted(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
-    return tuple(ArmWeights(problem.shares(arm)) for arm in range(len(problem.arms)))
+def _unadjusted(
+    problem: Problem, arm: int, settings: Settings, start: Array | None
+) -> ArmWeights:
+    weights = problem.start_weights(arm)
+    return ArmWeights(weights / weights.sum())
 
 
 _SEARCH = ("search",)
@@ -128,5 +131,11 @@ METHODS = {
         pairs_only=True,
     ),
     "ipw": Method("Inverse probability weighting", ipw.weigh, _SEARCH, propensity=True),
-    "unadjusted": Method("Unadjusted comparison", _unadjusted, adjusts=False, coded=True),
+    "unadjusted": Method(
+        "Unadjusted comparison",
+        _arm_by_arm(_unadjusted),
+        ("base_weight",),
+        adjusts=False,
+        coded=True,
+    ),
 }
