@@ -59,7 +59,13 @@ class Periods:
         """Return the time between points of the scale, such that equal spans are equal."""
         gap = self.shortest_gap
         decimals = 6 if gap >= 0.001 else 6 - math.floor(math.log10(gap))
-        return np.asarray(np.round(np.subtract(end, start), decimals))
+        spans = np.subtract(end, start)
+        if self.numeric and self.steps:
+            # Far from the origin, a difference has lost digits that its count of steps keeps.
+            counts = spans / self.steps.size
+            is_whole = np.abs(counts - np.rint(counts)) < 1e-5
+            spans = np.where(is_whole, np.rint(counts) * self.steps.size, spans)
+        return np.asarray(np.round(spans, decimals))
 
     def label_at(self, time: float) -> Any:
         """Return the label of a point of the scale, though the data may skip that period."""
@@ -68,7 +74,7 @@ class Periods:
         if self.times[before] == time:
             return label.item() if isinstance(label, np.generic) else label
         if self.numeric:
-            return whole_numbers(self.elapsed(0, [time])).item()
+            return whole_numbers(np.array([float(f"{time:.15g}")])).item()
         if self.steps is None:
             return self.categories[int(time)]
         distance = (time - self.times[before]) * self.steps.size
@@ -128,10 +134,11 @@ def _from_numbers(times: Times) -> tuple[Periods, Array]:
     values, positions = np.unique(times.values, return_inverse=True)
     _require_two(times.name, values)
     is_first = np.append(True, ~_is_noise(values.astype(float)))
+    spread = _longest_run(np.diff(values.astype(float)), ~is_first[1:])
     values = values[is_first]
     _require_two(times.name, values)
     numbers = rounding.as_written(values)
-    tolerance = number_tolerance(values, np.diff(numbers).min())
+    tolerance = spread + number_tolerance(values, np.diff(numbers).min())
     steps = number_steps(numbers, tolerance)
     scale = numbers if steps is None else numbers[0] + steps.size * steps.counts
     labels = pd.Index(whole_numbers(numbers), name=times.name)
@@ -146,11 +153,27 @@ def _is_noise(values: Array) -> Array:
         return np.zeros(len(gaps), bool)
     size = np.abs(values).max()
     is_noise = gaps <= max(rounding.TIED * (values[-1] - values[0]), 1e-15 * size)
-    # Rows from two files may differ as float32 does from float64. Such gaps are a class apart.
-    is_small = gaps <= rounding.SINGLE * size
-    if not is_small.all() and gaps[is_small].sum() < 0.1 * gaps[~is_small].min():
+    # Rows from two files may differ in precision. Such gaps are a class apart from the rest.
+    is_small = (gaps <= rounding.SINGLE * size) | _are_roundings(values)
+    if not is_small.all() and _longest_run(gaps, is_small) < gaps[~is_small].min() / 50:
         return np.asarray(is_noise | is_small)
     return np.asarray(is_noise)
+
+
+def _are_roundings(values: Array) -> Array:
+    """Mark the gaps between a number and its own first decimals, if there are several."""
+    for decimals in range(6, 2, -1):
+        rounded = np.round(values, decimals)
+        is_rounded = (values == rounded) & (values != np.rint(values))
+        is_pair = (np.diff(rounded) == 0) & (is_rounded[1:] | is_rounded[:-1])
+        if is_pair.sum() > 2:
+            return np.asarray(is_pair)
+    return np.zeros(len(values) - 1, bool)
+
+
+def _longest_run(gaps: Array, marked: Array) -> float:
+    """Return the greatest total length of marked gaps that follow each other."""
+    return float(np.bincount(np.cumsum(~marked), gaps * marked).max())
 
 
 def number_tolerance(values: Array, gap: float) -> float:

@@ -27,6 +27,7 @@ from mbpandas.utils.sample import Array
 CENTURY = 36_525 * DAY
 # Durations that differ by this share of the shortest gap have only been rounded.
 NEAR_DURATION = 1e-5
+TO_DATES = {"labels": "pd.to_datetime", "periods": ".dt.to_timestamp()"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,8 @@ def place(periods: Periods, times: Times, remedy: str = "") -> Placed:
         return _among_pandas_periods(periods, times)
     if times.kind != periods.kind:
         held = "text" if times.kind == "labels" else times.kind
+        if periods.kind == "dates" and times.kind in TO_DATES:
+            remedy = f" Convert it with {TO_DATES[times.kind]}.{remedy}"
         raise BalancingError(
             f"{times.name!r} must hold times of the same kind as {periods.name!r}, such as "
             f"{periods.labels[-1]}, but holds {held}, such as "
@@ -82,7 +85,15 @@ def _among_categories(periods: Periods, times: Times, remedy: str) -> Placed:
             f"{times.name!r} holds {listing(unknown)}, which is not a category of "
             f"{periods.name!r}.{remedy}"
         )
-    return Placed.exactly(np.array(found, float))
+    return Placed.exactly(_at_waves(periods, np.array(found, float)))
+
+
+def _at_waves(periods: Periods, counts: Array) -> Array:
+    """Move each count on to a period of the data, if those are waves that never adjoin."""
+    if periods.shortest_gap == 1:
+        return counts
+    following = periods.times.searchsorted(counts).clip(max=len(periods.times) - 1)
+    return np.maximum(counts, periods.times[following])
 
 
 def _among_numbers(periods: Periods, values: Array) -> Placed:
@@ -131,7 +142,8 @@ def _among_pandas_periods(periods: Periods, times: Times) -> Placed:
     counts[counts == 0] = (values.asi8 - labels.asi8[0]) / cast(Steps, periods.steps).size
     own = np.floor(counts)
     inside = (inside | (own != counts)) & np.isin(own, periods.times)
-    return Placed(own, own, own + inside)
+    own_period = _at_waves(periods, own)
+    return Placed(own_period, own_period, _at_waves(periods, own + inside))
 
 
 def _far_away(instants: Array, known: Array) -> Array:
@@ -203,9 +215,7 @@ def _counts(periods: Periods, values: pd.Index) -> Array:
             is_later, np.maximum(counts, steps.counts[-1] + 1), steps.counts[following]
         )
     distinct, which = np.unique(counts, return_inverse=True)
-    closest = pd.Index([periods.label_at(count) for count in distinct])[which]
-    if not len(closest):
-        return counts
+    closest = pd.Index(map(periods.label_at, distinct), dtype=periods.labels.dtype)[which]
     misses = instants - seconds(closest, origin)
     # Where the data skip a period, its clock may have changed for the summer.
     is_skipped = steps.unit != "second" and ~np.isin(counts, steps.counts)

@@ -44,8 +44,8 @@ class Steps:
 
     @property
     def is_regular(self) -> bool:
-        """Whether the times follow a calendar, as against being any days at all."""
-        return self.unit == "month" or np.diff(self.counts).min() == 1
+        """Whether the times follow a calendar, as against being waves at any dates."""
+        return bool(np.diff(self.counts).min() == 1)
 
 
 def whole_steps(times: Array) -> tuple[Array, float]:
@@ -118,7 +118,22 @@ def date_steps(dates: pd.DatetimeIndex) -> Steps:
         by_clock = duration_steps(shown)
         if by_clock.size > by_instant.size:
             return Steps(by_clock.counts, by_clock.size, "second", by_clock=True)
+    if dates.tz is not None and not by_instant.is_regular:
+        return _across_a_clock_change(seconds(dates, origin)) or by_instant
     return by_instant
+
+
+def _across_a_clock_change(instants: Array) -> Steps | None:
+    """Find a step of several hours that holds but for one change of another zone's clocks."""
+    gaps = np.diff(instants)
+    size = float(np.median(gaps))
+    misses = np.abs(gaps - size)
+    if size < 3 * HOUR or not np.isin(misses, (0, HOUR)).all():
+        return None
+    # Clocks change twice a year.
+    if np.count_nonzero(misses) > 1 + gaps.sum() // (4 * DAYS_PER_MONTH * DAY):
+        return None
+    return Steps(np.arange(len(instants), dtype=float), size, "second")
 
 
 def _calendar_steps(days: Array) -> Steps:

@@ -21,6 +21,7 @@ MONTHS = pd.date_range("2019-09-01", periods=8, freq="MS")
 YEARS = 2019 + np.arange(8, 16) / 12
 NEW_YORK = pd.date_range("2021-03-10", periods=8, tz="America/New_York")
 WINTER = pd.CategoricalIndex([9, 10, 11, 12, 1, 2, 3, 4], [9, 10, 11, 12, 1, 2, 3, 4], True)
+TWICE_DAILY = pd.date_range("2021-03-12", periods=8, freq="12h")
 OLD = [datetime.date(1600 + year, 1, 1) for year in range(8)]
 
 
@@ -55,6 +56,12 @@ SPELLINGS = {
         None,
         1,
     ),
+    "twelve hours in UTC": (
+        TWICE_DAILY.tz_localize("America/New_York").tz_convert("UTC"),
+        None,
+        1,
+    ),
+    "minutes of Julian days": (2_459_000.5 + np.arange(8) / 1440, None, 1 / 1440),
     "microseconds astray": (MONTHS, MONTHS + pd.Timedelta(3, "us"), 1),
     "91 days": (pd.date_range("2019-01-01", periods=8, freq="91D"), None, 1),
     "6 weeks": (pd.date_range("2019-01-01", periods=8, freq="42D"), None, 1),
@@ -84,6 +91,19 @@ def test_so_does_a_random_spelling(seed):
     times, starts = spell_periods(rng, pd.Series(PERIOD + 1), pd.Series(START + 1))
     found = did(PLAIN.assign(t=times, g=starts))
     assert_right(found, step=found.event_study().params.index[5])
+
+
+def test_rows_from_files_of_different_precision_share_their_periods():
+    frame = panel(YEARS)
+    for other in frame.t.round(3), frame.t.astype("float32").astype(float):
+        assert_right(did(frame.assign(t=frame.t.where(UNIT < 6, other))), 1 / 12)
+
+
+def test_a_start_between_waves_belongs_to_the_next():
+    waves = pd.DatetimeIndex(MONTHS[0] + pd.DateOffset(months=n) for n in np.arange(2, 10) ** 2)
+    for times in waves, waves.to_period("M"):
+        found = did(panel(times, waves - pd.Timedelta(days=45)))
+        assert list(found.by_cohort().params.index) == list(times[[3, 5]])
 
 
 def test_a_window_of_fractions_keeps_its_ends():

@@ -147,7 +147,7 @@ def _partial_period_notes(
         for times in (starts.own_period, starts.next_period)
     )
     first = own if used == "treated" else following
-    example = f", so a start inside {own} makes {first} the first treated period"
+    example = f", so a start in the period {own} makes {first} the first treated period"
     remedy = (
         f". Give partial_period={other!r} to count it as {other}, or partial_period={used!r} "
         "if that is right."
