@@ -30,6 +30,8 @@ TREATED = [
 PLACEHOLDERS = {"n/a", "na", "n.a.", "#n/a", "nan", "<na>", "null", "-", "--", "?", "."}
 # Text with up to this many distinct numbers is read as categories. With more it is refused.
 MAX_NUMERIC_LEVELS = 10
+# Numeric labels that are closer than this share of their size differ by rounding error.
+TWIN_RTOL = 1e-14
 
 _NUMBER = re.compile(
     r"[-+−(<>~'=\" ]*(?:[$€£¥₹]|USD|EUR|GBP)?[-+− ]*[.,]?\d[\d,.\s'’]*(?:[eE][-+]?\d+)?"
@@ -180,7 +182,31 @@ def doubtful_labels(name: str, levels: Sequence[Any]) -> list[str]:
             f"Labels of {name!r} {difference}. They were kept apart. If they mean the same, "
             f"use {remedy}."
         )
+    if pair := _rounding_twins(levels):
+        notes.append(
+            f"{name!r} has the values {pair[0]!r} and {pair[1]!r}, which differ only by "
+            "rounding error. They were kept apart. If they mean the same, round the column, "
+            "as with .round(6)."
+        )
     return notes
+
+
+def _rounding_twins(levels: Sequence[Any]) -> tuple[float, float] | None:
+    """Return two numbers that arithmetic has set apart, as 0.3 and 0.1 * 3."""
+    # Whole numbers are held as integers, and long identifiers must not count as close.
+    if not any(isinstance(level, float) for level in levels):
+        return None
+    values = np.sort([float(level) for level in levels if isinstance(level, int | float)])
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return None
+    whole = values == values.round()
+    # Near 0, as in a difference, the error is of the size of the other values' own.
+    sizes = np.maximum(np.abs(values[1:]), np.median(np.abs(values)))
+    close = np.diff(values) <= TWIN_RTOL * sizes
+    for j in np.flatnonzero(close & ~(whole[:-1] & whole[1:])):
+        return float(values[j]), float(values[j + 1])
+    return None
 
 
 def doubtful_identifiers(name: str, levels: Sequence[Any]) -> list[str]:

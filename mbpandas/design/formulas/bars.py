@@ -7,15 +7,11 @@ from __future__ import annotations
 
 import re
 
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""")
+from mbpandas.design.formulas.dialects import unquoted
+
 # A parenthesis after a name opens a call. Any other only groups terms.
 _SIGN = re.compile(r"(?P<opens_call>(?<=[\w)\]])\s*\(|[\[{])|[(|)\]}]")
 _NAME = re.compile(r"[\s|]*(?:C\(\s*)?(Q\(_+\)|(?!\d)[\w.]+(?![\w.(]))")
-
-
-def _masked(text: str) -> str:
-    """Hide quoted names and text, keeping every other character in its place."""
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
 def _first_bar(masked: str) -> int | None:
@@ -35,7 +31,7 @@ def bar_advice(text: str) -> str:
     """Say how to write what a formula's bare bar may mean. Without one, return nothing."""
     if "|" not in text:
         return ""
-    masked = _masked(text)
+    masked = unquoted(text)
     bar = _first_bar(masked)
     if bar is None:
         return ""

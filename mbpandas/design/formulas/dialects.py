@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""")
 # A column's name, bare or quoted. R's names may hold dots.
 _NAME = r"(Q\('[^']*'\)|`[^`]*`|\w+)"
 _R_NAME = r"(Q\('[^']*'\)|`[^`]*`|[\w.]+)"
@@ -27,9 +28,17 @@ _ADVICE = {
 }
 
 
+def unquoted(text: str) -> str:
+    """Hide quoted names and text, keeping every other character in its place."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
 def advice(text: str) -> str | None:
     """Return advice on rewriting a formula's unsupported syntax, or None if none is found."""
+    quotes = [match.span() for match in _QUOTED.finditer(text)]
     for pattern, template in _ADVICE.items():
-        if match := re.search(pattern, text):
-            return match.expand(template)
+        for match in re.finditer(pattern, text):
+            # What a name or a label holds is no syntax.
+            if not any(start < match.start() < end for start, end in quotes):
+                return match.expand(template)
     return None

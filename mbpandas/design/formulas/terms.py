@@ -146,10 +146,7 @@ def _parse(formula: str, role: str) -> tuple[str | None, Any]:
     try:
         *left, right = parse_formula(quote_backticks(formula)).args
     except Exception as error:  # The tokenizer raises errors of several kinds.
-        hint = "Put a column name that has spaces or signs in backticks."
-        if "^" in formula:
-            hint = "Write I(x**2) for a square and (a + b)**2 for interactions, not ^."
-        hint = bar_advice(quote_backticks(formula)) or dialects.advice(formula) or hint
+        hint = _syntax_hint(formula)
         cause = str(error) if isinstance(error, PatsyError) else f"{error}: {formula[:200]}"
         raise BalancingError(f"The formula cannot be read. {hint}\n{cause}") from None
     if left and left[0].type != "PYTHON_EXPR":
@@ -161,6 +158,20 @@ def _parse(formula: str, role: str) -> tuple[str | None, Any]:
             + hint
         )
     return (left[0].token.extra if left else None), right
+
+
+def _syntax_hint(formula: str) -> str:
+    """Name what is wrong with a formula that cannot be parsed, if that can be seen."""
+    if advice := bar_advice(quote_backticks(formula)) or dialects.advice(formula):
+        return advice
+    syntax = dialects.unquoted(formula).strip()
+    if "^" in syntax:
+        return "Write I(x**2) for a square and (a + b)**2 for interactions, not ^."
+    if syntax.count("(") != syntax.count(")"):
+        return f"It has {syntax.count('(')} of ( and {syntax.count(')')} of )."
+    if syntax.endswith(("+", "-", "*", ":", "/", "~")):
+        return f"It ends in {syntax[-1]}, which a term must follow."
+    return "If a column's name has spaces or signs, put it in backticks."
 
 
 def _expand(tree: Any, read: Callable[[str], list[Factor]]) -> tuple[list[Term], bool]:

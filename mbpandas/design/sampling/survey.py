@@ -79,16 +79,17 @@ def _fractions(frame: Frame, fpc: Any, known: Array, strata: Labels, sizes: Arra
         raise BalancingError(
             f"fpc= must have one value in each design stratum, but varies in {where!r}."
         )
-    if stratum_fpc.max() <= 1:
-        return stratum_fpc
-    too_small = np.flatnonzero(stratum_fpc < sizes)
+    # A census stays one if its fraction or its size was worked out with rounding error.
+    if stratum_fpc.max() <= 1 + 1e-12:
+        return np.minimum(stratum_fpc, 1)
+    too_small = np.flatnonzero(stratum_fpc < sizes * (1 - 1e-12))
     if too_small.size:
         raise BalancingError(
             "fpc= is neither a fraction of at most 1, nor a number of units in the population: "
             "it is below the number sampled in "
             f"{listing(strata.levels[j] for j in too_small)}."
         )
-    return sizes / stratum_fpc
+    return np.minimum(sizes / stratum_fpc, 1)
 
 
 def is_number(value: Any) -> bool:

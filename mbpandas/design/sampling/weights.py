@@ -27,6 +27,8 @@ def repeat_rows(frame: Frame, label: Hashable) -> Array:
     counts = counts.copy()
     # A row that is empty in every column is skipped, not refused for its missing count.
     counts[unknown[frame.data.iloc[unknown].isna().all(axis=1).to_numpy()]] = 0
+    # A count that was worked out, as a share times a total, is whole only to rounding error.
+    counts = np.where(np.isclose(counts, counts.round(), 1e-12, 1e-12), counts.round(), counts)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
         raise BalancingError(
