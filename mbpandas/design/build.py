@@ -151,6 +151,7 @@ def _design(
         notes=(*notes, *basis_notes),
         reserved=tuple(str(c) for c in map(column_of, roles.reserved) if c is not None),
         expressions=roles.expressions,
+        outcome_as_values=np.ndim(args.outcome) > 0,
         missing=inputs.missing,
         bounded=inputs.target.bounded,
         treatment_columns=_treatment_columns(roles.treatment),

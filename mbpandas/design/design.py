@@ -73,6 +73,7 @@ class Design:
     bounded: tuple[str, ...] = ()  # columns whose target mean is only an upper bound
     # If the treatment or the outcome is an expression, its name maps to its code in a formula.
     expressions: dict[str, str] = field(default_factory=dict)
+    outcome_as_values: bool = False  # it came as a Series or an array, so code cannot name it
     unbound: tuple[str, ...] = ()  # columns whose upper bound turned out not to bind
     recipe: Recipe | None = None  # None for a stratum, or on Dask
     attrition: Attrition | None = None  # with attrition=True, if any row lacks the outcome

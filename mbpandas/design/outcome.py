@@ -73,4 +73,6 @@ def with_outcome(design: Design, values: Any) -> Design:
     dropouts = design.dropouts
     if dropouts:  # These rows were dropped for the first outcome, so its name is kept.
         dropouts = replace(dropouts, outcome=dropouts.outcome or design.roles["outcome"])
-    return replace(design, sample=sample, dropouts=dropouts, roles=roles)
+    return replace(
+        design, sample=sample, dropouts=dropouts, roles=roles, outcome_as_values=True
+    )

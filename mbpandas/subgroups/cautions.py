@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from statistics import NormalDist
 
-from mbpandas.errors import BalancingError, quoted
+from mbpandas.errors import BalancingError, listing, quoted
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.search.formula_check import LARGE
 from mbpandas.subgroups.fit import SubgroupBalance
@@ -54,16 +54,23 @@ def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
     ]
     if not cases:
         return None
-    external = balance.fit.design.sample.external
-    means_only = external is not None and external.means_only
-    takes_by = not (balance.fit.options.settings.overlap or means_only)
-    if takes_by:
-        remedy = f"Fit the weights with {balance.grouping.argument}."
-    else:
-        remedy = "Fit each subgroup's rows on their own."
     return caution(
         "subgroup_imbalance",
         f"The arms are not balanced within the subgroups: {_first_few(cases)}. That can "
         "make the effects seem to differ.",
-        remedy,
+        _remedy(balance),
     )
+
+
+def _remedy(balance: SubgroupBalance) -> str:
+    design = balance.fit.design
+    external = design.sample.external
+    if balance.fit.options.settings.overlap or (external and external.means_only):
+        return "Fit each subgroup's rows on their own."
+    remedy = f"Fit the weights with {balance.grouping.argument}."
+    if design.strata:
+        columns = listing(balance.grouping.columns)
+        remedy = f"Fit the weights with a list as by=, and add {columns} to it."
+    if external and design.attrition is None:
+        remedy += " A DataFrame given as the target needs the same columns."
+    return remedy

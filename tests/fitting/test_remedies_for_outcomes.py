@@ -12,12 +12,19 @@ from tests.following import ATO, MEANS, WITHOUT_X1, T, reweight, then
 from tests.pasting import Shows, Told, each_caution, follow_caution, with_terms
 
 SHIFTED = toy(shift=1.3)
+THIN = {"frame": SHIFTED, "estimand": "ATT"}
 BIG = toy(rows=600)
 CURVED = {"frame": BIG.assign(x0=BIG.x0 * (1 + 0.4 * BIG.treat), y=lambda d: d.y + 5 * d.x0**2)}
 TAIL = np.exp(2.5 * np.random.default_rng(1).normal(size=120))
 LOST = lost_outcomes(np.random.default_rng(0), 1)
 LISTED = {r"check_formula\(\) lists": Shows(lambda res: len(res.check_formula()) > 0)}
 SGD = SGDRegressor(random_state=0, tol=None, max_iter=20)
+
+
+def with_its_mean(term):
+    values = eval(term, {"I": np.asarray, "np": np}, dict(CURVED["frame"]))
+    return {"formula": f"{TOY} + {term}", "target": MEANS | {term: values.mean()}}
+
 
 VALUES = [
     Told(
@@ -50,13 +57,29 @@ VALUES = [
         ]
     ),
     Told(
+        "skewed_outcome", THIN | {"outcome": TAIL}, {"its logarithm": {"outcome": np.log(TAIL)}}
+    ),
+    # These values are named "y", as the fit's own outcome is.
+    Told(
+        "skewed_outcome",
+        THIN | then(lambda res: res.estimate(TAIL)),
+        {"its logarithm": then(lambda res: res.estimate(np.log(TAIL))), "outcome=": None},
+    ),
+    Told("skewed_outcome", {"frame": T.assign(y=TAIL), "target": MEANS}, call=reweight),
+    Told(
         "copied_rows",
         {"frame": T.loc[T.index.repeat(2)], "method": "kernel", "n_landmarks": 20},
         {"one copy .* sample_weight=": {"frame": T.assign(n=2), "sample_weight": "n"}},
     ),
     Told(
         "copied_rows",
-        {"columns": {"n": 2}, "freq_weight": "n", "method": "kernel", "n_landmarks": 20},
+        {"columns": {"n": 2}, "freq_weight": "n", "sample_weight": "s", "search": True},
+        {
+            "times its sampling weight .* freq_weight=": {
+                "sample_weight": 2 * T.s,
+                "freq_weight": None,
+            }
+        },
     ),
 ]
 
@@ -70,6 +93,13 @@ BIAS = [
     *(
         Told("omitted_terms", CURVED | options, LISTED | with_terms(TOY) | {"search=": None})
         for options in (ATO, {"lazy": True})
+    ),
+    Told("omitted_terms", CURVED | {"metric": np.eye(3)}, LISTED),
+    Told("omitted_terms", CURVED | {"target": CURVED["frame"][:300]}, LISTED),
+    Told(
+        "omitted_terms",
+        CURVED | {"target": MEANS},
+        LISTED | {r"most of all (.*)\. Add them .* to target=": with_its_mean},
     ),
     Told("attrition", {"frame": LOST}),
     Told("attrition", {"frame": LOST, "method": "ipw"}),

@@ -10,12 +10,14 @@ from tests.common import TOY, toy
 from tests.following import (
     ATO,
     FAR,
+    MEANS,
     RARE,
     ROW,
     WITHOUT_X1,
     T,
     merged,
     resampled,
+    reweight,
     run,
     then,
 )
@@ -34,6 +36,9 @@ NEAR = {"frame": linear(toy(shift=0.6))}
 NESTED = linear(T.assign(x1=T.x1.where((T.treat == 1) | (ROW % 2 == 0), T.x1 + 12)))
 ONE = RARE.assign(k=RARE.k.mask(T.treat.idxmin() == ROW, "c"))
 PATH = {r"path\(\) shows": Shows(lambda res: len(res.path([100, 10])) == 2)}
+HEAVY = T.s.mask(T.treat.idxmax() == ROW, 100)
+# One stratum has two of the treated, and the other has two of the controls.
+LOPSIDED = (T.groupby("treat").cumcount() < 2) == (T.treat == 1)
 EIGHT = {"cluster": ROW % 8}
 
 
@@ -44,6 +49,10 @@ def unbalanced(arguments, remedies):
 IMBALANCE = [
     unbalanced(SHIFTED | {"method": "ipw"}, {}),
     unbalanced(SHIFTED | {"method": "kernel", "n_landmarks": 30}, {}),
+    unbalanced(NEAR | {"method": "mdabw", "tolerance": 0.5}, {}),
+    unbalanced(
+        NEAR | {"method": "hd", "n_columns": 1}, {"larger n_columns=": {"n_columns": 3}}
+    ),
     unbalanced(SHIFTED | {"delta": 1}, {"smaller delta=": {"delta": 1e-4}}),
     unbalanced(SHIFTED | {"max_gmim": 1}, {"smaller max_gmim=": {"max_gmim": 1e-4}}),
     unbalanced(NEAR | {"min_ess": 55}, {"smaller min_ess=": {"min_ess": 10}}),
@@ -55,6 +64,9 @@ IMBALANCE = [
     unbalanced(
         {"frame": NESTED, "target": T.g == 1}, {"estimand=": None, "fewer terms": WITHOUT_X1}
     ),
+    unbalanced({"frame": linear(NESTED.assign(treat=1 - NESTED.treat)), "by": "g"}, {}),
+    unbalanced({"frame": NESTED, "lazy": True}, {}),
+    unbalanced({"frame": linear(FAR["frame"])}, {"estimand=": None, "fewer terms": WITHOUT_X1}),
     unbalanced(ATO | {"frame": linear(toy(shift=0.8, arms=3))}, {"augment=": None}),
     Told(
         "impossible_balance",
@@ -72,6 +84,23 @@ FEW_ROWS = [
     Told("few_effective_rows", FAR, PATH),
     Told("few_effective_rows", FAR | {"delta": 1e-6}, PATH),
     Told("few_effective_rows", FAR | {"lazy": True}, {"larger delta=": {"delta": 100}}),
+    Told("few_effective_rows", FAR | {"max_gmim": 2}, PATH | {"max_weight=": None}),
+    Told("few_effective_rows", FAR | {"by": "g"}, PATH),
+    Told("few_effective_rows", {"frame": toy(shift=1.5, arms=3), "loss": "quadratic"}, PATH),
+    Told("few_effective_rows", {"target": MEANS | {"x1": 4}}, PATH, reweight),
+    Told("few_effective_rows", SHIFTED | {"method": "rkhs", "n_landmarks": 20}),
+    Told(
+        "few_effective_rows",
+        {"frame": toy(shift=1.5), "method": "ebal", "lazy": True},
+        {"method='mb' with a larger delta=": {"method": "mb", "delta": 100}},
+    ),
+    # The arm that is the target keeps its sampling weights, whatever min_ess= is.
+    Told(
+        "few_effective_rows",
+        {"sample_weight": HEAVY, "estimand": "ATT"},
+        {"cap .* sample_weight=": {"sample_weight": HEAVY.clip(upper=3)}, "min_ess=": None},
+    ),
+    Told("few_effective_rows", {"by": LOPSIDED}, {"merge the strata": {"by": None}}),
     Told("few_effective_rows", ATO | APART, {"fewer terms": {"formula": "treat ~ x0"}}),
     Told("few_clusters", EIGHT | {"cov_type": "HC0"}),
     Told("few_clusters", EIGHT | resampled(5), {"analytic intervals,": then(None)}),
@@ -126,6 +155,11 @@ BOOTSTRAP = [
         "failed_replicates",
         ATO | APART | resampled(),
         {"fewer terms": {"formula": "treat ~ x0"}},
+    ),
+    Told(
+        "failed_replicates",
+        NEAR | {"max_weight": 1 / 58} | resampled(10),
+        {"larger max_weight=": {"max_weight": 0.2}},
     ),
     Told(
         "shifted_replicates",

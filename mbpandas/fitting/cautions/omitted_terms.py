@@ -36,17 +36,18 @@ def omitted_terms(fit: Fit) -> Caution | None:
 def _remedy(fit: Fit) -> str:
     settings = fit.options.settings
     external = fit.design.sample.external
-    if external and external.means_only:
-        return "Add them to the formula and their means to target=, or give the target's rows"
     can_search = (
-        fit.in_memory
-        and "search" in METHODS[settings.method].options
-        and isinstance(settings.metric, str)
-        and not settings.overlap
+        fit.in_memory and "search" in METHODS[settings.method].options and not settings.overlap
     )
-    if can_search and not fit.design.found:
-        return "Fit with search=True"
-    return "Add them to the formula"
+    # A matrix has no entries for new terms.
+    has_matrix = not isinstance(settings.metric, str)
+    if external and external.means_only:
+        remedy = "Add them to the formula and their means to target=, or give the target's rows"
+    elif can_search and not fit.design.found:
+        return "Fit with search=True without metric=" if has_matrix else "Fit with search=True"
+    else:
+        remedy = "Add them to the formula"
+    return f"{remedy}, and leave out metric=" if has_matrix else remedy
 
 
 def _largest_bias_and_terms(fit: Fit, check: FormulaCheck, errors: Array) -> tuple[Bias, str]:

@@ -70,9 +70,11 @@ def _copied_rows(fit: Fit) -> Caution | None:
     copies = _count_copies(fit.design.sample, fit.outcome)
     if not copies:
         return None
-    remedy = "Keep one copy of each row, and give its count as sample_weight=."
-    if counts := fit.design.roles.get("freq_weight"):
-        remedy = f"Give the counts as sample_weight={counts!r} in place of freq_weight=."
+    roles = fit.design.roles
+    counts = "count times its sampling weight" if "sample_weight" in roles else "count"
+    remedy = f"Keep one copy of each row, and give its {counts} as sample_weight=."
+    if "freq_weight" in roles:
+        remedy = f"Give each row's {counts} as sample_weight=, in place of freq_weight=."
     return caution(
         "copied_rows",
         f"{copies:,} rows repeat both the covariates and the outcome of another row. This fit "
@@ -104,19 +106,19 @@ def _is_skewed(fit: Fit, outcome: Array) -> bool:
     return is_skewed(fit.weighting, outcome, contrasts, powers)
 
 
-def _less_skewed_outcome(fit: Fit) -> str:
-    """Return the code of a transformation of the outcome that is not too skewed."""
+def _less_skewed_outcome(fit: Fit) -> tuple[str, str]:
+    """Return a transformation of the outcome that is not too skewed, as code and in words."""
     y = fit.outcome
     term = fit.design.written("outcome")
     median = np.median(y)
     if np.mean(y == median) > 0.5:
         number = repr(float(median)).removesuffix(".0")
-        return f"I({term} != {number})"
+        return f"I({term} != {number})", f"whether it differs from {number}"
     if y.min() > 0 and not _is_skewed(fit, np.log(y)):
-        return f"log({term})"
+        return f"log({term})", "its logarithm"
     if fit.in_memory:  # Dask has no ranks.
-        return f"{term}.rank(pct=True)"
-    return f"I({term} > {median:.4g})"
+        return f"{term}.rank(pct=True)", "its percentile rank"
+    return f"I({term} > {median:.4g})", f"whether it is above {median:.4g}"
 
 
 def _skewed_outcome(fit: Fit) -> Caution | None:
@@ -124,12 +126,18 @@ def _skewed_outcome(fit: Fit) -> Caution | None:
     if fit.response.risk or not _is_skewed(fit, fit.outcome):
         return None
     name = fit.design.roles["outcome"]
-    remedy = _less_skewed_outcome(fit)
+    code, words = _less_skewed_outcome(fit)
+    # The name of a Series may be that of no column, or of one with other values.
+    remedy = (
+        f"Taking {words} as the outcome"
+        if fit.design.outcome_as_values
+        else f"outcome={code!r}"
+    )
     return caution(
         "skewed_outcome",
         f"{quoted(name)} is very skewed, and there are too few effective rows to estimate its "
         "mean well. The interval misses the true value too often, mostly on one side.",
-        f"outcome={remedy!r} gives a reliable interval, for an effect on that scale.",
+        f"{remedy} gives a reliable interval, for an effect on that scale.",
     )
 
 

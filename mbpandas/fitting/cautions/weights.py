@@ -11,7 +11,7 @@ from mbpandas.design.design import Design, arm_titles
 from mbpandas.design.sampling.groups import clusters_per_stratum
 from mbpandas.errors import dropping, listing, quoted
 from mbpandas.fitting.cautions.record import REPORT_AS_UNADJUSTED, Caution, caution, present
-from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.fit import ArmSize, Fit
 from mbpandas.fitting.options import NEARNESS
 from mbpandas.utils.sample import Array, Matrix, is_binary
 from mbpandas.utils.sparse_factors import numeric_part
@@ -202,6 +202,8 @@ def _balance_remedies(design: Design, weighting: Weighting, augment: bool) -> st
         remedies.append("a smaller delta=")
     elif METHODS[settings.method].expand:
         remedies.append(f"{settings.switch_to_mb}, which balances these columns directly")
+    if settings.n_columns and settings.n_columns < len(design.names):
+        remedies.append("a larger n_columns=")
     if settings.max_weight and weighting.weights.max() >= settings.max_weight * (1 - 1e-9):
         remedies.append("a larger max_weight=")
     if weighting.root is not None:
@@ -287,23 +289,27 @@ def _matching_rows(row: Array, basis: Matrix, weights: Array) -> Array:
 
 def _few_rows(fit: Fit) -> Caution | None:
     """Point out arms whose weights leave very few effective rows."""
-    cases = []
-    for title, size in zip(arm_titles(fit.design), fit.sizes, strict=True):
+    cases = {}
+    for arm, (title, size) in enumerate(zip(arm_titles(fit.design), fit.sizes, strict=True)):
         heaviest_share = size.largest**2 * size.effective  # of the arm's variance
         one_row_dominates = heaviest_share > 0.8 and size.effective < size.rows / 10
-        if one_row_dominates or size.effective < min(MIN_EFFECTIVE_ROWS, size.rows / 2):
-            cases.append(f"{size.effective:.1f} of {size.rows:,} for {title}")
+        if one_row_dominates or size.effective < _least_effective(size):
+            cases[arm] = f"{size.effective:.1f} of {size.rows:,} for {title}"
     if not cases:
         return None
     return caution(
         "few_effective_rows",
-        f"Very few effective rows are left: {listing(cases, quote=False)}. The estimate rests "
-        "on a handful of rows, and its interval is rough.",
-        _few_rows_remedy(fit),
+        f"Very few effective rows are left: {listing(cases.values(), quote=False)}. The "
+        "estimate rests on a handful of rows, and its interval is rough.",
+        _few_rows_remedy(fit, list(cases)),
     )
 
 
-def _few_rows_remedy(fit: Fit) -> str:
+def _least_effective(size: ArmSize) -> float:
+    return min(MIN_EFFECTIVE_ROWS, size.rows / 2)
+
+
+def _few_rows_remedy(fit: Fit, thin_arms: list[int]) -> str:
     """Return the remedy for few effective rows, with values that every arm can meet."""
     settings = fit.options.settings
     has_delta = "delta" in METHODS[settings.method].options
@@ -311,23 +317,37 @@ def _few_rows_remedy(fit: Fit) -> str:
         return fit.design.wording.more_rows
     if not fit.in_memory:  # Dask has no min_ess=.
         return "Try a larger delta=." if has_delta else "Try method='mb' with a larger delta=."
-    arms = fit.weighting.plain.reweighted
+    arms = {*fit.weighting.plain.reweighted, *thin_arms}
     starting_ess = min(_starting_ess(fit.weighting, arm) for arm in arms)
-    current_ess = min(fit.sizes[arm].effective for arm in arms)
+    current_ess = min(fit.sizes[arm].effective for arm in thin_arms)
     min_ess = int(min(0.8 * starting_ess, 3 * max(MIN_EFFECTIVE_ROWS, current_ess)))
-    if min_ess <= current_ess:
-        return (
-            "The weights are about this uneven before balancing, so start from more even ones."
-        )
+    needed_ess = max(_least_effective(fit.sizes[arm]) for arm in thin_arms)
+    if min_ess <= current_ess or min_ess < needed_ess:
+        return _uneven_from_the_start(fit.design)
     if not has_delta:
         code = settings.switch_to_mb_with(f"min_ess={min_ess}")
         return f"Try fewer terms, or give up some balance with {code}."
     remedy = f"Give up some balance with min_ess={min_ess}{_in_place_of_rivals(fit, 'min_ess')}"
-    if settings.loss == "entropy":  # A cap of 1 / m leaves at least m effective rows.
+    # A cap of 1 / m leaves at least m effective rows, but may put a set balance out of reach.
+    if settings.loss == "entropy" and settings.max_gmim is None and min(settings.deltas) > 0:
         remedy += f", or max_weight={0.995 / min_ess:.3g}"
     if fit.is_plain:
         remedy += "; path() shows the trade-off"
     return f"{remedy}."
+
+
+def _uneven_from_the_start(design: Design) -> str:
+    """Return the remedy for weights that giving up balance would not make even enough."""
+    remedies = [
+        f"cap the largest values of {name}="
+        for name in ("sample_weight", "base_weight")
+        if name in design.roles
+    ]
+    if design.strata:
+        remedies.append("merge the strata in which an arm has few rows")
+    if not remedies:
+        return "Try fewer terms, or find more rows."
+    return f"The weights are very uneven even before balancing, so {', or '.join(remedies)}."
 
 
 def _starting_ess(weighting: Weighting, arm: int) -> float:

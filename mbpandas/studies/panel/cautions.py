@@ -40,7 +40,9 @@ def pretrends(
     worst_value = scaled(estimates.values[worst], least_unit(estimates.errors), 2)
     available_lags = min(cohort.base_period for cohort in study.cohorts)
     remedy = "Add covariates that explain the trends"
-    if study.rules.lags < available_lags:
+    if study.fit.has_columns and study.fit.options.settings.method == "unadjusted":
+        remedy = "This fit is unadjusted. Balance the covariates that explain the trends"
+    elif study.rules.lags < available_lags:
         remedy += f", or balance the earlier outcomes with lags={available_lags}"
     return caution(
         "pretrends",

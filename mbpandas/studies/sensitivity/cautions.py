@@ -39,6 +39,7 @@ def _ato(fit: Fit) -> str:
         "augment": options.augment,
         "by": bool(design.strata),
         "target": design.has_target and not design.estimand_picks_target,
+        "target_weight": "target_weight" in design.roles,
         "attrition": design.attrition is not None,
     }
     refused = [name for name in is_refused if is_refused[name]]

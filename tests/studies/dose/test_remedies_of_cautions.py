@@ -5,13 +5,14 @@ from matplotlib import pyplot
 
 from benchmarks.panel_designs import counterfactual
 from tests.following import then
-from tests.pasting import Told, each_caution, follow_caution, with_terms
+from tests.pasting import Told, each_caution, follow_caution, off, with_terms
 
 FORMULA = "dose ~ x0 + x1 + x2"
 FRAME = counterfactual(np.random.default_rng(0), 400)
 GAPPED = FRAME[~FRAME.dose.between(-0.4, 0.4)]
 # These doses are positive, and one is far beyond the rest.
 EXTREME = FRAME.assign(dose=(FRAME.dose + 5).mask(FRAME.index == 3, 30))
+TIGHT = {"frame": FRAME.assign(dose=FRAME.dose + FRAME.x0 / 2, y=FRAME.y + FRAME.x0 / 2)}
 
 
 def dose(frame=FRAME, formula=FORMULA, then=None, **options):
@@ -27,6 +28,12 @@ def where_solid(res):
 
 
 CASES = [
+    Told(
+        "imbalance", TIGHT | {"delta": 10}, {"a smaller delta=": {"delta": 1e-4}}, dose, off(1)
+    ),
+    Told("large_bias", TIGHT | {"delta": 1}, call=dose),
+    Told("few_effective_rows", {"frame": FRAME[:100].eval("dose = dose + 9 * x0")}, call=dose),
+    Told("few_clusters", {"cluster": FRAME.index % 8, "cov_type": "HC0"}, call=dose),
     Told(
         "outlying_dose",
         {"frame": EXTREME, "method": "unadjusted"},

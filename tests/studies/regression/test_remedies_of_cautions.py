@@ -28,6 +28,11 @@ CASES = [
     Told("subgroup_imbalance", UNEVEN),
     Told(
         "subgroup_imbalance",
+        UNEVEN | {"columns": {"h": GROUPED.index % 2}, "by": "h"},
+        {r"a list as by=, and add '(\w+)'": lambda name: {"by": ["h", name]}},
+    ),
+    Told(
+        "subgroup_imbalance",
         UNEVEN | ATO,
         {"on their own": {"frame": GROUPED[GROUPED.g == 1], "then": None}, "by=": None},
     ),

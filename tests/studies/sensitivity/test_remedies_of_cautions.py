@@ -20,7 +20,7 @@ CASES = [
             {},
             {"augment": True, "delta": 0.01, "metric": "full", "loss": "quadratic"},
             {"formula": FORMULA.replace(" + married", ""), "by": "married", "min_ess": 10},
-            {"target": load_lalonde().age > 25},
+            {"target": load_lalonde()[::2], "target_weight": "age"},
         )
     ),
     Told(
