@@ -49,6 +49,10 @@ class Options:
         """Whether intervals lack the default's allowances for small samples and for bias."""
         return self.cov_type in POWERS
 
+    def rivals_of(self, argument: str) -> list[str]:
+        """Return the call's other argument for how closely to balance, if it has one."""
+        return [name for name in NEARNESS if name != argument and name in self.given]
+
 
 def check_options(
     design: Design,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mbpandas.design.design import Design
 from mbpandas.errors import InfeasibleError
-from mbpandas.fitting.cautions.weights import few_clusters
+from mbpandas.fitting.cautions.few_rows import few_clusters
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import effect_cells
 from mbpandas.fitting.fit import Fit

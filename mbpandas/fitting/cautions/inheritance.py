@@ -6,6 +6,7 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.attrition import selective_attrition
 from mbpandas.fitting.cautions.bootstrap import failed_replicates, shifted_replicates
+from mbpandas.fitting.cautions.few_rows import few_clusters
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
 from mbpandas.fitting.cautions.outcome import (
     outcome_cautions,
@@ -14,7 +15,7 @@ from mbpandas.fitting.cautions.outcome import (
     unweighted_learner,
 )
 from mbpandas.fitting.cautions.record import Caution, present
-from mbpandas.fitting.cautions.weights import few_clusters, weight_cautions
+from mbpandas.fitting.cautions.weights import weight_cautions
 from mbpandas.fitting.fit import Fit
 from mbpandas.weighting.methods.catalogue import METHODS
 
