@@ -48,6 +48,10 @@ class Shows:
     exists: object
 
 
+# An unadjusted fit is only told how to report it. Its summary must then say what it is.
+AS_UNADJUSTED = {"report it as": Shows(lambda res: "Unadjusted" in str(res.summary()))}
+
+
 def off(truth):
     """Return the ``error`` of results whose first parameter should be ``truth``."""
     return lambda results: abs(results.params.iloc[0] - truth)

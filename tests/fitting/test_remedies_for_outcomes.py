@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.attrition_designs import lost_outcomes
 from tests.common import TOY, toy
 from tests.following import ATO, MEANS, WITHOUT_X1, T, reweight, then
-from tests.pasting import Shows, Told, each_caution, follow_caution, with_terms
+from tests.pasting import AS_UNADJUSTED, Shows, Told, each_caution, follow_caution, with_terms
 
 SHIFTED = toy(shift=1.3)
 THIN = {"frame": SHIFTED, "estimand": "ATT"}
@@ -89,6 +89,7 @@ BIAS = [
     Told("large_bias", {"frame": SHIFTED, "target": dict.fromkeys(MEANS, 3)}),
     Told("large_bias", ATO | {"frame": toy(shift=0.8, arms=3)}),
     Told("large_bias", {"target": MEANS | {"x1": 1.5}, "delta": 4}, call=reweight),
+    Told("large_bias", {"method": "unadjusted"}, AS_UNADJUSTED),
     Told("omitted_terms", CURVED, LISTED),
     *(
         Told("omitted_terms", CURVED | options, LISTED | with_terms(TOY) | {"search=": None})

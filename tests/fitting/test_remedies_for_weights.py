@@ -21,7 +21,7 @@ from tests.following import (
     run,
     then,
 )
-from tests.pasting import Shows, Told, each_caution, follow_caution, off
+from tests.pasting import AS_UNADJUSTED, Shows, Told, each_caution, follow_caution, off
 
 
 def linear(frame):
@@ -48,6 +48,7 @@ def unbalanced(arguments, remedies):
 
 IMBALANCE = [
     unbalanced(SHIFTED | {"method": "ipw"}, {}),
+    unbalanced({"method": "unadjusted"}, AS_UNADJUSTED),
     unbalanced(SHIFTED | {"method": "kernel", "n_landmarks": 30}, {}),
     unbalanced(NEAR | {"method": "mdabw", "tolerance": 0.5}, {}),
     unbalanced(

@@ -8,6 +8,7 @@ from tests.pasting import Shows, Told, each_caution, follow_caution, off, with_t
 SMALL = panel(np.random.default_rng(0), units=90, size=10)
 LONE = {"frame": SMALL[(SMALL["first"] == 0) | (SMALL.unit == 0)], "formula": "first ~ 1"}
 ONE_COHORT = panel(np.random.default_rng(0), units=200, size=40, starts=(6,))
+STAGGERED = panel(np.random.default_rng(0), units=150, size=30, starts=(6, 10))
 CURVED = panel(np.random.default_rng(0), units=400, size=120, starts=(6,))
 CURVED = CURVED.eval("x0 = x0 * (1 + first / 10)").eval("y = y + time * x0**2 / 2")
 
@@ -30,6 +31,12 @@ CASES = [
         {"frame": ONE_COHORT.eval("x1 = x1 + 5 * (first > 0)")},
         {"fewer covariates": {"formula": "first ~ x0"}, "not_yet": None},
         did,
+    ),
+    # Later cohorts lie far from the untreated units too, and so are good comparisons.
+    Told(
+        "few_effective_rows",
+        {"frame": STAGGERED.eval("x1 = x1 + 5 * (first > 0)"), "formula": "first ~ x1"},
+        call=did,
     ),
     Told(
         "omitted_from_model",
