@@ -20,6 +20,15 @@ MORE = [
 ]
 
 
+def notes_of(results):
+    """Leave out the remedy for copied rows, which depends on how the copies were given."""
+    notes = results.summary().notes
+    for caution in results.cautions:
+        if caution.kind == "copied_rows":
+            notes = [note.replace(caution.remedy, "") for note in notes]
+    return notes
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_counts_equal_the_expanded_frame(seed):
     rng = np.random.default_rng(seed)
@@ -40,7 +49,7 @@ def test_counts_equal_the_expanded_frame(seed):
         ]
     for ours, theirs in zip(*pairs, strict=True):
         assert_allclose(ours.to_numpy(float), theirs.to_numpy(float), atol=1e-9)
-    assert res.nobs == full.nobs and res.summary().notes == full.summary().notes
+    assert res.nobs == full.nobs and notes_of(res) == notes_of(full)
     assert_allclose(
         res.weights.fillna(0),
         full.weights.groupby(level=0).sum().reindex(frame.index, fill_value=0),
