@@ -13,7 +13,7 @@ from mbpandas.fitting.cautions.omitted_terms import omitted_from_model
 from mbpandas.fitting.cautions.record import Caution, caution
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
-from mbpandas.studies.panel.estimator import CellAverages
+from mbpandas.studies.panel.estimator.averages import CellAverages
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.number_format import as_text, least_unit, p_statement, scaled
 

@@ -16,7 +16,7 @@ from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.studies.panel.cautions import lone_cohorts, omitted_from_trends, pretrends
-from mbpandas.studies.panel.estimator import CellAverages
+from mbpandas.studies.panel.estimator.averages import CellAverages
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.notes import Fact, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text

@@ -22,7 +22,7 @@ from mbpandas.studies.panel.data.comparisons import (
 )
 from mbpandas.studies.panel.data.long_frame import Panel
 from mbpandas.studies.panel.data.stacked import stacked_design, unit_clusters
-from mbpandas.studies.panel.estimator import ComparisonCells, GroupTimeEffects
+from mbpandas.studies.panel.estimator.cells import ComparisonCells, GroupTimeEffects
 from mbpandas.utils.memo import Memo, cached_property
 from mbpandas.utils.number_format import as_text, whole_numbers
 from mbpandas.utils.sample import Array, Sample

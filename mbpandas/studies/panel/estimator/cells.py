@@ -11,7 +11,7 @@ from mbpandas.inference.augmentation.ridge import regress_arm
 from mbpandas.inference.bootstrap.replicates import refitted_means
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
-from mbpandas.inference.variance.covariance import Statistic, second_moments
+from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.inference.variance.degrees_of_freedom import RootParts
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.inference.variance.sandwich import POWERS
@@ -247,49 +247,3 @@ def _residuals(problem: Problem, change: Array) -> Array:
     leave_one_out_errors = ridge.shares @ (residuals / variance_factors) ** 2
     best = leave_one_out_errors.argmin()
     return residuals[:, best] / np.sqrt(variance_factors[:, best])
-
-
-@dataclass(frozen=True, eq=False)
-class CellAverages:
-    """Averages of the cells' effects. A cell's weight is its multiplier times its size."""
-
-    cells: GroupTimeEffects
-    multipliers: Array  # (averages, cells) 0 for a cell that an average leaves out
-
-    def _shares(self, sizes: Array) -> Array:
-        return self.multipliers * sizes / (self.multipliers @ sizes)[:, None]
-
-    def refitted(self, counts: Array) -> Array:
-        effects, sizes = self.cells.refitted(counts)
-        return self._shares(sizes) @ effects
-
-    def statistic(self) -> Statistic:
-        estimates = self.cells.estimates
-        shares = self._shares(self.cells.sizes)
-        averages = shares @ estimates.effects
-        influence = shares @ estimates.influence
-        if self.cells.cov_type != "conditional":
-            self._add_influence_of_sizes(influence, shares, averages)
-        return Statistic(
-            averages,
-            influence,
-            influence[:, :0],
-            None if estimates.bias is None else shares @ estimates.bias,
-            None if estimates.dof is None else estimates.dof.mapped(shares),
-            outside=None if estimates.borrowed is None else shares @ estimates.borrowed,
-        )
-
-    def _add_influence_of_sizes(self, influence: Array, shares: Array, averages: Array) -> None:
-        """Allow for the cohorts' sizes, which weight the averages, being estimated too."""
-        cells = self.cells
-        estimates = cells.estimates
-        slopes = shares / cells.sizes * (estimates.effects - averages[:, None])
-        for block, units, is_lone in zip(
-            cells.blocks, cells.treated_units, cells.is_lone, strict=True
-        ):
-            # A lone cohort differs from the average mostly by noise, which the borrowed
-            # variance already counts.
-            if is_lone and estimates.borrowed is not None:
-                continue
-            block_slopes = slopes[:, block.cells].sum(axis=1)
-            influence[:, units] += np.outer(block_slopes, cells.units.sample_weight[units])

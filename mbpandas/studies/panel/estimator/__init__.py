@@ -1,0 +1,1 @@
+"""The effects of cohorts in periods, and their averages, on arrays."""
