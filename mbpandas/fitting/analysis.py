@@ -15,7 +15,7 @@ from mbpandas.fitting.effects import arm_ratios, fit_ratios
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.parameters import Parameters
 from mbpandas.inference.intervals.estimates import Estimates, estimates_of
-from mbpandas.inference.variance.covariance import Statistic
+from mbpandas.inference.variance.covariance import Statistic, terms_beyond_resampling
 from mbpandas.inference.variance.delta_method import (
     Estimator,
     linearized,
@@ -103,6 +103,10 @@ class Analysis:
         weighting = self.fit.weighting
         linear = linearized(self.estimator, weighting)
         return statistic_of(linear, weighting, self.fit.options.cov_type, sample)
+
+    def unresampled_terms(self) -> Array:
+        """Return the terms of the variance that a bootstrap of the rows cannot show."""
+        return terms_beyond_resampling(self.statistic(self.sample), self.sample)
 
     def estimate_values(self) -> Estimates:
         return estimates_of(self.statistic, self.sample, self.effective)

@@ -110,8 +110,7 @@ def resample_fit(
 def _unresampled_terms(fit: Fit, analysis: Analysis | None) -> Array:
     """Return the terms of the variance that resampling the rows does not reproduce."""
     if analysis:
-        sample = analysis.sample
-        return terms_beyond_resampling(analysis.statistic(sample), sample)
+        return analysis.unresampled_terms()
     sample = fit.design.sample
     if sample.survey:
         return terms_beyond_resampling(fit.means(sample), sample)

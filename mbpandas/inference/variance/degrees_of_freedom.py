@@ -62,6 +62,17 @@ class RootParts(DegreesOfFreedom):
     def mapped(self, matrix: Array) -> RootParts:
         return replace(self, parts=matrix @ self.parts)
 
+    def with_part(self, root: Array, inverse_df: float) -> RootParts:
+        """Add a part that is estimated independently of the others."""
+        narrow_root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+        width = max(self.parts.shape[2], narrow_root.shape[1])
+        parts = np.zeros((len(self.parts) + 1, len(root), width))
+        parts[:-1, :, : self.parts.shape[2]] = self.parts
+        parts[-1, :, : narrow_root.shape[1]] = narrow_root
+        inverse = np.pad(self.inverse_df, (0, 1))
+        inverse[-1, -1] = inverse_df
+        return replace(self, parts=parts, inverse_df=inverse)
+
     def _variances(self, rows: Array) -> Array:
         return ((rows @ self.parts) ** 2).sum(axis=2).T
 

@@ -21,8 +21,10 @@ from mbpandas.utils.number_format import as_text, least_unit, p_statement, scale
 # because it is the usual way for trends to differ and it biases the effects most.
 DRIFT_ALPHA = 0.05
 PRETEST_ALPHA = 0.005
-# A cohort of one unit gets a caution if it has more than this share of an estimate's variance.
-MAX_BORROWED_SHARE = 0.2
+# Small cohorts get a caution if they have more than this share of an estimate's variance...
+MAX_POOLED_SHARE = 0.2
+# ...and before treatment were this many times as noisy as that variance allows for.
+MAX_EXCESS_NOISE = 1.5
 
 
 def pretrends(
@@ -57,31 +59,44 @@ def pretrends(
 def lone_cohorts(
     study: PanelStudy, averages: CellAverages, analysis: Analysis
 ) -> Caution | None:
-    """Point out cohorts of one unit or cluster, whose own variance cannot be estimated."""
+    """Point out cohorts of one unit or cluster, whose variance a plain sandwich leaves out."""
     cells = study.cells
+    if cells.estimates.dof is not None:
+        return None
     is_reported = (np.abs(analysis.matrix) @ averages.multipliers > 0).any(axis=0)
     lone = np.unique(study.cell_cohort[is_reported & cells.per_cell(cells.is_lone)])
     if not lone.size:
         return None
     labels = listing((as_text(study.cohorts[j].label) for j in lone), quote=False)
-    noun = "unit" if cells.units.cluster is None else "cluster"
+    noun = study.independent_unit
     subject = f"Each of the cohorts of {labels}" if len(lone) > 1 else f"The cohort of {labels}"
-    finding = f"{subject} has only one {noun}"
-    borrowed = averages.statistic().outside
-    if borrowed is None:
-        return caution(
-            "lone_cohort",
-            f"{finding}, and these intervals ignore that {noun}'s random variation.",
-            "Use cov_type='auto', which allows for it.",
-        )
-    borrowed_variances = ((analysis.matrix @ borrowed) ** 2).sum(axis=1)
-    if not (borrowed_variances > MAX_BORROWED_SHARE * analysis.estimates.errors**2).any():
-        return None
     return caution(
         "lone_cohort",
-        f"{finding}. Its outcome is assumed to vary as much as that of a comparison {noun}. "
-        f"The interval is too narrow if it varies more, as a small {noun}'s may.",
-        "Use cells() to check how much it varied in the periods before treatment.",
+        f"{subject} has only one {noun}, and these intervals ignore that {noun}'s random "
+        "variation.",
+        "Use cov_type='auto', which allows for it.",
+    )
+
+
+def noisy_small_cohorts(
+    study: PanelStudy, averages: CellAverages, analysis: Analysis
+) -> Caution | None:
+    """Point out small cohorts that seem noisier than their pooled variance can tell."""
+    pooled = study.cells.estimates.pooled
+    if pooled is None or pooled.ratio.observed < MAX_EXCESS_NOISE * pooled.ratio.value:
+        return None
+    terms = analysis.matrix @ averages.pooled_terms(1 - study.cells.own_weights)
+    if not ((terms**2).sum(axis=1) > MAX_POOLED_SHARE * analysis.estimates.errors**2).any():
+        return None
+    noun = study.independent_unit
+    return caution(
+        "lone_cohort",
+        f"Before treatment, the outcome of a small cohort's {noun} had "
+        f"{pooled.ratio.observed:.1f} times the variance of a comparison {noun}'s. The periods "
+        "are too few to rely on that figure, so the intervals allow for only "
+        f"{pooled.ratio.value:.1f} times, and may be too narrow.",
+        "Add earlier periods, or use cells() to compare the effects with those before "
+        "treatment.",
     )
 
 

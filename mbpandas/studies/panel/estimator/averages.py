@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.studies.panel.estimator.cells import GroupTimeEffects
+from mbpandas.studies.panel.estimator.small_cohorts import PooledVariance
 from mbpandas.utils.sample import Array
 
 
@@ -26,32 +29,80 @@ class CellAverages:
         return self._shares(sizes) @ effects
 
     def statistic(self) -> Statistic:
-        estimates = self.cells.estimates
-        shares = self._shares(self.cells.sizes)
+        cells = self.cells
+        estimates = cells.estimates
+        shares = self._shares(cells.sizes)
         averages = shares @ estimates.effects
         influence = shares @ estimates.influence
-        if self.cells.cov_type != "conditional":
+        random_sizes = cells.cov_type != "conditional"
+        if random_sizes:
             self._add_influence_of_sizes(influence, shares, averages)
-        return Statistic(
-            averages,
-            influence,
-            influence[:, :0],
-            None if estimates.bias is None else shares @ estimates.bias,
-            None if estimates.dof is None else estimates.dof.mapped(shares),
-            outside=None if estimates.borrowed is None else shares @ estimates.borrowed,
-        )
+        statistic = Statistic(averages, influence, influence[:, :0])
+        if estimates.dof is None:
+            return statistic
+        dof = estimates.dof.mapped(shares)
+        pooled_terms = None
+        if estimates.pooled:
+            pooled_terms = self.pooled_terms(1 - cells.own_weights)
+        if estimates.pooled and random_sizes:
+            between = self._between_small_cohorts(estimates.pooled, shares, averages)
+            pooled_terms = np.hstack([cast(Array, pooled_terms), between])
+            dof = dof.with_part(between, 1 / max(estimates.pooled.effect_df, 1))
+        return replace(statistic, bias=shares @ estimates.bias, dof=dof, outside=pooled_terms)
+
+    def pooled_terms(self, block_weights: Array) -> Array:
+        """Return a root of the averages' pooled covariance, if each block counts so much."""
+        cells = self.cells
+        shares = self._shares(cells.sizes)
+        roots = cells.pooled_roots(cells.estimates.pooled, cells.per_cell(block_weights))
+        return np.hstack([shares[:, :0], *(shares @ root for root in roots)])
 
     def _add_influence_of_sizes(self, influence: Array, shares: Array, averages: Array) -> None:
         """Allow for the cohorts' sizes, which weight the averages, being estimated too."""
         cells = self.cells
-        estimates = cells.estimates
-        slopes = shares / cells.sizes * (estimates.effects - averages[:, None])
-        for block, units, is_lone in zip(
-            cells.blocks, cells.treated_units, cells.is_lone, strict=True
+        slopes = shares / cells.sizes * (cells.estimates.effects - averages[:, None])
+        for block, units, own_weight in zip(
+            cells.blocks, cells.treated_units, cells.own_weights, strict=True
         ):
-            # A lone cohort differs from the average mostly by noise, which the borrowed
-            # variance already counts.
-            if is_lone and estimates.borrowed is not None:
-                continue
-            block_slopes = slopes[:, block.cells].sum(axis=1)
+            block_slopes = np.sqrt(own_weight) * slopes[:, block.cells].sum(axis=1)
             influence[:, units] += np.outer(block_slopes, cells.units.sample_weight[units])
+
+    def _between_small_cohorts(
+        self, pooled: PooledVariance, shares: Array, averages: Array
+    ) -> Array:
+        """Return the terms (averages, cohorts) for the small cohorts' sizes being estimated.
+
+        A small cohort differs from the average mostly by noise, which is counted already. So
+        only the differences beyond it are kept.
+        """
+        cells = self.cells
+        pooled_weights = cells.per_cell(1 - cells.own_weights)
+        deviations = shares * (cells.estimates.effects - averages[:, None])
+        root_rows = {
+            cell: row
+            for group, root in pooled.roots
+            for cell, row in zip(group, root, strict=True)
+        }
+        by_cohort = []
+        for cohort in pooled.cohorts:
+            cohort_shares = shares[:, cohort.cells]
+            root = np.array([root_rows[cell] for cell in cohort.cells])
+            squared_shares = (cohort.shares**2).sum(axis=1) * pooled_weights[cohort.cells]
+            by_cohort.append(
+                [
+                    cohort_shares.sum(axis=1),
+                    deviations[:, cohort.cells].sum(axis=1),
+                    ((cohort_shares @ root) ** 2).sum(axis=1),
+                    np.full(len(shares), squared_shares.mean()),
+                ]
+            )
+        share, deviation, noise, concentration = np.transpose(by_cohort, (1, 2, 0))
+        # These are HC2's weights, for the cohort's clusters taken together.
+        weights = concentration / np.maximum(
+            1 - share * concentration, constants.SANDWICH_FLOOR
+        )
+        expected = noise * (1 - 2 * share) + share**2 * noise.sum(axis=1, keepdims=True)
+        observed = (weights * deviation**2).sum(axis=1)
+        excess = np.maximum(observed - (weights * expected).sum(axis=1), 0)
+        kept = np.divide(excess, observed, out=np.zeros(len(shares)), where=observed > 0)
+        return deviation * np.sqrt(weights * np.minimum(kept, 1)[:, None])

@@ -7,16 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mbpandas.inference.augmentation.ridge import regress_arm
 from mbpandas.inference.bootstrap.replicates import refitted_means
 from mbpandas.inference.response import Response
-from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.inference.variance.degrees_of_freedom import RootParts
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.inference.variance.sandwich import POWERS
+from mbpandas.studies.panel.estimator.small_cohorts import (
+    PooledVariance,
+    SmallCohort,
+    cluster_residuals,
+    own_weight,
+    pooled_variance,
+)
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array, Sample, pick
+from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Problem
 from mbpandas.weighting.strata import Stratum, Weighting
 
@@ -29,6 +35,9 @@ class ComparisonCells:
     cells: slice
     units: Array  # the comparison units, and then the treated ones
     changes: Array  # (cells, units) in the outcome since the base period
+    periods: Array  # (cells,) their places among the panel's periods
+    is_treated: Array  # (cells,)
+    is_placebo: Array  # (cells,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +49,7 @@ class CellEstimates:
     # Only the default interval has the fields below.
     bias: Array | None = None
     dof: RootParts | None = None
-    borrowed: Array | None = None  # (cells, k) a root of the covariance lent to lone cohorts
+    pooled: PooledVariance | None = None  # of the small cohorts, if there are any
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +74,12 @@ class GroupTimeEffects:
     def cluster_codes(self) -> Array:
         """Each unit's cluster. Without coarser clusters, each unit is its own."""
         return self.units.units[0]
+
+    @cached_property
+    def cluster_count(self) -> int:
+        """The number of clusters that are in some comparison."""
+        units = np.concatenate([block.units for block in self.blocks])
+        return int(np.count_nonzero(np.bincount(self.cluster_codes[units])))
 
     def per_cell(self, block_values: ArrayLike) -> Array:
         """Repeat each block's value for all its cells."""
@@ -91,6 +106,26 @@ class GroupTimeEffects:
         return np.array([np.ptp(codes[units]) == 0 for units in self.treated_units])
 
     @cached_property
+    def own_weights(self) -> Array:
+        """For each block, how far its treated side has its own variance and not the pooled."""
+        if self.cov_type in POWERS:
+            return np.ones(len(self.blocks))
+        weights = []
+        for block, stratum in self.blocks_with_strata:
+            controls, treated = self._cluster_sizes(block, stratum)
+            weights.append(own_weight(treated / treated.sum(), controls / controls.sum()))
+        return np.array(weights)
+
+    def _cluster_sizes(self, block: ComparisonCells, stratum: Stratum) -> list[Array]:
+        """Return each cluster's sampling weight among the comparison units, and the treated."""
+        codes = self.cluster_codes
+        by_arm = [block.units[rows] for rows in stratum.weighting.plain.arms]
+        sample_weight = self.units.sample_weight
+        return [
+            np.bincount(codes[units], sample_weight[units], codes.max() + 1) for units in by_arm
+        ]
+
+    @cached_property
     def estimates(self) -> CellEstimates:
         effects = np.zeros(self.cell_count)
         bias = np.zeros(self.cell_count)
@@ -108,12 +143,19 @@ class GroupTimeEffects:
                     inverse_df[cell] = means.dof.inverse_df.diagonal()[:2]
         if self.cov_type in POWERS:
             return CellEstimates(effects, influence)
-        borrowed_roots, lender_counts = self._borrowed_covariances()
-        dof = self._degrees_of_freedom(
-            influence, inverse_df, bias, borrowed_roots, lender_counts
-        )
-        borrowed = np.hstack(borrowed_roots) if borrowed_roots else None
-        return CellEstimates(effects, influence, bias, dof, borrowed)
+        for block, units, weight in zip(
+            self.blocks, self.treated_units, self.own_weights, strict=True
+        ):
+            if weight < 1:
+                influence[block.cells, units] *= np.sqrt(weight)
+        small_cohorts = [
+            self._small_cohort(blocks)
+            for blocks in self._blocks_by_cohort()
+            if self.own_weights[blocks].min() < 1
+        ]
+        pooled = pooled_variance(small_cohorts) if small_cohorts else None
+        dof = self._degrees_of_freedom(influence, inverse_df, bias, pooled)
+        return CellEstimates(effects, influence, bias, dof, pooled)
 
     def _block_sample(self, block: ComparisonCells, problem: Problem) -> Sample:
         """Return a block's units as a sample, with their clusters numbered from 0."""
@@ -145,55 +187,61 @@ class GroupTimeEffects:
         is_chosen = np.isin(np.arange(len(self.blocks)), blocks)
         return np.flatnonzero(self.per_cell(is_chosen))
 
-    def _borrowed_covariances(self) -> tuple[list[Array], list[int]]:
-        """Take the variance of a lone unit or cluster to be that of its comparison units.
-
-        Return the root of each lone cohort's covariance, and how many clusters lent to it.
-        """
-        roots = []
-        lender_counts = []
+    def _small_cohort(self, positions: list[int]) -> SmallCohort:
+        """Gather the blocks of one cohort, with its cells in the order of their periods."""
         codes = self.cluster_codes
-        for blocks in self._blocks_by_cohort():
-            lone_blocks = [j for j in blocks if self.is_lone[j]]
-            if not lone_blocks:
-                continue
-            influences = []
-            for j in lone_blocks:
-                block = self.blocks[j]
-                problem = self.weighting.strata[j].weighting.plain
-                controls = block.units[problem.arms[0]]
-                shares = problem.shares(0)
-                cluster_shares = np.bincount(codes[controls], shares)
-                cluster_count = int(np.count_nonzero(cluster_shares))
-                # With this scale, the variance is the average of the clusters' squared means.
-                scale = shares / cluster_shares[codes[controls]] / np.sqrt(cluster_count)
-                for change in block.changes:
-                    influence = np.zeros(len(codes))
-                    influence[controls] = scale * _residuals(problem, change[problem.arms[0]])
-                    influences.append(influence)
-            roots.append(
-                self._covariance_root(np.array(influences), self._cells_of(lone_blocks))
+        blocks = [self.blocks[j] for j in positions]
+        controls, treated, sizes = [], [], []
+        for j, block in zip(positions, blocks, strict=True):
+            stratum = self.weighting.strata[j]
+            adjusts = self.augment or METHODS[stratum.weighting.settings.method].adjusts
+            residuals = cluster_residuals(
+                stratum.weighting.plain,
+                block.changes,
+                codes[block.units],
+                codes.max() + 1,
+                adjusts,
             )
-            lender_counts.append(cluster_count)
-        return roots, lender_counts
+            controls.append(residuals[0])
+            treated.append(residuals[1])
+            sizes += [self._cluster_sizes(block, stratum)[1]] * len(block.changes)
+        order = np.argsort(np.concatenate([block.periods for block in blocks]))
+        present = np.flatnonzero(np.any(sizes, axis=0))
+        return SmallCohort(
+            self._cells_of(positions)[order],
+            np.concatenate([block.is_treated for block in blocks])[order],
+            np.concatenate([block.is_placebo for block in blocks])[order],
+            present,
+            np.array(sizes)[np.ix_(order, present)],
+            np.vstack(treated)[np.ix_(order, present)],
+            np.vstack(controls)[order],
+        )
+
+    def pooled_roots(self, pooled: PooledVariance | None, cell_weights: Array) -> list[Array]:
+        """Return the roots of the pooled covariance on all cells, which count so much."""
+        roots = []
+        for cells, root in pooled.roots if pooled else ():
+            roots.append(np.zeros((self.cell_count, root.shape[1])))
+            roots[-1][cells] = np.sqrt(cell_weights[cells, None]) * root
+        return roots
 
     def _degrees_of_freedom(
         self,
         influence: Array,
         cell_inverse_df: Array,
         bias: Array,
-        borrowed_roots: list[Array],
-        lender_counts: list[int],
+        pooled: PooledVariance | None,
     ) -> RootParts:
         """Split each cohort's variance into that of its comparison units and that of its own.
 
-        The borrowed variances and the bias are further parts.
+        The pooled variances and the bias are further parts.
         """
         unit_count = influence.shape[1]
         control_roots = []
         treated_roots = []
         control_shares = []
-        cohort_inverse_df = []
+        of_controls = []
+        of_treated = []
         for blocks in self._blocks_by_cohort():
             cells = self._cells_of(blocks)
             is_treated = np.zeros(unit_count, bool)
@@ -203,23 +251,31 @@ class GroupTimeEffects:
                 is_treated[self.treated_units[j]] = True
                 squared_weights[self.blocks[j].units] += weights**2
             control_roots.append(self._covariance_root(influence[cells] * ~is_treated, cells))
-            treated_roots.append(self._covariance_root(influence[cells] * is_treated, cells))
+            if self.own_weights[blocks].any():
+                treated_roots.append(
+                    self._covariance_root(influence[cells] * is_treated, cells)
+                )
+                of_treated.append(cell_inverse_df[cells, 1].mean())
             by_cluster = np.bincount(self.cluster_codes, squared_weights * ~is_treated)
             control_shares.append(by_cluster / np.linalg.norm(by_cluster))
-            cohort_inverse_df.append(cell_inverse_df[cells].mean(axis=0))
+            of_controls.append(cell_inverse_df[cells, 0].mean())
 
-        of_controls, of_treated = np.array(cohort_inverse_df).T
-        of_borrowed = [1 / max(count - 1, 1) for count in lender_counts]
-        inverse_df = np.diag([*of_controls, *of_treated, *of_borrowed, 0])
+        pooled_roots = self.pooled_roots(pooled, self.per_cell(1 - self.own_weights))
+        inverse_df = np.diag([*of_controls, *of_treated, *[0] * len(pooled_roots), 0])
         # Cohorts that share comparison units have correlated estimates of their variance.
         scaled_shares = np.array(control_shares) * np.sqrt(of_controls)[:, None]
         cohort_count = len(of_controls)
         inverse_df[:cohort_count, :cohort_count] = scaled_shares @ scaled_shares.T
+        if pooled:
+            parts = slice(-1 - len(pooled_roots), -1)
+            inverse_df[parts, parts] = pooled.inverse_df
+            inverse_df[parts, :cohort_count] = pooled.shared_inverse_df
+            inverse_df[:cohort_count, parts] = pooled.shared_inverse_df
 
-        roots = [*control_roots, *treated_roots, *borrowed_roots, bias[:, None]]
+        roots = [*control_roots, *treated_roots, *pooled_roots, bias[:, None]]
         width = max(root.shape[1] for root in roots)
         padded = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
-        return RootParts(np.array(padded), inverse_df)
+        return RootParts(np.array(padded), inverse_df, most=max(self.cluster_count - 1, 1))
 
     def refitted(self, counts: Array) -> tuple[Array, Array]:
         """Return the cells' effects and sizes, for a bootstrap's counts of the stacked rows."""
@@ -236,14 +292,3 @@ class GroupTimeEffects:
             else:
                 sizes.append(sample_weight @ drawn[-len(sample_weight) :])
         return np.concatenate(effects), self.per_cell(sizes)
-
-
-def _residuals(problem: Problem, change: Array) -> Array:
-    """Return the comparison units' ridge residuals, corrected for their leverage."""
-    ridge = regress_arm(problem, 0, change)
-    penalties = constants.PENALTIES * (ridge.unit or 1.0)
-    residuals, leverage = ridge.along(penalties, slice(None))
-    variance_factors = np.maximum(1 - leverage, constants.RIDGE_FLOOR)
-    leave_one_out_errors = ridge.shares @ (residuals / variance_factors) ** 2
-    best = leave_one_out_errors.argmin()
-    return residuals[:, best] / np.sqrt(variance_factors[:, best])

@@ -10,13 +10,19 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.times.steps import NEAR
-from mbpandas.errors import BalancingError, counted
+from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.studies.panel.cautions import lone_cohorts, omitted_from_trends, pretrends
+from mbpandas.studies.panel.cautions import (
+    lone_cohorts,
+    noisy_small_cohorts,
+    omitted_from_trends,
+    pretrends,
+)
 from mbpandas.studies.panel.estimator.averages import CellAverages
+from mbpandas.studies.panel.estimator.small_cohorts import POOLED_SIZES, PooledVariance
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.notes import Fact, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text
@@ -51,6 +57,10 @@ class PanelAnalysis(Analysis):
 
     def statistic(self, sample: Sample) -> Statistic:
         return self.averages.statistic()
+
+    def unresampled_terms(self) -> Array:
+        """Return the pooled variance of the cohorts that are a single cluster."""
+        return self.averages.pooled_terms(1.0 * self.averages.cells.is_lone)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +120,14 @@ def _methods(study: PanelStudy) -> tuple[Sentence, ...]:
         f"The comparison units were {COMPARISON_UNITS[rules.control]}, and changes were "
         f"measured from {counted(rules.anticipation + 1, 'period')} before treatment."
     )
-    return METHOD, Sentence(comparison)
+    if study.cells.own_weights.min() == 1:
+        return METHOD, Sentence(comparison)
+    pooling = (
+        f"The variance of cohorts with fewer than {POOLED_SIZES[1]} effective "
+        f"{study.independent_unit}s was pooled, and scaled from that of the comparison "
+        f"{study.independent_unit}s."
+    )
+    return METHOD, Sentence(comparison), Sentence(pooling)
 
 
 def _with_breakdown_sentence(analysis: PanelAnalysis, how: str) -> PanelAnalysis:
@@ -129,7 +146,31 @@ def _notes(study: PanelStudy) -> tuple[str, ...]:
             "leave it out. Earlier outcomes are noisy, so balancing them may remove only part "
             "of a difference in trends."
         )
+    if pooled := study.cells.estimates.pooled:
+        notes.append(_pooling_note(study, pooled))
     return tuple(notes)
+
+
+def _pooling_note(study: PanelStudy, pooled: PooledVariance) -> str:
+    noun = study.independent_unit
+    positions = [study.cell_cohort[cohort.cells[0]] for cohort in pooled.cohorts]
+    labels = listing((as_text(study.cohorts[j].label) for j in positions), quote=False)
+    if len(positions) > 1:
+        finding = f"The cohorts of {labels} have too few {noun}s to show their own variances."
+    elif len(pooled.cohorts[0].codes) > 1:
+        finding = f"The cohort of {labels} has too few {noun}s to show its own variance."
+    else:
+        finding = f"The cohort of {labels} has only one {noun}, so its variance is unknown."
+    assumption = f"the same variance as a comparison {noun}"
+    if pooled.ratio.df:
+        assumption = (
+            f"{pooled.ratio.value:.2g} times the variance of a comparison {noun}, going by "
+            "the periods before treatment"
+        )
+    return (
+        f"{finding} The intervals assume that each such {noun} has {assumption}. They are too "
+        "narrow if it varies more."
+    )
 
 
 def _with_checks(study: PanelStudy, analysis: PanelAnalysis) -> Analysis:
@@ -138,6 +179,7 @@ def _with_checks(study: PanelStudy, analysis: PanelAnalysis) -> Analysis:
     return estimated.with_checks(
         partial(pretrends, study, partial(placebos, study), partial(_drift, study)),
         partial(lone_cohorts, study, analysis.averages, estimated),
+        partial(noisy_small_cohorts, study, analysis.averages, estimated),
         partial(analysis_bias, estimated),
         partial(omitted_from_trends, study),
     )

@@ -124,8 +124,7 @@ class PanelStudy:
     @property
     def is_treated(self) -> Array:
         """A mask of the cells in or after their cohort's first treated period."""
-        starts = np.array([cohort.start for cohort in self.cohorts])
-        return self.cell_period >= starts[self.cell_cohort]
+        return np.concatenate([block.is_treated for block in self.cells.blocks])
 
     @property
     def is_placebo(self) -> Array:
@@ -133,11 +132,16 @@ class PanelStudy:
 
         The periods that were balanced have no cells.
         """
-        return self.cell_period < self.cell_base_period
+        return np.concatenate([block.is_placebo for block in self.cells.blocks])
 
     @property
     def unit_count(self) -> int:
         return int(np.count_nonzero(np.bincount(self.fit.design.rows)))
+
+    @property
+    def independent_unit(self) -> str:
+        """What messages call the things that are taken to be independent."""
+        return "unit" if self.cells.units.cluster is None else "cluster"
 
     def weights(self) -> pd.DataFrame:
         """Return each unit's weight in each cohort's first treated period."""
@@ -206,7 +210,19 @@ def _cell_blocks(
         )
         changes -= panel.outcome[:, comparison.cohort.base_period].take(units)
         cells = slice(first_cell, first_cell + len(changes))
-        blocks.append(ComparisonCells(cohorts.index(comparison.cohort), cells, units, changes))
+        cohort = comparison.cohort
+        periods = np.asarray(comparison.periods)
+        blocks.append(
+            ComparisonCells(
+                cohorts.index(cohort),
+                cells,
+                units,
+                changes,
+                periods,
+                is_treated=periods >= cohort.start,
+                is_placebo=periods < cohort.base_period,
+            )
+        )
         first_cell = cells.stop
     return blocks
 
