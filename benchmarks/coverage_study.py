@@ -11,7 +11,13 @@ import zlib
 import numpy as np
 
 import mbpandas
-from benchmarks import analysis_designs, attrition_designs, cohort_designs, panel_designs
+from benchmarks import (
+    analysis_designs,
+    attrition_designs,
+    cohort_designs,
+    panel_designs,
+    state_panel_designs,
+)
 from benchmarks.interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
 from benchmarks.record import hardware, markdown, publish
 
@@ -21,7 +27,9 @@ EVERY_DESIGN = (
     | cohort_designs.DESIGNS
     | attrition_designs.DESIGNS
     | panel_designs.DESIGNS
+    | state_panel_designs.DESIGNS
 )
+SEED = 2027
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
 BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]
 
@@ -54,11 +62,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the designs whose names match this")
     parser.add_argument("--write", action="store_true", help="update the docs page")
+    parser.add_argument("--runs", type=int, help="at most this many runs of each design")
+    parser.add_argument("--seed", type=int, default=SEED, help="use another while tuning")
     arguments = parser.parse_args()
     rows, failures = [], []
     for name, design in EVERY_DESIGN.items():
         if re.search(arguments.only, name):
-            found = measure(design, n_jobs=-1)
+            found = measure(
+                design,
+                min(design.runs, arguments.runs or design.runs),
+                arguments.seed,
+                n_jobs=-1,
+            )
             print(
                 name, {key: round(float(value), 3) for key, value in found.items()}, flush=True
             )

@@ -244,6 +244,10 @@ class Design:
 ATT, CLUSTERED, AUGMENTED = {"estimand": "ATT"}, {"cluster": "cluster"}, {"augment": True}
 CONDITIONAL = {"cov_type": "conditional"}
 FULL, NEAR = {"coverage": 0.935}, {"coverage": 0.93}
+# A sound design's interval is not much wider than it must be, and it seldom has a caution.
+TIGHT_AND_QUIET = {"median width": 1.25, "told": 0.1}
+# What is asked of a design that breaks an assumption of the interval.
+STRAINED = {"coverage": 0.9}
 DESIGNS = {
     **{
         f"Scenario {name}": Design(
@@ -379,7 +383,7 @@ def _run(design, seed):
                 frame.attrs["analyse"] = ANALYSES[frame.attrs["analysis"]]
             fit, res = res, frame.attrs.get("analyse", lambda res, frame: res)(res, frame)
         except mbpandas.BalancingError:
-            return [np.nan] * 7
+            return [np.nan] * 8
         limits, truth = res.conf_int().to_numpy(), frame.attrs["truth"]
         names = list(res.params.index)
         judged = names.index(frame.attrs.get("parameter") or names[0])
@@ -401,6 +405,7 @@ def _run(design, seed):
         res.pvalues.iloc[judged] < 0.05,
         outside,
         later,
+        getattr(res, "unevenness", np.nan),
     ]
 
 
@@ -410,7 +415,8 @@ def measure(design, runs=None, seed=0, n_jobs=1):
 
     seeds = np.random.SeedSequence(seed).spawn(runs or design.runs)
     rows = np.array(Parallel(n_jobs)(delayed(_run)(design, one) for one in seeds), float)
-    errors, lengths, covered, told, rejected, outside, later = rows[~np.isnan(rows[:, 0])].T
+    solved = rows[~np.isnan(rows[:, 0])]
+    errors, lengths, covered, told, rejected, outside, later, unevenness = solved.T
     rmse = np.sqrt(np.mean(errors**2))
     return {
         "runs": len(errors),
@@ -420,8 +426,10 @@ def measure(design, runs=None, seed=0, n_jobs=1):
         "median width": np.median(lengths) / (3.92 * rmse),
         "told": told.mean() if "told" in design.least | design.most else np.nan,
         "silent misses": np.mean((1 - covered) * (1 - told)),
+        "untold share of misses": np.sum((1 - covered) * (1 - told)) / max(sum(1 - covered), 1),
         "rejected": rejected.mean(),
         "outside": outside.mean(),
+        "unevenness": unevenness.max(),  # A band's widest limit over its median one.
         "later cautions": later.mean() if "later cautions" in design.most else np.nan,
     }
 

@@ -41,16 +41,25 @@ def overall(options, frame):
 
 
 def band(options, frame):
+    return judged_band(overall(options, frame).event_study())
+
+
+def judged_band(study):
     """Judge the whole band by the event time that is nearest to a miss."""
-    study = overall(options, frame).event_study()
     truth = 1.0 * (study.params.index >= 0)
     limits, errors = study.conf_int(simultaneous=True).sub(truth, axis=0), study.params - truth
-    worst = [(errors.abs() / (limits[1] - limits[0])).idxmax()]
-    return judged(study, errors[worst], limits.loc[worst], study.pvalues[worst])
+    lengths = limits[1] - limits[0]
+    worst = [(errors.abs() / lengths).idxmax()]
+    verdict = judged(study, errors[worst], limits.loc[worst], study.pvalues[worst])
+    verdict.unevenness = lengths.max() / lengths.median()
+    return verdict
 
 
 def pretest(options, frame):
-    did = overall(options, frame)
+    return judged_pretest(overall(options, frame))
+
+
+def judged_pretest(did):
     return judged(did, did.params - 1, did.conf_int() - 1, pd.Series([did.pretest.pvalue]))
 
 

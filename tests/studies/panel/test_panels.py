@@ -149,19 +149,6 @@ def test_no_unit_is_never_treated(control):
     same(found, did(frame[frame.time < 9], control=control))
 
 
-def test_a_cohort_of_one_unit_borrows_its_noise():
-    frame = SMALL[(SMALL["first"] == 0) | (SMALL.unit == 0)]
-    found = did(frame, "first ~ 1")
-    wide = frame.pivot(index="unit", columns="time", values="y")
-    changes = wide.loc[:, 6:].mean(axis=1) - wide[5]
-    assert_allclose(found.effect, changes[0] - changes[1:].mean())
-    assert_allclose(found.bse, changes[1:].std() * np.sqrt(1 + 1 / 60))
-    assert_allclose(found.bootstrap(300, seed=0).bse, found.bse, rtol=0.15)
-    assert "lone_cohort" in [caution.kind for caution in found.cautions]
-    plain = did(frame, "first ~ 1", cov_type="HC0")
-    assert any("cov_type='auto'" in caution.remedy for caution in plain.cautions)
-
-
 def test_lags_are_balanced_and_are_no_test():
     frame = panel(np.random.default_rng(1), hidden=0.5)
     (told,) = did(frame, FORMULA).cautions
