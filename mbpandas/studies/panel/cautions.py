@@ -95,8 +95,7 @@ def noisy_small_cohorts(
         f"{pooled.ratio.observed:.1f} times the variance of a comparison {noun}'s. The periods "
         "are too few to rely on that figure, so the intervals allow for only "
         f"{pooled.ratio.value:.1f} times, and may be too narrow.",
-        "Add earlier periods, or use cells() to compare the effects with those before "
-        "treatment.",
+        "Use cells() to compare the effects with the differences before treatment.",
     )
 
 

@@ -7,6 +7,7 @@ from tests.pasting import Shows, Told, each_caution, follow_caution, off, with_t
 
 SMALL = panel(np.random.default_rng(0), units=90, size=10)
 LONE = {"frame": SMALL[(SMALL["first"] == 0) | (SMALL.unit == 0)], "formula": "first ~ 1"}
+NOISY = LONE | {"frame": LONE["frame"].assign(y=lambda d: d.y * np.where(d.unit == 0, 5, 1))}
 ONE_COHORT = panel(np.random.default_rng(0), units=200, size=40, starts=(6,))
 STAGGERED = panel(np.random.default_rng(0), units=150, size=30, starts=(6, 10))
 CURVED = panel(np.random.default_rng(0), units=400, size=120, starts=(6,))
@@ -58,9 +59,8 @@ CASES = [
         did,
         off(1),
     ),
-    Told("lone_cohort", LONE, {r"cells\(\)": Shows(has_earlier_cells)}, did),
-    # The caution stays, in other words, but the interval is no longer far too narrow.
-    Told("lone_cohort", LONE | {"cov_type": "HC0"}, {}, did, lambda res: 1 / res.bse.iloc[0]),
+    Told("lone_cohort", NOISY, {r"cells\(\)": Shows(has_earlier_cells)}, did),
+    Told("lone_cohort", LONE | {"cov_type": "HC0"}, {}, did),
 ]
 
 
