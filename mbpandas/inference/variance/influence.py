@@ -17,7 +17,8 @@ from mbpandas.inference.augmentation.ridge import regress
 from mbpandas.inference.held_out import Clusters, SlopeChanges, target_shifts
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
-from mbpandas.inference.variance.default_interval import estimate_arm, row_influence
+from mbpandas.inference.variance.default_interval import estimate_arm
+from mbpandas.inference.variance.heavy_rows import row_influence
 from mbpandas.inference.variance.propensity import propensity_influence
 from mbpandas.inference.variance.sandwich import (
     POWERS,
