@@ -15,6 +15,7 @@ from benchmarks import (
     analysis_designs,
     attrition_designs,
     cohort_designs,
+    heavy_row_designs,
     panel_designs,
     state_panel_designs,
 )
@@ -26,6 +27,7 @@ EVERY_DESIGN = (
     | analysis_designs.DESIGNS
     | cohort_designs.DESIGNS
     | attrition_designs.DESIGNS
+    | heavy_row_designs.DESIGNS
     | panel_designs.DESIGNS
     | state_panel_designs.DESIGNS
 )

@@ -23,13 +23,16 @@ MANY_ROWS = 100_000
 MIN_PENALTY = 1e-9
 
 # One residual says little about its row's variance. A row with more than this share of the
-# sum of squared weights has its squared residual shrunk toward the arm's mean square...
+# sum of squared weights has its squared residual shrunk...
 DOMINANT_SHARE = 0.1
+
+# ...toward the mean square of this many rows, the heaviest of the others...
+LENDERS = 20
 
 # ...which gets this much weight, against the residual's 1, for each unit of excess share...
 SHRINKAGE = 4.0
 
-# ...and counts for this many degrees of freedom.
+# ...and counts for this many degrees of freedom, since those rows are only roughly like it.
 BORROWED_DF = 10
 
 # The floor under 1 - leverage in a sandwich, which keeps a leverage of 1 finite.

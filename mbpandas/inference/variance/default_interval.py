@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mbpandas.inference.arm import Arm, ArmRows, ArmSummary, RowWeights
+from mbpandas.inference.arm import Arm, ArmRows, RowWeights
 from mbpandas.inference.augmentation.correction import (
     Correction,
     correct,
@@ -32,7 +32,7 @@ from mbpandas.inference.held_out import (
     jackknife_factor,
 )
 from mbpandas.inference.variance import constants
-from mbpandas.inference.variance.heavy_rows import row_influence
+from mbpandas.inference.variance.heavy_rows import TermSums, held_out_influence
 from mbpandas.inference.variance.sandwich import (
     POWERS,
     ArmEstimate,
@@ -137,6 +137,7 @@ class _Residuals:
     variance: float  # Σ a² e²
     mean_square: float  # of e
     squares: float  # Σ a²
+    fourth_powers: float  # Σ a⁴
     factor: float = 1.0  # multiplies e
 
     @property
@@ -148,7 +149,7 @@ def _best_penalty(arm: Arm, path: _Path, estimate: Correction) -> _Residuals:
     cluster_sums = arm.cluster_sums(path.fitted, path.penalties, path.in_sample)
     path = replace(path, cluster_sums=cluster_sums)
     sums = arm.total(partial(_residual_sums, path, estimate))
-    in_sample, variances, residual_squares, coefficient_squares = sums
+    in_sample, variances, residual_squares, squares, fourth_powers = sums
     best = int(variances.argmin())
     return _Residuals(
         path,
@@ -156,16 +157,17 @@ def _best_penalty(arm: Arm, path: _Path, estimate: Correction) -> _Residuals:
         in_sample=in_sample[best],
         variance=variances[best],
         mean_square=residual_squares[best] / arm.summary.rows,
-        squares=coefficient_squares[0],
+        squares=squares[0],
+        fourth_powers=fourth_powers[0],
     )
 
 
 def _residual_sums(path: _Path, estimate: Correction, rows: ArmRows) -> Array:
-    """Return Σ a² e² before and after holding out, Σ e² and Σ a², at each penalty."""
+    """Return Σ a² e² before and after holding out, Σ e², Σ a² and Σ a⁴, at each penalty."""
     in_sample = path.in_sample(rows)
     coefficients = estimate.coefficients(rows)
     held = path.held_out(rows, in_sample)[0]
-    sums = np.zeros((4, len(path.penalties)))
+    sums = np.zeros((5, len(path.penalties)))
     for block in row_blocks(len(held), held.shape[1], 50_000):  # Blocks stay in the cache.
         weights = coefficients[block] ** 2
         squares = held[block] ** 2
@@ -173,6 +175,7 @@ def _residual_sums(path: _Path, estimate: Correction, rows: ArmRows) -> Array:
         sums[1] += weights @ squares
         sums[2] += squares.sum(axis=0)
         sums[3] += weights.sum()
+        sums[4] += weights @ weights
     return sums
 
 
@@ -242,26 +245,20 @@ def _squares(estimate: Correction, rows: ArmRows) -> float:
 
 
 def _estimate(arm: Arm, estimate: Correction, residuals: _Residuals) -> ArmEstimate:
+    mean_square = residuals.factor**2 * residuals.mean_square
+    sums = TermSums(residuals.squares, residuals.fourth_powers, mean_square)
     return ArmEstimate(
         estimate.mean,
-        partial(_held_out_influence, arm.summary, estimate, residuals),
+        held_out_influence(arm, partial(_terms, estimate, residuals), sums),
         linear_prediction(residuals.slope),
         slope_changes=partial(residuals.path.slope_changes, residuals.place),
     )
 
 
-def _held_out_influence(
-    summary: ArmSummary, estimate: Correction, residuals: _Residuals, rows: ArmRows
-) -> RowInfluence:
+def _terms(estimate: Correction, residuals: _Residuals, rows: ArmRows) -> tuple[Array, Array]:
     held = residuals.path.held_out(rows)[0][:, residuals.place]
     factor = residuals.factor
-    return row_influence(
-        summary,
-        estimate.coefficients(rows),
-        held if factor == 1 else factor * held,
-        residuals.squares,
-        factor**2 * residuals.mean_square,
-    )
+    return estimate.coefficients(rows), held if factor == 1 else factor * held
 
 
 def _augmented_risk(arm: Arm, correction: Correction) -> ArmEstimate:

@@ -18,7 +18,7 @@ from mbpandas.inference.held_out import Clusters, SlopeChanges, target_shifts
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.default_interval import estimate_arm
-from mbpandas.inference.variance.heavy_rows import row_influence
+from mbpandas.inference.variance.heavy_rows import TermSums, held_out_influence
 from mbpandas.inference.variance.propensity import propensity_influence
 from mbpandas.inference.variance.sandwich import (
     POWERS,
@@ -129,9 +129,9 @@ def residual_influence(
     arm: InMemoryArm, mean: float, coefficients: Array, held: Array
 ) -> Influence:
     """Return the influence on Σ a y, given the coefficients a and held-out residuals."""
-    squares = float(coefficients @ coefficients)
-    mean_square = float(held @ held) / len(held)
-    influence = row_influence(arm.summary, coefficients, held, squares, mean_square)
+    squares = coefficients**2
+    sums = TermSums(squares.sum(), squares @ squares, held @ held / len(held))
+    influence = held_out_influence(arm, lambda _: (coefficients, held), sums)(arm.rows)
     return Influence(mean, arm.span, influence.values, influence.spread, influence.borrowed)
 
 

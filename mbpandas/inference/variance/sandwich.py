@@ -31,7 +31,7 @@ class RowInfluence:
 
     values: Array
     spread: Array  # the SD that each is expected to have, which gives the degrees of freedom
-    borrowed: float = 0.0  # the share of the variance that rests on the arm's mean square
+    borrowed: float = 0.0  # the share of the variance that dominant rows borrow from others
 
 
 @dataclass(frozen=True, eq=False)
