@@ -46,6 +46,7 @@ class DaskArm(Arm):
         )
         self.pilot = InMemoryArm(weighted.problem, arm, outcome, self.solution)
         self.layout = self.pilot.layout
+        self.unmixing = self.pilot.unmixing
 
     @property
     def summary(self) -> ArmSummary:

@@ -15,6 +15,7 @@ from mbpandas.dask.ridge import scatter_of
 from mbpandas.fitting.fit import ArmSize
 from mbpandas.inference.arm import RowWeights
 from mbpandas.utils.sample import Array
+from mbpandas.weighting.metric import mixing
 from mbpandas.weighting.problem import Problem, Solution
 
 
@@ -85,6 +86,7 @@ def weigh(
     """Sum each arm's weighted moments. ``plain`` is the problem on the sampled rows."""
     z = coordinates.points(plain.features)
     problem = replace(plain, features=z.values, target=z.center, scale=z.scale)
+    problem = replace(problem, mixing=mixing(coordinates.root, plain.scale))
     return WeightedFrame(
         moments, coordinates, passes, problem, solution, passes(partial(_sum, coordinates))
     )

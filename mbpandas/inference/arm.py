@@ -64,6 +64,7 @@ class Arm(ABC):
 
     solution: ArmWeights  # for Dask, its arrays of rows cover only a sample
     layout: Points  # gives z's centre and scale; for Dask, it has only a sample's rows
+    unmixing: Callable[[], Array | None]  # as in `Problem`
     pilot: InMemoryArm | None = None  # that sample, from which iterations can start
 
     @property
@@ -139,6 +140,7 @@ class InMemoryArm(Arm):
         self.outcome = outcome
         self.solution = solution or ArmWeights(problem.shares(arm))
         self.layout = problem.points(arm)
+        self.unmixing = problem.unmixing
         self.span = problem.arms[arm]
         weights = self.solution.weights
         sensitivity = self.solution.sensitivity

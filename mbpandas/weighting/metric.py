@@ -81,6 +81,14 @@ def metric_root(metric: str | Array, full: Callable[[], Array]) -> Array | None:
     return full() if metric == "full" else None
 
 
+def mixing(root: Array | None, scale: Array) -> Array | None:
+    """Return the matrix that takes the standardised columns to a metric's coordinates."""
+    if root is None:
+        return None
+    varies = scale > 0
+    return root[:, varies] / scale[varies]
+
+
 def full_root(
     values: Array, arms: tuple[slice, ...], sample_weight: Array, scale: Array
 ) -> Array:

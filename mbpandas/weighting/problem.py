@@ -72,6 +72,7 @@ class Problem:
     cluster: Array | None = None  # (n,) for the methods that cross-validate
     trend: int = 0  # the number of last columns that only the outcome model uses
     nugget: float = 0.0  # a row's mean squared length that a kernel's features leave out
+    mixing: Array | None = None  # (K, columns) takes standardised columns to z, if they differ
     memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @property
@@ -135,6 +136,13 @@ class Problem:
 
         # The verdict on balance, the bias and the standard errors all use this.
         return self.memo.once(("spectrum", arm), compute)
+
+    def unmixing(self) -> Array | None:
+        """Return the matrix that takes rows of z back to the standardised columns."""
+        mixing = self.mixing
+        if mixing is None:
+            return None
+        return self.memo.once("unmixing", lambda: np.linalg.pinv(mixing).T)
 
     def with_features(self, features: Array, external: Array | None, scale: Array) -> Problem:
         """Return the same rows in other coordinates."""

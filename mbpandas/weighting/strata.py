@@ -11,7 +11,7 @@ from mbpandas.utils.sample import Array, Matrix, Rows, Sample
 from mbpandas.weighting.imbalance import Imbalance, arm_gaps, effective_size, measure
 from mbpandas.weighting.methods import mb
 from mbpandas.weighting.methods.catalogue import METHODS
-from mbpandas.weighting.metric import full_root, metric_root
+from mbpandas.weighting.metric import full_root, metric_root, mixing
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import ArmWeights, Problem, Settings, Solution, build_problem
 
@@ -202,4 +202,5 @@ def _working_problem(
         return Points(rows, plain.target, np.ones(root.shape[1])).project(root.T)
 
     external = None if plain.external is None else whiten(plain.external)
-    return plain.with_features(whiten(plain.features), external, np.ones(len(root)))
+    whitened = plain.with_features(whiten(plain.features), external, np.ones(len(root)))
+    return replace(whitened, mixing=mixing(root, plain.scale))

@@ -1,4 +1,4 @@
-"""A dominant row borrows its variance from the next-heaviest rows."""
+"""A dominant row borrows its variance from the next-heaviest rows, under any metric."""
 
 import dask.dataframe as dd
 import numpy as np
@@ -58,3 +58,30 @@ def test_dask_finds_the_same_lenders_across_partitions(population):
     frame["x"] = 1.0 * (frame["x"] > -1)  # Balancing then leaves rows tied.
     lazy = dd.from_pandas(frame, npartitions=3)
     assert_allclose(control_error(lazy), control_error(frame), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("lazy", "options"),
+    [
+        (False, {"metric": "full"}),
+        (False, {"metric": np.eye(8) + 0.5}),
+        (False, {"metric": "full", "cov_type": "conditional", "cluster": "cluster"}),
+        (True, {"metric": "full"}),
+    ],
+    ids=["full", "matrix", "conditional", "dask"],
+)
+def test_the_same_weights_have_the_same_error_under_any_metric(lazy, options):
+    rng = np.random.default_rng(0)
+    treat = np.repeat([1, 0], [30, 70])
+    x = rng.normal(size=(100, 8)) + rng.normal(size=(100, 1)) + 0.5 * treat[:, None]
+    frame = pd.DataFrame(x).add_prefix("x")
+    formula = "treat ~ " + " + ".join(frame)
+    frame = frame.assign(
+        treat=treat, y=x[:, 0] + rng.normal(size=100), cluster=frame.index // 2
+    )
+    options = {"outcome": "y", "estimand": "ATT"} | options
+    with lenient():
+        diagonal = frame.mbal.fit(formula, **options | {"metric": "diagonal"})
+        other = (dd.from_pandas(frame, 2) if lazy else frame).mbal.fit(formula, **options)
+    assert_allclose(other.params, diagonal.params, atol=1e-4)
+    assert_allclose(other.bse, diagonal.bse, rtol=1e-4)

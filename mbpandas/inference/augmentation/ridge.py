@@ -51,6 +51,15 @@ class Regression:
         """Return the regression on some `ArmRows`. One made in memory has its rows already."""
         return self
 
+    def penalised_on(self, columns: Array) -> Regression:
+        """Return the regression whose penalty falls on the slopes of z @ ``columns``."""
+        root = np.sqrt(self.eigenvalues)[:, None] * (self.axes.T @ columns)
+        _, singular_values, directions = np.linalg.svd(root, full_matrices=False)
+        axes = columns @ directions[::-1].T
+        moments = self.axes @ self.moments @ axes
+        eigenvalues = singular_values[::-1] ** 2
+        return replace(self, eigenvalues=eigenvalues, axes=axes, moments=moments, scores=None)
+
     def half_inverse(self, penalty: float) -> Array:
         """Return V with VV' = (C + penalty)⁻¹ on the span of the rows."""
         return self.axes / np.sqrt(self.eigenvalues + penalty)

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from mbpandas.inference.augmentation.correction import (
     remaining_bias,
 )
 from mbpandas.inference.augmentation.logistic import Logistic
-from mbpandas.inference.augmentation.ridge import Fitted, is_ample
+from mbpandas.inference.augmentation.ridge import Fitted, Regression, is_ample
 from mbpandas.inference.held_out import (
     ClusterSums,
     Moves,
@@ -230,9 +230,16 @@ def _tightest(arm: Arm, estimate: Correction) -> _Residuals:
         # With hundreds of columns and hardly more rows, the other would be slow, and overfit.
         weightings = ["shares"]
 
+    # The same weights must have the same error, whichever metric led to them.
+    unmixing = arm.unmixing() if arm.solution.selected is None else None
+
     def best(by: RowWeights) -> _Residuals:
         fitted = arm.regression(by, quick=ample)[0]
-        tried = (penalties[:1] if ample else penalties) * (fitted.unit or 1.0)
+        unit = fitted.unit
+        if unmixing is not None:
+            fitted = cast(Regression, fitted).penalised_on(unmixing)
+            unit = fitted.eigenvalues.sum() / max(unmixing.shape[1], 1)
+        tried = (penalties[:1] if ample else penalties) * (unit or 1.0)
         path = _Path(fitted, tried, partial(np.multiply, factors), estimate)
         return _best_penalty(arm, path, estimate)
 
