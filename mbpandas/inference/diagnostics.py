@@ -1,4 +1,4 @@
-"""Signs that an estimate or its interval is unsound: an exact fit, skewness and attrition."""
+"""Signs that an estimate or its interval is unsound: an exact fit, and attrition."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from mbpandas.inference.variance.covariance import second_moments
 from mbpandas.utils.sample import Array, ExternalTarget, Sample
 from mbpandas.weighting.points import Points
 from mbpandas.weighting.problem import build_problem
-from mbpandas.weighting.strata import Weighting
 
 # A fit is exact if it leaves at most this fraction of the outcome's variance, which allows for
 # rounding in single precision.
@@ -25,9 +24,6 @@ EXACT = 1e-10
 MIN_RESIDUAL_DF = 5
 # Above this many columns, a ridge fit is tried first, to avoid an eigendecomposition.
 MANY_COLUMNS = 200
-
-# At this skewness or above, a 95% interval loses two points of coverage or more.
-SKEWED = 0.3
 
 
 def determining_columns(points: Points, outcome: Array) -> Array:
@@ -74,34 +70,6 @@ def _exact_fit_columns(points: Points, outcome: Array) -> Array:
     if residuals @ residuals > EXACT * (fitted.response @ fitted.response):
         return no_columns
     return np.flatnonzero(slope > 1e-4 * slope.max())
-
-
-def is_skewed(weighting: Weighting, outcome: Array, contrasts: Array, powers: Array) -> bool:
-    """Tell whether skewed residuals make the estimate of any of the contrasts too skewed.
-
-    A symmetric interval undercovers when the sampling distribution is skewed.
-
-    ``powers`` are each arm's Σp² and Σp³, for weights p. The residuals' skewness is estimated
-    from all arms together: a small arm often has no observation from the long tail, and that
-    is exactly when its interval misses.
-    """
-    plain = weighting.plain
-    squares, cubes = powers.T
-    # Averaging leaves an estimate with at most this fraction of the residuals' skewness.
-    attenuation = np.abs(contrasts**3 @ cubes / (contrasts**2 @ squares) ** 1.5).max()
-    centred = np.concatenate([outcome[rows] - outcome[rows].mean() for rows in plain.arms])
-    scale = np.abs(centred).max() or 1.0
-    if attenuation * abs(_skewness(centred / scale)) < SKEWED:
-        return False
-    for arm, rows in enumerate(plain.arms):  # The covariates may explain the skewness.
-        ridge = fit_ridge(InMemoryArm(plain, arm, outcome))
-        centred[rows] = ridge.fitted.residuals(ridge.penalty)
-    return bool(attenuation * abs(_skewness(centred / scale)) >= SKEWED)
-
-
-def _skewness(values: Array) -> float:
-    squares = values * values
-    return float(squares @ values / len(values) / max(squares.mean() ** 1.5, 1e-300))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from mbpandas.errors import counted, listing
 from mbpandas.fitting.cautions.inheritance import OF_THE_OUTCOME, fit_cautions
 from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unusable_outcome
 from mbpandas.fitting.cautions.record import AugmentCaution, Caution
+from mbpandas.fitting.cautions.skewness import fit_skew
 from mbpandas.fitting.fit import Fit
 from mbpandas.report.formula_check import check_note
 from mbpandas.utils.notes import Note
@@ -89,6 +90,18 @@ def bias_notes(fit: Fit) -> list[str]:
     if "omitted_terms" not in kinds and METHODS[fit.options.settings.method].adjusts:
         notes.append(check_note(fit))
     return notes
+
+
+def skew_notes(fit: Fit) -> list[str]:
+    """Mention a skew that is too mild for a caution."""
+    skew = fit_skew(fit) if fit.has_outcome and not unusable_outcome(fit) else None
+    if skew is None or skew.misleads:
+        return []
+    name = fit.parameters.names[fit.parameters.headline[skew.position]]
+    return [
+        f"The outcome's long tail skews the estimate of {name} (skewness {skew.skewness:.2f}), "
+        "so the interval misses more often on one side than on the other."
+    ]
 
 
 def _imbalance_note(fit: Fit) -> str:

@@ -26,6 +26,7 @@ from mbpandas.report.notes import (
     glossary,
     inherited_notes,
     method_notes,
+    skew_notes,
 )
 from mbpandas.utils.notes import Fact
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
@@ -66,7 +67,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     if fit.has_outcome:
         limits = fit.estimates.limits(alpha)
         grids.append(coefficient_grid(fit.estimates, limits, alpha, tests=True))
-    notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit)]
+    notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit), *skew_notes(fit)]
     grids.append(arm_grid(fit))
     if design.strata:
         grids.append(_strata_grid(fit))

@@ -1,4 +1,4 @@
-"""Cautions on a fit's own outcome: its values, its skewness, and the bias of its estimate."""
+"""Cautions on a fit's own outcome: its values, and the bias of its estimate."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ import pandas as pd
 from mbpandas.errors import listing, quoted
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import REPORT_AS_UNADJUSTED, Caution, caution, present
+from mbpandas.fitting.cautions.skewness import skewed_outcome
 from mbpandas.fitting.fit import Fit
-from mbpandas.inference.diagnostics import is_skewed
 from mbpandas.inference.residuals import outcome_residuals
 from mbpandas.utils.number_format import least_unit, scaled
 from mbpandas.utils.sample import Array, Sample
@@ -36,7 +36,7 @@ def outcome_cautions(fit: Fit) -> list[Caution]:
     """Return the cautions on an outcome that has an effect to estimate."""
     if not fit.has_outcome or unusable_outcome(fit):
         return []
-    return present([_copied_rows(fit), _skewed_outcome(fit), _large_bias(fit)])
+    return present([_copied_rows(fit), skewed_outcome(fit), _large_bias(fit)])
 
 
 def unusable_outcome(fit: Fit) -> Caution | None:
@@ -98,47 +98,6 @@ def _count_copies(sample: Sample, outcome: Array) -> int:
     expected = (1 - first_outcome.map(y.value_counts(normalize=True))).sum()
     testable = expected >= max(MIN_EXPECTED_MISMATCHES, MIN_EXPECTED_MISMATCH_SHARE * len(y))
     return copies if testable and mismatches < expected / 10 else 0
-
-
-def _is_skewed(fit: Fit, outcome: Array) -> bool:
-    contrasts = fit.parameters.matrix[list(fit.parameters.headline)]
-    powers = np.array([(size.squares, size.cubes) for size in fit.sizes])
-    return is_skewed(fit.weighting, outcome, contrasts, powers)
-
-
-def _less_skewed_outcome(fit: Fit) -> tuple[str, str]:
-    """Return a transformation of the outcome that is not too skewed, as code and in words."""
-    y = fit.outcome
-    term = fit.design.written("outcome")
-    median = np.median(y)
-    if np.mean(y == median) > 0.5:
-        number = repr(float(median)).removesuffix(".0")
-        return f"I({term} != {number})", f"whether it differs from {number}"
-    if y.min() > 0 and not _is_skewed(fit, np.log(y)):
-        return f"log({term})", "its logarithm"
-    if fit.in_memory:  # Dask has no ranks.
-        return f"{term}.rank(pct=True)", "its percentile rank"
-    return f"I({term} > {median:.4g})", f"whether it is above {median:.4g}"
-
-
-def _skewed_outcome(fit: Fit) -> Caution | None:
-    """Point out an outcome that is too skewed for a symmetric interval."""
-    if fit.response.risk or not _is_skewed(fit, fit.outcome):
-        return None
-    name = fit.design.roles["outcome"]
-    code, words = _less_skewed_outcome(fit)
-    # The name of a Series may be that of no column, or of one with other values.
-    remedy = (
-        f"Taking {words} as the outcome"
-        if fit.design.outcome_as_values
-        else f"outcome={code!r}"
-    )
-    return caution(
-        "skewed_outcome",
-        f"{quoted(name)} is very skewed, and there are too few effective rows to estimate its "
-        "mean well. The interval misses the true value too often, mostly on one side.",
-        f"{remedy} gives a reliable interval, for an effect on that scale.",
-    )
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.columns.dtypes import Column, Labels, as_labels, crossed, take
+from mbpandas.design.columns.lookup import spelling
 from mbpandas.design.design import Design
 from mbpandas.design.fitted_rows import differs_from_fit, read_on_fit
 from mbpandas.design.formulas.evaluate import evaluate
@@ -42,6 +43,7 @@ class OutcomeModel:
     formula: str
     outcome: Array
     outcome_name: str
+    left_side: str  # the outcome as the formula wrote it
     matrix: Array
     names: tuple[str, ...]
     columns: dict[str, Column]  # those that the formula's right side uses
@@ -98,6 +100,7 @@ def read_model(
         formula=formula,
         outcome=outcome,
         outcome_name=response.name,
+        left_side=response.name if response.code else spelling(response.name),
         matrix=matrix.values if kept.all() else matrix.values[:, kept],
         names=tuple(compress(matrix.names, kept)),
         columns=_by_name(columns),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
+from itertools import compress, product
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +21,12 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.ratios import RATIOS
 from mbpandas.inference.regression import FAMILIES, Coefficients, SeparationError, fit_glm
 from mbpandas.inference.variance.delta_method import analysis_weights, linearized
-from mbpandas.studies.regression.cautions import interaction, no_interaction
+from mbpandas.studies.regression.cautions import (
+    interaction,
+    no_interaction,
+    skewed_among,
+    skewed_coefficient,
+)
 from mbpandas.studies.regression.data import OutcomeModel, covariates_named, read_levels
 from mbpandas.studies.regression.estimator import Averages
 from mbpandas.subgroups.cautions import not_estimable, subgroup_imbalance
@@ -91,10 +96,12 @@ def regress_on(fit: Fit, model: OutcomeModel, family: Any) -> RegressionAnalysis
         matrix=np.eye(len(model.names)),
         notes=tuple(notes),
         methods=(Sentence(method),),
-        checks=(partial(omitted_from_model, fit, model.outcome_name, residuals),),
+    ).with_checks()  # This finds the estimates, so separation is refused here.
+    checks = (
+        partial(omitted_from_model, fit, model.outcome_name, residuals),
+        partial(skewed_coefficient, analysis, model),
     )
-    _ = analysis.estimates  # Separation is then refused here, and not on first use.
-    return RegressionAnalysis(model, glm, analysis)
+    return RegressionAnalysis(model, glm, analysis.with_checks(*checks))
 
 
 def _model_weights(fit: Fit) -> Array:
@@ -159,7 +166,9 @@ def average_effects(regression: RegressionAnalysis, by: Any) -> Analysis | Subgr
     everyone = _Group(np.ones(len(masses), bool), np.ones(len(sample.sample_weight), bool))
     means = _mean_predictions(regression, [everyone], over_weighted_rows, None)
     effects = replace(means, names=fit.parameters.names, matrix=fit.parameters.matrix)
-    return effects.with_checks(*means.checks)
+    effects = effects.with_checks()
+    headline = np.isin(range(len(effects.names)), fit.parameters.headline)
+    return effects.with_checks(*means.checks, partial(skewed_among, effects, model, headline))
 
 
 def _require_predictions(model: OutcomeModel, masses: Array) -> None:
@@ -224,7 +233,7 @@ def _mean_predictions(
         notes=(regression.analysis.notes[0], *model.notes, averaging_note),
         methods=(*regression.analysis.methods, *map(Sentence, methods)),
         span=(model.outcome.min(), model.outcome.max()),
-        checks=(partial(_first_caution, regression.analysis),),
+        checks=(partial(_omitted_terms, regression.analysis),),
     )
 
 
@@ -261,18 +270,30 @@ def _subgroup_effects(
     balance = SubgroupBalance(fit, levels.grouping, estimable, residuals)
     interaction_check = partial(no_interaction, columns, treatment, model.modifiers)
     warn_of([interaction_check()])
-    means = means.with_checks(
-        partial(not_estimable, levels.reasons),
-        *means.checks,
-        interaction_check,
-        partial(subgroup_imbalance, balance),
-    )
 
     names = fit.parameters.names
     arms = len(model.by_arm)
     selectors = np.eye(arms * len(groups)).reshape(len(groups), arms, -1)
     matrices = np.zeros((len(estimable), len(names), arms * len(groups)))
     matrices[levels.has_effect] = fit.parameters.matrix @ selectors
+
+    checks = means.checks
+    means = means.with_checks()
+    contrasts = fit.parameters.contrasts
+    labels = product(levels.grouping.titles, names[:contrasts])
+    effects = replace(
+        means,
+        names=tuple(f"{name} in {title}" for title, name in labels),
+        matrix=np.vstack(list(matrices[:, :contrasts])),
+    )
+    means = means.with_checks(
+        partial(not_estimable, levels.reasons),
+        *checks,
+        interaction_check,
+        partial(subgroup_imbalance, balance),
+        partial(skewed_among, effects, model, estimable.ravel()),
+    )
+
     linear = linearized(means.estimator, fit.weighting)
     derivatives = [part for part in (linear.slopes, linear.on_target) if part is not None]
     root = np.asarray(np.linalg.qr(np.hstack(derivatives).T, mode="r"))
@@ -310,5 +331,6 @@ def _independent_differences(
     return rewritten, independent
 
 
-def _first_caution(analysis: Analysis) -> Caution | None:
-    return next(iter(analysis.own_cautions), None)
+def _omitted_terms(analysis: Analysis) -> Caution | None:
+    """Return the model's caution on omitted terms, which its effects share."""
+    return next((c for c in analysis.own_cautions if c.kind == "omitted_from_model"), None)
