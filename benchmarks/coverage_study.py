@@ -18,6 +18,7 @@ from benchmarks import (
     heavy_row_designs,
     panel_designs,
     state_panel_designs,
+    tail_designs,
 )
 from benchmarks.interval_designs import DESIGNS, lone_dummy_error, measure, shortfalls
 from benchmarks.record import hardware, markdown, publish
@@ -30,6 +31,7 @@ EVERY_DESIGN = (
     | heavy_row_designs.DESIGNS
     | panel_designs.DESIGNS
     | state_panel_designs.DESIGNS
+    | tail_designs.DESIGNS
 )
 SEED = 2027
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}

@@ -149,7 +149,14 @@ def normal_limits(boot):
 
 
 NORMAL = {r"conf_int\(method='normal'\)": Shows(normal_limits)}
+RARE_EVENTS = {"columns": {"y": T.index < 5}} | resampled()
 BOOTSTRAP = [
+    Told("few_events", RARE_EVENTS, {"default interval, without the bootstrap": then(None)}),
+    Told(
+        "few_events",
+        RARE_EVENTS | {"cov_type": "HC0"},
+        {"default interval .* cov_type='auto'": then(None) | {"cov_type": "auto"}},
+    ),
     Told("failed_replicates", SHIFTED | {"method": "ebal"} | resampled()),
     Told("failed_replicates", SHIFTED | {"delta": 0} | resampled()),
     Told(

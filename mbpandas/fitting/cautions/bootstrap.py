@@ -13,6 +13,9 @@ from mbpandas.fitting.cautions.record import Caution, caution, warn_of
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import DEFAULT_DELTA
 
+# With fewer effective events than this in an arm, the replicates understate its variance.
+MIN_EVENTS = 5
+
 
 def failed_replicates(bootstrap: Bootstrap) -> Caution | None:
     """Point out replicates that had no solution."""
@@ -95,3 +98,28 @@ def _augment_applies(bootstrap: Bootstrap) -> bool:
         return False
     # A model on a plain fit's weights is not augmented with that fit.
     return bootstrap.analysis is None or not fit.is_plain
+
+
+def few_events(bootstrap: Bootstrap) -> Caution | None:
+    """Point out a risk that rests on so few events that resampling cannot show its error."""
+    fit, analysis = bootstrap.fit, bootstrap.analysis
+    if analysis and analysis.effective is not None:
+        is_used = analysis.matrix.any(axis=0)
+        risks, effective = analysis.unmapped.values[is_used], analysis.effective[is_used]
+    elif not analysis and fit.response.risk and not fit.determined_by:
+        effective = np.array([size.effective for size in fit.sizes])
+        risks = fit.estimates.values[-len(effective) :]
+    else:
+        return None
+    counts = effective * np.minimum(risks, 1 - risks).clip(0)
+    arm = counts.argmin()
+    if not counts[arm] < MIN_EVENTS:
+        return None
+    refit = " of a fit with cov_type='auto'" if fit.options.plain_sandwich else ""
+    return caution(
+        "few_events",
+        f"An arm has only {counts[arm]:.1f} effective rows with the rarer of the two outcomes. "
+        "The replicates can only repeat those, so every kind of bootstrap interval misses the "
+        "true value too often.",
+        f"Use the default interval{refit}, without the bootstrap. It allows for few events.",
+    )

@@ -5,7 +5,11 @@ from __future__ import annotations
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.attrition import selective_attrition
-from mbpandas.fitting.cautions.bootstrap import failed_replicates, shifted_replicates
+from mbpandas.fitting.cautions.bootstrap import (
+    failed_replicates,
+    few_events,
+    shifted_replicates,
+)
 from mbpandas.fitting.cautions.few_rows import few_clusters
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
 from mbpandas.fitting.cautions.outcome import (
@@ -80,7 +84,7 @@ def bootstrap_cautions(bootstrap: Bootstrap) -> list[Caution]:
     inherited = cautions_of(fit, bootstrap.analysis)
     # The fit's remedy for few clusters would not change a bootstrap's intervals.
     inherited = [caution for caution in inherited if caution.kind != "few_clusters"]
-    return present([*on_replicates, *inherited, on_clusters])
+    return present([*on_replicates, *inherited, on_clusters, few_events(bootstrap)])
 
 
 def pooled_cautions(by_imputation: list[list[Caution]], worst: int) -> dict[Caution, list[int]]:
