@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add, attrgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,14 @@ class DaskFit(Fit):
     @property
     def nobs(self) -> int:
         return self.weighted.coordinates.builder.counts.rows
+
+    def arm_clusters(self) -> list[int]:
+        if self.design.sample.cluster is None:
+            return []
+        return [int(np.count_nonzero(arm.clusters)) for arm in self.weighted.moments.arms]
+
+    def with_plain_sandwich(self) -> Self:
+        return replace(super().with_plain_sandwich(), biases={})
 
     def frame_weights(self) -> Any:
         """Return the weights as a lazy Series on the frame's partitions."""

@@ -22,7 +22,7 @@ from mbpandas.inference.variance.delta_method import (
     statistic_of,
 )
 from mbpandas.utils.memo import cached_property
-from mbpandas.utils.notes import Fact, Sentence
+from mbpandas.utils.notes import Fact, Reason, Sentence
 from mbpandas.utils.sample import Array, Sample
 
 Difference: TypeAlias = tuple[str, Any, Any]  # what differs, and its two values
@@ -69,6 +69,11 @@ class Analysis:
     def estimates(self) -> Estimates:
         return self.unmapped.mapped(self.names, self.matrix)
 
+    @cached_property
+    def plain_estimates(self) -> Estimates:
+        """The estimates under ``cov_type="HC0"``."""
+        return self.with_plain_sandwich().estimates
+
     def require_estimable(self, wanted: str) -> None:
         """Refuse to go on from effects that the data do not determine, as in some subgroups."""
         if np.isnan(self.matrix).all():
@@ -98,6 +103,14 @@ class Analysis:
     def ratio_names(self) -> list[str]:
         """If the estimates are logarithms, the names of their ratios."""
         return list(self.names)
+
+    @property
+    def own_reasons(self) -> tuple[Reason, ...]:
+        """What the study itself adds to the plain sandwich's variance."""
+        return ()
+
+    def with_plain_sandwich(self) -> Self:
+        return replace(self, fit=self.fit.with_plain_sandwich(), known=None)
 
     def statistic(self, sample: Sample) -> Statistic:
         weighting = self.fit.weighting

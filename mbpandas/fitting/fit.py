@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,14 @@ class Fit:
     @cached_property
     def sizes(self) -> list[ArmSize]:
         return [ArmSize.of(self.weighting.weights[rows]) for rows in self.design.sample.arms]
+
+    def arm_clusters(self) -> list[int]:
+        """Return each arm's number of clusters, or nothing if rows are independent."""
+        sample = self.design.sample
+        if sample.cluster is None:
+            return []
+        sizes = [np.bincount(sample.cluster[rows]) for rows in sample.arms]
+        return [int(np.count_nonzero(by_cluster)) for by_cluster in sizes]
 
     def frame_weights(self) -> pd.Series:
         """Return the weights on the frame's index, with NaN for a dropped row."""
@@ -190,6 +198,18 @@ class Fit:
         means = self.arm_estimates(effective)
         if self.determined_by:
             means = Estimates((), means.values, means.cov * np.nan)
+        return means.mapped(self.parameters.names, self.parameters.matrix)
+
+    def with_plain_sandwich(self) -> Self:
+        """Return the fit that ``cov_type="HC0"`` gives, without fitting anything again."""
+        predictions = self.response.predictions if self.has_outcome else None
+        options = replace(self.options, cov_type="HC0")
+        return replace(self, options=options, predictions=predictions)
+
+    @cached_property
+    def plain_estimates(self) -> Estimates:
+        """The estimates under ``cov_type="HC0"``."""
+        means = self.with_plain_sandwich().arm_estimates(None)
         return means.mapped(self.parameters.names, self.parameters.matrix)
 
     @cached_property

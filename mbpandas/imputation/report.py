@@ -12,14 +12,15 @@ import pandas as pd
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.wide_errors import Source, wide_error
 from mbpandas.formats.cells import Grid, TwoLines
 from mbpandas.formats.document import Summary
 from mbpandas.formats.table import Field, Table, laid_out, layout_of
-from mbpandas.imputation.estimator import BarnardRubin
+from mbpandas.imputation.estimator import BarnardRubin, pooled_estimates
 from mbpandas.imputation.fit import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
-from mbpandas.report.notes import attrition_notes, caution_note
+from mbpandas.report.notes import attrition_notes, caution_note, wide_error_notes
 from mbpandas.report.summary import Facts, fact_grid, row_facts, subject_of, verdict
 from mbpandas.utils.notes import Note, anonymous
 from mbpandas.utils.number_format import fixed, general, whole
@@ -35,6 +36,7 @@ def summarize_pooled(
     fmi: Array,
     cautions: dict[Caution, list[int]],
     alpha: float,
+    bootstrapped: bool,
 ) -> Summary:
     """Lay out estimates pooled over imputations, with the worst balance of any."""
     fits = [fit for fit, _ in analyses]
@@ -50,6 +52,8 @@ def summarize_pooled(
     if analysis:
         notes += [*analysis.notes, *_later_data_notes(analyses)]
     notes += attrition_notes(fit.design)
+    if not bootstrapped:
+        notes += pooled_wide_error_notes(analyses)
     # With few df the fmi is above 0 even if the imputations agree, and more would not help.
     first_estimate = np.eye(len(fmi))[:1]
     missing_share = cast(BarnardRubin, estimates.dof).missing_share(first_estimate)[0]
@@ -68,6 +72,11 @@ def summarize_pooled(
     )
     grids = [facts, grid, *ratio_grids(analysis, estimates, alpha)]
     return Summary(f"{title}, pooled over imputations", grids, notes)
+
+
+def pooled_wide_error_notes(sources: list[Source]) -> list[str]:
+    """Compare the pooled standard errors with those that pooling plain sandwiches gives."""
+    return wide_error_notes(wide_error(sources, lambda each: pooled_estimates(each)[0]))
 
 
 def _later_data_notes(analyses: list[tuple[Fit, Analysis | None]]) -> list[str]:

@@ -136,6 +136,8 @@ class PooledResults(PooledBalance, NamedEstimates):
         -------
         Summary
         """
+        alpha = check_alpha(alpha)
+        bootstrapped = any(isinstance(results, BootstrapResults) for results in self._results)
         return summarize_pooled(
-            self._analyses, self._pooled, self._fmi, self._cautions, check_alpha(alpha)
+            self._analyses, self._pooled, self._fmi, self._cautions, alpha, bootstrapped
         )

@@ -9,11 +9,12 @@ from mbpandas.fitting.cautions.inheritance import cautions_of
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.effects import exponentiated
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.wide_errors import wide_error
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.coefficients import coefficient_grid, limit_headers, row_without_estimate
-from mbpandas.report.notes import inherited_notes
+from mbpandas.report.notes import inherited_notes, wide_error_notes
 from mbpandas.report.summary import (
     Facts,
     fact_grid,
@@ -86,6 +87,7 @@ def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     notes = [
         *inherited_notes(fit, cautions_of(fit, analysis), analysis.outcome),
         *analysis.notes,
+        *wide_error_notes(wide_error([(fit, analysis)])),
         closing_note(fit),
     ]
     return Summary(analysis.title, grids, notes)

@@ -13,8 +13,10 @@ from mbpandas.fitting.cautions.outcome import imbalance_bias, largest_bias, unus
 from mbpandas.fitting.cautions.record import AugmentCaution, Caution
 from mbpandas.fitting.cautions.skewness import fit_skew
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.wide_errors import WideError
 from mbpandas.report.formula_check import check_note
 from mbpandas.utils.notes import Note
+from mbpandas.utils.number_format import scaled
 from mbpandas.weighting.imbalance import MAX_GAP
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.methods.mb import gmim
@@ -101,6 +103,18 @@ def skew_notes(fit: Fit) -> list[str]:
     return [
         f"The outcome's long tail skews the estimate of {name} (skewness {skew.skewness:.2f}), "
         "so the interval misses more often on one side than on the other."
+    ]
+
+
+def wide_error_notes(wide: WideError | None) -> list[str]:
+    """Give the plain sandwich's standard error beside a much larger default, and say why."""
+    if wide is None:
+        return []
+    error, plain_error = (scaled(value, wide.error) for value in (wide.error, wide.plain_error))
+    reasons = ", and because ".join(reason.clause for reason in wide.reasons)
+    return [
+        f"The standard error of {wide.name} is {error}, where the plain sandwich "
+        f"(cov_type='HC0') gives {plain_error}. The default is larger because {reasons}."
     ]
 
 

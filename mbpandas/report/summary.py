@@ -13,6 +13,7 @@ from mbpandas.fitting.bootstrap import Bootstrap
 from mbpandas.fitting.cautions.inheritance import bootstrap_cautions, fit_cautions
 from mbpandas.fitting.diagnostics import arm_figures
 from mbpandas.fitting.fit import Fit
+from mbpandas.fitting.wide_errors import wide_error
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
@@ -27,6 +28,7 @@ from mbpandas.report.notes import (
     inherited_notes,
     method_notes,
     skew_notes,
+    wide_error_notes,
 )
 from mbpandas.utils.notes import Fact
 from mbpandas.utils.number_format import fixed, general, least_unit, scaled, whole
@@ -68,6 +70,8 @@ def summarize(fit: Fit, alpha: float) -> Summary:
         limits = fit.estimates.limits(alpha)
         grids.append(coefficient_grid(fit.estimates, limits, alpha, tests=True))
     notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit), *skew_notes(fit)]
+    if fit.has_outcome:
+        notes += wide_error_notes(wide_error([(fit, None)]))
     grids.append(arm_grid(fit))
     if design.strata:
         grids.append(_strata_grid(fit))

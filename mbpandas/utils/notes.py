@@ -51,6 +51,14 @@ class Fact:
 
 
 @dataclass(frozen=True)
+class Reason:
+    """Why a standard error is larger than the plain sandwich's."""
+
+    kind: str
+    clause: str  # completes "The default is larger because"
+
+
+@dataclass(frozen=True)
 class Source:
     """A work that a report cites."""
 

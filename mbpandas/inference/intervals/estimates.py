@@ -112,7 +112,7 @@ def with_bias(
         return Estimates((), values, cov + np.outer(bias, bias), dof, bias=bias)
     risks = risks_of(values, cov, bias, effective)
     dof = replace(dof, inverse_df=dof.inverse_df * risks.trust**2)
-    return Estimates((), risks.means, risks.cov, dof, risks)
+    return Estimates((), risks.means, risks.cov, dof, risks, bias=bias)
 
 
 def survey_df(cov: Array, sample: Sample) -> DegreesOfFreedom | None:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from mbpandas.errors import check_choice
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.wide_errors import Source, wide_error
 from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
-from mbpandas.imputation.report import pooled_evidence, pooled_notes
+from mbpandas.imputation.report import pooled_evidence, pooled_notes, pooled_wide_error_notes
 from mbpandas.report.analysis import closing_note, evidence, ratio_grid
-from mbpandas.report.notes import inherited_notes
+from mbpandas.report.notes import inherited_notes, wide_error_notes
 from mbpandas.report.plots import canvas
 from mbpandas.report.summary import Facts, fact_grid, fact_rows, interval_facts, subject
 from mbpandas.studies.survival.fit.analysis import SurvivalAnalysis
@@ -38,6 +39,7 @@ def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
     grids = _ratio_grids(survival, cautions, alpha)
     if grids:
         fit_facts += [("Ties", cohort.ties.title()), *interval_facts(fit, survival.log_ratios)]
+        notes += wide_error_notes(wide_error([(fit, survival.plain_cox)]))
     return Summary(
         _title(cohort),
         [fact_grid(_subject(cohort), fit_facts), *grids, _arm_grid(survival, alpha)],
@@ -51,13 +53,16 @@ def summarize_pooled_survival(
     """Lay out the pooled hazard ratio, and the medians of the pooled curves."""
     cohort = survival.cohort
     fits = [analysis.fit for analysis in survival.analyses]
+    ratios = _ratio_grids(survival, list(cautions), alpha)
+    models: list[Source] = [(each.fit, each.plain_cox) for each in survival.analyses if ratios]
     grids = [
         fact_grid(_subject(cohort), pooled_evidence(fits)),
-        *_ratio_grids(survival, list(cautions), alpha),
+        *ratios,
         _arm_grid(survival, alpha),
     ]
     notes = [
         *pooled_notes(cautions, len(fits)),
+        *pooled_wide_error_notes(models),
         *_notes(survival),
         "Pooled by Rubin's rules. Counts are means over the imputations.",
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +61,10 @@ class GroupTimeEffects:
     units: Sample  # a row for each unit, with its sampling weight and any coarser cluster
     augment: bool
     cov_type: str
+
+    @cached_property
+    def with_plain_sandwich(self) -> GroupTimeEffects:
+        return replace(self, cov_type="HC0")
 
     @property
     def blocks_with_strata(self) -> list[tuple[ComparisonCells, Stratum]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from mbpandas.studies.panel.cautions import (
 from mbpandas.studies.panel.estimator.averages import CellAverages
 from mbpandas.studies.panel.estimator.small_cohorts import POOLED_SIZES, PooledVariance
 from mbpandas.studies.panel.fit.study import PanelStudy
-from mbpandas.utils.notes import Fact, Sentence, Source, citing
+from mbpandas.utils.notes import Fact, Reason, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text
 from mbpandas.utils.sample import Array, Sample
 
@@ -54,6 +54,23 @@ class PanelAnalysis(Analysis):
     @property
     def sample(self) -> Sample:
         return self.averages.cells.units
+
+    @property
+    def own_reasons(self) -> tuple[Reason, ...]:
+        cells = self.averages.cells
+        if not cells.estimates.pooled:
+            return ()
+        noun = "unit" if cells.units.cluster is None else "cluster"
+        fewest = min(len(cohort.codes) for cohort in cells.estimates.pooled.cohorts)
+        clause = (
+            f"cohorts of as few as {counted(fewest, noun)} get a pooled variance, where the "
+            "plain sandwich sees only the spread within each"
+        )
+        return (Reason("small_cohorts", clause),)
+
+    def with_plain_sandwich(self) -> Self:
+        averages = replace(self.averages, cells=self.averages.cells.with_plain_sandwich)
+        return replace(self, estimator=cast(Any, averages), known=None)
 
     def statistic(self, sample: Sample) -> Statistic:
         return self.averages.statistic()
