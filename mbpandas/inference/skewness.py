@@ -31,10 +31,12 @@ class Skew:
     position: int  # among the estimates that were judged
     skewness: float
     shortfall: float  # the standard error that all residuals imply, over the one reported
+    tail_is_known: bool  # all rows together are enough to show it, and so any shortfall
 
     @property
     def misleads(self) -> bool:
-        return self.skewness >= VERY_SKEWED or self.shortfall >= SHORTFALL
+        lacks_tail = self.shortfall >= SHORTFALL or not self.tail_is_known
+        return lacks_tail or self.skewness >= VERY_SKEWED
 
 
 def worst_skew(
@@ -53,11 +55,13 @@ def worst_skew(
     for arm, rows in enumerate(problem.arms):  # The covariates may explain the skewness.
         ridge = fit_ridge(InMemoryArm(problem, arm, outcome))
         residuals[rows] = ridge.fitted.residuals(ridge.penalty)
-    skewness = attenuation * abs(_skewness(residuals / scale))
+    of_residuals = abs(_skewness(residuals / scale))
+    skewness = attenuation * of_residuals
+    tail_is_known = of_residuals < SKEWED * len(residuals) ** 0.5
     implied_errors = scale * np.sqrt(squares * np.mean((residuals / scale) ** 2))
     shortfalls = implied_errors / np.maximum(errors, 1e-12 * scale)
     skews = [
-        Skew(j, float(skewness[j]), float(shortfalls[j]))
+        Skew(j, float(skewness[j]), float(shortfalls[j]), tail_is_known)
         for j in np.flatnonzero(skewness >= SKEWED).tolist()
     ]
     return max(skews, key=lambda skew: (skew.misleads, skew.skewness), default=None)

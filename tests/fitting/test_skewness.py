@@ -59,3 +59,10 @@ def test_a_bootstrap_of_few_events_is_told(risk, flip, told):
         for results in res, effects:
             boot = results.bootstrap(3, kind="fractional", seed=0, n_jobs=1)
             assert kinds(boot).count("few_events") == told
+
+
+def test_a_single_sample_that_is_too_small_to_show_its_tail_is_told():
+    frame = pd.DataFrame({"y": np.exp(TAIL[:100]), "x": np.arange(100) % 2})
+    res = frame.mbal.reweight("x", outcome="y", target={"x": 0.5})
+    assert fit_skew(res._fit).shortfall < 1.2
+    assert kinds(res) == ["skewed_outcome"]
