@@ -30,6 +30,7 @@ class Elapsed:
 def read_elapsed(design: Design, series: pd.Series, remedy: str) -> Elapsed:
     """Read a Series that is in the frame's order. ``remedy`` is for missing values."""
     name = str(series.name)
+    _refuse_offsets(name, series)
     column = plain(name, series)
     days = None if isinstance(column, np.ndarray) else _as_days(name, column)
     if days is not None:
@@ -40,6 +41,19 @@ def read_elapsed(design: Design, series: pd.Series, remedy: str) -> Elapsed:
     if days is not None:
         _warn_of_clock_changes(name, values)
     return Elapsed(name, values, days is not None)
+
+
+def _refuse_offsets(name: str, series: pd.Series) -> None:
+    """Refuse the offsets that pandas gives for one period less another."""
+    if series.dtype != object:
+        return
+    first = next(iter(series.dropna()), None)
+    if not isinstance(first, pd.offsets.BaseOffset):
+        return
+    remedy = "Count the periods with (end - start).map(lambda gap: gap.n, na_action='ignore')."
+    if type(first) is pd.DateOffset:  # Its n is not its length.
+        remedy = "Give numbers, or subtract one column of dates from another."
+    raise BalancingError(f"{name!r} holds calendar offsets, such as {first!r}. {remedy}")
 
 
 def _as_days(name: str, column: Labels | pd.Series) -> Array | None:

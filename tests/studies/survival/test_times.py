@@ -1,5 +1,6 @@
 """Times that differ by rounding error are tied, and a flag of censoring is no event."""
 
+import json
 import re
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas import DataWarning
-from tests.common import lenient, refused, toy, warned
+from tests.common import ROOT, lenient, refused, toy, warned
 from tests.spellings import spell_amounts
 
 RNG = np.random.default_rng(0)
@@ -94,9 +95,10 @@ def test_days_across_a_clock_change_are_told():
         ("CNSR", 1 - EVENT),
         ("CNSR", (1 - EVENT) * (1 + TICKS % 2)),
         ("censored", ~EVENT),
+        ("cens", 1 - EVENT),
         ("isCensored", EVENT.map({True: "N", False: "Y"})),
     ],
-    ids=["0 and 1", "reasons", "booleans", "words"],
+    ids=["0 and 1", "reasons", "booleans", "doubtful", "words"],
 )
 def test_a_flag_of_censoring_is_told_with_its_reversal(name, values):
     frame = FRAME.assign(**{name: values})
@@ -117,5 +119,40 @@ def test_a_flag_of_censoring_is_told_with_its_reversal(name, values):
 def test_other_names_of_events_are_quiet():
     labels = EVENT.map({True: "died", False: "censored"}).rename("censor")
     assert FIT.survival(TICKS, labels, cause="died").risk(6).effect
-    for name in "uncensored", "not_censored", "cens", "CNSR":
+    for name in "uncensored", "not_censored", "census", "CNSR":
         assert FIT.survival(TICKS, EVENT.rename(name)).risk(6).effect
+
+
+def test_curves_match_survfit_with_timefix():
+    reference = json.loads((ROOT / "tests/reference/timefix.json").read_text())
+    rows = pd.DataFrame(reference["rows_in_tenths"])
+    time = rows.exit_age / 10 - rows.age / 10
+    fit = rows.mbal.fit("treat ~ 1", method="unadjusted")
+    curves = fit.survival(time, rows.died).curves.query("time > 0")
+    tied = pd.DataFrame(reference["tied"])
+    assert len(tied) < len(reference["untied"]["time"])
+    assert_allclose(curves[["time", "survival"]], tied[["time", "survival"]], atol=1e-12)
+
+
+def test_dates_that_the_censored_lack_are_to_be_filled_in():
+    start = pd.Timestamp("2020-01-01")
+    last_seen = start + pd.to_timedelta(TICKS, "D")
+    event_date = last_seen.where(EVENT).rename("arrest")
+    with refused("must stay in", "event_date.fillna(last_seen) - start"):
+        FIT.survival(event_date - start, EVENT)
+    with refused("df['arrest'].notna()"):
+        FIT.survival(TICKS, event_date)
+    with refused("must stay in", "such as 0"):
+        FIT.survival(TICKS, EVENT.astype(float).where(EVENT))
+    time = event_date.fillna(last_seen) - start
+    assert_allclose(risks(time, 6, event_date.notna()), risks_by_hand(6))
+
+
+@pytest.mark.parametrize("unit", ["M", "Q", "D"])
+def test_a_difference_of_periods_is_told_how_to_count_them(unit):
+    start = pd.Series(pd.period_range("2020-01", periods=200, freq=unit))
+    end = start + TICKS
+    with refused("calendar offsets") as caught:
+        FIT.survival(end - start, EVENT)
+    time = eval(re.search(r"with (.*)\.$", str(caught.value))[1], {"start": start, "end": end})
+    assert_allclose(risks(time, 6), risks_by_hand(6))

@@ -23,6 +23,20 @@ from mbpandas.studies.survival.data.censoring_flags import reversal_advice
 from mbpandas.utils.sample import Array
 
 REMEDY = "Leave those rows out, and fit again."
+# A value is often missing just because nothing happened, and dropping such rows inflates risks.
+MISSING_TIME = (
+    "If those rows had no event, they are censored and must stay in: fill in the end of their "
+    "follow-up, as in event_date.fillna(last_seen) - start. Leave out only rows whose "
+    "follow-up is unknown, and fit again."
+)
+MISSING_EVENT = (
+    "If those rows had no event, they are censored and must stay in: fill in the value for no "
+    "event, such as 0. Leave out only rows whose outcome is unknown, and fit again."
+)
+MISSING_ENTRY = (
+    "If those rows were followed from the start, fill in a time of 0. Leave out only rows "
+    "whose entry is unknown, and fit again."
+)
 # Only 0 and labels that begin with "censor" count as censoring. Labels that merely look like
 # it get a warning, because a guess could be wrong.
 LIKE_CENSORING = re.compile(
@@ -92,13 +106,13 @@ def read_follow_up(
     design: Design, time: Any, event: Any, cause: Any = None, entry: Any = None
 ) -> FollowUp:
     """Read follow-up on the design's rows."""
-    exits = read_elapsed(design, read_series(design, time, "time"), REMEDY)
+    exits = read_elapsed(design, read_series(design, time, "time"), MISSING_TIME)
     if entry is None:
         (times,) = tied([exits.values])
         _refuse_rows(design, times < 0, f"The time {exits.name!r} is negative")
         follow_up = FollowUp(times, np.empty(0), exits.name, "", exits.in_days)
     else:
-        entries = read_elapsed(design, read_series(design, entry, "entry"), REMEDY)
+        entries = read_elapsed(design, read_series(design, entry, "entry"), MISSING_ENTRY)
         follow_up = _with_entries(design, exits, entries)
     series = read_series(design, event, "event")
     return _with_events(design, replace(follow_up, event_name=str(series.name)), series, cause)
@@ -135,6 +149,11 @@ def _with_events(
     design: Design, follow_up: FollowUp, series: pd.Series, cause: Any
 ) -> FollowUp:
     """Add how each row's follow-up ended."""
+    if pd.api.types.infer_dtype(series) in ("datetime64", "datetime", "date", "period"):
+        raise BalancingError(
+            f"The event {series.name!r} holds dates. If it is missing for the rows that had no "
+            f"event, give df[{series.name!r}].notna()."
+        )
     advice = reversal_advice(series)
     if cause is None:
         follow_up = replace(follow_up, event=_event_flags(design, series, advice))
@@ -198,9 +217,9 @@ def _event_flags(design: Design, series: pd.Series, advice: str | None) -> Array
     """Return the flags of an event that has one cause. Any ``advice`` goes in the errors."""
     name = str(series.name)
     try:
-        events = aligned_numbers(design, series, "event", REMEDY)[0]
+        events = aligned_numbers(design, series, "event", MISSING_EVENT)[0]
     except BalancingError:
-        levels = read_labels(design, series).used().levels
+        levels = read_labels(design, series, MISSING_EVENT).used().levels
         if len(levels) <= 2:
             raise
         raise _not_binary_error(name, levels, "", advice) from None
