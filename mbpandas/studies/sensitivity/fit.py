@@ -166,6 +166,7 @@ def _benchmark_groups(design: Design, benchmark: Any) -> list[list[str]]:
     variables = _variable_names(design)
     several = np.iterable(benchmark) and not isinstance(benchmark, str)
     entries = benchmark if several else [benchmark]
+    _refuse_values(benchmark, variables)
     groups = []
     for entry in entries:
         if isinstance(entry, list | tuple):
@@ -181,6 +182,26 @@ def _benchmark_groups(design: Design, benchmark: Any) -> list[list[str]]:
             )
         groups.append(names)
     return groups
+
+
+def _refuse_values(benchmark: Any, variables: list[str]) -> None:
+    """Refuse a column of data where its name is meant. A Series of names passes."""
+    if isinstance(benchmark, list | tuple):
+        for entry in benchmark:
+            _refuse_values(entry, variables)
+    elif (
+        isinstance(benchmark, pd.Series | np.ndarray) and np.ndim(benchmark) and len(benchmark)
+    ):
+        name = str(getattr(benchmark, "name", None))
+        first = np.ravel(benchmark)[0]
+        spellings = str(first), str(first).split("+")[0].strip()
+        if isinstance(first, list | tuple) or set(spellings) & set(variables):
+            return
+        example = name if name in variables else variables[0]
+        raise BalancingError(
+            "benchmark= takes the names of covariates, not their values, as in "
+            f"benchmark={example!r}. The formula's variables are {listing(variables, 20)}."
+        )
 
 
 def _variables_in(column: str, variables: list[str]) -> set[str]:

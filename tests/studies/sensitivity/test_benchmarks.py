@@ -7,7 +7,7 @@ import pytest
 
 from mbpandas import BalanceWarning
 from mbpandas.studies.sensitivity.estimator import benchmark_figures
-from tests.common import FORMULA, TOY, fit, kinds, lenient, toy, warned
+from tests.common import FORMULA, TOY, fit, kinds, lenient, refused, toy, warned
 
 
 def test_a_benchmark_without_which_the_weights_are_less_even(df):
@@ -59,3 +59,13 @@ def test_an_unadjusted_fit_places_no_benchmark():
         res = toy().mbal.fit(TOY, outcome="y", method="unadjusted")
     with warned(BalanceWarning, "this fit is unadjusted"):
         assert res.sensitivity(benchmark="x0").benchmarks["cf_d"].isna().all()
+
+
+def test_a_column_is_refused_with_its_name(df):
+    with lenient():
+        result = fit(df, FORMULA)
+        for benchmark in df.educ, ["age", df.educ]:
+            with refused("not their values", "benchmark='educ'"):
+                result.sensitivity(benchmark=benchmark)
+        names = df.columns.to_series()[["educ"]]
+        assert list(result.sensitivity(benchmark=names).benchmarks.index) == ["educ"]
