@@ -32,6 +32,13 @@ class Given:
         return self.name
 
 
+def grouping_title(label: Hashable) -> str:
+    """Name a grouping, so that ``df.state // 3`` does not pass for the column ``state``."""
+    if isinstance(label, Given) and label.differs and str(label.column) != label.name:
+        return f"recoded {label.name}"
+    return str(label)
+
+
 def column_of(label: Hashable) -> Hashable | None:
     """Return the column that a label stands for, in its own frame or in a later one."""
     if not isinstance(label, Given):

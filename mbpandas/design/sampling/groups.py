@@ -9,6 +9,7 @@ import pandas as pd
 
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import Labels, crossed
+from mbpandas.design.columns.lookup import grouping_title
 from mbpandas.design.missing.rows import RowTable
 from mbpandas.design.roles import Roles
 from mbpandas.errors import BalancingError, counted, listing
@@ -57,6 +58,8 @@ def with_groups(
     """
     sample = replace(sample, survey=survey and replace(survey, unit=survey.unit[: len(order)]))
     names = {role: list(map(str, columns)) for role, columns in roles.groups.items()}
+    if "cluster" in names:
+        names["cluster"] = list(map(grouping_title, roles.groups["cluster"]))
     titles = {role: " and ".join(columns) for role, columns in names.items()}
     if "by" in names:
         sample = _stratified(names["by"], table.groups["by"], order, sample)

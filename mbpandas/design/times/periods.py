@@ -12,6 +12,7 @@ import pandas as pd
 from mbpandas.design.times import columns, rounding
 from mbpandas.design.times.columns import Kind, Times
 from mbpandas.design.times.steps import NEAR, Steps, date_steps, duration_steps, number_steps
+from mbpandas.design.times.text import unordered_error
 from mbpandas.errors import BalancingError
 from mbpandas.utils.number_format import whole_numbers
 from mbpandas.utils.sample import Array
@@ -101,11 +102,7 @@ def read_periods(times: Times) -> tuple[Periods, Array]:
     if times.order and not _is_in_natural_order(times):
         periods, positions = _from_categories(times)
     elif times.kind == "labels":
-        raise BalancingError(
-            f"The time {times.name!r} is text, such as {times.values[0]!r}, which has no "
-            "order. Drop any row of totals, and convert it with pd.to_numeric or "
-            "pd.to_datetime; or make it an ordered category."
-        )
+        raise unordered_error(times)
     elif times.kind == "numbers":
         periods, positions = _from_numbers(times)
     else:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mbpandas.design.times import rounding
+from mbpandas.design.times.codes import YEARS
 from mbpandas.design.times.columns import (
     DAY,
     HOUR,
@@ -60,6 +61,7 @@ def place(periods: Periods, times: Times, remedy: str = "") -> Placed:
         held = "text" if times.kind == "labels" else times.kind
         if periods.kind == "dates" and times.kind in TO_DATES:
             remedy = f" Convert it with {TO_DATES[times.kind]}.{remedy}"
+        remedy = _to_years(periods, times) + remedy
         raise BalancingError(
             f"{times.name!r} must hold times of the same kind as {periods.name!r}, such as "
             f"{periods.labels[-1]}, but holds {held}, such as "
@@ -68,6 +70,24 @@ def place(periods: Periods, times: Times, remedy: str = "") -> Placed:
     if periods.numeric:
         return _among_numbers(periods, times.values)
     return _among_dates(periods, times)
+
+
+def _to_years(periods: Periods, times: Times) -> str:
+    """Say how to convert the column of dates, if the other column holds years."""
+    if periods.numeric and times.kind in ("dates", "periods"):
+        name, kind, years = times.name, times.kind, periods.labels.to_numpy(float)
+    elif times.kind == "numbers" and periods.kind in ("dates", "periods"):
+        if not periods.labels.year.is_unique:  # Years would merge these periods.
+            return ""
+        name, kind, years = periods.name, periods.kind, times.values
+    else:
+        return ""
+    is_year = (years >= YEARS[0]) & (years <= YEARS[1])
+    if not is_year.any() or not rounding.is_whole(years[is_year]):
+        return ""
+    column = f"df[{name!r}]"
+    dates = f"pd.to_datetime({column})" if kind == "dates" else column
+    return f" To count each date from the start of its year, write {column} = {dates}.dt.year."
 
 
 def _among_categories(periods: Periods, times: Times, remedy: str) -> Placed:

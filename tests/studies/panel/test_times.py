@@ -1,6 +1,7 @@
 """A panel's times give one answer however they are written, and what is doubtful is told."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mbpandas import DataWarning
-from tests.common import refused, warned
+from tests.common import lenient, refused, warned
 from tests.spellings import spell_periods
 
 # Without noise, the effect is exactly 1 if each cohort starts in the right period.
@@ -212,3 +213,70 @@ def test_a_row_of_totals_is_dropped_or_named():
         did(pd.concat([frame, totals.assign(t="Total")]))
     with refused("'g' holds dates, but also 0", "Leave it missing"):
         did(frame.assign(g=frame.g.astype(object).where(START > 0, 0)))
+
+
+QUARTERS = pd.period_range("2010Q4", periods=8, freq="Q")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        QUARTERS.strftime("Q%q%Y"),
+        MONTHS.strftime("%b %Y"),
+        pd.date_range("2019-01-01", periods=8, freq="MS").strftime("%B"),
+        [f"wave{wave}" for wave in range(5, 13)],
+        [str(wave) for wave in range(5, 13)],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_text_gets_a_conversion_that_works(labels):
+    frame = panel(labels)
+    with refused("is text") as caught:
+        did(frame)
+    line = str(caught.value).partition("run: ")[2]
+    alphabetical = frame.assign(t=pd.Categorical(frame.t, ordered=True), on=ON)
+    with refused("switches off", "alphabetical order", line):
+        did(alphabetical, "on ~ 1")
+    with warned(DataWarning, "alphabetical order", line):
+        did(alphabetical)
+    assert_right(did(frame.assign(t=pd.Categorical(frame.t, labels, ordered=True))))
+    for df in frame, alphabetical:
+        exec(f"{line}; {line.replace(repr('t'), repr('g'))}", {"df": df, "pd": pd})
+        assert_right(did(df))
+
+
+def test_text_that_nothing_converts_must_be_listed():
+    frame = panel(list("abcdefgh"))
+    with refused("from first to last"):
+        did(frame)
+    assert_right(did(frame.assign(t=pd.Categorical(frame.t, ordered=True))))
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_dates_beside_years_get_their_conversion(step):
+    dates = pd.date_range("2001", periods=8, freq="YS")
+    df = panel(*[dates.year, dates][::step])
+    with refused("of the same kind") as caught:
+        did(df)
+    exec(re.search(r"write (.*?\.year)\.", str(caught.value))[1], {"df": df, "pd": pd})
+    assert_right(did(df))
+
+
+def test_never_treated_units_that_are_all_lost_are_told_with_the_cause():
+    frame = panel(np.arange(1, 9))
+    known = frame.g.notna()
+    with refused("No never-treated unit is left", "missing values of 'g'"):
+        did(frame, cluster="g")
+    with warned(DataWarning, "No never-treated unit is left", "missing values of 'y'"):
+        did(frame.assign(y=frame.y.where(known)))
+    with refused("never-treated unit has only missing values of 'x'"):
+        did(frame.assign(x=frame.unit.where(known)), "g ~ x")
+
+
+def test_recoded_clusters_do_not_pass_for_their_namesake():
+    frame = panel(np.arange(1, 9))
+    assert "Clusters (recoded unit)" in str(did(frame, cluster=frame.unit // 2).summary())
+    with lenient():
+        for cluster, title in (frame.unit // 2, "recoded unit"), (frame.unit + 1, "unit"):
+            fit = frame.assign(on=ON).mbal.fit("on ~ t", outcome="y", cluster=cluster)
+            assert f"Clusters ({title})" in str(fit.summary())

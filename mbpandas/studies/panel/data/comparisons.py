@@ -105,7 +105,7 @@ def find_comparisons(
                 empty_cells.append(
                     f"cohort {as_text(cohort.label)} in period {as_text(period_labels[period])}"
                 )
-    causes = unrecorded_notes(panel, unrecorded)
+    causes = _lost_to_covariates_notes(panel) or unrecorded_notes(panel, unrecorded)
     if not comparisons and causes:
         raise BalancingError(" ".join(["No cohort can be compared.", *causes]))
     notes += causes
@@ -153,13 +153,45 @@ def _classify_units(
         control_pool = starts == last_start
         treated &= ~control_pool
         notes.append(
-            "Every unit is treated in the end. The last units to start treatment, in "
+            f"{_why_all_are_treated(panel)} The last units to start treatment, in "
             f"{as_text(periods.labels[int(last_start)])}, are used only as comparison units, "
             "and only before that period."
         )
     if rules.control == "not_yet":
         control_pool |= treated
     return starts, treated, control_pool, notes
+
+
+def _never_treated(panel: Panel) -> Array:
+    """Mark the units that the frame shows no treatment for, whether or not they are usable."""
+    return np.asarray(panel.grid.has_rows & (panel.treated_at > panel.grid.periods.times[-1]))
+
+
+def _why_all_are_treated(panel: Panel) -> str:
+    """Say why no never-treated unit is there to compare with."""
+    lost = _never_treated(panel)
+    if not lost.any():
+        if panel.grid.has_rows.all():
+            return "Every unit is treated in the end."
+        return f"Every unit that has a value of {panel.roles['time']!r} is treated in the end."
+    finding = f"No never-treated unit is left: {counted(lost.sum(), 'unit')} had to be left out"
+    if names := [name for name, units in panel.lacking.items() if units[lost].any()]:
+        return f"{finding} for missing values of {listing(names)}. Fill those in to use them."
+    return f"{finding} for having no outcome with a weight above 0."
+
+
+def _lost_to_covariates_notes(panel: Panel) -> list[str]:
+    """Name the covariates that no never-treated unit has in any period."""
+    never = _never_treated(panel)
+    names = [name for name, known in panel.recorded.items() if not known[never].any()]
+    if not (names and never.any()) or panel.covariate_rows is None:
+        return []
+    if (panel.covariate_rows[never] >= 0).any():  # The missing values were filled in.
+        return []
+    return [
+        f"Every never-treated unit has only missing values of {listing(names)}. Fill those "
+        "in, or leave that out of the formula."
+    ]
 
 
 def _cohorts(

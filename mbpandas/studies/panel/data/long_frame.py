@@ -13,7 +13,7 @@ from mbpandas.design.build import Purpose, build
 from mbpandas.design.columns import text
 from mbpandas.design.columns.dtypes import as_labels, missing_rows, plain, take
 from mbpandas.design.columns.likeness import same_values
-from mbpandas.design.columns.lookup import Frame
+from mbpandas.design.columns.lookup import Frame, grouping_title
 from mbpandas.design.design import Design
 from mbpandas.design.formulas.evaluate import evaluate
 from mbpandas.design.formulas.factors import Factor, parse_factor, parse_formula_factor
@@ -26,6 +26,7 @@ from mbpandas.design.roles import Roles, one_column, outcome_series_notes
 from mbpandas.design.sampling.groups import group_notes
 from mbpandas.design.times.columns import plain_times, read_times
 from mbpandas.design.times.periods import read_periods
+from mbpandas.design.times.text import alphabetical_notes
 from mbpandas.errors import BalancingError, check_choice, counted, listing
 from mbpandas.limits import check_size
 from mbpandas.studies.panel.data.adoption import read_adoption
@@ -49,6 +50,7 @@ class Panel:
     covariates: Design | None  # of the frame's rows
     covariate_rows: Array | None  # (units, periods) the row in that design, or -1
     recorded: dict[str, Array]  # (units, periods) masks, for covariates with missing values
+    lacking: dict[str, Array]  # (units,) masks of those that lost rows, by the missing column
     index: pd.Index  # the frame's
     roles: dict[str, str]
     notes: tuple[str, ...]
@@ -97,7 +99,13 @@ def read_panel(
     outcomes = grid.pivot(values, rows)
 
     column, treatment_rows = _treatment_values(frame, treatment, grid)
-    adoption = read_adoption(treatment.name, column, treatment_rows, grid, partial_period)
+    try:
+        adoption = read_adoption(treatment.name, column, treatment_rows, grid, partial_period)
+    except BalancingError as error:  # Periods in a wrong order make a treatment switch off.
+        raise BalancingError(" ".join([str(error), *notes])) from None
+    lacking = {}
+    if dropped.by_column:
+        lacking = _units_lacking(frame, grid, [*outcome.columns, sample_weight, cluster])
     notes += adoption.notes
     if adoption.last_known is not None:
         if missing == "raise":  # This read serves only to refuse a missing treatment.
@@ -105,6 +113,7 @@ def read_panel(
         unknown = np.arange(outcomes.shape[1]) > adoption.last_known[:, None]
         notes += _unknown_treatment_notes(grid, treatment.name, unknown & ~np.isnan(outcomes))
         outcomes[unknown] = np.nan
+        lacking[treatment.name] = adoption.last_known < 0
 
     unit_weights = np.ones(len(grid.units))
     if table.weights is not None:
@@ -136,7 +145,7 @@ def read_panel(
         "unit": unit,
         "time": time,
         "sample_weight": sample_weight,
-        "cluster": unit if cluster is None else cluster,
+        "cluster": unit if cluster is None else grouping_title(cluster),
     }
     notes = [*frame.notes, *missing_notes(roles, table, dropped), *notes]
     notes += group_notes(roles, table)
@@ -149,6 +158,7 @@ def read_panel(
         covariates=covariates,
         covariate_rows=covariate_rows,
         recorded=_recorded(frame, side, grid, covariates),
+        lacking=lacking,
         index=data.index.copy(deep=True),
         roles={role: str(name) for role, name in names.items() if name is not None},
         notes=tuple(dict.fromkeys(notes)),
@@ -190,6 +200,18 @@ def _recorded(
         if is_missing is not None:
             recorded[str(label)] = grid.pivot(~is_missing, empty=False)
     return recorded
+
+
+def _units_lacking(frame: Frame, grid: PanelGrid, labels: list[Hashable]) -> dict[str, Array]:
+    """Mark the units in which each of some columns has a missing value."""
+    lacking = {}
+    for label in labels:
+        if label is None:
+            continue
+        is_missing = missing_rows(plain(str(label), frame.series(label)))
+        if is_missing is not None:
+            lacking[str(label)] = np.asarray(grid.pivot(is_missing, empty=False).any(axis=1))
+    return lacking
 
 
 def _outcome_factor(frame: Frame, caller: Mapping[str, Any], outcome: Any) -> Factor:
@@ -241,8 +263,9 @@ def _read_grid(frame: Frame, unit: Hashable, time: Hashable) -> tuple[PanelGrid,
             f"The unit {str(unit)!r} is missing or blank in every row. Give unit= the column "
             "that says whose row each is."
         )
-    column = plain_times(str(time), frame.series(time))
-    periods, period_codes = read_periods(read_times(str(time), column))
+    times = read_times(str(time), plain_times(str(time), frame.series(time)))
+    periods, period_codes = read_periods(times)
+    notes += alphabetical_notes(times)
     check_size("The table of units by periods", len(periods.times), len(units))
     placed = (unit_codes >= 0) & (period_codes >= 0)
     grid = PanelGrid(units, periods, np.where(placed, unit_codes, -1), period_codes)
