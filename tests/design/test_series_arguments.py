@@ -131,8 +131,11 @@ def test_clusters_made_from_the_unit():
     )
     assert_allclose(by_series.bse, by_column.bse)
     assert by_series.bse["ATT"] > 2 * by_unit.bse["ATT"]
-    with refused("number of clusters", "29", "500"):
+    with refused("do not belong together", "recoded countyreal"):
         mbpandas.pool([by_series, by_unit])
+    finer = counties.mbal.did("first_treat ~ lpop", **names, cluster=counties.countyreal // 100)
+    with refused("number of clusters", "29"):
+        mbpandas.pool([by_series, finer])
 
 
 WIDE = FRAME.drop(columns="g").assign(w=VALUES.amount, site=VALUES.site)
