@@ -15,6 +15,7 @@ from benchmarks import (
     analysis_designs,
     attrition_designs,
     cohort_designs,
+    few_cluster_designs,
     heavy_row_designs,
     panel_designs,
     state_panel_designs,
@@ -29,6 +30,7 @@ EVERY_DESIGN = (
     | cohort_designs.DESIGNS
     | attrition_designs.DESIGNS
     | heavy_row_designs.DESIGNS
+    | few_cluster_designs.DESIGNS
     | panel_designs.DESIGNS
     | state_panel_designs.DESIGNS
     | tail_designs.DESIGNS

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,19 @@ from mbpandas.dask.coordinates import Coordinates
 from mbpandas.dask.passes import Sums, added
 from mbpandas.dask.weights import WeightedFrame
 from mbpandas.inference.arm import ArmRows
-from mbpandas.inference.held_out import jackknife_factors, target_shifts
+from mbpandas.inference.held_out import jackknife_factor, jackknife_factors, target_shifts
 from mbpandas.inference.intervals.estimates import Estimates, with_bias
 from mbpandas.inference.variance.degrees_of_freedom import (
     cluster_shares,
     df_of_means,
     inverse_df_from_sums,
+)
+from mbpandas.inference.variance.few_clusters import (
+    cluster_moments,
+    focal_moments,
+    focal_residuals,
+    own_weights,
+    pool,
 )
 from mbpandas.inference.variance.sandwich import POWERS, ArmEstimate
 from mbpandas.utils.sample import Array
@@ -34,6 +41,7 @@ class _Job:
     target_mass: float
     target_by_cluster: Array | None  # the clusters' shares of the target
     target_units: int | None  # the target's rows or clusters; None for a plain sandwich
+    pooled_counts: Array | None  # each arm's number of clusters, if their variances are pooled
 
 
 def summed_estimates(
@@ -53,6 +61,8 @@ def summed_estimates(
     mass = sum(arm.scatter.mass for arm in targets) or 1.0
     target_share = sum((arm.clusters for arm in targets), 0 * arms[0].clusters) / mass
     units = int(np.count_nonzero(target_share)) if clustered else sum(a.rows for a in targets)
+    sizes = np.array([arm.clusters for arm in arms])
+    weights = own_weights(sizes) if clustered and default_interval else None
     job = _Job(
         weighted.coordinates,
         estimates,
@@ -61,27 +71,37 @@ def summed_estimates(
         mass,
         target_share if clustered else None,
         units if default_interval else None,
+        None if weights is None else np.count_nonzero(sizes, axis=1),
     )
     sums = weighted.passes(partial(_sum, job))
     values = means + weighted.coordinates.builder.constant
+    pooling = None
     if clustered:
         sums |= _over_clusters(job, sums)
+    if weights is not None:
+        moments = np.array([sums["moments", arm] for arm in range(len(arms))])
+        pooling, kept = pool(moments, weights)
+        sums |= _kept_sums(job, sums, kept)
     if not default_interval:
         correction = len(target_share) / (len(target_share) - 1) if clustered else 1
         return Estimates((), values, sums["cov"] * correction)
 
     estimated = sorted(estimates)
     bias = np.array([estimates[a].bias if a in estimates else 0.0 for a in range(len(arms))])
-    kept = np.ix_([*estimated, -1], [*estimated, -1])
+    parts = np.ix_([*estimated, -1], [*estimated, -1])
     totals = np.where(sums["spreads"] > 0, sums["spreads"], 1)
     borrowed = [*sums["borrowed"][estimated], 0.0]
-    overlaps = (sums["overlaps"] / totals / totals[:, None])[kept]
+    overlaps = (sums["overlaps"] / totals / totals[:, None])[parts]
     inverse_df = inverse_df_from_sums(
         overlaps, sums["units"][[*estimated, -1]], [1] * len(borrowed), borrowed
     )
     variances = {arm: sums["direct"][arm] for arm in estimated}
     dof = df_of_means(variances, sums["target"], bias, inverse_df)
-    return with_bias(values, sums["cov"], dof, bias, effective)
+    if pooling is None:
+        return with_bias(values, sums["cov"], dof, bias, effective)
+    cov = sums["cov"] + pooling.terms @ pooling.terms.T
+    dof = pooling.added_to(dof, estimated)
+    return replace(with_bias(values, cov, dof, bias, effective), pooled_arms=pooling.arms)
 
 
 def _sum(job: _Job, part: pd.DataFrame) -> Sums:
@@ -126,6 +146,15 @@ def _arm_sums(job: _Job, arm: int, rows: ArmRows) -> Sums:
     squares = np.zeros(count + 1)
     squares[places] = direct @ direct, np.vdot(target, target)
     sums: Sums = {"borrowed": borrowed, "direct": squares}
+    if rows.clusters and job.pooled_counts is not None and job.target_by_cluster is not None:
+        codes = rows.clusters.codes
+        if arm in job.estimates:
+            factor = jackknife_factor(job.pooled_counts[arm])
+            moments = cluster_moments(codes, len(job.target_by_cluster), spread, direct, factor)
+        else:
+            residuals = focal_residuals(target, arm, "differences")
+            moments = focal_moments(codes, target_share, job.target_by_cluster, residuals)
+        sums["moments", arm] = moments
     if rows.clusters:
         return sums | _by_cluster(job, arm, rows.clusters.codes, direct, target, spreads)
 
@@ -173,4 +202,17 @@ def _over_clusters(job: _Job, sums: Sums) -> Sums:
         "overlaps": shares @ shares.T,
         "spreads": shares.sum(axis=1),
         "units": np.count_nonzero(shares, axis=1),
+    }
+
+
+def _kept_sums(job: _Job, sums: Sums, kept: Array) -> Sums:
+    """Return the covariances that are left when each arm's own terms are so multiplied."""
+    target = sums["on target"].copy()
+    direct = np.array([factor * sums["terms", arm] for arm, factor in enumerate(kept)])
+    for focal in set(range(len(kept))) - set(job.estimates):
+        target[focal] -= (1 - kept[focal]) * sums["moments", focal][0]
+    return {
+        "cov": (direct + target) @ (direct + target).T,
+        "target": target @ target.T,
+        "direct": (direct**2).sum(axis=1),
     }

@@ -67,7 +67,7 @@ def pooled_estimates(imputations: list[Estimates]) -> tuple[Estimates, Array]:
     pooled_risks = _pooled_risks(risks) if len(risks) == len(imputations) else None
     first = imputations[0]
     pooled = Estimates(first.names, values, parts.sum(axis=0), dof, pooled_risks, first.bounds)
-    return pooled, dof.missing_information()
+    return replace(pooled, pooled_arms=first.pooled_arms), dof.missing_information()
 
 
 def _pooled_risks(imputations: list[Risks]) -> Risks:

@@ -20,7 +20,7 @@ from mbpandas.imputation.estimator import BarnardRubin, pooled_estimates
 from mbpandas.imputation.fit import worst_balanced
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.analysis import estimates_grid, ratio_grids
-from mbpandas.report.notes import attrition_notes, caution_note, wide_error_notes
+from mbpandas.report.notes import attrition_notes, caution_note, pooling_notes, wide_error_notes
 from mbpandas.report.summary import Facts, fact_grid, row_facts, subject_of, verdict
 from mbpandas.utils.notes import Note, anonymous
 from mbpandas.utils.number_format import fixed, general, whole
@@ -48,7 +48,7 @@ def summarize_pooled(
     ]
     grid = Grid([*(grid.header or ()), "df", "fmi"], rows)
 
-    notes = pooled_notes(cautions, len(fits))
+    notes = pooled_notes(cautions, len(fits)) + pooling_notes(fit.design, estimates)
     if analysis:
         notes += [*analysis.notes, *_later_data_notes(analyses)]
     notes += attrition_notes(fit.design)

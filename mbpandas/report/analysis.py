@@ -14,7 +14,7 @@ from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.coefficients import coefficient_grid, limit_headers, row_without_estimate
-from mbpandas.report.notes import inherited_notes, wide_error_notes
+from mbpandas.report.notes import inherited_notes, pooling_notes, wide_error_notes
 from mbpandas.report.summary import (
     Facts,
     fact_grid,
@@ -86,6 +86,7 @@ def summarize_analysis(analysis: Analysis, alpha: float) -> Summary:
     ]
     notes = [
         *inherited_notes(fit, cautions_of(fit, analysis), analysis.outcome),
+        *pooling_notes(fit.design, estimates),
         *analysis.notes,
         *wide_error_notes(wide_error([(fit, analysis)])),
         closing_note(fit),

@@ -14,6 +14,7 @@ from mbpandas.fitting.cautions.record import AugmentCaution, Caution
 from mbpandas.fitting.cautions.skewness import fit_skew
 from mbpandas.fitting.fit import Fit
 from mbpandas.fitting.wide_errors import WideError
+from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.report.formula_check import check_note
 from mbpandas.utils.notes import Note
 from mbpandas.utils.number_format import scaled
@@ -65,6 +66,19 @@ def attrition_notes(design: Design) -> list[str]:
         f"{attrition.in_target:,} in the target. The rows with an outcome are balanced to the "
         "whole target. This assumes that outcomes are missing at random, given the arm and "
         "the covariates."
+    ]
+
+
+def pooling_notes(design: Design, estimates: Estimates) -> list[str]:
+    """Say which arms have too few clusters for a variance of their own, and what is assumed."""
+    if not estimates.pooled_arms:
+        return []
+    names = design.sample.arm_names
+    arms = (f"{pooled.clusters} in {names[pooled.arm]}" for pooled in estimates.pooled_arms)
+    return [
+        f"With few clusters ({listing(arms, quote=False)}), the intervals assume that all arms "
+        "have the same intraclass correlation, unless an arm's own clusters show more. They "
+        "are too narrow if an arm's is higher, and its clusters agree by chance."
     ]
 
 

@@ -27,6 +27,7 @@ from mbpandas.report.notes import (
     glossary,
     inherited_notes,
     method_notes,
+    pooling_notes,
     skew_notes,
     wide_error_notes,
 )
@@ -72,6 +73,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     notes = [*caution_notes(fit_cautions(fit)), *bias_notes(fit), *skew_notes(fit)]
     if fit.has_outcome:
         notes += wide_error_notes(wide_error([(fit, None)]))
+        notes += pooling_notes(design, fit.estimates)
     grids.append(arm_grid(fit))
     if design.strata:
         grids.append(_strata_grid(fit))

@@ -24,6 +24,8 @@ RARE_CATEGORY_ROWS = 3
 # Normal intervals need this many clusters in all, and this many in each arm.
 MIN_CLUSTERS = 30
 MIN_CLUSTERS_PER_ARM = 10
+# The level of the test that an arm's clusters differ no more than pooling assumes.
+POOLING_ALPHA = 0.01
 
 
 def too_few_rows(fit: Fit) -> Caution | None:
@@ -185,4 +187,21 @@ def few_clusters(
         "few_clusters",
         f"With only {count} clusters{place}, these intervals are likely too narrow.",
         remedy,
+    )
+
+
+def unlike_clusters(fit: Fit) -> Caution | None:
+    """Point out an arm of few clusters that differ far more than the other arms' imply."""
+    if fit.design.sample.cluster is None:
+        return None
+    pooled = min(fit.estimates.pooled_arms, key=lambda arm: arm.pvalue, default=None)
+    if pooled is None or pooled.pvalue >= POOLING_ALPHA:
+        return None
+    return caution(
+        "few_clusters",
+        f"In {quoted(fit.design.roles['outcome'])}, the {pooled.clusters} clusters of "
+        f"{fit.design.sample.arm_names[pooled.arm]} have {pooled.excess:.1f} times the "
+        "variance that the other clusters imply. The intervals allow for that, but so few "
+        "clusters measure it poorly.",
+        "Look for what sets these clusters apart, such as a covariate or a varying effect.",
     )

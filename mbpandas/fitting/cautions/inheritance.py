@@ -10,7 +10,7 @@ from mbpandas.fitting.cautions.bootstrap import (
     few_events,
     shifted_replicates,
 )
-from mbpandas.fitting.cautions.few_rows import few_clusters
+from mbpandas.fitting.cautions.few_rows import few_clusters, unlike_clusters
 from mbpandas.fitting.cautions.omitted_terms import omitted_terms
 from mbpandas.fitting.cautions.outcome import (
     outcome_cautions,
@@ -53,6 +53,7 @@ def fit_cautions(fit: Fit) -> list[Caution]:
         if fit.has_outcome:
             cautions += [
                 few_clusters(fit.design, fit.options.plain_sandwich),
+                unlike_clusters(fit),
                 *outcome_cautions(fit),
                 selective_attrition(fit),
             ]

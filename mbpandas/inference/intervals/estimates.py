@@ -15,6 +15,7 @@ from mbpandas.inference.intervals.quantiles import p_values, t_quantiles, z_valu
 from mbpandas.inference.intervals.risks import Risks, risks_of
 from mbpandas.inference.variance.covariance import Statistic, covariance
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from mbpandas.inference.variance.few_clusters import PooledArm
 from mbpandas.utils.sample import Array, Sample
 
 
@@ -29,6 +30,7 @@ class Estimates:
     risks: Risks | None = None  # set for a 0/1 outcome that gets Wilson intervals
     bounds: Array | None = None  # (P, 2) the least and the greatest possible values
     bias: Array | None = None  # from remaining imbalance. Its square is part of the variance
+    pooled_arms: tuple[PooledArm, ...] = ()  # those with too few clusters for a variance
 
     def mapped(self, names: tuple[str, ...], matrix: Array) -> Estimates:
         """Return linear combinations of these estimates."""
@@ -40,6 +42,7 @@ class Estimates:
             self.risks and self.risks.mapped(matrix),
             None if self.bounds is None else _combined_bounds(matrix, self.bounds),
             None if self.bias is None else matrix @ self.bias,
+            self.pooled_arms,
         )
 
     def complement(self) -> Estimates:
@@ -101,7 +104,8 @@ def estimates_of(
         design_df = max(sample.survey.df, 1)
         inflation = (len(sample.survey.stratum) - 1) / design_df
         dof = replace(dof, inverse_df=dof.inverse_df * inflation, most=design_df)
-    return with_bias(values, cov, dof, bias, effective)
+    pooled_arms = statistic.pooling.arms if statistic.pooling else ()
+    return replace(with_bias(values, cov, dof, bias, effective), pooled_arms=pooled_arms)
 
 
 def with_bias(

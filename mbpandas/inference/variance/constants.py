@@ -59,3 +59,10 @@ CERTAIN = 1e-6
 # Until an arm has several times this many events, its variance estimate is unreliable, and is
 # shrunk toward the binomial variance times a pooled design effect.
 FEW_EVENTS = 3.0
+
+# The variance of an arm, or of a panel's cohort, is wholly pooled up to the first of these
+# numbers of effective clusters, and wholly its own from the second.
+POOLED_SIZES = (5, 10)
+
+# An arm's variance within clusters needs this many degrees of freedom to set its scale.
+MIN_WITHIN_DF = 10

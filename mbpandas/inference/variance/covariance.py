@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
+from mbpandas.inference.variance.few_clusters import Pooling
 from mbpandas.utils.sample import Array, Sample, Survey, numbered_like
 
 
@@ -25,6 +26,7 @@ class Statistic:
     # (P, n) the part of the influence that is left given the covariates, where it is needed.
     conditional: Array | None = None
     outside: Array | None = None  # (P, k) of another study, which is independent
+    pooling: Pooling | None = None  # stands in for the terms of arms that have few clusters
 
 
 def _unit_sums(terms: Array, clusters: Array | None) -> Array:
@@ -63,6 +65,8 @@ def independent_terms(statistic: Statistic, sample: Sample) -> list[Array]:
             terms.append(_cluster_terms(statistic.external, external.cluster, held_out))
     if statistic.outside is not None:
         terms.append(statistic.outside)
+    if statistic.pooling is not None:
+        terms.append(statistic.pooling.terms)
     return terms
 
 

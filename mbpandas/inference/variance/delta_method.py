@@ -15,6 +15,7 @@ import numpy as np
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.covariance import Statistic, independent_terms
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom, RankOneParts
+from mbpandas.inference.variance.few_clusters import pooling_of_sums
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -48,8 +49,11 @@ def statistic_of(
         means = estimate_means(weighting, sample, Response(linear.slopes), cov_type)
         return replace(means, values=linear.values)
     sample_terms, external_terms, conditional_terms, bias, df = [], [], [], [], []
+    poolings = []
     for slopes in linear.slopes:
-        means = estimate_means(weighting, sample, Response(slopes), cov_type)
+        means = estimate_means(weighting, sample, Response(slopes), cov_type, pooled_for="sum")
+        if means.pooling:
+            poolings.append(means.pooling)
         sample_terms.append(means.influence.sum(axis=0))
         external_terms.append(means.external.sum(axis=0))
         if means.conditional is not None:
@@ -70,6 +74,7 @@ def statistic_of(
             influence += linear.on_sample
     conditional = np.array(conditional_terms) if conditional_terms else None
     statistic = Statistic(linear.values, influence, external, conditional=conditional)
+    statistic = replace(statistic, pooling=pooling_of_sums(poolings))
     if df:
         dof = _with_outside(_df(statistic, sample, np.array(df)), linear.outside)
         statistic = replace(statistic, bias=np.array(bias), dof=dof)

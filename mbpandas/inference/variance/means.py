@@ -24,7 +24,9 @@ from mbpandas.inference.variance.degrees_of_freedom import (
     inverse_df_from_sums,
     unit_shares,
 )
+from mbpandas.inference.variance.few_clusters import Combination
 from mbpandas.inference.variance.influence import Influence, arm_influence
+from mbpandas.inference.variance.pooled_arms import pool_arms
 from mbpandas.inference.variance.sandwich import POWERS
 from mbpandas.utils.sample import Array, Rows, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
@@ -35,9 +37,16 @@ COV_TYPES = ("auto", "conditional", *POWERS)
 
 
 def estimate_means(
-    weighting: Weighting, sample: Sample, response: Response, cov_type: str
+    weighting: Weighting,
+    sample: Sample,
+    response: Response,
+    cov_type: str,
+    pooled_for: Combination | None = "differences",
 ) -> Statistic:
-    """Estimate each arm's mean outcome in the target population, or in the target's rows."""
+    """Estimate each arm's mean outcome in the target population, or in the target's rows.
+
+    An arm of few clusters gets a pooled variance by default, unless ``pooled_for`` is None.
+    """
     pooled = weighting.plain
     arms = len(pooled.arms)
     size = len(response.values)
@@ -74,12 +83,15 @@ def estimate_means(
     on_target = np.zeros((arms, len(target_share)))
     if not (conditional or (sample.external is not None and sample.external.exact)):
         _fill_target_terms(on_target, weighting, by_stratum, means, target_share)
+    pooling = None
     if auto:
         shares = target_share if clusters is None else np.bincount(clusters, target_share)
         factors = jackknife_factors(shares, int(np.count_nonzero(shares)))
         on_target *= factors if clusters is None else factors[clusters]
-        target_cov = second_moments(on_target, clusters)
         variance_shares = unit_shares(target_share, on_target, clusters)
+        if pooled_for:
+            pooling, influences = pool_arms(sample, influences, on_target, pooled_for)
+        target_cov = second_moments(on_target, clusters)
 
     if pooled.external is None:
         on_sample = _with_direct(on_target, influences)
@@ -92,7 +104,11 @@ def estimate_means(
         return statistic
     if sample.cluster is None and not weighting.strata:
         return _with_row_df(statistic, sample, influences, target_cov, variance_shares)
-    return _with_df(statistic, sample, influences, target_cov, variance_shares)
+    statistic = _with_df(statistic, sample, influences, target_cov, variance_shares)
+    if pooling and statistic.dof:
+        dof = pooling.added_to(statistic.dof, sorted({arm for _, arm, _ in influences}))
+        return replace(statistic, dof=dof, pooling=pooling)
+    return statistic
 
 
 def _nonresponse(weighting: Weighting, sample: Sample) -> Array:

@@ -54,6 +54,7 @@ def with_moments(
         bias=None if means.bias is None else contrast @ means.bias,
         dof=means.dof and means.dof.mapped(contrast),
         conditional=None if means.conditional is None else contrast @ means.conditional,
+        pooling=means.pooling and means.pooling.mapped(contrast),
     )
 
 

@@ -14,7 +14,7 @@ from mbpandas.formats.cells import Cell, Grid
 from mbpandas.formats.document import Summary
 from mbpandas.imputation.report import pooled_evidence, pooled_notes, pooled_wide_error_notes
 from mbpandas.report.analysis import closing_note, evidence, ratio_grid
-from mbpandas.report.notes import inherited_notes, wide_error_notes
+from mbpandas.report.notes import inherited_notes, pooling_notes, wide_error_notes
 from mbpandas.report.plots import canvas
 from mbpandas.report.summary import Facts, fact_grid, fact_rows, interval_facts, subject
 from mbpandas.studies.survival.fit.analysis import SurvivalAnalysis
@@ -40,6 +40,7 @@ def summarize_survival(survival: SurvivalAnalysis, alpha: float) -> Summary:
     if grids:
         fit_facts += [("Ties", cohort.ties.title()), *interval_facts(fit, survival.log_ratios)]
         notes += wide_error_notes(wide_error([(fit, survival.plain_cox)]))
+        notes += pooling_notes(fit.design, survival.log_ratios)
     return Summary(
         _title(cohort),
         [fact_grid(_subject(cohort), fit_facts), *grids, _arm_grid(survival, alpha)],
@@ -63,6 +64,7 @@ def summarize_pooled_survival(
     notes = [
         *pooled_notes(cautions, len(fits)),
         *pooled_wide_error_notes(models),
+        *(pooling_notes(fits[0].design, survival.log_ratios) if ratios else ()),
         *_notes(survival),
         "Pooled by Rubin's rules. Counts are means over the imputations.",
     ]

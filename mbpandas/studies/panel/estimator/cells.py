@@ -139,7 +139,10 @@ class GroupTimeEffects:
             sample = self._block_sample(block, stratum.weighting.plain)
             for cell, change in enumerate(block.changes, block.cells.start):
                 response = Response(change, self.augment)
-                means = estimate_means(stratum.weighting, sample, response, self.cov_type)
+                # Small cohorts are pooled below, over periods and cohorts.
+                means = estimate_means(
+                    stratum.weighting, sample, response, self.cov_type, pooled_for=None
+                )
                 effects[cell] = means.values[1] - means.values[0]
                 influence[cell, block.units] = means.influence[1] - means.influence[0]
                 if means.bias is not None and means.dof is not None:

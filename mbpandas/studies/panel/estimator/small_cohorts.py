@@ -16,14 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.inference.augmentation.ridge import regress_arm
-from mbpandas.inference.variance import constants
+from mbpandas.inference.variance import constants, few_clusters
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array
 from mbpandas.weighting.problem import Problem
 
-# A cohort's variance is wholly pooled up to the first of these numbers of effective clusters,
-# and wholly its own from the second.
-POOLED_SIZES = (5, 10)
 # With fewer degrees of freedom than this, the estimate of κ is drawn toward 1.
 RATIO_DF = 20
 
@@ -35,8 +32,7 @@ def own_weight(shares: Array, control_shares: Array) -> float:
     # A shock to a cluster that holds both sides cancels, which only its own data can show.
     if control_shares[shares > 0].sum() > 0.5:
         return 1.0
-    effective = round(1 / (shares @ shares), 9)
-    return float(np.interp(effective, POOLED_SIZES, (0, 1)))
+    return few_clusters.own_weight(shares)
 
 
 def cluster_residuals(

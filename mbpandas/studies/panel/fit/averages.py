@@ -14,6 +14,7 @@ from mbpandas.errors import BalancingError, counted, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.inference.intervals.estimates import Estimates
+from mbpandas.inference.variance import constants
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.studies.panel.cautions import (
     lone_cohorts,
@@ -22,7 +23,7 @@ from mbpandas.studies.panel.cautions import (
     pretrends,
 )
 from mbpandas.studies.panel.estimator.averages import CellAverages
-from mbpandas.studies.panel.estimator.small_cohorts import POOLED_SIZES, PooledVariance
+from mbpandas.studies.panel.estimator.small_cohorts import PooledVariance
 from mbpandas.studies.panel.fit.study import PanelStudy
 from mbpandas.utils.notes import Fact, Reason, Sentence, Source, citing
 from mbpandas.utils.number_format import as_text
@@ -140,7 +141,7 @@ def _methods(study: PanelStudy) -> tuple[Sentence, ...]:
     if study.cells.own_weights.min() == 1:
         return METHOD, Sentence(comparison)
     pooling = (
-        f"The variance of cohorts with fewer than {POOLED_SIZES[1]} effective "
+        f"The variance of cohorts with fewer than {constants.POOLED_SIZES[1]} effective "
         f"{study.independent_unit}s was pooled, and scaled from that of the comparison "
         f"{study.independent_unit}s."
     )
