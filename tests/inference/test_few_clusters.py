@@ -99,8 +99,8 @@ def test_models_are_pooled_as_the_fit_is(estimand):
 
 
 def test_a_sum_of_coefficients_keeps_the_variance_between_sites():
-    frame = drawn().assign(g=lambda d: np.arange(len(d)) % 2, h=lambda d: 1 - d.g)
-    res = fit(frame, estimand="ATT")
+    frame = even_sites([0, 0.2])[0].assign(g=lambda d: d.index % 2, h=lambda d: 1 - d.g)
+    res = crude(frame)
     cov = res.regress("y ~ treat * g", frame).cov_params()
     names = ["treat", "treat:g"]
     direct = res.regress("y ~ treat * h", frame).bse["treat"]

@@ -46,6 +46,8 @@ class Influence:
     predict: Callable[[Points], Array] | None = None
     predicted: Array | None = None
     shifts: dict[int, float] = field(default_factory=dict)  # see `target_shifts`
+    # Holding out has multiplied the rows' terms by this, where it has not shifted them.
+    stretch: Array | float = 1.0
 
 
 def arm_influence(
@@ -92,8 +94,9 @@ def _unadjusted_influence(arm: InMemoryArm) -> Influence:
         remaining_weight = 1 - rows.weights
     else:
         remaining_weight = 1 - rows.clusters.totals(rows.weights)
-    held = (rows.y - mean) / np.maximum(remaining_weight, constants.RIDGE_FLOOR)
-    return residual_influence(arm, mean, rows.weights, held)
+    remaining_weight = np.maximum(remaining_weight, constants.RIDGE_FLOOR)
+    influence = residual_influence(arm, mean, rows.weights, (rows.y - mean) / remaining_weight)
+    return replace(influence, stretch=1 / remaining_weight)
 
 
 def _evaluated(arm: InMemoryArm, estimate: ArmEstimate, clusters: Clusters | None) -> Influence:

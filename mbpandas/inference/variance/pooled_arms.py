@@ -47,7 +47,7 @@ def pool_arms(
     if all(own.rows == part.weighting.plain.arms[arm] for part, arm, own in influences):
         for part, arm, own in influences:
             own_codes = codes[part.rows][own.rows]
-            factor = jackknife_factor(len(np.unique(own_codes)))
+            factor = own.stretch * jackknife_factor(len(np.unique(own_codes)))
             coefficients, terms = part.share * own.spread, part.share * own.direct
             moments[arm] += cluster_moments(own_codes, count, coefficients, terms, factor)
     focal = min(set(range(len(sizes))) - {arm for _, arm, _ in influences}, default=None)
