@@ -60,7 +60,7 @@ CERTAIN = 1e-6
 # shrunk toward the binomial variance times a pooled design effect.
 FEW_EVENTS = 3.0
 
-# The variance of an arm, or of a panel's cohort, is wholly pooled up to the first of these
+# The variance of a group of clusters, such as an arm, is wholly pooled up to the first of these
 # numbers of effective clusters, and wholly its own from the second.
 POOLED_SIZES = (5, 10)
 
