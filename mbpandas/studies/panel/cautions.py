@@ -24,7 +24,7 @@ PRETEST_ALPHA = 0.005
 # Small cohorts get a caution if they have more than this share of an estimate's variance...
 MAX_POOLED_SHARE = 0.2
 # ...and before treatment were this many times as noisy as that variance allows for.
-MAX_EXCESS_NOISE = 1.5
+MAX_EXCESS_NOISE = 1.75
 
 
 def pretrends(
