@@ -97,6 +97,7 @@ def summed_estimates(
     )
     variances = {arm: sums["direct"][arm] for arm in estimated}
     dof = df_of_means(variances, sums["target"], bias, inverse_df)
+    dof = dof.within(len(target_share) if clustered else sum(arm.rows for arm in arms))
     if pooling is None:
         return with_bias(values, sums["cov"], dof, bias, effective)
     cov = sums["cov"] + pooling.terms @ pooling.terms.T

@@ -8,6 +8,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError, listing
 from mbpandas.inference.augmentation.logistic import expit
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.utils.sample import Array
 
@@ -90,7 +91,11 @@ class Coefficients:
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         beta, residuals, root = self._solve(weights)
-        return Linearization(beta, root @ (self.design @ root).T * residuals)
+        by_outcome = root @ (self.design @ root).T
+        # Under a canonical link, the mean's slope is also the outcome's variance.
+        variances = mean_and_slope(self.family, self.design @ beta + self.offset)[1]
+        scales = Scales(by_outcome * np.sqrt(variances))
+        return Linearization(beta, by_outcome * residuals, scales=scales)
 
 
 def _inverse_root(design: Array, weights: Array) -> Array:

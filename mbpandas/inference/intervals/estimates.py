@@ -16,6 +16,7 @@ from mbpandas.inference.intervals.risks import Risks, risks_of
 from mbpandas.inference.variance.covariance import Statistic, covariance
 from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom
 from mbpandas.inference.variance.few_clusters import PooledArm
+from mbpandas.utils.memo import cached_property
 from mbpandas.utils.sample import Array, Sample
 
 
@@ -58,7 +59,7 @@ class Estimates:
     def statistics(self) -> Array:
         return z_values(self.values, self.errors)
 
-    @property
+    @cached_property
     def df(self) -> Array:
         rows = np.eye(len(self.values))
         return np.full(len(rows), np.inf) if self.dof is None else self.dof.of(rows)
@@ -103,7 +104,9 @@ def estimates_of(
     if sample.survey is not None:  # Each design stratum's mean costs a degree of freedom.
         design_df = max(sample.survey.df, 1)
         inflation = (len(sample.survey.stratum) - 1) / design_df
-        dof = replace(dof, inverse_df=dof.inverse_df * inflation, most=design_df)
+        dof = replace(dof, inflation=inflation, most=design_df)
+    else:
+        dof = dof.within(int(np.count_nonzero(np.bincount(sample.units[0]))))
     pooled_arms = statistic.pooling.arms if statistic.pooling else ()
     return replace(with_bias(values, cov, dof, bias, effective), pooled_arms=pooled_arms)
 
@@ -115,7 +118,7 @@ def with_bias(
     if effective is None or np.isnan(cov).any():
         return Estimates((), values, cov + np.outer(bias, bias), dof, bias=bias)
     risks = risks_of(values, cov, bias, effective)
-    dof = replace(dof, inverse_df=dof.inverse_df * risks.trust**2)
+    dof = replace(dof, inflation=dof.inflation * risks.trust**2)
     return Estimates((), risks.means, risks.cov, dof, risks, bias=bias)
 
 

@@ -14,6 +14,15 @@ from mbpandas.utils.sample import Array, Sample, Survey, numbered_like
 
 
 @dataclass(frozen=True, eq=False)
+class ArmNoise:
+    """How the outcomes of one arm bear on its mean, over all strata."""
+
+    direct: Array  # (n,) each row's term
+    spread: Array  # (n,) the SD that is expected of it
+    borrowed: list[float]  # by stratum, as in `RowInfluence`
+
+
+@dataclass(frozen=True, eq=False)
 class Statistic:
     """Some values, with each row's influence on them."""
 
@@ -27,6 +36,8 @@ class Statistic:
     conditional: Array | None = None
     outside: Array | None = None  # (P, k) of another study, which is independent
     pooling: Pooling | None = None  # stands in for the terms of arms that have few clusters
+    # Of arms' means under the default interval. It is a function, since few callers need it.
+    noises: Callable[[], dict[int, ArmNoise]] | None = None
 
 
 def _unit_sums(terms: Array, clusters: Array | None) -> Array:

@@ -22,6 +22,7 @@ class DegreesOfFreedom:
     parts: Array  # (k, P, P)
     inverse_df: Array  # (k, k) with 1 / df on the diagonal
     most: float = np.inf
+    inflation: float = 1.0  # multiplies 1 / df
 
     @classmethod
     def fixed(cls, cov: Array, df: float) -> DegreesOfFreedom:
@@ -37,22 +38,20 @@ class DegreesOfFreedom:
         variances = self._variances(rows)
         with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
             shares = variances / variances.sum(axis=1, keepdims=True)
-            df = 1 / (shares @ self.inverse_df * shares).sum(axis=1)
+            pairs = zip(rows, shares, strict=True)
+            inverse = np.array([share @ self._inverse_df(row) @ share for row, share in pairs])
+            df = 1 / (self.inflation * inverse)
         return np.clip(np.where(np.isnan(df), np.inf, df), 1, self.most)
+
+    def within(self, units: int) -> DegreesOfFreedom:
+        """Allow no more df than so many independent rows or clusters have about their mean."""
+        return replace(self, most=min(self.most, max(units - 1, 1)))
+
+    def _inverse_df(self, row: Array) -> Array:
+        return self.inverse_df
 
     def _variances(self, rows: Array) -> Array:
         return np.maximum((rows @ self.parts * rows).sum(axis=2).T, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class RankOneParts(DegreesOfFreedom):
-    """Each part is vv', and `parts` (k, P) holds only the v, since a model can have many."""
-
-    def mapped(self, matrix: Array) -> RankOneParts:
-        return replace(self, parts=self.parts @ matrix.T)
-
-    def _variances(self, rows: Array) -> Array:
-        return (rows @ self.parts.T) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +98,16 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     ``spread`` is the SD expected of each row's term, and ``terms`` (P, n) are those seen.
     They tell whether a cluster's variance grows with its size or with the square of it.
     """
+    if codes is None:
+        return expected_shares(spread, None, 0.0, 0.0)
+    cluster_squares = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
+    return expected_shares(spread, codes, cluster_squares, float(np.vdot(terms, terms)))
+
+
+def expected_shares(
+    spread: Array, codes: Array | None, cluster_squares: float, row_squares: float
+) -> Array:
+    """Do as `unit_shares`, given the terms' sums of squares as `cluster_shares` takes them."""
     shares = spread * spread
     total = shares.sum()
     if not total > 0:
@@ -106,8 +115,6 @@ def unit_shares(spread: Array, terms: Array, codes: Array | None) -> Array:
     shares /= total
     if codes is None:
         return shares
-    cluster_squares = sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
-    row_squares = float(np.vdot(terms, terms))
     sizes = np.array([np.bincount(codes, shares), np.bincount(codes, np.abs(spread))])
     return cluster_shares(sizes, cluster_squares, row_squares)
 

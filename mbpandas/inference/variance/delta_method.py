@@ -13,8 +13,8 @@ from typing import Protocol
 import numpy as np
 
 from mbpandas.inference.response import Response
-from mbpandas.inference.variance.covariance import Statistic, independent_terms
-from mbpandas.inference.variance.degrees_of_freedom import DegreesOfFreedom, RankOneParts
+from mbpandas.inference.variance.combinations import Scales, model_df
+from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.inference.variance.few_clusters import pooling_of_sums
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.utils.sample import Array, Sample
@@ -31,6 +31,7 @@ class Linearization:
     on_target: Array | None = None  # (P, m) in the logarithms of the target's weights
     on_sample: Array | None = None  # (P, n) in those of the sampling weights, directly
     outside: Array | None = None  # (P, k) the influence of another study's rows or figures
+    scales: Scales | None = None  # for the df; without them, all rows count by weight alone
 
 
 class Estimator(Protocol):
@@ -48,7 +49,7 @@ def statistic_of(
     if linear.slopes.ndim == 1:
         means = estimate_means(weighting, sample, Response(linear.slopes), cov_type)
         return replace(means, values=linear.values)
-    sample_terms, external_terms, conditional_terms, bias, df = [], [], [], [], []
+    sample_terms, external_terms, conditional_terms, bias, noises = [], [], [], [], []
     poolings = []
     for slopes in linear.slopes:
         means = estimate_means(weighting, sample, Response(slopes), cov_type, pooled_for="sum")
@@ -58,9 +59,9 @@ def statistic_of(
         external_terms.append(means.external.sum(axis=0))
         if means.conditional is not None:
             conditional_terms.append(means.conditional.sum(axis=0))
-        if means.dof is not None and means.bias is not None:
+        if means.noises is not None and means.bias is not None:
             bias.append(means.bias.sum())
-            df.append(means.dof.of(np.ones((1, len(means.values))))[0])
+            noises.append(means.noises())
     influence = np.array(sample_terms)
     external = np.array(external_terms)
     # Given the covariates and the treatment, neither the target nor the arms' sizes vary.
@@ -73,33 +74,15 @@ def statistic_of(
         if linear.on_sample is not None:
             influence += linear.on_sample
     conditional = np.array(conditional_terms) if conditional_terms else None
-    statistic = Statistic(linear.values, influence, external, conditional=conditional)
-    statistic = replace(statistic, pooling=pooling_of_sums(poolings))
-    if df:
-        dof = _with_outside(_df(statistic, sample, np.array(df)), linear.outside)
-        statistic = replace(statistic, bias=np.array(bias), dof=dof)
-    return replace(statistic, outside=linear.outside)
-
-
-def _with_outside(dof: DegreesOfFreedom, terms: Array | None) -> DegreesOfFreedom:
-    """Add another study's variance: from its rows, or as one figure that is taken as known."""
-    if terms is None:
-        return dof
-    root = np.asarray(np.linalg.qr(terms.T, mode="r"))
-    count = terms.shape[1]
-    inverse = np.pad(dof.inverse_df, (0, len(root)))
-    inverse[-len(root) :, -len(root) :] = 1 / (count - 1) if count > 1 else 0
-    return RankOneParts(np.vstack([dof.parts, root]), inverse)
-
-
-def _df(statistic: Statistic, sample: Sample, df: Array) -> DegreesOfFreedom:
-    """Lower the df that the weights give, for a value that rests on only some of the rows."""
-    squares = np.nan_to_num(np.hstack(independent_terms(statistic, sample))) ** 2
-    variances = squares.sum(axis=1)
-    squares /= np.maximum(variances, 1e-300)[:, None]
-    overlaps = squares @ squares.T / 3  # This is 1 / n for n normal terms of equal variance.
-    inflation = np.sqrt(np.maximum(1 / df / np.maximum(overlaps.diagonal(), 1e-300), 1))
-    return RankOneParts(np.diag(np.sqrt(variances)), overlaps * inflation * inflation[:, None])
+    statistic = Statistic(
+        linear.values, influence, external, conditional=conditional, outside=linear.outside
+    )
+    if not noises:
+        return statistic
+    pooling = pooling_of_sums(poolings)
+    statistic = replace(statistic, bias=np.array(bias), pooling=pooling)
+    dof = model_df(statistic, noises, linear.scales, weighting, sample)
+    return replace(statistic, dof=pooling.added_to(dof, list(dof.arms)) if pooling else dof)
 
 
 def analysis_weights(weighting: Weighting, weights: Array, sample_weight: Array) -> Array:
@@ -127,7 +110,8 @@ def linearized(estimator: Estimator, weighting: Weighting) -> Linearization:
     linear = estimator.linear(analysis_weights(weighting, weights, plain.sample_weight), target)
     if METHODS[weighting.settings.method].adjusts:
         return linear
-    slopes = linear.slopes * _arm_shares(weighting, plain.sample_weight)
+    arm_shares = _arm_shares(weighting, plain.sample_weight)
+    slopes = linear.slopes * arm_shares
     if slopes.ndim == 1:
         return replace(linear, slopes=slopes)
     # The arms' shares are estimated too, and a row bears on that of its own arm.
@@ -136,4 +120,5 @@ def linearized(estimator: Estimator, weighting: Weighting) -> Linearization:
     for rows in plain.arms:
         by_share[:, rows] = (linear.slopes[:, rows] @ weights[rows])[:, None]
     on_sample = shares * (by_share - (by_share @ shares)[:, None])
-    return replace(linear, slopes=slopes, on_sample=on_sample)
+    scales = linear.scales and replace(linear.scales, rows=linear.scales.rows * arm_shares)
+    return replace(linear, slopes=slopes, on_sample=on_sample, scales=scales)

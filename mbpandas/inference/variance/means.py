@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mbpandas.inference.augmentation.predictions import (
 )
 from mbpandas.inference.held_out import Clusters, jackknife_factors
 from mbpandas.inference.response import Response
-from mbpandas.inference.variance.covariance import Statistic, second_moments
+from mbpandas.inference.variance.covariance import ArmNoise, Statistic, second_moments
 from mbpandas.inference.variance.default_interval import given_covariates
 from mbpandas.inference.variance.degrees_of_freedom import (
     df_of_means,
@@ -102,6 +103,7 @@ def estimate_means(
     statistic = Statistic(means, on_sample, on_external, conditional=conditional_terms)
     if not auto:
         return statistic
+    statistic = replace(statistic, noises=partial(_arm_noises, influences, size))
     if sample.cluster is None and not weighting.strata:
         return _with_row_df(statistic, sample, influences, target_cov, variance_shares)
     statistic = _with_df(statistic, sample, influences, target_cov, variance_shares)
@@ -300,6 +302,20 @@ def _with_row_df(
     return replace(statistic, bias=bias, dof=dof)
 
 
+def _arm_noises(
+    influences: list[tuple[Stratum, int, Influence]], size: int
+) -> dict[int, ArmNoise]:
+    """Join each arm's strata, on all rows of the sample."""
+    arms = sorted({arm for _, arm, _ in influences})
+    noises = {arm: ArmNoise(np.zeros(size), np.zeros(size), []) for arm in arms}
+    for part, arm, influence in influences:
+        arm_rows = _within(part.rows, part.weighting.plain.arms[arm])
+        noises[arm].spread[arm_rows] = part.share * influence.spread
+        noises[arm].direct[_within(part.rows, influence.rows)] = part.share * influence.direct
+        noises[arm].borrowed.append(influence.borrowed)
+    return noises
+
+
 def _with_df(
     statistic: Statistic,
     sample: Sample,
@@ -312,30 +328,33 @@ def _with_df(
     bias = np.zeros(arms)
     variances = {}
     shares, mean_counts, borrowed = [], [], []
-    for arm in sorted({arm for _, arm, _ in influences}):
+    for arm, noise in _arm_noises(influences, size).items():
         strata = [(part, influence) for part, other, influence in influences if other == arm]
-        spread = np.zeros(size)
-        direct = np.zeros((1, size))
-        for part, influence in strata:
-            arm_rows = _within(part.rows, part.weighting.plain.arms[arm])
-            spread[arm_rows] = part.share * influence.spread
-            direct[0, _within(part.rows, influence.rows)] = part.share * influence.direct
-            bias[arm] += part.share * influence.bias
-        variances[arm] = second_moments(direct, sample.cluster).item()
-        shares.append(unit_shares(spread, direct, sample.cluster))
+        bias[arm] = sum(part.share * influence.bias for part, influence in strata)
+        variances[arm] = second_moments(noise.direct[None], sample.cluster).item()
+        shares.append(unit_shares(noise.spread, noise.direct[None], sample.cluster))
         mean_counts.append(1 if sample.cluster is not None else len(strata))
         borrowed.append(sum(part.share**2 * influence.borrowed for part, influence in strata))
-    part_count = len(variances) + 1  # The target's part comes last.
-    inverse = np.zeros((part_count, part_count))
+    inverse = inverse_df_with_target(shares, mean_counts, borrowed, target_shares, sample)
+    dof = df_of_means(variances, target_cov, bias, inverse)
+    return replace(statistic, bias=bias, dof=dof)
+
+
+def inverse_df_with_target(
+    shares: list[Array],
+    mean_counts: list[int],
+    borrowed: list[float],
+    target_shares: Array,
+    sample: Sample,
+) -> Array:
+    """Return `inverse_df` for the arms' parts, and last the target's."""
     on_units = _on_sample_units(target_shares, sample)
     if on_units is not None:
         shares = [np.pad(part, (0, len(on_units) - len(part))) for part in shares]
-        inverse[:] = inverse_df([*shares, on_units], [*mean_counts, 1], [*borrowed, 0.0])
-    else:
-        inverse[:-1, :-1] = inverse_df(shares, mean_counts, borrowed)
-        inverse[-1, -1] = inverse_df([target_shares], [1], [0.0])[0, 0]
-    dof = df_of_means(variances, target_cov, bias, inverse)
-    return replace(statistic, bias=bias, dof=dof)
+        return inverse_df([*shares, on_units], [*mean_counts, 1], [*borrowed, 0.0])
+    inverse = np.pad(inverse_df(shares, mean_counts, borrowed), (0, 1))
+    inverse[-1, -1] = inverse_df([target_shares], [1], [0.0])[0, 0]
+    return inverse
 
 
 def estimate_bias(weighting: Weighting, response: Response) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from mbpandas.inference.regression import Coefficients
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.utils.sample import Array
 
@@ -40,6 +41,7 @@ class DoseResponse:
         on_target = None
         if self.knot_powers is not None:
             on_target = self._row_deviations(linear.values, self.knot_powers) * target_share
+        scales = linear.scales and Scales(linear.scales.rows[self.reported])
         return Linearization(
-            linear.values[self.reported], linear.slopes[self.reported], on_target
+            linear.values[self.reported], linear.slopes[self.reported], on_target, scales=scales
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError
 from mbpandas.inference.regression import Coefficients, mean_and_slope
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.utils.sample import Array
 
@@ -44,15 +45,22 @@ class Averages:
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         coefficients = self.model.linear(weights, target_share)
         masses = weights if self.over_weighted_rows else target_share
-        averages, through_model, through_masses = [], [], []
+        averages, gradients, through_masses, masks = [], [], [], []
         for mask in self._scaled_masks(masses):
             for design in self.designs:
                 prediction, slope = self._predict(design, coefficients.values)
                 average = masses * mask @ prediction
                 averages.append(average)
-                through_model.append(masses * mask * slope @ design @ coefficients.slopes)
+                gradients.append(masses * mask * slope @ design)
                 through_masses.append(mask * (prediction - average))
+                masks.append(mask)
+        through_model = np.array(gradients) @ coefficients.slopes
+        scales = coefficients.scales and Scales(
+            np.array(gradients) @ coefficients.scales.rows,
+            None if self.over_weighted_rows else np.array(masks),
+        )
         if self.over_weighted_rows:
-            return Linearization(np.array(averages), np.add(through_model, through_masses))
+            slopes = through_model + np.array(through_masses)
+            return Linearization(np.array(averages), slopes, scales=scales)
         on_target = np.array(through_masses) * target_share
-        return Linearization(np.array(averages), np.array(through_model), on_target)
+        return Linearization(np.array(averages), through_model, on_target, scales=scales)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbpandas.errors import BalancingError
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Linearization
 from mbpandas.studies.survival.estimator.risk_sets import (
     ROUNDING,
@@ -70,7 +71,8 @@ class Cox:
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         likelihood = self.fitted(weights)
-        return Linearization(likelihood.solution, likelihood.slopes)
+        scales = Scales(np.linalg.inv(likelihood.information) @ likelihood.score_scales())
+        return Linearization(likelihood.solution, likelihood.slopes, scales=scales)
 
     def at(self, weights: Array, beta: Array) -> PartialLikelihood:
         """Return the partial likelihood at any coefficients."""
@@ -254,6 +256,18 @@ class PartialLikelihood:
             row[terms.rows] += observed if factors is None else factors * observed
         return slopes
 
+    def score_scales(self) -> Array:
+        """Return the SD that the model expects of each score residual, with a sign.
+
+        It is how far the row lies from its risk sets' means, times the root of its expected
+        events.
+        """
+        expected = np.maximum(self._expected, 1e-300)
+        scales = self.model.columns * self._expected
+        for row, means in zip(scales, self._means, strict=True):
+            row -= self.risk * self._while_at_risk(self._hazard_steps * means)
+        return np.where(self._expected > 0, scales, 0) / np.sqrt(expected)
+
     @cached_property
     def information(self) -> Array:
         return self.curvature() + self._penalty * np.eye(len(self.beta))
@@ -306,7 +320,9 @@ class LogRank:
 
     def linear(self, weights: Array, target_share: Array) -> Linearization:
         null = self._null(weights)
-        return Linearization(self.scale * null.score(), self.scale * null.score_slopes())
+        slopes = self.scale * null.score_slopes()
+        scales = Scales(null.score_scales())
+        return Linearization(self.scale * null.score(), slopes, scales=scales)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
 from mbpandas.studies.survival.estimator.dropout import Dropout, DropoutWeights
 from mbpandas.utils.memo import cached_property
@@ -92,11 +93,18 @@ class EpisodeWeights:
             is_published = np.arange(len(slopes)) < published_rows
             slopes = slopes * np.array([is_published, ~is_published])
         row_slopes = np.array([self.by_row(row, with_model=True) for row in slopes])
+        scales = linear.scales and self._row_scales(linear.scales)
         if not published_rows:
-            return Linearization(linear.values, row_slopes)
+            return Linearization(linear.values, row_slopes, scales=scales)
         published_slopes = slopes[:, :published_rows]
         centred = published_slopes - published_slopes.mean(axis=1, keepdims=True)
-        return Linearization(linear.values, row_slopes, outside=centred / published_rows)
+        outside = centred / published_rows
+        return Linearization(linear.values, row_slopes, outside=outside, scales=scales)
+
+    def _row_scales(self, scales: Scales) -> Scales:
+        """Add up the variances of each row's episodes, and keep their sign."""
+        squares = np.array([self.by_row(row * np.abs(row)) for row in scales.rows])
+        return Scales(np.sign(squares) * np.sqrt(np.abs(squares)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 from mbpandas.errors import BalancingError, check_alpha, listing
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
 from mbpandas.studies.survival.cautions.indirect import asymmetric_limits
 from mbpandas.studies.survival.fit.estimates import PHILLIPPO
@@ -109,4 +110,5 @@ class Anchored:
                 outside = np.hypot(earlier, outside)
             else:
                 outside = np.hstack([earlier, outside])
-        return Linearization(values, slopes, outside=outside)
+        scales = trial.scales and Scales(self.row @ trial.scales.rows)
+        return Linearization(values, slopes, outside=outside, scales=scales)
