@@ -350,8 +350,9 @@ class BalancingAccessor(PanelCall, DoseCall):
         -------
         Table
             One row a method: ``estimate``, ``se``, ``lower``, ``upper``, ``gmim`` (in the
-            diagonal metric for all), ``mim``, ``max_smd``, each arm's ``ess``, and a
-            ``status``. A method that is infeasible says so there, and the others still run.
+            diagonal metric for all), ``mim``, ``max_smd``, each arm's ``ess``, a ``status``,
+            and the ``bias_allowance`` that ``se`` includes. A method that is infeasible says
+            so in its status, and the others still run.
 
         Examples
         --------

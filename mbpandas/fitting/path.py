@@ -144,4 +144,5 @@ def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
         estimates,
         cov=estimates.cov - dof.parts[-1] + parts[-1],
         dof=replace(dof, parts=parts),
+        bias=bias,
     )

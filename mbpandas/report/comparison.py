@@ -21,11 +21,31 @@ from mbpandas.report import names
 from mbpandas.report.balance import largest_smd
 from mbpandas.report.coefficients import limit_headers
 
+ALLOWANCE = "bias_allowance"
+ALLOWANCE_NOTE = (
+    "Bias is the allowance for the imbalance that is left, whose square is part of the "
+    'variance. It is 0 for method="unadjusted", which makes none.'
+)
+
+
+def _allowance_cells(fit: Fit) -> dict[str, float]:
+    """Return the size of the bias whose square each effect's variance includes."""
+    if not fit.has_outcome:
+        return {}
+    parameters = fit.parameters
+    bias = fit.estimates.bias
+    cells = {}
+    for j in parameters.headline:
+        suffix = parameters.suffixes[j] if parameters.contrasts else ""
+        cells[ALLOWANCE + suffix] = 0.0 if bias is None else abs(float(bias[j]))
+    return cells
+
 
 def _effect_fields(columns: Iterable[str], alpha: float) -> dict[str, list[Field]]:
     """Return the fields of each effect, by the name of its contrast."""
     lower, upper = limit_headers(alpha)
     headers = {"estimate": "Estimate", "se": "SE", "lower": lower, "upper": upper}
+    headers[ALLOWANCE] = "Bias"
     fields = {}
     for suffix in effect_suffixes(columns):
         contrast = suffix[1:-1]  # The suffix is the name in brackets.
@@ -62,6 +82,7 @@ def _comparison_row(fit: Fit, alpha: float) -> dict[str, Any]:
         "max_smd": largest_smd(fit),
         **_ess_cells(fit),
         "status": status if fit.converged else "not converged",
+        **_allowance_cells(fit),
     }
 
 
@@ -83,7 +104,7 @@ def comparison_table(
         fullest_row = max(rows.values(), key=len)
         columns = list(fullest_row)
     elif design.sample.outcome is not None:
-        columns = ["estimate", "se", "lower", "upper", "gmim", "status"]
+        columns = ["estimate", "se", "lower", "upper", "gmim", "status", ALLOWANCE]
     else:
         columns = ["gmim", "status"]
     frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), columns)
@@ -121,6 +142,7 @@ def _comparison_notes(design: Design, fitted_options: list[Options]) -> list[str
     ]
     if not design.roles.get("outcome"):
         return notes
+    notes.append(ALLOWANCE_NOTE)
     if fitted_options:
         cov_types = "/".join(dict.fromkeys(options.cov_type for options in fitted_options))
         note = f"Intervals are those of cov_type={cov_types}"
@@ -137,7 +159,8 @@ def _path_row(fit: Fit, alpha: float) -> dict[str, float]:
     """Return what the path shows of one fit."""
     sizes = _ess_cells(fit)
     least_ess = np.array([*sizes.values()])[fit.weighting.plain.reweighted].min()
-    return {"gmim": fit.gmim, "ess": least_ess, **sizes, **effect_cells(fit, alpha)}
+    effects = effect_cells(fit, alpha) | _allowance_cells(fit)
+    return {"gmim": fit.gmim, "ess": least_ess, **sizes, **effects}
 
 
 def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: float) -> Table:
@@ -165,5 +188,5 @@ def path_table(design: Design, fits: Iterable[tuple[float, Fit | None]], alpha: 
             effect_panels.append(("", (delta_field, *fields)))
     panels = (("", tuple(main_fields)), *effect_panels)
     legend = "Least ESS is the smallest effective sample size among the reweighted arms."
-    notes = (*names.arm_key(design), legend)
+    notes = (*names.arm_key(design), legend, *([ALLOWANCE_NOTE] if effects else []))
     return laid_out(frame, Layout("The path along delta", panels, notes))

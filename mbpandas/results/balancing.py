@@ -379,8 +379,9 @@ class BalancingResults(FitPlots, RegressCall, SurvivalCall, SensitivityCall):
         -------
         Table
             One row a ``delta``, largest first: ``gmim``, ``ess`` (of the smallest reweighted
-            arm), each arm's own, and with an outcome ``estimate``, ``se``, ``lower`` and
-            ``upper``. An infeasible δ = 0 gives a row of NaN.
+            arm), each arm's own, and with an outcome ``estimate``, ``se``, ``lower``,
+            ``upper`` and the ``bias_allowance`` that ``se`` includes. An infeasible δ = 0
+            gives a row of NaN.
         """
         fits = fits_along_path(self._fit.require_in_memory("path()"), deltas)
         return comparison.path_table(self._fit.design, fits, check_alpha(alpha))
