@@ -49,6 +49,21 @@ def test_a_domain_mean_is_a_regression(survey, outcome):
     assert_allclose(model.bse.iloc[1], expected, rtol=1e-8)
 
 
+def test_clusters_alone_have_normal_limits_and_an_fpc_of_0_gives_those_of_r(survey):
+    expected = reference("cluster_survey")
+    frame = survey.assign(psu=survey.index % 15)
+    design = {"method": "unadjusted", "estimand": "ATE", "cluster": "psu", "sample_weight": "s"}
+    with lenient():
+        plain, res = (fit(frame, **design, cov_type="HC0", **more) for more in ({}, {"fpc": 0}))
+    errors = [expected["effect_se"], *expected["means_se"]]
+    assert_allclose([plain.bse, res.bse], [errors] * 2, rtol=1e-8)
+    assert np.isinf(plain.df).all() and (res.df == expected["df"]).all()
+    limits = [expected["effect_limits"], *expected["means_limits"]]
+    assert_allclose(res.conf_int(), limits, rtol=1e-8)
+    model = res.regress("re78 ~ treat", frame)
+    assert_allclose(model.conf_int().loc["treat"], expected["effect_limits"], rtol=1e-8)
+
+
 def test_labels_may_restart_and_fpc_may_count_units(survey):
     units = survey.groupby("stratum").cl.transform("nunique")
     other = raked(survey.assign(cl=survey.cl // 8, N=4 * units), **STRATIFIED, fpc="N")
