@@ -17,6 +17,7 @@ from benchmarks import (
     cohort_designs,
     few_cluster_designs,
     heavy_row_designs,
+    model_designs,
     panel_designs,
     state_panel_designs,
     tail_designs,
@@ -27,6 +28,7 @@ from benchmarks.record import hardware, markdown, publish
 EVERY_DESIGN = (
     DESIGNS
     | analysis_designs.DESIGNS
+    | model_designs.DESIGNS
     | cohort_designs.DESIGNS
     | attrition_designs.DESIGNS
     | heavy_row_designs.DESIGNS

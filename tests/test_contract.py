@@ -244,6 +244,9 @@ READS_NO_TIMES |= {
     *ON_DASK["regress()"],
 }
 ELSEWHERE |= {(name, "other_spellings_of_times") for name in READS_NO_TIMES}
+# These show no df, or have normal limits.
+WITHOUT_DF = "curves", "curves of risk", "pooled curves", "sensitivity", "bootstrap"
+ELSEWHERE |= {(kind, "df_within_the_clusters") for kind in WITHOUT_DF}
 DATA = cohort()
 
 
@@ -312,6 +315,14 @@ def clusters_of_one(kind):
     options = {"cov_type": "HC0"}
     clustered = kind.estimate(DATA.assign(id=DATA.index), options | {"cluster": "id"})
     assert_alike(kind, clustered, kind.estimate(DATA, options), 0.01)
+
+
+def df_within_the_clusters(kind):
+    """Uniform weights leave a bias, which is known, and would raise the df without limit."""
+    frame = DATA.assign(id=DATA.index % 9, x1=DATA.x1 + DATA.treat)
+    results = kind.estimate(frame, {"cluster": "id", "delta": 1e4})
+    df = getattr(results, "differences", results).df
+    assert df.between(1, 8).all()
 
 
 def partitions(kind):
@@ -389,6 +400,7 @@ PROPERTIES = [
     dropped_row,
     counts_for_repeated_rows,
     clusters_of_one,
+    df_within_the_clusters,
     partitions,
     caution_on_the_fit,
     pickling,

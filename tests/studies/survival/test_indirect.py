@@ -31,7 +31,8 @@ def test_the_anchored_comparison_is_buchers(trial):
     assert own.against(0.75, (0.6, 0.94), alpha=0.1).bse.iloc[0] > found.bse.iloc[0]
     chained = found.against(0.75, (0.6, 0.94))
     assert_allclose(chained.bse, np.hypot(found.bse, error), rtol=1e-6)
-    assert chained.df.iloc[0] > found.df.iloc[0]
+    # A published variance counts as known, so it raises the df as far as the rows allow.
+    assert chained.df.iloc[0] == len(GBSG) - 1
     assert [c.kind for c in own.against(0.9, (0.6, 0.94)).cautions] == ["published_limits"]
 
 
