@@ -132,6 +132,8 @@ def _updated_estimates(last: Fit, weighting: Weighting) -> Estimates | None:
     dof = estimates.dof
     if dof is None:
         return estimates
+    if len(dof.parts) > len(weighting.plain.reweighted) + 2:
+        return None  # A pooled variance follows the bias among the parts.
     # The default covariance sums the arms' variances, the target's and the squared bias. Only
     # the last part is recomputed.
     arm_biases = estimate_bias(weighting, last.response)
