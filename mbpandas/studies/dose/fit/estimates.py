@@ -15,8 +15,8 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.studies.dose.cautions import omitted_from_dose, outlying_dose, thin_doses
-from mbpandas.studies.dose.data import spline_columns
 from mbpandas.studies.dose.fit.study import DoseStudy
+from mbpandas.studies.dose.spline import spline_columns
 from mbpandas.utils.number_format import whole_numbers
 from mbpandas.utils.sample import Array
 

@@ -11,9 +11,9 @@ from mbpandas.fitting.analysis import Analysis
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import fit_glm
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.studies.dose.data import spline_columns, spline_knots
 from mbpandas.studies.dose.estimator import DoseResponse
 from mbpandas.studies.dose.fit.weights import DoseFit
+from mbpandas.studies.dose.spline import spline_columns, spline_knots
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Fact, Source, citing
 from mbpandas.utils.sample import Array, Sample
