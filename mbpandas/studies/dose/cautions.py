@@ -19,16 +19,17 @@ from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.problem import Settings
 from mbpandas.weighting.strata import fit_weights
 
-# The curve is unreliable at a dose that has fewer effective rows near it than this.
-MIN_ROWS_NEAR = 10
+# With fewer effective rows near a dose than this, the curve there rests on the spline's shape.
+# Above it, the degrees of freedom allow for the rows being few.
+MIN_ROWS_NEAR = 3
 # A row is an outlier if it has more than this share of the dose's weighted variance, and also
 # more than this multiple of the average row's share.
-OUTLIER_SHARE = 0.25
+OUTLIER_SHARE = 0.5
 OUTLIER_MULTIPLE = 20
 
 
 def outlying_dose(study: DoseStudy) -> Caution | None:
-    """Point out a row of such high leverage that its residual understates its error."""
+    """Point out a row that has more leverage on the slope than all others together."""
     weights = study.fit.weighting.weights
     squares = weights * (study.dose - weights @ study.dose) ** 2
     share = squares.max() / squares.sum()
@@ -38,7 +39,7 @@ def outlying_dose(study: DoseStudy) -> Caution | None:
         "outlying_dose",
         f"One row has an extreme dose, and accounts for {share:.0%} of the weighted variance "
         f"of {quoted(study.fit.design.roles['dose'])}. That row largely determines the slope, "
-        "and the interval is too narrow.",
+        "and the end of the curve.",
         "Check whether the extreme doses are codes for missing values. If they are real, drop "
         "those rows or take the dose's logarithm.",
     )
@@ -57,8 +58,8 @@ def thin_doses(study: DoseStudy, doses: Array) -> Caution | None:
     return caution(
         "thin_dose",
         f"Very few effective rows have a dose near {listing(cases, quote=False)}. The curve "
-        "there has little support from the data, and its interval misses the true value too "
-        "often.",
+        "there is carried over from other doses, and its interval does not allow for the "
+        "response having another shape.",
         "Choose doses where plot() draws the curve solid.",
     )
 

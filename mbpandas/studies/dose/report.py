@@ -15,7 +15,6 @@ from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.simultaneous import joint_pvalue
 from mbpandas.report.analysis import summarize_analysis
 from mbpandas.report.plots import canvas
-from mbpandas.studies.dose.cautions import MIN_ROWS_NEAR
 from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.number_format import fixed, general, least_unit, p_statement, scaled
 from mbpandas.utils.sample import Array
@@ -24,6 +23,8 @@ from mbpandas.utils.sample import Array
 LINEARITY_ALPHA = 0.01
 # A dose with at most this many values, such as years of school, is treated as discrete.
 MAX_DISCRETE_VALUES = 30
+# The band is drawn where a dose has this many effective rows near it.
+MIN_ROWS_FOR_BAND = 10
 
 
 def summarize_dose(
@@ -49,9 +50,12 @@ def summarize_dose(
 
 def _linearity_pvalue(study: DoseStudy) -> float:
     """Test whether the spline's values at its knots lie on a straight line."""
+    if len(study.knots) == 2:
+        return 1.0
     line = np.vander(study.knots - study.knots.mean(), 2)
     residual_maker = np.eye(len(line)) - line @ np.linalg.pinv(line)
-    return joint_pvalue(study.spline.unmapped.mapped((), residual_maker))
+    values = replace(study.curve(study.knots), risks=None, bounds=None)
+    return joint_pvalue(values.mapped((), residual_maker))
 
 
 def _quartile_grid(study: DoseStudy, quartiles: Analysis, alpha: float) -> Grid:
@@ -115,10 +119,10 @@ def _supported_doses(study: DoseStudy) -> tuple[Array, Array, Array]:
     is_discrete = len(distinct) <= MAX_DISCRETE_VALUES
     if is_discrete:
         # No row lies between two values, so a stretch is judged by its two ends.
-        has_rows = study.rows_near(distinct) >= MIN_ROWS_NEAR
+        has_rows = study.rows_near(distinct) >= MIN_ROWS_FOR_BAND
         is_supported = np.interp(grid, distinct, has_rows.astype(float)) == 1
     else:
-        is_supported = study.rows_near(grid) >= MIN_ROWS_NEAR
+        is_supported = study.rows_near(grid) >= MIN_ROWS_FOR_BAND
     # Very short stretches are removed, because they would draw only a sliver of the band.
     is_supported = binary_opening(is_supported, np.ones(5))
     isolated = np.empty(0)
