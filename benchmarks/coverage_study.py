@@ -15,6 +15,7 @@ from benchmarks import (
     analysis_designs,
     attrition_designs,
     cohort_designs,
+    dose_designs,
     few_cluster_designs,
     heavy_row_designs,
     model_designs,
@@ -33,6 +34,7 @@ EVERY_DESIGN = (
     | attrition_designs.DESIGNS
     | heavy_row_designs.DESIGNS
     | few_cluster_designs.DESIGNS
+    | dose_designs.DESIGNS
     | panel_designs.DESIGNS
     | state_panel_designs.DESIGNS
     | tail_designs.DESIGNS

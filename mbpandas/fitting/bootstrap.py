@@ -67,7 +67,9 @@ class Bootstrap:
             return self.estimates.limits(alpha)
         accelerations = self._accelerations if method == "bca" else np.empty(0)
         values = self.estimates.values
-        return quantiles.quantile_limits(method, values, self.values, accelerations, alpha)
+        limits = quantiles.quantile_limits(method, values, self.values, accelerations, alpha)
+        bounds = self.estimates.bounds
+        return limits if bounds is None else limits.clip(*np.hsplit(bounds, 2))
 
 
 def resample_fit(

@@ -22,12 +22,14 @@ class DoseResponse:
     reported: slice  # the coefficients that are the estimates
     knot_powers: Array | None = None  # (knots, powers) of the dose at each knot, from power 0
 
+    def _covariates(self, knot_powers: Array) -> Array:
+        adjusters = self.model.design[:, self.reported.stop :]
+        return adjusters[:, : adjusters.shape[1] // knot_powers.shape[1]]
+
     def _row_deviations(self, coefficients: Array, knot_powers: Array) -> Array:
         """Return how far each row's prediction at each knot is from the mean."""
-        first_covariate = self.reported.stop
-        slopes = coefficients[first_covariate:].reshape(knot_powers.shape[1], -1)
-        covariates = self.model.design[:, first_covariate : first_covariate + slopes.shape[1]]
-        return knot_powers @ (slopes @ covariates.T)
+        slopes = coefficients[self.reported.stop :].reshape(knot_powers.shape[1], -1)
+        return knot_powers @ (slopes @ self._covariates(knot_powers).T)
 
     def values(self, weights: Array, target_share: Array) -> Array:
         coefficients = self.model.values(weights, target_share)

@@ -56,6 +56,8 @@ class DoseResults(WeightedResults):
     def at(self, doses: float | Iterable[float]) -> WeightedResults:
         """Estimate the mean outcome if every row had each of some doses.
 
+        For a 0/1 outcome the curve is logistic, so risks and their limits lie within 0 and 1.
+
         Parameters
         ----------
         doses : float or list of float

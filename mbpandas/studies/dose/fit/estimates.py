@@ -16,7 +16,6 @@ from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
 from mbpandas.studies.dose.cautions import omitted_from_dose, outlying_dose, thin_doses
 from mbpandas.studies.dose.fit.study import DoseStudy
-from mbpandas.studies.dose.spline import spline_columns
 from mbpandas.utils.number_format import whole_numbers
 from mbpandas.utils.sample import Array
 
@@ -51,11 +50,9 @@ def means_at(study: DoseStudy, doses: Any) -> Analysis:
     """Return the mean outcome that each of some doses would give."""
     doses = _checked_doses(study, doses)
     means = replace(
-        study.spline,
+        study.means_at(doses),
         names=tuple(f"mean[{dose:.12g}]" for dose in doses),
-        matrix=spline_columns(study.knots, doses),
         labels=pd.Index(whole_numbers(doses), name=study.fit.design.roles["dose"]),
-        known=study.spline.unmapped,
     )
     return means.with_checks(
         partial(outlying_dose, study),

@@ -8,21 +8,26 @@ import numpy as np
 
 from mbpandas.design.formulas.model_matrix import collinear_columns
 from mbpandas.fitting.analysis import Analysis
+from mbpandas.inference.augmentation.logistic import expit
 from mbpandas.inference.intervals.estimates import Estimates
-from mbpandas.inference.regression import fit_glm
+from mbpandas.inference.regression import Coefficients, fit_glm
 from mbpandas.inference.variance.covariance import Statistic
 from mbpandas.studies.dose.estimator import DoseResponse
 from mbpandas.studies.dose.fit.weights import DoseFit
+from mbpandas.studies.dose.risk_curve import LogitResponse, RisksAtDoses, risk_estimates
 from mbpandas.studies.dose.spline import spline_columns, spline_knots
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Fact, Source, citing
-from mbpandas.utils.sample import Array, Sample
+from mbpandas.utils.sample import Array, Sample, is_binary
 
 # The rows near a dose are those within this many of its standard deviations.
 NEAR_SDS = 0.25
 # The curve adjusts for the covariates, and for their products with the dose, if each column
-# has this many effective rows.
+# has this many effective rows, or events for a 0/1 outcome.
 ROWS_PER_COLUMN = 10
+# The logistic curve is fitted to outcomes that are shrunk toward their mean, by this many
+# events in all. That keeps it finite over doses, or categories, that have no event.
+SHRUNK_EVENTS = 0.5
 METHOD = citing(
     "The slope is that of a weighted regression on the dose, and the curve a weighted natural "
     "cubic spline",
@@ -66,18 +71,30 @@ class DoseStudy:
         return values[:, ~collinear_columns(values)]
 
     @cached_property
-    def knots(self) -> Array:
-        return spline_knots(self.dose)
+    def is_risk(self) -> bool:
+        """Whether the outcome is 0 in some rows that carry weight, and 1 in the others."""
+        values = self.outcome[self.fit.weighting.weights > 0]
+        return is_binary(self.outcome) and bool(np.ptp(values) > 0)
 
-    def _regression(
-        self, title: str, columns: Array, reported: slice, knot_powers: Array | None = None
-    ) -> Analysis:
-        """Regress the outcome on some columns. See `DoseResponse` for the last arguments."""
-        fit = self.fit
+    @cached_property
+    def _informative_share(self) -> float:
+        """The share of the rows that limits the curve: for a risk, the rarer value's."""
+        if not self.is_risk:
+            return 1.0
+        return float(min(self.outcome.mean(), 1 - self.outcome.mean()))
+
+    @cached_property
+    def knots(self) -> Array:
+        size = len(self.dose) * self._informative_share
+        return spline_knots(self.dose, self.fit.weighting.weights, size)
+
+    def _model(self, family: str, columns: Array, outcome: Array) -> Coefficients:
         names = tuple(map(str, range(columns.shape[1])))
-        model = fit_glm(
-            "gaussian", columns, self.outcome, np.zeros(1), names, fit.weighting.weights
-        )
+        return fit_glm(family, columns, outcome, np.zeros(1), names, self.fit.weighting.weights)
+
+    def _analysis(self, title: str, response: DoseResponse) -> Analysis:
+        fit = self.fit
+        names = response.model.names[response.reported]
         facts = []
         if fit.degree > 1:
             facts.append(Fact("Dose degree", fit.degree))
@@ -88,9 +105,9 @@ class DoseStudy:
             fit,
             title,
             fit.design.roles["outcome"],
-            DoseResponse(model, reported, knot_powers),
-            names[reported],
-            np.eye(len(names[reported])),
+            response,
+            names,
+            np.eye(len(names)),
             facts=tuple(facts),
             methods=(METHOD,),
             notes=fit.design.notes,
@@ -101,24 +118,23 @@ class DoseStudy:
         columns = np.array([np.ones(len(self.dose)), self.dose - self.dose.mean()]).T
         if self.fit.options.augment:
             columns = np.hstack([columns, self.covariates])
-        analysis = self._regression("Effect of a dose", columns, slice(1, 2))
+        response = DoseResponse(self._model("gaussian", columns, self.outcome), slice(1, 2))
+        analysis = self._analysis("Effect of a dose", response)
         return replace(analysis, names=("slope",))
 
     @cached_property
     def spline(self) -> Analysis:
-        """The curve's values at its knots.
+        """The curve's values at its knots, which are logits for a 0/1 outcome.
 
         Covariates that are uncorrelated with the dose can still be off balance at any one
         dose. So the spline adjusts for them too, which also narrows its band.
         """
         fit = self.fit
-        title = "Dose-response curve"
         columns = spline_columns(self.knots, self.dose)
-        reported = slice(len(self.knots))
-        max_columns = fit.sizes[0].effective / ROWS_PER_COLUMN
+        max_columns = fit.sizes[0].effective * self._informative_share / ROWS_PER_COLUMN
         adjusts = fit.options.augment or fit.covariate_count < max_columns
         if fit.options.settings.method == "unadjusted" or not adjusts:
-            return self._regression(title, columns, reported)
+            return self._spline_on(columns, None)
 
         has_room_for_products = fit.covariate_count * (1 + fit.degree) < max_columns
         degree = fit.degree if has_room_for_products else 0
@@ -131,7 +147,19 @@ class DoseStudy:
             # Some category has too few doses for slopes of its own, so the products go.
             columns = columns[:, : len(self.knots) + self.covariates.shape[1]]
             knot_powers = knot_powers[:, :1]
-        return self._regression(title, columns, reported, knot_powers)
+        return self._spline_on(columns, knot_powers)
+
+    def _spline_on(self, columns: Array, knot_powers: Array | None) -> Analysis:
+        title = "Dose-response curve"
+        reported = slice(len(self.knots))
+        if not self.is_risk:
+            model = self._model("gaussian", columns, self.outcome)
+            return self._analysis(title, DoseResponse(model, reported, knot_powers))
+        shrinkage = SHRUNK_EVENTS / (len(self.dose) * self._informative_share)
+        mean = self.fit.weighting.weights @ self.outcome
+        shrunk = self.outcome + shrinkage * (mean - self.outcome)
+        model = self._model("binomial", columns, shrunk)
+        return self._analysis(title, LogitResponse(model, reported, knot_powers))
 
     def _powers(self, doses: Array, degree: int) -> Array:
         """Return the powers 0 to ``degree`` of some doses, after standardising them."""
@@ -141,12 +169,32 @@ class DoseStudy:
     @cached_property
     def residuals(self) -> Array:
         """The outcome less its spline, with the covariates' part left in."""
-        knot_values = self.spline.unmapped.values
-        return self.outcome - spline_columns(self.knots, self.dose) @ knot_values
+        curve = spline_columns(self.knots, self.dose) @ self.spline.unmapped.values
+        return self.outcome - (expit(curve) if self.is_risk else curve)
+
+    def means_at(self, doses: Array) -> Analysis:
+        """Return the analysis of the mean outcome at some doses, without names for them."""
+        spline = self.spline
+        columns = spline_columns(self.knots, doses)
+        if not self.is_risk:
+            return replace(spline, names=(), matrix=columns, known=spline.unmapped)
+        estimator = RisksAtDoses(spline.estimator, columns)
+        rows = None if self.fit.options.plain_sandwich else self._rows_bearing_on(columns)
+        known = risk_estimates(estimator, spline.unmapped, rows)
+        return replace(
+            spline, names=(), estimator=estimator, matrix=np.eye(len(doses)), known=known
+        )
+
+    def _rows_bearing_on(self, columns: Array) -> Array:
+        """Return the effective rows of a least-squares spline, at doses with these columns."""
+        own = spline_columns(self.knots, self.dose)
+        weighted = own.T * self.fit.weighting.weights
+        smoother = np.linalg.solve(weighted @ own, weighted)
+        return 1 / (columns @ (smoother @ smoother.T) * columns).sum(axis=1)
 
     def curve(self, doses: Array) -> Estimates:
         """Return the mean outcome at some doses."""
-        return self.spline.unmapped.mapped((), spline_columns(self.knots, doses))
+        return self.means_at(doses).estimates
 
     @cached_property
     def _cumulative_weights(self) -> tuple[Array, Array]:
