@@ -95,7 +95,7 @@ DESIGNS = {
     ),
     "Dose, often 0": design(partial(dosed, draw=often_zero), 1, 0.5, COVERS, NEVER_WILD),
     "Dose, lognormal, at 3": design(LONG_TAILED, 3, 1.5, COVERS, NEVER_WILD),
-    "Dose, lognormal, slope": design(LONG_TAILED, None, 0.5, COVERS, TIGHT_AND_QUIET),
+    "Dose, lognormal, slope": design(LONG_TAILED, None, 0.5, COVERS, {"told": 0.1}),
     "Dose, lognormal, slope, growing noise": design(
         partial(LONG_TAILED, noise_grows=True), None, 0.5, STRAINED, {}
     ),

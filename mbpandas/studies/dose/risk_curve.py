@@ -9,6 +9,7 @@ import numpy as np
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.intervals.risks import Risks
 from mbpandas.inference.regression import mean_and_slope
+from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
 from mbpandas.studies.dose.estimator import DoseResponse
 from mbpandas.utils.sample import Array
@@ -55,7 +56,8 @@ def _chained(
     inner: Linearization, values: Array, gradient: Array, on_target: Array | None
 ) -> Linearization:
     """Linearize a function of some values, given its gradient in them."""
-    return Linearization(values, gradient @ inner.slopes, on_target)
+    scales = inner.scales and Scales(gradient @ inner.scales.rows)
+    return Linearization(values, gradient @ inner.slopes, on_target, scales=scales)
 
 
 @dataclass(frozen=True, eq=False)

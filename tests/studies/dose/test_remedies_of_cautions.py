@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib import pyplot
 
+from benchmarks.dose_designs import costs
 from benchmarks.panel_designs import counterfactual
 from tests.following import then
 from tests.pasting import Told, each_caution, follow_caution, off, with_terms
@@ -15,8 +16,8 @@ EXTREME = FRAME.assign(dose=(FRAME.dose + 5).mask(FRAME.index == 3, 30))
 TIGHT = {"frame": FRAME.assign(dose=FRAME.dose + FRAME.x0 / 2, y=FRAME.y + FRAME.x0 / 2)}
 
 
-def dose(frame=FRAME, formula=FORMULA, then=None, **options):
-    res = frame.mbal.dose(formula, outcome="y", **options)
+def dose(frame=FRAME, formula=FORMULA, then=None, outcome="y", **options):
+    res = frame.mbal.dose(formula, outcome=outcome, **options)
     return then(res) if then else res
 
 
@@ -48,6 +49,11 @@ CASES = [
         {"frame": GAPPED} | then(lambda res: res.at(0)),
         {r"plot\(\) draws the curve solid": then(where_solid)},
         dose,
+    ),
+    Told(
+        "skewed_outcome",
+        {"frame": costs(np.random.default_rng(0))} | then(lambda res: res.at([-2, -1, 1, 2])),
+        call=dose,
     ),
     Told(
         "omitted_terms",

@@ -14,6 +14,7 @@ from mbpandas.errors import BalancingError, listing
 from mbpandas.fitting.analysis import Analysis
 from mbpandas.fitting.cautions.outcome import analysis_bias
 from mbpandas.fitting.cautions.record import Caution
+from mbpandas.fitting.cautions.skewness import skewed_estimate
 from mbpandas.studies.dose.cautions import omitted_from_dose, outlying_dose, thin_doses
 from mbpandas.studies.dose.fit.study import DoseStudy
 from mbpandas.utils.number_format import whole_numbers
@@ -28,6 +29,7 @@ def slope(study: DoseStudy) -> Analysis:
     """Return the slope."""
     return study.slope.with_checks(
         partial(outlying_dose, study),
+        partial(skewed_estimate, study.slope),
         partial(analysis_bias, study.slope),
         partial(_omitted_terms, study),
     )
@@ -57,6 +59,7 @@ def means_at(study: DoseStudy, doses: Any) -> Analysis:
     return means.with_checks(
         partial(outlying_dose, study),
         partial(thin_doses, study, doses),
+        partial(skewed_estimate, means),
         partial(analysis_bias, means),
         partial(_omitted_terms, study),
     )
