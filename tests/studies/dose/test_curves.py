@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import mbpandas
 from benchmarks.dose_designs import FORMULA, concave, count, dosed, events, lognormal
-from mbpandas.studies.dose.spline import spline_columns, spline_knots
+from mbpandas.studies.dose.estimator.spline import spline_columns, spline_knots
 from tests.common import lenient
 
 RARE = events(np.random.default_rng(0), log_ratio=0.8)

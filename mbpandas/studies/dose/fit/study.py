@@ -12,10 +12,14 @@ from mbpandas.inference.augmentation.logistic import expit
 from mbpandas.inference.intervals.estimates import Estimates
 from mbpandas.inference.regression import Coefficients, fit_glm
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.studies.dose.estimator import DoseResponse
+from mbpandas.studies.dose.estimator.response import DoseResponse
+from mbpandas.studies.dose.estimator.risk_curve import (
+    LogitResponse,
+    RisksAtDoses,
+    risk_estimates,
+)
+from mbpandas.studies.dose.estimator.spline import spline_columns, spline_knots
 from mbpandas.studies.dose.fit.weights import DoseFit
-from mbpandas.studies.dose.risk_curve import LogitResponse, RisksAtDoses, risk_estimates
-from mbpandas.studies.dose.spline import spline_columns, spline_knots
 from mbpandas.utils.memo import cached_property
 from mbpandas.utils.notes import Fact, Source, citing
 from mbpandas.utils.sample import Array, Sample, is_binary

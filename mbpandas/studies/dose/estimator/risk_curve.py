@@ -11,7 +11,7 @@ from mbpandas.inference.intervals.risks import Risks
 from mbpandas.inference.regression import mean_and_slope
 from mbpandas.inference.variance.combinations import Scales
 from mbpandas.inference.variance.delta_method import Estimator, Linearization
-from mbpandas.studies.dose.estimator import DoseResponse
+from mbpandas.studies.dose.estimator.response import DoseResponse
 from mbpandas.utils.sample import Array
 
 # Logits are clipped here, so that their exponentials stay finite.

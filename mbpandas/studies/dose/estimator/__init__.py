@@ -1,0 +1,1 @@
+"""The slope and the curve of an outcome on a dose, on arrays."""
