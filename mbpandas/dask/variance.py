@@ -61,7 +61,7 @@ def summed_estimates(
     mass = sum(arm.scatter.mass for arm in targets) or 1.0
     target_share = sum((arm.clusters for arm in targets), 0 * arms[0].clusters) / mass
     units = int(np.count_nonzero(target_share)) if clustered else sum(a.rows for a in targets)
-    sizes = np.array([arm.clusters for arm in arms])
+    sizes = np.array([arm.clusters for arm in arms if clustered])
     weights = own_weights(sizes) if clustered and default_interval else None
     job = _Job(
         weighted.coordinates,

@@ -117,3 +117,15 @@ def test_dask_agrees(shape, options):
     assert_allclose(res.cov_params(), expected.cov_params(), rtol=1e-6)
     assert_allclose(res.df, expected.df, rtol=1e-3)
     assert has_note(res)
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+def test_a_models_effects_are_pooled_as_the_fit_is(estimand):
+    frame = sites(np.random.default_rng(0), count=14, treated=2)
+    with lenient():
+        res = frame.mbal.fit(
+            frame.attrs["formula"], outcome="y", cluster="cluster", estimand=estimand
+        )
+    effects = res.regress("y ~ treat", frame).effects()
+    assert_allclose(effects.bse, res.bse, rtol=1e-4)
+    assert_allclose(effects.df, res.df, rtol=0.02)

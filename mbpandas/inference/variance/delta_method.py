@@ -15,11 +15,14 @@ import numpy as np
 from mbpandas.inference.response import Response
 from mbpandas.inference.variance.combinations import Scales, model_df
 from mbpandas.inference.variance.covariance import Statistic
-from mbpandas.inference.variance.few_clusters import pooling_of_sums
+from mbpandas.inference.variance.few_clusters import Combination, pooling_of_sums
 from mbpandas.inference.variance.means import estimate_means
 from mbpandas.utils.sample import Array, Sample
 from mbpandas.weighting.methods.catalogue import METHODS
 from mbpandas.weighting.strata import Weighting
+
+# A value depends on one arm alone if that arm has this share of its squared terms.
+SINGLE_ARM_SHARE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,8 @@ def statistic_of(
         return replace(means, values=linear.values)
     sample_terms, external_terms, conditional_terms, bias, noises = [], [], [], [], []
     poolings = []
-    for slopes in linear.slopes:
-        means = estimate_means(weighting, sample, Response(slopes), cov_type, pooled_for="sum")
+    for value in range(len(linear.slopes)):
+        means = _means_of_slopes(linear.slopes, value, weighting, cov_type, sample)
         if means.pooling:
             poolings.append(means.pooling)
         sample_terms.append(means.influence.sum(axis=0))
@@ -83,6 +86,50 @@ def statistic_of(
     statistic = replace(statistic, bias=np.array(bias), pooling=pooling)
     dof = model_df(statistic, noises, linear.scales, weighting, sample)
     return replace(statistic, dof=pooling.added_to(dof, list(dof.arms)) if pooling else dof)
+
+
+def _means_of_slopes(
+    slopes: Array, value: int, weighting: Weighting, cov_type: str, sample: Sample
+) -> Statistic:
+    """Return the arms' weighted means of one value's slopes.
+
+    Few clusters are pooled with those of the other arms. A value that depends on one arm alone,
+    such as that arm's mean, has nothing there to pool with, so other values' slopes stand in.
+    """
+
+    def means(response: Array, pooled_for: Combination | None) -> Statistic:
+        return estimate_means(weighting, sample, Response(response), cov_type, pooled_for)
+
+    summed = means(slopes[value], "sum")
+    if summed.pooling is None:
+        return summed
+    squares = (slopes * weighting.weights) ** 2
+    shares = np.column_stack([squares[:, rows].sum(axis=1) for rows in sample.arms])
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    arm = int(shares[value].argmax())
+    if shares[value, arm] < SINGLE_ARM_SHARE:
+        return summed
+    filled = slopes[value].copy()
+    nearest_first = np.argsort(np.abs(np.arange(len(slopes)) - value), kind="stable")
+    for other, rows in enumerate(sample.arms):
+        if other != arm:
+            stand_in = nearest_first[shares[nearest_first, other].round(1).argmax()]
+            filled[rows] = slopes[stand_in, rows]
+    return _with_arm_of(means(slopes[value], None), means(filled, "differences"), arm)
+
+
+def _with_arm_of(means: Statistic, pooled: Statistic, arm: int) -> Statistic:
+    """Return ``means`` with one arm's variance taken from ``pooled``."""
+    if pooled.pooling is None or pooled.noises is None or means.noises is None:
+        return means
+    is_arm = (np.arange(len(means.values)) == arm)[:, None]
+    noises = means.noises() | {a: noise for a, noise in pooled.noises().items() if a == arm}
+    return replace(
+        means,
+        influence=np.where(is_arm, pooled.influence, means.influence),
+        noises=noises.copy,
+        pooling=replace(pooled.pooling, terms=is_arm * pooled.pooling.terms),
+    )
 
 
 def analysis_weights(weighting: Weighting, weights: Array, sample_weight: Array) -> Array:
