@@ -40,6 +40,16 @@ EVERY_DESIGN = (
     | tail_designs.DESIGNS
 )
 SEED = 2027
+HEADER = [
+    "Design",
+    "Runs",
+    "Coverage",
+    "Width",
+    "Median width",
+    "Silent misses",
+    "Cautioned",
+    "False alarms",
+]
 OTHERS = {"HC0": {"cov_type": "HC0"}, "HC3": {"cov_type": "HC3"}}
 BOOTSTRAPS = [("pairs", "normal"), ("pairs", "bca"), ("fractional", "normal")]
 
@@ -94,7 +104,9 @@ def main():
                     f"{found['runs']:,}",
                     f"{found['coverage']:.3f}",
                     f"{found['width']:.2f}",
+                    f"{found['median width']:.2f}",
                     f"{found['silent misses']:.1%}",
+                    "" if np.isnan(found["told"]) else f"{found['told']:.1%}",
                     "" if np.isnan(later := found["later cautions"]) else f"{later:.1%}",
                 ]
             )
@@ -106,9 +118,7 @@ def main():
             [f"Scenario {name}", *(f"{v:.3f}" for v in row)] for name, row in others.items()
         ]
         tables = [
-            markdown(
-                ["Design", "Runs", "Coverage", "Width", "Silent misses", "False alarms"], rows
-            ),
+            markdown(HEADER, rows),
             markdown(["Other intervals", *others["A"].index], second),
         ]
         print(text := "\n\n".join([*tables, hardware()]))
