@@ -39,6 +39,7 @@ def test_workers_leave_the_warning_filters_alone(df, monkeypatch):
     ]  # pandas' own
 
 
+@pytest.mark.slow
 def test_workers_get_the_callers_limits():
     with mbpandas.set_limits(max_columns=5), refused("limit of 5"):
         mbpandas.monte_carlo("A", 20, seed=0, n_jobs=2)

@@ -238,6 +238,7 @@ SIXTY = " + ".join(f"x{j}" for j in range(60))
     ],
     ids=range(8),
 )
+@pytest.mark.slow
 def test_a_basis_past_the_limits_is_refused_before_it_is_made(formula, options, phrases):
     frame = toy(rows=20_000, columns=60)
     tracemalloc.start()

@@ -131,6 +131,7 @@ def test_failed_replicates_are_counted(df):
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "quadratic"}], ids=str)
+@pytest.mark.slow
 def test_a_seed_gives_the_same_replicates_for_any_n_jobs(df, options):
     res, reps = fit(df, **options), 45 if options else 600
     serial = res.bootstrap(reps, seed=3).replicates
@@ -138,6 +139,7 @@ def test_a_seed_gives_the_same_replicates_for_any_n_jobs(df, options):
     assert not np.allclose(res.bootstrap(reps, seed=4).replicates, serial)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_replicates():
     res, peaks = toy(rows=20_000).mbal.fit(TOY, outcome="y"), []
     for reps in 200, 1000:

@@ -54,6 +54,7 @@ def derivatives(frame, analyse):
     ],
     ids=["strata", "target", "overlap", "three arms"],
 )
+@pytest.mark.slow
 def test_hc0_is_the_sum_of_squared_derivatives(arms, options):
     frame, options = followed(rows=66, arms=arms, shift=0.1), options | {"cov_type": "HC0"}
     terms = derivatives(frame, lambda f: statistics(f, **options))
@@ -65,6 +66,7 @@ def test_hc0_is_the_sum_of_squared_derivatives(arms, options):
 
 
 @pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.slow
 def test_derivatives_under_inexact_balance(monkeypatch, by):
     """The sandwich takes the metric, and λ in gap = -λθ, as fixed. So here they are."""
 

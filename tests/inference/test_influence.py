@@ -68,6 +68,7 @@ def test_three_arms_with_a_focal_one():
 
 
 @pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.slow
 def test_a_target_frame_adds_its_own_sampling_error(by):
     frame = toy(rows=100)
     own = numerical_influence(frame, lambda f: fit(f, target=OUTSIDE, delta=0, by=by))

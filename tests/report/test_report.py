@@ -145,6 +145,7 @@ def test_a_failed_write_leaves_the_file_whole(tmp_path, undrawn, monkeypatch, cl
 
 
 @pytest.mark.skipif(not (BROWSER or os.environ.get("CI")), reason="It needs Chromium.")
+@pytest.mark.slow
 def test_a_browser_finds_text_and_runs_and_fetches_nothing(tmp_path):
     script, image = "<script>document.title = 'ran'</script>", '"><img src=/a onerror=alert(1)>'
     names = {"x0": script, "x1": image, "x2": "</style></pre><link rel=stylesheet href=/b>"}

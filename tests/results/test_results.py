@@ -169,6 +169,7 @@ def test_one_model_fits_many_ways(df, clean):
         df.mbal.compare(FORMULA, outcom="re78")
 
 
+@pytest.mark.slow
 def test_heavy_libraries_wait_for_first_use():
     heavy = {"scipy", "statsmodels", "patsy", "matplotlib", "joblib", "tqdm", "tabulate"}
     code = f"import sys, mbpandas; print({heavy} & set(sys.modules))"

@@ -209,6 +209,7 @@ def test_a_method_that_reads_the_outcome_needs_it_refits_and_says_so(method):
     ],
     ids=["strata", "risk", "frame", "arms", "subgroup"],
 )
+@pytest.mark.slow
 def test_each_works_with_the_rest(method, options):
     frame = toy(rows=150).assign(k=lambda d: d.index % 25, three=lambda d: d.index % 3)
     res, usual = (weigh(m, frame, **options) for m in (method, "mb"))
@@ -254,6 +255,7 @@ def test_rkhs_converges_where_weights_have_no_floor(first):
 
 
 @pytest.mark.parametrize("method", ["kernel", *NEW])
+@pytest.mark.slow
 def test_copies_of_rows_are_pointed_out_but_ties_by_chance_are_not(method):
     def told(frame, **options):
         return "copied_rows" in [c.kind for c in weigh(method, frame, **options).cautions]

@@ -193,6 +193,7 @@ def test_unadjusted_is_ols_on_the_treatment(df, cov_type):
 @pytest.mark.parametrize(
     "options", [{}, {"by": "g", "estimand": "ATT", "augment": True}], ids=str
 )
+@pytest.mark.slow
 def test_every_method_is_a_full_citizen(method, options):
     frame = toy(rows=120 if method == "rkhs" else 200)  # Its time grows with their cube.
     with lenient():

@@ -204,6 +204,7 @@ def test_clusters_weights_and_gaps_match_finite_differences():
     assert_allclose(errors, np.linalg.norm(slopes, axis=0) * np.sqrt(6 / 5), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_whole_units_and_the_plots_show_the_estimates():
     found = did(augment=True)
     study = found.event_study()

@@ -202,6 +202,7 @@ def test_a_row_that_stays_against_the_odds_is_told_and_spoils_no_bootstrap():
         assert np.isfinite(found.bootstrap(20, seed=0).bse).all()
 
 
+@pytest.mark.slow
 def test_several_arms_strata_and_dropout_match_finite_differences():
     frame, step = cohort(150, arms=3, seed=1), 1e-5
 
