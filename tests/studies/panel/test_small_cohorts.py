@@ -87,3 +87,12 @@ def test_the_variance_follows_the_outcomes_units_and_not_the_weights(options):
         for each in (frame, scaled)
     )
     assert_allclose(second.conf_int(), 1e6 * first.conf_int(), rtol=1e-6)
+
+
+def test_a_large_quiet_state_does_not_speak_for_a_small_noisy_one():
+    frame = drawn(sizes=(1, 1), periods=30).assign(population=1.0)
+    frame.loc[frame.unit == 1, ["population", "y"]] *= [100, 0.2]
+    frame.loc[frame.unit == 0, "y"] *= 4
+    weighted, plain = did(frame, sample_weight="population"), did(frame)
+    assert weighted.by_cohort().bse[6] >= 0.99 * plain.by_cohort().bse[6]
+    assert weighted.by_cohort().bse[6] > 3 * weighted.by_cohort().bse[27]

@@ -23,6 +23,8 @@ from mbpandas.weighting.problem import Problem
 
 # With fewer degrees of freedom than this, the estimate of κ is drawn toward 1.
 RATIO_DF = 20
+# A cohort that is noisier than the others at this level has a κ of its own.
+NOISIER_ALPHA = 0.001
 
 
 def own_weight(shares: Array, control_shares: Array) -> float:
@@ -101,6 +103,12 @@ class SmallCohort:
     def control_cov(self) -> Array:
         return _pairwise_covariance(self.control_residuals)
 
+    @cached_property
+    def step_squares(self) -> list[tuple[Array, Array]]:
+        """The `_step_squares` of the comparison clusters, and of the treated ones."""
+        sides = self.control_residuals, self.residuals
+        return [_step_squares(residuals[self.is_placebo]) for residuals in sides]
+
 
 def _pairwise_covariance(residuals: Array) -> Array:
     """Return the mean products of rows, each over the clusters that have both."""
@@ -130,16 +138,18 @@ class NoiseRatio:
         return self.weight**2 / self.df if self.df else 0.0
 
 
-def _noise_ratio(cohorts: list[SmallCohort]) -> NoiseRatio:
-    """Estimate κ. Clusters count by their squared sizes, as in an average's variance."""
+def _noise_ratio(cohorts: list[SmallCohort], largest: float = np.inf) -> NoiseRatio:
+    """Estimate κ. Clusters count by their squared sizes, as in an average's variance.
+
+    None counts as larger than ``largest``.
+    """
     squares = expected = 0.0
     total_weight = squared_weights = 0.0
     for cohort in cohorts:
-        control_squares, control_df = _step_squares(cohort.control_residuals[cohort.is_placebo])
+        (control_squares, control_df), (treated_squares, df) = cohort.step_squares
         if not control_squares.sum() > 0:
             continue
-        treated_squares, df = _step_squares(cohort.residuals[cohort.is_placebo])
-        weights = cohort.sizes.max(axis=0) ** 2
+        weights = np.minimum(cohort.sizes.max(axis=0), largest) ** 2
         squares += weights @ treated_squares
         expected += weights @ df * control_squares.sum() / control_df.sum()
         total_weight += weights @ df
@@ -147,6 +157,18 @@ def _noise_ratio(cohorts: list[SmallCohort]) -> NoiseRatio:
     if not expected:
         return NoiseRatio()
     return NoiseRatio(squares / expected, total_weight**2 / squared_weights)
+
+
+def _cohort_ratio(cohort: SmallCohort, cohorts: list[SmallCohort]) -> float:
+    """Return a cohort's κ. Large clusters are often quiet, unlike small ones."""
+    from scipy.special import chdtrc
+
+    pooled = _noise_ratio(cohorts, largest=cohort.sizes.max()).value
+    alone = _noise_ratio([cohort])
+    if len(cohorts) == 1 or not (alone.df and pooled):
+        return pooled
+    pvalue = chdtrc(alone.df, alone.df * alone.observed / pooled)
+    return alone.observed if pvalue < NOISIER_ALPHA else pooled
 
 
 def _step_squares(placebos: Array) -> tuple[Array, Array]:
@@ -161,10 +183,10 @@ def _step_squares(placebos: Array) -> tuple[Array, Array]:
 
 
 def _effect_variance(
-    cohorts: list[SmallCohort], ratio: float, within_cohorts: bool
+    ratios: dict[SmallCohort, float], within_cohorts: bool
 ) -> tuple[float, float]:
     """Estimate τ² and its df, from how far the clusters' mean effects differ beyond noise."""
-    by_cohort = [_mean_effects(cohort, ratio) for cohort in cohorts]
+    by_cohort = [_mean_effects(cohort, ratio) for cohort, ratio in ratios.items()]
     groups = by_cohort if within_cohorts else [np.hstack(by_cohort)]
     excess = 0.0
     expected_squares = []
@@ -199,7 +221,8 @@ class PooledVariance:
     cohorts: list[SmallCohort]
     # For each group of cohorts that share a cluster: its cells, and their covariance's root.
     roots: list[tuple[Array, Array]]
-    ratio: NoiseRatio
+    ratio: NoiseRatio  # of all the cohorts together
+    cohort_ratios: list[float]
     inverse_df: float
     shared_inverse_df: float  # the part of it that comes from the comparison clusters
     effect_df: float  # of the differences between the clusters' effects
@@ -208,12 +231,13 @@ class PooledVariance:
 def pooled_variance(cohorts: list[SmallCohort]) -> PooledVariance:
     """Estimate κ and τ², and from them the cells' covariance."""
     ratio = _noise_ratio(cohorts)
-    spread, effect_df = _effect_variance(cohorts, ratio.value, within_cohorts=False)
+    ratios = {cohort: _cohort_ratio(cohort, cohorts) for cohort in cohorts}
+    spread, effect_df = _effect_variance(ratios, within_cohorts=False)
     # What differs only between cohorts bears on averages over cohorts, and is added there.
-    spread = min(spread, _effect_variance(cohorts, ratio.value, within_cohorts=True)[0])
-    roots = [_root(group, ratio.value, spread) for group in _sharing_clusters(cohorts)]
+    spread = min(spread, _effect_variance(ratios, within_cohorts=True)[0])
+    roots = [_root(group, ratios, spread) for group in _sharing_clusters(cohorts)]
 
-    sizes, _, noise = np.hstack([_mean_effects(cohort, ratio.value) for cohort in cohorts])
+    sizes, _, noise = np.hstack([_mean_effects(cohort, ratios[cohort]) for cohort in cohorts])
     mean_noise = np.average(noise, weights=sizes**2)
     from_spread = spread / (spread + mean_noise) if spread else 0.0
     # Through τ², the treated clusters' own residuals add to those of the comparison clusters.
@@ -222,7 +246,9 @@ def pooled_variance(cohorts: list[SmallCohort]) -> PooledVariance:
     inverse_df = (1 - from_spread) ** 2 * (shared + ratio.inverse_df)
     inverse_df += from_spread**2 / max(effect_df, 1)
     shared *= 1 - from_spread
-    return PooledVariance(cohorts, roots, ratio, inverse_df, shared, effect_df)
+    return PooledVariance(
+        cohorts, roots, ratio, list(ratios.values()), inverse_df, shared, effect_df
+    )
 
 
 def _sharing_clusters(cohorts: list[SmallCohort]) -> list[list[SmallCohort]]:
@@ -242,13 +268,17 @@ def _sharing_clusters(cohorts: list[SmallCohort]) -> list[list[SmallCohort]]:
     return [members for _, members in groups]
 
 
-def _root(group: list[SmallCohort], ratio: float, spread: float) -> tuple[Array, Array]:
+def _root(
+    group: list[SmallCohort], ratios: dict[SmallCohort, float], spread: float
+) -> tuple[Array, Array]:
     """Return a group's cells, and R such that RR' is their covariance."""
     codes = np.unique(np.concatenate([cohort.codes for cohort in group]))
     shares = np.vstack([cohort.shares @ (cohort.codes[:, None] == codes) for cohort in group])
     is_treated = np.concatenate([cohort.is_treated for cohort in group])
-    residuals = np.vstack([cohort.control_residuals for cohort in group])
-    of_one_cluster = ratio * _pairwise_covariance(residuals)
+    residuals = np.vstack(
+        [np.sqrt(ratios[cohort]) * cohort.control_residuals for cohort in group]
+    )
+    of_one_cluster = _pairwise_covariance(residuals)
     of_one_cluster += spread * np.outer(is_treated, is_treated)
     eigenvalues, axes = np.linalg.eigh(shares @ shares.T * of_one_cluster)
     # Gaps can make eigenvalues negative.

@@ -173,16 +173,19 @@ def _pooling_note(study: PanelStudy, pooled: PooledVariance) -> str:
     noun = study.independent_unit
     positions = [study.cell_cohort[cohort.cells[0]] for cohort in pooled.cohorts]
     labels = listing((as_text(study.cohorts[j].label) for j in positions), quote=False)
+    few = f"under {constants.POOLED_SIZES[1]} effective {noun}s"
     if len(positions) > 1:
-        finding = f"The cohorts of {labels} have too few {noun}s to show their own variances."
+        finding = f"The cohorts of {labels} have {few} each, so their variance is pooled."
     elif len(pooled.cohorts[0].codes) > 1:
-        finding = f"The cohort of {labels} has too few {noun}s to show its own variance."
+        finding = f"The cohort of {labels} has {few}, so its variance is pooled."
     else:
         finding = f"The cohort of {labels} has only one {noun}, so its variance is unknown."
     assumption = f"the same variance as a comparison {noun}"
     if pooled.ratio.df:
+        ends = min(pooled.cohort_ratios), max(pooled.cohort_ratios)
+        factor = " to ".join(dict.fromkeys(f"{float(f'{end:.2g}'):g}" for end in ends))
         assumption = (
-            f"{pooled.ratio.value:.2g} times the variance of a comparison {noun}, going by "
+            f"{factor} times the variance of a comparison {noun}, going by "
             "the periods before treatment"
         )
     return (
