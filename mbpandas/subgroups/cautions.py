@@ -41,6 +41,10 @@ def _first_few(reasons: list[str]) -> str:
     return "; ".join(reasons[:MOST_CASES]) + rest
 
 
+# A smaller gap, in SDs, looks like a bias only if the outcome is itself a balanced column.
+LEAST_GAP = 0.005
+
+
 def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
     """Point out subgroups whose arms differ in covariates that the model leaves out."""
     if not METHODS[balance.fit.options.settings.method].adjusts:
@@ -50,7 +54,7 @@ def subgroup_imbalance(balance: SubgroupBalance) -> Caution | None:
         f"where {title}, {quoted(gap.column)} differs by {gap.smd:.2f} standard deviations, "
         f"and the estimated bias is {gap.bias:.1f} standard errors"
         for title, gap in balance.gaps.items()
-        if gap.bias > LARGE and gap.z > critical_z
+        if gap.bias > LARGE and gap.z > critical_z and gap.smd > LEAST_GAP
     ]
     if not cases:
         return None

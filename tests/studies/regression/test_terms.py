@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import mbpandas
-from tests.common import GBSG, TOY, kinds, refused, toy, warned
+from tests.common import GBSG, TOY, kinds, lenient, refused, toy, warned
 
 
 def test_a_model_without_an_interaction_has_no_subgroup_test(df, clean):
@@ -70,3 +70,11 @@ def test_an_offset_is_never_silently_misread(gb):
         res.regress(
             "status ~ hormon + offset(log(time))", gb, family="poisson"
         ).effects().contrast("odds_ratio")
+
+
+def test_a_balanced_covariate_as_the_outcome_shows_no_imbalance_in_subgroups():
+    frame = toy(rows=400)
+    res = frame.mbal.fit(TOY, estimand="ATT", by="g")
+    with lenient():
+        effects = res.regress("x0 ~ treat * g", frame).effects(by="g")
+    assert "subgroup_imbalance" not in [caution.kind for caution in effects.cautions]
