@@ -133,7 +133,7 @@ def test_the_path_and_the_comparison_show_the_bias_that_their_errors_include(out
     table = DATA.mbal.compare("treat ~ x0 + x1 + x2", outcome=outcome, methods=methods)
     expected = [res.params.iloc[0], res.bse.iloc[0], abs(res.bias.iloc[0])]
     columns = ["estimate", "se", "bias_allowance"]
-    assert_allclose([path[columns].iloc[0], table.loc["uniform", columns]], [expected] * 2)
+    assert_allclose([path[columns].iloc[0], table[columns].loc["uniform"]], [expected] * 2)
     crude = fit(outcome=outcome, method="unadjusted")
-    assert_allclose(table.loc["crude", columns], [expected[0], crude.bse.iloc[0], 0])
+    assert_allclose(table[columns].loc["crude"], [expected[0], crude.bse.iloc[0], 0])
     assert all("Bias is the allowance" in text.as_text() for text in (path, table))
