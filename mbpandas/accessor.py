@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mbpandas.base.calls import data_and_fit_options
 from mbpandas.design.arguments import TREATMENT_ARGUMENTS
 from mbpandas.design.build import DESCRIBE, REWEIGHT, build
 from mbpandas.design.columns.lookup import Frame
 from mbpandas.design.formulas.scope import caller_names
 from mbpandas.design.sampling.weights import given_weights, shared_by_copies
-from mbpandas.errors import BalancingError, allowing_underflow, check_flag, check_keywords
+from mbpandas.errors import BalancingError, allowing_underflow, check_flag
 from mbpandas.fitting.options import focal_arm, with_overlap_target
 from mbpandas.model import (
     DATA_ARGUMENTS,
@@ -48,10 +49,7 @@ def _split_options(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options that describe the data, and those that describe the fit."""
     accepted = [name for name in DATA_ARGUMENTS + FIT_ARGUMENTS if name not in excluded]
-    check_keywords(options, accepted)
-    data_options = {name: options[name] for name in options if name in DATA_ARGUMENTS}
-    fit_options = {name: options[name] for name in options if name in FIT_ARGUMENTS}
-    return data_options, fit_options
+    return data_and_fit_options(options, accepted)
 
 
 @pd.api.extensions.register_dataframe_accessor("mbal")

@@ -22,16 +22,24 @@ class FrameCalls(Traced):
     _frame: pd.DataFrame
 
 
-def split_options(
-    call: str, options: Mapping[str, Any], accepted: Sequence[str]
+def data_and_fit_options(
+    options: Mapping[str, Any], accepted: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options that describe the data, and those that describe the fit."""
-    for name in options:
-        if name in DATA_ARGUMENTS + FIT_ARGUMENTS and name not in accepted:
-            raise BalancingError(f"{name}= does not apply to {call}().")
     check_keywords(options, accepted)
     data_options = {name: options[name] for name in options if name in DATA_ARGUMENTS}
     fit_options = {name: options[name] for name in options if name in FIT_ARGUMENTS}
+    return data_options, fit_options
+
+
+def split_options(
+    call: str, options: Mapping[str, Any], accepted: Sequence[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split a study's options, with their defaults. Refuse the other arguments of ``fit``."""
+    for name in options:
+        if name in DATA_ARGUMENTS + FIT_ARGUMENTS and name not in accepted:
+            raise BalancingError(f"{name}= does not apply to {call}().")
+    data_options, fit_options = data_and_fit_options(options, accepted)
     return data_options, {"method": "mb", "augment": False} | fit_options
 
 
