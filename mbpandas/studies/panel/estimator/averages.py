@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -44,10 +43,10 @@ class CellAverages:
         pooled_terms = None
         if estimates.pooled:
             pooled_terms = self.pooled_terms(1 - cells.own_weights)
-        if estimates.pooled and random_sizes:
-            between = self._between_small_cohorts(estimates.pooled, shares, averages)
-            pooled_terms = np.hstack([cast(Array, pooled_terms), between])
-            dof = dof.with_part(between, 1 / max(estimates.pooled.effect_df, 1))
+            if random_sizes:
+                between = self._between_small_cohorts(estimates.pooled, shares, averages)
+                pooled_terms = np.hstack([pooled_terms, between])
+                dof = dof.with_part(between, 1 / max(estimates.pooled.effect_df, 1))
         return replace(statistic, bias=shares @ estimates.bias, dof=dof, outside=pooled_terms)
 
     def pooled_terms(self, block_weights: Array) -> Array:
